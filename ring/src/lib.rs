@@ -1,0 +1,28 @@
+//! The executor, io_uring operations and buffers.
+//!
+//! [`run`] turns the calling thread into a core: a glommio executor that schedules tasks, and one io_uring of our
+//! own that carries their sockets, disks and timers. A task's `Waker` must be woken on its own thread; other threads
+//! reach it through [`RemoteWaker`], [`mailbox`] and [`oneshot`].
+
+mod buffer;
+mod channel;
+mod disk;
+mod executor;
+mod listener;
+mod operation;
+mod outbox;
+mod provided;
+mod reactor;
+mod remote;
+mod socket;
+mod stream;
+mod timer;
+
+pub use buffer::{AlignedBuf, Arena};
+pub use channel::{Answer, Mailbox, Postbox, Question, mailbox, oneshot};
+pub use disk::Disk;
+pub use executor::{allowed_cpus, run, spawn, yield_now};
+pub use listener::Listener;
+pub use remote::RemoteWaker;
+pub use socket::Socket;
+pub use timer::{Sleep, now, sleep, sleep_until, timeout, unix_millis};

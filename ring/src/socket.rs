@@ -1,0 +1,203 @@
+//! A connected stream socket.
+//!
+//! Writing only queues: all that a turn's tasks wrote goes out in one send per socket, and a writer waits only if it
+//! asks to. Timeouts are met to within half a second.
+
+use std::future::poll_fn;
+use std::io;
+use std::marker::PhantomData;
+use std::net::{Shutdown, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use bytes::{Bytes, BytesMut};
+use io_uring::{opcode, types};
+use socket2::{Domain, SockAddr, SockRef, Type};
+
+use crate::operation::{Held, Operation};
+use crate::reactor;
+use crate::stream::{Receiving, Stream, Waiter};
+use crate::timer;
+
+/// Up to this size, copying is cheaper than a vectored send.
+const COPY_LIMIT_BYTES: usize = 4 << 10;
+
+/// Dropping it discards what is still queued; wait with [`drain`](Self::drain) first.
+pub struct Socket {
+    index: usize,
+    on_its_core: PhantomData<*const ()>,
+}
+
+impl Socket {
+    /// Opens a TCP connection, with `TCP_NODELAY` set. Bound it with [`timeout`](crate::timeout).
+    pub async fn connect(address: SocketAddr) -> io::Result<Self> {
+        let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        socket.set_tcp_nodelay(true)?;
+        let address = Box::new(SockAddr::from(address));
+        let entry = opcode::Connect::new(types::Fd(socket.as_raw_fd()), address.as_ptr().cast(), address.len()).build();
+        let held = Held::Connect { socket: socket.into(), _address: address };
+        // SAFETY: the entry refers to the boxed address and to the socket.
+        let (result, held) = unsafe { Operation::submit(entry, held) }.finish().await;
+        let Held::Connect { socket, .. } = held else { unreachable!("an operation returns what it held") };
+        result.map(|_| Self::adopt(socket, Receiving::OnDemand))
+    }
+
+    pub(crate) fn adopt(socket: std::os::fd::OwnedFd, receiving: Receiving) -> Self {
+        Self { index: reactor::with(|reactor| reactor.streams.add(socket, receiving)), on_its_core: PhantomData }
+    }
+
+    /// Appends what arrives next to `buffer` and returns its length, or 0 at the end of input. Fails with
+    /// `TimedOut` after `patience`. While it waits, an empty `buffer` gives up its memory. Cancelling it loses
+    /// nothing.
+    #[inline]
+    pub fn receive(&self, buffer: &mut BytesMut, patience: Duration) -> impl Future<Output = io::Result<usize>> {
+        let deadline = timer::after(patience);
+        poll_fn(move |context| self.poll_receive(context, buffer, deadline))
+    }
+
+    fn poll_receive(&self, context: &Context<'_>, buffer: &mut BytesMut, deadline: Instant) -> Poll<io::Result<usize>> {
+        reactor::with(|reactor| {
+            if buffer.is_empty() && buffer.capacity() > 0 {
+                reactor.streams.recycle(std::mem::take(buffer));
+            }
+            let stream = &mut reactor.streams.table[self.index];
+            let len = stream.inbox.len();
+            if len > 0 {
+                let arrived = std::mem::take(&mut stream.inbox);
+                if buffer.is_empty() {
+                    *buffer = arrived;
+                } else {
+                    buffer.extend_from_slice(&arrived);
+                    reactor.streams.recycle(arrived);
+                }
+                return Poll::Ready(Ok(len));
+            }
+            match stream.input_end {
+                Some(0) => return Poll::Ready(Ok(0)),
+                Some(errno) => return Poll::Ready(Err(io::Error::from_raw_os_error(errno))),
+                None if stream.send_error == Some(libc::ETIMEDOUT) || timer::now() >= deadline => {
+                    return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
+                }
+                None => stream.reader = Some(Waiter { waker: context.waker().clone(), deadline }),
+            }
+            reactor.streams.listen(self.index, &mut reactor.ring);
+            Poll::Pending
+        })
+    }
+
+    /// Whether the connection is open with nothing unread, as far as the last turn saw. It also has the kernel
+    /// watch the socket, so that a later call notices a close.
+    pub fn is_quiet(&self) -> bool {
+        reactor::with(|reactor| {
+            let stream = &reactor.streams.table[self.index];
+            let quiet = stream.inbox.is_empty() && stream.input_end.is_none() && stream.send_error.is_none();
+            if quiet {
+                reactor.streams.listen(self.index, &mut reactor.ring);
+            }
+            quiet
+        })
+    }
+
+    /// Resolves when the peer is seen to have reset the connection. It consumes nothing, and must not be awaited
+    /// together with [`receive`](Self::receive). A peer that only stopped sending may still be listening.
+    pub async fn reset_by_peer(&self) {
+        poll_fn(|context| {
+            self.with(|stream| {
+                if stream.input_end.is_some_and(|errno| errno != 0) || stream.send_error.is_some() {
+                    return Poll::Ready(());
+                }
+                stream.reader = Some(Waiter { waker: context.waker().clone(), deadline: timer::after(Duration::MAX) });
+                Poll::Pending
+            })
+        })
+        .await
+    }
+
+    /// Queues a copy of `bytes`.
+    pub fn write(&self, bytes: &[u8]) {
+        self.write_with(|buffer| buffer.extend_from_slice(bytes));
+    }
+
+    /// Queues what `append` adds to the buffer. It must only append, and must not use sockets or timers.
+    #[inline]
+    pub fn write_with(&self, append: impl FnOnce(&mut Vec<u8>)) {
+        reactor::with(|reactor| reactor.streams.outbox(self.index).map(|outbox| append(&mut outbox.tail)));
+    }
+
+    /// Queues `bytes`, without a copy unless they are few.
+    #[inline]
+    pub fn write_shared(&self, bytes: &Bytes) {
+        reactor::with(|reactor| match reactor.streams.outbox(self.index) {
+            Some(outbox) if bytes.len() <= COPY_LIMIT_BYTES => outbox.tail.extend_from_slice(bytes),
+            Some(outbox) => outbox.push_shared(bytes.clone()),
+            None => {}
+        });
+    }
+
+    /// How many bytes the kernel has not yet taken.
+    #[inline]
+    pub fn queued(&self) -> usize {
+        self.with(|stream| stream.queued())
+    }
+
+    /// Waits until at most `level` bytes are queued. Fails if a send has failed, or after `patience`.
+    pub fn drain(&self, level: usize, patience: Duration) -> impl Future<Output = io::Result<()>> {
+        let deadline = timer::after(patience);
+        poll_fn(move |context| {
+            self.with(|stream| match stream.send_error {
+                Some(errno) => Poll::Ready(Err(io::Error::from_raw_os_error(errno))),
+                None if stream.queued() <= level => Poll::Ready(Ok(())),
+                None if timer::now() >= deadline => Poll::Ready(Err(io::ErrorKind::TimedOut.into())),
+                None => {
+                    stream.writer = Some(Waiter { waker: context.waker().clone(), deadline });
+                    stream.writer_level = level;
+                    Poll::Pending
+                }
+            })
+        })
+    }
+
+    /// Fails the socket, for reading too, when a send makes no progress for this long.
+    #[inline]
+    pub fn set_send_patience(&self, patience: Duration) {
+        self.with(|stream| stream.send_patience = patience);
+    }
+
+    /// Tells the peer that nothing more will be sent. Drain first.
+    pub fn shut_down_output(&self) -> io::Result<()> {
+        self.options(|socket| socket.shutdown(Shutdown::Write))
+    }
+
+    /// Makes the close a reset, so that the peer cannot take it for the end of a message.
+    pub fn reset_on_close(&self) -> io::Result<()> {
+        self.options(|socket| socket.set_linger(Some(Duration::ZERO)))
+    }
+
+    pub fn peer_address(&self) -> io::Result<SocketAddr> {
+        self.options(|socket| socket.peer_addr()).and_then(internet_address)
+    }
+
+    pub fn local_address(&self) -> io::Result<SocketAddr> {
+        self.options(|socket| socket.local_addr()).and_then(internet_address)
+    }
+
+    fn options<T>(&self, act: impl FnOnce(SockRef<'_>) -> T) -> T {
+        self.with(|stream| act(SockRef::from(&stream.socket)))
+    }
+
+    #[inline]
+    fn with<T>(&self, act: impl FnOnce(&mut Stream) -> T) -> T {
+        reactor::with(|reactor| act(&mut reactor.streams.table[self.index]))
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        reactor::if_running(|reactor| reactor.streams.abandon(self.index, &mut reactor.ring));
+    }
+}
+
+fn internet_address(address: SockAddr) -> io::Result<SocketAddr> {
+    address.as_socket().ok_or_else(|| io::ErrorKind::Unsupported.into())
+}

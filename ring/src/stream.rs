@@ -1,0 +1,311 @@
+//! The reactor's side of every connected socket: what has arrived, what is queued, and who waits.
+//!
+//! Received bytes are copied out of the kernel's buffers as they are reaped, so a slow task never holds one.
+//! Timeouts are found by a periodic sweep, so setting one costs a store.
+
+use std::io;
+use std::os::fd::{AsRawFd, IntoRawFd, OwnedFd};
+use std::task::Waker;
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use io_uring::{IoUring, cqueue, opcode, squeue, types};
+use slab::Slab;
+
+use crate::outbox::{Outbox, POLL_FIRST};
+use crate::provided::ProvidedBuffers;
+use crate::reactor::{Kind, Ring};
+use crate::timer;
+
+const SMALL_GROUP: u16 = 0;
+const LARGE_GROUP: u16 = 1;
+const SMALL_BUFFER_BYTES: usize = 4 << 10;
+const LARGE_BUFFER_BYTES: usize = 64 << 10;
+/// With this much unread, a socket stops receiving ahead of its task.
+const UNREAD_LIMIT_BYTES: usize = 16 << 10;
+/// How many idle inboxes and outboxes a core keeps.
+const POOL_LIMIT: usize = 512;
+const SWEEP_PERIOD: Duration = Duration::from_millis(100);
+/// A full sweep takes at most this many periods.
+const SWEEP_STEPS: usize = 5;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Receiving {
+    /// One multishot receive into small buffers: the cheapest way to get requests.
+    Continuously,
+    /// One receive into a large buffer each time the task asks, so that TCP holds the peer back.
+    OnDemand,
+}
+
+pub(crate) struct Stream {
+    pub socket: OwnedFd,
+    pub inbox: BytesMut,
+    pub outbox: Option<Box<Outbox>>,
+    pub reader: Option<Waiter>,
+    pub writer: Option<Waiter>,
+    /// The writer wakes when no more than this is queued.
+    pub writer_level: usize,
+    /// A send that makes no progress for this long fails the socket.
+    pub send_patience: Duration,
+    last_progress: Instant,
+    /// An `errno`, after which nothing more is sent.
+    pub send_error: Option<i32>,
+    /// Zero for an orderly end of input, otherwise an `errno`.
+    pub input_end: Option<i32>,
+    receiving: Receiving,
+    receive_in_flight: bool,
+    /// Whether the last receive left the socket empty, so that trying it before polling would be wasted.
+    drained: bool,
+    sending: Sending,
+    abandoned: bool,
+}
+
+pub(crate) struct Waiter {
+    pub waker: Waker,
+    pub deadline: Instant,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Sending {
+    Idle,
+    Due,
+    InFlight,
+}
+
+pub(crate) struct Streams {
+    pub table: Slab<Stream>,
+    /// Streams with bytes to send at the next turn.
+    due: Vec<usize>,
+    small: ProvidedBuffers,
+    large: ProvidedBuffers,
+    spare_inboxes: Vec<BytesMut>,
+    #[expect(clippy::vec_box, reason = "an outbox is handed to the kernel by address")]
+    spare_outboxes: Vec<Box<Outbox>>,
+    next_sweep: Instant,
+    sweep_position: usize,
+}
+
+impl Streams {
+    /// # Safety
+    /// The result must live until `ring` has no operation in flight.
+    pub unsafe fn new(ring: &IoUring) -> io::Result<Self> {
+        Ok(Self {
+            table: Slab::new(),
+            due: Vec::new(),
+            // SAFETY: the caller's promise.
+            small: unsafe { ProvidedBuffers::register(ring, SMALL_GROUP, 256, SMALL_BUFFER_BYTES)? },
+            // SAFETY: the caller's promise.
+            large: unsafe { ProvidedBuffers::register(ring, LARGE_GROUP, 64, LARGE_BUFFER_BYTES)? },
+            spare_inboxes: Vec::with_capacity(POOL_LIMIT),
+            spare_outboxes: Vec::with_capacity(POOL_LIMIT),
+            next_sweep: Instant::now(),
+            sweep_position: 0,
+        })
+    }
+
+    pub fn add(&mut self, socket: OwnedFd, receiving: Receiving) -> usize {
+        self.table.insert(Stream {
+            socket,
+            inbox: BytesMut::new(),
+            outbox: None,
+            reader: None,
+            writer: None,
+            writer_level: 0,
+            send_patience: Duration::MAX,
+            last_progress: timer::now(),
+            send_error: None,
+            input_end: None,
+            receiving,
+            receive_in_flight: false,
+            drained: false,
+            sending: Sending::Idle,
+            abandoned: false,
+        })
+    }
+
+    /// Keeps an emptied buffer for the next socket that receives something.
+    #[inline]
+    pub fn recycle(&mut self, mut inbox: BytesMut) {
+        if self.spare_inboxes.len() < POOL_LIMIT
+            && inbox.try_reclaim(SMALL_BUFFER_BYTES)
+            && inbox.capacity() <= 2 * SMALL_BUFFER_BYTES
+        {
+            self.spare_inboxes.push(inbox);
+        }
+    }
+
+    /// The stream's outbox, to be sent at the next turn; `None` if sending has failed.
+    #[inline]
+    pub fn outbox(&mut self, index: usize) -> Option<&mut Outbox> {
+        let stream = &mut self.table[index];
+        if stream.send_error.is_some() {
+            return None;
+        }
+        if stream.sending == Sending::Idle {
+            stream.sending = Sending::Due;
+            self.due.push(index);
+        }
+        Some(stream.outbox.get_or_insert_with(|| self.spare_outboxes.pop().unwrap_or_else(Outbox::new)))
+    }
+
+    pub fn start_sends(&mut self, ring: &mut Ring) {
+        let mut due = std::mem::take(&mut self.due);
+        for index in due.drain(..) {
+            self.table[index].last_progress = timer::now();
+            self.send_next(index, ring);
+        }
+        self.due = due;
+    }
+
+    pub fn sent(&mut self, index: usize, result: i32, ring: &mut Ring, woken: &mut Vec<Waker>) {
+        let stream = &mut self.table[index];
+        match (usize::try_from(result), &mut stream.outbox) {
+            (Ok(bytes), Some(outbox)) => outbox.advance(bytes),
+            _ => {
+                stream.send_error.get_or_insert(-result);
+            }
+        }
+        stream.last_progress = timer::now();
+        if stream.send_error.is_some() || stream.queued() <= stream.writer_level {
+            woken.extend(stream.writer.take().map(|waiter| waiter.waker));
+        }
+        if stream.send_error == Some(libc::ETIMEDOUT) {
+            woken.extend(stream.reader.take().map(|waiter| waiter.waker));
+        }
+        self.send_next(index, ring);
+    }
+
+    fn send_next(&mut self, index: usize, ring: &mut Ring) {
+        let stream = &mut self.table[index];
+        let usable = stream.send_error.is_none() && !stream.abandoned;
+        if let Some(outbox) = stream.outbox.as_mut().filter(|outbox| usable && outbox.len() > 0) {
+            stream.sending = Sending::InFlight;
+            // SAFETY: the outbox and the socket stay in the table until `sent` has seen this send complete.
+            unsafe { ring.push(outbox.prepare(stream.socket.as_raw_fd()).user_data(Kind::Send.token(index))) };
+            return;
+        }
+        stream.sending = Sending::Idle;
+        if let Some(outbox) = stream.outbox.take()
+            && outbox.len() == 0
+            && self.spare_outboxes.len() < POOL_LIMIT
+        {
+            self.spare_outboxes.push(outbox);
+        }
+        self.close_if_finished(index, ring);
+    }
+
+    /// Makes sure that the kernel will report the next bytes or the end of input.
+    #[inline]
+    pub fn listen(&mut self, index: usize, ring: &mut Ring) {
+        let stream = &mut self.table[index];
+        if stream.receive_in_flight || stream.input_end.is_some() {
+            return;
+        }
+        let socket = types::Fd(stream.socket.as_raw_fd());
+        let entry = match stream.receiving {
+            Receiving::Continuously => opcode::RecvMulti::new(socket, SMALL_GROUP).build(),
+            Receiving::OnDemand => opcode::Recv::new(socket, std::ptr::null_mut(), 0)
+                .buf_group(LARGE_GROUP)
+                .ioprio(if stream.drained { POLL_FIRST } else { 0 })
+                .build()
+                .flags(squeue::Flags::BUFFER_SELECT),
+        };
+        stream.receive_in_flight = true;
+        let group = if stream.receiving == Receiving::OnDemand { ON_DEMAND_BIT } else { 0 };
+        // SAFETY: the socket stays in the table until this receive has ended, and the buffers outlive the ring.
+        unsafe { ring.push(entry.user_data(Kind::Receive.token(index | group))) };
+    }
+
+    pub fn received(&mut self, token: usize, result: i32, flags: u32, ring: &mut Ring, woken: &mut Vec<Waker>) {
+        let index = token & !ON_DEMAND_BIT;
+        let stream = &mut self.table[index];
+        stream.receive_in_flight = cqueue::more(flags);
+        if let Some(id) = cqueue::buffer_select(flags) {
+            let len = result.max(0) as usize;
+            if stream.inbox.capacity() == 0 && len <= SMALL_BUFFER_BYTES {
+                stream.inbox = self.spare_inboxes.pop().unwrap_or_else(|| BytesMut::with_capacity(SMALL_BUFFER_BYTES));
+            }
+            let buffers = if token == index { &mut self.small } else { &mut self.large };
+            buffers.consume(id, len, |bytes| stream.inbox.extend_from_slice(bytes));
+        }
+        stream.drained = result > 0 && !cqueue::sock_nonempty(flags);
+        // After these two the task wakes to find nothing, and listens again.
+        if result <= 0 && result != -libc::ENOBUFS && result != -libc::ECANCELED {
+            stream.input_end = Some(-result);
+        }
+        if stream.inbox.len() >= UNREAD_LIMIT_BYTES && stream.receiving == Receiving::Continuously {
+            stream.receiving = Receiving::OnDemand;
+            if stream.receive_in_flight {
+                ring.cancel(Kind::Receive.token(index));
+            }
+        }
+        woken.extend(stream.reader.take().map(|waiter| waiter.waker));
+        self.close_if_finished(index, ring);
+    }
+
+    /// Drops what is queued, and closes the socket as soon as the kernel has let go of it.
+    pub fn abandon(&mut self, index: usize, ring: &mut Ring) {
+        let stream = &mut self.table[index];
+        stream.abandoned = true;
+        (stream.reader, stream.writer) = (None, None);
+        if stream.receive_in_flight {
+            ring.cancel(Kind::Receive.token(index));
+            if stream.receiving == Receiving::OnDemand {
+                ring.cancel(Kind::Receive.token(index | ON_DEMAND_BIT));
+            }
+        }
+        if stream.sending == Sending::InFlight {
+            ring.cancel(Kind::Send.token(index));
+        }
+        self.close_if_finished(index, ring);
+    }
+
+    pub fn abandon_all(&mut self) {
+        self.table.iter_mut().for_each(|(_, stream)| stream.abandoned = true);
+    }
+
+    #[inline]
+    fn close_if_finished(&mut self, index: usize, ring: &mut Ring) {
+        let stream = &self.table[index];
+        if stream.abandoned && !stream.receive_in_flight && stream.sending == Sending::Idle {
+            let close = opcode::Close::new(types::Fd(self.table.remove(index).socket.into_raw_fd())).build();
+            // SAFETY: the descriptor's ownership passes to this entry.
+            unsafe { ring.push(close.user_data(Kind::Ignored.token(0))) };
+        }
+    }
+
+    pub fn next_sweep(&self) -> Option<Instant> {
+        (!self.table.is_empty()).then_some(self.next_sweep)
+    }
+
+    /// Wakes waiters whose deadline has passed and fails sends that are stuck.
+    pub fn sweep(&mut self, now: Instant, ring: &mut Ring, woken: &mut Vec<Waker>) {
+        if now < self.next_sweep {
+            return;
+        }
+        self.next_sweep = now + SWEEP_PERIOD;
+        let capacity = self.table.capacity();
+        let end = capacity.min(self.sweep_position + capacity.div_ceil(SWEEP_STEPS).max(4096));
+        for index in self.sweep_position..end {
+            let Some(stream) = self.table.get_mut(index) else { continue };
+            for waiter in [&mut stream.reader, &mut stream.writer] {
+                woken.extend(waiter.take_if(|waiter| waiter.deadline <= now).map(|waiter| waiter.waker));
+            }
+            let stuck = now.saturating_duration_since(stream.last_progress) > stream.send_patience;
+            if stream.sending == Sending::InFlight && stuck && stream.send_error.is_none() {
+                stream.send_error = Some(libc::ETIMEDOUT);
+                ring.cancel(Kind::Send.token(index));
+            }
+        }
+        self.sweep_position = if end == capacity { 0 } else { end };
+    }
+}
+
+/// Set in a receive's token when it draws on the large buffers.
+const ON_DEMAND_BIT: usize = 1 << 40;
+
+impl Stream {
+    pub fn queued(&self) -> usize {
+        self.outbox.as_ref().filter(|_| self.send_error.is_none()).map_or(0, |outbox| outbox.len())
+    }
+}

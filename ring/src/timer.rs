@@ -1,0 +1,136 @@
+//! The core's clock, and timers that share one kernel timeout.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::future::Future;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant, SystemTime};
+
+use futures_lite::FutureExt;
+use io_uring::opcode;
+use io_uring::types::Timespec;
+
+use crate::reactor::{self, Kind, Ring};
+
+/// Stands in for a wait too long to add to an `Instant`.
+const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);
+
+thread_local! {
+    static NOW: Cell<Option<Instant>> = const { Cell::new(None) };
+    static UNIX_MILLIS: Cell<Option<u64>> = const { Cell::new(None) };
+}
+
+/// When this turn of the ring began.
+#[inline]
+pub fn now() -> Instant {
+    NOW.get().unwrap_or_else(Instant::now)
+}
+
+/// The wall clock, read once per turn of the ring.
+#[inline]
+pub fn unix_millis() -> u64 {
+    UNIX_MILLIS.get().unwrap_or_else(|| {
+        let millis = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64);
+        UNIX_MILLIS.set(NOW.get().map(|_| millis));
+        millis
+    })
+}
+
+pub fn sleep(duration: Duration) -> Sleep {
+    sleep_until(Instant::now() + duration.min(FOREVER))
+}
+
+pub fn sleep_until(deadline: Instant) -> Sleep {
+    Sleep { deadline, id: None }
+}
+
+/// The future's result, or `None` if `limit` passes first.
+pub async fn timeout<T>(limit: Duration, future: impl Future<Output = T>) -> Option<T> {
+    let expiry = async {
+        sleep(limit).await;
+        None
+    };
+    async { Some(future.await) }.or(expiry).await
+}
+
+pub(crate) fn advance_clock() -> Instant {
+    let now = Instant::now();
+    NOW.set(Some(now));
+    UNIX_MILLIS.set(None);
+    now
+}
+
+pub(crate) fn after(duration: Duration) -> Instant {
+    now() + duration.min(FOREVER)
+}
+
+#[must_use]
+pub struct Sleep {
+    deadline: Instant,
+    id: Option<u64>,
+}
+
+impl Future for Sleep {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
+        if now() >= self.deadline {
+            return Poll::Ready(());
+        }
+        reactor::with(|reactor| {
+            let timers = &mut reactor.timers;
+            timers.last_id += 1;
+            let id = *self.id.get_or_insert(timers.last_id);
+            timers.waiting.insert((self.deadline, id), context.waker().clone());
+        });
+        Poll::Pending
+    }
+}
+
+impl Drop for Sleep {
+    fn drop(&mut self) {
+        if let Some(id) = self.id {
+            reactor::if_running(|reactor| drop(reactor.timers.waiting.remove(&(self.deadline, id))));
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Timers {
+    waiting: BTreeMap<(Instant, u64), Waker>,
+    last_id: u64,
+    /// When the kernel's timeout rings. It is moved only to an earlier time; ringing for nothing is cheap.
+    armed: Option<Instant>,
+    /// The kernel reads this on submission. The reactor is boxed, so it does not move.
+    timespec: Timespec,
+}
+
+impl Timers {
+    pub fn arm(&mut self, ring: &mut Ring, also: Option<Instant>) {
+        let first = self.waiting.first_key_value().map(|(&(deadline, _), _)| deadline);
+        let Some(next) = first.into_iter().chain(also).min() else { return };
+        if self.armed.is_some_and(|armed| armed <= next) {
+            return;
+        }
+        self.timespec = next.saturating_duration_since(Instant::now()).into();
+        let entry = match self.armed.replace(next) {
+            None => opcode::Timeout::new(&self.timespec).build().user_data(Kind::Timer.token(0)),
+            Some(_) => opcode::TimeoutUpdate::new(Kind::Timer.token(0), &self.timespec)
+                .build()
+                .user_data(Kind::Ignored.token(0)),
+        };
+        // SAFETY: `timespec` lives as long as the reactor.
+        unsafe { ring.push(entry) };
+    }
+
+    pub fn rang(&mut self) {
+        self.armed = None;
+    }
+
+    pub fn expire(&mut self, now: Instant, woken: &mut Vec<Waker>) {
+        while let Some(first) = self.waiting.first_entry().filter(|first| first.key().0 <= now) {
+            woken.push(first.remove());
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! The ring against real sockets, files and threads.
+
+use std::cell::Cell;
+use std::io::{ErrorKind, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::rc::Rc;
+use std::thread;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use ringroad_ring::{self as ring, AlignedBuf, Disk, Listener, Socket};
+
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Runs `server` on the ring and `client` on a thread, at the two ends of a connection.
+fn converse(client: impl FnOnce(TcpStream) + Send + 'static, server: impl AsyncFnOnce(Socket) + 'static) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    let client = thread::spawn(move || client(TcpStream::connect(address).unwrap()));
+    ring::run(None, async move { server(Listener::new(listener).accept().await.unwrap()).await }).unwrap();
+    client.join().unwrap();
+}
+
+fn pattern(len: usize) -> Vec<u8> {
+    (0..len).map(|position| (position % 251) as u8).collect()
+}
+
+#[test]
+fn copied_and_shared_writes_arrive_in_order_through_partial_sends() {
+    let whole = Bytes::from(pattern(24 << 20));
+    let expected = whole.clone();
+    converse(
+        move |mut stream| {
+            let mut got = Vec::new();
+            stream.read_to_end(&mut got).unwrap();
+            assert!(got == expected);
+        },
+        async move |socket| {
+            let mut rest = whole;
+            for len in [1, 70_000, 300, 5_000, 3 << 20].into_iter().cycle() {
+                if rest.is_empty() {
+                    break;
+                }
+                socket.write_shared(&rest.split_to(len.min(rest.len())));
+            }
+            socket.drain(0, PATIENCE).await.unwrap();
+        },
+    );
+}
+
+#[test]
+fn a_fast_sender_is_held_back_and_loses_nothing() {
+    converse(
+        |mut stream| stream.write_all(&pattern(32 << 20)).unwrap(),
+        async |socket| {
+            let (mut all, mut largest) = (BytesMut::new(), 0);
+            socket.receive(&mut all, PATIENCE).await.unwrap();
+            ring::sleep(Duration::from_millis(100)).await;
+            while let len @ 1.. = socket.receive(&mut all, PATIENCE).await.unwrap() {
+                largest = largest.max(len);
+            }
+            assert!(all == pattern(32 << 20));
+            assert!(largest <= 3 << 20, "{largest} bytes were read ahead");
+        },
+    );
+}
+
+#[test]
+fn a_silent_peer_times_a_receive_out() {
+    converse(
+        |mut stream| assert_eq!(stream.read(&mut [0]).unwrap(), 0),
+        async |socket| {
+            let error = socket.receive(&mut BytesMut::new(), Duration::from_millis(10)).await.unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::TimedOut);
+        },
+    );
+}
+
+#[test]
+fn a_peer_that_never_reads_fails_the_send() {
+    let (done, wait) = std::sync::mpsc::channel::<()>();
+    converse(
+        move |_stream| assert!(wait.recv().is_err()),
+        async move |socket| {
+            socket.set_send_patience(Duration::from_millis(50));
+            socket.write_shared(&Bytes::from(vec![0; 64 << 20]));
+            assert_eq!(socket.drain(0, Duration::MAX).await.unwrap_err().kind(), ErrorKind::TimedOut);
+            drop(done);
+        },
+    );
+}
+
+#[test]
+fn more_ready_sockets_than_buffers_are_all_served() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    ring::run(None, async move {
+        let mut listener = Listener::new(listener);
+        let mut pairs = Vec::new();
+        for _ in 0..400 {
+            pairs.push((Socket::connect(address).await.unwrap(), listener.accept().await.unwrap()));
+        }
+        for (one, other) in &pairs {
+            assert!(one.is_quiet() && other.is_quiet());
+            one.write(b"ping");
+            other.write(b"pong");
+        }
+        for (one, other) in &pairs {
+            let mut got = BytesMut::new();
+            other.receive(&mut got, PATIENCE).await.unwrap();
+            one.receive(&mut got, PATIENCE).await.unwrap();
+            assert_eq!(got, "pingpong");
+        }
+    })
+    .unwrap();
+}
+
+#[test]
+fn a_disk_reads_back_what_was_written_and_reports_its_end() {
+    let disk = Disk::new(tempfile::tempfile().unwrap());
+    ring::run(None, async move {
+        let mut block = AlignedBuf::new(8192);
+        block.copy_from_slice(&pattern(8192));
+        disk.write_at(block.freeze(), 4096).await.unwrap();
+        disk.sync().await.unwrap();
+        assert_eq!(*disk.read_at(AlignedBuf::new(8192), 4096).await.unwrap(), pattern(8192));
+        assert_eq!(disk.read_at(AlignedBuf::new(8192), 8192).await.err().unwrap().kind(), ErrorKind::UnexpectedEof);
+    })
+    .unwrap();
+}
+
+#[test]
+fn two_cores_exchange_many_messages_without_losing_a_wake_up() {
+    let (postbox, mut mailbox) = ring::mailbox::<(u32, ring::Question<u32>)>();
+    let other = thread::spawn(|| {
+        ring::run(None, async move {
+            for _ in 0..5_000 {
+                let (number, question) = mailbox.receive().await;
+                question.answer(number * 2);
+            }
+        })
+    });
+    ring::run(None, async move {
+        for number in 0..5_000 {
+            let (question, answer) = ring::oneshot();
+            postbox.send((number, question));
+            assert_eq!(answer.await, Some(number * 2));
+        }
+    })
+    .unwrap();
+    other.join().unwrap().unwrap();
+}
+
+#[test]
+fn an_earlier_timer_overtakes_a_later_one() {
+    let outcome = ring::run(None, async {
+        ring::spawn(ring::sleep(Duration::from_secs(3600)));
+        ring::yield_now().await;
+        ring::timeout(Duration::from_millis(5), std::future::pending::<()>()).await
+    });
+    assert_eq!(outcome.unwrap(), None);
+}
+
+#[test]
+fn a_panic_ends_one_task_and_the_end_of_run_drops_the_others() {
+    let kept = Rc::new(Cell::new(0));
+    let shared = kept.clone();
+    ring::run(None, async move {
+        ring::spawn(async { panic!("on purpose") });
+        ring::spawn(async move {
+            shared.set(1);
+            std::future::pending::<()>().await;
+            shared.set(2);
+        });
+        ring::yield_now().await;
+    })
+    .unwrap();
+    assert_eq!((kept.get(), Rc::strong_count(&kept)), (1, 1));
+}
