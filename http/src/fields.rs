@@ -1,0 +1,203 @@
+//! An ordered list of fields in two flat buffers, which can be reused without allocating.
+
+use std::fmt;
+
+use crate::syntax::{members, push_field};
+use crate::{Name, Timestamp};
+
+#[derive(Clone, Default)]
+pub struct Fields {
+    text: Vec<u8>,
+    entries: Vec<Entry>,
+    present: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Field<'a> {
+    pub known: Option<Name>,
+    pub name: &'a [u8],
+    pub value: &'a [u8],
+}
+
+#[derive(Clone, Copy)]
+struct Entry {
+    known: Option<Name>,
+    name: Span,
+    value: Span,
+}
+
+/// A place in a [`Fields`]' text.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Span {
+    start: u32,
+    len: u32,
+}
+
+impl Span {
+    /// Where `part` lies in `whole`, of which it must be a slice.
+    #[inline]
+    pub fn within(whole: &[u8], part: &[u8]) -> Self {
+        let start = if part.is_empty() { 0 } else { part.as_ptr().addr() - whole.as_ptr().addr() };
+        Self { start: start as u32, len: part.len() as u32 }
+    }
+}
+
+impl Fields {
+    #[inline]
+    pub fn has(&self, name: Name) -> bool {
+        self.present & name.bit() != 0
+    }
+
+    #[inline]
+    pub fn has_any(&self, names: &[Name]) -> bool {
+        self.present & names.iter().fold(0, |mask, name| mask | name.bit()) != 0
+    }
+
+    /// The value of the first line with this name.
+    #[inline]
+    pub fn get(&self, name: Name) -> Option<&[u8]> {
+        self.lines(name).next()
+    }
+
+    /// The value, if exactly one line has this name.
+    #[inline]
+    pub fn only(&self, name: Name) -> Option<&[u8]> {
+        let mut lines = self.lines(name);
+        lines.next().filter(|_| lines.next().is_none())
+    }
+
+    pub fn date(&self, name: Name) -> Option<Timestamp> {
+        self.only(name).and_then(Timestamp::parse)
+    }
+
+    #[inline]
+    pub fn lines(&self, name: Name) -> impl Iterator<Item = &[u8]> {
+        let entries = if self.has(name) { &self.entries[..] } else { &[] };
+        entries.iter().filter(move |entry| entry.known == Some(name)).map(|entry| self.at(entry.value))
+    }
+
+    /// The values of the lines with any name, known or not.
+    pub fn named(&self, name: impl AsRef<[u8]>) -> impl Iterator<Item = &[u8]> {
+        self.iter().filter(move |field| field.name.eq_ignore_ascii_case(name.as_ref())).map(|field| field.value)
+    }
+
+    /// The members of a list-valued field, across its lines.
+    #[inline]
+    pub fn members(&self, name: Name) -> impl Iterator<Item = &[u8]> {
+        self.lines(name).flat_map(members)
+    }
+
+    #[inline]
+    pub fn lists(&self, name: Name, token: &str) -> bool {
+        self.has(name) && self.members(name).any(|member| member.eq_ignore_ascii_case(token.as_bytes()))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
+        self.entries.iter().map(|entry| Field {
+            known: entry.known,
+            name: self.at(entry.name),
+            value: self.at(entry.value),
+        })
+    }
+
+    /// Adds a line. Control characters become spaces, so no text can start another line.
+    pub fn append(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
+        let start = self.text.len();
+        let known = Name::of(name.as_ref());
+        let entry = Entry { known, name: self.keep(name.as_ref()), value: self.keep(value.as_ref()) };
+        for byte in &mut self.text[start..] {
+            *byte = if byte.is_ascii_control() && *byte != b'\t' { b' ' } else { *byte };
+        }
+        self.present |= known.map_or(0, Name::bit);
+        self.entries.push(entry);
+    }
+
+    pub fn set(&mut self, name: Name, value: impl AsRef<[u8]>) {
+        self.remove(name);
+        self.append(name.text(), value);
+    }
+
+    #[inline]
+    pub fn remove(&mut self, name: Name) {
+        if self.has(name) {
+            self.entries.retain(|entry| entry.known != Some(name));
+            self.present &= !name.bit();
+        }
+    }
+
+    pub fn retain(&mut self, mut keep: impl FnMut(Field<'_>) -> bool) {
+        let text = &self.text;
+        self.entries.retain(|entry| {
+            keep(Field { known: entry.known, name: at(text, entry.name), value: at(text, entry.value) })
+        });
+        self.present = self.entries.iter().filter_map(|entry| entry.known).fold(0, |mask, name| mask | name.bit());
+    }
+
+    /// Removes the fields that concern one connection, those named in `Connection` included.
+    pub fn remove_hop_by_hop(&mut self) {
+        let ordinary =
+            |member: &&[u8]| member.eq_ignore_ascii_case(b"keep-alive") || member.eq_ignore_ascii_case(b"close");
+        let mut named: Vec<_> =
+            self.members(Name::Connection).filter(|member| !ordinary(member)).map(<[u8]>::to_ascii_lowercase).collect();
+        named.sort_unstable();
+        self.retain(|field| {
+            !field.known.is_some_and(Name::is_hop_by_hop)
+                && (named.is_empty() || named.binary_search(&field.name.to_ascii_lowercase()).is_err())
+        });
+    }
+
+    /// Appends every field as an HTTP/1 line.
+    pub fn render(&self, out: &mut Vec<u8>) {
+        self.iter().for_each(|field| push_field(out, field.name, field.value));
+    }
+
+    /// The heap memory in use.
+    pub fn footprint_bytes(&self) -> usize {
+        self.text.capacity() + self.entries.capacity() * size_of::<Entry>()
+    }
+
+    /// Replaces the content with a parsed head. Spans within `head` stay valid in the copy.
+    #[inline]
+    pub(crate) fn load(&mut self, head: &[u8], parsed: &[httparse::Header<'_>]) {
+        self.text.clear();
+        self.text.extend_from_slice(head);
+        self.entries.clear();
+        let mut present = 0;
+        self.entries.extend(parsed.iter().map(|field| {
+            let known = Name::of(field.name.as_bytes());
+            present |= known.map_or(0, Name::bit);
+            Entry { known, name: Span::within(head, field.name.as_bytes()), value: Span::within(head, field.value) }
+        }));
+        self.present = present;
+    }
+
+    /// Stores text that is not a field, such as a part of the first line.
+    pub(crate) fn keep(&mut self, text: &[u8]) -> Span {
+        let start = self.text.len() as u32;
+        self.text.extend_from_slice(text);
+        Span { start, len: text.len() as u32 }
+    }
+
+    #[inline]
+    pub(crate) fn at(&self, span: Span) -> &[u8] {
+        at(&self.text, span)
+    }
+
+    #[inline]
+    pub(crate) fn lower_case(&mut self, span: Span) {
+        self.text[span.start as usize..][..span.len as usize].make_ascii_lowercase();
+    }
+}
+
+#[inline]
+fn at(text: &[u8], span: Span) -> &[u8] {
+    &text[span.start as usize..][..span.len as usize]
+}
+
+impl fmt::Debug for Fields {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let pairs =
+            self.iter().map(|field| (String::from_utf8_lossy(field.name), String::from_utf8_lossy(field.value)));
+        formatter.debug_map().entries(pairs).finish()
+    }
+}

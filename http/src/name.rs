@@ -1,0 +1,108 @@
+//! The field names that ringroad acts on, recognised once so that later tests are a bit mask.
+
+macro_rules! names {
+    ($($variant:ident $text:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Name {
+            $($variant,)*
+        }
+
+        impl Name {
+            pub const fn text(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $text,)*
+                }
+            }
+
+            #[inline]
+            pub fn of(name: &[u8]) -> Option<Self> {
+                // Most names fail on length and first letter, which the compiler turns into a jump table.
+                let first = name.first()? | 0x20;
+                $(if name.len() == $text.len()
+                    && first == $text.as_bytes()[0] | 0x20
+                    && name.eq_ignore_ascii_case($text.as_bytes())
+                {
+                    return Some(Self::$variant);
+                })*
+                None
+            }
+        }
+
+        const _: () = assert!([$(Name::$variant),*].len() <= 64);
+    };
+}
+
+names! {
+    AcceptEncoding "Accept-Encoding",
+    Age "Age",
+    Authorization "Authorization",
+    CacheControl "Cache-Control",
+    CacheStatus "Cache-Status",
+    CacheTag "Cache-Tag",
+    CdnCacheControl "CDN-Cache-Control",
+    ClientIp "Client-ip",
+    Connection "Connection",
+    ContentEncoding "Content-Encoding",
+    ContentLanguage "Content-Language",
+    ContentLength "Content-Length",
+    ContentLocation "Content-Location",
+    ContentRange "Content-Range",
+    ContentType "Content-Type",
+    Cookie "Cookie",
+    Date "Date",
+    ETag "ETag",
+    Expect "Expect",
+    Expires "Expires",
+    Host "Host",
+    IfMatch "If-Match",
+    IfModifiedSince "If-Modified-Since",
+    IfNoneMatch "If-None-Match",
+    IfRange "If-Range",
+    IfUnmodifiedSince "If-Unmodified-Since",
+    KeepAlive "Keep-Alive",
+    LastModified "Last-Modified",
+    Location "Location",
+    MaxForwards "Max-Forwards",
+    Pragma "Pragma",
+    ProxyAuthenticate "Proxy-Authenticate",
+    ProxyAuthenticationInfo "Proxy-Authentication-Info",
+    ProxyAuthorization "Proxy-Authorization",
+    ProxyConnection "Proxy-Connection",
+    Range "Range",
+    Server "Server",
+    SetCookie "Set-Cookie",
+    SurrogateKey "Surrogate-Key",
+    Te "TE",
+    Trailer "Trailer",
+    TransferEncoding "Transfer-Encoding",
+    Upgrade "Upgrade",
+    Vary "Vary",
+    Via "Via",
+    WwwAuthenticate "WWW-Authenticate",
+    XForwardedFor "X-Forwarded-For",
+}
+
+impl Name {
+    pub(crate) const fn bit(self) -> u64 {
+        1 << self as u64
+    }
+
+    /// Whether the field concerns one connection alone (RFC 9110 sections 7.6.1 and 11.7).
+    /// `Trailer` is among them because trailers are not forwarded.
+    pub fn is_hop_by_hop(self) -> bool {
+        use Name::*;
+        matches!(
+            self,
+            Connection
+                | KeepAlive
+                | ProxyAuthenticate
+                | ProxyAuthenticationInfo
+                | ProxyAuthorization
+                | ProxyConnection
+                | Te
+                | Trailer
+                | TransferEncoding
+                | Upgrade
+        )
+    }
+}

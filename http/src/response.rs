@@ -1,0 +1,104 @@
+//! A response's head.
+
+use std::mem::MaybeUninit;
+
+use crate::fields::Span;
+use crate::head::FIELD_LIMIT;
+use crate::syntax::push_decimal;
+use crate::{Fields, Limits, Malformed, Version};
+
+#[derive(Clone, Debug, Default)]
+pub struct Response {
+    pub status: u16,
+    pub version: Version,
+    /// Edit these in place: the reason's text is kept with them.
+    pub fields: Fields,
+    reason: Span,
+}
+
+impl Response {
+    pub fn new(status: u16) -> Self {
+        let mut response = Self::default();
+        response.set_status(status);
+        response
+    }
+
+    /// Reads a head from the start of `input`. Returns its length, or `None` if it has not ended yet.
+    pub fn parse(&mut self, input: &[u8], limits: &Limits) -> Result<Option<usize>, Malformed> {
+        let mut slots = [const { MaybeUninit::uninit() }; FIELD_LIMIT];
+        let mut parsed = httparse::Response::new(&mut []);
+        let status =
+            httparse::ParserConfig::default().parse_response_with_uninit_headers(&mut parsed, input, &mut slots)?;
+        let httparse::Status::Complete(len) = status else {
+            return limits.check_partial(input).map(|()| None).map_err(|_| Malformed::HeadTooLarge);
+        };
+        limits.check_whole(len, parsed.headers)?;
+        self.status = parsed.code.filter(|&code| code >= 100).ok_or(Malformed::FirstLine)?;
+        self.version = Version::from_minor(parsed.version);
+        self.fields.load(&input[..len], parsed.headers);
+        self.reason = Span::within(input, parsed.reason.unwrap_or_default().as_bytes());
+        Ok(Some(len))
+    }
+
+    /// Sets the status, with its usual reason.
+    pub fn set_status(&mut self, status: u16) {
+        self.status = status;
+        self.reason = self.fields.keep(reason_phrase(status).as_bytes());
+    }
+
+    pub fn is_interim(&self) -> bool {
+        self.status < 200
+    }
+
+    /// Whether this status can have a body (RFC 9110 section 6.4.1).
+    #[inline]
+    pub fn allows_body(&self) -> bool {
+        !matches!(self.status, 100..200 | 204 | 304)
+    }
+
+    pub fn keeps_alive(&self) -> bool {
+        self.version.persists(&self.fields)
+    }
+
+    /// Appends the HTTP/1.1 status line and the fields, without the empty line that ends a head.
+    pub fn render(&self, out: &mut Vec<u8>) {
+        self.render_status_line(out);
+        self.fields.render(out);
+    }
+
+    pub fn render_status_line(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(b"HTTP/1.1 ");
+        push_decimal(out, self.status.into());
+        out.push(b' ');
+        out.extend_from_slice(self.fields.at(self.reason));
+        out.extend_from_slice(b"\r\n");
+    }
+}
+
+/// The usual phrase for the statuses that ringroad makes itself.
+pub fn reason_phrase(status: u16) -> &'static str {
+    match status {
+        100 => "Continue",
+        200 => "OK",
+        201 => "Created",
+        206 => "Partial Content",
+        304 => "Not Modified",
+        400 => "Bad Request",
+        403 => "Forbidden",
+        404 => "Not Found",
+        405 => "Method Not Allowed",
+        408 => "Request Timeout",
+        411 => "Length Required",
+        413 => "Content Too Large",
+        414 => "URI Too Long",
+        416 => "Range Not Satisfiable",
+        417 => "Expectation Failed",
+        431 => "Request Header Fields Too Large",
+        500 => "Internal Server Error",
+        501 => "Not Implemented",
+        502 => "Bad Gateway",
+        503 => "Service Unavailable",
+        504 => "Gateway Timeout",
+        _ => "",
+    }
+}

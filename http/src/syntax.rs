@@ -1,0 +1,81 @@
+//! The small pieces of grammar that many fields share (RFC 9110 section 5.6).
+
+/// One or more digits and nothing else.
+pub fn decimal(text: &[u8]) -> Option<u64> {
+    if text.is_empty() {
+        return None;
+    }
+    text.iter().try_fold(0u64, |sum, &byte| {
+        byte.is_ascii_digit().then_some(())?;
+        sum.checked_mul(10)?.checked_add(u64::from(byte - b'0'))
+    })
+}
+
+/// As [`decimal`], but too large a number is the largest.
+pub(crate) fn saturating_decimal(text: &[u8]) -> Option<u64> {
+    (!text.is_empty() && text.iter().all(u8::is_ascii_digit)).then(|| decimal(text).unwrap_or(u64::MAX))
+}
+
+#[inline]
+pub fn push_decimal(out: &mut Vec<u8>, number: u64) {
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+}
+
+/// Appends one HTTP/1 field line.
+#[inline]
+pub fn push_field(out: &mut Vec<u8>, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
+    for part in [name.as_ref(), b": ", value.as_ref(), b"\r\n"] {
+        out.extend_from_slice(part);
+    }
+}
+
+pub(crate) fn is_token_byte(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte)
+}
+
+/// The non-empty, trimmed members of a list. A comma inside a quoted string does not separate.
+pub(crate) fn members(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        if rest.is_empty() {
+            return None;
+        }
+        let (mut quoted, mut escaped) = (false, false);
+        let end = rest.iter().position(|&byte| {
+            match byte {
+                _ if escaped => escaped = false,
+                b'\\' if quoted => escaped = true,
+                b'"' => quoted = !quoted,
+                b',' if !quoted => return true,
+                _ => {}
+            }
+            false
+        });
+        let (member, after) = rest.split_at(end.unwrap_or(rest.len()));
+        rest = after.get(1..).unwrap_or_default();
+        Some(member.trim_ascii())
+    })
+    .filter(|member| !member.is_empty())
+}
+
+pub(crate) fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
+    memchr::memchr(separator, text).map(|at| (&text[..at], &text[at + 1..]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_are_digits_alone() {
+        assert_eq!(decimal(b"007"), Some(7));
+        for bad in ["", "+1", "-1", "1 ", "0x1", "1.0", "18446744073709551616"] {
+            assert_eq!(decimal(bad.as_bytes()), None, "{bad}");
+        }
+    }
+
+    #[test]
+    fn quoted_commas_stay_in_their_member() {
+        let got: Vec<_> = members(br#" a, b="x,\",y" ,,c"#).collect();
+        assert_eq!(got, [b"a".as_slice(), br#"b="x,\",y""#, b"c"]);
+    }
+}
