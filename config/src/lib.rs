@@ -1,0 +1,35 @@
+//! Reads a Traffic Server configuration folder into one typed, immutable snapshot: [`Config`].
+//!
+//! Loading opens no port and writes nothing. It reports every [`Problem`] that it finds, not only the first.
+
+mod access;
+mod address;
+mod cache_rules;
+mod environment;
+mod load;
+mod number;
+mod ports;
+mod problem;
+mod records;
+mod remap;
+mod storage;
+mod text;
+mod unread;
+mod url;
+mod yaml;
+
+pub use access::{Access, Methods};
+pub use cache_rules::{CacheControl, CacheQuery, CacheRules};
+pub use environment::{Environment, find_folder};
+pub use load::Config;
+pub use number::{parse_duration, parse_size};
+pub use ports::Port;
+pub use problem::{Place, Problem, Severity};
+pub use records::choices::{
+    Chunking, ClientIpField, CookieCaching, IgnoreMismatch, MultiRange, NormalizeAe, ReadWhileWriter, RequiredHeaders,
+    Revalidation, ServerField, ThreadAffinity, Via, WaitForCache, WriteFailAction,
+};
+pub use records::{Kind, Record, RecordError, Records, Status, Value};
+pub use remap::{Remap, Rule};
+pub use storage::{Claim, HostRule, Hosts, Share, Span, Storage, Volume};
+pub use url::{Scheme, Target};

@@ -1,0 +1,112 @@
+//! Reads `ip_allow.yaml`, and the `ip_categories.yaml` that its rules may refer to.
+
+use std::collections::HashMap;
+
+use super::{Access, Methods, Table};
+use crate::address::Range;
+use crate::problem::{Problems, quoted, suggestion, unknown};
+use crate::text::{Source, parse_method};
+use crate::yaml::{self, Fields, Node};
+
+/// Counted with each use of a category written out.
+const MOST_RANGES: usize = 2_000_000;
+
+type Categories = HashMap<String, Vec<Range>>;
+
+enum Direction {
+    In,
+    Out,
+}
+
+pub(super) fn read(source: &Source, categories: Option<&Source>, problems: &mut Problems) -> Access {
+    let categories = categories.map(|source| read_categories(source, problems)).unwrap_or_default();
+    let errors_before = problems.errors();
+    let (mut inbound, mut outbound, mut room) = (Vec::new(), Vec::new(), MOST_RANGES);
+    for node in top_level_list(source, "ip_allow", problems) {
+        match read_rule(&node, &categories, &mut room, problems) {
+            Some((Direction::In, ranges, methods)) => inbound.push((ranges, methods)),
+            Some((Direction::Out, ranges, methods)) => outbound.push((ranges, methods)),
+            None => {}
+        }
+    }
+    if problems.errors() == errors_before && inbound.iter().all(|(_, methods)| methods.denies_all()) {
+        problems.warn(&source.place(0), "no inbound rule allows anything, so every client is refused");
+    }
+    Access { inbound: Table::new(inbound), outbound: Table::new(outbound) }
+}
+
+fn top_level_list(source: &Source, key: &str, problems: &mut Problems) -> Vec<Node> {
+    let Some(root) = yaml::parse(source, problems) else { return Vec::new() };
+    let list = root.fields(&[key], problems).and_then(|fields| fields.required(key, problems));
+    list.map(|list| list.items().to_vec()).unwrap_or_default()
+}
+
+fn read_categories(source: &Source, problems: &mut Problems) -> Categories {
+    let mut categories = Categories::new();
+    for node in top_level_list(source, "ip_categories", problems) {
+        let Some(fields) = node.fields(&["name", "ip_addrs"], problems) else { continue };
+        let name = fields.required("name", problems).and_then(|name| name.parse(|name| Ok(name.to_owned()), problems));
+        let ranges = fields.required("ip_addrs", problems).map(|list| each(list, Range::parse, problems));
+        if let Some((name, ranges)) = name.zip(ranges) {
+            categories.entry(name).or_default().extend(ranges);
+        }
+    }
+    categories
+}
+
+fn read_rule(
+    node: &Node,
+    categories: &Categories,
+    room: &mut usize,
+    problems: &mut Problems,
+) -> Option<(Direction, Vec<Range>, Methods)> {
+    let fields = node.fields(&["apply", "ip_addrs", "ip_categories", "action", "methods"], problems)?;
+    let direction = fields.required("apply", problems).and_then(|apply| apply.parse(parse_direction, problems));
+    let methods = read_methods(&fields, problems);
+    let category = |name: &str| {
+        let missing = || format!("no category is named {}{}", quoted(name), suggestion(name, categories.keys()));
+        let ranges = categories.get(name).ok_or_else(missing)?;
+        *room =
+            room.checked_sub(ranges.len()).ok_or_else(|| format!("the rules hold more than {MOST_RANGES} ranges"))?;
+        Ok(ranges)
+    };
+    let ranges = match (fields.get("ip_addrs"), fields.get("ip_categories")) {
+        (Some(list), None) => each(list, Range::parse, problems),
+        (None, Some(list)) => each(list, category, problems).into_iter().flatten().copied().collect(),
+        _ => problems.check(&node.place, Err("a rule needs either ip_addrs or ip_categories".into()))?,
+    };
+    Some((direction?, ranges, methods?))
+}
+
+fn read_methods(fields: &Fields, problems: &mut Problems) -> Option<Methods> {
+    let allows = fields.required("action", problems).and_then(|action| action.parse(parse_allows, problems));
+    let listed = fields.get("methods").map(|list| each(list, parse_method, problems));
+    Some(match listed.filter(|listed| !listed.iter().any(|method| method.eq_ignore_ascii_case("ALL"))) {
+        Some(listed) => Methods { listed, only_listed: allows? },
+        None => Methods { listed: Vec::new(), only_listed: !allows? },
+    })
+}
+
+/// Converts the items of a list that must not be empty, since that could mean all as well as none.
+fn each<T>(list: &Node, mut convert: impl FnMut(&str) -> Result<T, String>, problems: &mut Problems) -> Vec<T> {
+    if list.items().is_empty() {
+        problems.error(&list.place, "a value is missing");
+    }
+    list.items().iter().filter_map(|item| item.parse(&mut convert, problems)).collect()
+}
+
+fn parse_direction(text: &str) -> Result<Direction, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "in" => Ok(Direction::In),
+        "out" => Ok(Direction::Out),
+        _ => Err(unknown("direction", text, &["in", "out"])),
+    }
+}
+
+fn parse_allows(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "allow" | "set_allow" => Ok(true),
+        "deny" | "set_deny" => Ok(false),
+        _ => Err(unknown("action", text, &["allow", "deny", "set_allow", "set_deny"])),
+    }
+}

@@ -1,0 +1,117 @@
+//! Caching rules, which overrule what origins and clients say about caching.
+
+mod condition;
+mod file;
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use condition::{Condition, Subject};
+
+use crate::problem::Problems;
+use crate::records::choices::CookieCaching;
+use crate::text::Source;
+use crate::url::Scheme;
+
+/// The rules of `cache.config`.
+#[derive(Debug, Default)]
+pub struct CacheRules {
+    rules: Vec<CacheRule>,
+}
+
+/// What rules can ask about a request. The URL is the one that remapping produced.
+#[derive(Clone, Copy, Debug)]
+pub struct CacheQuery<'a> {
+    pub scheme: Scheme,
+    pub host: &'a [u8],
+    pub port: u16,
+    pub path_and_query: &'a [u8],
+    pub method: &'a [u8],
+    pub client: IpAddr,
+    /// The origin's address. Without it, no `dest_ip` rule matches.
+    pub destination: Option<IpAddr>,
+    /// Whether the proxy made the request itself.
+    pub internal: bool,
+    pub unix_seconds: u64,
+}
+
+/// The combined effect of the rules that match a request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct CacheControl {
+    /// Never true together with `ttl`.
+    pub never_cache: bool,
+    pub ignore_client_no_cache: bool,
+    pub ignore_server_no_cache: bool,
+    /// How long the object is kept from being overwritten.
+    pub pin: Option<Duration>,
+    /// How long the object is fresh, if it is cacheable.
+    pub revalidate: Option<Duration>,
+    /// How long the object is fresh, whatever its origin says about caching it.
+    pub ttl: Option<Duration>,
+    /// Replaces `proxy.config.http.cache.cache_responses_to_cookies`.
+    pub cookies: Option<CookieCaching>,
+}
+
+#[derive(Debug)]
+struct CacheRule {
+    conditions: Vec<Condition>,
+    action: Option<Action>,
+    cookies: Option<CookieCaching>,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Action {
+    NeverCache,
+    StandardCache,
+    IgnoreNoCache,
+    IgnoreClientNoCache,
+    IgnoreServerNoCache,
+    Pin(Duration),
+    Revalidate(Duration),
+    Ttl(Duration),
+}
+
+impl CacheRules {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.rules.is_empty()
+    }
+
+    /// Whether a rule asks for [`CacheQuery::destination`], so that the origin's name must be resolved first.
+    pub fn needs_destination(&self) -> bool {
+        self.rules
+            .iter()
+            .flat_map(|rule| &rule.conditions)
+            .any(|condition| matches!(condition, Condition::Destination(_)))
+    }
+
+    /// Applies every rule that matches. Where two disagree, the later one wins.
+    pub fn decide(&self, query: &CacheQuery) -> CacheControl {
+        let mut control = CacheControl::default();
+        let mut subject = Subject::new(query);
+        for rule in
+            self.rules.iter().filter(|rule| rule.conditions.iter().all(|condition| condition.holds(&mut subject)))
+        {
+            control.cookies = rule.cookies.or(control.cookies);
+            match rule.action {
+                None => {}
+                Some(Action::NeverCache) => control.never_cache = true,
+                Some(Action::StandardCache) => control.never_cache = false,
+                Some(Action::IgnoreNoCache) => {
+                    (control.ignore_client_no_cache, control.ignore_server_no_cache) = (true, true)
+                }
+                Some(Action::IgnoreClientNoCache) => control.ignore_client_no_cache = true,
+                Some(Action::IgnoreServerNoCache) => control.ignore_server_no_cache = true,
+                Some(Action::Pin(time)) => control.pin = Some(time),
+                Some(Action::Revalidate(time)) => control.revalidate = Some(time),
+                Some(Action::Ttl(time)) => control.ttl = Some(time),
+            }
+        }
+        control.never_cache &= control.ttl.is_none();
+        control
+    }
+
+    pub(crate) fn read(source: &Source, may_pin: bool, problems: &mut Problems) -> CacheRules {
+        CacheRules { rules: file::read(source, may_pin, problems) }
+    }
+}

@@ -1,0 +1,113 @@
+//! What a caching rule can require of a request.
+
+use std::cell::Cell;
+use std::io::Write;
+use std::ops::RangeInclusive;
+
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use percent_encoding::percent_decode;
+use regex::bytes::Regex;
+
+use super::CacheQuery;
+use crate::address::{Range, in_domain, is_host};
+use crate::url::{Scheme, split_query};
+
+#[derive(Debug)]
+pub(super) enum Condition {
+    Host(Box<str>),
+    Domain(Box<str>),
+    Destination(Range),
+    HostPattern(Regex),
+    Url(Box<str>),
+    UrlPattern(Regex),
+    Port(RangeInclusive<u16>),
+    Scheme(Scheme),
+    /// Without its first slash.
+    Prefix(Box<str>),
+    Suffix(Vec<Box<str>>),
+    Method(Box<str>),
+    /// Seconds since midnight.
+    Time(RangeInclusive<u32>, TimeZone),
+    Client(Range),
+    Internal(bool),
+}
+
+/// A request being matched, with the forms of it that conditions share.
+pub(super) struct Subject<'a> {
+    query: &'a CacheQuery<'a>,
+    path: &'a [u8],
+    url: Option<Vec<u8>>,
+}
+
+thread_local! {
+    /// Lent to each subject in turn, so that matching a URL allocates nothing.
+    static URL_BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+impl Condition {
+    pub fn holds(&self, subject: &mut Subject) -> bool {
+        let Subject { query, path, .. } = *subject;
+        match self {
+            Condition::Host(name) => is_host(query.host, name),
+            Condition::Domain(name) => in_domain(query.host, name),
+            Condition::Destination(range) => query.destination.is_some_and(|address| range.contains(address)),
+            Condition::HostPattern(pattern) => pattern.is_match(query.host),
+            Condition::Url(url) => subject.url() == url.as_bytes(),
+            Condition::UrlPattern(pattern) => pattern.is_match(subject.url()),
+            Condition::Port(ports) => ports.contains(&query.port),
+            Condition::Scheme(scheme) => query.scheme == *scheme,
+            Condition::Prefix(prefix) => path.starts_with(prefix.as_bytes()),
+            Condition::Suffix(suffixes) => suffixes.iter().any(|suffix| {
+                path.len()
+                    .checked_sub(suffix.len())
+                    .is_some_and(|at| path[at..].eq_ignore_ascii_case(suffix.as_bytes()))
+            }),
+            Condition::Method(method) => query.method.eq_ignore_ascii_case(method.as_bytes()),
+            Condition::Time(times, zone) => {
+                second_of_day(query.unix_seconds, zone).is_some_and(|now| times.contains(&now))
+            }
+            Condition::Client(range) => range.contains(query.client),
+            Condition::Internal(internal) => query.internal == *internal,
+        }
+    }
+}
+
+impl<'a> Subject<'a> {
+    pub fn new(query: &'a CacheQuery<'a>) -> Subject<'a> {
+        // For Traffic Server a path ends where its parameters start.
+        let path = split_query(query.path_and_query).0;
+        Subject { query, path: &path[..memchr::memchr(b';', path).unwrap_or(path.len())], url: None }
+    }
+
+    /// The whole URL, with its escapes decoded and without a default port.
+    fn url(&mut self) -> &[u8] {
+        let CacheQuery { scheme, host, port, path_and_query, .. } = *self.query;
+        self.url.get_or_insert_with(|| {
+            let mut url = URL_BUFFER.take();
+            url.clear();
+            for part in [scheme.as_str().as_bytes(), b"://", host] {
+                url.extend_from_slice(part);
+            }
+            if port != scheme.default_port() {
+                // Writing to a vector cannot fail.
+                let _ = write!(url, ":{port}");
+            }
+            url.extend(percent_decode(path_and_query));
+            url
+        })
+    }
+}
+
+impl Drop for Subject<'_> {
+    fn drop(&mut self) {
+        if let Some(url) = self.url.take() {
+            URL_BUFFER.set(url);
+        }
+    }
+}
+
+fn second_of_day(unix_seconds: u64, zone: &TimeZone) -> Option<u32> {
+    let time = zone.to_datetime(Timestamp::from_second(unix_seconds.try_into().ok()?).ok()?).time();
+    time.duration_since(jiff::civil::Time::midnight()).as_secs().try_into().ok()
+}

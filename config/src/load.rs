@@ -1,0 +1,170 @@
+//! Puts a snapshot together, from a folder or from the command line.
+
+use std::fs;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use crate::access::Access;
+use crate::cache_rules::CacheRules;
+use crate::environment::Environment;
+use crate::problem::{Place, Problem, Problems};
+use crate::records::choices::WaitForCache;
+use crate::records::file::{self, Places};
+use crate::records::{Record, Records};
+use crate::remap::Remap;
+use crate::storage::{Sources, Span, Storage};
+use crate::text::Source;
+use crate::{ports, unread};
+
+const PORTS: &str = "proxy.config.http.server_ports";
+const DEFAULT_PORT: u16 = 8080;
+const MODEST_STORE_BYTES: u64 = 256 << 20;
+
+/// Everything that the operator has decided.
+#[derive(Debug)]
+pub struct Config {
+    pub records: Records,
+    pub listen: Vec<SocketAddr>,
+    pub remap: Remap,
+    pub access: Access,
+    pub cache_rules: CacheRules,
+    pub storage: Storage,
+}
+
+impl Config {
+    /// Reads a folder. There is no snapshot if any problem is an error.
+    pub fn load(folder: &Path, env: &Environment) -> (Option<Config>, Vec<Problem>) {
+        let mut problems = Problems::default();
+        let config = Folder::open(folder, env, &mut problems).map(|folder| folder.read(env, &mut problems));
+        finish(config, problems)
+    }
+
+    /// Caches one origin without any file. `storage` holds `PATH[:SIZE]` items; with none, the store is a file in
+    /// `ringroad` in the user's cache folder, which may not exist yet. Variables override records as usual.
+    pub fn for_origin(
+        origin_url: &str,
+        listen: &[SocketAddr],
+        storage: &[String],
+        env: &Environment,
+    ) -> (Option<Config>, Vec<Problem>) {
+        let mut problems = Problems::default();
+        let mut records = Records::default();
+        records.http_insert_cache_status = true;
+        records.http_wait_for_cache = WaitForCache::UntilOpened;
+        let places = file::read(&mut records, None, env, &mut problems);
+        let listen = match (listen, places.get(PORTS)) {
+            ([], None) => vec![SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT))],
+            ([], Some(place)) => ports::resolve(&records, place, &mut problems),
+            _ => {
+                ports::check(listen, &Place::outside_files("--listen"), &mut problems);
+                listen.to_vec()
+            }
+        };
+        let flag = Place::outside_files("--storage");
+        let spans = match storage {
+            [] => problems.check(&flag, modest_span(&listen, &flag, env)).into_iter().collect(),
+            _ => storage.iter().filter_map(|text| problems.check(&flag, text.parse())).collect(),
+        };
+        let storage = Storage { spans, ..Storage::default() };
+        storage.check(&mut problems);
+        let remap = Remap::all_to(origin_url, &Place::outside_files("--origin"), &mut problems);
+        let config =
+            Config { records, listen, remap, access: Access::default(), cache_rules: CacheRules::default(), storage };
+        finish(Some(config), problems)
+    }
+}
+
+fn finish(config: Option<Config>, problems: Problems) -> (Option<Config>, Vec<Problem>) {
+    (config.filter(|_| problems.errors() == 0), problems.finish())
+}
+
+/// Named after the port, since two proxies cannot share a span.
+fn modest_span(listen: &[SocketAddr], place: &Place, env: &Environment) -> Result<Span, String> {
+    let absolute = |name| env.get(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let cache = absolute("XDG_CACHE_HOME").or_else(|| Some(absolute("HOME")?.join(".cache")));
+    let cache = cache.ok_or("neither XDG_CACHE_HOME nor HOME names a folder for the store; give PATH:SIZE")?;
+    let port = listen.first().map_or(DEFAULT_PORT, SocketAddr::port);
+    let path = cache.join(format!("ringroad/port-{port}.store"));
+    Ok(Span { path, size: Some(MODEST_STORE_BYTES), id: None, place: place.clone() })
+}
+
+/// A folder whose records are known, and with them the names of its other files.
+struct Folder<'a> {
+    path: &'a Path,
+    records: Records,
+    places: Places,
+}
+
+impl<'a> Folder<'a> {
+    fn open(path: &'a Path, env: &Environment, problems: &mut Problems) -> Option<Folder<'a>> {
+        let listed = fs::read_dir(path).map_err(|error| format!("cannot read the configuration folder: {error}"));
+        problems.check(&Place::outside_files(&path.to_string_lossy()), listed)?;
+        let mut records = Records::default();
+        let source = Source::read(path, file::FILE, problems);
+        let places = file::read(&mut records, source.as_ref(), env, problems);
+        Some(Folder { path, records, places })
+    }
+
+    fn read(self, env: &Environment, problems: &mut Problems) -> Config {
+        let ports_place = self.places.get(PORTS).cloned().unwrap_or_else(|| Place::outside_files(file::FILE));
+        let listen = ports::resolve(&self.records, &ports_place, problems);
+        let may_pin = self.records.cache_permit_pinning;
+        let cache_rules =
+            self.named_by("proxy.config.cache.control.filename", &self.records.cache_control_filename, problems);
+        let cache_rules = cache_rules.map(|source| CacheRules::read(&source, may_pin, problems)).unwrap_or_default();
+        let (remap, access, storage) = (self.remap(problems), self.access(problems), self.storage(env, problems));
+        unread::report(self.path, &self.records, problems);
+        Config { records: self.records, listen, remap, access, cache_rules, storage }
+    }
+
+    fn remap(&self, problems: &mut Problems) -> Remap {
+        let (name, errors_before) = (&self.records.url_remap_filename, problems.errors());
+        let source = self.named_by("proxy.config.url_remap.filename", name, problems);
+        let remap = source.map(|source| Remap::read(&source, problems)).unwrap_or_default();
+        if remap.rules().is_empty() && self.records.url_remap_remap_required && problems.errors() == errors_before {
+            problems.warn(&Place::outside_files(name), "there is no map rule, so every request is refused");
+        }
+        remap
+    }
+
+    fn access(&self, problems: &mut Problems) -> Access {
+        let Records { cache_ip_allow_filename: rules, cache_ip_categories_filename: categories, .. } = &self.records;
+        let categories = self.named_by("proxy.config.cache.ip_categories.filename", categories, problems);
+        if let Some(source) = self.named_by("proxy.config.cache.ip_allow.filename", rules, problems) {
+            return Access::read(&source, categories.as_ref(), problems);
+        }
+        let older = Source::read(self.path, "ip_allow.config", problems);
+        if let Some((place, _)) = older.iter().flat_map(Source::lines).next() {
+            problems.error(
+                &place,
+                "this form is not read, so its restrictions would not hold; write them in ip_allow.yaml",
+            );
+        }
+        Access::default()
+    }
+
+    fn storage(&self, env: &Environment, problems: &mut Problems) -> Storage {
+        let errors_before = problems.errors();
+        let sources = Sources {
+            yaml: Source::read(self.path, "storage.yaml", problems),
+            spans: Source::read(self.path, "storage.config", problems),
+            volumes: self.named_by("proxy.config.cache.volume_filename", &self.records.cache_volume_filename, problems),
+            hosts: self.named_by("proxy.config.cache.hosting_filename", &self.records.cache_hosting_filename, problems),
+        };
+        let storage = Storage::read(&sources, env.root(self.path), problems);
+        if storage.spans.is_empty() && self.records.http_cache_http && problems.errors() == errors_before {
+            problems.warn(&Place::outside_files("storage.config"), "there is no storage, so nothing is cached");
+        }
+        storage
+    }
+
+    /// The file that a record names. It may be absent only under its usual name.
+    fn named_by(&self, record: &str, name: &str, problems: &mut Problems) -> Option<Source> {
+        let source = Source::read(self.path, name, problems);
+        let is_usual = Record::find(record).is_some_and(|record| record.default == name);
+        if let Some(place) = self.places.get(record).filter(|_| source.is_none() && !is_usual) {
+            problems.error(place, format!("{} does not exist", self.path.join(name).display()));
+        }
+        source
+    }
+}

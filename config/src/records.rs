@@ -1,0 +1,225 @@
+//! Records: the named settings of `records.config`, their table, and their typed values.
+
+pub(crate) mod choices;
+mod convert;
+pub(crate) mod file;
+mod reasons;
+mod table;
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::sync::{Arc, LazyLock};
+
+pub use table::Records;
+
+use crate::number::parse_integer;
+use crate::problem::{quoted, suggestion};
+
+const PREFIX: &str = "proxy.config.";
+
+/// One row of the table of records.
+#[derive(Debug)]
+pub struct Record {
+    short_name: &'static str,
+    pub kind: Kind,
+    /// The default as it would be written in `records.config`; empty for `NULL`.
+    pub default: &'static str,
+    /// Whether a new value may take effect without a restart.
+    pub reloadable: bool,
+    /// Whether one transaction may have a value of its own.
+    pub overridable: bool,
+    pub status: Status,
+    limits: fn() -> String,
+    assign: fn(&mut Records, &Value) -> Result<(), String>,
+}
+
+/// What ringroad does with a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    /// It has the effect that the text describes.
+    Works(&'static str),
+    /// It tunes machinery that ringroad does not have, as the text explains.
+    NotApplicable(&'static str),
+    /// It has no effect, for the reason given.
+    Unsupported(&'static str),
+    /// It is unsupported, and ignoring it would be unsafe: using it stops the start.
+    Refused(&'static str),
+}
+
+/// A record's type.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Int,
+    Float,
+    String,
+}
+
+/// A record's value before it is given a meaning. `NULL` is the empty string.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Value {
+    Int(i64),
+    Float(f64),
+    String(Arc<str>),
+}
+
+/// Why a record could not be set.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum RecordError {
+    Unknown {
+        name: String,
+    },
+    NotOverridable {
+        name: String,
+    },
+    /// The record cannot be overridden to any effect.
+    NoEffect {
+        name: String,
+        reason: &'static str,
+    },
+    BadValue {
+        name: String,
+        cause: String,
+    },
+}
+
+/// The values that were set, by short name. Shared, so that a copy of `Records` allocates nothing.
+type Explicit = Arc<BTreeMap<&'static str, Value>>;
+
+impl Records {
+    /// Sets a record, given its full name and its value as written in `records.config`. A failure changes nothing.
+    pub fn set(&mut self, name: &str, value: &str) -> Result<(), RecordError> {
+        self.assign(Record::known(name)?, value)
+    }
+
+    /// Like [`set`](Self::set), for a transaction's own copy: only working, overridable records are accepted.
+    pub fn override_for_transaction(&mut self, name: &str, value: &str) -> Result<(), RecordError> {
+        let record = Record::known(name)?;
+        match record.status {
+            _ if !record.overridable => Err(RecordError::NotOverridable { name: name.into() }),
+            Status::Works(_) => self.assign(record, value),
+            Status::NotApplicable(reason) | Status::Unsupported(reason) | Status::Refused(reason) => {
+                Err(RecordError::NoEffect { name: name.into(), reason })
+            }
+        }
+    }
+
+    /// The value last set by name, else the default; nothing for an unknown record.
+    pub fn get(&self, name: &str) -> Option<Value> {
+        let record = Record::find(name)?;
+        self.explicit.get(record.short_name).cloned().or_else(|| record.default_value())
+    }
+
+    /// Whether the record was set, even if to its default.
+    pub fn is_set(&self, name: &str) -> bool {
+        Record::find(name).is_some_and(|record| self.explicit.contains_key(record.short_name))
+    }
+
+    fn assign(&mut self, record: &'static Record, text: &str) -> Result<(), RecordError> {
+        let bad = |cause| RecordError::BadValue { name: record.name(), cause };
+        let value = Value::parse(record.kind, text).map_err(bad)?;
+        (record.assign)(self, &value).map_err(bad)?;
+        Arc::make_mut(&mut self.explicit).insert(record.short_name, value);
+        Ok(())
+    }
+}
+
+impl Default for Records {
+    fn default() -> Self {
+        static DEFAULTS: LazyLock<Records> =
+            LazyLock::new(|| table::defaults().expect("every default in the table is within its limits"));
+        DEFAULTS.clone()
+    }
+}
+
+impl Record {
+    /// Every record, grouped by subject.
+    pub fn all() -> &'static [Record] {
+        table::TABLE
+    }
+
+    /// The record with this full name.
+    pub fn find(name: &str) -> Option<&'static Record> {
+        static BY_NAME: LazyLock<HashMap<String, &Record>> =
+            LazyLock::new(|| Record::all().iter().map(|record| (record.name(), record)).collect());
+        BY_NAME.get(name).copied()
+    }
+
+    /// The full name, such as `proxy.config.http.cache.http`.
+    pub fn name(&self) -> String {
+        let prefix = if self.short_name.starts_with("proxy.") { "" } else { PREFIX };
+        format!("{prefix}{}", self.short_name)
+    }
+
+    /// The values that a working record accepts, in words.
+    pub fn limits(&self) -> String {
+        (self.limits)()
+    }
+
+    fn default_value(&self) -> Option<Value> {
+        Value::parse(self.kind, self.default).ok()
+    }
+
+    fn known(name: &str) -> Result<&'static Record, RecordError> {
+        Record::find(name).ok_or_else(|| RecordError::Unknown { name: name.into() })
+    }
+}
+
+impl Value {
+    fn parse(kind: Kind, text: &str) -> Result<Value, String> {
+        let text = text.trim_matches([' ', '\t']);
+        let expected = |what| format!("must be {what}, not {}", quoted(text));
+        match kind {
+            Kind::Int => parse_integer(text).map(Value::Int).ok_or_else(|| expected("an integer such as 30 or 64M")),
+            Kind::Float => match text.parse::<f64>() {
+                Ok(number) if number.is_finite() => Ok(Value::Float(number)),
+                _ => Err(expected("a number such as 0.5")),
+            },
+            Kind::String => Ok(Value::String(if text == "NULL" { "" } else { text }.into())),
+        }
+    }
+
+    fn int(&self) -> Option<i64> {
+        if let Value::Int(number) = self { Some(*number) } else { None }
+    }
+
+    pub(crate) fn text(&self) -> Option<&str> {
+        if let Value::String(text) = self { Some(text) } else { None }
+    }
+}
+
+impl fmt::Display for Value {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Value::Int(number) => number.fmt(f),
+            Value::Float(number) => number.fmt(f),
+            Value::String(text) if text.is_empty() => f.write_str("NULL"),
+            Value::String(text) => text.fmt(f),
+        }
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Kind::Int => "INT",
+            Kind::Float => "FLOAT",
+            Kind::String => "STRING",
+        })
+    }
+}
+
+impl fmt::Display for RecordError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            RecordError::Unknown { name } => {
+                let hint = suggestion(name, Record::all().iter().map(Record::name));
+                write!(f, "unknown record {}{hint}", quoted(name))
+            }
+            RecordError::NotOverridable { name } => write!(f, "{name} cannot be set for a single transaction"),
+            RecordError::NoEffect { name, reason } => write!(f, "{name} has no effect: {reason}"),
+            RecordError::BadValue { name, cause } => write!(f, "{name} {cause}"),
+        }
+    }
+}
+
+impl std::error::Error for RecordError {}

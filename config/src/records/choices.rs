@@ -1,0 +1,126 @@
+//! The enums behind records whose value is one of a few numbers.
+
+/// An enum whose variants are numbered in a record.
+pub trait Numbered: Copy + 'static {
+    /// Each variant with its meaning, in the order of their numbers from 0.
+    const VARIANTS: &[(Self, &str)];
+
+    fn from_number(number: i64) -> Option<Self> {
+        Self::VARIANTS.get(usize::try_from(number).ok()?).map(|(variant, _)| *variant)
+    }
+}
+
+macro_rules! choices {
+    ($($(#[$doc:meta])* $name:ident { $($variant:ident $meaning:literal,)* })*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $name {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl Numbered for $name {
+            const VARIANTS: &[(Self, &str)] = &[$((Self::$variant, $meaning),)*];
+        }
+    )*};
+}
+
+choices! {
+    /// What a serving thread is pinned to.
+    ThreadAffinity {
+        Machine "the whole machine",
+        NumaNode "a NUMA node",
+        Socket "a socket",
+        Core "a core",
+        ProcessingUnit "a hardware thread",
+    }
+    /// What is added to `Via`.
+    Via {
+        Off "nothing",
+        Basic "protocol and name",
+        Codes "also short codes",
+        DetailedCodes "also detailed codes",
+        ProtocolStack "also the protocol stack",
+    }
+    /// When `Server` is written.
+    ServerField {
+        Never "never",
+        Always "always",
+        IfMissing "if the origin sent none",
+    }
+    /// When a response may be chunked.
+    Chunking {
+        Never "never",
+        Always "always",
+        IfOriginHttp11 "if the origin speaks HTTP/1.1",
+        IfBothHttp11 "if origin and client speak HTTP/1.1",
+    }
+    /// When `Client-ip` is written.
+    ClientIpField {
+        Never "never",
+        IfMissing "if the client sent none",
+        Always "always",
+    }
+    /// What `Accept-Encoding` is reduced to.
+    NormalizeAe {
+        Off "left alone",
+        Gzip "gzip",
+        BrotliOrGzip "br, else gzip",
+        BrotliAndGzip "br and gzip",
+    }
+    /// What a request for several ranges gets.
+    MultiRange {
+        Ignore "the whole object",
+        Allow "the ranges",
+        Refuse "a 416",
+    }
+    /// What the store must achieve before clients are accepted.
+    WaitForCache {
+        No "nothing",
+        UntilOpened "every span has been tried",
+        RequireOneSpan "one span works",
+        RequireAllSpans "every span works",
+    }
+    /// Which responses are cached when cookies are involved.
+    CookieCaching {
+        Never "none",
+        Always "all",
+        Images "images",
+        NotText "all but text",
+        NotTextUnlessPublic "all but text that sets a cookie and is not public",
+    }
+    /// When a stored object is checked with the origin.
+    Revalidation {
+        WhenStale "when stale",
+        WhenHeuristic "also when its lifetime is a guess",
+        Always "always",
+        Never "never",
+        WhenStaleOrConditional "when stale or asked for with If-Modified-Since",
+    }
+    /// What a response must state to be stored.
+    RequiredHeaders {
+        Nothing "nothing",
+        LastModifiedOrLifetime "Last-Modified or a lifetime",
+        Lifetime "a lifetime",
+    }
+    /// When a variant is served although it does not suit an `Accept` field.
+    IgnoreMismatch {
+        Never "never",
+        Always "always",
+        WithoutVary "if it has no Vary",
+    }
+    /// What a request does while another fetches its object.
+    WriteFailAction {
+        GoToOrigin "fetch without storing",
+        ErrorOnMiss "502 on a miss",
+        StaleOnRevalidate "serve stale",
+        ErrorOnMissStaleOnRevalidate "502 on a miss, else serve stale",
+        Error "502",
+        RetryRead "wait for the other fetch",
+    }
+    /// When an object is served while it is still arriving.
+    ReadWhileWriter {
+        Never "never",
+        Always "always",
+        ExceptRanges "except for ranges that have not arrived",
+    }
+}

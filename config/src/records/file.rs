@@ -1,0 +1,113 @@
+//! Reads `records.config` and the environment variables that override it.
+
+use std::collections::BTreeMap;
+
+use super::{Record, RecordError, Records, Status, Value};
+use crate::environment::Environment;
+use crate::problem::{Place, Problems, quoted, suggestion};
+use crate::text::Source;
+
+pub(crate) const FILE: &str = "records.config";
+
+/// Where each record that is set got its value, by full name.
+pub(crate) type Places = BTreeMap<String, Place>;
+
+struct Setting<'a> {
+    record: &'static Record,
+    value: &'a str,
+    place: Place,
+}
+
+/// Applies the file and then the environment to `records`.
+pub(crate) fn read(
+    records: &mut Records,
+    source: Option<&Source>,
+    env: &Environment,
+    problems: &mut Problems,
+) -> Places {
+    // Only the last setting of a record counts, so only that one is judged.
+    let mut last = BTreeMap::new();
+    for (place, line) in source.into_iter().flat_map(Source::lines) {
+        if problems.is_full() {
+            break;
+        }
+        last.extend(parse_line(line, place, problems).map(|setting| (setting.record.name(), setting)));
+    }
+    last.extend(variables(env, problems).into_iter().map(|setting| (setting.record.name(), setting)));
+    for setting in last.values() {
+        apply(records, setting, problems);
+    }
+    last.into_iter().map(|(name, setting)| (name, setting.place)).collect()
+}
+
+fn parse_line<'a>(line: &'a str, place: Place, problems: &mut Problems) -> Option<Setting<'a>> {
+    let (scope, rest) = first_word(line);
+    let (name, rest) = first_word(rest);
+    let (kind, value) = first_word(rest);
+    if !["CONFIG", "LOCAL"].iter().any(|known| scope.eq_ignore_ascii_case(known)) {
+        let hint = suggestion(scope, ["CONFIG", "LOCAL"]);
+        problems.error(
+            &place,
+            format!("expected CONFIG NAME TYPE VALUE, but the line starts with {}{hint}", quoted(scope)),
+        );
+        return None;
+    }
+    let kinds = ["INT", "FLOAT", "STRING", "COUNTER"];
+    if !kinds.iter().any(|known| kind.eq_ignore_ascii_case(known)) {
+        let hint = suggestion(kind, kinds);
+        problems.error(&place, format!("expected INT, FLOAT or STRING after the name, not {}{hint}", quoted(kind)));
+        return None;
+    }
+    let record = Record::known(name).map_err(|unknown| problems.warn(&place, unknown.to_string())).ok()?;
+    if !kind.eq_ignore_ascii_case(&record.kind.to_string()) {
+        problems.warn(&place, format!("{name} is read as {}, which is its type, not as {kind}", record.kind));
+    }
+    // A string runs to the end of its line, since values such as `#-1` hold a hash.
+    let value = match record.kind {
+        super::Kind::String => value,
+        _ => value.split('#').next().unwrap_or_default(),
+    };
+    if value.is_empty() {
+        problems.warn(&place, format!("{name} has no value, so the line is ignored; write NULL for an empty string"));
+        return None;
+    }
+    Some(Setting { record, value, place })
+}
+
+fn first_word(text: &str) -> (&str, &str) {
+    text.split_once([' ', '\t']).map_or((text, ""), |(word, rest)| (word, rest.trim_start()))
+}
+
+fn variables<'a>(env: &'a Environment, problems: &mut Problems) -> Vec<Setting<'a>> {
+    let variable = |record: &Record| record.name().replace('.', "_").to_ascii_uppercase();
+    let mut settings = Vec::new();
+    for (name, value) in env.record_variables() {
+        let place = Place::outside_files(name);
+        match (Record::all().iter().find(|record| variable(record) == name), value.to_str()) {
+            (Some(record), Some(value)) => settings.push(Setting { record, value, place }),
+            (Some(_), None) => problems.error(&place, "the value is not UTF-8"),
+            (None, _) => {
+                let hint = suggestion(name, Record::all().iter().map(variable));
+                problems.warn(&place, format!("this variable names no record{hint}"));
+            }
+        }
+    }
+    settings
+}
+
+fn apply(records: &mut Records, Setting { record, value, place }: &Setting, problems: &mut Problems) {
+    let name = record.name();
+    let outcome: Result<(), RecordError> = records.assign(record, value);
+    let in_use = Value::parse(record.kind, value).ok() != record.default_value();
+    match (record.status, outcome) {
+        (Status::Works(_), Err(error)) => problems.error(place, error.to_string()),
+        (Status::Refused(reason), _) if in_use => problems.error(place, format!("{name} is not supported: {reason}")),
+        (Status::Unsupported(reason), _) if in_use => {
+            problems.warn(place, format!("{name} is not supported and has no effect: {reason}"));
+        }
+        (Status::NotApplicable(reason), _) if in_use => {
+            problems.warn(place, format!("{name} does not apply: {reason}"))
+        }
+        _ => {}
+    }
+}

@@ -1,0 +1,147 @@
+//! Records for HTTP/1 messages, timeouts and routing.
+
+subject! { $ http
+    "http.accept_no_activity_timeout" INT("120") [RELOAD]
+        => http_accept_no_activity_timeout: Option<Duration> = SecondsOrNone,
+        "How long a new client may wait before it sends anything.";
+    "http.auth_server_session_private" INT("1") [RELOAD OVERRIDE]
+        => http_auth_server_session_private: bool = Switch,
+        "Never reuse an origin connection that carried credentials.";
+    "http.chunking_enabled" INT("1") [RELOAD OVERRIDE]
+        => http_chunking_enabled: Chunking = Choice,
+        "When a body of unknown length is chunked rather than ended by a close.";
+    "http.header_field_max_size" INT("131070") [RELOAD]
+        => http_header_field_max_size: usize = Int(1, GIB),
+        "The longest field, name and value together, in bytes.";
+    "http.insert_age_in_response" INT("1") [RELOAD OVERRIDE]
+        => http_insert_age_in_response: bool = Switch,
+        "Write Age in responses.";
+    "http.insert_client_ip" INT("1") [RELOAD OVERRIDE]
+        => http_insert_client_ip: ClientIpField = Choice,
+        "When to write Client-ip in requests.";
+    "http.insert_request_via_str" INT("1") [RELOAD OVERRIDE]
+        => http_insert_request_via_str: Via = Choice,
+        "What to add to Via in requests.";
+    "http.insert_response_via_str" INT("0") [RELOAD OVERRIDE]
+        => http_insert_response_via_str: Via = Choice,
+        "What to add to Via in responses.";
+    "http.insert_squid_x_forwarded_for" INT("1") [RELOAD OVERRIDE]
+        => http_insert_squid_x_forwarded_for: bool = Switch,
+        "Add the client's address to X-Forwarded-For.";
+    "http.keep_alive_enabled_in" INT("1") [RELOAD OVERRIDE]
+        => http_keep_alive_enabled_in: bool = Switch,
+        "Keep client connections open between requests.";
+    "http.keep_alive_enabled_out" INT("1") [RELOAD OVERRIDE]
+        => http_keep_alive_enabled_out: bool = Switch,
+        "Keep origin connections open between requests.";
+    "http.keep_alive_no_activity_timeout_in" INT("120") [RELOAD OVERRIDE]
+        => http_keep_alive_no_activity_timeout_in: Option<Duration> = SecondsOrNone,
+        "How long a client connection may be idle between requests.";
+    "http.keep_alive_no_activity_timeout_out" INT("120") [RELOAD OVERRIDE]
+        => http_keep_alive_no_activity_timeout_out: Option<Duration> = SecondsOrNone,
+        "How long an origin connection may be idle between requests.";
+    "http.keep_alive_post_out" INT("1") [RELOAD OVERRIDE]
+        => http_keep_alive_post_out: bool = Switch,
+        "Let POST requests use an origin connection that is already open.";
+    "http.max_post_size" INT("0") [RELOAD]
+        => http_max_post_size: Option<u64> = Unless(0, Int(1, MAX)),
+        "The largest request body, in bytes.";
+    "http.max_proxy_cycles" INT("0") [RELOAD OVERRIDE]
+        => http_max_proxy_cycles: u32 = Int(0, 255),
+        "How often a request may already have passed through this proxy.";
+    "http.request_header_max_size" INT("131072") [RELOAD OVERRIDE]
+        => http_request_header_max_size: usize = Int(1, GIB),
+        "The largest request head, in bytes.";
+    "http.request_line_max_size" INT("65535") [RELOAD]
+        => http_request_line_max_size: usize = Int(1, GIB),
+        "The longest request line, in bytes.";
+    "http.request_via_str" STRING(PRODUCT_NAME) [RELOAD OVERRIDE]
+        => http_request_via_str: Arc<str> = FieldText,
+        "The product named in the Via of requests.";
+    "http.response_header_max_size" INT("131072") [RELOAD OVERRIDE]
+        => http_response_header_max_size: usize = Int(1, GIB),
+        "The largest response head, in bytes.";
+    "http.response_server_enabled" INT("1") [RELOAD OVERRIDE]
+        => http_response_server_enabled: ServerField = Choice,
+        "When to write Server in responses.";
+    "http.response_server_str" STRING(PRODUCT_NAME) [RELOAD OVERRIDE]
+        => http_response_server_str: Arc<str> = FieldText,
+        "The value written in Server.";
+    "http.response_via_str" STRING(PRODUCT_NAME) [RELOAD OVERRIDE]
+        => http_response_via_str: Arc<str> = FieldText,
+        "The product named in the Via of responses.";
+    "http.send_100_continue_response" INT("0") [RELOAD]
+        => http_send_100_continue_response: bool = Switch,
+        "Answer Expect: 100-continue at once, without asking the origin.";
+    "http.server_ports" STRING("8080 8080:ipv6") []
+        => http_server_ports: Arc<[Port]> = Ports,
+        "The ports to listen on.";
+    "http.transaction_active_timeout_in" INT("900") [RELOAD OVERRIDE]
+        => http_transaction_active_timeout_in: Option<Duration> = SecondsOrNone,
+        "How long a whole exchange with a client may take.";
+    "http.transaction_active_timeout_out" INT("0") [RELOAD OVERRIDE]
+        => http_transaction_active_timeout_out: Option<Duration> = SecondsOrNone,
+        "How long a whole exchange with an origin may take.";
+    "http.transaction_no_activity_timeout_in" INT("30") [RELOAD OVERRIDE]
+        => http_transaction_no_activity_timeout_in: Option<Duration> = SecondsOrNone,
+        "How long a client may stall during a request.";
+    "http.transaction_no_activity_timeout_out" INT("30") [RELOAD OVERRIDE]
+        => http_transaction_no_activity_timeout_out: Option<Duration> = SecondsOrNone,
+        "How long an origin may stall during a request.";
+    "reverse_proxy.enabled" INT("1") [RELOAD]
+        => reverse_proxy_enabled: bool = Switch,
+        "Accept requests whose target is a path rather than a whole URL.";
+    "url_remap.filename" STRING("remap.config") [RELOAD]
+        => url_remap_filename: Arc<str> = Text,
+        "The file of remap rules.";
+    "url_remap.pristine_host_hdr" INT("0") [RELOAD OVERRIDE]
+        => url_remap_pristine_host_hdr: bool = Switch,
+        "Send the client's Host to the origin instead of the rule's.";
+    "url_remap.remap_required" INT("1") [RELOAD]
+        => url_remap_remap_required: bool = Switch,
+        "Refuse requests that match no remap rule.";
+
+    "acl.subjects" STRING("PEER") []: ACCESS;
+    "body_factory.enable_customizations" INT("1") []: ERROR_PAGES;
+    "body_factory.enable_logging" INT("0") []: ERROR_PAGES;
+    "body_factory.response_max_size" INT("8192") [RELOAD]: ERROR_PAGES;
+    "body_factory.response_suppression_mode" INT("0") [RELOAD OVERRIDE]: ERROR_PAGES;
+    "body_factory.template_base" STRING("NONE") [RELOAD OVERRIDE]: ERROR_PAGES;
+    "body_factory.template_sets_dir" STRING("body_factory") []: ERROR_PAGES;
+    "header.parse.no_host_url_redirect" STRING("") [RELOAD]: ERROR_PAGES;
+    "http.allow_half_open" INT("1") [RELOAD OVERRIDE]: TUNNELS;
+    "http.anonymize_other_header_list" STRING("") [RELOAD]: PRIVACY;
+    "http.anonymize_remove_client_ip" INT("0") [RELOAD OVERRIDE]: PRIVACY;
+    "http.anonymize_remove_cookie" INT("0") [RELOAD OVERRIDE]: PRIVACY;
+    "http.anonymize_remove_from" INT("0") [RELOAD OVERRIDE]: PRIVACY;
+    "http.anonymize_remove_referer" INT("0") [RELOAD OVERRIDE]: PRIVACY;
+    "http.anonymize_remove_user_agent" INT("0") [RELOAD OVERRIDE]: PRIVACY;
+    "http.chunking.size" INT("4096") [RELOAD OVERRIDE]: MESSAGES;
+    "http.connect_ports" STRING("443") [RELOAD]: TUNNELS;
+    "http.default_buffer_water_mark" INT("32768") [RELOAD OVERRIDE]: MESSAGES;
+    "http.disallow_post_100_continue" INT("0") [RELOAD]: MESSAGES;
+    "http.drop_chunked_trailers" INT("0") [RELOAD]: MESSAGES;
+    "http.enabled" INT("1") []: ACCESS;
+    "http.flow_control.enabled" INT("0") [RELOAD OVERRIDE]: MESSAGES;
+    "http.flow_control.high_water" INT("0") [RELOAD OVERRIDE]: MESSAGES;
+    "http.flow_control.low_water" INT("0") [RELOAD OVERRIDE]: MESSAGES;
+    "http.forward_connect_method" INT("0") [RELOAD OVERRIDE]: TUNNELS;
+    "http.global_user_agent_header" STRING("") [RELOAD OVERRIDE]: MESSAGES;
+    "http.insert_forwarded" STRING("none") [RELOAD OVERRIDE]: MESSAGES;
+    "http.post.check.content_length.enabled" INT("1") [RELOAD]: MESSAGES;
+    "http.proxy_protocol_allowlist" STRING("none") []: ACCESS;
+    "http.proxy_protocol_out" INT("-1") [RELOAD OVERRIDE]: PROXY_PROTOCOL;
+    "http.referer_default_redirect" STRING("http://www.example.com/") [RELOAD]: REMAP;
+    "http.referer_filter" INT("0") [RELOAD]: REMAP;
+    "http.referer_format_redirect" INT("0") [RELOAD]: REMAP;
+    "http.request_buffer_enabled" INT("0") [RELOAD OVERRIDE]: MESSAGES;
+    "http.strict_chunk_parsing" INT("1") [RELOAD]: MESSAGES;
+    "http.strict_uri_parsing" INT("2") [RELOAD]: MESSAGES;
+    "http.use_client_source_port" INT("0") [RELOAD]: TRANSPARENCY;
+    "http.use_client_target_addr" INT("0") [RELOAD]: TRANSPARENCY;
+    "http.websocket.max_number_of_connections" INT("-1") [RELOAD]: TUNNELS;
+    "wccp.addr" STRING("") []: TRANSPARENCY;
+    "wccp.services" STRING("") []: TRANSPARENCY;
+    "websocket.active_timeout" INT("3600") [RELOAD OVERRIDE]: TUNNELS;
+    "websocket.no_activity_timeout" INT("600") [RELOAD OVERRIDE]: TUNNELS;
+}

@@ -1,0 +1,128 @@
+//! Records for the process, its threads and its sockets.
+
+subject! { $ process
+    "exec_thread.affinity" INT("1") []
+        => exec_thread_affinity: ThreadAffinity = Choice,
+        "What each serving thread is pinned to.";
+    "exec_thread.autoconfig" INT("1") []
+        => exec_thread_autoconfig: bool = Switch,
+        "Derive the number of serving threads from the number of processors.";
+    "exec_thread.autoconfig.scale" FLOAT("1.0") []
+        => exec_thread_autoconfig_scale: f64 = Float(0.001, 64.0),
+        "Serving threads for each processor, when their number is derived.";
+    "exec_thread.limit" INT("2") []
+        => exec_thread_limit: usize = Int(1, 4096),
+        "The number of serving threads, when it is not derived.";
+    "local_state_dir" STRING("/run/ringroad") []
+        => local_state_dir: Arc<str> = Text,
+        "The folder for files that exist only while the proxy runs.";
+    "net.connections_throttle" INT("30000") []
+        => net_connections_throttle: Option<usize> = Unless(0, Int(1, MAX)),
+        "The most connections, to clients and origins together.";
+    "net.listen_backlog" INT("-1") []
+        => net_listen_backlog: Option<u32> = Unless(-1, Int(0, INT_MAX)),
+        "Length of each port's queue of connections not yet accepted; unset, the kernel's largest.";
+    "net.max_connections_in" INT("30000") []
+        => net_max_connections_in: Option<usize> = Unless(0, Int(1, MAX)),
+        "The most client connections.";
+    "proxy.local.incoming_ip_to_bind" STRING("") []
+        => incoming_ip_to_bind: Arc<[IpAddr]> = Addresses,
+        "The addresses for ports that have no ip-in.";
+    "proxy_name" STRING("ringroad") [RELOAD]
+        => proxy_name: Arc<str> = Word,
+        "This proxy's name in Via.";
+    "stop.shutdown_timeout" INT("0") [RELOAD]
+        => stop_shutdown_timeout: Duration = Seconds,
+        "How long a stop waits for requests in progress.";
+    "thread.default.stacksize" INT("1048576") []
+        => thread_default_stacksize: usize = Int(128 * KIB, GIB),
+        "Stack bytes for each serving thread.";
+
+    "accept_threads" INT("1") []: EVENT_LOOP;
+    "admin.api.restricted" INT("0") []: CONTROL;
+    "admin.autoconf.localhost_only" INT("1") []: ONE_PROCESS;
+    "admin.cli_path" STRING("cli") []: ONE_PROCESS;
+    "admin.user_id" STRING("#-1") []: USER;
+    "alarm.abs_path" STRING("") [RELOAD]: ONE_PROCESS;
+    "alarm.bin" STRING("example_alarm_bin.sh") []: ONE_PROCESS;
+    "alarm.script_runtime" INT("5") [RELOAD]: ONE_PROCESS;
+    "allocator.dontdump_iobuffers" INT("1") []: ALLOCATOR;
+    "allocator.hugepages" INT("0") []: ALLOCATOR;
+    "allocator.thread_freelist_low_watermark" INT("32") []: ALLOCATOR;
+    "allocator.thread_freelist_size" INT("512") []: ALLOCATOR;
+    "bin_path" STRING("bin") []: ONE_PROCESS;
+    "config_update_interval_ms" INT("3000") []: ONE_PROCESS;
+    "core_limit" INT("-1") []: LIMITS;
+    "crash_log_helper" STRING("traffic_crashlog") []: ONE_PROCESS;
+    "dump_mem_info_frequency" INT("0") [RELOAD]: ALLOCATOR;
+    "env_prep" STRING("") []: ONE_PROCESS;
+    "exec_thread.listen" INT("0") []: EVENT_LOOP;
+    "hostdb.io.max_buffer_index" INT("8") []: ALLOCATOR;
+    "http.default_buffer_size" INT("8") [RELOAD OVERRIDE]: ALLOCATOR;
+    "http.keepalive_internal_vc" INT("0") [RELOAD]: PLUGINS;
+    "lm.pserver_timeout_msecs" INT("0") []: ONE_PROCESS;
+    "lm.pserver_timeout_secs" INT("1") []: ONE_PROCESS;
+    "log.io.max_buffer_index" INT("8") []: ALLOCATOR;
+    "manager_binary" STRING("traffic_manager") []: ONE_PROCESS;
+    "memory.max_usage" INT("0") []: LIMITS;
+    "mlock_enabled" INT("0") []: LIMITS;
+    "msg.io.max_buffer_index" INT("8") []: ALLOCATOR;
+    "net.accept_period" INT("10") []: EVENT_LOOP;
+    "net.additional_accepts" INT("-1") [RELOAD]: EVENT_LOOP;
+    "net.default_inactivity_timeout" INT("86400") [RELOAD]: SOCKETS;
+    "net.defer_accept" INT("45") []: SOCKETS;
+    "net.event_period" INT("10") []: EVENT_LOOP;
+    "net.inactivity_check_frequency" INT("1") []: EVENT_LOOP;
+    "net.max_requests_in" INT("0") []: SOCKETS;
+    "net.poll_timeout" INT("10") []: EVENT_LOOP;
+    "net.retry_delay" INT("10") [RELOAD]: EVENT_LOOP;
+    "net.sock_mss_in" INT("0") []: SOCKETS;
+    "net.sock_notsent_lowat" INT("32768") [OVERRIDE]: SOCKETS;
+    "net.sock_option_flag_in" INT("0x1") []: SOCKETS;
+    "net.sock_option_flag_out" INT("0x1") [OVERRIDE]: SOCKETS;
+    "net.sock_option_tfo_queue_size_in" INT("10000") []: SOCKETS;
+    "net.sock_packet_mark_in" INT("0x0") []: SOCKETS;
+    "net.sock_packet_mark_out" INT("0x0") [OVERRIDE]: SOCKETS;
+    "net.sock_packet_tos_in" INT("0x0") []: SOCKETS;
+    "net.sock_packet_tos_out" INT("0x0") [OVERRIDE]: SOCKETS;
+    "net.sock_recv_buffer_size_in" INT("0") []: SOCKETS;
+    "net.sock_recv_buffer_size_out" INT("0") [OVERRIDE]: SOCKETS;
+    "net.sock_send_buffer_size_in" INT("0") []: SOCKETS;
+    "net.sock_send_buffer_size_out" INT("0") [OVERRIDE]: SOCKETS;
+    "net.tcp_congestion_control_in" STRING("") []: SOCKETS;
+    "net.tcp_congestion_control_out" STRING("") []: SOCKETS;
+    "net.throttle_delay" INT("50") [RELOAD]: EVENT_LOOP;
+    "payload.io.max_buffer_index" INT("8") []: ALLOCATOR;
+    "plugin.dynamic_reload_mode" INT("1") []: PLUGINS;
+    "plugin.load_elevated" INT("0") []: PLUGINS;
+    "plugin.plugin_dir" STRING("libexec/trafficserver") []: PLUGINS;
+    "plugin.vc.default_buffer_index" INT("8") [RELOAD OVERRIDE]: ALLOCATOR;
+    "plugin.vc.default_buffer_water_mark" INT("0") [RELOAD OVERRIDE]: ALLOCATOR;
+    "process_manager.timeout" INT("5") []: ONE_PROCESS;
+    "product_company" STRING("Apache Software Foundation") []: PRODUCT;
+    "product_name" STRING("Traffic Server") []: PRODUCT;
+    "product_vendor" STRING("Apache") []: PRODUCT;
+    "proxy.local.outgoing_ip_to_bind" STRING("") []: SOCKETS;
+    "proxy.node.config.manager_exponential_sleep_ceiling" INT("60") []: ONE_PROCESS;
+    "proxy.node.config.manager_log_filename" STRING("manager.log") []: ONE_PROCESS;
+    "proxy.node.config.manager_retry_cap" INT("5") []: ONE_PROCESS;
+    "proxy_binary" STRING("traffic_server") []: ONE_PROCESS;
+    "proxy_binary_opts" STRING("-M") []: ONE_PROCESS;
+    "raw_stat_sync_interval_ms" INT("5000") []: ONE_PROCESS;
+    "remote_sync_interval_ms" INT("5000") []: ONE_PROCESS;
+    "res_track_memory" INT("0") []: ALLOCATOR;
+    "restart.active_client_threshold" INT("0") [RELOAD]: CONTROL;
+    "restart.stop_listening" INT("0") [RELOAD]: CONTROL;
+    "ssl.misc.io.max_buffer_index" INT("8") []: ALLOCATOR;
+    "stat_api.max_stats_allowed" INT("256") []: ALLOCATOR;
+    "system.file_max_pct" FLOAT("0.9") []: LIMITS;
+    "system_clock" INT("0") []: EVENT_LOOP;
+    "task_threads" INT("2") []: EVENT_LOOP;
+    "thread.default.stackguard_pages" INT("1") []: EVENT_LOOP;
+    "thread.max_heartbeat_mseconds" INT("60") []: EVENT_LOOP;
+    "track_config_files" INT("1") []: CONTROL;
+    "udp.free_cancelled_pkts_sec" INT("10") []: EVENT_LOOP;
+    "udp.periodic_cleanup" INT("10") []: EVENT_LOOP;
+    "udp.send_retries" INT("0") []: EVENT_LOOP;
+    "udp.threads" INT("0") []: EVENT_LOOP;
+}

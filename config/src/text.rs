@@ -1,0 +1,155 @@
+//! The one place where files become text, however an editor saved them.
+
+use std::fs;
+use std::io::{ErrorKind, Read};
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::problem::{Place, Problems, quoted};
+
+const LARGEST_FILE_BYTES: u64 = 64 << 20;
+/// Stands for bytes that could not be decoded.
+const UNDECODED: char = char::REPLACEMENT_CHARACTER;
+
+/// A decoded file, with `\n` between its lines.
+pub(crate) struct Source {
+    name: Arc<str>,
+    pub text: String,
+}
+
+impl Source {
+    /// Reads `name`, which is relative to `folder` unless absolute. Nothing if it does not exist. A file that
+    /// exists but cannot be read is an error, and comes back empty.
+    pub fn read(folder: &Path, name: &str, problems: &mut Problems) -> Option<Source> {
+        let path = folder.join(name);
+        if fs::symlink_metadata(&path).is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            return None;
+        }
+        let text = problems.check(&Place::outside_files(name), read_bytes(&path).and_then(|bytes| decode(&bytes)));
+        let source = Source { name: name.into(), text: text.unwrap_or_default() };
+        source.check_characters(problems);
+        Some(source)
+    }
+
+    pub fn place(&self, line: usize) -> Place {
+        Place { file: self.name.clone(), line: line.try_into().unwrap_or(u32::MAX) }
+    }
+
+    /// The trimmed lines that are neither blank nor comments.
+    pub fn lines(&self) -> impl Iterator<Item = (Place, &str)> {
+        let lines = self.text.lines().map(str::trim).enumerate();
+        lines
+            .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+            .map(|(at, line)| (self.place(at + 1), line))
+    }
+
+    /// Comments may be in any encoding. A setting may not, since its bytes would be a guess.
+    fn check_characters(&self, problems: &mut Problems) {
+        for (place, line) in self.lines() {
+            let line = without_comment(line);
+            if line.contains(UNDECODED) {
+                problems.error(&place, "this line is not UTF-8; save the file as UTF-8");
+            } else if let Some(odd) = line.chars().find(|c| is_invisible(*c)) {
+                problems.error(&place, format!("this line holds the invisible character U+{:04X}", u32::from(odd)));
+            }
+        }
+    }
+}
+
+/// The line up to a `#` that starts a word.
+pub(crate) fn without_comment(line: &str) -> &str {
+    let starts_word = |at: &usize| *at == 0 || line[..*at].ends_with([' ', '\t']);
+    line.match_indices('#').map(|(at, _)| at).find(starts_word).map_or(line, |at| line[..at].trim_end())
+}
+
+/// The `key=value` pairs of a line, with keys in lower case. A value in double quotes may hold spaces.
+pub(crate) fn pairs(line: &str) -> Result<Vec<(String, &str)>, String> {
+    const MOST_PAIRS: usize = 40;
+    let mut pairs: Vec<(String, &str)> = Vec::new();
+    let mut rest = line.trim_start();
+    while !rest.is_empty() && !rest.starts_with('#') {
+        let word = rest.split([' ', '\t']).next().unwrap_or_default();
+        let Some((key, _)) = word.split_once('=').filter(|(key, _)| !key.is_empty()) else {
+            return Err(format!("expected key=value with no spaces around the sign, not {}", quoted(word)));
+        };
+        let after = &rest[key.len() + 1..];
+        let (value, later) = match after.strip_prefix('"') {
+            Some(inside) => {
+                inside.split_once('"').ok_or_else(|| format!("the quote after {} is not closed", quoted(key)))?
+            }
+            None => after.split_once([' ', '\t']).unwrap_or((after, "")),
+        };
+        let key = key.to_ascii_lowercase();
+        if value.is_empty() {
+            return Err(format!("{} has no value", quoted(&key)));
+        } else if pairs.iter().any(|(earlier, _)| *earlier == key) {
+            return Err(format!("{} appears twice", quoted(&key)));
+        } else if pairs.len() == MOST_PAIRS {
+            return Err(format!("more than {MOST_PAIRS} settings on one line"));
+        }
+        pairs.push((key, value));
+        rest = later.trim_start();
+    }
+    Ok(pairs)
+}
+
+pub(crate) fn parse_switch(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" => Ok(true),
+        "false" | "no" | "off" => Ok(false),
+        _ => Err(format!("expected true or false, not {}", quoted(text))),
+    }
+}
+
+/// A token (RFC 9110 section 9.1), without the bar that older formats put between methods.
+pub(crate) fn parse_method(text: &str) -> Result<Box<str>, String> {
+    if text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`~".contains(&byte)) {
+        Ok(text.into())
+    } else {
+        Err(format!("{} is not a single method", quoted(text)))
+    }
+}
+
+fn is_invisible(character: char) -> bool {
+    let blank = character.is_control() || character.is_whitespace() || matches!(character, '\u{200b}' | '\u{feff}');
+    blank && !matches!(character, ' ' | '\t')
+}
+
+fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
+    let failed = |error| format!("cannot read {}: {error}", path.display());
+    // Opening a pipe would block, and a device may never end. A link to /dev/null is a usual way to empty a file.
+    if !fs::metadata(path).map_err(failed)?.is_file()
+        && !fs::canonicalize(path).is_ok_and(|to| to == Path::new("/dev/null"))
+    {
+        return Err(format!("{} is not a regular file", path.display()));
+    }
+    let mut bytes = Vec::new();
+    fs::File::open(path).and_then(|file| file.take(LARGEST_FILE_BYTES + 1).read_to_end(&mut bytes)).map_err(failed)?;
+    if bytes.len() as u64 > LARGEST_FILE_BYTES {
+        return Err(format!("the file is larger than {} MiB", LARGEST_FILE_BYTES >> 20));
+    }
+    Ok(bytes)
+}
+
+fn decode(bytes: &[u8]) -> Result<String, String> {
+    // Without a mark, UTF-16 shows in the zero half of its first character, which is ASCII in every format.
+    let text = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err("the file is UTF-32; save it as UTF-8".into()),
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
+        _ => String::from_utf8_lossy(bytes).into_owned(),
+    };
+    if text.contains('\0') {
+        return Err("the file holds NUL bytes, so it is not text".into());
+    }
+    // Joined files leave a mark at the start of a line, and DOS tools leave Ctrl-Z at the end.
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n").replace("\n\u{feff}", "\n"))
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
+    let (units, []) = bytes.as_chunks() else {
+        return Err("the file looks like UTF-16 but ends in half a character; save it as UTF-8".into());
+    };
+    Ok(char::decode_utf16(units.iter().copied().map(unit)).map(|decoded| decoded.unwrap_or(UNDECODED)).collect())
+}

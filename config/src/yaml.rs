@@ -1,0 +1,218 @@
+//! YAML as a tree whose nodes know their lines, so that every problem can name one.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use yaml_rust2::parser::{Event, Parser};
+use yaml_rust2::scanner::TScalarStyle;
+
+use crate::problem::{Place, Problems, quoted, unknown};
+use crate::text::Source;
+
+const DEEPEST: usize = 32;
+/// Counted as if every alias were written out, which refuses a document that expands without bound.
+const MOST_NODES: usize = 2_000_000;
+
+#[derive(Clone)]
+pub(crate) struct Node {
+    pub place: Place,
+    content: Content,
+}
+
+#[derive(Clone)]
+enum Content {
+    Null,
+    Scalar(Rc<str>),
+    Sequence(Rc<[Node]>),
+    /// Keys and values in turn.
+    Mapping(Rc<[Node]>),
+}
+
+/// The entries of a mapping whose keys have been checked.
+pub(crate) struct Fields<'a> {
+    place: &'a Place,
+    entries: Vec<(&'a str, &'a Node)>,
+}
+
+/// The file's one document. Nothing if it is empty, or malformed, which is reported.
+pub(crate) fn parse(source: &Source, problems: &mut Problems) -> Option<Node> {
+    let parser = Parser::new_from_str(&source.text);
+    let mut reader = Reader { source, parser, anchors: HashMap::new(), nodes: 0 };
+    reader.document().map_err(|(place, cause)| problems.error(&place, cause)).ok()?
+}
+
+impl Node {
+    /// The items of a sequence. Any other node stands for a sequence of itself, and null for an empty one.
+    pub fn items(&self) -> &[Node] {
+        match &self.content {
+            Content::Null => &[],
+            Content::Sequence(items) => items,
+            _ => std::slice::from_ref(self),
+        }
+    }
+
+    /// Converts a scalar, reporting a failure at its line.
+    pub fn parse<T>(&self, convert: impl FnOnce(&str) -> Result<T, String>, problems: &mut Problems) -> Option<T> {
+        let converted = match &self.content {
+            Content::Scalar(text) if !text.is_empty() => convert(text),
+            Content::Scalar(_) | Content::Null => Err("a value is missing".into()),
+            _ => Err("expected a single value, not a list or a mapping".into()),
+        };
+        problems.check(&self.place, converted)
+    }
+
+    /// The entries of a mapping, reporting each key that is repeated or not among `known`.
+    pub fn fields(&self, known: &[&str], problems: &mut Problems) -> Option<Fields<'_>> {
+        let Content::Mapping(nodes) = &self.content else {
+            problems.error(&self.place, format!("expected a mapping with keys among {}", known.join(", ")));
+            return None;
+        };
+        let mut fields = Fields { place: &self.place, entries: Vec::new() };
+        let mut merged = Vec::new();
+        for [key, value] in nodes.as_chunks().0 {
+            match &key.content {
+                Content::Scalar(name) if &**name == "<<" => merged.extend(value.items()),
+                Content::Scalar(name) if !known.contains(&&**name) => {
+                    problems.error(&key.place, unknown("key", name, known))
+                }
+                Content::Scalar(name) if fields.get(name).is_some() => {
+                    problems.error(&key.place, format!("the key {} appears twice", quoted(name)));
+                }
+                Content::Scalar(name) => fields.entries.push((name, value)),
+                _ => problems.error(&key.place, "a key must be a word"),
+            }
+        }
+        // Lookups take the first entry, so a mapping's own keys win over merged ones.
+        fields
+            .entries
+            .extend(merged.into_iter().filter_map(|node| node.fields(known, problems)).flat_map(|more| more.entries));
+        Some(fields)
+    }
+}
+
+impl<'a> Fields<'a> {
+    pub fn get(&self, key: &str) -> Option<&'a Node> {
+        self.entries.iter().find(|(name, _)| *name == key).map(|(_, node)| *node)
+    }
+
+    pub fn required(&self, key: &str, problems: &mut Problems) -> Option<&'a Node> {
+        problems.check(self.place, self.get(key).ok_or_else(|| format!("the key \"{key}\" is missing")))
+    }
+
+    /// Converts the scalar under an optional key.
+    pub fn parse<T>(
+        &self,
+        key: &str,
+        convert: impl FnOnce(&str) -> Result<T, String>,
+        problems: &mut Problems,
+    ) -> Option<T> {
+        self.get(key)?.parse(convert, problems)
+    }
+}
+
+type Failure = (Place, String);
+
+struct Reader<'a> {
+    source: &'a Source,
+    parser: Parser<std::str::Chars<'a>>,
+    anchors: HashMap<usize, Anchored>,
+    nodes: usize,
+}
+
+/// A node that aliases can name, with its size and depth when written out.
+#[derive(Clone)]
+struct Anchored {
+    node: Node,
+    nodes: usize,
+    height: usize,
+}
+
+impl Reader<'_> {
+    fn document(&mut self) -> Result<Option<Node>, Failure> {
+        let mut root = None;
+        loop {
+            match self.next()? {
+                (Event::StreamEnd, _) => return Ok(root),
+                (Event::StreamStart | Event::DocumentStart | Event::DocumentEnd | Event::Nothing, _) => {}
+                (event, place) => match self.node(event, place, 0)?.0 {
+                    Node { content: Content::Null, .. } => {}
+                    Node { place, .. } if root.is_some() => {
+                        return Err((place, "a second YAML document starts here".into()));
+                    }
+                    node => root = Some(node),
+                },
+            }
+        }
+    }
+
+    fn next(&mut self) -> Result<(Event, Place), Failure> {
+        match self.parser.next_token() {
+            Ok((event, marker)) => Ok((event, self.source.place(marker.line()))),
+            Err(error) => Err((self.source.place(error.marker().line()), format!("bad YAML: {}", error.info()))),
+        }
+    }
+
+    /// The node that `event` starts, and how many levels it has.
+    fn node(&mut self, event: Event, mut place: Place, depth: usize) -> Result<(Node, usize), Failure> {
+        let nodes_before = self.nodes;
+        self.count(1, depth, &place)?;
+        let (content, anchor, height) = match event {
+            Event::Scalar(text, TScalarStyle::Plain, anchor, _) if matches!(&*text, "" | "~" | "null") => {
+                (Content::Null, anchor, 1)
+            }
+            Event::Scalar(text, _, anchor, _) => {
+                self.count(text.len() / 64, depth, &place)?;
+                (Content::Scalar(text.into()), anchor, 1)
+            }
+            Event::SequenceStart(anchor, _) => {
+                let (items, height) = self.children(depth)?;
+                (Content::Sequence(items), anchor, height)
+            }
+            Event::MappingStart(anchor, _) => {
+                let (entries, height) = self.children(depth)?;
+                place = entries.first().map_or(place, |key| key.place.clone());
+                (Content::Mapping(entries), anchor, height)
+            }
+            Event::Alias(anchor) => {
+                let Some(Anchored { node, nodes, height }) = self.anchors.get(&anchor).cloned() else {
+                    return Err((place, "this alias refers to a node that contains it".into()));
+                };
+                self.count(nodes, depth + height, &place)?;
+                return Ok((node, height));
+            }
+            _ => return Err((place, "bad YAML: a value is missing".into())),
+        };
+        let node = Node { place, content };
+        if anchor != 0 {
+            self.anchors.insert(anchor, Anchored { node: node.clone(), nodes: self.nodes - nodes_before, height });
+        }
+        Ok((node, height))
+    }
+
+    fn children(&mut self, depth: usize) -> Result<(Rc<[Node]>, usize), Failure> {
+        let (mut children, mut tallest) = (Vec::<Node>::new(), 0);
+        loop {
+            let (event, place) = self.next()?;
+            if matches!(event, Event::SequenceEnd | Event::MappingEnd) {
+                return Ok((children.into(), tallest + 1));
+            }
+            let (mut child, height) = self.node(event, place, depth + 1)?;
+            // The parser places a missing value at whatever follows it, which may be lines away.
+            if let (Content::Null, Some(key)) = (&child.content, children.last()) {
+                child.place = key.place.clone();
+            }
+            tallest = tallest.max(height);
+            children.push(child);
+        }
+    }
+
+    fn count(&mut self, nodes: usize, depth: usize, place: &Place) -> Result<(), Failure> {
+        self.nodes += nodes;
+        if depth > DEEPEST {
+            return Err((place.clone(), format!("the YAML is nested more than {DEEPEST} levels deep")));
+        } else if self.nodes > MOST_NODES {
+            return Err((place.clone(), format!("the YAML expands to more than {MOST_NODES} values")));
+        }
+        Ok(())
+    }
+}
