@@ -169,10 +169,15 @@ impl Request {
         self.split_query().0
     }
 
+    #[inline]
+    pub fn path_and_query(&self) -> &[u8] {
+        self.fields.at(self.path_and_query)
+    }
+
     /// The path, and the query with its `?`.
     #[inline]
     pub fn split_query(&self) -> (&[u8], &[u8]) {
-        let whole = self.fields.at(self.path_and_query);
+        let whole = self.path_and_query();
         whole.split_at(memchr::memchr(b'?', whole).unwrap_or(whole.len()))
     }
 

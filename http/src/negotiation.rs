@@ -1,0 +1,92 @@
+//! The `Accept` family (RFC 9110 section 12.5).
+
+use ringroad_config::NormalizeAe;
+
+use crate::syntax::{members, split_once};
+use crate::{Fields, Name};
+
+/// Reduces `Accept-Encoding` to a few values, so that a URL has few variants.
+pub fn normalise_accept_encoding(request: &mut Fields, mode: NormalizeAe) {
+    if mode == NormalizeAe::Off || !request.has(Name::AcceptEncoding) {
+        return;
+    }
+    let brotli = mode != NormalizeAe::Gzip && asks_for_coding(request, "br");
+    match (brotli, asks_for_coding(request, "gzip")) {
+        (true, true) if mode == NormalizeAe::BrotliAndGzip => request.set(Name::AcceptEncoding, "br, gzip"),
+        (true, _) => request.set(Name::AcceptEncoding, "br"),
+        (false, true) => request.set(Name::AcceptEncoding, "gzip"),
+        (false, false) => request.remove(Name::AcceptEncoding),
+    }
+}
+
+/// Whether the request names `coding` with a weight above zero.
+fn asks_for_coding(request: &Fields, coding: &str) -> bool {
+    request.members(Name::AcceptEncoding).map(weighted).any(|(name, wanted)| wanted && same_coding(name, coding.as_bytes()))
+}
+
+pub(crate) fn accepts_type(request: &Fields, response: &Fields) -> bool {
+    response.get(Name::ContentType).is_none_or(|content_type| {
+        let offered = weighted(content_type).0;
+        accepts(request, "accept", |range| match range.strip_suffix(b"*") {
+            Some(b"*/") => Some(0),
+            Some(family) => starts_with_ignoring_case(offered, family).then_some(1),
+            None => range.eq_ignore_ascii_case(offered).then_some(2),
+        })
+    })
+}
+
+pub(crate) fn accepts_charset(request: &Fields, response: &Fields) -> bool {
+    let parameters = response.get(Name::ContentType).unwrap_or_default().split(|&byte| byte == b';');
+    let mut pairs = parameters.filter_map(|parameter| split_once(parameter.trim_ascii(), b'='));
+    pairs.find(|(name, _)| name.eq_ignore_ascii_case(b"charset")).is_none_or(|(_, charset)| {
+        let charset = charset.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(charset);
+        accepts(request, "accept-charset", |name| exact_or_any(name, name.eq_ignore_ascii_case(charset)))
+    })
+}
+
+pub(crate) fn accepts_language(request: &Fields, response: &Fields) -> bool {
+    !response.has(Name::ContentLanguage)
+        || response.members(Name::ContentLanguage).any(|tag| {
+            accepts(request, "accept-language", |range| {
+                let covers = starts_with_ignoring_case(tag, range) && matches!(tag.get(range.len()), None | Some(b'-'));
+                exact_or_any(range, covers)
+            })
+        })
+}
+
+pub(crate) fn accepts_coding(request: &Fields, response: &Fields) -> bool {
+    response.members(Name::ContentEncoding).filter(|coding| !coding.eq_ignore_ascii_case(b"identity")).all(|coding| {
+        request.has(Name::AcceptEncoding)
+            && accepts(request, "accept-encoding", |name| exact_or_any(name, same_coding(name, coding)))
+    })
+}
+
+/// Whether the most specific member that matches has a weight above zero. An absent field accepts anything.
+fn accepts(request: &Fields, field: &str, specificity: impl Fn(&[u8]) -> Option<usize>) -> bool {
+    let matching = request.named(field).flat_map(members).map(weighted);
+    let best = matching.filter_map(|(name, wanted)| Some((specificity(name)?, wanted))).max();
+    best.map_or_else(|| request.named(field).next().is_none(), |(_, wanted)| wanted)
+}
+
+fn exact_or_any(name: &[u8], matches: bool) -> Option<usize> {
+    if name == b"*" { Some(0) } else { matches.then_some(name.len()) }
+}
+
+/// A member's name, and whether its weight is above zero.
+fn weighted(member: &[u8]) -> (&[u8], bool) {
+    let mut parts = member.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
+    let name = parts.next().unwrap_or_default();
+    let is_zero = |part: &[u8]| matches!(part, [b'q' | b'Q', b'=', b'0', rest @ ..] if rest.iter().all(|byte| b".0".contains(byte)));
+    (name, !parts.any(is_zero))
+}
+
+fn same_coding(one: &[u8], other: &[u8]) -> bool {
+    fn plain(coding: &[u8]) -> &[u8] {
+        if coding.eq_ignore_ascii_case(b"x-gzip") { b"gzip" } else { coding }
+    }
+    plain(one).eq_ignore_ascii_case(plain(other))
+}
+
+pub(crate) fn starts_with_ignoring_case(text: &[u8], prefix: &[u8]) -> bool {
+    text.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix))
+}

@@ -1,0 +1,130 @@
+//! What a shared cache may do for one request: RFC 9111, as the operator's records and rules adjust it.
+
+mod freshness;
+mod storing;
+mod variants;
+
+use ringroad_config::{CacheControl, CookieCaching, Records};
+
+pub use freshness::Usability;
+pub use storing::NotStored;
+
+use crate::negotiation::starts_with_ignoring_case;
+use crate::{Fields, Method, Name, Request, RequestDirectives};
+
+#[derive(Clone, Copy)]
+pub struct Policy<'a> {
+    records: &'a Records,
+    rules: &'a CacheControl,
+    request: &'a Request,
+    /// Without those that the operator has the cache ignore.
+    directives: RequestDirectives,
+}
+
+/// Why a request goes past the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bypass {
+    CacheOff,
+    Method,
+    NeverCacheRule,
+    LooksDynamic,
+    RequestBody,
+    /// `If-Match` and `If-Unmodified-Since` are for the origin to judge (RFC 9111 section 4.3.2).
+    Precondition,
+    RangeLookupOff,
+}
+
+impl Bypass {
+    pub fn token(self) -> &'static str {
+        match self {
+            Self::CacheOff => "cache-off",
+            Self::Method => "method",
+            Self::NeverCacheRule => "never-cache",
+            Self::LooksDynamic => "looks-dynamic",
+            Self::RequestBody => "request-body",
+            Self::Precondition => "precondition",
+            Self::RangeLookupOff => "range-lookup-off",
+        }
+    }
+}
+
+impl<'a> Policy<'a> {
+    #[inline]
+    pub fn new(records: &'a Records, rules: &'a CacheControl, request: &'a Request) -> Self {
+        let mut directives = RequestDirectives::of(&request.fields);
+        if records.http_cache_ignore_client_no_cache || rules.ignore_client_no_cache {
+            (directives.no_cache, directives.no_store) = (false, false);
+        }
+        if records.http_cache_ignore_client_cc_max_age {
+            directives.max_age = None;
+        }
+        Self { records, rules, request, directives }
+    }
+
+    #[inline]
+    pub fn bypass(&self) -> Option<Bypass> {
+        let Self { records, rules, request, .. } = self;
+        let is_post = request.method == Method::Post && records.http_cache_post_method;
+        Some(if !records.http_cache_http {
+            Bypass::CacheOff
+        } else if !is_post && !matches!(request.method, Method::Get | Method::Head) {
+            Bypass::Method
+        } else if rules.never_cache {
+            Bypass::NeverCacheRule
+        } else if !records.http_cache_cache_urls_that_look_dynamic && rules.ttl.is_none() && looks_dynamic(request) {
+            Bypass::LooksDynamic
+        } else if !is_post && !request.framing.is_empty() {
+            Bypass::RequestBody
+        } else if request.fields.has_any(&[Name::IfMatch, Name::IfUnmodifiedSince]) {
+            Bypass::Precondition
+        } else if !records.http_cache_range_lookup && request.fields.has(Name::Range) {
+            Bypass::RangeLookupOff
+        } else {
+            return None;
+        })
+    }
+
+    /// Whether the origin must not be asked.
+    pub fn only_if_cached(&self) -> bool {
+        self.directives.only_if_cached
+    }
+
+    /// Whether the client insists on an answer that the origin gave to this very request.
+    pub fn wants_own_fetch(&self) -> bool {
+        self.directives.no_cache || self.directives.no_store
+    }
+
+    fn ignores_server_no_cache(&self) -> bool {
+        self.records.http_cache_ignore_server_no_cache || self.rules.ignore_server_no_cache
+    }
+
+    #[inline]
+    fn is_authorised(&self) -> bool {
+        self.request.fields.has(Name::Authorization) && !self.records.http_cache_ignore_authentication
+    }
+
+    /// Whether cookies keep `response` from being stored for, or served to, this request.
+    #[inline]
+    fn cookies_forbid(&self, response: &Fields, is_public: bool) -> bool {
+        let mode = self.rules.cookies.unwrap_or(self.records.http_cache_cache_responses_to_cookies);
+        let sets_cookie = response.has(Name::SetCookie);
+        let is = |family| starts_with_ignoring_case(response.get(Name::ContentType).unwrap_or_default(), family);
+        match mode {
+            CookieCaching::Always => false,
+            _ if !sets_cookie && !self.request.fields.has(Name::Cookie) => false,
+            CookieCaching::Never => true,
+            CookieCaching::Images => !is(b"image"),
+            CookieCaching::NotText => is(b"text"),
+            CookieCaching::NotTextUnlessPublic => is(b"text") && sets_cookie && !is_public,
+        }
+    }
+}
+
+fn looks_dynamic(request: &Request) -> bool {
+    let (path, query) = request.split_query();
+    let ends_in_asp = path.last_chunk::<4>().is_some_and(|end| end.eq_ignore_ascii_case(b".asp"));
+    query.len() > 1
+        || path.contains(&b';')
+        || ends_in_asp
+        || path.windows(3).any(|part| part.eq_ignore_ascii_case(b"cgi"))
+}

@@ -1,0 +1,125 @@
+//! Whether a response may be stored (RFC 9111 section 3).
+
+use std::time::Duration;
+
+use ringroad_config::RequiredHeaders;
+
+use super::Policy;
+use crate::conditional::has_validator;
+use crate::{Exchanged, Method, Name, Response, Selector, Stored, Timestamp};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NotStored {
+    RequestNoStore,
+    NoStore,
+    Private,
+    /// `no-cache`, and no validator to revalidate it with.
+    NoCache,
+    Authorization,
+    Cookies,
+    Status,
+    NoLifetime,
+    VaryAll,
+    TooLarge,
+    /// A part that cannot be joined with others safely.
+    Partial,
+}
+
+impl NotStored {
+    pub fn token(self) -> &'static str {
+        match self {
+            Self::RequestNoStore => "request-no-store",
+            Self::NoStore => "no-store",
+            Self::Private => "private",
+            Self::NoCache => "no-cache",
+            Self::Authorization => "authorization",
+            Self::Cookies => "cookies",
+            Self::Status => "status",
+            Self::NoLifetime => "no-lifetime",
+            Self::VaryAll => "vary",
+            Self::TooLarge => "too-large",
+            Self::Partial => "partial",
+        }
+    }
+}
+
+impl Policy<'_> {
+    /// What the cache may keep of `response`, which stands for a whole body.
+    pub fn store(&self, response: &Response, exchanged: Exchanged) -> Result<Stored, NotStored> {
+        if self.directives.no_store {
+            return Err(NotStored::RequestNoStore);
+        }
+        // These answer the request's conditions or its framing, not its URL.
+        if matches!(response.status, ..200 | 206 | 304 | 412 | 416 | 417) {
+            return Err(NotStored::Status);
+        }
+        let selector = Selector::new(&response.fields, &self.request.fields).ok_or(NotStored::VaryAll)?;
+        let stored = Stored::new(response, selector, exchanged);
+        self.check_sharing(response, &stored)?;
+        self.check_lifetime(stored)
+    }
+
+    fn check_sharing(&self, response: &Response, stored: &Stored) -> Result<(), NotStored> {
+        let directives = &stored.directives;
+        let challenges = response.fields.has(Name::WwwAuthenticate) && !self.records.http_cache_ignore_authentication;
+        if challenges || self.is_authorised() && !directives.shares_authorised() {
+            return Err(NotStored::Authorization);
+        }
+        if self.rules.ttl.is_some() {
+            return Ok(());
+        }
+        if directives.private {
+            return Err(NotStored::Private);
+        }
+        if self.cookies_forbid(&response.fields, directives.public) {
+            return Err(NotStored::Cookies);
+        }
+        // RFC 9111 section 5.2.2.3: with `must-understand`, the status decides and `no-store` is for older caches.
+        if directives.must_understand && !is_understood(response.status) {
+            return Err(NotStored::Status);
+        }
+        match self.ignores_server_no_cache() {
+            false if directives.no_store && !directives.must_understand => Err(NotStored::NoStore),
+            false if directives.no_cache && !has_validator(&response.fields) => Err(NotStored::NoCache),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_lifetime(&self, stored: Stored) -> Result<Stored, NotStored> {
+        let (records, status) = (self.records, stored.response.status);
+        let revalidates_always = stored.directives.no_cache && !self.ignores_server_no_cache();
+        if stored.explicit_lifetime.is_some() {
+            return Ok(stored);
+        }
+        if self.request.method == Method::Post && self.rules.ttl.is_none() {
+            return Err(NotStored::NoLifetime);
+        }
+        if records.http_negative_caching_enabled && records.http_negative_caching_list.contains(&status) {
+            return Ok(expiring_in(stored, records.http_negative_caching_lifetime));
+        }
+        let has_required = match records.http_cache_required_headers {
+            RequiredHeaders::Nothing => true,
+            RequiredHeaders::LastModifiedOrLifetime => stored.response.fields.has(Name::LastModified),
+            RequiredHeaders::Lifetime => false,
+        };
+        match status {
+            200 if has_required || revalidates_always || self.rules.ttl.is_some() => Ok(stored),
+            200 => Err(NotStored::NoLifetime),
+            203 | 300 | 301 | 308 | 410 => Ok(stored),
+            _ if stored.directives.public => Ok(stored),
+            _ => Err(NotStored::Status),
+        }
+    }
+}
+
+/// Writes the lifetime into `Expires`, so that caches further down keep to it too.
+fn expiring_in(mut stored: Stored, lifetime: Duration) -> Stored {
+    let end = stored.date.max(stored.received).unix_millis().saturating_add(lifetime.as_millis() as u64);
+    stored.response.fields.set(Name::Expires, Timestamp::from_unix_millis(end).to_http_date());
+    Stored::restore(stored.response, stored.selector, stored.received, stored.initial_age)
+}
+
+/// The final statuses that RFC 9110 defines.
+fn is_understood(status: u16) -> bool {
+    matches!(status, 200..=206 | 300..=305 | 307 | 308 | 400..=417 | 421 | 422 | 426 | 500..=505)
+}

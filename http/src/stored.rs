@@ -1,0 +1,97 @@
+//! A response as a cache keeps it, with what its age and lifetime are worked out from (RFC 9111 sections 3 and 4.2).
+
+use std::time::Duration;
+
+use crate::directives::{ResponseDirectives, seconds};
+use crate::{Name, Response, Selector, Timestamp};
+
+#[derive(Clone, Debug)]
+pub struct Stored {
+    /// Without `Age`, `Content-Length`, and whatever is for one client or one connection.
+    pub response: Response,
+    pub selector: Selector,
+    pub received: Timestamp,
+    /// How old it was when it was received.
+    pub initial_age: Duration,
+    /// A soft purge has made it stale, whatever its age.
+    pub expired: bool,
+    pub date: Timestamp,
+    pub(crate) directives: ResponseDirectives,
+    pub(crate) explicit_lifetime: Option<Duration>,
+}
+
+/// When a request left, and when its response came.
+#[derive(Clone, Copy, Debug)]
+pub struct Exchanged {
+    pub requested: Timestamp,
+    pub received: Timestamp,
+}
+
+impl Exchanged {
+    /// RFC 9111 section 4.2.3. `Date` counts whole seconds, so the apparent age does too.
+    pub fn initial_age(&self, response: &Response) -> Duration {
+        let apparent = response.fields.date(Name::Date).map_or(0, |date| self.received.since(date).as_secs());
+        let told = response.fields.members(Name::Age).next().and_then(seconds).unwrap_or_default();
+        Duration::from_secs(apparent).max(told + self.received.since(self.requested))
+    }
+}
+
+impl Stored {
+    /// Takes from `response`, which has lost its hop-by-hop fields, the part that may be shared.
+    pub fn new(response: &Response, selector: Selector, exchanged: Exchanged) -> Self {
+        let mut stored = Self::restore(response.clone(), selector, exchanged.received, exchanged.initial_age(response));
+        let withheld = &stored.directives.withheld;
+        stored.response.fields.retain(|field| {
+            !matches!(field.known, Some(Name::Age | Name::ContentLength | Name::SetCookie))
+                && !field.name.eq_ignore_ascii_case(b"set-cookie2")
+                && !withheld.iter().any(|name| name.eq_ignore_ascii_case(field.name))
+        });
+        stored
+    }
+
+    /// Rebuilds one from what was written to disk.
+    pub fn restore(response: Response, selector: Selector, received: Timestamp, initial_age: Duration) -> Self {
+        let directives = ResponseDirectives::of(&response.fields);
+        let date = response.fields.date(Name::Date).unwrap_or(received);
+        // An `Expires` that is not one valid date lies in the past (RFC 9111 section 5.3).
+        let expires = (!directives.targeted && response.fields.has(Name::Expires))
+            .then(|| response.fields.date(Name::Expires).map_or(Duration::ZERO, |expires| expires.since(date)));
+        let explicit_lifetime = directives.s_maxage.or(directives.max_age).or(expires);
+        Self { response, selector, received, initial_age, expired: false, date, directives, explicit_lifetime }
+    }
+
+    /// The stored response with the fields of a 304 or of the answer to a HEAD (RFC 9111 section 3.2). Fields that
+    /// describe the stored bytes stay as they are.
+    pub fn updated_by(&self, update: &Response) -> Response {
+        let describes_bytes = |known| {
+            matches!(known, Some(Name::ContentLength | Name::ContentEncoding | Name::ContentRange))
+                || known == Some(Name::ETag) && self.response.fields.has(Name::ETag)
+        };
+        let updates = || update.fields.iter().filter(|field| !describes_bytes(field.known));
+        let mut response = self.response.clone();
+        response.fields.retain(|old| !updates().any(|new| new.name.eq_ignore_ascii_case(old.name)));
+        updates().for_each(|field| response.fields.append(field.name, field.value));
+        response
+    }
+
+    #[inline]
+    pub fn age(&self, now: Timestamp) -> Duration {
+        self.initial_age + now.since(self.received)
+    }
+
+    /// Whether a directive gives the lifetime, so that `Expires` has no say.
+    pub fn has_max_age(&self) -> bool {
+        self.directives.max_age.or(self.directives.s_maxage).is_some()
+    }
+
+    /// The values of `Surrogate-Key` and `Cache-Tag`.
+    pub fn tags(&self) -> impl Iterator<Item = &[u8]> {
+        let fields = &self.response.fields;
+        fields.lines(Name::SurrogateKey).chain(fields.lines(Name::CacheTag)).flat_map(split_tags)
+    }
+}
+
+/// Tags are separated by spaces or commas.
+pub fn split_tags(list: &[u8]) -> impl Iterator<Item = &[u8]> {
+    list.split(|byte| b" \t,".contains(byte)).filter(|tag| !tag.is_empty())
+}

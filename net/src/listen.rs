@@ -1,0 +1,33 @@
+//! One listening socket per core on the same address; the kernel spreads connections over them.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+
+use socket2::{Domain, Socket, Type};
+
+/// With no `backlog`, the kernel's limit applies.
+pub fn listen_per_core(address: SocketAddr, cores: usize, backlog: Option<u32>) -> io::Result<Vec<TcpListener>> {
+    // `SO_REUSEPORT` would let us share the port with another server unawares; a plain bind notices one.
+    let probe = socket(address)?;
+    probe.bind(&address.into())?;
+    let address = probe.local_addr()?;
+    drop(probe);
+    let listen = |_| {
+        let listener = socket(address.as_socket().ok_or(io::ErrorKind::Unsupported)?)?;
+        listener.set_reuse_port(true)?;
+        listener.set_tcp_nodelay(true)?;
+        listener.bind(&address)?;
+        listener.listen(backlog.and_then(|backlog| backlog.try_into().ok()).unwrap_or(i32::MAX))?;
+        Ok(listener.into())
+    };
+    (0..cores).map(listen).collect()
+}
+
+fn socket(address: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    Ok(socket)
+}
