@@ -7,7 +7,7 @@ use index::Index;
 
 use crate::problem::{Place, Problems};
 use crate::text::Source;
-use crate::url::{Scheme, Target, split_query};
+use crate::url::{Scheme, Target, split_query, unrooted};
 
 /// The rules of `remap.config`.
 #[derive(Debug, Default)]
@@ -22,7 +22,7 @@ pub struct Remap {
 pub struct Rule {
     /// The server that requests name; without it, any.
     from: Option<Target>,
-    /// Both paths are kept without their first slash.
+    /// Both paths are kept without leading slashes.
     from_path: Box<str>,
     pub to: Target,
     to_path: Box<str>,
@@ -35,8 +35,7 @@ impl Remap {
     #[inline]
     pub fn find(&self, scheme: Scheme, host: &[u8], port: u16, path_and_query: &[u8]) -> Option<&Rule> {
         // No rule holds a question mark, so a query never extends a match and need not be cut off.
-        let path = path_and_query.strip_prefix(b"/").unwrap_or(path_and_query);
-        self.rules.get(self.forward.find(scheme, host, port, path)?)
+        self.rules.get(self.forward.find(scheme, host, port, unrooted(path_and_query))?)
     }
 
     /// Every rule, in file order.
@@ -67,7 +66,9 @@ impl Rule {
         out.push(b'/');
         out.extend_from_slice(self.to_path.as_bytes());
         // Traffic Server joins the two with one slash, except that it adds none after a prefix that it replaced.
-        if self.to_path.is_empty() || self.to_path.ends_with('/') {
+        if self.to_path.is_empty() {
+            rest = unrooted(rest);
+        } else if self.to_path.ends_with('/') {
             rest = rest.strip_prefix(b"/").unwrap_or(rest);
         } else if self.from_path.is_empty() && !rest.is_empty() {
             out.push(b'/');

@@ -49,7 +49,7 @@ impl fmt::Display for Target {
     }
 }
 
-/// The server and the path of an absolute URL. The path comes without its first slash, and the host may be empty.
+/// The server and the path of an absolute URL. The path comes without leading slashes, and the host may be empty.
 pub(crate) fn parse(text: &str) -> Result<(Target, &str), String> {
     let (scheme, rest) =
         text.split_once("://").ok_or_else(|| format!("{} does not start with http:// or https://", quoted(text)))?;
@@ -70,7 +70,7 @@ pub(crate) fn parse(text: &str) -> Result<(Target, &str), String> {
             quoted(host)
         ));
     }
-    Ok((Target { scheme, host: host.to_ascii_lowercase(), port }, path))
+    Ok((Target { scheme, host: host.to_ascii_lowercase(), port }, path.trim_start_matches('/')))
 }
 
 /// A path in a rule is compared with, or written into, a request line.
@@ -89,8 +89,14 @@ pub(crate) fn parse_port(text: &str) -> Result<u16, String> {
     port.ok_or_else(|| format!("{} is not a port from 1 to 65535", quoted(text)))
 }
 
-/// A request's path without its first slash, and its query with the question mark.
+/// Drops every leading slash, as Traffic Server does. Otherwise `//admin` would slip past a rule for `/admin`.
+#[inline]
+pub(crate) fn unrooted(path: &[u8]) -> &[u8] {
+    &path[path.iter().take_while(|byte| **byte == b'/').count()..]
+}
+
+/// A request's path without its leading slashes, and its query with the question mark.
 pub(crate) fn split_query(path_and_query: &[u8]) -> (&[u8], &[u8]) {
-    let rest = path_and_query.strip_prefix(b"/").unwrap_or(path_and_query);
+    let rest = unrooted(path_and_query);
     rest.split_at(memchr::memchr(b'?', rest).unwrap_or(rest.len()))
 }

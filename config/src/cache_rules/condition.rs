@@ -23,7 +23,7 @@ pub(super) enum Condition {
     UrlPattern(Regex),
     Port(RangeInclusive<u16>),
     Scheme(Scheme),
-    /// Without its first slash.
+    /// Without leading slashes.
     Prefix(Box<str>),
     Suffix(Vec<Box<str>>),
     Method(Box<str>),

@@ -92,7 +92,7 @@ fn read_rule(line: &str, place: &Place, problems: &mut Problems) -> Option<Rule>
 
 pub(super) fn parse_map(from: &str, to: &str, place: &Place) -> Result<Rule, String> {
     let (from, from_path) = match from.strip_prefix('/') {
-        Some(path) => url::check_path(path).map(|()| (None, path))?,
+        Some(path) => url::check_path(path).map(|()| (None, path.trim_start_matches('/')))?,
         None => url::parse(from).map(|(from, path)| (Some(from).filter(|from| !from.host.is_empty()), path))?,
     };
     let (target, to_path) = url::parse(to)?;

@@ -55,7 +55,7 @@ impl Index {
         index
     }
 
-    /// The rank of the rule for a request. `path` comes without its first slash.
+    /// The rank of the rule for a request. `path` comes without leading slashes.
     #[inline]
     pub fn find(&self, scheme: Scheme, host: &[u8], port: u16, path: &[u8]) -> Option<usize> {
         let site = self

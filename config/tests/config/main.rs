@@ -1,0 +1,11 @@
+//! Loads folders as an operator would write them, and checks what comes of them.
+
+mod access;
+mod cache_rules;
+mod folder;
+mod loading;
+mod mutations;
+mod records;
+mod reference;
+mod remap;
+mod storage;

@@ -1,0 +1,135 @@
+use std::collections::HashSet;
+use std::time::Duration;
+
+use ringroad_config::{Record, RecordError, Records, Status, Value, Via};
+
+use crate::folder::{Folder, assert_refused};
+
+fn records(lines: &[&str]) -> Folder {
+    Folder::with("records.config", lines.iter().map(|line| format!("CONFIG proxy.config.{line}\n")).collect::<String>())
+}
+
+fn ports(value: &str) -> Folder {
+    records(&[&format!("http.server_ports STRING {value}")])
+}
+
+#[test]
+fn values_of_every_type_reach_their_fields() {
+    let config = records(&[
+        "cache.ram_cache.size INT 2G # plenty",
+        "cache.max_doc_size INT 0x100",
+        "http.cache.heuristic_lm_factor FLOAT 0.25",
+        "http.response_server_str STRING Edge #1 (café)",
+        "http.request_via_str STRING NULL",
+        "http.insert_response_via_str INT 2",
+        "http.transaction_active_timeout_in INT 0",
+        "http.negative_caching_list STRING 404 500-502",
+    ])
+    .clean();
+
+    assert_eq!(config.records.cache_ram_cache_size, Some(2 << 30));
+    assert_eq!(config.records.cache_max_doc_size, Some(256));
+    assert_eq!(config.records.http_cache_heuristic_lm_factor, 0.25);
+    assert_eq!(&*config.records.http_response_server_str, "Edge #1 (café)");
+    assert_eq!(&*config.records.http_request_via_str, "");
+    assert_eq!(config.records.http_insert_response_via_str, Via::Codes);
+    assert_eq!(config.records.http_transaction_active_timeout_in, None);
+    assert_eq!(*config.records.http_negative_caching_list, [404, 500, 501, 502]);
+}
+
+#[test]
+fn a_later_line_wins_and_a_variable_wins_over_both() {
+    let folder = records(&["exec_thread.limit INT 0", "exec_thread.limit INT 5"]);
+
+    assert_eq!(folder.clean().records.exec_thread_limit, 5);
+    let folder = folder.variable("PROXY_CONFIG_EXEC_THREAD_LIMIT", "7");
+    assert_eq!(folder.clean().records.exec_thread_limit, 7);
+    folder.variable("PROXY_CONFIG_EXEC_THREAD_LIMIT", "many").fails(&["PROXY_CONFIG_EXEC_THREAD_LIMIT: proxy.config."]);
+}
+
+#[test]
+fn records_without_effect_are_named_when_they_are_in_use() {
+    let lines =
+        ["http.cache.htp INT 1", "accept_threads INT 1", "task_threads INT 9", "http2.max_frame_size INT 32768"];
+
+    records(&lines).variable("PROXY_CONFIG_NONSENSE", "1").warns(&[
+        "PROXY_CONFIG_NONSENSE: this variable names no record",
+        "records.config:1: unknown record \"proxy.config.http.cache.htp\"; did you mean \"proxy.config.http.cache.http\"?",
+        "records.config:3: proxy.config.task_threads does not apply",
+        "records.config:4: proxy.config.http2.max_frame_size is not supported",
+    ]);
+}
+
+#[test]
+fn bad_lines_name_their_cause() {
+    assert_refused(
+        "records.config",
+        &[
+            ("CONFG proxy.config.http.cache.http INT 1", "did you mean \"CONFIG\""),
+            ("CONFIG proxy.config.http.cache.http 1", "expected INT, FLOAT or STRING"),
+            ("CONFIG proxy.config.http.cache.http INT 2", "must be 0 or 1"),
+            ("CONFIG proxy.config.cache.ram_cache.size INT 1.5G", "must be an integer"),
+            ("CONFIG proxy.config.http.cache.heuristic_lm_factor FLOAT NaN", "must be a number"),
+            ("CONFIG proxy.config.http.normalize_ae INT 9", "one of 0 (left alone)"),
+            ("CONFIG proxy.config.http.anonymize_remove_cookie INT 1", "would reach the origin"),
+        ],
+    );
+}
+
+#[test]
+fn ports_become_addresses() {
+    let listen =
+        |folder: Folder| folder.load().0.unwrap().listen.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ");
+    let bound = "LOCAL proxy.local.incoming_ip_to_bind STRING 192.0.2.1";
+
+    assert_eq!(listen(records(&[])), "0.0.0.0:8080 [::]:8080");
+    assert_eq!(listen(ports("80:ip-in=127.0.0.1, ip-in=[::1]:81 82:IPv6")), "127.0.0.1:80 [::1]:81 [::]:82");
+    assert_eq!(listen(ports("80 443:ssl")), "0.0.0.0:80");
+    assert_eq!(listen(Folder::with("records.config", bound)), "192.0.2.1:8080 [::]:8080");
+    ports("80 443:ssl").warns(&["records.config:1: port 443 is not opened"]);
+}
+
+#[test]
+fn bad_ports_name_their_cause() {
+    let cases = [
+        ("70000", "above 65535"),
+        ("80 80", "listed twice"),
+        ("127.0.0.1:80", "write the address as ip-in=127.0.0.1"),
+        ("80:ipv6:ip-in=127.0.0.1", "other address family"),
+        ("80:pp", "not safe to open"),
+        ("443:ssl", "no plain HTTP port"),
+    ];
+    for (value, cause) in cases {
+        assert_refused("records.config", &[(&format!("CONFIG proxy.config.http.server_ports STRING {value}"), cause)]);
+    }
+}
+
+#[test]
+fn a_transaction_can_override_only_what_is_overridable() {
+    let shared = Records::default();
+    let mut own = shared.clone();
+    let name = "proxy.config.http.cache.max_stale_age";
+
+    own.override_for_transaction(name, "5").unwrap();
+
+    assert_eq!(own.http_cache_max_stale_age, Duration::from_secs(5));
+    assert_eq!((own.get(name), own.is_set(name)), (Some(Value::Int(5)), true));
+    assert_eq!((shared.get(name), shared.is_set(name)), (Some(Value::Int(604_800)), false));
+    let before = own.clone();
+    let mut refusal = |name, value| own.override_for_transaction(name, value).unwrap_err();
+    assert!(matches!(refusal(name, "-1"), RecordError::BadValue { .. }));
+    assert!(matches!(refusal("proxy.config.http.response_server_str", "a\r\nb: c"), RecordError::BadValue { .. }));
+    assert!(matches!(refusal("proxy.config.exec_thread.limit", "1"), RecordError::NotOverridable { .. }));
+    assert!(matches!(refusal("proxy.config.nonsense", "1"), RecordError::Unknown { .. }));
+    assert_eq!(own, before);
+}
+
+#[test]
+fn every_record_is_listed_once_and_accepts_its_default() {
+    let mut names = HashSet::new();
+    for record in Record::all() {
+        assert!(names.insert(record.name()), "{}", record.name());
+        assert_eq!(Records::default().set(&record.name(), record.default), Ok(()));
+        assert_eq!(matches!(record.status, Status::Works(_)), !record.limits().is_empty(), "{}", record.name());
+    }
+}
