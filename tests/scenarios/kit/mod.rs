@@ -1,0 +1,60 @@
+//! The test kit: a scripted origin, the real binary before it, and a client that hides nothing.
+//!
+//! It shares no code with the product, and every wait has a deadline. To make a stored response stale, give it an
+//! `Age` rather than sleeping.
+
+mod client;
+mod disk;
+mod gate;
+mod origin;
+mod proxy;
+mod script;
+mod wire;
+
+use std::time::{Duration, Instant, SystemTime};
+
+pub use client::{Connection, Reply, Request, get, request};
+pub use disk::LoopDevice;
+pub use gate::Gate;
+pub use origin::{Origin, Seen};
+pub use proxy::{Proxy, Setup, own_address, ringroad};
+pub use script::{Script, hang_up_before_head, raw, reply, resource};
+
+/// How long anything may take before a test fails.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const KIB: usize = 1 << 10;
+pub const MIB: usize = 1 << 20;
+
+/// Bytes that differ for every seed and position.
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// An HTTP date this many seconds from now.
+pub fn date_in(seconds: i64) -> String {
+    let (now, offset) = (SystemTime::now(), Duration::from_secs(seconds.unsigned_abs()));
+    httpdate::fmt_http_date(if seconds < 0 { now - offset } else { now + offset })
+}
+
+/// For what the proxy does in the background and announces to nobody.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "it never happened that {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// Whether `program` is installed. If not, says that the test is skipped; in CI, that is a failure.
+pub fn installed(program: &str) -> bool {
+    let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
+    let found = std::env::split_paths(&path).any(|folder| folder.join(program).exists());
+    assert!(found || std::env::var_os("CI").is_none(), "{program} is not installed");
+    if !found {
+        eprintln!("skipped: {program} is not installed");
+    }
+    found
+}

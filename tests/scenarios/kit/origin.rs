@@ -1,0 +1,166 @@
+//! An origin that follows a script and remembers what it was asked.
+
+use std::io::{self, BufReader, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::ops::Deref;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use super::wire::{Body, Head};
+use super::{Script, reply};
+
+pub struct Origin {
+    pub address: SocketAddr,
+    shared: Arc<Shared>,
+}
+
+/// A request as the origin received it.
+#[derive(Clone, Debug)]
+pub struct Seen {
+    head: Head,
+    pub body: Vec<u8>,
+    pub peer: SocketAddr,
+    /// Which request this is, from zero.
+    pub number: usize,
+}
+
+type Choose = Arc<dyn Fn(&Seen) -> Script + Send + Sync>;
+
+struct Shared {
+    choose: Mutex<Choose>,
+    seen: Mutex<Vec<Seen>>,
+    connections: AtomicUsize,
+    open_connections: AtomicUsize,
+    body_bytes: AtomicUsize,
+    stopped: AtomicBool,
+}
+
+impl Origin {
+    pub fn always(script: Script) -> Self {
+        Self::serve(move |_| script.clone())
+    }
+
+    /// One script for each request in turn; any further request gets a 599.
+    pub fn script(scripts: impl Into<Vec<Script>>) -> Self {
+        let scripts = scripts.into();
+        Self::serve(move |seen| scripts.get(seen.number).cloned().unwrap_or(reply(599).body("not in the script")))
+    }
+
+    /// Answers with these directives, and with the request's number as the body.
+    pub fn counting(control: &'static str) -> Self {
+        Self::serve(move |seen| reply(200).control(control).body(seen.number.to_string()))
+    }
+
+    pub fn serve(choose: impl Fn(&Seen) -> Script + Send + Sync + 'static) -> Self {
+        Self::serve_on(TcpListener::bind("127.0.0.1:0").unwrap(), choose)
+    }
+
+    pub fn serve_on(listener: TcpListener, choose: impl Fn(&Seen) -> Script + Send + Sync + 'static) -> Self {
+        socket2::SockRef::from(&listener).listen(4096).unwrap();
+        let shared = Arc::new(Shared {
+            choose: Mutex::new(Arc::new(choose)),
+            seen: Mutex::default(),
+            connections: AtomicUsize::new(0),
+            open_connections: AtomicUsize::new(0),
+            body_bytes: AtomicUsize::new(0),
+            stopped: AtomicBool::new(false),
+        });
+        let origin = Self { address: listener.local_addr().unwrap(), shared: shared.clone() };
+        thread::spawn(move || {
+            for stream in listener.incoming().flatten().take_while(|_| !shared.stopped.load(SeqCst)) {
+                let shared = shared.clone();
+                shared.connections.fetch_add(1, SeqCst);
+                shared.open_connections.fetch_add(1, SeqCst);
+                thread::spawn(move || {
+                    let _ = shared.converse(stream);
+                    shared.open_connections.fetch_sub(1, SeqCst);
+                });
+            }
+        });
+        origin
+    }
+
+    /// Answers every further request this way.
+    pub fn switch_to(&self, script: Script) {
+        *self.shared.choose.lock().unwrap() = Arc::new(move |_| script.clone());
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    pub fn requests(&self) -> usize {
+        self.shared.seen.lock().unwrap().len()
+    }
+
+    pub fn seen(&self) -> Vec<Seen> {
+        self.shared.seen.lock().unwrap().clone()
+    }
+
+    #[track_caller]
+    pub fn last(&self) -> Seen {
+        self.seen().pop().expect("the origin has had a request")
+    }
+
+    pub fn connections(&self) -> usize {
+        self.shared.connections.load(SeqCst)
+    }
+
+    pub fn open_connections(&self) -> usize {
+        self.shared.open_connections.load(SeqCst)
+    }
+
+    pub fn body_bytes_sent(&self) -> usize {
+        self.shared.body_bytes.load(SeqCst)
+    }
+}
+
+impl Drop for Origin {
+    fn drop(&mut self) {
+        self.shared.stopped.store(true, SeqCst);
+        let _ = TcpStream::connect(self.address);
+    }
+}
+
+impl Shared {
+    fn converse(&self, mut stream: TcpStream) -> io::Result<()> {
+        stream.set_nodelay(true)?;
+        let mut input = BufReader::new(stream.try_clone()?);
+        loop {
+            let mut seen = Seen { head: Head::read(&mut input)?, body: Vec::new(), peer: stream.peer_addr()?, number: 0 };
+            if seen.has("Expect") {
+                stream.write_all(b"HTTP/1.1 100 Continue\r\n\r\n")?;
+            }
+            Body::of(&seen.head).unwrap_or(Body::Counted(0)).read_to_end(&mut input, &mut seen.body)?;
+            {
+                let mut all = self.seen.lock().unwrap();
+                seen.number = all.len();
+                all.push(seen.clone());
+            }
+            let choose = self.choose.lock().unwrap().clone();
+            let count = |bytes| _ = self.body_bytes.fetch_add(bytes, SeqCst);
+            if !choose(&seen).play(&seen, &mut stream, count)? {
+                return Ok(());
+            }
+        }
+    }
+}
+
+impl Seen {
+    pub fn method(&self) -> &str {
+        self.head.first_line.split(' ').next().unwrap()
+    }
+
+    pub fn target(&self) -> &str {
+        self.head.first_line.split(' ').nth(1).unwrap()
+    }
+}
+
+impl Deref for Seen {
+    type Target = Head;
+
+    fn deref(&self) -> &Head {
+        &self.head
+    }
+}

@@ -1,0 +1,269 @@
+//! The real binary, in a folder of its own.
+
+use std::fmt::Display;
+use std::io::{BufRead, BufReader};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, Mutex, mpsc};
+use std::{fs, thread};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+use super::{Connection, Origin, PATIENCE, Reply, Request, eventually, get, request};
+
+/// The binary, with none of the caller's settings in its environment.
+pub fn ringroad() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_ringroad"));
+    command.env_clear().stdin(Stdio::null());
+    command
+}
+
+/// A loopback address and port that no other test uses, so that none can race for it.
+pub fn own_address() -> SocketAddr {
+    static COUNT: AtomicU32 = AtomicU32::new(1);
+    let (process, count) = (std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
+    let address = Ipv4Addr::new(127, 1 + (process % 250) as u8, (count / 250) as u8, 1 + (count % 250) as u8);
+    (address, 20_000 + (process / 250 % 10_000) as u16).into()
+}
+
+/// A configuration folder.
+pub struct Setup {
+    pub address: SocketAddr,
+    home: TempDir,
+    records: String,
+    environment: Vec<(String, String)>,
+}
+
+impl Setup {
+    pub fn new() -> Self {
+        let (address, home) = (own_address(), tempfile::tempdir().unwrap());
+        let setup = Self { address, home, records: String::new(), environment: Vec::new() };
+        let (store, state) = (setup.path("store"), setup.path("state"));
+        [&store, &state].iter().for_each(|folder| fs::create_dir(folder).unwrap());
+        setup
+            .record("http.server_ports", format!("{}:ip-in={}", address.port(), address.ip()))
+            .record("local_state_dir", state.display())
+            .record("http.insert_cache_status", 1)
+            .record("exec_thread.autoconfig", 0)
+            .cores(2)
+            .store_size("64M")
+    }
+
+    pub fn cores(self, count: usize) -> Self {
+        self.record("exec_thread.limit", count)
+    }
+
+    pub fn store_size(self, size: &str) -> Self {
+        let line = format!("{} {size}\n", self.path("store").display());
+        self.file("storage.config", line)
+    }
+
+    /// Makes every hit come from the store.
+    pub fn without_ram(self) -> Self {
+        self.record("cache.ram_cache.size", 0)
+    }
+
+    /// `name` comes without `proxy.config.`; the type follows from the value.
+    pub fn record(self, name: &str, value: impl Display) -> Self {
+        let value = value.to_string();
+        let kind = match value.trim_end_matches(['K', 'M', 'G']) {
+            number if number.parse::<i64>().is_ok() => "INT",
+            number if number.parse::<f64>().is_ok() => "FLOAT",
+            _ => "STRING",
+        };
+        self.records_line(&format!("CONFIG proxy.config.{name} {kind} {value}"))
+    }
+
+    pub fn records_line(mut self, line: &str) -> Self {
+        self.records += &format!("{line}\n");
+        let records = self.records.clone();
+        self.file("records.config", records)
+    }
+
+    pub fn file(self, name: &str, content: impl AsRef<[u8]>) -> Self {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), content).unwrap();
+        self
+    }
+
+    pub fn env(mut self, name: &str, value: impl Display) -> Self {
+        self.environment.push((name.into(), value.to_string()));
+        self
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.home.path()
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder().join(name)
+    }
+
+    /// `ringroad` with these arguments, on this folder.
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = ringroad();
+        command.args(arguments).env("PROXY_CONFIG_CONFIG_DIR", self.folder()).envs(self.environment.clone());
+        command
+    }
+
+    /// Runs a command that ends by itself. Returns whether it succeeded, and all that it printed.
+    pub fn run(&self, arguments: &[&str]) -> (bool, String) {
+        let Output { status, stdout, stderr } = self.command(arguments).output().unwrap();
+        (status.success(), String::from_utf8_lossy(&[stdout, stderr].concat()).into())
+    }
+
+    #[track_caller]
+    pub fn start(self) -> Proxy {
+        let command = self.command(&["run"]);
+        self.start_with(command)
+    }
+
+    #[track_caller]
+    pub fn start_with(self, mut command: Command) -> Proxy {
+        let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
+        let (lines, log) = (BufReader::new(child.stderr.take().unwrap()).lines(), Arc::new(Mutex::new(String::new())));
+        let ((ready, is_ready), shared_log) = (mpsc::channel(), log.clone());
+        let reader = thread::spawn(move || {
+            for line in lines.map_while(Result::ok) {
+                *shared_log.lock().unwrap() += &format!("{line}\n");
+                if line.contains("ready: ") {
+                    let _ = ready.send(());
+                }
+            }
+        });
+        let proxy = Proxy { address: self.address, setup: Some(self), child, log, reader: Some(reader) };
+        assert!(is_ready.recv_timeout(PATIENCE).is_ok(), "ringroad did not start");
+        proxy
+    }
+}
+
+pub struct Proxy {
+    pub address: SocketAddr,
+    setup: Option<Setup>,
+    child: Child,
+    log: Arc<Mutex<String>>,
+    reader: Option<thread::JoinHandle<()>>,
+}
+
+impl Proxy {
+    /// A folder that maps everything to `origin`, with two cores, a small store and `Cache-Status`.
+    pub fn before(origin: &Origin) -> Setup {
+        Setup::new().file("remap.config", format!("map / {}/\n", origin.url()))
+    }
+
+    pub fn setup(&self) -> &Setup {
+        self.setup.as_ref().unwrap()
+    }
+
+    pub fn url(&self, path: &str) -> String {
+        format!("http://{}{path}", self.address)
+    }
+
+    pub fn connect(&self) -> Connection {
+        Connection::to(self.address)
+    }
+
+    /// Sends a request on a new connection, and leaves the reply to be read.
+    pub fn begin(&self, request: Request) -> Connection {
+        let mut connection = self.connect();
+        connection.start(&request);
+        connection
+    }
+
+    /// Begins `count` copies of a request, and gives the proxy time to take them in.
+    pub fn begin_many(&self, count: usize, request: Request) -> Vec<Connection> {
+        let connections = (0..count).map(|_| self.begin(request.clone())).collect();
+        self.settle();
+        connections
+    }
+
+    /// Makes round trips through every core, behind whatever was sent before.
+    pub fn settle(&self) {
+        (0..16).for_each(|number| _ = self.is_cached(&format!("/settle/{number}")));
+    }
+
+    #[track_caller]
+    pub fn send(&self, request: Request) -> Reply {
+        self.begin(request).reply()
+    }
+
+    #[track_caller]
+    pub fn get(&self, target: &str) -> Reply {
+        self.send(get(target))
+    }
+
+    pub fn get_together(&self, count: usize, target: &str) -> Vec<Reply> {
+        self.begin_many(count, get(target)).iter_mut().map(Connection::reply).collect()
+    }
+
+    #[track_caller]
+    pub fn purge(&self, target: &str) -> u16 {
+        self.send(request("PURGE", target)).status
+    }
+
+    /// Whether a fresh response is stored. The origin is not asked.
+    pub fn is_cached(&self, target: &str) -> bool {
+        self.send(get(target).field("Cache-Control", "only-if-cached")).field("Cache-Status").is_some_and(|status| status.contains("; hit"))
+    }
+
+    pub fn log(&self) -> String {
+        self.log.lock().unwrap().clone()
+    }
+
+    pub fn process_id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// The most memory that it has held so far.
+    pub fn peak_resident_bytes(&self) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process_id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with("VmHWM:")).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() << 10
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Stops it in good order, and returns its folder for another start.
+    #[track_caller]
+    pub fn stop(self) -> Setup {
+        self.stop_with(Signal::TERM)
+    }
+
+    #[track_caller]
+    pub fn stop_with(mut self, signal: Signal) -> Setup {
+        self.signal(signal);
+        let status = self.exit_status();
+        assert!(status.success() || signal == Signal::KILL, "ringroad ended with {status}");
+        self.setup.take().unwrap()
+    }
+
+    pub fn kill(self) -> Setup {
+        self.stop_with(Signal::KILL)
+    }
+
+    #[track_caller]
+    pub fn restart(self) -> Self {
+        self.stop().start()
+    }
+
+    pub fn exit_status(&mut self) -> ExitStatus {
+        eventually("ringroad ended", || self.child.try_wait().unwrap().is_some());
+        self.child.wait().unwrap()
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        let _ = (self.child.kill(), self.child.wait(), self.reader.take().map(thread::JoinHandle::join));
+        if thread::panicking() {
+            eprintln!("ringroad said:\n{}", self.log());
+        } else {
+            assert!(!self.log().contains("panicked"), "{}", self.log());
+        }
+    }
+}
