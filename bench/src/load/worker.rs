@@ -1,0 +1,167 @@
+//! One load thread: a task for each of its connections, all drawing on one schedule.
+
+use std::cell::RefCell;
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+use ringroad_ring::{self as ring, Mailbox, Postbox};
+
+use super::cache_marks::Mark;
+use super::connection::{Connection, Failed, Success};
+use super::schedule::Schedule;
+use crate::core_thread::CoreThread;
+use crate::plan::Plan;
+use crate::tally::{Failure, Tally};
+
+/// Keeps a closed loop from spinning on a server that has gone.
+const PAUSE_AFTER_REFUSAL: Duration = Duration::from_millis(10);
+
+/// The handle of a load thread. Connections stay open from one phase to the next.
+pub(super) struct Worker {
+    orders: Postbox<Order>,
+    counts: Arc<Counts>,
+    _thread: CoreThread,
+}
+
+struct Order {
+    period: Range<Instant>,
+    outcome: mpsc::SyncSender<Tally>,
+}
+
+/// For the progress line. Aligned so that threads share no cache line.
+#[derive(Default)]
+#[repr(align(128))]
+struct Counts {
+    responses: AtomicU64,
+    failures: AtomicU64,
+}
+
+impl Worker {
+    pub fn start(plan: Arc<Plan>, index: u32) -> io::Result<Self> {
+        let (orders, mailbox) = ring::mailbox();
+        let counts = Arc::<Counts>::default();
+        let shared = counts.clone();
+        let thread = CoreThread::start("bench-load", move || obey(mailbox, plan, index, shared))?;
+        Ok(Self { orders, counts, _thread: thread })
+    }
+
+    /// The tally arrives once every request that was sent within `period` has ended.
+    pub fn apply_load(&self, period: Range<Instant>) -> mpsc::Receiver<Tally> {
+        let (outcome, receiver) = mpsc::sync_channel(1);
+        self.orders.send(Order { period, outcome });
+        receiver
+    }
+
+    /// Responses and failures since the thread started.
+    pub fn counts(&self) -> (u64, u64) {
+        (self.counts.responses.load(Ordering::Relaxed), self.counts.failures.load(Ordering::Relaxed))
+    }
+}
+
+/// What the tasks of one thread share during a phase.
+struct Phase {
+    plan: Arc<Plan>,
+    counts: Arc<Counts>,
+    random: Rc<RefCell<SmallRng>>,
+    schedule: RefCell<Schedule>,
+    tally: RefCell<Tally>,
+}
+
+async fn obey(mut orders: Mailbox<Order>, plan: Arc<Plan>, index: u32, counts: Arc<Counts>) {
+    let random = Rc::new(RefCell::new(SmallRng::seed_from_u64(index.into())));
+    let share = (index..plan.connections).step_by(plan.threads as usize);
+    let mut connections: Vec<_> = share.map(|_| Connection::default()).collect();
+    loop {
+        let order = orders.receive().await;
+        let phase = Rc::new(Phase {
+            plan: plan.clone(),
+            counts: counts.clone(),
+            random: random.clone(),
+            schedule: Schedule::new(order.period, plan.rate, index, plan.threads).into(),
+            tally: RefCell::default(),
+        });
+        let tasks: Vec<_> = connections.drain(..).map(|connection| phase.clone().spawn(connection)).collect();
+        for task in tasks {
+            let Some(connection) = task.await else { return };
+            connections.push(connection);
+        }
+        if order.outcome.send(phase.close()).is_err() {
+            return;
+        }
+    }
+}
+
+impl Phase {
+    /// The connection comes back when the phase is over.
+    fn spawn(self: Rc<Self>, mut connection: Connection) -> ring::Answer<Connection> {
+        let (done, answer) = ring::oneshot();
+        ring::spawn(async move {
+            self.drive(&mut connection).await;
+            done.answer(connection);
+        });
+        answer
+    }
+
+    async fn drive(&self, connection: &mut Connection) {
+        let mut now = Instant::now();
+        while let Some(due) = self.claim(now) {
+            if due > now {
+                ring::sleep_until(due).await;
+            }
+            let key = self.plan.workload.choose_key(&mut self.random.borrow_mut());
+            let outcome = connection.request(&self.plan, key).await;
+            let refused = matches!(outcome, Err(Failed { kind: Failure::Connect, .. }));
+            now = Instant::now();
+            self.record(key, outcome, due..now);
+            if refused && self.plan.rate.is_none() {
+                ring::sleep(PAUSE_AFTER_REFUSAL).await;
+                now = Instant::now();
+            } else if refused {
+                // Out of descriptors, connecting fails without waiting, and others need their turn.
+                ring::yield_now().await;
+            }
+        }
+    }
+
+    fn claim(&self, now: Instant) -> Option<Instant> {
+        self.schedule.borrow_mut().claim(now)
+    }
+
+    fn record(&self, key: u64, outcome: Result<Success, Failed>, time: Range<Instant>) {
+        let mut tally = self.tally.borrow_mut();
+        match outcome {
+            Ok(Success { body_bytes, mark }) => {
+                self.counts.responses.fetch_add(1, Ordering::Relaxed);
+                tally.responses += 1;
+                tally.body_bytes += body_bytes;
+                tally.hits += u64::from(mark == Some(Mark::Hit));
+                tally.misses += u64::from(mark == Some(Mark::Miss));
+                tally.last_response = Some(time.end);
+                tally.record_latency(time.end - time.start, 1);
+            }
+            Err(Failed { kind, detail }) => {
+                self.counts.failures.fetch_add(1, Ordering::Relaxed);
+                tally.record_failure(kind, || format!("{}: {detail}", self.plan.workload.target(key)));
+                // Leaving out the slowest requests would flatter the server.
+                if kind == Failure::Timeout {
+                    tally.record_latency(time.end - time.start, 1);
+                }
+            }
+        }
+    }
+
+    fn close(&self) -> Tally {
+        let mut tally = self.tally.take();
+        for (wait, requests) in self.schedule.borrow().backlog() {
+            tally.unsent += requests;
+            tally.record_latency(wait, requests);
+        }
+        tally
+    }
+}

@@ -1,0 +1,127 @@
+//! The command line.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use clap::value_parser;
+
+use crate::size::{self, SizeMix};
+
+const LONGEST: Duration = Duration::from_secs(7 * 86_400);
+const CANNED_LIMIT_BYTES: u64 = 64 << 20;
+const FOR_LOAD_ALONE: [&str; 12] = [
+    "url",
+    "connections",
+    "warm_up",
+    "rate",
+    "timeout",
+    "header",
+    "keys",
+    "zipf",
+    "sizes",
+    "uncacheable",
+    "origin",
+    "json",
+];
+
+/// Puts HTTP/1.1 load on a proxy or a server, and reports throughput, hit ratio, errors and latency.
+#[derive(Clone, Debug, clap::Args)]
+pub struct Options {
+    /// The http URL to request; `{key}` in it stands for a key's number
+    ///
+    /// Without `{key}`, any of --origin, --keys, --zipf, --sizes and --uncacheable makes it the base under which the
+    /// built-in origin's objects are requested, and every body is verified. With --origin and no URL, the load goes
+    /// straight to the origin.
+    #[arg(required_unless_present_any = ["origin", "serve"])]
+    pub(crate) url: Option<String>,
+
+    /// Connections, over all threads
+    #[arg(short, long, value_name = "N", default_value_t = 64, value_parser = value_parser!(u32).range(1..=1_000_000))]
+    pub(crate) connections: u32,
+
+    /// Threads that make load; the built-in origin gets as many
+    #[arg(short, long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=256))]
+    pub(crate) threads: u16,
+
+    /// How long to measure, such as 30s or 2m [default: 10s; with --serve, until interrupted]
+    #[arg(short, long, value_name = "TIME", value_parser = positive_time)]
+    pub(crate) duration: Option<Duration>,
+
+    /// How long to apply the same load before measuring
+    #[arg(short, long, value_name = "TIME", default_value = "0s", value_parser = time)]
+    pub(crate) warm_up: Duration,
+
+    /// Requests per second, with latency counted from when each was due [default: as fast as replies come]
+    #[arg(short, long, value_name = "N", value_parser = value_parser!(u32).range(1..=100_000_000))]
+    pub(crate) rate: Option<u32>,
+
+    /// How long one request may take
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = positive_time)]
+    pub(crate) timeout: Duration,
+
+    /// A field to send with every request; may be repeated
+    #[arg(short = 'H', long, value_name = "NAME: VALUE", value_parser = field)]
+    pub(crate) header: Vec<(String, String)>,
+
+    /// How many different objects to request [default: 1000]
+    #[arg(short, long, value_name = "N", value_parser = value_parser!(u64).range(1..=1_000_000_000_000))]
+    pub(crate) keys: Option<u64>,
+
+    /// Choose keys by Zipf's law with this exponent, such as 0.9 [default: uniformly]
+    #[arg(long, value_name = "EXPONENT", value_parser = exponent)]
+    pub(crate) zipf: Option<f64>,
+
+    /// Object sizes, each with an optional weight, such as 1K:90,32K:9,1M:1 [default: 1K]
+    #[arg(short, long, value_name = "MIX")]
+    pub(crate) sizes: Option<SizeMix>,
+
+    /// The share of keys whose objects are marked no-store [default: 0]
+    #[arg(long, value_name = "PERCENT", value_parser = value_parser!(u8).range(..=100))]
+    pub(crate) uncacheable: Option<u8>,
+
+    /// Run the built-in origin on this address during the load, such as 127.0.0.1:9000
+    #[arg(long, value_name = "ADDRESS")]
+    pub(crate) origin: Option<SocketAddr>,
+
+    /// Print the report as JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+
+    /// Make no load: only run the built-in origin on this address
+    #[arg(long, value_name = "ADDRESS", conflicts_with_all = FOR_LOAD_ALONE)]
+    pub(crate) serve: Option<SocketAddr>,
+
+    /// With --serve, give every request the same reply of this size unparsed: the floor for CPU per response
+    #[arg(long, value_name = "SIZE", requires = "serve", conflicts_with_all = FOR_LOAD_ALONE, value_parser = canned)]
+    pub(crate) canned: Option<usize>,
+}
+
+/// A bare number counts seconds.
+fn time(text: &str) -> Result<Duration, String> {
+    let parsed = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    let time = parsed.map_err(|_| "expected a time such as 500ms, 30s or 2m")?;
+    if time > LONGEST { Err("the longest time is 7 days".into()) } else { Ok(time) }
+}
+
+fn positive_time(text: &str) -> Result<Duration, String> {
+    Some(time(text)?).filter(|time| !time.is_zero()).ok_or_else(|| "the time must be more than zero".into())
+}
+
+fn exponent(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|&value| value > 0.0 && value <= 10.0).ok_or("expected a number above 0 and at most 10")
+}
+
+fn canned(text: &str) -> Result<usize, &'static str> {
+    let bytes = size::parse(text.as_bytes()).filter(|&bytes| bytes <= CANNED_LIMIT_BYTES);
+    bytes.map(|bytes| bytes as usize).ok_or("expected a size of at most 64M, such as 100 or 1K")
+}
+
+fn field(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once(':').ok_or("expected a name, a colon and a value")?;
+    let known = http::HeaderName::try_from(name).map_err(|_| "the name is not a valid field name")?;
+    http::HeaderValue::try_from(value).map_err(|_| "the value holds a control character")?;
+    if known == http::header::CONTENT_LENGTH || known == http::header::TRANSFER_ENCODING {
+        return Err("requests have no body");
+    }
+    Ok((name.into(), value.trim().into()))
+}

@@ -1,0 +1,101 @@
+//! Options, checked against each other and against the machine, before any load is made.
+
+use std::io;
+use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::time::Duration;
+
+use http::Uri;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::error::Fault;
+use crate::workload::Workload;
+use crate::{Options, Origin};
+
+const DEFAULT_DURATION: Duration = Duration::from_secs(10);
+const PROBE_PATIENCE: Duration = Duration::from_secs(3);
+/// For a thread's rings and event descriptors.
+const DESCRIPTORS_PER_THREAD: u64 = 16;
+
+pub(crate) struct Plan {
+    pub url: String,
+    pub address: SocketAddr,
+    pub workload: Workload,
+    pub connections: u32,
+    pub threads: u32,
+    pub warm_up: Duration,
+    pub duration: Duration,
+    pub timeout: Duration,
+    pub rate: Option<u32>,
+}
+
+impl Plan {
+    pub fn new(options: &Options, origin: Option<&Origin>) -> Result<Self, Fault> {
+        let (connections, threads) = (options.connections, u32::from(options.threads));
+        if connections < threads {
+            return Err(Fault::Usage("each thread needs a connection; raise --connections or lower --threads"));
+        }
+        let url = options.url.clone().or_else(|| origin.map(|origin| format!("http://{}/", origin.address())));
+        let url = url.ok_or(Fault::Usage("name a URL to request"))?;
+        let Url { host, port, authority, target } =
+            Url::parse(&url).map_err(|why| Fault::Url { url: url.clone(), why })?;
+        let workload = Workload::new(options, &authority, &target)?;
+        let sides = if origin.is_some() { 2 } else { 1 };
+        allow_descriptors(sides * (u64::from(connections) + u64::from(threads) * DESCRIPTORS_PER_THREAD))?;
+        let address = reach(&host, port, options.timeout.min(PROBE_PATIENCE))?;
+        let Options { warm_up, timeout, rate, .. } = *options;
+        let duration = options.duration.unwrap_or(DEFAULT_DURATION);
+        Ok(Self { url, address, workload, connections, threads, warm_up, duration, timeout, rate })
+    }
+}
+
+/// Raises the limit on open files as far as it goes.
+pub(crate) fn allow_descriptors(needed: u64) -> Result<(), Fault> {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    match setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).map_or(current, |()| maximum) {
+        Some(limit) if limit < needed => Err(Fault::Descriptors { needed, limit }),
+        _ => Ok(()),
+    }
+}
+
+struct Url {
+    host: String,
+    port: u16,
+    authority: String,
+    target: String,
+}
+
+impl Url {
+    fn parse(text: &str) -> Result<Self, String> {
+        match text.split_once("://") {
+            Some((scheme, _)) if scheme.eq_ignore_ascii_case("http") => {}
+            Some(_) => return Err("only http:// is supported".into()),
+            None => return Err("it must start with http://".into()),
+        }
+        let uri = text.parse::<Uri>().map_err(|error| error.to_string())?;
+        let authority = uri.authority().map(|authority| authority.as_str()).unwrap_or_default();
+        if authority.contains('@') {
+            return Err("send credentials with --header instead".into());
+        }
+        let host = uri.host().filter(|host| !host.is_empty()).ok_or("it has no host")?;
+        let port = if authority == host { Some(80) } else { uri.port_u16().filter(|&port| port > 0) };
+        Ok(Self {
+            host: host.trim_matches(['[', ']']).into(),
+            port: port.ok_or("the port must be a number from 1 to 65535")?,
+            authority: authority.into(),
+            target: uri.query().map_or_else(|| uri.path().into(), |query| format!("{}?{query}", uri.path())),
+        })
+    }
+}
+
+/// The first of the host's addresses that takes a connection.
+fn reach(host: &str, port: u16, patience: Duration) -> Result<SocketAddr, Fault> {
+    let unresolved = |cause| Fault::Resolve { host: host.into(), cause };
+    let mut fault = unresolved(io::Error::other("it has no address"));
+    for address in (host, port).to_socket_addrs().map_err(unresolved)? {
+        match TcpStream::connect_timeout(&address, patience) {
+            Ok(_) => return Ok(address),
+            Err(cause) => fault = Fault::Unreachable { address, cause },
+        }
+    }
+    Err(fault)
+}
