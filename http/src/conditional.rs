@@ -50,7 +50,9 @@ pub fn same_body(one: &Fields, other: &Fields) -> bool {
 pub fn validators_agree(stored: &Fields, update: &Fields) -> bool {
     match (stored.get(Name::ETag), update.get(Name::ETag)) {
         (Some(one), Some(other)) => opaque(one) == opaque(other),
-        _ => stored.date(Name::LastModified).zip(update.date(Name::LastModified)).is_none_or(|(one, other)| one == other),
+        _ => {
+            stored.date(Name::LastModified).zip(update.date(Name::LastModified)).is_none_or(|(one, other)| one == other)
+        }
     }
 }
 

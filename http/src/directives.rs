@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use sfv::{BareItem, Dictionary, ListEntry};
 
-use crate::syntax::{members, saturating_decimal, split_once};
+use crate::syntax::{is_token_byte, members, saturating_decimal, split_once};
 use crate::{Fields, Name};
 
 /// RFC 9111 section 1.2.2: a larger number of seconds counts as this one.
@@ -34,7 +34,10 @@ impl ResponseDirectives {
     pub fn of(fields: &Fields) -> Self {
         Self::targeted(fields).unwrap_or_else(|| {
             let mut directives = Self::default();
-            fields.members(Name::CacheControl).map(directive).for_each(|(name, argument)| directives.add(name, argument));
+            fields
+                .members(Name::CacheControl)
+                .map(directive)
+                .for_each(|(name, argument)| directives.add(name, argument));
             directives
         })
     }
@@ -48,14 +51,15 @@ impl ResponseDirectives {
         let dictionary = sfv::Parser::new(&text).parse::<Dictionary>().ok().filter(|parsed| !parsed.is_empty())?;
         let mut directives = Self { targeted: true, ..Self::default() };
         for (key, entry) in &dictionary {
-            let ListEntry::Item(item) = entry else { continue };
+            let value = if let ListEntry::Item(item) = entry { Some(&item.bare_item) } else { None };
             let name = key.as_str().as_bytes();
-            let takes_seconds = matches!(name, b"max-age" | b"s-maxage" | b"stale-while-revalidate" | b"stale-if-error");
-            match &item.bare_item {
-                BareItem::Integer(number) => directives.add(name, Some(number.to_string().as_bytes())),
+            let takes_seconds =
+                matches!(name, b"max-age" | b"s-maxage" | b"stale-while-revalidate" | b"stale-if-error");
+            match value {
+                Some(BareItem::Integer(number)) => directives.add(name, Some(number.to_string().as_bytes())),
                 _ if takes_seconds => return None,
-                BareItem::Boolean(false) => {}
-                BareItem::String(text) => directives.add(name, Some(text.as_str().as_bytes())),
+                Some(BareItem::Boolean(false)) => {}
+                Some(BareItem::String(text)) => directives.add(name, Some(text.as_str().as_bytes())),
                 _ => directives.add(name, None),
             }
         }
@@ -66,7 +70,7 @@ impl ResponseDirectives {
     fn add(&mut self, name: &[u8], argument: Option<&[u8]>) {
         let mut buffer = [0; 24];
         let set = |slot: &mut Option<Duration>| *slot = slot.or(Some(argument.and_then(seconds).unwrap_or_default()));
-        let qualified = argument.filter(|names| members(names).next().is_some());
+        let qualified = argument.filter(|names| can_withhold(names));
         match (lower_case(name, &mut buffer), qualified) {
             (b"no-cache" | b"private", Some(names)) => self.withheld.extend(members(names).map(<[u8]>::to_vec)),
             (b"no-cache", None) => self.no_cache = true,
@@ -134,6 +138,16 @@ impl RequestDirectives {
 
 pub(crate) fn seconds(text: &[u8]) -> Option<Duration> {
     saturating_decimal(text).map(|seconds| Duration::from_secs(seconds.min(SECONDS_LIMIT)))
+}
+
+/// Whether a qualifier lists fields that a stored response can do without. Any other covers the whole response, so
+/// that a mistyped `private` is still private.
+fn can_withhold(names: &[u8]) -> bool {
+    let is_dispensable = |name: &[u8]| {
+        name.iter().copied().all(is_token_byte)
+            && !matches!(Name::of(name), Some(Name::CacheControl | Name::CdnCacheControl | Name::ContentEncoding))
+    };
+    members(names).next().is_some() && members(names).all(is_dispensable)
 }
 
 /// A directive's name, and its argument without quotes.

@@ -21,7 +21,10 @@ pub fn normalise_accept_encoding(request: &mut Fields, mode: NormalizeAe) {
 
 /// Whether the request names `coding` with a weight above zero.
 fn asks_for_coding(request: &Fields, coding: &str) -> bool {
-    request.members(Name::AcceptEncoding).map(weighted).any(|(name, wanted)| wanted && same_coding(name, coding.as_bytes()))
+    request
+        .members(Name::AcceptEncoding)
+        .map(weighted)
+        .any(|(name, wanted)| wanted && same_coding(name, coding.as_bytes()))
 }
 
 pub(crate) fn accepts_type(request: &Fields, response: &Fields) -> bool {

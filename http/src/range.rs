@@ -36,7 +36,11 @@ impl RangeSpec {
             Self::From { first, last } => Self::From {
                 first: first.min(LARGEST) / block_bytes * block_bytes,
                 last: last.and_then(|last| {
-                    (last / block_bytes).checked_add(1)?.checked_mul(block_bytes).filter(|&end| end <= LARGEST).map(|end| end - 1)
+                    (last / block_bytes)
+                        .checked_add(1)?
+                        .checked_mul(block_bytes)
+                        .filter(|&end| end <= LARGEST)
+                        .map(|end| end - 1)
                 }),
             },
             // Where blocks begin is not known until the length is.

@@ -128,7 +128,8 @@ impl Request {
         let absolute = match reference {
             [b'/', b'/', ..] => [b"http:", reference].concat(),
             [b'/', ..] => reference.to_vec(),
-            [] | [b'?', ..] => [self.path(), reference].concat(),
+            [] => self.path_and_query().to_vec(),
+            [b'?', ..] => [self.path(), reference].concat(),
             _ if has_scheme => reference.to_vec(),
             _ => [folder, reference].concat(),
         };

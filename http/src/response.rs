@@ -46,6 +46,13 @@ impl Response {
         self.reason = self.fields.keep(reason_phrase(status).as_bytes());
     }
 
+    /// The status line alone. A clone would also carry the text of every field that was ever removed.
+    pub(crate) fn without_fields(&self) -> Self {
+        let mut fields = Fields::default();
+        let reason = fields.keep(self.fields.at(self.reason));
+        Self { status: self.status, version: self.version, fields, reason }
+    }
+
     pub fn is_interim(&self) -> bool {
         self.status < 200
     }

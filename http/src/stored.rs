@@ -68,9 +68,10 @@ impl Stored {
                 || known == Some(Name::ETag) && self.response.fields.has(Name::ETag)
         };
         let updates = || update.fields.iter().filter(|field| !describes_bytes(field.known));
-        let mut response = self.response.clone();
-        response.fields.retain(|old| !updates().any(|new| new.name.eq_ignore_ascii_case(old.name)));
-        updates().for_each(|field| response.fields.append(field.name, field.value));
+        let kept =
+            self.response.fields.iter().filter(|old| !updates().any(|new| new.name.eq_ignore_ascii_case(old.name)));
+        let mut response = self.response.without_fields();
+        kept.chain(updates()).for_each(|field| response.fields.append(field.name, field.value));
         response
     }
 

@@ -1,0 +1,100 @@
+//! Ages, and the fields that are kept and updated (RFC 9111 sections 3.1, 3.2 and 4.2.3).
+
+use ringroad_http::{Exchanged, Limits, Response, Selector, Stored};
+
+use crate::case::*;
+
+#[test]
+fn the_initial_age_is_the_larger_of_the_apparent_and_the_told() {
+    let took_two_seconds = Exchanged { requested: at(-2), received: at(0) };
+    for (lines, expected) in [
+        (String::new(), 2),
+        (format!("Date: {}", date(-30)), 30),
+        (format!("Date: {}", date(30)), 2),
+        (format!("Date: {}|Age: 40", date(-30)), 42),
+        ("Age: 10, 99|Age: 98".into(), 12),
+        ("Age: -10".into(), 2),
+        ("Age: 10.0".into(), 2),
+        ("Age: 99999999999999999999".into(), (1 << 31) + 2),
+    ] {
+        assert_eq!(took_two_seconds.initial_age(&response(200, &lines)), seconds(expected), "{lines}");
+    }
+}
+
+#[test]
+fn age_grows_with_the_clock_and_never_falls_below_its_start() {
+    assert_eq!([-9, 0, 9].map(|later| stored("Age: 5").age(at(later))), [5, 5, 14].map(seconds));
+}
+
+#[test]
+fn one_clients_cookies_are_not_kept() {
+    let kept = stored("A: 1|Set-Cookie: a=b|SET-COOKIE2: c=d|Age: 1|Content-Length: 5|A: 2");
+    assert_eq!(lines(&kept.response.fields), "A: 1|A: 2");
+}
+
+#[test]
+fn a_restored_response_is_judged_as_it_was_before() {
+    let before = stored(&format!("Expires: {}|Age: 7", date(60)));
+
+    let after = Stored::restore(before.response.clone(), Selector::default(), before.received, before.initial_age);
+
+    assert_eq!(get("").policy().seconds_to_live(&after, at(3)), 50);
+    assert!(!after.has_max_age() && stored("Cache-Control: s-maxage=1").has_max_age());
+}
+
+#[test]
+fn an_update_replaces_whole_fields_but_not_those_that_describe_the_bytes() {
+    let old = stored("A: 1|a: 2|B: 1|ETag: W/\"v\"|Content-Encoding: gzip");
+
+    let new = old.updated_by(&response(304, "a: 3|C: 1|C: 2|ETag: \"v\"|Content-Encoding: br|Content-Length: 0"));
+
+    assert_eq!((new.status, &*lines(&new.fields)), (200, "B: 1|ETag: W/\"v\"|Content-Encoding: gzip|a: 3|C: 1|C: 2"));
+    assert_eq!(lines(&stored("").updated_by(&response(304, "ETag: \"v\"")).fields), "ETag: \"v\"");
+}
+
+#[test]
+fn revalidating_again_and_again_takes_no_more_memory() {
+    let mut first = Response::default();
+    first.parse(b"HTTP/1.1 200 Fine\r\nA: 1\r\n\r\n", &Limits::default()).unwrap();
+    let update = response(304, &format!("Date: {}|Cache-Control: no-cache", date(0)));
+    let mut kept = Stored::new(&first, Selector::default(), AT_ONCE);
+
+    for _ in 0..1000 {
+        kept = Stored::new(&kept.updated_by(&update), Selector::default(), AT_ONCE);
+    }
+
+    assert!(kept.response.fields.footprint_bytes() < 500, "{}", kept.response.fields.footprint_bytes());
+    let mut head = Vec::new();
+    kept.response.render(&mut head);
+    assert!(head.starts_with(b"HTTP/1.1 200 Fine\r\nA: 1\r\nDate: "));
+}
+
+#[test]
+fn tags_come_from_both_fields() {
+    let tagged = stored("Cache-Tag: c,d, e|Surrogate-Key: a  b");
+    assert_eq!(tagged.tags().collect::<Vec<_>>(), [b"a", b"b", b"c", b"d", b"e"]);
+}
+
+#[test]
+fn a_location_names_something_to_invalidate_only_on_the_same_site() {
+    let request = ask("POST /a/b?q", "").request;
+    for (reference, expected) in [
+        ("/c#part", Some("/c")),
+        ("c?r", Some("/a/c?r")),
+        ("../../c/./d/..", Some("/c/")),
+        ("?r", Some("/a/b?r")),
+        ("#part", Some("/a/b?q")),
+        ("http://SITE:80/c", Some("/c")),
+        ("//site", Some("/")),
+        ("//other/c", None),
+        ("http://site:81/c", None),
+        ("mailto:a@site", None),
+    ] {
+        let sibling = request.sibling(reference.as_bytes());
+        assert_eq!(
+            sibling.as_ref().map(|each| str::from_utf8(each.path_and_query()).unwrap()),
+            expected,
+            "{reference}"
+        );
+    }
+}
