@@ -1,0 +1,32 @@
+//! A crash-safe log of opaque records on raw disks or files, and the RAM tier in front of it. Knows no HTTP.
+//!
+//! [`Store::open`] takes the spans of a [`Plan`]. A [`Placement`] names the stripe for a key, and the one core that
+//! started this [`Stripe`] reads and writes it. `docs/storage.md` describes the format and the guarantees.
+
+mod checksum;
+mod configured;
+mod device;
+mod error;
+mod key;
+mod layout;
+mod open;
+mod plan;
+mod ram;
+mod rules;
+mod settle;
+mod signal;
+mod span;
+mod store;
+mod stripe;
+
+pub use error::{Fault, OpenError, RuleError, Shed};
+pub use key::{Digest, Key, Stamp};
+pub use layout::Placement;
+pub use plan::{Claim, HostPattern, HostingRule, Plan, Settings, SpanPlan, VolumePlan, VolumeSize};
+pub use ram::{Heat, RamTier, Resident};
+pub use rules::{MAX_RULE_BYTES, Rule};
+pub use store::{SpanId, SpanInfo, Store, StripeId, StripeInfo};
+pub use stripe::{Counters, MAX_KEY_BYTES, MAX_PAYLOAD_BYTES, Record, Stripe, WriteOptions};
+
+/// The version of the on-disk format that this release writes, and the newest that it reads.
+pub const FORMAT_VERSION: u32 = 1;

@@ -1,0 +1,112 @@
+//! From a key to its stripe: a table picks the extent, and jump hashing picks a stripe within it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{Hosting, Layout, Volumes};
+use crate::key::{Digest, mix};
+use crate::store::StripeId;
+
+const SLOTS: usize = 1 << 14;
+/// Fragments are placed in groups, so that one object can be larger than a stripe.
+const GROUP_FRAGMENTS: u32 = 64;
+
+/// Where keys live while the set of online disks stays the same.
+pub struct Placement {
+    pub(crate) layout: Layout,
+    /// In the order of the layout's shares.
+    targets: Vec<Target>,
+    tables: Hosting<Arc<Table>>,
+}
+
+/// The stripes of one extent.
+#[derive(Clone, Copy, Default)]
+pub struct Target {
+    pub first: u32,
+    pub stripes: u32,
+    pub log_bytes: u64,
+}
+
+struct Table {
+    /// The share for each slot. With one share there is one slot, and with none there is none.
+    shares: Vec<u16>,
+    capacity_bytes: u64,
+}
+
+impl Placement {
+    /// The stripe for a head, or `None` if no disk is left for `host`, which is a name without a port.
+    #[inline]
+    pub fn head(&self, host: &[u8], digest: Digest) -> Option<StripeId> {
+        self.place(host, spread_of(digest))
+    }
+
+    /// The stripe for fragment `index` of a body whose head has the digest `head`.
+    #[inline]
+    pub fn fragment(&self, host: &[u8], head: Digest, index: u32) -> Option<StripeId> {
+        match index / GROUP_FRAGMENTS {
+            0 => self.head(host, head),
+            group => self.place(host, mix(spread_of(head) ^ mix(u64::from(group)))),
+        }
+    }
+
+    /// The log space open to `host`.
+    pub fn capacity_bytes(&self, host: &[u8]) -> u64 {
+        self.tables.get(host).capacity_bytes
+    }
+
+    pub(crate) fn new(layout: Layout, by_extent: &BTreeMap<u64, Target>) -> Self {
+        let target = |extent| by_extent.get(extent).copied().unwrap_or_default();
+        let targets: Vec<Target> = layout.shares.iter().map(|share| target(&share.extent)).collect();
+        let mut built: BTreeMap<Volumes, Arc<Table>> = BTreeMap::new();
+        let tables = layout.hosting.map(|volumes| {
+            built.entry(volumes.clone()).or_insert_with(|| Arc::new(Table::new(&layout, &targets, volumes))).clone()
+        });
+        Self { layout, targets, tables }
+    }
+
+    #[inline]
+    fn place(&self, host: &[u8], spread: u64) -> Option<StripeId> {
+        let shares = &self.tables.get(host).shares;
+        let share = shares.get(spread as usize & shares.len().checked_sub(1)?)?;
+        let target = self.targets.get(usize::from(*share))?;
+        Some(StripeId(target.first + jump(spread, target.stripes)))
+    }
+}
+
+impl Table {
+    fn new(layout: &Layout, targets: &[Target], volumes: &Volumes) -> Self {
+        let members = layout.shares.iter().zip(targets).filter(|(share, _)| volumes.contains(&share.volume));
+        let slots = if members.clone().count() > 1 { SLOTS } else { 1 };
+        Self {
+            shares: (0..slots).filter_map(|slot| layout.winner(volumes, slot)).map(|share| share as u16).collect(),
+            capacity_bytes: members.map(|(_, target)| target.log_bytes * u64::from(target.stripes)).sum(),
+        }
+    }
+}
+
+pub fn slot_of(head: Digest) -> usize {
+    spread_of(head) as usize % SLOTS
+}
+
+pub fn stripe_in_extent(head: Digest, stripes: u32) -> u32 {
+    jump(spread_of(head), stripes)
+}
+
+#[inline]
+fn spread_of(digest: Digest) -> u64 {
+    (digest.as_u128() >> 64) as u64
+}
+
+/// Jump consistent hashing (Lamping and Veach): when an extent loses its last stripe, no other key moves.
+#[inline]
+fn jump(spread: u64, stripes: u32) -> u32 {
+    let (mut state, mut stripe) = (spread, 0u64);
+    loop {
+        state = mix(state.wrapping_add(0x9e37_79b9_7f4a_7c15));
+        let next = ((stripe + 1) << 32) / ((state >> 32) + 1);
+        if next >= u64::from(stripes) {
+            return stripe as u32;
+        }
+        stripe = next;
+    }
+}

@@ -1,0 +1,289 @@
+//! Finds, opens and locks the device or file behind a span.
+
+use std::fs::{self, File, Metadata, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures_lite::future::block_on;
+use ringroad_ring::Disk;
+use rustix::fs::{AtFlags, FallocateFlags, OFlags, StatxFlags};
+use rustix::io::Errno;
+
+use super::carve::claimed_bytes;
+use super::probe::{Content, probe};
+use super::{Candidate, MIN_SPAN_BYTES, Medium};
+use crate::FORMAT_VERSION;
+use crate::device::PAGE_BYTES;
+use crate::error::{Fault, OpenError, located, readable};
+use crate::plan::SpanPlan;
+
+/// The file that a folder gets. Traffic Server's is `cache.db`.
+const FILE_IN_FOLDER: &str = "ringroad.span";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    /// Read only, whoever else holds the span.
+    Look,
+    /// Read only, keeping others out.
+    Read,
+    Write,
+}
+
+/// A span as found: nothing has been created or written.
+pub struct SpanFile {
+    pub plan: SpanPlan,
+    pub path: PathBuf,
+    /// `None` for a file that is yet to be made.
+    pub file: Option<File>,
+    pub is_device: bool,
+    pub size_bytes: u64,
+    pub content: Content,
+}
+
+impl SpanFile {
+    pub fn find(plan: &SpanPlan, access: Access) -> Result<Self, OpenError> {
+        let path = resolve(&plan.path);
+        let mut span =
+            Self { plan: plan.clone(), path, file: None, is_device: false, size_bytes: 0, content: Content::Blank };
+        let len = match fs::metadata(&span.path) {
+            Ok(metadata) => span.open(&metadata, access)?,
+            Err(error) if error.kind() == ErrorKind::NotFound && span.may_be_created() => 0,
+            Err(error) => return Err(span.failure("open", &error)),
+        };
+        span.size_bytes = plan.size_bytes.unwrap_or(len);
+        if span.is_device && len == 0 {
+            return Err(span.error(Fault::Unreadable, "has no disk behind it"));
+        }
+        if span.is_device && span.size_bytes > len {
+            let asked = readable(span.size_bytes);
+            return Err(span.error(Fault::Plan, format!("has {}, less than the {asked} asked for", readable(len))));
+        }
+        Ok(span)
+    }
+
+    /// Whether ringroad may write here without being forced.
+    pub fn check_content(&self) -> Result<(), OpenError> {
+        let force = format!("to erase it, run `ringroad store format --force {}`", self.path.display());
+        match self.content {
+            Content::Foreign(what) => Err(self.error(Fault::Foreign, format!("holds {what}; {force}"))),
+            Content::NewerFormat(version) => Err(self.error(
+                Fault::NewerFormat,
+                format!("has format version {version}, and this release reads up to {FORMAT_VERSION}; {force}"),
+            )),
+            Content::Blank | Content::Ours(_) | Content::TrafficServer => Ok(()),
+        }
+    }
+
+    pub fn check_size(&self) -> Result<(), OpenError> {
+        if self.size_bytes == 0 && self.plan.size_bytes.is_none() {
+            return Err(self.error(Fault::Plan, "needs a size, as it is neither a device nor a file with content"));
+        }
+        if self.size_bytes < MIN_SPAN_BYTES {
+            let (size, least) = (readable(self.size_bytes), readable(MIN_SPAN_BYTES));
+            return Err(self.error(Fault::Plan, format!("would have {size}; a span needs at least {least}")));
+        }
+        let claimed = claimed_bytes(&self.plan, self.size_bytes);
+        if claimed > self.size_bytes {
+            let (size, claimed) = (readable(self.size_bytes), readable(claimed));
+            return Err(self.error(Fault::Plan, format!("has {size}, and volumes claim {claimed} of it")));
+        }
+        if self.is_device {
+            return Ok(());
+        }
+        let held = fs::metadata(&self.path).map_or(0, |metadata| metadata.len());
+        match rustix::fs::statvfs(folder_of(&self.path)).map(|space| (space.f_blocks, space.f_bavail * space.f_frsize))
+        {
+            Ok((1.., free)) if held + free < self.size_bytes => {
+                let (size, free) = (readable(self.size_bytes), readable(held + free));
+                Err(self.error(Fault::Plan, format!("needs {size}, and its file system has room for {free}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Makes the file if need be, sizes it, and switches to direct I/O.
+    pub fn prepare(mut self, warnings: &mut Vec<String>) -> Result<Candidate, OpenError> {
+        let created = self.file.is_none();
+        let file = match self.file.take() {
+            Some(file) => file,
+            None => self.create()?,
+        };
+        if !self.is_device
+            && let Err(error) = allocate(&file, self.size_bytes)
+        {
+            if created {
+                let _ = fs::remove_file(&self.path);
+            }
+            return Err(self.failure("make room for", &error));
+        }
+        if !self.is_device && go_direct(&file).is_err() {
+            let message = "is on a file system without direct I/O, so the kernel's page cache will hold it too";
+            warnings.push(located(&self.plan.origin, &format!("{} {message}", self.path.display())));
+        }
+        let sector_bytes = self.sector_bytes(&file)?;
+        let rotational = self.is_device && is_rotational(&file);
+        let medium = medium(file).map_err(|error| self.failure("open", &error))?;
+        let Self { plan, path, size_bytes, content, .. } = self;
+        Ok(Candidate { plan, path, medium, size_bytes, sector_bytes, rotational, content })
+    }
+
+    pub fn error(&self, fault: Fault, predicate: impl AsRef<str>) -> OpenError {
+        OpenError::new(&self.plan.origin, fault, format!("{} {}", self.path.display(), predicate.as_ref()))
+    }
+
+    pub fn failure(&self, verb: &str, error: &io::Error) -> OpenError {
+        let fault = match error.kind() {
+            ErrorKind::ResourceBusy | ErrorKind::ExecutableFileBusy => return self.in_use(),
+            ErrorKind::PermissionDenied | ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Fault::Plan,
+            _ => Fault::Unreadable,
+        };
+        OpenError::new(&self.plan.origin, fault, format!("cannot {verb} {}: {error}", self.path.display()))
+    }
+
+    fn in_use(&self) -> OpenError {
+        self.error(Fault::InUse, "is mounted or in use by another process")
+    }
+
+    /// A device that is missing must not turn into a file in `/dev`.
+    fn may_be_created(&self) -> bool {
+        let in_dev = self.path.starts_with("/dev") && !self.path.starts_with("/dev/shm");
+        folder_of(&self.path).is_dir() && !in_dev && !self.path.is_symlink()
+    }
+
+    /// Returns the present length.
+    fn open(&mut self, metadata: &Metadata, access: Access) -> Result<u64, OpenError> {
+        self.is_device = metadata.file_type().is_block_device();
+        if !self.is_device && !metadata.is_file() {
+            return Err(self.error(Fault::Plan, "is not a block device, a file or a folder"));
+        }
+        let mut file = self.open_as(access)?;
+        let len = file.seek(SeekFrom::End(0)).map_err(|error| self.failure("measure", &error))?;
+        self.content = block_on(probe(&file, len)).map_err(|error| self.failure("read", &error))?;
+        if access == Access::Look && !matches!(self.content, Content::Ours(_) | Content::TrafficServer) {
+            self.open_as(Access::Read)?;
+        }
+        self.file = Some(file);
+        Ok(len)
+    }
+
+    fn open_as(&self, access: Access) -> Result<File, OpenError> {
+        // On a block device the kernel refuses `O_EXCL` while it is mounted or held in the same way.
+        let flags = match (self.is_device, access) {
+            (false, _) => OFlags::empty(),
+            (true, Access::Look) => OFlags::DIRECT,
+            (true, _) => OFlags::DIRECT | OFlags::EXCL,
+        };
+        let mut options = OpenOptions::new();
+        options.read(true).write(access == Access::Write).custom_flags(flags.bits() as i32);
+        let file = options.open(&self.path).map_err(|error| self.failure("open", &error))?;
+        if !self.is_device && access != Access::Look {
+            self.lock(&file)?;
+        }
+        Ok(file)
+    }
+
+    fn create(&self) -> Result<File, OpenError> {
+        let file = OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&self.path);
+        let file = file.map_err(|error| match error.kind() {
+            ErrorKind::AlreadyExists => self.in_use(),
+            _ => self.failure("create", &error),
+        })?;
+        self.lock(&file)?;
+        sync_folder_of(&self.path).map_err(|error| self.failure("create", &error))?;
+        Ok(file)
+    }
+
+    fn lock(&self, file: &File) -> Result<(), OpenError> {
+        match file.try_lock() {
+            Ok(()) if backs_loop_device(&self.path) => Err(self.in_use()),
+            Ok(()) => Ok(()),
+            Err(TryLockError::WouldBlock) => Err(self.in_use()),
+            Err(TryLockError::Error(error)) => Err(self.failure("lock", &error)),
+        }
+    }
+
+    fn sector_bytes(&self, file: &File) -> Result<u32, OpenError> {
+        let bytes = if self.is_device {
+            rustix::fs::ioctl_blksszget(file).map_err(|error| self.failure("measure", &error.into()))?
+        } else {
+            let status = rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN);
+            status.ok().map(|status| status.stx_dio_offset_align).filter(|&bytes| bytes > 0).unwrap_or(4096)
+        };
+        if bytes as usize > PAGE_BYTES {
+            return Err(self.error(Fault::Plan, format!("has sectors of {bytes} bytes; the most is {PAGE_BYTES}")));
+        }
+        Ok(bytes.max(512))
+    }
+}
+
+/// The same for every path to one device or file, whether or not it exists yet.
+#[derive(PartialEq, Eq)]
+pub enum Identity {
+    Device(u64),
+    File(u64, u64),
+    Absent(PathBuf),
+}
+
+impl Identity {
+    pub fn of(plan: &SpanPlan) -> Self {
+        let path = resolve(&plan.path);
+        match fs::metadata(&path) {
+            Ok(metadata) if metadata.file_type().is_block_device() => Self::Device(metadata.rdev()),
+            Ok(metadata) => Self::File(metadata.dev(), metadata.ino()),
+            Err(_) => match (folder_of(&path).canonicalize(), path.file_name()) {
+                (Ok(folder), Some(name)) => Self::Absent(folder.join(name)),
+                _ => Self::Absent(path),
+            },
+        }
+    }
+}
+
+/// The duplicate shares the lock, which lasts until both are closed.
+pub fn medium(file: File) -> io::Result<Medium> {
+    Ok(Medium { blocking: Arc::new(file.try_clone()?), ring: Arc::new(Disk::new(file)) })
+}
+
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
+    File::open(folder_of(path))?.sync_all()
+}
+
+fn resolve(path: &Path) -> PathBuf {
+    if path.is_dir() { path.join(FILE_IN_FOLDER) } else { path.to_owned() }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+fn allocate(file: &File, size_bytes: u64) -> io::Result<()> {
+    let len = file.metadata()?.len();
+    if len < size_bytes {
+        match rustix::fs::fallocate(file, FallocateFlags::empty(), len, size_bytes - len) {
+            Ok(()) | Err(Errno::OPNOTSUPP) => {}
+            Err(error) => return file.set_len(len).and(Err(error.into())),
+        }
+    }
+    if len == size_bytes { Ok(()) } else { file.set_len(size_bytes) }
+}
+
+fn go_direct(file: &File) -> io::Result<()> {
+    Ok(rustix::fs::fcntl_setfl(file, rustix::fs::fcntl_getfl(file)? | OFlags::DIRECT)?)
+}
+
+fn is_rotational(device: &File) -> bool {
+    let Ok(number) = device.metadata().map(|metadata| metadata.rdev()) else { return false };
+    let folder = format!("/sys/dev/block/{}:{}", rustix::fs::major(number), rustix::fs::minor(number));
+    // A partition has no queue of its own.
+    let read = |queue| fs::read_to_string(format!("{folder}/{queue}/rotational"));
+    read("queue").or_else(|_| read("../queue")).is_ok_and(|flag| flag.trim() == "1")
+}
+
+fn backs_loop_device(path: &Path) -> bool {
+    let (Ok(path), Ok(devices)) = (path.canonicalize(), fs::read_dir("/sys/block")) else { return false };
+    devices
+        .flatten()
+        .filter_map(|device| fs::read_to_string(device.path().join("loop/backing_file")).ok())
+        .any(|backing| Path::new(backing.trim_end_matches('\n')) == path)
+}

@@ -1,0 +1,85 @@
+//! Reading: no byte is handed out before its record's checksum, key, stamp and epoch have been checked.
+
+use std::sync::atomic::Ordering::Acquire;
+
+use bytes::Bytes;
+
+use super::directory::{Entry, Name};
+use super::record::{self, View};
+use super::state::Location;
+use super::{Inner, Record};
+use crate::key::{Key, Kind};
+use crate::settle::HUNG_AFTER;
+
+/// A key may be replaced, or its record moved, while the disk reads it.
+const ATTEMPTS: usize = 4;
+
+impl Inner {
+    pub async fn read(&self, key: &Key) -> Option<Record> {
+        let name = self.state()?.directory.name(key.digest());
+        for _ in 0..ATTEMPTS {
+            let location = self.state()?.locate(name)?;
+            let bytes = match location {
+                // A copy, as a slice would keep the whole batch in memory.
+                Location::Batch { serial } => Some(Bytes::copy_from_slice(self.state()?.batched(serial)?)),
+                Location::Log(entry) => self.fetch(name, entry).await,
+            };
+            let Some(bytes) = bytes else { continue };
+            let view = View::unverified(&bytes).filter(|it| it.meta.kind == key.kind() && it.key == key.as_bytes())?;
+            if !self.trusts(&view) {
+                self.forget(name);
+                return None;
+            }
+            let mut state = self.state()?;
+            state.hit(name, &self.shared.settings);
+            state.counters.records_read += 1;
+            state.counters.bytes_read += view.payload.len() as u64;
+            return Some(Record { payload: bytes.slice_ref(view.payload), stamp: view.meta.stamp });
+        }
+        None
+    }
+
+    /// Verified bytes that start with the record at `entry`, if that is still the key's record after the read.
+    /// A record that cannot be read or is damaged is counted and dropped.
+    pub async fn fetch(&self, name: Name, entry: Entry) -> Option<Bytes> {
+        let (shared, span) = (&self.shared, &self.shared.spans[self.span.index()]);
+        let read = record::fetch(&*span.device, &self.seat().geometry, span.sector_bytes, entry);
+        let Some(read) = shared.runtime.timeout(HUNG_AFTER, read).await else {
+            shared.fail(self.span, &format!("a read took more than {} s", HUNG_AFTER.as_secs()));
+            return None;
+        };
+        shared.note_read(self.span, read.as_ref().err());
+        let mut state = self.state()?;
+        state.entry_at(name, entry.position)?;
+        match read {
+            Ok(bytes) if View::verified(&bytes, state.frontier.generation, entry.position).is_some() => {
+                return Some(bytes);
+            }
+            Ok(_) => state.counters.damaged_records += 1,
+            Err(_) => state.counters.read_errors += 1,
+        }
+        drop(state);
+        self.forget(name);
+        None
+    }
+
+    /// Whether no purge can have passed this record by. A fragment is only ever reached through a head.
+    pub fn trusts(&self, view: &View) -> bool {
+        let (shared, meta) = (&self.shared, view.meta);
+        if meta.kind == Kind::Fragment {
+            return true;
+        }
+        let epoch = shared.epoch.load(Acquire);
+        if meta.stamp.0 < shared.retired_through.load(Acquire) {
+            return false;
+        }
+        if meta.epoch == epoch {
+            return true;
+        }
+        let mut placement = self.placement.borrow_mut();
+        if placement.layout.epoch != epoch {
+            *placement = shared.placement();
+        }
+        placement.layout.vouches_for(self.seat().extent, meta.epoch, meta.kind.digest(view.key))
+    }
+}

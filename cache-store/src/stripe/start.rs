@@ -1,0 +1,122 @@
+//! Brings a stripe into service.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use ringroad_ring::AlignedBuf;
+
+use super::keeper::Keeper;
+use super::mirrors::Mirrors;
+use super::reclaim::Reclaim;
+use super::recover::Recovered;
+use super::state::State;
+use super::{Inner, Keep, Stripe};
+use crate::device::{Device, Io, Runtime};
+use crate::settle::HUNG_AFTER;
+use crate::signal::Signal;
+use crate::store::{Seat, Shared, Span, StripeId};
+
+/// The stripes of one span share this much memory for records that wait for the disk.
+const SPAN_BACKLOG_BYTES: usize = 256 << 20;
+const MIN_BACKLOG_BYTES: usize = 4 << 20;
+const MAX_BACKLOG_BYTES: usize = 32 << 20;
+const SWEEPS_PER_STEP: usize = 8;
+
+impl Stripe {
+    pub(crate) async fn start(shared: Arc<Shared>, id: StripeId, keep: Keep) -> Self {
+        let (span_id, seat) = (shared.stripes[id.index()].span, &shared.seats[id.index()]);
+        let (span, geometry) = (&shared.spans[span_id.index()], seat.geometry);
+        let siblings = shared.stripes.iter().filter(|stripe| stripe.span == span_id).count();
+        let backlog_bytes = (SPAN_BACKLOG_BYTES / siblings).clamp(MIN_BACKLOG_BYTES, MAX_BACKLOG_BYTES);
+        let stripe = Rc::new(Inner {
+            shared: shared.clone(),
+            id,
+            span: span_id,
+            max_backlog_bytes: backlog_bytes.min(geometry.log_bytes as usize / 2),
+            placement: RefCell::new(shared.placement()),
+            state: RefCell::new(None),
+            last_counters: Cell::default(),
+            is_closing: Cell::new(false),
+            awaited: Cell::new(0),
+            committed: Cell::new(0),
+            work: Signal::default(),
+            progress: Signal::default(),
+        });
+        let Recovered { directory, frontier, journal, stale, lost_pieces, .. } =
+            match recover(&shared, span, seat).await {
+                Ok(recovered) => recovered,
+                Err(error) => {
+                    shared.fail(span_id, &format!("stripe {} cannot be recovered: {error}", id.0));
+                    return Self(stripe);
+                }
+            };
+        if lost_pieces > 0 {
+            let (path, pieces) = (span.path.display(), geometry.pieces);
+            tracing::warn!("{path}: stripe {} lost {lost_pieces} of the {pieces} pieces of its directory", id.0);
+        }
+
+        let mut state = State::new(geometry, directory, frontier);
+        let pieces_in_use = if state.directory.usage.entries > 0 { geometry.pieces } else { 0 };
+        for piece in 0..pieces_in_use {
+            state.sweep(piece);
+            if (piece + 1) % SWEEPS_PER_STEP == 0 {
+                shared.runtime.yield_now().await;
+            }
+        }
+        seat.oldest_stamp.store(state.oldest_stamp().0, Relaxed);
+        stripe.state.replace(Some(state));
+        let reclaim = Reclaim::new(&geometry);
+        let keeper = Keeper { stripe: stripe.clone(), geometry, journal, reclaim, keep, is_dirty: false };
+        shared.runtime.spawn(Box::pin(keeper.run(stale)));
+        Self(stripe)
+    }
+}
+
+async fn recover(shared: &Arc<Shared>, span: &Span, seat: &Seat) -> io::Result<Recovered> {
+    let (geometry, generation) = (&seat.geometry, shared.random());
+    if seat.is_new {
+        return Recovered::empty(geometry, generation);
+    }
+    let device = Watched { device: &*span.device, runtime: &*shared.runtime };
+    let mirrors = Mirrors::read(&device, geometry).await?;
+    let recovered = Recovered::read(&device, geometry, &mirrors, generation).await?;
+    let mut failures = 0;
+    while let Err(error) = recovered.mend(&device, geometry, &mirrors).await {
+        span.errors.fetch_add(1, Relaxed);
+        failures += 1;
+        if failures >= shared.settings.max_disk_errors {
+            return Err(error);
+        }
+    }
+    Ok(recovered)
+}
+
+/// A device on which an operation that hangs fails, so that one dead disk cannot hold up the start.
+struct Watched<'a> {
+    device: &'a dyn Device,
+    runtime: &'a (dyn Runtime + 'static),
+}
+
+impl Watched<'_> {
+    fn watch<'a, T: 'a>(&'a self, operation: Io<'a, T>) -> Io<'a, T> {
+        Box::pin(async { self.runtime.timeout(HUNG_AFTER, operation).await.ok_or(io::ErrorKind::TimedOut)? })
+    }
+}
+
+impl Device for Watched<'_> {
+    fn read(&self, len: usize, offset: u64) -> Io<'_, AlignedBuf> {
+        self.watch(self.device.read(len, offset))
+    }
+
+    fn write(&self, bytes: Bytes, offset: u64) -> Io<'_, ()> {
+        self.watch(self.device.write(bytes, offset))
+    }
+
+    fn sync(&self) -> Io<'_, ()> {
+        self.watch(self.device.sync())
+    }
+}
