@@ -4,6 +4,7 @@ mod access;
 mod cache_rules;
 mod folder;
 mod loading;
+mod manual;
 mod mutations;
 mod records;
 mod reference;
