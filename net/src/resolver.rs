@@ -39,7 +39,7 @@ impl Lookups {
 
 pub struct Resolver {
     lookups: Lookups,
-    known: RefCell<HashMap<String, (Rc<[IpAddr]>, Instant)>>,
+    known: RefCell<HashMap<String, Known>>,
 }
 
 impl Resolver {
@@ -56,8 +56,12 @@ impl Resolver {
             return Ok(addresses.clone());
         }
         let (question, answer) = ring::oneshot();
-        self.lookups.0.try_send((host.into(), question)).map_err(|_| io::Error::other("too many lookups are waiting"))?;
-        let addresses: Rc<[IpAddr]> = ring::timeout(patience, answer).await.flatten().ok_or(io::ErrorKind::TimedOut)??.into();
+        self.lookups
+            .0
+            .try_send((host.into(), question))
+            .map_err(|_| io::Error::other("too many lookups are waiting"))?;
+        let addresses: Rc<[IpAddr]> =
+            ring::timeout(patience, answer).await.flatten().ok_or(io::ErrorKind::TimedOut)??.into();
         let mut known = self.known.borrow_mut();
         if known.len() >= NAME_LIMIT {
             known.clear();
@@ -66,3 +70,6 @@ impl Resolver {
         Ok(addresses)
     }
 }
+
+/// A name's addresses, and when they were looked up.
+type Known = (Rc<[IpAddr]>, Instant);
