@@ -15,9 +15,12 @@ mod ram;
 mod rules;
 mod settle;
 mod signal;
+#[cfg(test)]
+mod simulation;
 mod span;
 mod store;
 mod stripe;
+pub mod tools;
 
 pub use error::{Fault, OpenError, RuleError, Shed};
 pub use key::{Digest, Key, Stamp};

@@ -40,10 +40,6 @@ impl<T> Hosting<T> {
         Hosting { hosts: all(&self.hosts), domains: all(&self.domains), default: convert(&self.default) }
     }
 
-    pub fn values(&self) -> impl Iterator<Item = &T> {
-        self.hosts.values().chain(self.domains.values()).chain([&self.default])
-    }
-
     /// The values here and in `other` for every group of hosts that the two can tell apart.
     pub fn side_by_side<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = (&'a T, &'a T)> {
         let hosts = self.hosts.keys().chain(other.hosts.keys()).map(|host| (self.get(host), other.get(host)));

@@ -9,7 +9,7 @@ use crate::device::{PAGE_BYTES, blank_pages};
 use crate::layout::Layout;
 
 /// Both copies lie clear of the places where other software keeps its signatures.
-const COPY_OFFSETS: [usize; 2] = [256 << 10, 640 << 10];
+pub const COPY_OFFSETS: [usize; 2] = [256 << 10, 640 << 10];
 const MAX_HEADER_BYTES: usize = 384 << 10;
 const MAGIC: &[u8; 16] = b"ringroad span\0\0\0";
 /// Checksum, magic, version and length: every version of the label and of the header starts with these.

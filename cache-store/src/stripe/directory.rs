@@ -135,9 +135,8 @@ impl Directory {
         }
     }
 
-    pub fn entries(&self, piece: usize) -> impl Iterator<Item = (Name, Entry)> {
-        let live = self.slots_of(piece).filter_map(|index| Some((index, self.decode(self.slot(index), self.tail)?)));
-        live.map(|(index, entry)| (self.name_at(index), entry))
+    pub fn entries(&self, piece: usize) -> impl Iterator<Item = Entry> {
+        self.slots_of(piece).filter_map(|index| self.decode(self.slot(index), self.tail))
     }
 
     pub fn piece(&self, piece: usize) -> &[u8] {

@@ -49,7 +49,7 @@ impl<'a> Mirrors<'a> {
     /// `None`, and never an earlier state that lacks a removal.
     pub fn head(&self) -> Option<Version> {
         let is_whole = |open: &Version| {
-            let wrote = |page| self.slot(page).iter().flatten().any(|it| (it.commit, it.page) == (open.commit, page));
+            let wrote = |page| self.slot(page).contains(&Some(Version { page, is_full: true, ..*open }));
             (open.first_page..open.page).all(wrote)
         };
         self.slots.iter().flatten().flatten().copied().filter(|version| !version.is_full).filter(is_whole).max()

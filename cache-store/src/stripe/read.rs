@@ -25,7 +25,7 @@ impl Inner {
                 Location::Log(entry) => self.fetch(name, entry).await,
             };
             let Some(bytes) = bytes else { continue };
-            let view = View::unverified(&bytes).filter(|it| it.meta.kind == key.kind() && it.key == key.as_bytes())?;
+            let view = View::unverified(&bytes).filter(|view| view.is_of(key))?;
             if !self.trusts(&view) {
                 self.forget(name);
                 return None;

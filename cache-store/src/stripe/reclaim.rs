@@ -64,6 +64,10 @@ impl Keeper {
                 return Ok(());
             }
             let goal = self.tail_wanted()?;
+            // Only the directory can nominate a record, and a small log may come round between two commits.
+            if self.state()?.committed_cursor < goal + geometry.step_bytes() {
+                self.commit().await?;
+            }
             loop {
                 let saving = match self.state()?.released - first_tail {
                     passed if passed >= geometry.log_bytes => Saving::Nothing,

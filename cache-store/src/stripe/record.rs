@@ -11,7 +11,7 @@ use super::directory::Entry;
 use super::geometry::Geometry;
 use crate::checksum::{CHECKSUM_BYTES, resalt, seal, unseal};
 use crate::device::Device;
-use crate::key::{Kind, Stamp, mix};
+use crate::key::{Key, Kind, Stamp, mix};
 
 /// Records start on multiples of this.
 pub const BLOCK_BYTES: usize = 512;
@@ -77,6 +77,10 @@ impl<'a> View<'a> {
         let view = Self::unverified(bytes)?;
         unseal(salt(generation, position), &bytes[..HEADER_BYTES + view.key.len() + view.payload.len()])?;
         Some(view)
+    }
+
+    pub fn is_of(&self, key: &Key) -> bool {
+        self.meta.kind == key.kind() && self.key == key.as_bytes()
     }
 
     pub fn unverified(bytes: &'a [u8]) -> Option<Self> {

@@ -42,6 +42,8 @@ pub struct State {
     pub nominees: BTreeMap<u64, Name>,
     /// Where the next commit will put the tail.
     pub released: u64,
+    /// The directory has every record before this position.
+    pub committed_cursor: u64,
     /// Whether the directory has hits that no checkpoint may have.
     pub has_hits: bool,
     pub counters: Counters,
@@ -78,6 +80,7 @@ impl State {
             geometry,
             directory,
             released: frontier.tail,
+            committed_cursor: frontier.cursor,
             frontier,
             pending: HashMap::default(),
             lanes: Default::default(),
@@ -172,7 +175,7 @@ impl State {
     /// Ends a commit of every change.
     pub fn committed(&mut self) {
         (self.frontier.tail, self.directory.tail) = (self.released, self.released);
-        self.uncommitted_pin_bytes = 0;
+        (self.committed_cursor, self.uncommitted_pin_bytes) = (self.frontier.cursor, 0);
         self.counters.commits += 1;
     }
 

@@ -1,0 +1,8 @@
+//! Tests that run the real store on simulated disks and a simulated clock.
+
+mod clients;
+mod disk;
+mod executor;
+mod machine;
+mod model;
+mod seeds;
