@@ -59,6 +59,11 @@ impl Remap {
 }
 
 impl Rule {
+    /// The path that requests must begin with, without its leading slash.
+    pub fn path(&self) -> &str {
+        &self.from_path
+    }
+
     /// Appends the origin's path and query for a request that this rule matched.
     pub fn translate(&self, path_and_query: &[u8], out: &mut Vec<u8>) {
         let (path, query) = split_query(path_and_query);

@@ -1,0 +1,26 @@
+//! The proxy itself: one shard on each core, and the two machines that run on them.
+//!
+//! ```text
+//! client:  receive -> admit -> route -> look up -> deliver
+//!                                          |          ^
+//! fetch:                    connect -> send -> classify -> fill
+//! ```
+//!
+//! [`Server::start`] is the way in. `docs/architecture.md` has the whole picture.
+
+mod accept;
+mod cache;
+mod client;
+mod fetch;
+#[doc(hidden)]
+pub mod hooks;
+mod http1;
+mod inspect;
+mod node;
+mod server;
+mod shard;
+mod topology;
+mod transaction;
+
+pub use inspect::{StoredVariant, describe_stored, key_for_url};
+pub use server::{Server, StartError};

@@ -113,6 +113,11 @@ impl BodyDecoder {
         matches!(self.0, State::Done)
     }
 
+    /// Whether the body is sure to end within the next `len` bytes.
+    pub fn ends_within(&self, len: usize) -> bool {
+        self.is_done() || matches!(self.0, State::Counted { left } if left <= len as u64)
+    }
+
     pub fn decode(&mut self, input: &mut BytesMut) -> Result<Decoded, Malformed> {
         loop {
             self.0 = match self.0 {

@@ -85,6 +85,11 @@ impl Stored {
         self.directives.max_age.or(self.directives.s_maxage).is_some()
     }
 
+    /// Whether the origin has said how long it may stand in for errors.
+    pub fn states_stale_if_error(&self) -> bool {
+        self.directives.stale_if_error.is_some()
+    }
+
     /// The values of `Surrogate-Key` and `Cache-Tag`.
     pub fn tags(&self) -> impl Iterator<Item = &[u8]> {
         let fields = &self.response.fields;

@@ -23,6 +23,11 @@ pub fn listen_per_core(address: SocketAddr, cores: usize, backlog: Option<u32>) 
     (0..cores).map(listen).collect()
 }
 
+/// Whether an error says that the kernel does not have the address's family.
+pub fn lacks_family(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::EAFNOSUPPORT)
+}
+
 fn socket(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;

@@ -24,5 +24,5 @@ pub use disk::Disk;
 pub use executor::{allowed_cpus, run, spawn, yield_now};
 pub use listener::Listener;
 pub use remote::RemoteWaker;
-pub use socket::Socket;
+pub use socket::{Socket, has_unsent_bytes};
 pub use timer::{Sleep, now, sleep, sleep_until, timeout, unix_millis};

@@ -198,6 +198,11 @@ impl Drop for Socket {
     }
 }
 
+/// Whether any socket of this core has bytes queued. It looks at every one.
+pub fn has_unsent_bytes() -> bool {
+    reactor::with(|reactor| reactor.streams.table.iter().any(|(_, stream)| stream.queued() > 0))
+}
+
 fn internet_address(address: SockAddr) -> io::Result<SocketAddr> {
     address.as_socket().ok_or_else(|| io::ErrorKind::Unsupported.into())
 }

@@ -1,0 +1,162 @@
+//! Takes reads and writes to the core that owns the stripe which a record belongs on now.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ringroad_cache_store::{Digest, Key, Placement, Record, Shed, Store, Stripe, StripeId, WriteOptions};
+use smallvec::SmallVec;
+
+use super::{CacheKey, Layout};
+use crate::shard::Shard;
+
+/// How long a large object waits for its disk before it goes on unstored.
+const DISK_PATIENCE: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub struct Disks {
+    /// By stripe number: those that this core owns.
+    own: RefCell<Vec<Option<Stripe>>>,
+    placement: RefCell<Option<Arc<Placement>>>,
+    placement_version: Cell<u64>,
+}
+
+impl Disks {
+    pub fn adopt(&self, id: StripeId, stripe: Stripe) {
+        let mut own = self.own.borrow_mut();
+        let len = own.len().max(id.index() + 1);
+        own.resize(len, None);
+        own[id.index()] = Some(stripe);
+    }
+
+    pub fn own(&self, id: StripeId) -> Option<Stripe> {
+        self.own.borrow().get(id.index())?.clone()
+    }
+
+    pub fn all_own(&self) -> Vec<Stripe> {
+        self.own.borrow().iter().flatten().cloned().collect()
+    }
+
+    fn placed<T>(&self, store: &Store, look: impl FnOnce(&Placement) -> T) -> T {
+        let (version, mut placement) = (store.placement_version(), self.placement.borrow_mut());
+        if self.placement_version.replace(version) != version {
+            *placement = None;
+        }
+        look(placement.get_or_insert_with(|| store.placement()))
+    }
+}
+
+pub fn stripe_of_head(shard: &Shard, key: &CacheKey) -> Option<StripeId> {
+    shard.disks.placed(shard.node.store.as_ref()?, |placement| placement.head(key.host(), key.digest()))
+}
+
+pub fn stripe_of_fragment(shard: &Shard, key: &CacheKey, index: u32) -> Option<StripeId> {
+    shard.disks.placed(shard.node.store.as_ref()?, |placement| placement.fragment(key.host(), key.digest(), index))
+}
+
+/// The largest body worth storing under `key`: one that cannot overwrite its own beginning.
+pub fn largest_body(shard: &Shard, key: &CacheKey) -> u64 {
+    let (Some(store), Some(stripe)) = (&shard.node.store, stripe_of_head(shard, key)) else { return 0 };
+    let capacity = shard.disks.placed(store, |placement| placement.capacity_bytes(key.host()));
+    (capacity / 4).min(store.stripes()[stripe.index()].log_bytes / 2)
+}
+
+pub async fn read(shard: &Rc<Shard>, id: StripeId, key: &Key) -> Option<Record> {
+    if let Some(stripe) = shard.disks.own(id) {
+        return stripe.read(key).await;
+    }
+    let key = key.clone();
+    shard.ask(shard.node.owner_of(id), async move |shard| shard.disks.own(id)?.read(&key).await).await?
+}
+
+/// Never waits. A stripe on another core is trusted to take the record.
+pub fn write(shard: &Shard, id: StripeId, key: &Key, parts: &[Bytes], options: WriteOptions) -> Result<(), Shed> {
+    let Some(stripe) = shard.disks.own(id) else {
+        let (key, parts) = (key.clone(), parts.to_vec());
+        shard.tell(shard.node.owner_of(id), move |shard| {
+            shard.disks.own(id).inspect(|stripe| _ = write_on(stripe, &key, &parts, options));
+        });
+        return Ok(());
+    };
+    write_on(&stripe, key, parts, options)
+}
+
+fn write_on(stripe: &Stripe, key: &Key, parts: &[Bytes], options: WriteOptions) -> Result<(), Shed> {
+    let parts: SmallVec<[&[u8]; 4]> = parts.iter().map(|part| &part[..]).collect();
+    stripe.write(key, &parts, options).inspect_err(|_| stripe.forget(key))
+}
+
+/// Waits a moment for a disk that is behind. Returns whether the fragment was taken.
+pub async fn write_fragment(shard: &Rc<Shard>, id: StripeId, key: Key, parts: Vec<Bytes>, options: WriteOptions) -> bool {
+    let write = async move |shard: Rc<Shard>| {
+        let stripe = shard.disks.own(id)?;
+        stripe.room(parts.iter().map(Bytes::len).sum(), DISK_PATIENCE).await;
+        let parts: Vec<&[u8]> = parts.iter().map(|part| &part[..]).collect();
+        stripe.write(&key, &parts, options).ok()
+    };
+    shard.ask(shard.node.owner_of(id), write).await.flatten().is_some()
+}
+
+/// Gives a disk that is behind a moment to make room for a head whose fragments it has taken.
+pub async fn await_room(shard: &Shard, key: &CacheKey, bytes: usize) {
+    if let Some(stripe) = stripe_of_head(shard, key).and_then(|id| shard.disks.own(id)) {
+        stripe.room(bytes, DISK_PATIENCE).await;
+    }
+}
+
+pub fn forget(shard: &Shard, id: StripeId, key: &Key) {
+    let key = key.clone();
+    shard.tell(shard.node.owner_of(id), move |shard| _ = shard.disks.own(id).inspect(|stripe| stripe.forget(&key)));
+}
+
+/// Resolves when no disk, present or absent, can bring the head back.
+pub async fn remove(shard: &Rc<Shard>, key: &CacheKey) -> io::Result<()> {
+    let Some(store) = &shard.node.store else { return Ok(()) };
+    if let Some(id) = stripe_of_head(shard, key) {
+        let head = key.head().clone();
+        let remove = async move |shard: Rc<Shard>| Some(shard.disks.own(id)?.remove(&head).await);
+        let removed = shard.ask(shard.node.owner_of(id), remove).await.flatten();
+        if !matches!(removed, Some(Ok(_))) {
+            store.take_offline(store.stripes()[id.index()].span);
+        }
+    }
+    store.settle().await
+}
+
+/// The first fragment of `wanted` whose presence is `present`. No disk is read.
+pub async fn find_fragment(shard: &Rc<Shard>, key: &CacheKey, body: Layout, wanted: Range<u32>, present: bool) -> Option<u32> {
+    let mut start = wanted.start;
+    while start < wanted.end {
+        let Some(id) = stripe_of_fragment(shard, key, start) else { return (!present).then_some(start) };
+        let elsewhere = (start..wanted.end).find(|&index| stripe_of_fragment(shard, key, index) != Some(id));
+        let mut group = start..elsewhere.unwrap_or(wanted.end);
+        start = group.end;
+        let look = async move |shard: Rc<Shard>| {
+            let stripe = shard.disks.own(id)?;
+            group.find(|&index| {
+                let digest = Digest::of_fragment(body.id, index);
+                (stripe.may_hold(digest) || shard.keeper.borrow().ram.get(digest).is_some()) == present
+            })
+        };
+        if let Some(index) = shard.ask(shard.node.owner_of(id), look).await.flatten() {
+            return Some(index);
+        }
+    }
+    None
+}
+
+/// Tells the stripes which of their records were hit in RAM, so that those survive a lap of the log.
+pub fn report_touches(shard: &Shard) {
+    let mut touches = shard.hot.borrow_mut().take_touches();
+    touches.sort_unstable_by_key(|(stripe, _)| shard.node.owner_of(*stripe));
+    for batch in touches.chunk_by(|one, other| shard.node.owner_of(one.0) == shard.node.owner_of(other.0)) {
+        let (core, batch) = (shard.node.owner_of(batch[0].0), batch.to_vec());
+        shard.tell(core, move |shard| {
+            batch.into_iter().for_each(|(id, digest)| _ = shard.disks.own(id).inspect(|stripe| stripe.touch(digest)));
+        });
+    }
+}

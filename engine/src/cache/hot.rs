@@ -1,0 +1,87 @@
+//! A core's own index of the residents that it has served. A hit on one writes to nothing that is shared.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+use ringroad_cache_store::{Digest, Resident as _, StripeId};
+use smallvec::SmallVec;
+
+use super::Body;
+use super::resident::{Content, Resident};
+
+/// How many hits a core reports to the stripes in each period.
+const TOUCH_LIMIT: usize = 8192;
+
+pub struct Hot {
+    core: usize,
+    entries: HashMap<Digest, Entry>,
+    touches: RefCell<Vec<(StripeId, Digest)>>,
+    period: u32,
+}
+
+pub struct Entry {
+    pub resident: Arc<Resident>,
+    /// For each variant, or for the fragment: the bytes, behind a count that only this core changes.
+    pub bodies: SmallVec<[Bytes; 1]>,
+    touched_in: Cell<u32>,
+}
+
+impl Hot {
+    pub fn new(core: usize) -> Self {
+        Self { core, entries: HashMap::new(), touches: RefCell::new(Vec::with_capacity(TOUCH_LIMIT)), period: 1 }
+    }
+
+    /// Counts as a use.
+    #[inline]
+    pub fn get(&self, digest: Digest) -> Option<&Entry> {
+        let entry = self.entries.get(&digest).filter(|entry| entry.resident.is_alive())?;
+        entry.resident.heat().warm();
+        if entry.touched_in.get() != self.period {
+            self.touch(digest, entry);
+        }
+        Some(entry)
+    }
+
+    #[inline]
+    pub fn fragment(&self, digest: Digest) -> Option<&Bytes> {
+        self.get(digest).filter(|entry| entry.resident.object().is_none())?.bodies.first()
+    }
+
+    #[cold]
+    fn touch(&self, digest: Digest, entry: &Entry) {
+        let mut touches = self.touches.borrow_mut();
+        if touches.len() < TOUCH_LIMIT {
+            touches.push((entry.resident.stripe, digest));
+            entry.touched_in.set(self.period);
+        }
+    }
+
+    pub fn insert(&mut self, digest: Digest, resident: &Arc<Resident>) {
+        let known = self.entries.get(&digest).is_some_and(|entry| Arc::ptr_eq(&entry.resident, resident));
+        if known || !resident.enlist(self.core) {
+            return;
+        }
+        let local = |bytes: &Bytes| Bytes::from_owner(bytes.clone());
+        let bodies = match &resident.content {
+            Content::Fragment(bytes) => [local(bytes)].into(),
+            Content::Object(object, _) => (object.variants.iter())
+                .map(|variant| if let Body::Inline(bytes) = &variant.body { local(bytes) } else { Bytes::new() })
+                .collect(),
+        };
+        self.entries.insert(digest, Entry { resident: resident.clone(), bodies, touched_in: Cell::new(0) });
+    }
+
+    pub fn forget_if_dead(&mut self, digest: Digest) {
+        if self.entries.get(&digest).is_some_and(|entry| !entry.resident.is_alive()) {
+            self.entries.remove(&digest);
+        }
+    }
+
+    /// Ends a period, and gives what was hit in it.
+    pub fn take_touches(&mut self) -> Vec<(StripeId, Digest)> {
+        self.period = self.period.wrapping_add(1);
+        self.touches.get_mut().drain(..).collect()
+    }
+}

@@ -1,0 +1,128 @@
+//! The right to store what a fetch brings, unless the key is purged first.
+
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use ringroad_cache_store::Stamp;
+use ringroad_ring::{self as ring, Postbox};
+
+use super::fill::{Fill, News};
+use super::keeper::Keeper;
+use super::markers::Audience;
+use super::rules::Mode;
+use super::slots::{Flight, Want};
+use super::{CacheKey, Edit, disks, shelf};
+use crate::shard::{Job, Shard};
+
+/// Enough for the head of a body that is in fragments.
+const HEAD_ROOM_BYTES: usize = 16 << 10;
+
+/// Dropping it ends the fetch for everyone who follows it.
+pub struct Lease {
+    pub key: CacheKey,
+    number: u64,
+    began: Stamp,
+    purges: u64,
+    audience: Audience,
+    /// What the response showed, for the key's marker.
+    shareable: Option<bool>,
+    /// Absent until there is someone to read it.
+    fill: Option<Arc<Fill>>,
+    keeper: Postbox<Job>,
+}
+
+impl Lease {
+    /// Others can follow a lease that has a `want`.
+    pub(super) fn grant(shard: &Shard, keeper: &mut Keeper, key: CacheKey, want: Option<Want>, audience: Audience) -> Self {
+        keeper.leases += 1;
+        let (number, began, slot) = (keeper.leases, shard.rules.borrow().horizon(), keeper.slots.enter(&key));
+        let fill = want.map(|want| {
+            let fill = Arc::new(Fill::default());
+            slot.flights.push((want, Flight { number, began, fill: fill.clone() }));
+            fill
+        });
+        let keeper = shard.node.postbox(shard.index).clone();
+        Self { key, number, began, purges: slot.purges, audience, shareable: None, fill, keeper }
+    }
+
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    pub fn fill(&mut self) -> Arc<Fill> {
+        self.fill.get_or_insert_default().clone()
+    }
+
+    /// Tells the followers how the fetch went.
+    pub fn announce(&mut self, news: News) {
+        self.shareable = match news {
+            News::Arriving(_) | News::Complete(..) => Some(true),
+            News::Unshareable => Some(false),
+            News::Failed(_) | News::Abandoned => None,
+        };
+        self.fill.iter().for_each(|fill| fill.announce(news.clone()));
+    }
+
+    /// Returns whether a variant was stored.
+    pub async fn commit(&self, shard: &Rc<Shard>, mut edit: Edit) -> bool {
+        let (key, began, purges) = (self.key.clone(), self.began, self.purges);
+        let commit = async move |shard: Rc<Shard>| {
+            if edit.add.as_ref().is_some_and(|variant| variant.layout().is_some() && Some(variant.id) != edit.remove) {
+                disks::await_room(&shard, &key, HEAD_ROOM_BYTES).await;
+            }
+            let current = shelf::load(&shard, &key).await;
+            if shard.keeper.borrow_mut().slots.get(&key).is_none_or(|slot| slot.purges != purges) {
+                return false;
+            }
+            edit.add = edit.add.and_then(|variant| match shard.rules.borrow().judge(key.text(), &variant.stored, began) {
+                None => Some(variant),
+                Some(Mode::Soft) => Some(variant.expired()),
+                Some(Mode::Hard) => None,
+            });
+            shelf::edit(&shard, &key, current.as_ref().map(|found| &*found.object), edit)
+        };
+        shard.ask(shard.node.keeper_of(&self.key), commit).await.unwrap_or(false)
+    }
+
+    /// From now on the fetch is for those who need these fragments.
+    pub fn narrow(&self, shard: &Shard, body: u128, run: Range<u32>) {
+        let (key, number) = (self.key.clone(), self.number);
+        shard.tell(shard.node.keeper_of(&key), move |shard| {
+            let mut keeper = shard.keeper.borrow_mut();
+            let flights = keeper.slots.get(&key).into_iter().flat_map(|slot| &mut slot.flights);
+            if let Some((want, _)) = flights.into_iter().find(|(_, flight)| flight.number == number) {
+                *want = Want::Fragments { body, run };
+            }
+        });
+    }
+
+    /// Lets nobody else join.
+    pub fn close_to_followers(&self) {
+        let (key, number) = (self.key.clone(), self.number);
+        self.keeper.send(Box::new(move |shard| end_flight(&mut shard.keeper.borrow_mut(), &key, number)));
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.fill.iter().for_each(|fill| fill.abandon());
+        let (key, number, audience, shareable) = (self.key.clone(), self.number, self.audience, self.shareable);
+        self.keeper.send(Box::new(move |shard| {
+            let mut keeper = shard.keeper.borrow_mut();
+            match shareable {
+                Some(true) => keeper.markers.clear(key.digest(), audience),
+                Some(false) => keeper.markers.set(key.digest(), audience, ring::now()),
+                None => {}
+            }
+            end_flight(&mut keeper, &key, number);
+            keeper.slots.leave(&key);
+        }));
+    }
+}
+
+fn end_flight(keeper: &mut Keeper, key: &CacheKey, number: u64) {
+    if let Some(slot) = keeper.slots.get(key) {
+        slot.flights.retain(|(_, flight)| flight.number != number);
+    }
+}

@@ -1,0 +1,120 @@
+//! What is stored under one key: its variants, each with a body that is either with the head or in fragments.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use ringroad_cache_store::{Key, Stamp};
+use ringroad_http::Stored;
+
+/// Never changed: an update makes a new one, with a new version.
+#[derive(Debug)]
+pub struct Object {
+    pub key: Bytes,
+    pub version: u64,
+    /// Zero if it is not pinned.
+    pub pinned_until_unix_seconds: u64,
+    pub variants: Vec<Variant>,
+    checked: AtomicU64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Variant {
+    /// Names the body's bytes. It lasts through revalidations, and is never given to other bytes.
+    pub id: u128,
+    pub stored: Arc<Stored>,
+    pub body: Body,
+}
+
+#[derive(Clone, Debug)]
+pub enum Body {
+    Inline(Bytes),
+    /// Any of them may be absent.
+    Fragments {
+        len: u64,
+        fragment_bytes: u32,
+    },
+}
+
+/// How a body is cut into fragments.
+#[derive(Clone, Copy, Debug)]
+pub struct Layout {
+    pub id: u128,
+    pub fragment_bytes: u32,
+}
+
+/// Random from the kernel, so that no client can guess one and no two runs repeat one.
+pub fn new_body_id() -> u128 {
+    thread_local! {
+        static NEXT: std::cell::Cell<u128> = std::cell::Cell::new(uuid::Uuid::new_v4().as_u128());
+    }
+    NEXT.replace(NEXT.get().wrapping_add(1))
+}
+
+impl Object {
+    pub fn new(key: Bytes, version: u64, pinned_until_unix_seconds: u64, variants: Vec<Variant>, at: Stamp) -> Self {
+        Self { key, version, pinned_until_unix_seconds, variants, checked: AtomicU64::new(at.0) }
+    }
+
+    /// No purge rule up to this stamp applies to it.
+    #[inline]
+    pub fn checked(&self) -> Stamp {
+        Stamp(self.checked.load(Relaxed))
+    }
+
+    pub fn note_checked(&self, through: Stamp) {
+        self.checked.fetch_max(through.0, Relaxed);
+    }
+}
+
+impl Variant {
+    #[inline]
+    pub fn len(&self) -> u64 {
+        match &self.body {
+            Body::Inline(bytes) => bytes.len() as u64,
+            Body::Fragments { len, .. } => *len,
+        }
+    }
+
+    #[inline]
+    pub fn layout(&self) -> Option<Layout> {
+        match self.body {
+            Body::Inline(_) => None,
+            Body::Fragments { fragment_bytes, .. } => Some(Layout { id: self.id, fragment_bytes }),
+        }
+    }
+
+    /// The same variant, stale whatever its age.
+    pub fn expired(&self) -> Self {
+        let mut stored = Stored::clone(&self.stored);
+        stored.expired = true;
+        Self { stored: Arc::new(stored), ..self.clone() }
+    }
+}
+
+impl Layout {
+    pub fn key(self, index: u32) -> Key {
+        Key::fragment(self.id, index)
+    }
+
+    pub fn index_of(self, offset: u64) -> u32 {
+        u32::try_from(offset / u64::from(self.fragment_bytes)).unwrap_or(u32::MAX)
+    }
+
+    pub fn start_of(self, index: u32) -> u64 {
+        u64::from(index) * u64::from(self.fragment_bytes)
+    }
+
+    /// The fragments that hold any of these bytes.
+    #[inline]
+    pub fn covering(self, bytes: &Range<u64>) -> Range<u32> {
+        self.index_of(bytes.start)..self.index_of(bytes.end.saturating_add(u64::from(self.fragment_bytes) - 1))
+    }
+
+    /// The fragments of a body of `len` bytes that lie wholly within `part`.
+    pub fn within(self, part: &Range<u64>, len: u64) -> Range<u32> {
+        let end = if part.end == len { self.covering(part).end } else { self.index_of(part.end) };
+        self.covering(&(0..part.start)).end..end
+    }
+}

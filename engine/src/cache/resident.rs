@@ -1,0 +1,115 @@
+//! An object or a fragment in the RAM tier. The bytes exist once; any core may hold a reference.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use bytes::Bytes;
+use ringroad_cache_store::{Heat, StripeId};
+use ringroad_http::{Name, Stored, push_decimal, push_field};
+use smallvec::SmallVec;
+
+use super::{Body, Object, Variant};
+
+/// The tier's entry, the allocator's headers, and one core's hot entry.
+const OVERHEAD_BYTES: usize = 320;
+
+pub struct Resident {
+    pub content: Content,
+    /// Where its copy on disk was when it was admitted.
+    pub stripe: StripeId,
+    alive: AtomicBool,
+    /// A bit for each core that has it in its hot index, modulo 64.
+    holders: AtomicU64,
+    heat: Heat,
+}
+
+pub enum Content {
+    /// With each variant's HTTP/1 head, less the fields that depend on the request.
+    Object(Arc<Object>, SmallVec<[Box<[u8]>; 1]>),
+    Fragment(Bytes),
+}
+
+impl ringroad_cache_store::Resident for Resident {
+    #[inline]
+    fn heat(&self) -> &Heat {
+        &self.heat
+    }
+}
+
+impl Resident {
+    /// Copies what it is given, which may be a small part of a large buffer.
+    pub fn of_object(object: &Object, stripe: StripeId) -> Self {
+        let own = |variant: &Variant| match &variant.body {
+            Body::Inline(bytes) => Variant { body: Body::Inline(Bytes::copy_from_slice(bytes)), ..variant.clone() },
+            Body::Fragments { .. } => variant.clone(),
+        };
+        let Object { key, version, pinned_until_unix_seconds: pinned, variants, .. } = object;
+        let copy = Object::new(key.clone(), *version, *pinned, variants.iter().map(own).collect(), object.checked());
+        Self::new(Content::Object(Arc::new(copy), variants.iter().map(render).collect()), stripe)
+    }
+
+    pub fn of_fragment(bytes: &[u8], stripe: StripeId) -> Self {
+        Self::new(Content::Fragment(Bytes::copy_from_slice(bytes)), stripe)
+    }
+
+    fn new(content: Content, stripe: StripeId) -> Self {
+        Self { content, stripe, alive: AtomicBool::new(true), holders: AtomicU64::new(0), heat: Heat::default() }
+    }
+
+    #[inline]
+    pub fn object(&self) -> Option<&Arc<Object>> {
+        match &self.content {
+            Content::Object(object, _) => Some(object),
+            Content::Fragment(_) => None,
+        }
+    }
+
+    #[inline]
+    pub fn is_alive(&self) -> bool {
+        self.alive.load(SeqCst)
+    }
+
+    /// If this returns true, `core` will be among those that [`kill`](Self::kill) names.
+    pub fn enlist(&self, core: usize) -> bool {
+        self.holders.fetch_or(1 << (core % 64), SeqCst);
+        self.is_alive()
+    }
+
+    /// Stops every core from serving it. Returns a test for the cores that may still index it.
+    pub fn kill(&self) -> impl Fn(&usize) -> bool + use<> {
+        self.alive.store(false, SeqCst);
+        let holders = self.holders.load(SeqCst);
+        move |core| holders >> (core % 64) & 1 == 1
+    }
+}
+
+/// The memory that `object` would take as a resident.
+pub fn object_bytes(object: &Object) -> usize {
+    let of = |variant: &Variant| {
+        let stored = &variant.stored;
+        let selecting = stored.selector.fields().iter();
+        let selector: usize = selecting.map(|it| 96 + it.name.len() + it.value.as_ref().map_or(0, Vec::len)).sum();
+        let body = if let Body::Inline(bytes) = &variant.body { bytes.len() } else { 0 };
+        // The fields are held twice: parsed and rendered.
+        size_of::<(Variant, Stored)>() + 2 * stored.response.fields.footprint_bytes() + selector + body
+    };
+    fragment_bytes(size_of::<Object>() + object.key.len() + object.variants.iter().map(of).sum::<usize>())
+}
+
+pub fn fragment_bytes(len: usize) -> usize {
+    OVERHEAD_BYTES + size_of::<Resident>() + len
+}
+
+fn render(variant: &Variant) -> Box<[u8]> {
+    let (response, mut out) = (&variant.stored.response, Vec::with_capacity(512));
+    response.render_status_line(&mut out);
+    for field in response.fields.iter().filter(|field| field.known != Some(Name::Server)) {
+        push_field(&mut out, field.name, field.value);
+    }
+    if response.allows_body() {
+        out.extend_from_slice(b"Content-Length: ");
+        push_decimal(&mut out, variant.len());
+        out.extend_from_slice(b"\r\n");
+    }
+    out[..].into()
+}

@@ -1,0 +1,41 @@
+//! The fields that the proxy adds to every response, whichever way it is sent.
+
+use std::time::Duration;
+
+use ringroad_config::{ServerField, Via};
+use ringroad_http::{Name, Response};
+
+use super::outcome::Outcome;
+use super::via;
+use crate::transaction::Transaction;
+
+/// Emits `Age`, `Server`, `Via` and `Cache-Status`. What is sent of `response` itself must leave out `Server`.
+#[inline]
+pub fn decorate(
+    transaction: &Transaction,
+    response: &Response,
+    age: Option<Duration>,
+    outcome: &Outcome,
+    mut emit: impl FnMut(Name, &[u8]),
+) {
+    let records = &transaction.records;
+    if let Some(age) = age.filter(|_| records.http_insert_age_in_response) {
+        // RFC 9111 section 1.2.2.
+        emit(Name::Age, itoa::Buffer::new().format(age.as_secs().min(1 << 31)).as_bytes());
+    }
+    match records.http_response_server_enabled {
+        ServerField::Never => response.fields.lines(Name::Server).for_each(|line| emit(Name::Server, line)),
+        ServerField::IfMissing if response.fields.has(Name::Server) => {
+            response.fields.lines(Name::Server).for_each(|line| emit(Name::Server, line));
+        }
+        ServerField::IfMissing | ServerField::Always => emit(Name::Server, records.http_response_server_str.as_bytes()),
+    }
+    if records.http_insert_response_via_str != Via::Off {
+        let mut text = via::Text::new();
+        via::for_response(transaction, outcome, response.status, &mut text);
+        emit(Name::Via, &text);
+    }
+    if records.http_insert_cache_status {
+        outcome.cache_status(&records.proxy_name).inspect(|text| emit(Name::CacheStatus, text));
+    }
+}

@@ -1,0 +1,109 @@
+//! Sends a reply at the pace that the client reads it. A body that cannot be finished is left visibly cut.
+
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ringroad_http::{Method, Name, Response};
+use smallvec::SmallVec;
+
+use super::decorate::decorate;
+use super::outcome::Outcome;
+use super::reader::Reader;
+use super::via::Text;
+use super::{Client, Visit};
+use crate::fetch::{OriginBody, Source};
+use crate::hooks::Point;
+use crate::shard::Shard;
+
+pub struct Reply {
+    pub response: Response,
+    pub len: Option<u64>,
+    pub body: Payload,
+    /// Set if the response comes from the store.
+    pub age: Option<Duration>,
+    pub outcome: Outcome,
+}
+
+pub enum Payload {
+    Pieces(SmallVec<[Bytes; 1]>),
+    Stored(Box<Reader>, Vec<Piece>),
+    /// These bytes of what the origin sends.
+    Relayed(Box<OriginBody>, Range<u64>),
+}
+
+pub enum Piece {
+    Text(Bytes),
+    Part(Range<u64>),
+}
+
+impl Reply {
+    pub fn bare(response: Response, body: Bytes, outcome: Outcome) -> Self {
+        Self { response, len: Some(body.len() as u64), body: Payload::Pieces([body].into()), age: None, outcome }
+    }
+
+    /// A reply of the proxy's own.
+    pub fn own(shard: &Shard, status: u16, content_type: &str, body: Bytes) -> Self {
+        let mut response = Response::new(status);
+        shard.with_date(|date| response.fields.set(Name::Date, date));
+        response.fields.set(Name::CacheControl, "no-store");
+        if !body.is_empty() {
+            response.fields.set(Name::ContentType, content_type);
+            response.fields.append("X-Content-Type-Options", "nosniff");
+        }
+        Self::bare(response, body, Outcome::default())
+    }
+}
+
+pub async fn deliver(visit: Visit<'_>, client: &Rc<dyn Client>, reply: Reply) {
+    let (Visit { shard, transaction, .. }, Reply { mut response, len, body, age, outcome }) = (visit, reply);
+    let mut added = SmallVec::<[(Name, Text); 2]>::new();
+    decorate(transaction, &response, age, &outcome, |name, value| added.push((name, value.into())));
+    response.fields.remove(Name::Server);
+    added.iter().for_each(|(name, value)| response.fields.append(name.text(), value));
+    drop(added);
+    shard.node.hooks.run(Point::SendResponse(transaction, &mut response)).await;
+    client.send_head(shard, transaction, &response, len);
+    let is_whole = match body {
+        _ if transaction.request.method == Method::Head || !response.allows_body() => Some(()),
+        Payload::Pieces(pieces) => {
+            pieces.iter().for_each(|bytes| client.send_body(bytes));
+            Some(())
+        }
+        Payload::Stored(reader, pieces) => Box::pin(send_stored(visit, &**client, reader, pieces)).await,
+        Payload::Relayed(body, part) => relay(&**client, body, part).await,
+    };
+    is_whole.inspect(|()| client.end());
+}
+
+async fn send_stored(visit: Visit<'_>, client: &dyn Client, mut reader: Box<Reader>, pieces: Vec<Piece>) -> Option<()> {
+    for piece in pieces {
+        match piece {
+            Piece::Text(text) => client.send_body(&text),
+            Piece::Part(mut part) => {
+                while !part.is_empty() {
+                    client.room().await.ok()?;
+                    let Some(bytes) = reader.read(visit, part.clone()).await.ok()? else { break };
+                    client.send_body(&bytes);
+                    part.start += bytes.len() as u64;
+                }
+            }
+        }
+    }
+    Some(())
+}
+
+async fn relay(client: &dyn Client, mut body: Box<OriginBody>, part: Range<u64>) -> Option<()> {
+    let mut offset = 0;
+    while offset < part.end {
+        let Some(bytes) = body.next().await.ok()? else { return (part.end == u64::MAX).then_some(()) };
+        let within = |position: u64| position.saturating_sub(offset).min(bytes.len() as u64) as usize;
+        client.send_body(&bytes.slice(within(part.start)..within(part.end)));
+        offset += bytes.len() as u64;
+        if !body.is_done() {
+            client.room().await.ok()?;
+        }
+    }
+    Some(())
+}

@@ -1,0 +1,68 @@
+//! Requests that go past the cache, and the objects that they make invalid.
+
+use std::time::Duration;
+
+use ringroad_http::{Name, Response};
+
+use super::deliver::{Payload, Reply};
+use super::outcome::Outcome;
+use super::{Refusal, Route, Visit};
+use crate::cache::purge;
+use crate::cache::rules::Mode;
+use crate::fetch::{Answer, Purpose, exchange};
+
+pub async fn forward(visit: Visit<'_>, outcome: Outcome) -> Result<Reply, Refusal> {
+    if visit.transaction.policy().only_if_cached() {
+        return Err(not_cached());
+    }
+    let answer = exchange(visit, Purpose::Relay).await.map_err(|failure| Refusal::from(failure).after(outcome))?;
+    invalidate(visit, &answer.response).await;
+    Ok(as_it_came(answer, outcome))
+}
+
+pub fn not_cached() -> Refusal {
+    Refusal::new(504, "the request asks for a cached response only, and there is none")
+}
+
+pub fn as_it_came(answer: Answer, outcome: Outcome) -> Reply {
+    let Answer { response, len, mut body, .. } = answer;
+    let outcome = Outcome { origin_status: Some(response.status), ..outcome };
+    let body = match body.take_whole() {
+        Some(bytes) => Payload::Pieces([bytes].into()),
+        None => Payload::Relayed(Box::new(body), 0..u64::MAX),
+    };
+    Reply { response, len, body, age: None, outcome }
+}
+
+/// RFC 9111 section 4.4. It is done before the client hears of the change.
+pub async fn invalidate(visit: Visit<'_>, response: &Response) {
+    if !visit.transaction.request.method.is_safe() && response.status < 400 && visit.shard.node.store.is_some() {
+        Box::pin(purge_changed(visit, response)).await;
+    }
+}
+
+async fn purge_changed(visit: Visit<'_>, response: &Response) {
+    let (Visit { shard, transaction, .. }, mut route) = (visit, Route::default());
+    let (config, request) = (&shard.node.config, &transaction.request);
+    let mut own = request.clone();
+    own.make_plain_get();
+    let named = [Name::Location, Name::ContentLocation].map(|name| response.fields.only(name));
+    let others = named.into_iter().flatten().filter_map(|reference| {
+        // An origin that does not see the client's host names its own.
+        request.sibling(reference).map(Ok).or_else(|| Some(Err(reference.strip_prefix(transaction.route.origin())?)))
+    });
+    shard.await_cache(Duration::MAX).await;
+    for target in others.chain([Ok(own.clone())]) {
+        match target {
+            Ok(request) if route.find(config, &transaction.records, &request).is_ok() => {}
+            Err(path @ [b'/', ..]) if !path.contains(&b' ') => {
+                route = transaction.route.with_origin_path(path);
+                route.name_object(&transaction.records, &own);
+            }
+            _ => continue,
+        }
+        if let Err(error) = purge::by_key(shard, &route.cache_key(), Mode::Hard).await {
+            tracing::warn!("an object that changed may come back after a restart: {error}");
+        }
+    }
+}

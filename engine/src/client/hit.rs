@@ -1,0 +1,77 @@
+//! The plain RAM hit: no allocation, lock, message or system call. Anything else takes the general way.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use ringroad_cache_store::Digest;
+use ringroad_http::conditional::is_not_modified;
+use ringroad_http::{Method, Name, Response, Usability};
+use smallvec::SmallVec;
+
+use super::outcome::{Course, Outcome};
+use super::{admit, decorate, route};
+use crate::cache::keeper::Tier;
+use crate::cache::resident::Content;
+use crate::shard::{Shard, now};
+use crate::transaction::Transaction;
+
+/// The most fragments that are queued at once.
+const FRAGMENT_LIMIT: usize = 8;
+
+pub struct Hit<'a> {
+    pub transaction: &'a Transaction,
+    /// HTTP/1, without what [`decorate`](Self::decorate) adds and without the end.
+    pub head: &'a [u8],
+    pub body: &'a [&'a Bytes],
+    response: &'a Response,
+    age: Duration,
+    outcome: Outcome,
+}
+
+impl Hit<'_> {
+    #[inline]
+    pub fn decorate(&self, emit: impl FnMut(Name, &[u8])) {
+        decorate::decorate(self.transaction, self.response, Some(self.age), &self.outcome, emit);
+    }
+}
+
+/// Calls `send` if this core has the whole answer at hand.
+#[inline]
+pub fn serve_hit<T>(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce(Hit<'_>) -> T) -> Option<T> {
+    let (config, request) = (&shard.node.config, &transaction.request);
+    let is_plain = matches!(request.method, Method::Get | Method::Head) && !request.fields.has(Name::Range);
+    if !is_plain || !shard.node.hooks.is_empty() || config.cache_rules.needs_destination() {
+        return None;
+    }
+    admit::admit(shard, transaction).ok()?;
+    transaction.route.find(config, &transaction.records, &transaction.request).ok()?;
+    let hot = shard.hot.borrow();
+    let entry = hot.get(Digest::of_head(transaction.route.key_text()))?;
+    let Content::Object(object, heads) = &entry.resident.content else { return None };
+    route::apply_rules(config, transaction, None);
+    let (transaction, now) = (&*transaction, now());
+    let policy = transaction.policy();
+    if object.key != transaction.route.key_text() || policy.bypass().is_some() || !shard.rules.borrow().spares(object) {
+        return None;
+    }
+    let position = policy.choose(object.variants.iter().map(|variant| &*variant.stored))?;
+    let (variant, stored) = (&object.variants[position], &*object.variants[position].stored);
+    if policy.usability(stored, now) != Usability::Fresh || is_not_modified(&transaction.request.fields, &stored.response) {
+        return None;
+    }
+    let mut body = SmallVec::<[&Bytes; FRAGMENT_LIMIT]>::new();
+    match variant.layout() {
+        _ if transaction.request.method == Method::Head => {}
+        None => body.push(&entry.bodies[position]),
+        Some(layout) => {
+            for index in layout.covering(&(0..variant.len())) {
+                let fragment = hot.fragment(Digest::of_fragment(layout.id, index));
+                body.push(fragment.filter(|_| body.len() < FRAGMENT_LIMIT)?);
+            }
+        }
+    }
+    let seconds_to_live = transaction.records.http_insert_cache_status.then(|| policy.seconds_to_live(stored, now));
+    let outcome = Outcome { seconds_to_live, ..Outcome::of(Course::Hit(Tier::Ram)) };
+    let (head, response, age) = (&heads[position], &stored.response, stored.age(now));
+    Some(send(Hit { transaction, head, body: &body, response, age, outcome }))
+}

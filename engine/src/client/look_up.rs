@@ -1,0 +1,316 @@
+//! Finds a response in the cache, or sees to it that one is fetched: by this request, or by one that it follows.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use ringroad_cache_store::MAX_KEY_BYTES;
+use ringroad_config::WriteFailAction;
+use ringroad_http::{Method, Name, Stored, Timestamp, Usability};
+use ringroad_ring as ring;
+
+use super::deliver::Reply;
+use super::forward::{as_it_came, forward, invalidate, not_cached};
+use super::outcome::{Course, Outcome};
+use super::select::{Content, Whole, select, select_relayed};
+use super::wait::{self, Waited};
+use super::{Refusal, Visit};
+use crate::cache::fill::{Cursor, News};
+use crate::cache::keeper::{self, Advice, Flight, Found, Inquiry, Intent, Turn};
+use crate::cache::lease::Lease;
+use crate::cache::markers::Audience;
+use crate::cache::{CacheKey, Variant};
+use crate::fetch::{self, Failure, Fetched, HoleError, Manner};
+use crate::shard::now;
+
+/// How long a request waits for the store's recovery, just after a start, before it goes past the cache.
+const RECOVERY_PATIENCE: Duration = Duration::from_secs(1);
+/// After this many rounds a request stops following others, and after twice as many it goes past the cache.
+const SHARING_ROUNDS: usize = 12;
+
+/// A reply, or `None` to ask the keeper again.
+type Step = Result<Option<Reply>, Refusal>;
+
+pub async fn look_up(visit: Visit<'_>) -> Result<Reply, Refusal> {
+    let (Visit { shard, transaction, .. }, policy) = (visit, visit.transaction.policy());
+    let bypass = |detail| Outcome::of(Course::Bypass).because(detail);
+    let outcome = match policy.bypass() {
+        Some(reason) => Outcome::bypassing(reason),
+        None if shard.node.store.is_none() => bypass("no-store-configured"),
+        None if transaction.route.key_text().len() > MAX_KEY_BYTES => bypass("url-too-long"),
+        None if !shard.node.is_cache_ready() && !Box::pin(shard.await_cache(RECOVERY_PATIENCE)).await => bypass("recovering"),
+        None => {
+            let mut search = Search::new(visit);
+            for round in 0..2 * SHARING_ROUNDS {
+                if round == SHARING_ROUNDS {
+                    search.go_alone();
+                }
+                match search.step().await? {
+                    Some(reply) => return Ok(reply),
+                    None if search.must_pass => break,
+                    None => {}
+                }
+            }
+            Outcome::of(search.course)
+        }
+    };
+    Box::pin(forward(visit, outcome)).await
+}
+
+struct Search<'a> {
+    visit: Visit<'a>,
+    key: CacheKey,
+    inquiry: Inquiry,
+    /// The stored variant that suits the request, and needs the origin's word.
+    stale: Option<Variant>,
+    /// Why the cache's own content has not been enough.
+    course: Course,
+    began: Timestamp,
+    failures: u32,
+    must_pass: bool,
+}
+
+impl<'a> Search<'a> {
+    fn new(visit: Visit<'a>) -> Self {
+        let (request, policy) = (&visit.transaction.request, visit.transaction.policy());
+        let intent = match request.method {
+            _ if policy.only_if_cached() => Intent::Nothing,
+            Method::Get if !policy.wants_own_fetch() => Intent::ShareFetch,
+            _ => Intent::FetchAlone,
+        };
+        let inquiry = Inquiry { intent, audience: Audience::of(&request.fields), ..Inquiry::default() };
+        let key = visit.transaction.route.cache_key();
+        Self { visit, key, inquiry, stale: None, course: Course::UriMiss, began: now(), failures: 0, must_pass: false }
+    }
+
+    fn go_alone(&mut self) {
+        if self.inquiry.intent == Intent::ShareFetch {
+            self.inquiry.intent = Intent::FetchAlone;
+        }
+    }
+
+    fn pass(&mut self) -> Step {
+        self.must_pass = true;
+        Ok(None)
+    }
+
+    async fn step(&mut self) -> Step {
+        let turn = match keeper::consult(self.visit.shard, &self.key, self.inquiry.clone()).await {
+            Advice::Found(found) => return self.examine(found).await,
+            Advice::Unchanged(turn) => turn,
+            Advice::Absent(turn) => {
+                (self.stale, self.course) = (None, Course::UriMiss);
+                turn
+            }
+        };
+        let (lease, expects_nothing) = match turn {
+            Turn::None => return Err(not_cached()),
+            Turn::Follow(flight) => return Box::pin(self.follow(flight)).await,
+            Turn::Lead(lease) => (lease, false),
+            Turn::Pass(lease) => (lease, true),
+        };
+        let (request, records) = (&self.visit.transaction.request, &self.visit.transaction.records);
+        let ranges_are_passed = request.fields.has(Name::Range)
+            && !records.http_cache_range_write
+            && records.is_set("proxy.config.http.cache.range.write");
+        if ranges_are_passed && self.stale.is_none() {
+            return self.pass();
+        }
+        let as_asked = self.stale.is_none() && (expects_nothing || request.method != Method::Get);
+        Box::pin(self.lead(lease, if as_asked { Manner::AsAsked } else { Manner::ForCache })).await
+    }
+
+    async fn examine(&mut self, found: Found) -> Step {
+        let (policy, object) = (self.visit.transaction.policy(), &found.object);
+        (self.inquiry.seen, self.stale) = (Some(object.version), None);
+        let Some(position) = policy.choose(object.variants.iter().map(|variant| &*variant.stored)) else {
+            self.course = Course::VaryMiss;
+            object.variants.last().inspect(|newest| self.learn_selector(&newest.stored));
+            return Ok(None);
+        };
+        let variant = &object.variants[position];
+        self.learn_selector(&variant.stored);
+        let usability = policy.usability(&variant.stored, now());
+        match usability {
+            Usability::Fresh | Usability::StaleWhileRefreshing => {
+                if usability == Usability::StaleWhileRefreshing {
+                    self.refresh_in_background(variant);
+                }
+                self.course = Course::Partial;
+                return self.serve_stored(variant, Outcome::of(Course::Hit(found.tier))).await;
+            }
+            Usability::MustRevalidate => (self.course, self.stale) = (Course::Stale, Some(variant.clone())),
+            Usability::ClientRevalidates => (self.course, self.stale) = (Course::Request, Some(variant.clone())),
+            Usability::NotForThisRequest => self.course = Course::Request,
+        }
+        // No other request's response would do for this one.
+        if usability != Usability::MustRevalidate || policy.lifetime(&variant.stored).is_zero() {
+            self.go_alone();
+        }
+        // A body cannot be sent twice, as a 304 for some other response would need.
+        self.stale.take_if(|_| self.visit.transaction.request.method == Method::Post);
+        Ok(None)
+    }
+
+    fn learn_selector(&mut self, stored: &Stored) {
+        let varies = !stored.selector.fields().is_empty();
+        self.inquiry.selector = varies.then(|| stored.selector.for_request(&self.visit.transaction.request.fields));
+    }
+
+    async fn serve_stored(&mut self, variant: &Variant, outcome: Outcome) -> Step {
+        let (response, content) = (variant.stored.response.clone(), Content::of_variant(&self.key, variant));
+        self.serve(Whole { response, content, age: Some(variant.stored.age(now())) }, &variant.stored, outcome).await
+    }
+
+    async fn serve(&mut self, whole: Whole, stored: &Stored, outcome: Outcome) -> Step {
+        let seconds_to_live = Some(self.visit.transaction.policy().seconds_to_live(stored, now()));
+        match select(self.visit, whole, Outcome { seconds_to_live, ..outcome }).await {
+            Ok(reply) => Ok(Some(reply)),
+            Err(HoleError::Unfillable) => {
+                self.stale = None;
+                Ok(None)
+            }
+            Err(HoleError::Origin(_)) if self.inquiry.intent == Intent::Nothing => Err(not_cached()),
+            Err(HoleError::Origin(failure)) => Err(Refusal::from(failure).after(Outcome::of(Course::Partial))),
+        }
+    }
+
+    async fn lead(&mut self, lease: Lease, manner: Manner) -> Step {
+        let (visit, stale, mut outcome) = (self.visit, self.stale.clone(), Outcome::of(self.course));
+        self.inquiry.after_flight = lease.number();
+        let fetched = match fetch::lead(visit, lease, stale.as_ref(), manner).await {
+            Ok(fetched) => fetched,
+            Err(failure) => return Box::pin(self.fall_back(failure)).await,
+        };
+        let (whole, stored) = match (fetched, stale) {
+            (Fetched::Complete { response, variant, origin_status, stored }, _) => {
+                (outcome.origin_status, outcome.stored) = (Some(origin_status), stored);
+                (Whole { response, content: Content::of_variant(&self.key, &variant), age: None }, variant.stored)
+            }
+            (Fetched::Arriving { response, arrival, cursor, flight }, _) => {
+                (outcome.origin_status, outcome.stored) = (Some(arrival.origin_status), true);
+                let stored = arrival.stored.clone();
+                (Whole { response, content: Content::arriving(&self.key, arrival, cursor, flight), age: None }, stored)
+            }
+            (Fetched::Stale { response, origin_status }, Some(stale)) => {
+                outcome = Outcome { origin_status: Some(origin_status), ..outcome.because("stale-on-error") };
+                let (content, age) = (Content::of_variant(&self.key, &stale), Some(stale.stored.age(now())));
+                (Whole { response, content, age }, stale.stored)
+            }
+            (Fetched::Unstored { answer, reason }, _) => {
+                (outcome.origin_status, outcome.detail) = (Some(answer.response.status), reason.map(|it| it.token()));
+                invalidate(visit, &answer.response).await;
+                return match manner {
+                    Manner::AsAsked => Ok(Some(as_it_came(*answer, outcome))),
+                    Manner::ForCache => select_relayed(visit, *answer, outcome).map_or_else(|| self.pass(), |it| Ok(Some(it))),
+                };
+            }
+            (Fetched::Mismatch | Fetched::Stale { .. }, _) => {
+                self.stale = None;
+                return Ok(None);
+            }
+        };
+        invalidate(visit, &whole.response).await;
+        let reply = self.serve(whole, &stored, outcome).await?;
+        // What the origin has just sent is of no use, so asking the same again would not help.
+        if reply.is_none() && outcome.origin_status != Some(304) { self.pass() } else { Ok(reply) }
+    }
+
+    /// Serves the stale variant in place of a failed fetch, if that is allowed.
+    async fn fall_back(&mut self, failure: Failure) -> Step {
+        let outcome = Outcome::of(self.course);
+        let reply = match self.stale.clone().filter(|stale| self.stands_in(stale, failure)) {
+            Some(stale) => self.serve_stored(&stale, outcome.because("stale-on-error")).await?,
+            None => None,
+        };
+        reply.map(Some).ok_or_else(|| Refusal::from(failure).after(outcome))
+    }
+
+    /// RFC 9111 section 4.2.4 lets a cache that is cut off from the origin serve what is stale.
+    fn stands_in(&self, stale: &Variant, failure: Failure) -> bool {
+        let (policy, stored) = (self.visit.transaction.policy(), &stale.stored);
+        let is_cut_off = !matches!(failure, Failure::Status(_)) && !stored.states_stale_if_error();
+        failure.is_origins() && (policy.serves_on_error(stored, now()) || is_cut_off && policy.allows_stale(stored, now()))
+    }
+
+    async fn follow(&mut self, flight: Flight) -> Step {
+        let transaction = self.visit.transaction;
+        self.inquiry.after_flight = flight.number;
+        match wait::wait(transaction, &flight).await {
+            Waited::News(News::Failed(failure), _) => {
+                self.failures += 1;
+                let has_stand_in = self.stale.as_ref().is_some_and(|stale| self.stands_in(stale, failure));
+                if has_stand_in || self.failures >= wait::failure_limit(&transaction.records) {
+                    return self.fall_back(failure).await;
+                }
+            }
+            Waited::News(News::Unshareable, _) => self.go_alone(),
+            Waited::News(news, cursor) => return self.share(news, cursor, &flight).await,
+            Waited::Over => {}
+            Waited::TimedOut => return self.fall_back(Failure::Silent).await,
+            Waited::GaveUp(action) => return self.act_instead_of_waiting(action).await,
+        }
+        Ok(None)
+    }
+
+    /// Serves another request's response, if this one could have had it from the cache.
+    async fn share(&mut self, news: News, cursor: Cursor, flight: &Flight) -> Step {
+        let (stored, content, origin_status) = match news {
+            News::Complete(variant, status) => (variant.stored.clone(), Content::of_variant(&self.key, &variant), status),
+            News::Arriving(arrival) => {
+                let (stored, status) = (arrival.stored.clone(), arrival.origin_status);
+                (stored, Content::arriving(&self.key, arrival, cursor, flight.number), status)
+            }
+            _ => return Ok(None),
+        };
+        let policy = self.visit.transaction.policy();
+        if !policy.suits(&stored) {
+            self.learn_selector(&stored);
+            return Ok(None);
+        }
+        let is_purged = self.visit.shard.rules.borrow().judge(self.key.text(), &stored, flight.began).is_some();
+        match policy.usability(&stored, now()) {
+            _ if is_purged => return Ok(None),
+            Usability::Fresh | Usability::StaleWhileRefreshing => {}
+            // It is stale on arrival, but the origin would have told this request no more.
+            Usability::MustRevalidate if !policy.lifetime(&stored).is_zero() && stored.received >= self.began => {}
+            Usability::MustRevalidate if !policy.lifetime(&stored).is_zero() => return Ok(None),
+            _ => {
+                self.go_alone();
+                return Ok(None);
+            }
+        }
+        let outcome = Outcome { origin_status: Some(origin_status), collapsed: true, ..Outcome::of(self.course) };
+        self.serve(Whole { response: stored.response.clone(), content, age: Some(stored.age(now())) }, &stored, outcome).await
+    }
+
+    async fn act_instead_of_waiting(&mut self, action: WriteFailAction) -> Step {
+        use WriteFailAction::*;
+        let (policy, outcome) = (self.visit.transaction.policy(), Outcome::of(self.course).because("being-fetched"));
+        match (action, self.stale.clone()) {
+            (Error, _) | (ErrorOnMiss | ErrorOnMissStaleOnRevalidate, None) => {
+                Err(Refusal::new(502, "another request is fetching the object").after(outcome))
+            }
+            (StaleOnRevalidate | ErrorOnMissStaleOnRevalidate, Some(stale)) if policy.allows_stale(&stale.stored, now()) => {
+                self.serve_stored(&stale, outcome).await
+            }
+            _ => self.pass(),
+        }
+    }
+
+    /// RFC 5861 section 3. Nothing happens if a fetch is under way already.
+    fn refresh_in_background(&self, stale: &Variant) {
+        if self.inquiry.intent == Intent::Nothing || self.visit.transaction.request.method == Method::Post {
+            return;
+        }
+        let (shard, mut transaction) = (Rc::clone(self.visit.shard), self.visit.transaction.clone());
+        transaction.request.make_plain_get();
+        transaction.request.fields.remove(Name::Range);
+        let (key, stale, inquiry) = (self.key.clone(), stale.clone(), Inquiry { intent: Intent::ShareFetch, ..self.inquiry.clone() });
+        ring::spawn(async move {
+            if let Advice::Unchanged(Turn::Lead(lease)) = keeper::consult(&shard, &key, inquiry).await {
+                let visit = Visit { shard: &shard, transaction: &transaction, client: None };
+                let _ = fetch::lead(visit, lease, Some(&stale), Manner::ForCache).await;
+            }
+        });
+    }
+}

@@ -1,0 +1,113 @@
+//! The client machine, the same for every protocol: admit, route, look up, deliver.
+
+mod admit;
+mod decorate;
+mod deliver;
+mod forward;
+mod hit;
+mod look_up;
+mod outcome;
+mod purge;
+mod push;
+mod reader;
+mod refusal;
+mod route;
+mod select;
+pub mod via;
+mod wait;
+
+use std::io;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ringroad_http::{Method, Response};
+
+use self::deliver::{Reply, deliver};
+pub use self::hit::{Hit, serve_hit};
+pub use self::refusal::Refusal;
+pub use self::route::Route;
+pub use self::wait::waiting_patience;
+use crate::fetch::{self, ClientFault};
+use crate::hooks::{LocalFuture, Point};
+use crate::shard::Shard;
+use crate::transaction::Transaction;
+
+/// A protocol's side of one transaction. Sending only queues.
+pub trait Client {
+    fn send_interim(&self, transaction: &Transaction, response: &Response);
+
+    /// `len` is the body's, if it is known; for HEAD, that which it would have.
+    fn send_head(&self, shard: &Shard, transaction: &Transaction, response: &Response, len: Option<u64>);
+
+    fn send_body(&self, bytes: &Bytes);
+
+    /// Waits until the client can take more. Fails if it has left.
+    fn room(&self) -> LocalFuture<'_, io::Result<()>>;
+
+    /// A reply that is never ended must look cut short to the client.
+    fn end(&self);
+
+    /// The next block of the request's body.
+    fn receive_body(&self, patience: Duration) -> LocalFuture<'_, Result<Option<Bytes>, ClientFault>>;
+}
+
+/// A routed transaction on its core.
+#[derive(Clone, Copy)]
+pub struct Visit<'a> {
+    pub shard: &'a Rc<Shard>,
+    pub transaction: &'a Transaction,
+    /// Absent when the cache fetches for itself.
+    pub client: Option<&'a Rc<dyn Client>>,
+}
+
+pub async fn respond(shard: &Rc<Shard>, transaction: &mut Transaction, client: &Rc<dyn Client>) {
+    let prepared = prepare(shard, transaction).await;
+    let visit = Visit { shard, transaction, client: Some(client) };
+    let reply = match prepared {
+        Err(refusal) => Err(refusal),
+        Ok(Some(reply)) => Ok(*reply),
+        Ok(None) => answer(visit, client).await,
+    };
+    deliver(visit, client, reply.unwrap_or_else(|refusal| refusal.reply(shard))).await;
+}
+
+/// Answers a request that could not be read.
+pub async fn refuse(shard: &Rc<Shard>, transaction: &Transaction, client: &Rc<dyn Client>, refusal: Refusal) {
+    deliver(Visit { shard, transaction, client: Some(client) }, client, refusal.reply(shard)).await;
+}
+
+/// Gives a reply if the request is for the proxy itself.
+async fn prepare(shard: &Rc<Shard>, transaction: &mut Transaction) -> Result<Option<Box<Reply>>, Refusal> {
+    let (config, hooks) = (&shard.node.config, &shard.node.hooks);
+    admit::admit(shard, transaction)?;
+    if let Some(reply) = admit::own_reply(shard, transaction) {
+        return Ok(Some(Box::new(reply)));
+    }
+    hooks.run(Point::ReadRequest(transaction)).await;
+    transaction.route.find(config, &transaction.records, &transaction.request)?;
+    if !hooks.is_empty() {
+        hooks.run(Point::PostRemap(transaction)).await;
+        transaction.route.name_object(&transaction.records, &transaction.request);
+    }
+    let destination = match config.cache_rules.needs_destination() {
+        true => Box::pin(fetch::resolve(shard, transaction)).await.ok().map(|addresses| addresses[0]),
+        false => None,
+    };
+    route::apply_rules(config, transaction, destination);
+    admit::settle_ranges(transaction)?;
+    Ok(None)
+}
+
+async fn answer(visit: Visit<'_>, client: &Rc<dyn Client>) -> Result<Reply, Refusal> {
+    let (request, records) = (&visit.transaction.request, &visit.transaction.records);
+    let wants_body = request.method == Method::Push || records.http_send_100_continue_response;
+    if wants_body && request.expects_continue() && !request.framing.is_empty() {
+        client.send_interim(visit.transaction, &Response::new(100));
+    }
+    match request.method {
+        Method::Purge => Box::pin(purge::purge(visit)).await,
+        Method::Push => Box::pin(push::push(visit, client)).await,
+        _ => look_up::look_up(visit).await,
+    }
+}

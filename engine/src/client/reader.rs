@@ -1,0 +1,136 @@
+//! Reads any bytes of one body from wherever they are: a fetch in progress, RAM, disk, or the origin.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use ringroad_http::conditional::strong_validator;
+
+use super::Visit;
+use crate::cache::fill::{Arrival, Cursor, Taken};
+use crate::cache::keeper::{self, Tier};
+use crate::cache::{CacheKey, disks, read_fragment};
+use crate::fetch::{Failure, HoleError, fetch_hole};
+
+/// How far ahead a hole is looked for before the head is sent, if one found later can still be filled.
+const LOOK_AHEAD_FRAGMENTS: u32 = 1024;
+/// How many fetches in a row may fail to bring a byte.
+const FETCH_LIMIT: usize = 2;
+
+pub struct Reader {
+    key: CacheKey,
+    body: Arrival,
+    cursor: Option<Cursor>,
+    after_flight: u64,
+    /// The fragment read last, with its offset.
+    fragment: (u64, Bytes),
+}
+
+/// Where the bytes of a reply will come from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Primed {
+    Stored(Tier),
+    Fetching,
+}
+
+impl Reader {
+    /// `fetch` is a cursor on the fetch that is bringing the body, with its number.
+    pub fn new(key: CacheKey, body: Arrival, fetch: Option<(Cursor, u64)>) -> Self {
+        let (cursor, after_flight) = fetch.unzip();
+        Self { key, body, cursor, after_flight: after_flight.unwrap_or(0), fragment: Default::default() }
+    }
+
+    pub fn len(&self) -> Option<u64> {
+        self.body.len
+    }
+
+    /// Finds out what can be known before a head is sent: that the first fragment is sound, and that the first
+    /// hole can be filled.
+    pub async fn prime(&mut self, visit: Visit<'_>, parts: &[Range<u64>]) -> Result<Primed, HoleError> {
+        let (layout, mut tier) = (self.body.layout, Tier::Ram);
+        let is_fillable = strong_validator(&self.body.stored.response.fields).is_some();
+        for (position, part) in parts.iter().enumerate().filter(|(_, part)| !part.is_empty()) {
+            let mut fragments = layout.covering(part);
+            if self.is_on_its_way(part.start) {
+                return Ok(Primed::Fetching);
+            }
+            let first = if position == 0 { self.load(visit, fragments.start).await } else { Some(Tier::Ram) };
+            let hole = match first {
+                None => Some(fragments.start),
+                Some(_) if self.body.len.is_none() => return Ok(Primed::Fetching),
+                Some(first) => {
+                    tier = tier.max(first);
+                    fragments.start += u32::from(position == 0);
+                    if is_fillable {
+                        fragments.end = fragments.end.min(fragments.start.saturating_add(LOOK_AHEAD_FRAGMENTS));
+                    }
+                    disks::find_fragment(visit.shard, &self.key, layout, fragments, false).await
+                }
+            };
+            if let Some(start) = hole.map(|index| layout.start_of(index).max(part.start)) {
+                if !self.is_on_its_way(start) {
+                    self.fetch(visit, start..part.end).await?;
+                }
+                return Ok(Primed::Fetching);
+            }
+        }
+        Ok(Primed::Stored(tier))
+    }
+
+    /// Some bytes from the start of `wanted`, or `None` where a body of unknown length ends.
+    pub async fn read(&mut self, visit: Visit<'_>, wanted: Range<u64>) -> Result<Option<Bytes>, HoleError> {
+        let clip = |bytes: Bytes| Some(bytes.slice(..(bytes.len() as u64).min(wanted.end - wanted.start) as usize));
+        for fetches in 0..=FETCH_LIMIT {
+            if let Some(bytes) = self.in_fragment(wanted.start) {
+                return Ok(clip(bytes));
+            }
+            if let Some(cursor) = &self.cursor {
+                match cursor.take(wanted.start).await {
+                    Taken::Bytes(bytes) => return Ok(clip(bytes)),
+                    Taken::End if self.body.len.is_none() => return Ok(None),
+                    Taken::End | Taken::Elsewhere => {}
+                }
+            }
+            self.load(visit, self.body.layout.index_of(wanted.start)).await;
+            if let Some(bytes) = self.in_fragment(wanted.start) {
+                return Ok(clip(bytes));
+            }
+            if fetches < FETCH_LIMIT {
+                self.fetch(visit, wanted.clone()).await?;
+            }
+        }
+        Err(HoleError::Origin(Failure::Closed))
+    }
+
+    fn is_on_its_way(&self, offset: u64) -> bool {
+        self.cursor.as_ref().is_some_and(|cursor| cursor.offers().contains(&offset) || self.body.len.is_none() && cursor.offers().start == 0)
+    }
+
+    fn in_fragment(&self, offset: u64) -> Option<Bytes> {
+        let (start, bytes) = &self.fragment;
+        let within = offset.checked_sub(*start).filter(|&within| within < bytes.len() as u64)?;
+        Some(bytes.slice(within as usize..))
+    }
+
+    async fn load(&mut self, visit: Visit<'_>, index: u32) -> Option<Tier> {
+        let Arrival { layout, len, .. } = self.body;
+        self.fragment = Default::default();
+        let (bytes, tier) = read_fragment(visit.shard, &self.key, layout, index, len).await?;
+        let start = layout.start_of(index);
+        let expected = len.map(|len| len.saturating_sub(start).min(layout.fragment_bytes.into()));
+        expected.is_none_or(|expected| expected == bytes.len() as u64).then(|| self.fragment = (start, bytes))?;
+        Some(tier)
+    }
+
+    /// A body that has a hole which cannot be filled is of no use to anyone, and is dropped.
+    async fn fetch(&mut self, visit: Visit<'_>, wanted: Range<u64>) -> Result<(), HoleError> {
+        if visit.transaction.policy().only_if_cached() {
+            return Err(HoleError::Origin(Failure::Silent));
+        }
+        let fetched = Box::pin(fetch_hole(visit, &self.key, &self.body, wanted, &mut self.after_flight)).await;
+        if let Err(HoleError::Unfillable) = fetched {
+            Box::pin(keeper::discard(visit.shard, &self.key, self.body.layout.id)).await;
+        }
+        self.cursor = Some(fetched?);
+        Ok(())
+    }
+}

@@ -1,0 +1,157 @@
+//! Applies the client's conditions and ranges to a whole response (RFC 9110 sections 13 and 14).
+
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ringroad_http::conditional::{is_not_modified, not_modified, range_applies};
+use ringroad_http::{ContentRange, Method, Name, Ranges, Request, Response, push_field};
+
+use super::Visit;
+use super::deliver::{Payload, Piece, Reply};
+use super::outcome::{Course, Outcome};
+use super::reader::{Primed, Reader};
+use crate::cache::fill::{Arrival, Cursor};
+use crate::cache::{Body, CacheKey, Layout, Variant};
+use crate::fetch::{Answer, HoleError};
+
+/// A response that stands for a whole body, and the means to read that.
+pub struct Whole {
+    pub response: Response,
+    pub content: Content,
+    pub age: Option<Duration>,
+}
+
+pub enum Content {
+    Bytes(Bytes),
+    Reader(Box<Reader>),
+}
+
+impl Content {
+    pub fn of_variant(key: &CacheKey, variant: &Variant) -> Self {
+        match variant.body {
+            Body::Inline(ref bytes) => Self::Bytes(bytes.clone()),
+            Body::Fragments { len, fragment_bytes } => {
+                let (stored, layout) = (variant.stored.clone(), Layout { id: variant.id, fragment_bytes });
+                let body = Arrival { stored, layout, len: Some(len), origin_status: 200 };
+                Self::Reader(Box::new(Reader::new(key.clone(), body, None)))
+            }
+        }
+    }
+
+    pub fn arriving(key: &CacheKey, arrival: Arrival, cursor: Cursor, flight: u64) -> Self {
+        Self::Reader(Box::new(Reader::new(key.clone(), arrival, Some((cursor, flight)))))
+    }
+
+    fn len(&self) -> Option<u64> {
+        match self {
+            Self::Bytes(bytes) => Some(bytes.len() as u64),
+            Self::Reader(reader) => reader.len(),
+        }
+    }
+}
+
+/// Fails if the body turns out not to be readable. Nothing has been sent then.
+pub async fn select(visit: Visit<'_>, whole: Whole, mut outcome: Outcome) -> Result<Reply, HoleError> {
+    let (request, Whole { mut response, content, age }) = (&visit.transaction.request, whole);
+    if request.method != Method::Post && is_not_modified(&request.fields, &response) {
+        return Ok(Reply { age, ..Reply::bare(not_modified(&response), Bytes::new(), outcome) });
+    }
+    let total = content.len();
+    let (pieces, len) = match total.and_then(|total| Some((parts_asked(request, &response, total)?, total))) {
+        None => (vec![Piece::Part(0..total.unwrap_or(u64::MAX))], total),
+        Some((parts, total)) if parts.is_empty() => return Ok(unsatisfiable(visit, total, outcome)),
+        Some((parts, total)) => {
+            let pieces = make_partial(&mut response, parts, total);
+            let len = pieces.iter().map(|piece| match piece {
+                Piece::Text(text) => text.len() as u64,
+                Piece::Part(part) => part.end - part.start,
+            });
+            let len = len.sum();
+            (pieces, Some(len))
+        }
+    };
+    let body = match content {
+        _ if request.method == Method::Head => Payload::Pieces(Default::default()),
+        Content::Bytes(bytes) => {
+            let cut = |piece| match piece {
+                Piece::Text(text) => text,
+                Piece::Part(part) => bytes.slice(part.start as usize..part.end as usize),
+            };
+            Payload::Pieces(pieces.into_iter().map(cut).collect())
+        }
+        Content::Reader(mut reader) => {
+            let parts = pieces.iter().filter_map(|piece| if let Piece::Part(part) = piece { Some(part.clone()) } else { None });
+            let primed = Box::pin(reader.prime(visit, &parts.collect::<Vec<_>>())).await?;
+            outcome.course = match (outcome.course, primed) {
+                (Course::Hit(head), Primed::Stored(body)) => Course::Hit(head.max(body)),
+                (Course::Hit(_), Primed::Fetching) => Course::Partial,
+                (course, _) => course,
+            };
+            Payload::Stored(reader, pieces)
+        }
+    };
+    Ok(Reply { response, len, body, age, outcome })
+}
+
+/// The same for a response that was fetched for the cache and cannot be stored. `None` if the origin was not asked
+/// for what the client needs.
+pub fn select_relayed(visit: Visit<'_>, answer: Answer, outcome: Outcome) -> Option<Reply> {
+    let (request, Answer { mut response, mut len, body, .. }) = (&visit.transaction.request, answer);
+    if request.method != Method::Post && is_not_modified(&request.fields, &response) {
+        return Some(Reply::bare(not_modified(&response), Bytes::new(), outcome));
+    }
+    let mut wanted = 0..u64::MAX;
+    let is_simple = !request.fields.has(Name::IfRange) && Ranges::of(&request.fields).is_none_or(|it| !it.is_multiple());
+    match response.status {
+        304 => return None,
+        416 if !is_simple => return None,
+        206 => {
+            let brought = ContentRange::of(&response.fields)?;
+            response.set_status(200);
+            let part = match &parts_asked(request, &response, brought.total)?[..] {
+                [] => return Some(unsatisfiable(visit, brought.total, outcome)),
+                [part] if brought.part.start <= part.start && part.end <= brought.part.end => part.clone(),
+                _ => return None,
+            };
+            (wanted, len) = (part.start - brought.part.start..part.end - brought.part.start, Some(part.end - part.start));
+            make_partial(&mut response, vec![part], brought.total);
+        }
+        _ => {}
+    }
+    Some(Reply { response, len, body: Payload::Relayed(Box::new(body), wanted), age: None, outcome })
+}
+
+/// `None` if the whole body is to be sent.
+fn parts_asked(request: &Request, response: &Response, total: u64) -> Option<Vec<Range<u64>>> {
+    let applies = request.method == Method::Get && response.status == 200 && total > 0;
+    let ranges = Ranges::of(&request.fields).filter(|_| applies && range_applies(&request.fields, &response.fields))?;
+    Some(ranges.resolve(total))
+}
+
+fn unsatisfiable(visit: Visit<'_>, total: u64, outcome: Outcome) -> Reply {
+    let mut reply = Reply::own(visit.shard, 416, "", Bytes::new());
+    reply.response.fields.set(Name::ContentRange, format!("bytes */{total}"));
+    Reply { outcome, ..reply }
+}
+
+fn make_partial(response: &mut Response, parts: Vec<Range<u64>>, total: u64) -> Vec<Piece> {
+    response.set_status(206);
+    if let [part] = &parts[..] {
+        response.fields.set(Name::ContentRange, ContentRange { part: part.clone(), total }.to_string());
+        return vec![Piece::Part(part.clone())];
+    }
+    response.fields.remove(Name::ContentRange);
+    // It must not occur in the body, so it must not be possible to foresee.
+    let (boundary, mut pieces) = (uuid::Uuid::new_v4().simple().to_string(), Vec::new());
+    for part in parts {
+        let mut head = format!("\r\n--{boundary}\r\n").into_bytes();
+        response.fields.get(Name::ContentType).inspect(|value| push_field(&mut head, "Content-Type", value));
+        push_field(&mut head, "Content-Range", ContentRange { part: part.clone(), total }.to_string());
+        head.extend_from_slice(b"\r\n");
+        pieces.extend([Piece::Text(head.into()), Piece::Part(part)]);
+    }
+    pieces.push(Piece::Text(format!("\r\n--{boundary}--\r\n").into()));
+    response.fields.set(Name::ContentType, format!("multipart/byteranges; boundary={boundary}"));
+    pieces
+}

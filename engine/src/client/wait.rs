@@ -1,0 +1,79 @@
+//! Waiting for another request's fetch, as long as the records allow.
+
+use std::time::Duration;
+
+use futures_lite::future::poll_once;
+use ringroad_config::{ReadWhileWriter, Records, WriteFailAction};
+use ringroad_http::Ranges;
+use ringroad_ring as ring;
+
+use crate::cache::fill::{Cursor, News};
+use crate::cache::keeper::Flight;
+use crate::transaction::Transaction;
+
+/// Where the origin has no timeout.
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
+/// How many fetches in a row may fail before a request gives up waiting for the next.
+const FAILURE_LIMIT: u32 = 3;
+
+pub enum Waited {
+    News(News, Cursor),
+    /// The fetch is over; the cache has whatever it brought.
+    Over,
+    /// The records ask for something else than waiting longer.
+    GaveUp(WriteFailAction),
+    TimedOut,
+}
+
+/// Time for a fetch to connect and to get its answer.
+pub fn waiting_patience(records: &Records) -> Duration {
+    records.http_transaction_no_activity_timeout_out.map_or(LONGEST_WAIT, |timeout| timeout.saturating_mul(2))
+}
+
+pub fn failure_limit(records: &Records) -> u32 {
+    match records.is_set("proxy.config.http.cache.max_open_write_retries") {
+        true => records.http_cache_max_open_write_retries.saturating_add(1),
+        false => FAILURE_LIMIT,
+    }
+}
+
+pub async fn wait(transaction: &Transaction, flight: &Flight) -> Waited {
+    let (records, cursor) = (&transaction.records, flight.fill.cursor(0));
+    let action = records.http_cache_open_write_fail_action;
+    let (limit, patience) = (configured_limit(records), waiting_patience(records));
+    let news = match limit {
+        Some(Duration::ZERO) => poll_once(cursor.news()).await,
+        limit => ring::timeout(limit.unwrap_or(patience), cursor.news()).await,
+    };
+    match news {
+        None if limit.is_some() => Waited::GaveUp(action),
+        None => Waited::TimedOut,
+        Some(News::Arriving(arrival)) if !may_read_now(transaction, &cursor, arrival.len) => {
+            let ends = action == WriteFailAction::RetryRead
+                && ring::timeout(limit.unwrap_or(patience), cursor.ending()).await.is_some();
+            if ends { Waited::Over } else { Waited::GaveUp(action) }
+        }
+        Some(news) => Waited::News(news, cursor),
+    }
+}
+
+/// Traffic Server's defaults for these records mean hardly waiting at all, so each counts only if it is set.
+fn configured_limit(records: &Records) -> Option<Duration> {
+    let for_head = records.http_cache_max_open_read_retries.map(|tries| records.http_cache_open_read_retry_time.saturating_mul(tries));
+    let for_body = (records.is_set("proxy.config.cache.read_while_writer.max_retries")
+        || records.is_set("proxy.config.cache.read_while_writer_retry.delay"))
+    .then(|| records.cache_read_while_writer_retry_delay.saturating_mul(records.cache_read_while_writer_max_retries));
+    let acts_at_once = records.is_set("proxy.config.http.cache.open_write_fail_action")
+        && records.http_cache_open_write_fail_action != WriteFailAction::RetryRead;
+    [for_head, for_body, acts_at_once.then_some(Duration::ZERO)].into_iter().flatten().reduce(Duration::saturating_add)
+}
+
+fn may_read_now(transaction: &Transaction, cursor: &Cursor, len: Option<u64>) -> bool {
+    match transaction.records.cache_enable_read_while_writer {
+        ReadWhileWriter::Never => false,
+        ReadWhileWriter::Always => true,
+        ReadWhileWriter::ExceptRanges => Ranges::of(&transaction.request.fields).is_none_or(|ranges| {
+            len.is_some_and(|len| ranges.resolve(len).iter().all(|part| cursor.has_arrived(part.end - 1)))
+        }),
+    }
+}

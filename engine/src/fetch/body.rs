@@ -1,0 +1,167 @@
+//! An origin connection during one exchange: the request's body going out, and the response coming in.
+
+use std::io;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use bytes::{Bytes, BytesMut};
+use futures_lite::FutureExt;
+use ringroad_http::{BodyDecoder, Decoded, Framing, LAST_CHUNK, Malformed, write_chunk_size};
+use ringroad_ring as ring;
+
+use super::pool::Link;
+use super::pump::Source;
+use super::{ClientFault, Failure};
+use crate::client::Client;
+use crate::hooks::LocalFuture;
+use crate::shard::{Shard, patience};
+use crate::transaction::Transaction;
+
+const UPLOAD_BACKLOG_BYTES: usize = 128 << 10;
+/// Chunks smaller than this are passed on together.
+const SMALL_CHUNK_BYTES: usize = 4 << 10;
+
+pub struct OriginBody {
+    shard: Rc<Shard>,
+    link: Rc<Link>,
+    pub(super) input: BytesMut,
+    decoder: BodyDecoder,
+    /// Goes on whenever the origin is listened to, since it may answer before it has read everything.
+    upload: Option<LocalFuture<'static, Result<(), Failure>>>,
+    silence: Duration,
+    deadline: Option<Instant>,
+    /// How long the connection may wait in the pool afterwards, if it may go there.
+    pub(super) reuse: Option<Duration>,
+}
+
+impl OriginBody {
+    /// The request's head must have been queued on `link`.
+    pub(super) fn new(shard: &Rc<Shard>, link: Rc<Link>, transaction: &Transaction, client: Option<&Rc<dyn Client>>) -> Self {
+        let (records, framing) = (&transaction.records, transaction.request.framing);
+        let silence = patience(records.http_transaction_no_activity_timeout_out);
+        link.stream.set_send_patience(silence);
+        let upload = client.filter(|_| !framing.is_empty()).map(|client| {
+            let (patience, limit) = (patience(records.http_transaction_no_activity_timeout_in), records.http_max_post_size);
+            upload(client.clone(), link.clone(), framing, patience, limit).boxed_local()
+        });
+        Self {
+            shard: shard.clone(),
+            link,
+            input: BytesMut::new(),
+            decoder: BodyDecoder::new(Framing::UntilClose),
+            upload,
+            silence,
+            deadline: records.http_transaction_active_timeout_out.and_then(|limit| ring::now().checked_add(limit)),
+            reuse: records.http_keep_alive_enabled_out.then(|| patience(records.http_keep_alive_no_activity_timeout_out)),
+        }
+    }
+
+    /// The head has been taken from the input.
+    pub(super) fn expect(&mut self, framing: Framing) {
+        self.decoder = BodyDecoder::new(framing);
+        self.reuse = self.reuse.filter(|_| framing != Framing::UntilClose);
+        self.release_if_done();
+    }
+
+    /// Adds to the input. Zero at its end.
+    pub(super) async fn receive(&mut self) -> Result<usize, Failure> {
+        let left = |deadline: Option<Instant>| patience(deadline.map(|at| at.saturating_duration_since(ring::now())));
+        if left(self.deadline).is_zero() {
+            return Err(Failure::Silent);
+        }
+        let stream = &self.link.stream;
+        if let Some(upload) = &mut self.upload {
+            let received = async { Ok(stream.receive(&mut self.input, left(self.deadline)).await) };
+            match async { Err(upload.await) }.or(received).await {
+                Ok(received) => return received.map_err(failure_of),
+                Err(Err(failure @ Failure::Client(_))) => return Err(failure),
+                // An origin that stopped reading may have answered all the same.
+                Err(sent) => (self.upload, self.reuse) = (None, self.reuse.filter(|_| sent.is_ok())),
+            }
+        }
+        stream.receive(&mut self.input, self.silence.min(left(self.deadline))).await.map_err(failure_of)
+    }
+
+    /// The whole body, if it has arrived and nothing has been taken.
+    pub fn take_whole(&mut self) -> Option<Bytes> {
+        self.decoder.ends_within(self.input.len()).then(|| self.decode().ok())?.map(|decoded| match decoded {
+            Decoded::Data(bytes) => bytes,
+            Decoded::End | Decoded::NeedMore => Bytes::new(),
+        })
+    }
+
+    fn decode(&mut self) -> Result<Decoded, Failure> {
+        let decoded = take_available(&mut self.decoder, &mut self.input).map_err(Failure::Malformed)?;
+        self.release_if_done();
+        Ok(decoded)
+    }
+
+    /// A connection in any doubt is closed instead.
+    fn release_if_done(&mut self) {
+        if self.decoder.is_done()
+            && let Some(patience) = self.reuse.take()
+            && self.input.is_empty()
+            && self.upload.is_none()
+            && self.link.stream.queued() == 0
+        {
+            self.shard.pool.put(self.link.clone(), patience);
+        }
+    }
+}
+
+impl Source for OriginBody {
+    async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+        loop {
+            match self.decode()? {
+                Decoded::Data(bytes) => return Ok(Some(bytes)),
+                Decoded::End => return Ok(None),
+                Decoded::NeedMore if self.receive().await? == 0 => self.decoder.close().map_err(Failure::Malformed)?,
+                Decoded::NeedMore => {}
+            }
+        }
+    }
+
+    fn is_done(&self) -> bool {
+        self.decoder.is_done()
+    }
+}
+
+fn failure_of(error: io::Error) -> Failure {
+    if error.kind() == io::ErrorKind::TimedOut { Failure::Silent } else { Failure::Closed }
+}
+
+/// Like [`BodyDecoder::decode`], but joins small chunks that have arrived together.
+pub fn take_available(decoder: &mut BodyDecoder, input: &mut BytesMut) -> Result<Decoded, Malformed> {
+    match decoder.decode(input)? {
+        Decoded::Data(first) if first.len() < SMALL_CHUNK_BYTES && !decoder.is_done() && !input.is_empty() => {
+            let mut joined = BytesMut::from(&first[..]);
+            while let Decoded::Data(more) = decoder.decode(input)? {
+                joined.extend_from_slice(&more);
+            }
+            Ok(Decoded::Data(joined.freeze()))
+        }
+        decoded => Ok(decoded),
+    }
+}
+
+async fn upload(client: Rc<dyn Client>, link: Rc<Link>, framing: Framing, patience: Duration, limit_bytes: Option<u64>) -> Result<(), Failure> {
+    let (stream, mut sent_bytes) = (&link.stream, 0);
+    while let Some(bytes) = client.receive_body(patience).await? {
+        sent_bytes += bytes.len() as u64;
+        if limit_bytes.is_some_and(|limit| sent_bytes > limit) {
+            return Err(ClientFault::TooLarge.into());
+        }
+        if framing == Framing::Chunked {
+            stream.write_with(|out| write_chunk_size(out, bytes.len()));
+            stream.write_shared(&bytes);
+            stream.write(b"\r\n");
+        } else {
+            stream.write_shared(&bytes);
+        }
+        stream.drain(UPLOAD_BACKLOG_BYTES, Duration::MAX).await.map_err(failure_of)?;
+    }
+    if framing == Framing::Chunked {
+        stream.write(LAST_CHUNK);
+    }
+    stream.drain(0, Duration::MAX).await.map_err(failure_of)
+}

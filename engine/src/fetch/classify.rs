@@ -1,0 +1,203 @@
+//! A fetch for the cache: what its response means for the stored object, and for those who wait.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use ringroad_http::conditional::{same_body, strong_validator, validators_agree};
+use ringroad_http::{ContentRange, Method, Name, NotStored, Ranges, Response, Stored, Timestamp};
+use ringroad_ring as ring;
+
+use super::{Answer, Failure, Pump, Purpose, exchange};
+use crate::cache::fill::{Arrival, Cursor, News};
+use crate::cache::lease::Lease;
+use crate::cache::{Body, Edit, Layout, Variant, disks, new_body_id};
+use crate::client::Visit;
+use crate::shard::now;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Manner {
+    /// Asks for what the cache needs: no conditions of the client's, and whole fragments.
+    ForCache,
+    /// Asks what the client asked, and stores the response if it happens to be whole.
+    AsAsked,
+}
+
+/// Each `response` is the origin's, with whatever is meant for this client alone, and stands for the whole body.
+pub enum Fetched {
+    Complete { response: Response, variant: Variant, origin_status: u16, stored: bool },
+    Arriving { response: Response, arrival: Arrival, cursor: Cursor, flight: u64 },
+    Unstored { answer: Box<Answer>, reason: Option<NotStored> },
+    /// The origin is in trouble, and the stale variant stands in.
+    Stale { response: Response, origin_status: u16 },
+    /// The origin's 304 spoke of some other response than the stored one, which is gone now.
+    Mismatch,
+}
+
+pub async fn lead(visit: Visit<'_>, mut lease: Lease, stale: Option<&Variant>, manner: Manner) -> Result<Fetched, Failure> {
+    let (shard, transaction) = (visit.shard, visit.transaction);
+    let fragment_bytes = shard.node.fragment_bytes(disks::stripe_of_head(shard, &lease.key));
+    let ranges = Ranges::of(&transaction.request.fields).filter(|_| transaction.request.method == Method::Get);
+    let purpose = match manner {
+        Manner::AsAsked => Purpose::Relay,
+        Manner::ForCache => Purpose::Fill {
+            stale: stale.map(|stale| &*stale.stored),
+            range: ranges.map(|ranges| ranges.first().widened(fragment_bytes.into())),
+            if_range: None,
+        },
+    };
+    let answer = exchange(visit, purpose).await.inspect_err(|&failure| {
+        lease.announce(if failure.is_origins() { News::Failed(failure) } else { News::Abandoned });
+    })?;
+    let fetch = Fetch { visit, lease, stale, manner, fragment_bytes };
+    let is_head = transaction.request.method == Method::Head;
+    Ok(match (answer.response.status, stale) {
+        (500 | 502 | 503 | 504, Some(stale)) if transaction.policy().serves_on_error(&stale.stored, now()) => {
+            fetch.keep_stale(stale, answer.response.status).await
+        }
+        (status, Some(stale)) if status == 304 || status == 200 && is_head => fetch.refresh(stale, answer).await,
+        // Such a response says nothing about whether the URL's can be stored.
+        (304 | 412 | 416, _) => Fetched::Unstored { answer: Box::new(answer), reason: None },
+        (status, _) if is_head || status == 206 && manner == Manner::AsAsked => {
+            if let Some(stale) = stale.filter(|_| matches!(status, 404 | 410)) {
+                fetch.lease.commit(shard, Edit::removing(stale.id)).await;
+            }
+            Fetched::Unstored { answer: Box::new(answer), reason: None }
+        }
+        _ => fetch.take(answer).await,
+    })
+}
+
+struct Fetch<'a> {
+    visit: Visit<'a>,
+    lease: Lease,
+    stale: Option<&'a Variant>,
+    manner: Manner,
+    fragment_bytes: u32,
+}
+
+impl Fetch<'_> {
+    fn edit(&self, add: Option<Variant>) -> Edit {
+        let pinned_until_unix_seconds = self.visit.transaction.pinned_until_unix_seconds();
+        Edit { add, remove: self.stale.map(|stale| stale.id), pinned_until_unix_seconds, overrules: false }
+    }
+
+    /// Negative revalidation: `Expires` tells this cache and those further down when to try again.
+    async fn keep_stale(mut self, stale: &Variant, origin_status: u16) -> Fetched {
+        let (records, mut response) = (&self.visit.transaction.records, stale.stored.response.clone());
+        if records.http_negative_revalidating_enabled && !stale.stored.states_stale_if_error() {
+            let lifetime = records.http_negative_revalidating_lifetime.as_millis() as u64;
+            let expires = Timestamp::from_unix_millis(ring::unix_millis().saturating_add(lifetime));
+            response.fields.set(Name::Expires, expires.to_http_date());
+            if !stale.stored.has_max_age() && !stale.stored.expired {
+                let Stored { selector, received, initial_age, .. } = Stored::clone(&stale.stored);
+                let stored = Arc::new(Stored::restore(response.clone(), selector, received, initial_age));
+                self.lease.commit(self.visit.shard, self.edit(Some(Variant { stored, ..stale.clone() }))).await;
+            }
+        }
+        self.lease.announce(News::Failed(Failure::Status(origin_status)));
+        Fetched::Stale { response, origin_status }
+    }
+
+    /// RFC 9111 sections 4.3.4 and 4.3.5.
+    async fn refresh(mut self, stale: &Variant, answer: Answer) -> Fetched {
+        let (shard, origin_status) = (self.visit.shard, answer.response.status);
+        let agrees = validators_agree(&stale.stored.response.fields, &answer.response.fields)
+            && (origin_status == 304 || stale.stored.response.status == 200 && answer.len.is_none_or(|len| len == stale.len()));
+        if !agrees {
+            self.lease.commit(shard, self.edit(None)).await;
+            return match origin_status {
+                304 => Fetched::Mismatch,
+                _ => Fetched::Unstored { answer: Box::new(answer), reason: None },
+            };
+        }
+        let response = stale.stored.updated_by(&answer.response);
+        let refreshed = self.visit.transaction.policy().store(&response, answer.exchanged);
+        let keeps_stale = refreshed.as_ref().is_err_and(|reason| is_about_the_request(*reason));
+        let refreshed = refreshed.ok().map(|stored| Variant { stored: Arc::new(stored), ..stale.clone() });
+        let stored = !keeps_stale && self.lease.commit(shard, self.edit(refreshed.clone())).await;
+        self.lease.announce(refreshed.clone().map_or(News::Unshareable, |it| News::Complete(it, origin_status)));
+        Fetched::Complete { response, variant: refreshed.unwrap_or_else(|| stale.clone()), origin_status, stored }
+    }
+
+    /// A response with a body of its own.
+    async fn take(mut self, mut answer: Answer) -> Fetched {
+        let (shard, origin_status) = (self.visit.shard, answer.response.status);
+        let Storable { stored, whole, part, len } = match self.judge(&answer) {
+            Ok(storable) => storable,
+            Err(reason) => {
+                if self.stale.is_some() && origin_status < 500 && !is_about_the_request(reason) {
+                    self.lease.commit(shard, self.edit(None)).await;
+                }
+                self.lease.announce(News::Unshareable);
+                return Fetched::Unstored { answer: Box::new(answer), reason: Some(reason) };
+            }
+        };
+        let is_whole = part.start == 0 && len.is_none_or(|len| part.end == len);
+        let fits_head = is_whole && len.is_some_and(|len| len <= Pump::inline_limit_bytes(shard, self.fragment_bytes));
+        if let Some(bytes) = fits_head.then(|| answer.body.take_whole()).flatten() {
+            let variant = Variant { id: new_body_id(), stored, body: Body::Inline(bytes) };
+            let stored = self.lease.commit(shard, self.edit(Some(variant.clone()))).await;
+            self.lease.announce(News::Complete(variant.clone(), origin_status));
+            return Fetched::Complete { response: whole.unwrap_or(answer.response), variant, origin_status, stored };
+        }
+        let same = |stale: &&Variant| Some(stale.len()) == len && same_body(&stale.stored.response.fields, &stored.response.fields);
+        let known = self.stale.filter(|_| !is_whole).filter(same).and_then(Variant::layout);
+        let layout = known.unwrap_or_else(|| Layout { id: new_body_id(), fragment_bytes: self.fragment_bytes });
+        let arrival = Arrival { stored, layout, len, origin_status };
+        let commit_at_end = match len.filter(|_| !is_whole) {
+            None => Some(self.edit(None)),
+            // Each fragment can be told from any other version's, so the head need not wait for them.
+            Some(len) => {
+                let body = Body::Fragments { len, fragment_bytes: layout.fragment_bytes };
+                let variant = Variant { id: layout.id, stored: arrival.stored.clone(), body };
+                self.lease.narrow(shard, layout.id, layout.within(&part, len));
+                self.lease.commit(shard, self.edit(Some(variant))).await;
+                None
+            }
+        };
+        let flight = self.lease.number();
+        let (pump, cursor) = Pump::new(self.visit, self.lease, arrival.clone(), part, commit_at_end);
+        pump.spawn(answer.body);
+        Fetched::Arriving { response: whole.unwrap_or(answer.response), arrival, cursor, flight }
+    }
+
+    fn judge(&self, answer: &Answer) -> Result<Storable, NotStored> {
+        let (shard, transaction) = (self.visit.shard, self.visit.transaction);
+        let (mut whole, mut part, mut len) = (None, 0..answer.len.unwrap_or(u64::MAX), answer.len);
+        if answer.response.status == 206 {
+            let fields = &answer.response.fields;
+            let range = ContentRange::of(fields).filter(|_| transaction.request.fields.has(Name::Range));
+            let range = range.filter(|range| answer.len.is_none_or(|len| len == range.part.end - range.part.start));
+            let range = range.filter(|range| range.part == (0..range.total) || strong_validator(fields).is_some());
+            let range = range.ok_or(NotStored::Partial)?;
+            let response = whole.insert(answer.response.clone());
+            response.set_status(200);
+            response.fields.remove(Name::ContentRange);
+            (part, len) = (range.part, Some(range.total));
+        }
+        let stored = transaction.policy().store(whole.as_ref().unwrap_or(&answer.response), answer.exchanged)?;
+        let too_large = match (len, self.manner) {
+            // Only the parts that are asked for take room.
+            (Some(len), Manner::ForCache) if part.end - part.start < len => {
+                transaction.records.cache_max_doc_size.is_some_and(|limit| len > limit)
+                    || len / u64::from(self.fragment_bytes) >= u64::from(u32::MAX)
+                    || part.end - part.start > disks::largest_body(shard, &self.lease.key)
+            }
+            (len, _) => len.unwrap_or(0) > Pump::largest_body(self.visit, &self.lease.key),
+        };
+        if too_large { Err(NotStored::TooLarge) } else { Ok(Storable { stored: Arc::new(stored), whole, part, len }) }
+    }
+}
+
+struct Storable {
+    stored: Arc<Stored>,
+    /// For a 206, the 200 that it is a part of.
+    whole: Option<Response>,
+    part: Range<u64>,
+    len: Option<u64>,
+}
+
+/// Whether another client's response might have been stored, so that the stale one is still of use.
+fn is_about_the_request(reason: NotStored) -> bool {
+    matches!(reason, NotStored::RequestNoStore | NotStored::Authorization | NotStored::Partial)
+}

@@ -1,0 +1,62 @@
+//! Why a fetch brought no response, or not all of one.
+
+use ringroad_http::Malformed;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Failure {
+    #[error("the origin's name could not be resolved")]
+    Unresolved,
+    #[error("the origin could not be reached")]
+    Unreachable,
+    #[error("the origin did not answer in time")]
+    Silent,
+    #[error("the origin closed the connection")]
+    Closed,
+    #[error("the origin's response is not usable: {0}")]
+    Malformed(Malformed),
+    #[error("the origin answered with status {0}")]
+    Status(u16),
+    #[error("origins are reached over plain HTTP only")]
+    NeedsTls,
+    #[error("the access rules do not allow this request to go to its origin")]
+    Forbidden,
+    #[error("the request would come back to this proxy")]
+    Loop,
+    #[error("the proxy has too many connections open")]
+    Throttled,
+    #[error(transparent)]
+    Client(#[from] ClientFault),
+}
+
+/// What went wrong with a request's body.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ClientFault {
+    #[error(transparent)]
+    Malformed(Malformed),
+    #[error("the request's body is too large")]
+    TooLarge,
+    #[error("the request's body did not arrive in time")]
+    Silent,
+    #[error("the client has left")]
+    Gone,
+}
+
+impl Failure {
+    /// For the client that gets nothing else.
+    pub fn status(self) -> u16 {
+        match self {
+            Self::Silent => 504,
+            Self::Forbidden => 403,
+            Self::Throttled => 503,
+            Self::Client(ClientFault::TooLarge) => 413,
+            Self::Client(ClientFault::Silent) => 408,
+            Self::Loop | Self::Client(_) => 400,
+            _ => 502,
+        }
+    }
+
+    /// Whether another client's fetch would fare no better.
+    pub fn is_origins(self) -> bool {
+        self.status() >= 500
+    }
+}

@@ -1,0 +1,220 @@
+//! The task that moves a storable body into the store and to its readers. It outlives the client that caused it.
+
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::{Bytes, BytesMut};
+use ringroad_cache_store::{Stamp, WriteOptions};
+use ringroad_ring as ring;
+
+use super::Failure;
+use crate::cache::fill::{Arrival, Cursor, Fill, News};
+use crate::cache::lease::Lease;
+use crate::cache::{Body, CacheKey, Edit, Variant, disks};
+use crate::client::Visit;
+use crate::shard::Shard;
+
+/// A body up to this size is stored with its head, and costs one read.
+const INLINE_LIMIT_BYTES: u64 = 1 << 20;
+/// What a record keeps free for the key and the fields beside such a body.
+const HEAD_ALLOWANCE_BYTES: usize = 16 << 10;
+/// Smaller blocks are copied, since each may pin a whole receive buffer.
+const SMALL_BLOCK_BYTES: usize = 4 << 10;
+
+/// A body that arrives in blocks, none of them empty.
+pub trait Source {
+    async fn next(&mut self) -> Result<Option<Bytes>, Failure>;
+
+    /// Whether it is known already that no block is to come.
+    fn is_done(&self) -> bool;
+}
+
+pub struct Pump {
+    shard: Rc<Shard>,
+    lease: Lease,
+    fill: Arc<Fill>,
+    arrival: Arrival,
+    part: Range<u64>,
+    /// What to do, besides adding the variant, when the body is whole. Absent if the head is not this fetch's to store.
+    commit_at_end: Option<Edit>,
+    /// Absent once the body turns out to be too large, or the disk too slow.
+    unwritten: Option<Unwritten>,
+    largest_body: u64,
+    pinned_until_unix_seconds: u64,
+    /// Absent if the fetch never had a client.
+    background: Option<Background>,
+}
+
+/// When a fetch goes on after its last reader has left.
+struct Background {
+    threshold: f64,
+    patience: Option<Duration>,
+    since: Option<Instant>,
+}
+
+/// The beginning of the next fragment.
+#[derive(Default)]
+struct Unwritten {
+    start: u64,
+    len: usize,
+    blocks: Vec<Bytes>,
+    tail: BytesMut,
+}
+
+impl Pump {
+    pub fn inline_limit_bytes(shard: &Shard, fragment_bytes: u32) -> u64 {
+        let room = shard.node.max_record_bytes.saturating_sub(HEAD_ALLOWANCE_BYTES) as u64;
+        INLINE_LIMIT_BYTES.min(fragment_bytes.into()).min(room)
+    }
+
+    pub fn largest_body(visit: Visit<'_>, key: &CacheKey) -> u64 {
+        disks::largest_body(visit.shard, key).min(visit.transaction.records.cache_max_doc_size.unwrap_or(u64::MAX))
+    }
+
+    /// Announces the response to the lease's followers. The cursor is for the client whose fetch it is.
+    pub fn new(visit: Visit<'_>, mut lease: Lease, arrival: Arrival, part: Range<u64>, commit_at_end: Option<Edit>) -> (Self, Cursor) {
+        let (fill, records, layout) = (lease.fill(), &visit.transaction.records, arrival.layout);
+        fill.expect(part.clone());
+        let cursor = fill.cursor(part.start);
+        lease.announce(News::Arriving(arrival.clone()));
+        let background = visit.client.map(|_| Background {
+            threshold: records.http_background_fill_completed_threshold,
+            patience: records.http_background_fill_active_timeout,
+            since: None,
+        });
+        let pump = Self {
+            shard: visit.shard.clone(),
+            unwritten: Some(Unwritten { start: layout.start_of(layout.covering(&(0..part.start)).end), ..Unwritten::default() }),
+            largest_body: Self::largest_body(visit, &lease.key),
+            pinned_until_unix_seconds: visit.transaction.pinned_until_unix_seconds(),
+            lease,
+            fill,
+            arrival,
+            part,
+            commit_at_end,
+            background,
+        };
+        (pump, cursor)
+    }
+
+    pub fn spawn(self, source: impl Source + 'static) {
+        ring::spawn(async move { _ = self.run(source).await });
+    }
+
+    /// Returns whether a variant was stored. If this fails, readers find the body cut.
+    pub async fn run(mut self, mut source: impl Source) -> Result<bool, Failure> {
+        let (_busy, mut offset) = (self.shard.busy.clone(), self.part.start);
+        loop {
+            let block = source.next().await?;
+            let end = offset + block.as_ref().map_or(0, Bytes::len) as u64;
+            let is_last = block.is_none() || source.is_done();
+            // A chunked part need not be as long as `Content-Range` says.
+            if end > self.part.end || is_last && self.arrival.len.is_some() && end != self.part.end {
+                return Err(Failure::Malformed(ringroad_http::Malformed::Length));
+            }
+            self.keep(offset, block.clone().unwrap_or_default()).await;
+            // A client that has had the last byte finds the object stored.
+            let is_stored = is_last && self.complete(end).await;
+            let stored_through = self.unwritten.as_ref().map_or(0, |unwritten| unwritten.start);
+            block.into_iter().for_each(|block| self.fill.push(block, stored_through));
+            if is_last {
+                self.fill.finish();
+                return Ok(is_stored);
+            }
+            offset = end;
+            let goes_on = if self.unwritten.is_some() { self.is_worth_going_on(offset) } else { self.fill.demand().await };
+            if !goes_on {
+                return Ok(false);
+            }
+        }
+    }
+
+    fn is_worth_going_on(&mut self, offset: u64) -> bool {
+        let Some(background) = &mut self.background else { return true };
+        if self.fill.has_readers() {
+            background.since = None;
+            return true;
+        }
+        let share = self.arrival.len.map_or(0.0, |_| (offset - self.part.start) as f64 / (self.part.end - self.part.start) as f64);
+        let alone_for = ring::now() - *background.since.get_or_insert_with(ring::now);
+        share >= background.threshold && background.patience.is_none_or(|patience| alone_for < patience)
+    }
+
+    /// Adds a block that begins at `offset`, and writes each fragment that is known not to be the last.
+    async fn keep(&mut self, offset: u64, mut block: Bytes) {
+        let fragment_bytes = self.arrival.layout.fragment_bytes as usize;
+        if offset + block.len() as u64 - self.part.start > self.largest_body {
+            self.stop_storing();
+        }
+        if let Some(unwritten) = &self.unwritten {
+            block = block.slice((unwritten.start.saturating_sub(offset) as usize).min(block.len())..);
+        }
+        while let Some(unwritten) = self.unwritten.as_mut().filter(|_| !block.is_empty()) {
+            match fragment_bytes - unwritten.len {
+                0 => self.write_fragment().await,
+                room => unwritten.push(block.split_to(room.min(block.len()))),
+            }
+        }
+    }
+
+    async fn write_fragment(&mut self) {
+        let Some(unwritten) = &mut self.unwritten else { return };
+        let (layout, len) = (self.arrival.layout, unwritten.len);
+        let (index, parts) = (layout.index_of(unwritten.start), unwritten.take());
+        unwritten.start += len as u64;
+        let options = WriteOptions { stamp: Stamp::default(), pinned_until_unix_seconds: self.pinned_until_unix_seconds };
+        match disks::stripe_of_fragment(&self.shard, &self.lease.key, index) {
+            Some(stripe) if disks::write_fragment(&self.shard, stripe, layout.key(index), parts, options).await => {}
+            _ => self.stop_storing(),
+        }
+    }
+
+    fn stop_storing(&mut self) {
+        if self.unwritten.take().is_some() {
+            self.lease.close_to_followers();
+        }
+    }
+
+    /// The part has ended at `end`.
+    async fn complete(&mut self, end: u64) -> bool {
+        let Arrival { layout, len, .. } = self.arrival;
+        let (len, Some(unwritten)) = (len.unwrap_or(end), &mut self.unwritten) else { return false };
+        let body = if self.commit_at_end.is_some() && len <= Self::inline_limit_bytes(&self.shard, layout.fragment_bytes) {
+            Body::Inline(unwritten.take().concat().into())
+        } else {
+            if unwritten.len == layout.fragment_bytes as usize || unwritten.len > 0 && end == len {
+                self.write_fragment().await;
+            }
+            Body::Fragments { len, fragment_bytes: layout.fragment_bytes }
+        };
+        let Some(edit) = self.commit_at_end.take().filter(|_| self.unwritten.is_some()) else { return false };
+        let variant = Variant { id: layout.id, stored: self.arrival.stored.clone(), body };
+        self.lease.commit(&self.shard, Edit { add: Some(variant), ..edit }).await
+    }
+}
+
+impl Unwritten {
+    fn push(&mut self, block: Bytes) {
+        self.len += block.len();
+        if block.len() < SMALL_BLOCK_BYTES {
+            self.tail.extend_from_slice(&block);
+        } else {
+            self.end_tail();
+            self.blocks.push(block);
+        }
+    }
+
+    fn take(&mut self) -> Vec<Bytes> {
+        self.end_tail();
+        self.len = 0;
+        std::mem::take(&mut self.blocks)
+    }
+
+    fn end_tail(&mut self) {
+        if !self.tail.is_empty() {
+            self.blocks.push(self.tail.split().freeze());
+        }
+    }
+}

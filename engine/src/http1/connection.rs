@@ -1,0 +1,201 @@
+//! One HTTP/1 client as the client machine sees it: the request's body coming in, and the reply going out.
+
+use std::cell::Cell;
+use std::io;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use ringroad_config::Chunking;
+use ringroad_http::{
+    BodyDecoder, Decoded, Framing, LAST_CHUNK, Malformed, Method, Response, Version, push_decimal, push_field,
+    write_chunk_size,
+};
+use ringroad_net::Stream;
+
+use crate::client::{Client, Hit};
+use crate::fetch::{ClientFault, take_available};
+use crate::hooks::LocalFuture;
+use crate::shard::{Shard, patience};
+use crate::transaction::Transaction;
+
+/// With more than this waiting to be sent, nothing more is produced for a client.
+pub const BACKLOG_BYTES: usize = 128 << 10;
+
+/// What becomes of the connection after a transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Then {
+    NextRequest,
+    Close,
+    /// Close, although the client may still be sending.
+    Linger,
+    /// Send what is queued, then reset: only that shows the client that a body which ends with the close is cut.
+    Reset,
+    /// Reset at once.
+    Drop,
+}
+
+pub struct Connection {
+    pub stream: Stream,
+    /// Absent while the body is being read, and for good if the request's end cannot be found.
+    request_body: Cell<Option<(BodyDecoder, BytesMut)>>,
+    reply_framing: Cell<Framing>,
+    /// What follows if the reply ends as it should.
+    planned: Cell<Then>,
+    then: Cell<Then>,
+}
+
+impl Connection {
+    pub fn new(stream: Stream) -> Self {
+        let (planned, then) = (Cell::new(Then::Close), Cell::new(Then::Close));
+        Self { stream, request_body: Cell::new(None), reply_framing: Cell::default(), planned, then }
+    }
+
+    pub fn begin(&self, framing: Framing, input: BytesMut) {
+        self.request_body.set(Some((BodyDecoder::new(framing), input)));
+        self.then.set(Then::Close);
+    }
+
+    pub fn begin_unreadable(&self) {
+        self.request_body.set(None);
+        self.then.set(Then::Close);
+    }
+
+    /// Gives back what follows the request, dropping any body that was not asked for.
+    pub fn finish(&self, input: &mut BytesMut) -> Then {
+        let rest = self.request_body.take().and_then(|(mut decoder, mut input)| {
+            while let Ok(Decoded::Data(_)) = decoder.decode(&mut input) {}
+            decoder.is_done().then_some(input)
+        });
+        match (rest, self.then.get()) {
+            (Some(rest), then) => {
+                *input = rest;
+                then
+            }
+            (None, Then::NextRequest | Then::Close) => Then::Linger,
+            (None, then) => then,
+        }
+    }
+
+    /// Whether the request's last byte is here, be the body read or not.
+    fn has_whole_request(&self) -> bool {
+        let body = self.request_body.take();
+        let is_whole = body.as_ref().is_some_and(|(decoder, input)| decoder.ends_within(input.len()));
+        self.request_body.set(body);
+        is_whole
+    }
+
+    #[inline]
+    pub fn send_hit(&self, shard: &Shard, hit: Hit<'_>) -> Then {
+        let keeps_alive = may_keep_alive(shard, hit.transaction);
+        self.stream.write_with(|out| {
+            out.extend_from_slice(hit.head);
+            hit.decorate(|name, value| push_field(out, name.text(), value));
+            end_head(out, hit.transaction, keeps_alive);
+        });
+        hit.body.iter().for_each(|bytes| self.stream.write_shared(bytes));
+        if keeps_alive { Then::NextRequest } else { Then::Close }
+    }
+}
+
+impl Client for Connection {
+    fn send_interim(&self, transaction: &Transaction, response: &Response) {
+        if transaction.request.version == Version::Http11 {
+            self.stream.write_with(|out| {
+                response.render(out);
+                out.extend_from_slice(b"\r\n");
+            });
+        }
+    }
+
+    fn send_head(&self, shard: &Shard, transaction: &Transaction, response: &Response, len: Option<u64>) {
+        let framing = match len {
+            _ if transaction.request.method == Method::Head || !response.allows_body() => Framing::None,
+            Some(len) => Framing::Length(len),
+            None if may_chunk(transaction, response) => Framing::Chunked,
+            None => Framing::UntilClose,
+        };
+        let keeps_alive = framing != Framing::UntilClose && may_keep_alive(shard, transaction) && self.has_whole_request();
+        self.stream.set_send_patience(patience(transaction.records.http_transaction_no_activity_timeout_in));
+        self.stream.write_with(|out| {
+            response.render(out);
+            if let Some(len) = len.filter(|_| response.allows_body()) {
+                out.extend_from_slice(b"Content-Length: ");
+                push_decimal(out, len);
+                out.extend_from_slice(b"\r\n");
+            } else if framing == Framing::Chunked {
+                out.extend_from_slice(b"Transfer-Encoding: chunked\r\n");
+            }
+            end_head(out, transaction, keeps_alive);
+        });
+        self.reply_framing.set(framing);
+        self.planned.set(if keeps_alive { Then::NextRequest } else { Then::Close });
+        self.then.set(if framing == Framing::UntilClose { Then::Reset } else { Then::Close });
+    }
+
+    fn send_body(&self, bytes: &Bytes) {
+        match self.reply_framing.get() {
+            _ if bytes.is_empty() => {}
+            Framing::None => {}
+            Framing::Length(_) | Framing::UntilClose => self.stream.write_shared(bytes),
+            Framing::Chunked => {
+                self.stream.write_with(|out| write_chunk_size(out, bytes.len()));
+                self.stream.write_shared(bytes);
+                self.stream.write(b"\r\n");
+            }
+        }
+    }
+
+    fn room(&self) -> LocalFuture<'_, io::Result<()>> {
+        Box::pin(self.stream.drain(BACKLOG_BYTES, Duration::MAX))
+    }
+
+    fn end(&self) {
+        if self.reply_framing.get() == Framing::Chunked {
+            self.stream.write(LAST_CHUNK);
+        }
+        self.then.set(self.planned.get());
+    }
+
+    fn receive_body(&self, patience: Duration) -> LocalFuture<'_, Result<Option<Bytes>, ClientFault>> {
+        Box::pin(async move {
+            let (mut decoder, mut input) = self.request_body.take().ok_or(ClientFault::Gone)?;
+            let bytes = loop {
+                match take_available(&mut decoder, &mut input).map_err(ClientFault::Malformed)? {
+                    Decoded::Data(bytes) => break Some(bytes),
+                    Decoded::End => break None,
+                    Decoded::NeedMore => match self.stream.receive(&mut input, patience).await {
+                        Ok(0) => return Err(ClientFault::Malformed(Malformed::Truncated)),
+                        Ok(_) => {}
+                        Err(error) if error.kind() == io::ErrorKind::TimedOut => return Err(ClientFault::Silent),
+                        Err(_) => return Err(ClientFault::Gone),
+                    },
+                }
+            };
+            self.request_body.set(Some((decoder, input)));
+            Ok(bytes)
+        })
+    }
+}
+
+#[inline]
+fn may_keep_alive(shard: &Shard, transaction: &Transaction) -> bool {
+    transaction.records.http_keep_alive_enabled_in && transaction.request.keeps_alive() && !shard.stopping.get()
+}
+
+fn may_chunk(transaction: &Transaction, response: &Response) -> bool {
+    transaction.request.version == Version::Http11
+        && match transaction.records.http_chunking_enabled {
+            Chunking::Never => false,
+            Chunking::Always => true,
+            Chunking::IfOriginHttp11 | Chunking::IfBothHttp11 => response.version == Version::Http11,
+        }
+}
+
+#[inline]
+fn end_head(out: &mut Vec<u8>, transaction: &Transaction, keeps_alive: bool) {
+    out.extend_from_slice(match (keeps_alive, transaction.request.version) {
+        (true, Version::Http11) => b"\r\n",
+        (true, Version::Http10) => b"Connection: keep-alive\r\n\r\n",
+        (false, _) => b"Connection: close\r\n\r\n",
+    });
+}

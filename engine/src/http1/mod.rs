@@ -1,0 +1,143 @@
+//! The HTTP/1 edge: reads requests from a connection one after another, and gives them to the client machine.
+
+mod connection;
+
+use std::io;
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use ringroad_config::Records;
+use ringroad_http::{HeadScanner, Limits, Malformed, Request};
+use ringroad_net::Stream;
+use ringroad_ring as ring;
+
+use self::connection::{BACKLOG_BYTES, Connection, Then};
+use crate::client::{self, Client, Refusal};
+use crate::node::Counted;
+use crate::shard::{Shard, patience};
+use crate::transaction::Transaction;
+
+/// How long, and how much, is read from a client after the last reply, so that the close does not destroy it.
+const LINGER: Duration = Duration::from_secs(2);
+const LINGER_LIMIT_BYTES: usize = 16 << 20;
+
+pub async fn converse(shard: Rc<Shard>, stream: Stream, client: IpAddr, _counted: Counted) {
+    stream.set_send_patience(patience(shard.records.http_transaction_no_activity_timeout_in));
+    let (connection, mut input) = (Rc::new(Connection::new(stream)), BytesMut::new());
+    let mut idle_patience = patience(shard.records.http_accept_no_activity_timeout);
+    let then = loop {
+        if input.is_empty() && !matches!(connection.stream.receive(&mut input, idle_patience).await, Ok(1..)) {
+            break Then::Close;
+        }
+        let mut transaction = shard.spares.take(&shard.records, client);
+        let parsed = transaction.request.parse(&input, &limits(&shard.records));
+        let hit = parsed.ok().flatten().and_then(|len| {
+            let then = client::serve_hit(&shard, &mut transaction, |hit| connection.send_hit(&shard, hit))?;
+            input.advance(len);
+            Some(then)
+        });
+        let then = match hit {
+            Some(then) => then,
+            None => Box::pin(transact(&shard, &connection, &mut input, &mut transaction, parsed)).await,
+        };
+        idle_patience = patience(transaction.records.http_keep_alive_no_activity_timeout_in);
+        let active_patience = patience(transaction.records.http_transaction_active_timeout_in);
+        shard.spares.give_back(transaction);
+        if then != Then::NextRequest {
+            break then;
+        }
+        let stream = &connection.stream;
+        if stream.queued() > BACKLOG_BYTES && stream.drain(BACKLOG_BYTES, active_patience).await.is_err() {
+            break Then::Drop;
+        }
+    };
+    Box::pin(close(&shard, &connection.stream, input, then)).await;
+}
+
+#[inline]
+fn limits(records: &Records) -> Limits {
+    Limits {
+        line_bytes: records.http_request_line_max_size,
+        field_bytes: records.http_header_field_max_size,
+        head_bytes: records.http_request_header_max_size,
+    }
+}
+
+/// Any request but a plain RAM hit. `parsed` is what became of the first try at its head.
+async fn transact(
+    shard: &Rc<Shard>,
+    connection: &Rc<Connection>,
+    input: &mut BytesMut,
+    transaction: &mut Transaction,
+    parsed: Result<Option<usize>, Malformed>,
+) -> Then {
+    // RFC 9112 section 2.2: an empty line between requests is ignored.
+    if input.iter().all(|byte| b"\r\n".contains(byte)) {
+        input.clear();
+        return Then::NextRequest;
+    }
+    let (_busy, client): (_, Rc<dyn Client>) = (shard.busy.clone(), connection.clone());
+    let work = async {
+        let head = match parsed {
+            Ok(None) => await_head(&shard.records, &connection.stream, input, &mut transaction.request).await,
+            parsed => parsed.map_err(Refusal::from),
+        };
+        match head {
+            Ok(None) => return Then::Close,
+            Ok(Some(len)) => {
+                input.advance(len);
+                connection.begin(transaction.request.framing, std::mem::take(input));
+                client::respond(shard, transaction, &client).await;
+            }
+            Err(refusal) => {
+                transaction.request = Request::default();
+                connection.begin_unreadable();
+                client::refuse(shard, transaction, &client, refusal).await;
+            }
+        }
+        connection.finish(input)
+    };
+    let active_patience = patience(shard.records.http_transaction_active_timeout_in);
+    ring::timeout(active_patience, work).await.unwrap_or(Then::Drop)
+}
+
+/// The head's length, or `None` if the client has left.
+async fn await_head(records: &Records, stream: &Stream, input: &mut BytesMut, request: &mut Request) -> Result<Option<usize>, Refusal> {
+    let (limits, mut scanner) = (limits(records), HeadScanner::default());
+    loop {
+        match stream.receive(input, patience(records.http_transaction_no_activity_timeout_in)).await {
+            Ok(0) => return Err(Malformed::Truncated.into()),
+            Ok(_) => {}
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+                return Err(Refusal::new(408, "the request did not arrive in time"));
+            }
+            Err(_) => return Ok(None),
+        }
+        if scanner.worth_parsing(input, &limits)
+            && let Some(len) = request.parse(input, &limits)?
+        {
+            return Ok(Some(len));
+        }
+    }
+}
+
+async fn close(shard: &Shard, stream: &Stream, mut input: BytesMut, then: Then) {
+    let active_patience = patience(shard.records.http_transaction_active_timeout_in);
+    let is_drained = then != Then::Drop && stream.drain(0, active_patience).await.is_ok();
+    if !is_drained || then == Then::Reset {
+        let _ = stream.reset_on_close();
+    } else if (then == Then::Linger || !input.is_empty()) && stream.shut_down_output().is_ok() {
+        let discard = async {
+            let mut discarded_bytes = 0;
+            while discarded_bytes < LINGER_LIMIT_BYTES
+                && let Ok(len @ 1..) = stream.receive(&mut input, LINGER).await
+            {
+                discarded_bytes += len;
+                input.clear();
+            }
+        };
+        ring::timeout(LINGER, discard).await;
+    }
+}

@@ -1,0 +1,152 @@
+//! What all cores share. Little of it changes after the start.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use ringroad_cache_store::{Placement, Stamp, Store, StripeId};
+use ringroad_config::Config;
+use ringroad_net::Lookups;
+use ringroad_ring::Postbox;
+
+use crate::cache::CacheKey;
+use crate::cache::rules::Rule;
+use crate::hooks::Hooks;
+use crate::shard::Job;
+
+/// A fragment's key, and a margin.
+const FRAGMENT_KEY_BYTES: usize = 64;
+/// With no size set, the RAM tier has a byte for this many of the store.
+const STORE_BYTES_PER_RAM_BYTE: u64 = 1024;
+const LEAST_AUTOMATIC_RAM_BYTES: u64 = 32 << 20;
+
+pub struct Node {
+    pub config: Config,
+    pub hooks: Hooks,
+    pub store: Option<Store>,
+    pub listening: Vec<SocketAddr>,
+    /// Tells this process from every other in `Via`.
+    pub identity: String,
+    pub lookups: Lookups,
+    /// The most that one record may hold, on any stripe.
+    pub max_record_bytes: usize,
+    /// The purge rules found at the start, the newest one retired, and a stamp above them all.
+    pub first_rules: (Vec<(Stamp, Rule)>, Stamp, Stamp),
+    pub client_connections: Count,
+    pub origin_connections: Count,
+    /// A key keeps its keeper when its disk goes offline.
+    first_placement: Option<Arc<Placement>>,
+    postboxes: Vec<Postbox<Job>>,
+    cores_recovering: AtomicUsize,
+}
+
+impl Node {
+    pub fn new(
+        config: Config,
+        hooks: Hooks,
+        store: Option<Store>,
+        listening: Vec<SocketAddr>,
+        lookups: Lookups,
+        postboxes: Vec<Postbox<Job>>,
+    ) -> Self {
+        let stripes = store.iter().flat_map(Store::stripes);
+        let first_rules = store.as_ref().map(|store| {
+            let floor = store.retired_through();
+            (store.rules().iter().map(|rule| (rule.stamp, Rule::decode(&rule.bytes))).collect(), floor, store.stamp())
+        });
+        Self {
+            max_record_bytes: stripes.map(|stripe| stripe.max_record_bytes).min().unwrap_or(0),
+            first_rules: first_rules.unwrap_or_default(),
+            first_placement: store.as_ref().map(Store::placement),
+            identity: uuid::Uuid::new_v4().to_string(),
+            client_connections: Count::default(),
+            origin_connections: Count::default(),
+            cores_recovering: AtomicUsize::new(postboxes.len()),
+            config,
+            hooks,
+            store,
+            listening,
+            lookups,
+            postboxes,
+        }
+    }
+
+    pub fn cores(&self) -> usize {
+        self.postboxes.len()
+    }
+
+    pub fn postbox(&self, core: usize) -> &Postbox<Job> {
+        &self.postboxes[core]
+    }
+
+    pub fn owner_of(&self, stripe: StripeId) -> usize {
+        stripe.index() % self.cores()
+    }
+
+    pub fn keeper_of(&self, key: &CacheKey) -> usize {
+        let stripe = self.first_placement.as_ref().and_then(|placement| placement.head(key.host(), key.digest()));
+        stripe.map_or(0, |stripe| self.owner_of(stripe))
+    }
+
+    /// Whether every stripe has been recovered.
+    pub fn is_cache_ready(&self) -> bool {
+        self.cores_recovering.load(Ordering::Acquire) == 0
+    }
+
+    pub fn note_core_recovered(&self) {
+        self.cores_recovering.fetch_sub(1, Ordering::AcqRel);
+    }
+
+    pub fn ram_bytes(&self) -> u64 {
+        let stored: u64 = self.store.iter().flat_map(Store::stripes).map(|stripe| stripe.log_bytes).sum();
+        let automatic = (stored / STORE_BYTES_PER_RAM_BYTE).max(LEAST_AUTOMATIC_RAM_BYTES.min(stored));
+        self.config.records.cache_ram_cache_size.unwrap_or(automatic)
+    }
+
+    /// A core's part of the RAM tier follows its part of the keys.
+    pub fn ram_bytes_of(&self, core: usize) -> usize {
+        let stripes = || self.store.iter().flat_map(Store::stripes).filter(|stripe| stripe.ram_cache);
+        let all: u128 = stripes().map(|stripe| u128::from(stripe.log_bytes)).sum();
+        let own = stripes().filter(|stripe| self.owner_of(stripe.id) == core);
+        let own: u128 = own.map(|stripe| u128::from(stripe.log_bytes)).sum();
+        (u128::from(self.ram_bytes()) * own).checked_div(all).unwrap_or(0) as usize
+    }
+
+    pub fn fragment_bytes(&self, stripe: Option<StripeId>) -> u32 {
+        let number = self.store.as_ref().zip(stripe).map(|(store, stripe)| store.stripes()[stripe.index()].volume);
+        let volume = self.config.storage.volumes.iter().find(|volume| Some(volume.number) == number);
+        let wanted = volume.and_then(|volume| volume.fragment_size);
+        let wanted = wanted.unwrap_or(self.config.records.cache_target_fragment_size);
+        let largest = self.max_record_bytes.saturating_sub(FRAGMENT_KEY_BYTES) / 4096 * 4096;
+        wanted.min(largest).max(4096) as u32
+    }
+
+    /// Whether `net.connections_throttle` allows another connection of either kind.
+    pub fn has_room_for_connection(&self) -> bool {
+        let open = self.client_connections.get() + self.origin_connections.get();
+        self.config.records.net_connections_throttle.is_none_or(|limit| open < limit)
+    }
+}
+
+/// A number of things that exist, each of which holds a [`Counted`].
+#[derive(Default)]
+pub struct Count(Arc<AtomicUsize>);
+
+pub struct Counted(Arc<AtomicUsize>);
+
+impl Count {
+    pub fn get(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    pub fn add(&self) -> Counted {
+        self.0.fetch_add(1, Ordering::Relaxed);
+        Counted(self.0.clone())
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
+}

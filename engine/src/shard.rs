@@ -1,0 +1,155 @@
+//! All that one core owns, and the messages by which other cores reach it.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ringroad_config::Records;
+use ringroad_http::Timestamp;
+use ringroad_net::Resolver;
+use ringroad_ring::{self as ring, Mailbox};
+
+use crate::cache::disks::{self, Disks};
+use crate::cache::hot::Hot;
+use crate::cache::keeper::Keeper;
+use crate::cache::purge;
+use crate::cache::rules::Rules;
+use crate::fetch::Pool;
+use crate::node::Node;
+use crate::transaction::Spares;
+
+const CHORE_PERIOD: Duration = Duration::from_secs(1);
+/// How many messages are handled before the core's other work gets a turn.
+const JOBS_PER_TURN: usize = 256;
+const READINESS_POLL: Duration = Duration::from_millis(5);
+
+pub type Job = Box<dyn FnOnce(&Rc<Shard>) + Send>;
+
+pub struct Shard {
+    pub index: usize,
+    pub node: Arc<Node>,
+    /// This core's copy, so that transactions count references to it without atomics.
+    pub records: Rc<Records>,
+    pub hot: RefCell<Hot>,
+    pub keeper: RefCell<Keeper>,
+    pub rules: RefCell<Rules>,
+    pub disks: Disks,
+    pub pool: Pool,
+    pub resolver: Resolver,
+    pub spares: Spares,
+    pub stopping: Cell<bool>,
+    /// Each transaction that is under way holds a clone.
+    pub busy: Rc<()>,
+    date: RefCell<(u64, String)>,
+}
+
+impl Shard {
+    pub fn new(index: usize, node: Arc<Node>) -> Self {
+        let (records, (rules, floor, horizon)) = (&node.config.records, &node.first_rules);
+        Self {
+            index,
+            records: Rc::new(records.clone()),
+            hot: RefCell::new(Hot::new(index)),
+            keeper: RefCell::new(Keeper::new(node.ram_bytes_of(index), records.cache_ram_cache_use_seen_filter)),
+            rules: RefCell::new(Rules::new(rules, *floor, *horizon)),
+            disks: Disks::default(),
+            pool: Pool::default(),
+            resolver: Resolver::new(node.lookups.clone()),
+            spares: Spares::default(),
+            stopping: Cell::new(false),
+            busy: Rc::new(()),
+            date: RefCell::default(),
+            node,
+        }
+    }
+
+    /// Runs `job` on `core`, and waits for its result. `None` if that core has stopped.
+    pub async fn ask<T: Send + 'static>(
+        self: &Rc<Self>,
+        core: usize,
+        job: impl AsyncFnOnce(Rc<Shard>) -> T + Send + 'static,
+    ) -> Option<T> {
+        if core == self.index {
+            return Some(job(self.clone()).await);
+        }
+        let (question, answer) = ring::oneshot();
+        self.node.postbox(core).send(Box::new(move |shard| {
+            let shard = shard.clone();
+            ring::spawn(async move { question.answer(job(shard).await) });
+        }));
+        answer.await
+    }
+
+    /// Runs `job` on `core`: at once if that is this one, and otherwise after what was told to it before.
+    pub fn tell(&self, core: usize, job: impl FnOnce(&Shard) + Send + 'static) {
+        if core == self.index { job(self) } else { self.node.postbox(core).send(Box::new(move |shard| job(shard))) }
+    }
+
+    /// Tells every core. The result may be awaited to know that they are done.
+    pub fn tell_all<J: Fn(&Shard) + Clone + Send + 'static>(&self, job: J) -> impl Future<Output = ()> + use<J> {
+        let tell = |core| {
+            let (job, (question, answer)) = (job.clone(), ring::oneshot());
+            self.tell(core, move |shard| {
+                job(shard);
+                question.answer(());
+            });
+            answer
+        };
+        let answers: Vec<_> = (0..self.node.cores()).map(tell).collect();
+        async {
+            for answer in answers {
+                answer.await;
+            }
+        }
+    }
+
+    /// Whether the stripes of all cores are recovered within `patience`. It waits only just after a start.
+    pub async fn await_cache(&self, patience: Duration) -> bool {
+        let began = ring::now();
+        while !self.node.is_cache_ready() && ring::now() - began < patience {
+            ring::sleep(READINESS_POLL).await;
+        }
+        self.node.is_cache_ready()
+    }
+
+    /// Gives the time as `Date` spells it.
+    pub fn with_date<T>(&self, take: impl FnOnce(&str) -> T) -> T {
+        let (now, mut date) = (now(), self.date.borrow_mut());
+        if date.0 != now.unix_millis() / 1000 {
+            *date = (now.unix_millis() / 1000, now.to_http_date());
+        }
+        take(&date.1)
+    }
+
+    pub async fn handle_messages(self: Rc<Self>, mut mailbox: Mailbox<Job>) {
+        loop {
+            for _ in 0..JOBS_PER_TURN {
+                mailbox.receive().await(&self);
+            }
+            ring::yield_now().await;
+        }
+    }
+
+    pub async fn do_chores(self: Rc<Self>) {
+        loop {
+            ring::sleep(CHORE_PERIOD).await;
+            self.pool.close_idle();
+            if self.node.is_cache_ready() {
+                disks::report_touches(&self);
+                purge::retire_rules(&self);
+            }
+        }
+    }
+}
+
+#[inline]
+pub fn now() -> Timestamp {
+    Timestamp::from_unix_millis(ring::unix_millis())
+}
+
+/// A record's timeout, where none means no limit.
+#[inline]
+pub fn patience(record: Option<Duration>) -> Duration {
+    record.unwrap_or(Duration::MAX)
+}
