@@ -88,6 +88,8 @@ fn damaged_files_never_panic_and_their_problems_are_safe_to_print() {
         assert!(folder.load().0.is_some(), "{name} is valid before it is damaged");
 
         for seed in 0..1000 {
+            // Some file systems wait for the disk when a file is overwritten in place.
+            std::fs::remove_file(folder.path().join(name)).unwrap();
             folder = folder.and(name, damage(text, &mut fastrand::Rng::with_seed(seed)));
             let loaded = std::panic::catch_unwind(|| folder.load());
             let (config, problems) = loaded.unwrap_or_else(|_| panic!("{name}, seed {seed}"));
