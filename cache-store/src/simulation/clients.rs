@@ -30,6 +30,7 @@ pub struct World {
     /// Whether the faults of this simulation leave the store able to keep what it was given.
     pub must_keep: bool,
     pub max_payload_bytes: usize,
+    pub has_bursts: bool,
     /// For each stripe: the writes of its disk that have been looked at, and the bytes of those to its log.
     pub log_marks: RefCell<BTreeMap<u64, (usize, u64)>>,
     /// Whether an earlier run dropped a record as damaged or unreadable.
@@ -40,18 +41,7 @@ pub struct World {
 }
 
 /// Shows that the simulation reaches what it is meant to test.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
-    pub hits: u64,
-    pub removals: u64,
-    pub shed: u64,
-    pub damaged: u64,
-    pub saved: u64,
-    pub laps: u64,
-    pub crashes: u64,
-    pub disks_lost: u64,
-    pub journal_wraps: u64,
-}
+pub type Tally = BTreeMap<&'static str, u64>;
 
 #[derive(Clone)]
 pub struct Client {
@@ -73,6 +63,10 @@ impl World {
         }
     }
 
+    pub fn count(&self, event: &'static str, times: u64) {
+        *self.tally.borrow_mut().entry(event).or_default() += times;
+    }
+
     fn change(&self, index: usize, written: Option<Written>) -> u64 {
         self.serial.set(self.serial.get() + 1);
         self.histories.borrow_mut()[index].change(self.serial.get(), now(), written);
@@ -87,13 +81,13 @@ impl Client {
             let index = random.usize(..count);
             match random.u32(..1000) {
                 0..500 => self.write(index, &mut random),
+                500..520 if self.world.has_bursts => self.burst(&mut random),
                 500..880 => self.read(index).await,
                 880..920 => self.touch(index),
                 920..950 => self.remove(index).await,
                 950..985 => self.forget(index),
                 985..990 => self.add_rule(&mut random).await,
-                990..996 => _ = self.running.store.retired_through(),
-                _ => self.burst(&mut random),
+                _ => _ = self.running.store.retired_through(),
             }
             sleep(mean_pause.mul_f64(2.0 * random.f64())).await;
         }
@@ -108,7 +102,7 @@ impl Client {
         let record = stripe.read(key).await;
         let history = &mut world.histories.borrow_mut()[index];
         if let Some(record) = record {
-            world.tally.borrow_mut().hits += 1;
+            world.count("hits", 1);
             return self.check_hit(index, history, &record);
         }
         let was_disturbed =
@@ -156,13 +150,13 @@ impl Client {
     }
 
     fn write(&self, index: usize, random: &mut Rng) {
-        let most = if index < PINNED_KEYS || random.u8(..4) > 0 { 20_000 } else { usize::MAX };
+        let most = if index < PINNED_KEYS || random.u8(..3) > 0 { 20_000 } else { usize::MAX };
         self.write_sized(index, random.usize(8..=self.world.max_payload_bytes.min(most)));
     }
 
     /// Many small records at once, which fill pages of the journal.
     fn burst(&self, random: &mut Rng) {
-        for _ in 0..random.usize(..self.world.keys.len().min(1500)) {
+        for _ in 0..random.usize(..self.world.keys.len() * 3 / 2) {
             self.write_sized(random.usize(HOT_KEYS..self.world.keys.len()), random.usize(8..400));
         }
     }
@@ -184,7 +178,7 @@ impl Client {
                 let (home, log_mark) = (self.name_of(id), self.log_mark(id));
                 self.world.change(index, Some(Written { version, payload_bytes, stamp, pinned, home, log_mark }));
             }
-            Err(Shed::Backlog | Shed::Offline) => self.world.tally.borrow_mut().shed += 1,
+            Err(Shed::Backlog | Shed::Offline) => self.world.count("shed", 1),
             Err(reason) => panic!("key {index} was shed: {reason}"),
         }
     }
@@ -213,7 +207,7 @@ impl Client {
         };
         if is_removed || self.running.store.settle().await.is_ok() {
             self.world.histories.borrow_mut()[index].acknowledge(serial);
-            self.world.tally.borrow_mut().removals += 1;
+            self.world.count("removals", 1);
         }
     }
 

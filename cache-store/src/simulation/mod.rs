@@ -1,4 +1,4 @@
-//! Tests that run the real store on simulated disks and a simulated clock.
+//! Tests that run the real store on simulated disks and a simulated clock: random ones by seed, and stories.
 
 mod clients;
 mod disk;
@@ -6,3 +6,4 @@ mod executor;
 mod machine;
 mod model;
 mod seeds;
+mod stories;

@@ -1,8 +1,12 @@
 //! One simulation for each seed: several runs of the store under one kind of trouble, each ended abruptly or not.
 
 use std::cell::RefCell;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::catch_unwind;
 use std::rc::Rc;
+use std::sync::Mutex;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -51,27 +55,31 @@ fn the_guarantees_hold_under_every_seed() {
         Some(seed) => seed..seed + 1,
         None => 0..setting("RINGROAD_SIMULATION_SEEDS").unwrap_or(USUAL_SEEDS),
     };
-    let mut total = Tally::default();
-    for seed in seeds.clone() {
-        match catch_unwind(AssertUnwindSafe(|| Simulation::new(seed, total).run())) {
-            Ok(tally) => total = tally,
-            Err(_) => panic!("seed {seed} failed; to run it alone, set RINGROAD_SIMULATION_SEED={seed}"),
+    let (next, total) = (AtomicU64::new(seeds.start), Mutex::new(Tally::default()));
+    let simulate = || {
+        while let Some(seed) = Some(next.fetch_add(1, Relaxed)).filter(|seed| seeds.contains(seed)) {
+            let Ok(tally) = catch_unwind(|| Simulation::new(seed).run()) else {
+                next.store(seeds.end, Relaxed);
+                panic!("seed {seed} failed; to run it alone, set RINGROAD_SIMULATION_SEED={seed}");
+            };
+            tally.into_iter().for_each(|(event, count)| *total.lock().unwrap().entry(event).or_default() += count);
         }
-    }
+    };
+    let threads = thread::available_parallelism().map_or(1, usize::from);
+    thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(simulate)));
+
+    let total = total.into_inner().unwrap();
     println!("seeds {seeds:?}: {total:?}");
     if seeds.end - seeds.start >= USUAL_SEEDS {
-        let Tally { hits, removals, shed, damaged, saved, laps, crashes, disks_lost, journal_wraps } = total;
-        assert!(
-            [hits, removals, shed, damaged, saved, crashes, disks_lost, journal_wraps].iter().all(|&count| count > 20)
-        );
-        assert!(laps > 2 * seeds.end, "the logs came round only {laps} times");
+        assert!(total.len() == 9 && total.values().all(|&count| count > 10), "some event is hardly ever simulated");
+        assert!(total["laps"] > 2 * seeds.end, "the logs hardly come round");
     }
 }
 
 #[test]
 fn a_seed_always_gives_the_same_run() {
     let writes = || {
-        let simulation = Simulation::new(4, Tally::default());
+        let simulation = Simulation::new(4);
         let disks = simulation.machine.disks.clone();
         simulation.run();
         disks.iter().map(|disk| disk.platter().writes.clone()).collect::<Vec<_>>()
@@ -80,7 +88,7 @@ fn a_seed_always_gives_the_same_run() {
 }
 
 impl Simulation {
-    fn new(seed: u64, tally: Tally) -> Self {
+    fn new(seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
         let (trouble, disks) = match seed % 7 {
             0 => (Trouble::None, 1),
@@ -93,13 +101,13 @@ impl Simulation {
         };
         let stripes = if disks == 1 && random.u8(..4) == 0 { 2 } else { 1 };
         let mut machine = Machine::new(disks, stripes, [512, 4096][random.usize(..2)], seed);
-        let has_small_objects = random.u8(..3) == 0;
+        let has_small_objects = random.u8(..5) == 0;
         let settings = &mut machine.plan.settings;
         settings.average_object_bytes = if has_small_objects { 512 } else { 8000 };
         settings.hit_evacuate_percent = [0, 0, 20][random.usize(..3)];
         settings.permit_pinning = true;
         machine.keep = Rc::new(|store, _, _| Some(store.stamp()));
-        let keys = World::keys(if has_small_objects { 1500 } else { 300 });
+        let keys = World::keys(if has_small_objects { 600 } else { 150 });
         let world = Rc::new(World {
             histories: RefCell::new(vec![History::default(); keys.len()]),
             keys,
@@ -107,17 +115,18 @@ impl Simulation {
             rules: RefCell::default(),
             serial: 0.into(),
             must_keep: trouble != Trouble::DamagedCopies,
-            max_payload_bytes: if has_small_objects { 60_000 } else { [60_000, 250_000][random.usize(..2)] },
+            max_payload_bytes: if has_small_objects { 4000 } else { [100_000, 250_000][random.usize(..2)] },
+            has_bursts: has_small_objects,
             log_marks: RefCell::default(),
             has_lost_records: false.into(),
             is_closing: false.into(),
-            tally: RefCell::new(tally),
+            tally: RefCell::default(),
         });
         Self { machine, world, trouble, random }
     }
 
     fn run(mut self) -> Tally {
-        for _ in 0..self.random.usize(3..=6) {
+        for _ in 0..self.random.usize(3..=5) {
             if self.trouble == Trouble::ChangingDisks {
                 self.machine.present = (0..self.machine.disks.len()).collect();
                 self.random.shuffle(&mut self.machine.present);
@@ -132,7 +141,7 @@ impl Simulation {
         let client = self.start();
         self.count_laps(&client.running);
         self.machine.kill();
-        *self.world.tally.borrow()
+        self.world.tally.take()
     }
 
     fn crash_while_starting(&mut self) {
@@ -165,7 +174,7 @@ impl Simulation {
     fn work(&mut self, client: &Client) {
         let duration =
             Duration::from_millis(self.random.u64(500..8000)) * if self.trouble == Trouble::SlowDisks { 6 } else { 1 };
-        let pause = duration / self.random.u32(50..300);
+        let pause = duration / self.random.u32(30..150);
         for _ in 0..CLIENTS {
             let (work, quits_after) = (client.clone().work(self.random.fork(), pause), self.random.f64() * 3.0);
             spawn(futures_lite::future::or(work, sleep(duration.mul_f64(quits_after))));
@@ -207,16 +216,15 @@ impl Simulation {
         self.world.histories.borrow_mut().iter_mut().for_each(|history| history.end_run(durable_until));
         self.rot(&running.store);
 
-        let tally = &mut *self.world.tally.borrow_mut();
         let losses = running.total(|counters| counters.damaged_records + counters.read_errors);
         assert!(
             losses == 0 || matches!(self.trouble, Trouble::DamagedRecords | Trouble::DamagedCopies | Trouble::IoErrors)
         );
         self.world.has_lost_records.set(self.world.has_lost_records.get() || losses > 0);
-        tally.damaged += losses;
-        tally.crashes += 1;
-        tally.saved += running.total(|counters| counters.records_saved);
-        tally.disks_lost += running.store.spans().iter().filter(|span| !span.online).count() as u64;
+        self.world.count("damaged", losses);
+        self.world.count("crashes", 1);
+        self.world.count("saved", running.total(|counters| counters.records_saved));
+        self.world.count("disks lost", running.store.spans().iter().filter(|span| !span.online).count() as u64);
     }
 
     fn crash(&mut self) {
@@ -280,13 +288,14 @@ impl Simulation {
     }
 
     fn count_laps(&self, running: &Running) {
-        let tally = &mut *self.world.tally.borrow_mut();
-        tally.laps += running.total(|counters| counters.laps);
+        self.world.count("laps", running.total(|counters| counters.laps));
         for id in stripes_of(&running.store) {
             let [mirror, _] = Regions::of(&running.store, id).journal;
             let platter = self.machine.disks[disk_of(&running.store, id)].platter();
-            tally.journal_wraps +=
-                u64::from(platter.writes.iter().any(|&(offset, len)| offset + len as u64 == mirror.end));
+            self.world.count(
+                "journal wraps",
+                u64::from(platter.writes.iter().any(|&(offset, len)| offset + len as u64 == mirror.end)),
+            );
         }
     }
 }

@@ -21,7 +21,7 @@ pub struct Header {
     pub uuid: u128,
     /// Drawn anew whenever the span is emptied.
     pub incarnation: u64,
-    /// Counts the starts of the store. Of two writes to one place, it tells which came later.
+    /// Counts the starts of the store. Records carry it, and of the two copies it tells which is newer.
     pub run: u32,
     /// Where the stamps of the next run begin.
     pub next_stamp: u64,

@@ -121,12 +121,17 @@ impl Directory {
     /// Clears the slots of a piece that the tail has passed, and reports what was hit or is pinned before `horizon`.
     pub fn sweep(&mut self, piece: usize, horizon: u64, mut report: impl FnMut(Name, Entry)) {
         let near_blocks = (horizon.saturating_sub(self.tail) / BLOCK).min(self.log_blocks);
-        for index in self.slots_of(piece) {
-            let slot = self.slot(index);
-            // Most slots are neither near the tail nor behind it.
-            if (near_blocks..self.log_blocks).contains(&self.blocks_after(self.tail, slot)) || slot == 0 {
-                continue;
+        let (slots, tail_blocks) = (self.slots_of(piece), self.tail / BLOCK);
+        let mut near_or_behind = Vec::new();
+        for (slot, index) in self.piece(piece).as_chunks().0.iter().zip(slots) {
+            let slot = u64::from_le_bytes(*slot);
+            let blocks = (slot >> POSITION_SHIFT).wrapping_sub(tail_blocks) & self.position_mask;
+            // One comparison, which is rarely true, for both ends of the range.
+            if (blocks.wrapping_sub(near_blocks) >= self.log_blocks - near_blocks) & (slot != 0) {
+                near_or_behind.push((index, slot));
             }
+        }
+        for (index, slot) in near_or_behind {
             match self.decode(slot, self.tail) {
                 None => self.store(index, 0),
                 Some(entry) if slot & (HITS_MASK | PINNED) != 0 => report(self.name_at(index), entry),

@@ -9,7 +9,8 @@ use crate::key::Stamp;
 const ZONES_PER_LAP: u64 = 30;
 /// A lap that starts inside a zone touches one more, and the cursor may stand at the start of yet another.
 const ZONES: usize = ZONES_PER_LAP as usize + 2;
-pub const FRONTIER_BYTES: usize = 24 + 8 * ZONES;
+const RUNS: usize = 8;
+pub const FRONTIER_BYTES: usize = 24 + 8 * ZONES + 12 * RUNS;
 
 #[derive(Clone)]
 pub struct Frontier {
@@ -21,11 +22,30 @@ pub struct Frontier {
     pub cursor: u64,
     /// The oldest stamp of any head in each zone of the log, by zone number modulo `ZONES`.
     oldest_stamps: [u64; ZONES],
+    /// The latest runs, newest first, each with the position where it began to write.
+    runs: [(u32, u64); RUNS],
 }
 
 impl Frontier {
     pub fn new(generation: u64) -> Self {
-        Self { generation, tail: 0, cursor: 0, oldest_stamps: [u64::MAX; ZONES] }
+        Self { generation, tail: 0, cursor: 0, oldest_stamps: [u64::MAX; ZONES], runs: [(0, 0); RUNS] }
+    }
+
+    pub fn begin_run(&mut self, run: u32) {
+        if self.runs[0].1 < self.cursor {
+            self.runs.rotate_right(1);
+        }
+        self.runs[0] = (run, self.cursor);
+    }
+
+    pub fn run(&self) -> u32 {
+        self.runs[0].0
+    }
+
+    /// A run that crashed leaves sound records beyond the cursor, at positions that the next run uses again.
+    /// They would show through if the disk dropped a write.
+    pub fn is_leftover(&self, run: u32, position: u64) -> bool {
+        self.runs.iter().find(|(_, began_at)| *began_at <= position).is_some_and(|(writer, _)| run != *writer)
     }
 
     /// Moves the cursor over a batch at `position`, whose heads have no stamp older than `oldest`.
@@ -48,12 +68,19 @@ impl Frontier {
 
     pub fn encode(&self, out: &mut &mut [u8]) {
         [self.generation, self.tail, self.cursor].iter().chain(&self.oldest_stamps).for_each(|&it| out.put_u64_le(it));
+        for (run, began_at) in self.runs {
+            out.put_u32_le(run);
+            out.put_u64_le(began_at);
+        }
     }
 
     pub fn decode(geometry: &Geometry, input: &mut &[u8]) -> Option<Self> {
         let mut frontier = Self::new(input.try_get_u64_le().ok()?);
         for field in [&mut frontier.tail, &mut frontier.cursor].into_iter().chain(&mut frontier.oldest_stamps) {
             *field = input.try_get_u64_le().ok()?;
+        }
+        for run in &mut frontier.runs {
+            *run = (input.try_get_u32_le().ok()?, input.try_get_u64_le().ok()?);
         }
         let Self { tail, cursor, .. } = frontier;
         let is_sound = cursor.checked_sub(tail)? <= geometry.log_bytes

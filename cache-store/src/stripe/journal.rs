@@ -14,7 +14,7 @@ use crate::device::{PAGE_BYTES, blank_pages};
 const PAGE_HEADER_BYTES: usize = CHECKSUM_BYTES + 28 + FRONTIER_BYTES;
 const CHANGE_BYTES: usize = 20;
 pub const CHANGES_PER_PAGE: usize = (PAGE_BYTES - PAGE_HEADER_BYTES) / CHANGE_BYTES;
-const _: () = assert!(PAGE_HEADER_BYTES == 316 && CHANGES_PER_PAGE == 189);
+const _: () = assert!(PAGE_HEADER_BYTES == 412 && CHANGES_PER_PAGE == 184);
 /// Keeps the encoding of one commit short.
 const MAX_COMMIT_PAGES: u64 = 64;
 const PINNED: u32 = 1 << 31;

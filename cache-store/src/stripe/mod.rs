@@ -128,6 +128,7 @@ impl Stripe {
         let meta = Meta {
             kind: key.kind(),
             epoch: shared.epoch.load(Acquire),
+            run: state.frontier.run(),
             stamp: options.stamp,
             pinned_until_unix_seconds: if is_pinned { pin } else { 0 },
         };

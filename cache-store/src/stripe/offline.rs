@@ -52,7 +52,7 @@ impl<'a> Snapshot<'a> {
         let directory = &self.recovered.directory;
         let Some(entry) = directory.get(directory.name(key.digest())) else { return Ok(None) };
         let bytes = self.fetch(entry).await?;
-        let view = View::verified(&bytes, self.recovered.frontier.generation, entry.position);
+        let view = View::verified(&bytes, &self.recovered.frontier, entry.position);
         let view = view.filter(|view| view.is_of(key));
         Ok(view.map(|view| (view.meta, bytes.slice_ref(view.payload), self.geometry.log_offset(entry.position))))
     }
@@ -69,7 +69,7 @@ impl<'a> Snapshot<'a> {
             entries.sort_unstable_by_key(|entry| entry.position);
             for entry in entries {
                 let bytes = self.fetch(entry).await;
-                let is_whole = bytes.is_ok_and(|it| View::verified(&it, frontier.generation, entry.position).is_some());
+                let is_whole = bytes.is_ok_and(|it| View::verified(&it, frontier, entry.position).is_some());
                 report(entry.position - frontier.tail, is_whole);
             }
         }

@@ -52,7 +52,7 @@ impl Inner {
         let mut state = self.state()?;
         state.entry_at(name, entry.position)?;
         match read {
-            Ok(bytes) if View::verified(&bytes, state.frontier.generation, entry.position).is_some() => {
+            Ok(bytes) if View::verified(&bytes, &state.frontier, entry.position).is_some() => {
                 return Some(bytes);
             }
             Ok(_) => state.counters.damaged_records += 1,

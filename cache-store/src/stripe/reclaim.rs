@@ -177,6 +177,7 @@ impl Keeper {
         }
         let mut state = self.state()?;
         if state.entry_at(name, entry.position).is_some() {
+            meta.run = state.frontier.run();
             state.add(Source::Saved, name, meta, view.key, &[view.payload]);
             state.counters.records_saved += 1;
             state.counters.bytes_saved += record::stored_bytes(view.key, &[view.payload]) as u64;

@@ -8,6 +8,7 @@ use std::io;
 use bytes::{Buf, BufMut, Bytes};
 
 use super::directory::Entry;
+use super::frontier::Frontier;
 use super::geometry::Geometry;
 use crate::checksum::{CHECKSUM_BYTES, resalt, seal, unseal};
 use crate::device::Device;
@@ -15,13 +16,15 @@ use crate::key::{Key, Kind, Stamp, mix};
 
 /// Records start on multiples of this.
 pub const BLOCK_BYTES: usize = 512;
-pub const HEADER_BYTES: usize = 40;
+pub const HEADER_BYTES: usize = 44;
 
 #[derive(Clone, Copy)]
 pub struct Meta {
     pub kind: Kind,
     /// The epoch of the layout in which the record was first written.
     pub epoch: u32,
+    /// The run that wrote this copy.
+    pub run: u32,
     pub stamp: Stamp,
     pub pinned_until_unix_seconds: u64,
 }
@@ -48,6 +51,7 @@ pub fn encode(room: &mut [u8], meta: Meta, key: &[u8], parts: &[&[u8]]) {
     out.put_u32_le(payload_bytes(parts) as u32);
     out.put_u32_le(meta.kind as u32);
     out.put_u32_le(meta.epoch);
+    out.put_u32_le(meta.run);
     out.put_u64_le(meta.stamp.0);
     out.put_u64_le(meta.pinned_until_unix_seconds);
     out.put_slice(key);
@@ -73,9 +77,9 @@ pub async fn fetch(device: &dyn Device, geometry: &Geometry, sector_bytes: u32, 
 
 impl<'a> View<'a> {
     /// The record at the front of `bytes`, if it is whole and was written to `position`.
-    pub fn verified(bytes: &'a [u8], generation: u64, position: u64) -> Option<Self> {
-        let view = Self::unverified(bytes)?;
-        unseal(salt(generation, position), &bytes[..HEADER_BYTES + view.key.len() + view.payload.len()])?;
+    pub fn verified(bytes: &'a [u8], frontier: &Frontier, position: u64) -> Option<Self> {
+        let view = Self::unverified(bytes).filter(|view| !frontier.is_leftover(view.meta.run, position))?;
+        unseal(salt(frontier.generation, position), &bytes[..HEADER_BYTES + view.key.len() + view.payload.len()])?;
         Some(view)
     }
 
@@ -90,6 +94,7 @@ impl<'a> View<'a> {
         let meta = Meta {
             kind: [Kind::Head, Kind::Fragment].into_iter().find(|&known| known as u32 == kind)?,
             epoch: input.try_get_u32_le().ok()?,
+            run: input.try_get_u32_le().ok()?,
             stamp: Stamp(input.try_get_u64_le().ok()?),
             pinned_until_unix_seconds: input.try_get_u64_le().ok()?,
         };

@@ -60,6 +60,7 @@ impl Stripe {
         }
 
         let mut state = State::new(geometry, directory, frontier);
+        state.frontier.begin_run(span.header.run);
         let pieces_in_use = if state.directory.usage.entries > 0 { geometry.pieces } else { 0 };
         for piece in 0..pieces_in_use {
             state.sweep(piece);
