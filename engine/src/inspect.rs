@@ -21,16 +21,15 @@ pub struct StoredVariant {
     pub fragments: u32,
 }
 
-/// The key that a GET of `url` is stored under, and the host that decides its volume.
-pub fn key_for_url(config: &Config, url: &str) -> Result<(Vec<u8>, Vec<u8>), String> {
+/// The key that a GET of `url` is stored under.
+pub fn key_for_url(config: &Config, url: &str) -> Result<Vec<u8>, String> {
     let (mut request, mut route) = (Request::default(), Route::default());
     let head = format!("GET {url} HTTP/1.0\r\n\r\n");
     if request.parse(head.as_bytes(), &Limits::default()) != Ok(Some(head.len())) {
         return Err(format!("{url:?} is not a URL"));
     }
     route.find(config, &config.records, &request).map_err(|refusal| format!("{url}: {}", refusal.cause))?;
-    let key = route.cache_key();
-    Ok((key.text().to_vec(), key.host().to_vec()))
+    Ok(route.key_text().to_vec())
 }
 
 /// `None` if `payload` is not that of an object's head.
@@ -46,5 +45,11 @@ pub fn describe_stored(payload: &[u8]) -> Option<Vec<StoredVariant>> {
             fragments: variant.layout().map_or(0, |layout| layout.covering(&(0..variant.len())).end),
         }
     };
-    Some(decode_object(Bytes::new(), &Bytes::copy_from_slice(payload), Stamp(0))?.variants.iter().map(describe).collect())
+    Some(
+        decode_object(Bytes::new(), &Bytes::copy_from_slice(payload), Stamp(0))?
+            .variants
+            .iter()
+            .map(describe)
+            .collect(),
+    )
 }

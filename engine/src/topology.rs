@@ -32,7 +32,8 @@ fn group_of(cpu: usize, level: ThreadAffinity) -> Option<String> {
     let read = |name: &str| fs::read_to_string(format!("{folder}/topology/{name}")).ok();
     match level {
         ThreadAffinity::NumaNode => {
-            let mut names = fs::read_dir(&folder).ok()?.flatten().filter_map(|entry| entry.file_name().into_string().ok());
+            let mut names =
+                fs::read_dir(&folder).ok()?.flatten().filter_map(|entry| entry.file_name().into_string().ok());
             names.find(|name| name.starts_with("node"))
         }
         ThreadAffinity::Socket => read("physical_package_id"),

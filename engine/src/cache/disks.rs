@@ -91,7 +91,13 @@ fn write_on(stripe: &Stripe, key: &Key, parts: &[Bytes], options: WriteOptions) 
 }
 
 /// Waits a moment for a disk that is behind. Returns whether the fragment was taken.
-pub async fn write_fragment(shard: &Rc<Shard>, id: StripeId, key: Key, parts: Vec<Bytes>, options: WriteOptions) -> bool {
+pub async fn write_fragment(
+    shard: &Rc<Shard>,
+    id: StripeId,
+    key: Key,
+    parts: Vec<Bytes>,
+    options: WriteOptions,
+) -> bool {
     let write = async move |shard: Rc<Shard>| {
         let stripe = shard.disks.own(id)?;
         stripe.room(parts.iter().map(Bytes::len).sum(), DISK_PATIENCE).await;
@@ -128,7 +134,13 @@ pub async fn remove(shard: &Rc<Shard>, key: &CacheKey) -> io::Result<()> {
 }
 
 /// The first fragment of `wanted` whose presence is `present`. No disk is read.
-pub async fn find_fragment(shard: &Rc<Shard>, key: &CacheKey, body: Layout, wanted: Range<u32>, present: bool) -> Option<u32> {
+pub async fn find_fragment(
+    shard: &Rc<Shard>,
+    key: &CacheKey,
+    body: Layout,
+    wanted: Range<u32>,
+    present: bool,
+) -> Option<u32> {
     let mut start = wanted.start;
     while start < wanted.end {
         let Some(id) = stripe_of_fragment(shard, key, start) else { return (!present).then_some(start) };

@@ -103,8 +103,10 @@ mod tests {
         let variant = |id, value: Option<&str>, body| {
             let mut response = Response::new(200);
             response.fields.append("Vary", "Colour");
-            let selector = Selector::from_fields(vec![Selecting { name: "colour".into(), value: value.map(Vec::from) }]);
-            let mut stored = Stored::restore(response, selector, Timestamp::from_unix_millis(5), Duration::from_secs(7));
+            let selector =
+                Selector::from_fields(vec![Selecting { name: "colour".into(), value: value.map(Vec::from) }]);
+            let mut stored =
+                Stored::restore(response, selector, Timestamp::from_unix_millis(5), Duration::from_secs(7));
             stored.expired = value.is_none();
             Variant { id, stored: Arc::new(stored), body }
         };

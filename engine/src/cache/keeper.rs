@@ -148,7 +148,13 @@ pub enum RunTurn {
 }
 
 /// Who is to fetch the first of these absent fragments.
-pub async fn claim_run(shard: &Rc<Shard>, key: &CacheKey, body: u128, mut run: Range<u32>, after_flight: u64) -> Option<RunTurn> {
+pub async fn claim_run(
+    shard: &Rc<Shard>,
+    key: &CacheKey,
+    body: u128,
+    mut run: Range<u32>,
+    after_flight: u64,
+) -> Option<RunTurn> {
     let (core, key) = (shard.node.keeper_of(key), key.clone());
     let claim = async move |shard: Rc<Shard>| {
         let mut keeper = shard.keeper.borrow_mut();

@@ -34,7 +34,13 @@ pub struct Lease {
 
 impl Lease {
     /// Others can follow a lease that has a `want`.
-    pub(super) fn grant(shard: &Shard, keeper: &mut Keeper, key: CacheKey, want: Option<Want>, audience: Audience) -> Self {
+    pub(super) fn grant(
+        shard: &Shard,
+        keeper: &mut Keeper,
+        key: CacheKey,
+        want: Option<Want>,
+        audience: Audience,
+    ) -> Self {
         keeper.leases += 1;
         let (number, began, slot) = (keeper.leases, shard.rules.borrow().horizon(), keeper.slots.enter(&key));
         let fill = want.map(|want| {
@@ -75,11 +81,12 @@ impl Lease {
             if shard.keeper.borrow_mut().slots.get(&key).is_none_or(|slot| slot.purges != purges) {
                 return false;
             }
-            edit.add = edit.add.and_then(|variant| match shard.rules.borrow().judge(key.text(), &variant.stored, began) {
-                None => Some(variant),
-                Some(Mode::Soft) => Some(variant.expired()),
-                Some(Mode::Hard) => None,
-            });
+            edit.add =
+                edit.add.and_then(|variant| match shard.rules.borrow().judge(key.text(), &variant.stored, began) {
+                    None => Some(variant),
+                    Some(Mode::Soft) => Some(variant.expired()),
+                    Some(Mode::Hard) => None,
+                });
             shelf::edit(&shard, &key, current.as_ref().map(|found| &*found.object), edit)
         };
         shard.ask(shard.node.keeper_of(&self.key), commit).await.unwrap_or(false)

@@ -36,7 +36,10 @@ pub enum Test {
     /// A list; any one is enough.
     Tags(Bytes),
     /// Matched against the path that clients use, which has `client_path` in place of the scope.
-    Pattern { pattern: Regex, client_path: Bytes },
+    Pattern {
+        pattern: Regex,
+        client_path: Bytes,
+    },
 }
 
 pub fn compile(pattern: &str) -> Result<Regex, regex::Error> {
@@ -89,7 +92,8 @@ impl Rule {
     }
 
     fn pattern_matches(&self, key: &[u8]) -> bool {
-        let (Test::Pattern { pattern, client_path }, Some(rest)) = (&self.test, key.strip_prefix(&self.scope[..])) else {
+        let (Test::Pattern { pattern, client_path }, Some(rest)) = (&self.test, key.strip_prefix(&self.scope[..]))
+        else {
             return false;
         };
         let rest = &rest[..memchr::memchr(b' ', rest).unwrap_or(rest.len())];
@@ -208,7 +212,8 @@ impl Rules {
         }
         let scopes = self.scope_lengths.range(..=key.len()).filter_map(|(&len, _)| self.scopes.get(&key[..len]));
         let entries = scopes.flat_map(|tags| stored.tags().chain([&b""[..]]).filter_map(|tag| tags.get(tag)));
-        let newer = entries.flat_map(|stamps| [Mode::Soft, Mode::Hard].into_iter().filter(|&mode| stamps[mode as usize] > checked));
+        let newer = entries
+            .flat_map(|stamps| [Mode::Soft, Mode::Hard].into_iter().filter(|&mode| stamps[mode as usize] > checked));
         let patterns = self.patterns.iter().rev().take_while(|(stamp, _)| *stamp > checked);
         newer.chain(patterns.filter(|(_, rule)| rule.pattern_matches(key)).map(|(_, rule)| rule.mode)).max()
     }

@@ -107,7 +107,13 @@ pub fn note_removed(shard: &Shard, key: &CacheKey) {
 }
 
 /// Makes `variants` all that the key holds.
-pub fn put(shard: &Shard, key: &CacheKey, mut variants: Vec<Variant>, new_body: Option<u128>, pinned: u64) -> Option<Arc<Object>> {
+pub fn put(
+    shard: &Shard,
+    key: &CacheKey,
+    mut variants: Vec<Variant>,
+    new_body: Option<u128>,
+    pinned: u64,
+) -> Option<Arc<Object>> {
     let was_resident = evict(shard, key.digest());
     let stripe = disks::stripe_of_head(shard, key);
     let Some(stripe) = stripe.filter(|_| !variants.is_empty()) else {
@@ -149,7 +155,13 @@ fn note_change(shard: &Shard, key: &CacheKey, latest: Option<Arc<Object>>) {
 }
 
 /// One fragment of a body of `len` bytes, from wherever it is.
-pub async fn read_fragment(shard: &Rc<Shard>, key: &CacheKey, body: Layout, index: u32, len: Option<u64>) -> Option<(Bytes, Tier)> {
+pub async fn read_fragment(
+    shard: &Rc<Shard>,
+    key: &CacheKey,
+    body: Layout,
+    index: u32,
+    len: Option<u64>,
+) -> Option<(Bytes, Tier)> {
     let name = body.key(index);
     let digest = name.digest();
     if let Some(bytes) = shard.hot.borrow().fragment(digest) {

@@ -40,7 +40,10 @@ pub struct Flight {
 pub enum Want {
     /// With no selector, it is not known yet what the response varies on.
     Variant(Option<Selector>),
-    Fragments { body: u128, run: Range<u32> },
+    Fragments {
+        body: u128,
+        run: Range<u32>,
+    },
 }
 
 impl Slots {

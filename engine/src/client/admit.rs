@@ -40,12 +40,16 @@ fn check_rare_fields(shard: &Shard, transaction: &Transaction) -> Result<(), Ref
 /// The reply to an OPTIONS or TRACE that goes no further (RFC 9110 sections 7.6.2, 9.3.7 and 9.3.8).
 pub fn own_reply(shard: &Shard, transaction: &Transaction) -> Option<Reply> {
     let request = &transaction.request;
-    let is_last_hop = request.form == Form::Asterisk || request.fields.only(Name::MaxForwards).and_then(decimal) == Some(0);
+    let is_last_hop =
+        request.form == Form::Asterisk || request.fields.only(Name::MaxForwards).and_then(decimal) == Some(0);
     match request.method {
         Method::Options if is_last_hop => Some(Reply::own(shard, 200, "text/plain", Bytes::new())),
         Method::Trace if is_last_hop => {
-            let (mut fields, mut echo) = (request.fields.clone(), [b"TRACE ", request.path_and_query(), b" HTTP/1.1\r\n"].concat());
-            [Name::Authorization, Name::ProxyAuthorization, Name::Cookie].into_iter().for_each(|name| fields.remove(name));
+            let (mut fields, mut echo) =
+                (request.fields.clone(), [b"TRACE ", request.path_and_query(), b" HTTP/1.1\r\n"].concat());
+            [Name::Authorization, Name::ProxyAuthorization, Name::Cookie]
+                .into_iter()
+                .for_each(|name| fields.remove(name));
             fields.render(&mut echo);
             echo.extend_from_slice(b"\r\n");
             Some(Reply::own(shard, 200, "message/http", echo.into()))

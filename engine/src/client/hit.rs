@@ -56,7 +56,9 @@ pub fn serve_hit<T>(shard: &Shard, transaction: &mut Transaction, send: impl FnO
     }
     let position = policy.choose(object.variants.iter().map(|variant| &*variant.stored))?;
     let (variant, stored) = (&object.variants[position], &*object.variants[position].stored);
-    if policy.usability(stored, now) != Usability::Fresh || is_not_modified(&transaction.request.fields, &stored.response) {
+    if policy.usability(stored, now) != Usability::Fresh
+        || is_not_modified(&transaction.request.fields, &stored.response)
+    {
         return None;
     }
     let mut body = SmallVec::<[&Bytes; FRAGMENT_LIMIT]>::new();

@@ -37,7 +37,9 @@ pub async fn look_up(visit: Visit<'_>) -> Result<Reply, Refusal> {
         Some(reason) => Outcome::bypassing(reason),
         None if shard.node.store.is_none() => bypass("no-store-configured"),
         None if transaction.route.key_text().len() > MAX_KEY_BYTES => bypass("url-too-long"),
-        None if !shard.node.is_cache_ready() && !Box::pin(shard.await_cache(RECOVERY_PATIENCE)).await => bypass("recovering"),
+        None if !shard.node.is_cache_ready() && !Box::pin(shard.await_cache(RECOVERY_PATIENCE)).await => {
+            bypass("recovering")
+        }
         None => {
             let mut search = Search::new(visit);
             for round in 0..2 * SHARING_ROUNDS {
@@ -201,7 +203,9 @@ impl<'a> Search<'a> {
                 invalidate(visit, &answer.response).await;
                 return match manner {
                     Manner::AsAsked => Ok(Some(as_it_came(*answer, outcome))),
-                    Manner::ForCache => select_relayed(visit, *answer, outcome).map_or_else(|| self.pass(), |it| Ok(Some(it))),
+                    Manner::ForCache => {
+                        select_relayed(visit, *answer, outcome).map_or_else(|| self.pass(), |it| Ok(Some(it)))
+                    }
                 };
             }
             (Fetched::Mismatch | Fetched::Stale { .. }, _) => {
@@ -229,7 +233,8 @@ impl<'a> Search<'a> {
     fn stands_in(&self, stale: &Variant, failure: Failure) -> bool {
         let (policy, stored) = (self.visit.transaction.policy(), &stale.stored);
         let is_cut_off = !matches!(failure, Failure::Status(_)) && !stored.states_stale_if_error();
-        failure.is_origins() && (policy.serves_on_error(stored, now()) || is_cut_off && policy.allows_stale(stored, now()))
+        failure.is_origins()
+            && (policy.serves_on_error(stored, now()) || is_cut_off && policy.allows_stale(stored, now()))
     }
 
     async fn follow(&mut self, flight: Flight) -> Step {
@@ -255,7 +260,9 @@ impl<'a> Search<'a> {
     /// Serves another request's response, if this one could have had it from the cache.
     async fn share(&mut self, news: News, cursor: Cursor, flight: &Flight) -> Step {
         let (stored, content, origin_status) = match news {
-            News::Complete(variant, status) => (variant.stored.clone(), Content::of_variant(&self.key, &variant), status),
+            News::Complete(variant, status) => {
+                (variant.stored.clone(), Content::of_variant(&self.key, &variant), status)
+            }
             News::Arriving(arrival) => {
                 let (stored, status) = (arrival.stored.clone(), arrival.origin_status);
                 (stored, Content::arriving(&self.key, arrival, cursor, flight.number), status)
@@ -280,7 +287,8 @@ impl<'a> Search<'a> {
             }
         }
         let outcome = Outcome { origin_status: Some(origin_status), collapsed: true, ..Outcome::of(self.course) };
-        self.serve(Whole { response: stored.response.clone(), content, age: Some(stored.age(now())) }, &stored, outcome).await
+        self.serve(Whole { response: stored.response.clone(), content, age: Some(stored.age(now())) }, &stored, outcome)
+            .await
     }
 
     async fn act_instead_of_waiting(&mut self, action: WriteFailAction) -> Step {
@@ -290,7 +298,9 @@ impl<'a> Search<'a> {
             (Error, _) | (ErrorOnMiss | ErrorOnMissStaleOnRevalidate, None) => {
                 Err(Refusal::new(502, "another request is fetching the object").after(outcome))
             }
-            (StaleOnRevalidate | ErrorOnMissStaleOnRevalidate, Some(stale)) if policy.allows_stale(&stale.stored, now()) => {
+            (StaleOnRevalidate | ErrorOnMissStaleOnRevalidate, Some(stale))
+                if policy.allows_stale(&stale.stored, now()) =>
+            {
                 self.serve_stored(&stale, outcome).await
             }
             _ => self.pass(),
@@ -305,7 +315,8 @@ impl<'a> Search<'a> {
         let (shard, mut transaction) = (Rc::clone(self.visit.shard), self.visit.transaction.clone());
         transaction.request.make_plain_get();
         transaction.request.fields.remove(Name::Range);
-        let (key, stale, inquiry) = (self.key.clone(), stale.clone(), Inquiry { intent: Intent::ShareFetch, ..self.inquiry.clone() });
+        let (key, stale, inquiry) =
+            (self.key.clone(), stale.clone(), Inquiry { intent: Intent::ShareFetch, ..self.inquiry.clone() });
         ring::spawn(async move {
             if let Advice::Unchanged(Turn::Lead(lease)) = keeper::consult(&shard, &key, inquiry).await {
                 let visit = Visit { shard: &shard, transaction: &transaction, client: None };

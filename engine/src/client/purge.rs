@@ -17,7 +17,9 @@ pub async fn purge(visit: Visit<'_>) -> Result<Reply, Refusal> {
     let Visit { shard, transaction, .. } = visit;
     let mode = match only(visit, "Purge-Mode")? {
         Some(mode) if mode.eq_ignore_ascii_case(b"soft") => Mode::Soft,
-        Some(mode) if !mode.eq_ignore_ascii_case(b"hard") => return Err(Refusal::new(400, "Purge-Mode must be hard or soft")),
+        Some(mode) if !mode.eq_ignore_ascii_case(b"hard") => {
+            return Err(Refusal::new(400, "Purge-Mode must be hard or soft"));
+        }
         _ => Mode::Hard,
     };
     let test = only(visit, "Purge-By")?.map(read_test).transpose()?;
@@ -72,11 +74,19 @@ fn scopes(visit: Visit<'_>) -> Result<Vec<(Bytes, Bytes)>, Refusal> {
     let (own, copy) = (request.path_and_query(), Bytes::copy_from_slice);
     let mut scopes = vec![(copy(transaction.route.key_prefix()), copy(own))];
     let below = own.strip_prefix(b"/").unwrap_or(own);
-    for rule in config.remap.rules().iter().filter(|rule| rule.path().len() > below.len() && rule.path().as_bytes().starts_with(below)) {
+    for rule in config
+        .remap
+        .rules()
+        .iter()
+        .filter(|rule| rule.path().len() > below.len() && rule.path().as_bytes().starts_with(below))
+    {
         let path = [b"/", rule.path().as_bytes()].concat();
         let is_covered = |route: &Route| {
             let is_same = |(scope, client_path): &(Bytes, Bytes)| {
-                route.key_prefix().strip_prefix(&scope[..]).is_some_and(|rest| Some(rest) == path.strip_prefix(&client_path[..]))
+                route
+                    .key_prefix()
+                    .strip_prefix(&scope[..])
+                    .is_some_and(|rest| Some(rest) == path.strip_prefix(&client_path[..]))
             };
             scopes.iter().any(is_same)
         };
@@ -84,7 +94,10 @@ fn scopes(visit: Visit<'_>) -> Result<Vec<(Bytes, Bytes)>, Refusal> {
             scopes.push((copy(route.key_prefix()), path.into()));
         }
         if scopes.len() > SCOPE_LIMIT {
-            return Err(Refusal::new(400, format!("more than {SCOPE_LIMIT} remap rules lie under this URL; purge a longer one")));
+            return Err(Refusal::new(
+                400,
+                format!("more than {SCOPE_LIMIT} remap rules lie under this URL; purge a longer one"),
+            ));
         }
     }
     Ok(scopes)

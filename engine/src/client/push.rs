@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use ringroad_cache_store::MAX_KEY_BYTES;
-use ringroad_http::{BodyDecoder, Decoded, Exchanged, Framing, HeadScanner, Limits, Malformed, Method, Name, NotStored, Response};
+use ringroad_http::{
+    BodyDecoder, Decoded, Exchanged, Framing, HeadScanner, Limits, Malformed, Method, Name, NotStored, Response,
+};
 
 use super::{Client, Refusal, Reply, Visit};
 use crate::cache::fill::Arrival;
@@ -21,12 +23,15 @@ pub async fn push(visit: Visit<'_>, client: &Rc<dyn Client>) -> Result<Reply, Re
         return Err(Refusal::new(403, "PUSH is off; see proxy.config.http.push_method_enabled"));
     }
     let unstorable = |reason: &str| Refusal::new(400, format!("the response cannot be stored: {reason}"));
-    if !records.http_cache_http || transaction.control.never_cache || transaction.route.key_text().len() > MAX_KEY_BYTES {
+    if !records.http_cache_http || transaction.control.never_cache || transaction.route.key_text().len() > MAX_KEY_BYTES
+    {
         return Err(unstorable("this URL is not cached"));
     }
-    let (decoder, patience) = (BodyDecoder::new(Framing::UntilClose), patience(records.http_transaction_no_activity_timeout_in));
+    let (decoder, patience) =
+        (BodyDecoder::new(Framing::UntilClose), patience(records.http_transaction_no_activity_timeout_in));
     let mut body = Pushed { client: &**client, input: BytesMut::new(), decoder, patience };
-    let mut response = body.head(&Limits { head_bytes: records.http_response_header_max_size, ..Limits::default() }).await?;
+    let mut response =
+        body.head(&Limits { head_bytes: records.http_response_header_max_size, ..Limits::default() }).await?;
     let framing = Framing::of_response(&response, Method::Get)?;
     body.decoder = BodyDecoder::new(framing);
     response.fields.remove_hop_by_hop();
@@ -41,13 +46,17 @@ pub async fn push(visit: Visit<'_>, client: &Rc<dyn Client>) -> Result<Reply, Re
         return Err(unstorable(NotStored::TooLarge.token()));
     }
     let (lease, replaces) = keeper::claim(shard, &key).await.ok_or_else(|| unstorable("the cache is stopping"))?;
-    let layout = Layout { id: new_body_id(), fragment_bytes: shard.node.fragment_bytes(disks::stripe_of_head(shard, &key)) };
+    let layout =
+        Layout { id: new_body_id(), fragment_bytes: shard.node.fragment_bytes(disks::stripe_of_head(shard, &key)) };
     let arrival = Arrival { stored, layout, len, origin_status: response.status };
-    let edit = Edit { pinned_until_unix_seconds: transaction.pinned_until_unix_seconds(), overrules: true, ..Edit::default() };
+    let edit =
+        Edit { pinned_until_unix_seconds: transaction.pinned_until_unix_seconds(), overrules: true, ..Edit::default() };
     let (pump, _) = Pump::new(Visit { client: None, ..visit }, lease, arrival, 0..len.unwrap_or(u64::MAX), Some(edit));
     match pump.run(body).await? {
         true => Ok(Reply::own(shard, if replaces { 200 } else { 201 }, "", Bytes::new())),
-        false => Err(Refusal::new(503, "the response was not stored: it is too large, was purged, or the disk is behind")),
+        false => {
+            Err(Refusal::new(503, "the response was not stored: it is too large, was purged, or the disk is behind"))
+        }
     }
 }
 

@@ -102,7 +102,9 @@ impl Reader {
     }
 
     fn is_on_its_way(&self, offset: u64) -> bool {
-        self.cursor.as_ref().is_some_and(|cursor| cursor.offers().contains(&offset) || self.body.len.is_none() && cursor.offers().start == 0)
+        self.cursor.as_ref().is_some_and(|cursor| {
+            cursor.offers().contains(&offset) || self.body.len.is_none() && cursor.offers().start == 0
+        })
     }
 
     fn in_fragment(&self, offset: u64) -> Option<Bytes> {

@@ -37,7 +37,13 @@ impl Route {
 
     /// The route that `request` would have with another path.
     #[inline]
-    pub fn find_path(&mut self, config: &Config, records: &Records, request: &Request, path: &[u8]) -> Result<(), Refusal> {
+    pub fn find_path(
+        &mut self,
+        config: &Config,
+        records: &Records,
+        request: &Request,
+        path: &[u8],
+    ) -> Result<(), Refusal> {
         let scheme = if request.form == Form::HttpsUrl { Scheme::Https } else { Scheme::Http };
         let (host, port) = (request.host(), request.port.unwrap_or(scheme.default_port()));
         if request.form == Form::Path && !records.reverse_proxy_enabled {

@@ -81,7 +81,8 @@ pub async fn select(visit: Visit<'_>, whole: Whole, mut outcome: Outcome) -> Res
             Payload::Pieces(pieces.into_iter().map(cut).collect())
         }
         Content::Reader(mut reader) => {
-            let parts = pieces.iter().filter_map(|piece| if let Piece::Part(part) = piece { Some(part.clone()) } else { None });
+            let parts =
+                pieces.iter().filter_map(|piece| if let Piece::Part(part) = piece { Some(part.clone()) } else { None });
             let primed = Box::pin(reader.prime(visit, &parts.collect::<Vec<_>>())).await?;
             outcome.course = match (outcome.course, primed) {
                 (Course::Hit(head), Primed::Stored(body)) => Course::Hit(head.max(body)),
@@ -102,7 +103,8 @@ pub fn select_relayed(visit: Visit<'_>, answer: Answer, outcome: Outcome) -> Opt
         return Some(Reply::bare(not_modified(&response), Bytes::new(), outcome));
     }
     let mut wanted = 0..u64::MAX;
-    let is_simple = !request.fields.has(Name::IfRange) && Ranges::of(&request.fields).is_none_or(|it| !it.is_multiple());
+    let is_simple =
+        !request.fields.has(Name::IfRange) && Ranges::of(&request.fields).is_none_or(|it| !it.is_multiple());
     match response.status {
         304 => return None,
         416 if !is_simple => return None,
@@ -114,7 +116,8 @@ pub fn select_relayed(visit: Visit<'_>, answer: Answer, outcome: Outcome) -> Opt
                 [part] if brought.part.start <= part.start && part.end <= brought.part.end => part.clone(),
                 _ => return None,
             };
-            (wanted, len) = (part.start - brought.part.start..part.end - brought.part.start, Some(part.end - part.start));
+            (wanted, len) =
+                (part.start - brought.part.start..part.end - brought.part.start, Some(part.end - part.start));
             make_partial(&mut response, vec![part], brought.total);
         }
         _ => {}

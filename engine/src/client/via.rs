@@ -22,7 +22,14 @@ pub fn for_request(shard: &Shard, transaction: &Transaction, text: &mut Text) ->
 
 pub fn for_response(transaction: &Transaction, outcome: &Outcome, status: u16, text: &mut Text) -> bool {
     let (records, codes) = (&transaction.records, Codes::of(transaction, outcome, status));
-    write(records.http_insert_response_via_str, transaction, &[&records.proxy_name], &records.http_response_via_str, codes, text)
+    write(
+        records.http_insert_response_via_str,
+        transaction,
+        &[&records.proxy_name],
+        &records.http_response_via_str,
+        codes,
+        text,
+    )
 }
 
 fn write(level: Via, transaction: &Transaction, name: &[&str], product: &str, codes: Codes, text: &mut Text) -> bool {
@@ -41,7 +48,9 @@ fn write(level: Via, transaction: &Transaction, name: &[&str], product: &str, co
         text.extend_from_slice(&[b' ', b'[', b'c', cache, b's', origin, b'f', fill, b']']);
     } else if level != Via::Basic {
         let (kind, connected) = (if lookup == b' ' { b' ' } else { b'C' }, if origin == b' ' { b' ' } else { b'S' });
-        text.extend_from_slice(&[b' ', b'[', b'u', client, b'c', cache, b's', origin, b'f', fill, b'p', proxy, b'e', error]);
+        text.extend_from_slice(&[
+            b' ', b'[', b'u', client, b'c', cache, b's', origin, b'f', fill, b'p', proxy, b'e', error,
+        ]);
         text.extend_from_slice(&[b':', b't', b' ', b'c', kind, lookup, b'p', b' ', b's', connected, b']']);
     }
     text.push(b')');

@@ -59,7 +59,9 @@ pub async fn wait(transaction: &Transaction, flight: &Flight) -> Waited {
 
 /// Traffic Server's defaults for these records mean hardly waiting at all, so each counts only if it is set.
 fn configured_limit(records: &Records) -> Option<Duration> {
-    let for_head = records.http_cache_max_open_read_retries.map(|tries| records.http_cache_open_read_retry_time.saturating_mul(tries));
+    let for_head = records
+        .http_cache_max_open_read_retries
+        .map(|tries| records.http_cache_open_read_retry_time.saturating_mul(tries));
     let for_body = (records.is_set("proxy.config.cache.read_while_writer.max_retries")
         || records.is_set("proxy.config.cache.read_while_writer_retry.delay"))
     .then(|| records.cache_read_while_writer_retry_delay.saturating_mul(records.cache_read_while_writer_max_retries));

@@ -36,12 +36,18 @@ pub struct OriginBody {
 
 impl OriginBody {
     /// The request's head must have been queued on `link`.
-    pub(super) fn new(shard: &Rc<Shard>, link: Rc<Link>, transaction: &Transaction, client: Option<&Rc<dyn Client>>) -> Self {
+    pub(super) fn new(
+        shard: &Rc<Shard>,
+        link: Rc<Link>,
+        transaction: &Transaction,
+        client: Option<&Rc<dyn Client>>,
+    ) -> Self {
         let (records, framing) = (&transaction.records, transaction.request.framing);
         let silence = patience(records.http_transaction_no_activity_timeout_out);
         link.stream.set_send_patience(silence);
         let upload = client.filter(|_| !framing.is_empty()).map(|client| {
-            let (patience, limit) = (patience(records.http_transaction_no_activity_timeout_in), records.http_max_post_size);
+            let (patience, limit) =
+                (patience(records.http_transaction_no_activity_timeout_in), records.http_max_post_size);
             upload(client.clone(), link.clone(), framing, patience, limit).boxed_local()
         });
         Self {
@@ -52,7 +58,9 @@ impl OriginBody {
             upload,
             silence,
             deadline: records.http_transaction_active_timeout_out.and_then(|limit| ring::now().checked_add(limit)),
-            reuse: records.http_keep_alive_enabled_out.then(|| patience(records.http_keep_alive_no_activity_timeout_out)),
+            reuse: records
+                .http_keep_alive_enabled_out
+                .then(|| patience(records.http_keep_alive_no_activity_timeout_out)),
         }
     }
 
@@ -144,7 +152,13 @@ pub fn take_available(decoder: &mut BodyDecoder, input: &mut BytesMut) -> Result
     }
 }
 
-async fn upload(client: Rc<dyn Client>, link: Rc<Link>, framing: Framing, patience: Duration, limit_bytes: Option<u64>) -> Result<(), Failure> {
+async fn upload(
+    client: Rc<dyn Client>,
+    link: Rc<Link>,
+    framing: Framing,
+    patience: Duration,
+    limit_bytes: Option<u64>,
+) -> Result<(), Failure> {
     let (stream, mut sent_bytes) = (&link.stream, 0);
     while let Some(bytes) = client.receive_body(patience).await? {
         sent_bytes += bytes.len() as u64;

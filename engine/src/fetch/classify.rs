@@ -24,16 +24,37 @@ pub enum Manner {
 
 /// Each `response` is the origin's, with whatever is meant for this client alone, and stands for the whole body.
 pub enum Fetched {
-    Complete { response: Response, variant: Variant, origin_status: u16, stored: bool },
-    Arriving { response: Response, arrival: Arrival, cursor: Cursor, flight: u64 },
-    Unstored { answer: Box<Answer>, reason: Option<NotStored> },
+    Complete {
+        response: Response,
+        variant: Variant,
+        origin_status: u16,
+        stored: bool,
+    },
+    Arriving {
+        response: Response,
+        arrival: Arrival,
+        cursor: Cursor,
+        flight: u64,
+    },
+    Unstored {
+        answer: Box<Answer>,
+        reason: Option<NotStored>,
+    },
     /// The origin is in trouble, and the stale variant stands in.
-    Stale { response: Response, origin_status: u16 },
+    Stale {
+        response: Response,
+        origin_status: u16,
+    },
     /// The origin's 304 spoke of some other response than the stored one, which is gone now.
     Mismatch,
 }
 
-pub async fn lead(visit: Visit<'_>, mut lease: Lease, stale: Option<&Variant>, manner: Manner) -> Result<Fetched, Failure> {
+pub async fn lead(
+    visit: Visit<'_>,
+    mut lease: Lease,
+    stale: Option<&Variant>,
+    manner: Manner,
+) -> Result<Fetched, Failure> {
     let (shard, transaction) = (visit.shard, visit.transaction);
     let fragment_bytes = shard.node.fragment_bytes(disks::stripe_of_head(shard, &lease.key));
     let ranges = Ranges::of(&transaction.request.fields).filter(|_| transaction.request.method == Method::Get);
@@ -102,7 +123,8 @@ impl Fetch<'_> {
     async fn refresh(mut self, stale: &Variant, answer: Answer) -> Fetched {
         let (shard, origin_status) = (self.visit.shard, answer.response.status);
         let agrees = validators_agree(&stale.stored.response.fields, &answer.response.fields)
-            && (origin_status == 304 || stale.stored.response.status == 200 && answer.len.is_none_or(|len| len == stale.len()));
+            && (origin_status == 304
+                || stale.stored.response.status == 200 && answer.len.is_none_or(|len| len == stale.len()));
         if !agrees {
             self.lease.commit(shard, self.edit(None)).await;
             return match origin_status {
@@ -140,7 +162,9 @@ impl Fetch<'_> {
             self.lease.announce(News::Complete(variant.clone(), origin_status));
             return Fetched::Complete { response: whole.unwrap_or(answer.response), variant, origin_status, stored };
         }
-        let same = |stale: &&Variant| Some(stale.len()) == len && same_body(&stale.stored.response.fields, &stored.response.fields);
+        let same = |stale: &&Variant| {
+            Some(stale.len()) == len && same_body(&stale.stored.response.fields, &stored.response.fields)
+        };
         let known = self.stale.filter(|_| !is_whole).filter(same).and_then(Variant::layout);
         let layout = known.unwrap_or_else(|| Layout { id: new_body_id(), fragment_bytes: self.fragment_bytes });
         let arrival = Arrival { stored, layout, len, origin_status };

@@ -14,7 +14,8 @@ use crate::transaction::Transaction;
 
 pub async fn resolve(shard: &Shard, transaction: &Transaction) -> Result<Rc<[IpAddr]>, Failure> {
     let (records, host) = (&transaction.records, String::from_utf8_lossy(transaction.route.host()));
-    let addresses = shard.resolver.resolve(&host, patience(records.hostdb_lookup_timeout), records.hostdb_timeout).await;
+    let addresses =
+        shard.resolver.resolve(&host, patience(records.hostdb_lookup_timeout), records.hostdb_timeout).await;
     addresses.ok().filter(|addresses| !addresses.is_empty()).ok_or(Failure::Unresolved)
 }
 
@@ -35,7 +36,9 @@ pub async fn connect(shard: &Shard, transaction: &Transaction) -> Result<Rc<Link
         }
         let counted = shard.node.origin_connections.add();
         failure = match ring::timeout(patience(records.http_connect_attempts_timeout), Stream::connect(address)).await {
-            Some(Ok(stream)) => return Ok(Rc::new(Link { stream, address, origin: route.origin().into(), _counted: counted })),
+            Some(Ok(stream)) => {
+                return Ok(Rc::new(Link { stream, address, origin: route.origin().into(), _counted: counted }));
+            }
             Some(Err(_)) => Failure::Unreachable,
             None => Failure::Silent,
         };

@@ -27,7 +27,8 @@ pub async fn exchange(visit: Visit<'_>, purpose: Purpose<'_>) -> Result<Answer, 
     let mut fields = fields_for_origin(shard, transaction, purpose);
     shard.node.hooks.run(Point::SendRequest(transaction, &mut fields)).await;
     let is_private = records.http_auth_server_session_private && request.fields.has(Name::Authorization);
-    let may_reuse = records.http_keep_alive_enabled_out && (request.method != Method::Post || records.http_keep_alive_post_out);
+    let may_reuse =
+        records.http_keep_alive_enabled_out && (request.method != Method::Post || records.http_keep_alive_post_out);
     let mut pooled = may_reuse.then(|| shard.pool.take(transaction.route.origin())).flatten();
     loop {
         // An origin may close an idle connection just as it is reused (RFC 9112 section 9.3.1).

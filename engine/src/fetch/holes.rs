@@ -25,7 +25,13 @@ pub enum HoleError {
 
 /// Starts or joins a fetch of the first fragment of `wanted`, and of the absent ones that follow it. Fetches up to
 /// `after_flight` have been tried, and it moves on to this one.
-pub async fn fetch_hole(visit: Visit<'_>, key: &CacheKey, body: &Arrival, wanted: Range<u64>, after_flight: &mut u64) -> Result<Cursor, HoleError> {
+pub async fn fetch_hole(
+    visit: Visit<'_>,
+    key: &CacheKey,
+    body: &Arrival,
+    wanted: Range<u64>,
+    after_flight: &mut u64,
+) -> Result<Cursor, HoleError> {
     let (shard, layout, response) = (visit.shard, body.layout, &body.stored.response);
     let is_plain = response.status == 200 && visit.transaction.request.method == Method::Get;
     let (Some(len), Some(validator), true) = (body.len, strong_validator(&response.fields), is_plain) else {
@@ -57,7 +63,13 @@ pub async fn fetch_hole(visit: Visit<'_>, key: &CacheKey, body: &Arrival, wanted
     Err(HoleError::Origin(Failure::Closed))
 }
 
-async fn lead(visit: Visit<'_>, lease: Lease, body: &Arrival, validator: &[u8], bytes: Range<u64>) -> Result<Cursor, HoleError> {
+async fn lead(
+    visit: Visit<'_>,
+    lease: Lease,
+    body: &Arrival,
+    validator: &[u8],
+    bytes: Range<u64>,
+) -> Result<Cursor, HoleError> {
     let range = RangeSpec::From { first: bytes.start, last: Some(bytes.end - 1) };
     let purpose = Purpose::Fill { stale: None, range: Some(range), if_range: Some(validator) };
     // The client may be in the middle of a body, where an interim response has no place.

@@ -74,7 +74,13 @@ impl Pump {
     }
 
     /// Announces the response to the lease's followers. The cursor is for the client whose fetch it is.
-    pub fn new(visit: Visit<'_>, mut lease: Lease, arrival: Arrival, part: Range<u64>, commit_at_end: Option<Edit>) -> (Self, Cursor) {
+    pub fn new(
+        visit: Visit<'_>,
+        mut lease: Lease,
+        arrival: Arrival,
+        part: Range<u64>,
+        commit_at_end: Option<Edit>,
+    ) -> (Self, Cursor) {
         let (fill, records, layout) = (lease.fill(), &visit.transaction.records, arrival.layout);
         fill.expect(part.clone());
         let cursor = fill.cursor(part.start);
@@ -86,7 +92,10 @@ impl Pump {
         });
         let pump = Self {
             shard: visit.shard.clone(),
-            unwritten: Some(Unwritten { start: layout.start_of(layout.covering(&(0..part.start)).end), ..Unwritten::default() }),
+            unwritten: Some(Unwritten {
+                start: layout.start_of(layout.covering(&(0..part.start)).end),
+                ..Unwritten::default()
+            }),
             largest_body: Self::largest_body(visit, &lease.key),
             pinned_until_unix_seconds: visit.transaction.pinned_until_unix_seconds(),
             lease,
@@ -124,7 +133,8 @@ impl Pump {
                 return Ok(is_stored);
             }
             offset = end;
-            let goes_on = if self.unwritten.is_some() { self.is_worth_going_on(offset) } else { self.fill.demand().await };
+            let goes_on =
+                if self.unwritten.is_some() { self.is_worth_going_on(offset) } else { self.fill.demand().await };
             if !goes_on {
                 return Ok(false);
             }
@@ -137,7 +147,10 @@ impl Pump {
             background.since = None;
             return true;
         }
-        let share = self.arrival.len.map_or(0.0, |_| (offset - self.part.start) as f64 / (self.part.end - self.part.start) as f64);
+        let share = self
+            .arrival
+            .len
+            .map_or(0.0, |_| (offset - self.part.start) as f64 / (self.part.end - self.part.start) as f64);
         let alone_for = ring::now() - *background.since.get_or_insert_with(ring::now);
         share >= background.threshold && background.patience.is_none_or(|patience| alone_for < patience)
     }
@@ -164,7 +177,8 @@ impl Pump {
         let (layout, len) = (self.arrival.layout, unwritten.len);
         let (index, parts) = (layout.index_of(unwritten.start), unwritten.take());
         unwritten.start += len as u64;
-        let options = WriteOptions { stamp: Stamp::default(), pinned_until_unix_seconds: self.pinned_until_unix_seconds };
+        let options =
+            WriteOptions { stamp: Stamp::default(), pinned_until_unix_seconds: self.pinned_until_unix_seconds };
         match disks::stripe_of_fragment(&self.shard, &self.lease.key, index) {
             Some(stripe) if disks::write_fragment(&self.shard, stripe, layout.key(index), parts, options).await => {}
             _ => self.stop_storing(),
@@ -181,14 +195,15 @@ impl Pump {
     async fn complete(&mut self, end: u64) -> bool {
         let Arrival { layout, len, .. } = self.arrival;
         let (len, Some(unwritten)) = (len.unwrap_or(end), &mut self.unwritten) else { return false };
-        let body = if self.commit_at_end.is_some() && len <= Self::inline_limit_bytes(&self.shard, layout.fragment_bytes) {
-            Body::Inline(unwritten.take().concat().into())
-        } else {
-            if unwritten.len == layout.fragment_bytes as usize || unwritten.len > 0 && end == len {
-                self.write_fragment().await;
-            }
-            Body::Fragments { len, fragment_bytes: layout.fragment_bytes }
-        };
+        let body =
+            if self.commit_at_end.is_some() && len <= Self::inline_limit_bytes(&self.shard, layout.fragment_bytes) {
+                Body::Inline(unwritten.take().concat().into())
+            } else {
+                if unwritten.len == layout.fragment_bytes as usize || unwritten.len > 0 && end == len {
+                    self.write_fragment().await;
+                }
+                Body::Fragments { len, fragment_bytes: layout.fragment_bytes }
+            };
         let Some(edit) = self.commit_at_end.take().filter(|_| self.unwritten.is_some()) else { return false };
         let variant = Variant { id: layout.id, stored: self.arrival.stored.clone(), body };
         self.lease.commit(&self.shard, Edit { add: Some(variant), ..edit }).await

@@ -32,7 +32,9 @@ pub fn fields_for_origin(shard: &Shard, transaction: &Transaction, purpose: Purp
         fields.set(Name::MaxForwards, left.saturating_sub(1).to_string());
     }
     if let Purpose::Fill { stale, range, if_range } = purpose {
-        [Name::IfNoneMatch, Name::IfModifiedSince, Name::IfRange, Name::Range].into_iter().for_each(|it| fields.remove(it));
+        [Name::IfNoneMatch, Name::IfModifiedSince, Name::IfRange, Name::Range]
+            .into_iter()
+            .for_each(|it| fields.remove(it));
         for (validator, condition) in [(Name::ETag, Name::IfNoneMatch), (Name::LastModified, Name::IfModifiedSince)] {
             stale.and_then(|stale| stale.response.fields.get(validator)).inspect(|value| fields.set(condition, value));
         }

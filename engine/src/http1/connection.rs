@@ -114,7 +114,8 @@ impl Client for Connection {
             None if may_chunk(transaction, response) => Framing::Chunked,
             None => Framing::UntilClose,
         };
-        let keeps_alive = framing != Framing::UntilClose && may_keep_alive(shard, transaction) && self.has_whole_request();
+        let keeps_alive =
+            framing != Framing::UntilClose && may_keep_alive(shard, transaction) && self.has_whole_request();
         self.stream.set_send_patience(patience(transaction.records.http_transaction_no_activity_timeout_in));
         self.stream.write_with(|out| {
             response.render(out);

@@ -104,7 +104,12 @@ async fn transact(
 }
 
 /// The head's length, or `None` if the client has left.
-async fn await_head(records: &Records, stream: &Stream, input: &mut BytesMut, request: &mut Request) -> Result<Option<usize>, Refusal> {
+async fn await_head(
+    records: &Records,
+    stream: &Stream,
+    input: &mut BytesMut,
+    request: &mut Request,
+) -> Result<Option<usize>, Refusal> {
     let (limits, mut scanner) = (limits(records), HeadScanner::default());
     loop {
         match stream.receive(input, patience(records.http_transaction_no_activity_timeout_in)).await {

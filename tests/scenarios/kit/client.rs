@@ -44,6 +44,10 @@ impl Request {
         self.field("Range", format!("bytes={ranges}"))
     }
 
+    pub fn bytes_at(self, first: usize, last: usize) -> Self {
+        self.range(format!("{first}-{last}"))
+    }
+
     pub fn http_1_0(self) -> Self {
         Self { version: "HTTP/1.0", ..self }
     }

@@ -26,7 +26,8 @@ impl Gate {
     /// Waits until the origin has come to the gate `count` times.
     #[track_caller]
     pub fn await_arrivals(&self, count: usize) {
-        let (state, _) = self.0.1.wait_timeout_while(self.0.0.lock().unwrap(), PATIENCE, |state| state.arrivals < count).unwrap();
+        let (state, _) =
+            self.0.1.wait_timeout_while(self.0.0.lock().unwrap(), PATIENCE, |state| state.arrivals < count).unwrap();
         let arrivals = state.arrivals;
         drop(state);
         assert!(arrivals >= count, "{arrivals} of {count} requests reached the gate");

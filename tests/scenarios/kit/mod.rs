@@ -11,6 +11,8 @@ mod proxy;
 mod script;
 mod wire;
 
+use std::path::PathBuf;
+use std::process::Command;
 use std::time::{Duration, Instant, SystemTime};
 
 pub use client::{Connection, Reply, Request, get, request};
@@ -50,11 +52,20 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 
 /// Whether `program` is installed. If not, says that the test is skipped; in CI, that is a failure.
 pub fn installed(program: &str) -> bool {
-    let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
-    let found = std::env::split_paths(&path).any(|folder| folder.join(program).exists());
+    let found = find(program).is_some();
     assert!(found || std::env::var_os("CI").is_none(), "{program} is not installed");
     if !found {
         eprintln!("skipped: {program} is not installed");
     }
     found
+}
+
+/// An installed program, which may be one that is not on an ordinary user's path.
+pub fn tool(program: &str) -> Command {
+    Command::new(find(program).unwrap())
+}
+
+fn find(program: &str) -> Option<PathBuf> {
+    let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
+    std::env::split_paths(&path).map(|folder| folder.join(program)).find(|path| path.exists())
 }

@@ -128,7 +128,8 @@ impl Shared {
         stream.set_nodelay(true)?;
         let mut input = BufReader::new(stream.try_clone()?);
         loop {
-            let mut seen = Seen { head: Head::read(&mut input)?, body: Vec::new(), peer: stream.peer_addr()?, number: 0 };
+            let mut seen =
+                Seen { head: Head::read(&mut input)?, body: Vec::new(), peer: stream.peer_addr()?, number: 0 };
             if seen.has("Expect") {
                 stream.write_all(b"HTTP/1.1 100 Continue\r\n\r\n")?;
             }

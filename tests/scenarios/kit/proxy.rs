@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 use std::{fs, thread};
 
+use rustix::fs::OFlags;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
@@ -206,7 +207,9 @@ impl Proxy {
 
     /// Whether a fresh response is stored. The origin is not asked.
     pub fn is_cached(&self, target: &str) -> bool {
-        self.send(get(target).field("Cache-Control", "only-if-cached")).field("Cache-Status").is_some_and(|status| status.contains("; hit"))
+        self.send(get(target).field("Cache-Control", "only-if-cached"))
+            .field("Cache-Status")
+            .is_some_and(|status| status.contains("; hit"))
     }
 
     pub fn log(&self) -> String {
@@ -222,6 +225,21 @@ impl Proxy {
         let status = fs::read_to_string(format!("/proc/{}/status", self.process_id())).unwrap();
         let line = status.lines().find(|line| line.starts_with("VmHWM:")).unwrap();
         line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() << 10
+    }
+
+    /// The flags of each descriptor that it has for `path`.
+    pub fn open_flags(&self, path: &Path) -> Vec<OFlags> {
+        let folder = PathBuf::from(format!("/proc/{}", self.process_id()));
+        let descriptors = fs::read_dir(folder.join("fd")).unwrap().flatten();
+        let flags = |descriptor: fs::DirEntry| {
+            let info = fs::read_to_string(folder.join("fdinfo").join(descriptor.file_name())).unwrap();
+            let octal = info.lines().find_map(|line| line.strip_prefix("flags:")).unwrap().trim();
+            OFlags::from_bits_retain(u32::from_str_radix(octal, 8).unwrap())
+        };
+        descriptors
+            .filter(|descriptor| fs::read_link(descriptor.path()).is_ok_and(|to| to == path))
+            .map(flags)
+            .collect()
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -133,7 +133,9 @@ impl Script {
             bytes.chunks(50_000).try_for_each(|chunk| {
                 count(chunk.len());
                 match self.framing {
-                    Framing::Chunked => output.write_all(&[format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat()),
+                    Framing::Chunked => {
+                        output.write_all(&[format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat())
+                    }
                     _ => output.write_all(chunk),
                 }
             })

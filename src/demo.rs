@@ -1,0 +1,67 @@
+//! `ringroad demo`: a proxy before the built-in origin, on loopback, with a store that goes when it ends.
+
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use clap::Args;
+use ringroad_bench::Origin;
+use ringroad_config::{Config, Environment};
+
+use crate::diagnostics::print;
+use crate::run::{self, Stop};
+use crate::settings;
+
+const USUAL_PORT: u16 = 8080;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Args)]
+pub struct Options {
+    /// Where the proxy listens [default: 127.0.0.1:8080, or any port if that is taken]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<SocketAddr>,
+}
+
+pub fn demo(options: &Options) -> Result<ExitCode> {
+    let (stop, folder) = (Stop::listen()?, tempfile::Builder::new().prefix("ringroad-demo-").tempdir()?);
+    let origin = Origin::start((Ipv4Addr::LOCALHOST, 0).into()).context("the built-in origin could not start")?;
+    let listen = options.listen.map_or_else(free_address, Ok)?;
+    let (origin_url, storage) = (format!("http://{}", origin.address()), format!("{}:256M", folder.path().display()));
+    let config = Config::for_origin(&origin_url, &[listen], &[storage], &Environment::from_process());
+    let server = run::start(settings::accept(config)?)?;
+    let proxy = server.addresses()[0];
+    print(format_args!("origin  {origin_url}\nproxy   http://{proxy}\nstore   {}\n", folder.path().display()));
+    for _ in 0..2 {
+        let began = Instant::now();
+        let status = cache_status(proxy).context("the proxy did not answer")?;
+        let (milliseconds, requests) = (began.elapsed().as_secs_f64() * 1000.0, origin.requests());
+        print(format_args!("GET /  {milliseconds:5.2} ms  origin requests: {requests}  Cache-Status: {status}"));
+    }
+    print(format_args!(
+        "
+Try these in another terminal, and press Ctrl-C here to stop:
+
+  curl -i http://{proxy}/
+  curl -sD - -o /dev/null http://{proxy}/objects/1M/photo
+  curl -sD - -o /dev/null -r 5000000-5000099 http://{proxy}/objects/60M/film
+  curl -i -X PURGE http://{proxy}/"
+    ));
+    stop.wait();
+    Ok(ExitCode::SUCCESS)
+}
+
+fn free_address() -> std::io::Result<SocketAddr> {
+    let bind = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port));
+    bind(USUAL_PORT).or_else(|_| bind(0))?.local_addr()
+}
+
+fn cache_status(proxy: SocketAddr) -> Result<String> {
+    let (mut stream, mut reply) = (TcpStream::connect(proxy)?, Vec::new());
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(format!("GET / HTTP/1.1\r\nHost: {proxy}\r\nConnection: close\r\n\r\n").as_bytes())?;
+    stream.read_to_end(&mut reply)?;
+    let reply = String::from_utf8_lossy(&reply);
+    Ok(reply.lines().find_map(|line| line.strip_prefix("Cache-Status: ")).unwrap_or("none").into())
+}

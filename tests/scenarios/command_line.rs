@@ -1,0 +1,184 @@
+//! The commands, tried as a new user would.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::net::{TcpListener, TcpStream};
+use std::process::Stdio;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::kit::*;
+
+#[test]
+fn the_demo_shows_a_miss_and_a_hit_and_its_curl_lines_work() {
+    let mut demo =
+        ringroad().args(["demo", "--listen", &own_address().to_string()]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines = Vec::new();
+    for line in BufReader::new(demo.stdout.take().unwrap()).lines() {
+        lines.push(line.unwrap());
+        if lines.last().unwrap().contains("PURGE") {
+            break;
+        }
+    }
+    let suggested = lines.iter().filter_map(|line| line.trim().strip_prefix("curl ")).filter(|_| installed("curl"));
+    let tried: Vec<_> =
+        suggested.map(|line| tool("curl").args(["--noproxy", "*"]).args(line.split(' ')).output().unwrap()).collect();
+    kill_process(Pid::from_child(&demo), Signal::INT).unwrap();
+
+    assert!(demo.wait().unwrap().success());
+    let shown: Vec<_> = lines.iter().filter(|line| line.starts_with("GET /")).collect();
+    assert!(shown[0].contains("fwd=uri-miss") && shown[1].contains("; hit;"), "{lines:?}");
+    assert!(tried.iter().all(|output| output.stdout.starts_with(b"HTTP/1.1 20")), "{tried:?}");
+}
+
+#[test]
+fn one_flag_caches_a_site_in_the_users_cache_folder() {
+    let (origin, setup) = (Origin::counting("max-age=600"), Setup::new());
+    let start = |setup: Setup| {
+        let mut command = ringroad();
+        command
+            .args(["run", "--origin", &origin.url(), "--listen", &setup.address.to_string()])
+            .env("HOME", setup.folder());
+        setup.start_with(command)
+    };
+
+    let proxy = start(setup);
+    assert!(!proxy.get("/").is_hit());
+    let proxy = start(proxy.stop());
+
+    assert!(proxy.get("/").is_hit());
+    assert_eq!(fs::read_dir(proxy.setup().path(".cache/ringroad")).unwrap().count(), 1);
+}
+
+#[test]
+fn the_folder_is_found_by_flag_then_variable_then_root() {
+    let setup = Setup::new().file("etc/trafficserver/records.config", "").file("flagged/records.config", "");
+    let checked = |command: &mut std::process::Command| {
+        String::from_utf8(command.env("TS_ROOT", setup.folder()).output().unwrap().stdout).unwrap()
+    };
+    let flagged = setup.path("flagged");
+
+    assert!(checked(setup.command(&["check", "--config-dir"]).arg(&flagged)).contains("flagged can be used"));
+    assert!(checked(&mut setup.command(&["check"])).starts_with(&format!("{} can", setup.folder().display())));
+    assert!(checked(ringroad().arg("check")).contains("etc/trafficserver can be used"));
+}
+
+#[test]
+fn check_and_run_report_every_problem_and_touch_nothing() {
+    let setup = Setup::new()
+        .file("remap.config", "# sites\nmop / http://a.test/\nmap /only-one\n")
+        .records_line("CONFIG proxy.config.http.cache.http INT maybe")
+        .records_line("CONFIG proxy.config.no.such.record INT 1");
+
+    for command in ["check", "run"] {
+        let (succeeded, said) = setup.run(&[command]);
+        assert!(!succeeded);
+        for expected in [
+            "remap.config:2: unknown rule type \"mop\"; did you mean \"map\"?",
+            "remap.config:3: ",
+            "records.config:6: ",
+            "records.config:7: warning: ",
+            "3 errors",
+        ] {
+            assert!(said.contains(expected), "{expected} is not in {said}");
+        }
+    }
+    assert_eq!(fs::read_dir(setup.path("store")).unwrap().count(), 0);
+}
+
+#[test]
+fn check_opens_no_port_and_writes_nothing_while_run_names_a_port_that_is_taken() {
+    let origin = Origin::always(reply(200));
+    let setup = Proxy::before(&origin);
+    let _taken = TcpListener::bind(setup.address).unwrap();
+
+    assert!(setup.run(&["check"]).0);
+    let (started, said) = setup.run(&["run"]);
+
+    assert!(!started && said.contains(&format!("cannot listen on {}", setup.address)), "{said}");
+    assert_eq!(fs::read_dir(setup.path("store")).unwrap().count(), 0);
+}
+
+#[test]
+fn unknown_records_and_ssl_ports_warn_and_variables_override() {
+    let (origin, second, secure) = (Origin::always(reply(200)), own_address(), own_address());
+    let setup = Proxy::before(&origin).record("no.such.record", 1).record("http.response_server_str", "from-file");
+    let ports = [setup.address, second].map(|address| format!("{}:ip-in={}", address.port(), address.ip())).join(" ");
+    let setup = setup.record("http.server_ports", format!("{ports} {}:ssl:ip-in={}", secure.port(), secure.ip()));
+    let proxy = setup.env("PROXY_CONFIG_HTTP_RESPONSE_SERVER_STR", "from-variable").start();
+
+    assert_eq!(Connection::to(second).send(get("/")).field("Server").unwrap(), "from-variable");
+    assert!(TcpStream::connect(secure).is_err());
+    assert!(proxy.log().contains("no.such.record") && proxy.log().contains("ssl"), "{}", proxy.log());
+}
+
+#[test]
+fn clients_and_origins_may_use_ipv6() {
+    let Ok(listener) = TcpListener::bind("[::1]:0") else { return eprintln!("skipped: this host has no IPv6") };
+    let origin = Origin::serve_on(listener, |seen| reply(200).body(seen.field("X-Forwarded-For").unwrap()));
+    let setup = Setup::new();
+    let command = setup.command(&[
+        "run",
+        "--origin",
+        &origin.url(),
+        "--listen",
+        "[::1]:0",
+        "--storage",
+        &format!("{}:16M", setup.path("span").display()),
+    ]);
+    let proxy = setup.start_with(command);
+
+    let address = proxy.log().split("ready: http://").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap();
+    assert_eq!(Connection::to(address).send(get("/")).body, "::1");
+}
+
+#[test]
+fn store_lists_finds_verifies_and_formats() {
+    let origin = Origin::always(reply(200).max_age(60).field("Vary", "Colour").body(noise(1, 2 * MIB + 1)));
+    let proxy = Proxy::before(&origin).start();
+    proxy.send(get("/film").field("Colour", "red"));
+    let setup = proxy.stop();
+    let says = |arguments: &[&str], succeeds, expected: &str| {
+        let (succeeded, said) = setup.run(arguments);
+        assert!(succeeded == succeeds && said.contains(expected), "{arguments:?}: {said}");
+    };
+
+    says(&["store", "list"], true, "64.00 MiB, format 1");
+    says(
+        &["store", "find", "http://site.test/film"],
+        true,
+        "2097153 bytes, in 3 fragments\n  for colour: red\n  HTTP/1.1 200",
+    );
+    says(&["store", "find", "http://site.test/other"], false, "not stored");
+    says(&["store", "verify"], true, "4 records, 0 damaged");
+    says(&["store", "format", setup.path("store").to_str().unwrap()], true, "formatted");
+    says(&["store", "find", "http://site.test/film"], false, "not stored");
+}
+
+#[test]
+fn bench_loads_the_proxy_and_finds_every_body_right() {
+    let origin = own_address().to_string();
+    let proxy = Setup::new().file("remap.config", format!("map / http://{origin}/\n")).start();
+
+    let load = [
+        "--duration",
+        "1s",
+        "--keys",
+        "200",
+        "--zipf",
+        "0.9",
+        "--sizes",
+        "1K:80,40K:19,2M:1",
+        "--uncacheable",
+        "10",
+        "--json",
+    ];
+    let output = ringroad().args(["bench", &proxy.url("/"), "--origin", &origin]).args(load).output().unwrap();
+
+    let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert!(
+        output.status.success() && report["errors"].as_object().unwrap().values().all(|count| count == 0),
+        "{report}"
+    );
+    assert!(report["hit_ratio"].as_f64().unwrap() > 0.0, "{report}");
+}

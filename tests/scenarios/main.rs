@@ -1,0 +1,12 @@
+//! End-to-end scenarios: the real binary, on two cores, between a scripted origin and a plain client.
+
+mod kit;
+
+mod caching;
+mod collapsing;
+mod command_line;
+mod faults;
+mod purging;
+mod ranges;
+mod relaying;
+mod storage;
