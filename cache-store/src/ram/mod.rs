@@ -20,6 +20,10 @@ const MAX_HEAT: u8 = 3;
 const PROBATION_DIVISOR: usize = 10;
 /// The most second chances that one eviction gives, however hot other cores keep the objects.
 const MAX_REPRIEVES: usize = 1024;
+/// The seen filter acts once the newcomers that were never asked for again are this far ahead.
+const FUTILITY_THRESHOLD: u32 = 64;
+/// A newcomer that is asked for again makes up for this many that are not.
+const WORTH_OF_A_RETURN: u32 = 16;
 
 /// Something that the RAM tier can hold.
 pub trait Resident {
@@ -55,6 +59,8 @@ pub struct RamTier<V: Resident> {
     departed: Traces,
     /// Objects that the seen filter turned away.
     refused: Option<Traces>,
+    /// Rises while newcomers go unused, as in a scan.
+    futility: u32,
 }
 
 impl<V: Resident> RamTier<V> {
@@ -67,27 +73,37 @@ impl<V: Resident> RamTier<V> {
             queues: Queues::new(),
             departed: Traces::default(),
             refused: seen_filter.then(Traces::default),
+            futility: 0,
         }
     }
 
-    /// Whether an object is worth inserting. With the seen filter, a full tier takes it the second time of asking.
+    /// Whether an object is worth inserting. With the seen filter, a full tier whose newcomers have lately gone
+    /// unused takes it only the second time of asking.
+    ///
+    /// A filter that always acted would turn every second request into a miss, which on real traffic costs more
+    /// than the policy gains over LRU.
     pub fn admits(&mut self, digest: Digest, bytes: usize) -> bool {
-        let cost = bytes.saturating_add(Self::OVERHEAD_BYTES);
-        if cost > self.capacity_bytes {
+        let Some(rest) = self.capacity_bytes.checked_sub(bytes.saturating_add(Self::OVERHEAD_BYTES)) else {
             return false;
-        }
-        let has_room = self.used_bytes() <= self.capacity_bytes - cost;
-        let Some(refused) = &mut self.refused else { return true };
-        if has_room || self.queues.get(digest).is_some() || self.departed.contains(digest) || refused.contains(digest) {
+        };
+        let is_choosy = self.used_bytes() > rest && self.futility >= FUTILITY_THRESHOLD;
+        let Some(refused) = self.refused.as_mut().filter(|_| is_choosy && self.queues.get(digest).is_none()) else {
             return true;
+        };
+        let was_seen = refused.contains(digest) || self.departed.contains(digest);
+        if !was_seen {
+            refused.add(digest, self.queues.len());
         }
-        refused.add(digest, self.queues.len());
-        false
+        self.note_newcomer(was_seen);
+        was_seen
     }
 
     /// Whatever leaves goes to `evicted`: a replaced value, and `value` itself if it is larger than the tier.
     pub fn insert(&mut self, digest: Digest, value: V, bytes: usize, mut evicted: impl FnMut(Digest, V)) {
         let mut queue = if self.departed.contains(digest) { Queue::Main } else { Queue::Probation };
+        if queue == Queue::Main {
+            self.note_newcomer(true);
+        }
         if let Some((old, its_queue)) = self.queues.remove(digest) {
             queue = its_queue;
             value.heat().0.fetch_max(old.heat().0.load(Relaxed), Relaxed);
@@ -124,10 +140,19 @@ impl<V: Resident> RamTier<V> {
             let Some((digest, queue)) = self.victim() else { return };
             if queue == Queue::Probation {
                 self.departed.add(digest, self.queues.len());
+                self.note_newcomer(false);
             }
             let Some((value, _)) = self.queues.remove(digest) else { return };
             evicted(digest, value);
         }
+    }
+
+    fn note_newcomer(&mut self, was_asked_for_again: bool) {
+        self.futility = if was_asked_for_again {
+            self.futility.saturating_sub(WORTH_OF_A_RETURN)
+        } else {
+            (self.futility + 1).min(2 * FUTILITY_THRESHOLD)
+        };
     }
 
     fn victim(&mut self) -> Option<(Digest, Queue)> {
@@ -143,6 +168,9 @@ impl<V: Resident> RamTier<V> {
             }
             value.heat().0.store(heat - 1, Relaxed);
             self.queues.move_oldest_to_main(queue);
+            if queue == Queue::Probation {
+                self.note_newcomer(true);
+            }
             reprieves += 1;
         }
     }

@@ -1,0 +1,8 @@
+//! The store on real files and loop devices, through the real ring.
+
+mod configuration;
+mod devices;
+mod files;
+mod fixture;
+mod kit;
+mod offline;
