@@ -85,9 +85,10 @@ impl CacheRules {
             .any(|condition| matches!(condition, Condition::Destination(_)))
     }
 
-    /// Applies every rule that matches. Where two disagree, the later one wins.
+    /// Applies every rule that matches. Where two actions disagree the first wins, as in the real Traffic Server
+    /// and against its manual.
     pub fn decide(&self, query: &CacheQuery) -> CacheControl {
-        let mut control = CacheControl::default();
+        let (mut control, mut never_cache) = (CacheControl::default(), None);
         let mut subject = Subject::new(query);
         for rule in
             self.rules.iter().filter(|rule| rule.conditions.iter().all(|condition| condition.holds(&mut subject)))
@@ -95,19 +96,19 @@ impl CacheRules {
             control.cookies = rule.cookies.or(control.cookies);
             match rule.action {
                 None => {}
-                Some(Action::NeverCache) => control.never_cache = true,
-                Some(Action::StandardCache) => control.never_cache = false,
+                Some(Action::NeverCache) => never_cache = never_cache.or(Some(true)),
+                Some(Action::StandardCache) => never_cache = never_cache.or(Some(false)),
                 Some(Action::IgnoreNoCache) => {
                     (control.ignore_client_no_cache, control.ignore_server_no_cache) = (true, true)
                 }
                 Some(Action::IgnoreClientNoCache) => control.ignore_client_no_cache = true,
                 Some(Action::IgnoreServerNoCache) => control.ignore_server_no_cache = true,
-                Some(Action::Pin(time)) => control.pin = Some(time),
-                Some(Action::Revalidate(time)) => control.revalidate = Some(time),
-                Some(Action::Ttl(time)) => control.ttl = Some(time),
+                Some(Action::Pin(time)) => control.pin = control.pin.or(Some(time)),
+                Some(Action::Revalidate(time)) => control.revalidate = control.revalidate.or(Some(time)),
+                Some(Action::Ttl(time)) => control.ttl = control.ttl.or(Some(time)),
             }
         }
-        control.never_cache &= control.ttl.is_none();
+        control.never_cache = never_cache == Some(true) && control.ttl.is_none();
         control
     }
 

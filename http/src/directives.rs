@@ -93,9 +93,11 @@ impl ResponseDirectives {
         self.public || self.must_revalidate || self.s_maxage.is_some()
     }
 
-    /// Whether the origin forbids stale use (RFC 9111 section 4.2.4).
+    /// Whether the origin forbids stale use (RFC 9111 section 4.2.4). `s-maxage` implies that, but an origin that
+    /// sends it together with a directive of RFC 5861 has said otherwise.
     pub fn forbids_stale(&self) -> bool {
-        self.must_revalidate || self.proxy_revalidate || self.s_maxage.is_some()
+        let allows_stale = self.stale_while_revalidate.or(self.stale_if_error).is_some();
+        self.must_revalidate || self.proxy_revalidate || self.s_maxage.is_some() && !allows_stale
     }
 }
 

@@ -84,7 +84,7 @@ fn times_are_local_and_include_both_ends() {
 }
 
 #[test]
-fn actions_add_up_and_the_later_value_wins() {
+fn actions_add_up_and_the_first_time_wins() {
     let control = effect(&[
         "revalidate=1d cache-responses-to-cookies=0",
         "pin-in-cache=1h15m",
@@ -95,7 +95,7 @@ fn actions_add_up_and_the_later_value_wins() {
     ]);
 
     let expected = CacheControl {
-        revalidate: Some(Duration::from_secs(7 * 86_400)),
+        revalidate: Some(Duration::from_secs(86_400)),
         pin: Some(Duration::from_secs(4500)),
         ignore_client_no_cache: true,
         cookies: Some(CookieCaching::Images),
@@ -108,13 +108,13 @@ fn actions_add_up_and_the_later_value_wins() {
 }
 
 #[test]
-fn never_cache_yields_to_any_ttl_and_to_a_later_standard_cache() {
+fn never_cache_yields_to_any_ttl_and_to_an_earlier_standard_cache() {
     let forced = CacheControl { ttl: Some(Duration::from_secs(60)), ..CacheControl::default() };
 
     assert_eq!(effect(&["action=never-cache", "ttl-in-cache=1m"]), forced);
     assert_eq!(effect(&["ttl-in-cache=1m", "action=never-cache"]), forced);
-    assert!(!effect(&["action=never-cache", "action=standard-cache"]).never_cache);
-    assert!(effect(&["action=standard-cache", "action=never-cache"]).never_cache);
+    assert!(effect(&["action=never-cache", "action=standard-cache"]).never_cache);
+    assert!(!effect(&["action=standard-cache", "action=never-cache"]).never_cache);
 }
 
 #[test]

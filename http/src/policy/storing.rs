@@ -78,11 +78,11 @@ impl Policy<'_> {
         if directives.must_understand && !is_understood(response.status) {
             return Err(NotStored::Status);
         }
-        match self.ignores_server_no_cache() {
-            false if directives.no_store && !directives.must_understand => Err(NotStored::NoStore),
-            false if directives.no_cache && !has_validator(&response.fields) => Err(NotStored::NoCache),
-            _ => Ok(()),
+        if directives.no_store && !directives.must_understand {
+            return Err(NotStored::NoStore);
         }
+        let is_useless = directives.no_cache && !has_validator(&response.fields) && !self.ignores_server_no_cache();
+        if is_useless { Err(NotStored::NoCache) } else { Ok(()) }
     }
 
     fn check_lifetime(&self, stored: Stored) -> Result<Stored, NotStored> {

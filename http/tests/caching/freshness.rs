@@ -115,11 +115,13 @@ fn a_stated_error_window_replaces_negative_revalidation() {
 fn nothing_is_served_stale_against_the_origins_word_or_beyond_the_limit() {
     let willing = || get("Cache-Control: max-stale");
     let lenient = "Cache-Control: max-age=60, stale-while-revalidate=999, stale-if-error=999";
-    for directive in ["must-revalidate", "proxy-revalidate", "s-maxage=60", "no-cache"] {
+    for directive in ["must-revalidate", "proxy-revalidate", "no-cache"] {
         let lines = format!("{lenient}, {directive}");
         assert_eq!(willing().usability(&lines, 61), MustRevalidate, "{directive}");
         assert!(!willing().serves_on_error(&lines, 61) && !willing().policy().allows_stale(&stored(&lines), at(61)));
     }
+    assert_eq!(willing().usability("Cache-Control: s-maxage=60", 61), MustRevalidate);
+    assert!(get("").serves_on_error("Cache-Control: s-maxage=60, stale-if-error=9", 61));
     let limited = willing().with("cache.max_stale_age", 10);
     assert_eq!([70, 71].map(|later| limited.usability(lenient, later)), [Fresh, MustRevalidate]);
     assert_eq!([70, 71].map(|later| limited.serves_on_error(lenient, later)), [true, false]);

@@ -140,7 +140,8 @@ fn a_clients_no_store_counts_only_if_the_operator_allows() {
 #[test]
 fn the_operator_can_overrule_the_origin_but_not_authorisation() {
     let ignoring = get("").with("cache.ignore_server_no_cache", 1);
-    assert_eq!(ignoring.refusal(200, "Cache-Control: max-age=60, no-store, no-cache"), None);
+    assert_eq!(ignoring.refusal(200, "Cache-Control: max-age=60, no-cache"), None);
+    assert_eq!(ignoring.refusal(200, "Cache-Control: max-age=60, no-store"), Some(NotStored::NoStore));
     assert_eq!(ignoring.refusal(200, "Cache-Control: max-age=60, private"), Some(NotStored::Private));
 
     let forcing = |lines| get(lines).ruled(|rules| rules.ttl = Some(seconds(5)));

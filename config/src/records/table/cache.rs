@@ -120,7 +120,7 @@ subject! { $ cache
         "Disregard no-cache and no-store in requests.";
     "http.cache.ignore_server_no_cache" INT("0") [RELOAD OVERRIDE]
         => http_cache_ignore_server_no_cache: bool = Switch,
-        "Disregard no-cache and no-store in responses.";
+        "Disregard no-cache in responses.";
     "http.cache.ims_on_client_no_cache" INT("1") [RELOAD OVERRIDE]
         => http_cache_ims_on_client_no_cache: bool = Switch,
         "Revalidate, rather than fetch anew, for a request with no-cache.";
