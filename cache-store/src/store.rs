@@ -137,7 +137,8 @@ impl Store {
         Stripe::start(self.0.clone(), id, Box::new(keep)).await
     }
 
-    /// Moves a span's keys to the other spans for the rest of this run. Any thread may call it.
+    /// Moves a span's keys to the other spans for the rest of this run. Any thread may call it. The other
+    /// spans learn of it with their next commit, or with [`settle`](Self::settle).
     pub fn take_offline(&self, span: SpanId) {
         self.0.take_offline(span, "an operator asked for it");
     }

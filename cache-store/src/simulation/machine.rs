@@ -27,6 +27,9 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     bytes
 });
 
+/// Given the key and stamp of a head that is about to be copied.
+type Keep = dyn Fn(&Store, &[u8], Stamp) -> Option<Stamp>;
+
 #[derive(Clone)]
 pub struct Machine {
     pub disks: Vec<Arc<Disk>>,
@@ -35,7 +38,7 @@ pub struct Machine {
     pub witness: Option<Arc<Disk>>,
     /// Its spans are those of `present`.
     pub plan: Plan,
-    pub keep: Rc<dyn Fn(&Store, &[u8], Stamp) -> Option<Stamp>>,
+    pub keep: Rc<Keep>,
     pub seed: u64,
 }
 

@@ -11,6 +11,7 @@ use ringroad_ring::Arena;
 
 use super::geometry::{BUCKET_BYTES, BUCKET_SLOTS, Geometry};
 use super::record::BLOCK_BYTES;
+use crate::device::PAGE_BYTES;
 use crate::key::{Digest, mix, scale};
 
 pub const MAX_HITS: u8 = 3;
@@ -146,6 +147,13 @@ impl Directory {
 
     pub fn piece(&self, piece: usize) -> &[u8] {
         &self.slots[piece * self.piece_buckets * BUCKET_BYTES..][..self.piece_buckets * BUCKET_BYTES]
+    }
+
+    /// Has the kernel supply a piece's memory now. Left to the first commit, all of it would be cleared in one step.
+    pub fn populate(&mut self, piece: usize) {
+        for index in self.slots_of(piece).step_by(PAGE_BYTES / 8) {
+            self.slots.as_chunks_mut().0[index] = std::hint::black_box(self.slot(index)).to_le_bytes();
+        }
     }
 
     /// Fills an empty piece from `bytes`, which were saved when the tail was at `tail_then`.

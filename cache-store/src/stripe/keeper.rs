@@ -42,6 +42,10 @@ impl Keeper {
         if self.save_pieces(&stale).await.is_ok() {
             while let Ok(true) = self.turn().await {}
         }
+        // Changes that were taken will never be written, so the span must not return with what they replaced.
+        if !self.stripe.shared.is_layout_settled() {
+            drop(self.stripe.shared.settle().await);
+        }
         self.stripe.stop();
     }
 

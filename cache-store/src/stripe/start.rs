@@ -61,8 +61,8 @@ impl Stripe {
 
         let mut state = State::new(geometry, directory, frontier);
         state.frontier.begin_run(span.header.run);
-        let pieces_in_use = if state.directory.usage.entries > 0 { geometry.pieces } else { 0 };
-        for piece in 0..pieces_in_use {
+        for piece in 0..geometry.pieces {
+            state.directory.populate(piece);
             state.sweep(piece);
             if (piece + 1) % SWEEPS_PER_STEP == 0 {
                 shared.runtime.yield_now().await;

@@ -22,6 +22,8 @@ use crate::plan::Settings;
 const PIN_DIVISOR: u64 = 4;
 /// The part of the log, as a fraction, that the tail passes while the whole directory is swept.
 const SWEEP_DIVISOR: u64 = 64;
+/// The changes that an idle stripe keeps room for.
+const IDLE_CAPACITY: usize = 1024;
 
 pub struct State {
     pub geometry: Geometry,
@@ -177,6 +179,10 @@ impl State {
         (self.frontier.tail, self.directory.tail) = (self.released, self.released);
         (self.committed_cursor, self.uncommitted_pin_bytes) = (self.frontier.cursor, 0);
         self.counters.commits += 1;
+        if self.pending.is_empty() {
+            self.pending.shrink_to(IDLE_CAPACITY);
+            self.uncommitted.shrink_to(IDLE_CAPACITY);
+        }
     }
 
     #[inline]

@@ -95,6 +95,17 @@ fn a_disk_that_returns_brings_back_nothing_that_was_purged_meanwhile() {
 }
 
 #[test]
+fn a_disk_taken_offline_with_a_write_pending_does_not_return_with_the_older_version() {
+    let machine = filled(1, 1);
+    machine.run(async |store| {
+        store.put(0, 200).await;
+        store.store.take_offline(SpanId(0));
+        sleep(DURABLE_AFTER).await;
+    });
+    assert_eq!(hits(&machine), 0);
+}
+
+#[test]
 fn a_key_that_moves_back_does_not_find_the_version_that_it_left() {
     let mut machine = filled(2, 1);
     machine.present = vec![0, 1];
