@@ -265,7 +265,7 @@ fn a_successful_unsafe_request_invalidates_its_url_and_those_that_it_names() {
 #[test]
 fn stale_while_revalidate_serves_at_once_and_refreshes_once() {
     let gate = Gate::new();
-    let old = reply(200).control("max-age=60, stale-while-revalidate=600").field("Age", 100).body("old");
+    let old = reply(200).control("s-maxage=60, stale-while-revalidate=600").field("Age", 100).body("old");
     let origin = Origin::script([old, reply(200).max_age(60).body(noise(1, 2 * MIB)).held_at(&gate)]);
     let proxy = Proxy::before(&origin).start();
     proxy.get("/");

@@ -31,9 +31,7 @@ pub fn decorate(
         ServerField::IfMissing | ServerField::Always => emit(Name::Server, records.http_response_server_str.as_bytes()),
     }
     if records.http_insert_response_via_str != Via::Off {
-        let mut text = via::Text::new();
-        via::for_response(transaction, outcome, response.status, &mut text);
-        emit(Name::Via, &text);
+        emit(Name::Via, &via::for_response(transaction, outcome, response));
     }
     if records.http_insert_cache_status {
         outcome.cache_status(&records.proxy_name).inspect(|text| emit(Name::CacheStatus, text));

@@ -25,6 +25,7 @@ use ringroad_http::{Method, Response};
 
 use self::deliver::{Reply, deliver};
 pub use self::hit::{Hit, serve_hit};
+pub use self::outcome::Course;
 pub use self::refusal::Refusal;
 pub use self::route::Route;
 pub use self::wait::waiting_patience;

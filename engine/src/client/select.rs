@@ -109,7 +109,8 @@ pub fn select_relayed(visit: Visit<'_>, answer: Answer, outcome: Outcome) -> Opt
         304 => return None,
         416 if !is_simple => return None,
         206 => {
-            let brought = ContentRange::of(&response.fields)?;
+            let brought = ContentRange::of(&response.fields);
+            let brought = brought.filter(|range| len.is_none_or(|len| len == range.part.end - range.part.start))?;
             response.set_status(200);
             let part = match &parts_asked(request, &response, brought.total)?[..] {
                 [] => return Some(unsatisfiable(visit, brought.total, outcome)),

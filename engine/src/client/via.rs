@@ -1,7 +1,9 @@
 //! This proxy's entry in `Via`, with the letter codes that Traffic Server's tools decode.
 
+use std::ops::Range;
+
 use ringroad_config::Via;
-use ringroad_http::{Name, Version};
+use ringroad_http::{Name, Response, Version};
 use smallvec::SmallVec;
 
 use super::outcome::{Course, Outcome};
@@ -12,100 +14,91 @@ use crate::transaction::Transaction;
 /// A short field value, built without allocating.
 pub type Text = SmallVec<[u8; 128]>;
 
-/// Returns whether there is an entry. The process's identity in it is how a loop is noticed.
-pub fn for_request(shard: &Shard, transaction: &Transaction, text: &mut Text) -> bool {
-    let records = &transaction.records;
-    let name = [&*records.proxy_name, "[", &shard.node.identity, "]"];
-    let codes = Codes::of(transaction, &Outcome::of(Course::UriMiss), 0);
-    write(records.http_insert_request_via_str, transaction, &name, &records.http_request_via_str, codes, text)
+/// The process's identity in it is how a loop is noticed.
+pub fn for_request(shard: &Shard, transaction: &Transaction, course: Course) -> Option<Text> {
+    let (records, mut text) = (&transaction.records, Text::new());
+    let level = Some(records.http_insert_request_via_str).filter(|&level| level != Via::Off)?;
+    let name = [&records.proxy_name, "[", &shard.node.identity, "] (", &records.http_request_via_str];
+    [protocol(transaction.request.version)]
+        .iter()
+        .chain(&name)
+        .for_each(|part| text.extend_from_slice(part.as_bytes()));
+    Codes::of(transaction, &Outcome::of(course), 0).finish(level, 0..4, transaction, &mut text);
+    Some(text)
 }
 
-pub fn for_response(transaction: &Transaction, outcome: &Outcome, status: u16, text: &mut Text) -> bool {
-    let (records, codes) = (&transaction.records, Codes::of(transaction, outcome, status));
-    write(
-        records.http_insert_response_via_str,
-        transaction,
-        &[&records.proxy_name],
-        &records.http_response_via_str,
-        codes,
-        text,
-    )
-}
-
-fn write(level: Via, transaction: &Transaction, name: &[&str], product: &str, codes: Codes, text: &mut Text) -> bool {
-    let protocol = if transaction.request.version == Version::Http10 { "http/1.0 " } else { "http/1.1 " };
-    let stack = match (level, transaction.client.is_ipv4()) {
-        (Via::Off, _) => return false,
-        (Via::ProtocolStack, true) => "tcp ipv4 ",
-        (Via::ProtocolStack, false) => "tcp ipv6 ",
-        _ => "",
-    };
-    for part in [protocol, stack].iter().chain(name).chain(&[" (", product]) {
+pub fn for_response(transaction: &Transaction, outcome: &Outcome, response: &Response) -> Text {
+    let (records, mut text) = (&transaction.records, Text::new());
+    for part in [protocol(response.version), &records.proxy_name, " (", &records.http_response_via_str] {
         text.extend_from_slice(part.as_bytes());
     }
-    let Codes { client, cache, origin, fill, proxy, error, lookup } = codes;
-    if level == Via::Codes {
-        text.extend_from_slice(&[b' ', b'[', b'c', cache, b's', origin, b'f', fill, b']']);
-    } else if level != Via::Basic {
-        let (kind, connected) = (if lookup == b' ' { b' ' } else { b'C' }, if origin == b' ' { b' ' } else { b'S' });
-        text.extend_from_slice(&[
-            b' ', b'[', b'u', client, b'c', cache, b's', origin, b'f', fill, b'p', proxy, b'e', error,
-        ]);
-        text.extend_from_slice(&[b':', b't', b' ', b'c', kind, lookup, b'p', b' ', b's', connected, b']']);
-    }
-    text.push(b')');
-    true
+    Codes::of(transaction, outcome, response.status).finish(
+        records.http_insert_response_via_str,
+        2..8,
+        transaction,
+        &mut text,
+    );
+    text
 }
 
-struct Codes {
-    client: u8,
-    cache: u8,
-    origin: u8,
-    fill: u8,
-    proxy: u8,
-    error: u8,
-    lookup: u8,
+fn protocol(version: Version) -> &'static str {
+    if version == Version::Http10 { "http/1.0 " } else { "http/1.1 " }
 }
+
+/// Pairs of a letter that names a step, and a letter for how it went.
+struct Codes([u8; 22]);
 
 impl Codes {
     /// `status` is zero before there is a response.
     fn of(transaction: &Transaction, outcome: &Outcome, status: u16) -> Self {
         let (cache, lookup) = match outcome.course {
-            Course::Own | Course::Bypass | Course::Method => (b' ', b' '),
+            Course::Own | Course::Bypass => (b' ', b' '),
             Course::Hit(Tier::Ram) => (b'R', b'H'),
             Course::Hit(Tier::Disk) => (b'H', b'H'),
-            Course::UriMiss | Course::VaryMiss | Course::Partial => (b'M', b'M'),
+            Course::Method | Course::UriMiss | Course::VaryMiss | Course::Partial => (b'M', b'M'),
             Course::Stale => (b'S', b'S'),
             Course::Request => (b'A', b'U'),
         };
         let fields = &transaction.request.fields;
-        let has_failed = status >= 500 && outcome.origin_status.is_none() && lookup != b'H';
-        Self {
-            client: match fields.has_any(&[Name::IfModifiedSince, Name::IfNoneMatch]) {
-                true => b'I',
-                false if fields.has(Name::Cookie) => b'C',
-                false => b'S',
-            },
-            cache,
-            origin: match outcome.origin_status {
-                Some(304) => b'N',
-                Some(_) => b'S',
-                None if has_failed => b'E',
-                None => b' ',
-            },
-            fill: match outcome.stored {
-                true if outcome.course == Course::Stale => b'U',
-                true => b'W',
-                false => b' ',
-            },
-            proxy: match status {
-                304 => b'N',
-                _ if outcome.origin_status == Some(304) => b'R',
-                _ if outcome.origin_status.is_some() => b'S',
-                _ => b' ',
-            },
-            error: if has_failed { b'C' } else { b'N' },
-            lookup,
-        }
+        let client = match fields.has_any(&[Name::IfModifiedSince, Name::IfNoneMatch]) {
+            true => b'I',
+            false if fields.has(Name::Cookie) => b'C',
+            false => b'S',
+        };
+        let (origin, connection, error) = match outcome.origin_status {
+            Some(304) => (b'N', b'S', b'N'),
+            Some(_) => (b'S', b'S', b'N'),
+            None if status >= 500 && lookup != b'H' => (b'E', b'F', b'C'),
+            None => (b' ', b' ', b'N'),
+        };
+        let fill = match outcome.stored {
+            true if outcome.course == Course::Stale => b'U',
+            true => b'W',
+            false => b' ',
+        };
+        let (proxy, lookup) = match (status, outcome.origin_status) {
+            (304, None) => (b' ', b'N'),
+            (304, Some(_)) => (b'N', lookup),
+            (_, Some(_)) => (b'S', lookup),
+            (_, None) => (b' ', lookup),
+        };
+        let kind = if lookup == b' ' { b' ' } else { b'C' };
+        let (mut codes, letters) =
+            (*b"u.c.s.f.p.e.:t c..p s.", [client, cache, origin, fill, proxy, error, kind, lookup, connection]);
+        codes.iter_mut().filter(|place| **place == b'.').zip(letters).for_each(|(place, letter)| *place = letter);
+        Self(codes)
+    }
+
+    /// Ends an entry. `short` is the part of the codes that the lowest level with codes shows.
+    fn finish(&self, level: Via, short: Range<usize>, transaction: &Transaction, text: &mut Text) {
+        let stack: &[u8] = if transaction.client.is_ipv4() { b"tcp ipv4]" } else { b"tcp ipv6]" };
+        let parts: &[&[u8]] = match level {
+            Via::Off | Via::Basic => &[],
+            Via::Codes => &[b" [", &self.0[short], b"]"],
+            Via::DetailedCodes => &[b" [", &self.0, b"]"],
+            Via::ProtocolStack => &[b" [", &self.0, b"] [", protocol(transaction.request.version).as_bytes(), stack],
+        };
+        parts.iter().for_each(|part| text.extend_from_slice(part));
+        text.push(b')');
     }
 }

@@ -6,7 +6,7 @@ use ringroad_config::ClientIpField;
 use ringroad_http::{Fields, Framing, Method, Name, RangeSpec, Stored, decimal, push_decimal, push_field};
 use smallvec::SmallVec;
 
-use crate::client::via;
+use crate::client::{Course, via};
 use crate::shard::Shard;
 use crate::transaction::Transaction;
 
@@ -42,10 +42,12 @@ pub fn fields_for_origin(shard: &Shard, transaction: &Transaction, purpose: Purp
         if_range.inspect(|validator| fields.set(Name::IfRange, validator));
     }
     name_the_client(transaction, &mut fields);
-    let mut own = via::Text::new();
-    if via::for_request(shard, transaction, &mut own) {
-        extend_list(&mut fields, Name::Via, &own);
-    }
+    let course = match purpose {
+        Purpose::Fill { stale: Some(_), .. } => Course::Stale,
+        Purpose::Relay if request.method.is_safe() && transaction.policy().bypass().is_some() => Course::Bypass,
+        _ => Course::UriMiss,
+    };
+    via::for_request(shard, transaction, course).inspect(|own| extend_list(&mut fields, Name::Via, own));
     fields
 }
 

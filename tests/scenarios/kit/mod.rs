@@ -7,6 +7,7 @@ mod client;
 mod disk;
 mod gate;
 mod origin;
+mod peer;
 mod proxy;
 mod script;
 mod wire;
@@ -19,6 +20,7 @@ pub use client::{Connection, Reply, Request, get, request};
 pub use disk::LoopDevice;
 pub use gate::Gate;
 pub use origin::{Origin, Seen};
+pub use peer::Peer;
 pub use proxy::{Proxy, Setup, own_address, ringroad};
 pub use script::{Script, hang_up_before_head, raw, reply, resource};
 

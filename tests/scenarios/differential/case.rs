@@ -1,0 +1,153 @@
+//! Reading and playing one case.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::kit::*;
+
+pub struct Case<'a> {
+    name: &'a str,
+    configuration: Vec<&'a str>,
+    steps: Vec<Step<'a>>,
+}
+
+struct Step<'a> {
+    request: &'a str,
+    response: &'a str,
+    /// For each [`Side`].
+    outcomes: [&'a str; 2],
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Side {
+    Ringroad,
+    TrafficServer,
+}
+
+impl<'a> Case<'a> {
+    pub fn read_all(text: &'a str) -> Vec<Self> {
+        let mut cases: Vec<Self> = Vec::new();
+        for line in text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with("//")) {
+            if let Some(name) = line.strip_prefix("== ") {
+                cases.push(Self { name, configuration: Vec::new(), steps: Vec::new() });
+                continue;
+            }
+            let case = cases.last_mut().expect("a file begins with a case");
+            if let Some(difference) = line.strip_prefix("Traffic Server: ") {
+                let (outcome, _) = difference.split_once("  (").expect("a difference has a reason");
+                case.steps.last_mut().unwrap().outcomes[Side::TrafficServer as usize] = outcome;
+            } else if let Some((exchange, outcome)) = line.split_once("  >  ") {
+                let (request, response) = exchange.split_once("  <  ").unwrap_or((exchange, "200"));
+                case.steps.push(Step { request: request.trim(), response: response.trim(), outcomes: [outcome; 2] });
+            } else {
+                case.configuration.push(line);
+            }
+        }
+        cases
+    }
+
+    pub fn setup(&self, origin: &Origin) -> Setup {
+        let (mut setup, mut files) = (Proxy::before(origin), BTreeMap::<&str, String>::new());
+        for line in &self.configuration {
+            let [kind, name, value] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else { panic!("cannot read {line}") };
+            let value = fill(value, setup.address, origin);
+            match kind {
+                "record" => setup = setup.record(name, value),
+                "file" => *files.entry(name).or_default() += &format!("{value}\n"),
+                _ => panic!("cannot read {line}"),
+            }
+        }
+        files.into_iter().fold(setup, |setup, (name, content)| setup.file(name, content))
+    }
+
+    /// The steps whose outcome is not the expected one.
+    pub fn play(&self, side: Side, proxy: SocketAddr, origin: &Origin, pause: Duration) -> Vec<String> {
+        let mut surprises = Vec::new();
+        for (step, number) in self.steps.iter().zip(1..) {
+            let (expected, asked_before) = (step.outcomes[side as usize], origin.requests());
+            origin.switch_to(script(&fill(step.response, proxy, origin), number));
+            let reply = Connection::to(proxy).send(message(&fill(step.request, proxy, origin)));
+            std::thread::sleep(pause);
+            let seen = origin.seen().split_off(asked_before).pop();
+            let actual = describe(&reply, seen.as_ref(), expected);
+            if !matches_pattern(&fill(expected, proxy, origin), &actual) {
+                surprises.push(format!(
+                    "{}, #{number} {}\n  expected: {expected}\n  {side:?}: {actual}",
+                    self.name, step.request
+                ));
+            }
+        }
+        surprises
+    }
+}
+
+/// Replaces `{origin}`, `{origin_port}`, `{proxy}`, `{proxy_port}`, and `{date SECONDS}`.
+fn fill(text: &str, proxy: SocketAddr, origin: &Origin) -> String {
+    let mut text = text.to_owned();
+    for (name, address) in [("origin", origin.address), ("proxy", proxy)] {
+        text = text.replace(&format!("{{{name}}}"), &address.to_string());
+        text = text.replace(&format!("{{{name}_port}}"), &address.port().to_string());
+    }
+    while let Some((before, rest)) = text.split_once("{date ") {
+        let (seconds, after) = rest.split_once('}').unwrap();
+        text = format!("{before}{}{after}", date_in(seconds.parse().unwrap()));
+    }
+    text
+}
+
+fn fields(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    text.split(" | ").skip(1).map(|field| field.split_once(": ").unwrap_or((field, "")))
+}
+
+fn message(text: &str) -> Request {
+    let mut words = text.split(" | ").next().unwrap().split(' ');
+    let (method, target) = (words.next().unwrap(), words.next().unwrap());
+    let request =
+        if words.next() == Some("HTTP/1.0") { request(method, target).http_1_0() } else { request(method, target) };
+    fields(text).fold(request, |request, (name, value)| match name {
+        "Host" => request.host(value),
+        "body" => request.body(value.replace("\\n", "\r\n")),
+        _ => request.field(name, value),
+    })
+}
+
+fn script(text: &str, number: usize) -> Script {
+    let Ok(status) = text.split(' ').next().unwrap().parse() else { return hang_up_before_head() };
+    let script = reply(status).body(format!("#{number}"));
+    let script = if text.contains("| Date: ") { script } else { script.field("Date", date_in(0)) };
+    fields(text).fold(script, |script, (name, value)| match name {
+        "chunked" => script.chunked(),
+        _ => script.field(name, value),
+    })
+}
+
+/// The outcome, with the fields that `expected` speaks of.
+fn describe(reply: &Reply, seen: Option<&Seen>, expected: &str) -> String {
+    let body = if reply.body.starts_with(b"#") { reply.body.text() } else { "-".into() };
+    let contact = match seen {
+        None => "unasked",
+        Some(seen) if seen.has("If-None-Match") || seen.has("If-Modified-Since") => "revalidated",
+        Some(_) => "fetched",
+    };
+    let observe = |wanted: &str| {
+        let subject = wanted.split_once('=').unwrap().0;
+        let value = match subject.split_once(' ').unwrap() {
+            ("reply", name) => reply.field(name),
+            ("origin", "target") => seen.map(|seen| seen.target().into()),
+            ("origin", name) => seen.and_then(|seen| seen.field(name)),
+            _ => panic!("cannot read {wanted}"),
+        };
+        format!(" | {subject}={}", value.as_deref().unwrap_or("none"))
+    };
+    format!("{} {body} {contact}{}", reply.status, expected.split(" | ").skip(1).map(observe).collect::<String>())
+}
+
+/// `…` in the pattern stands for any text within one field, but not for its absence.
+fn matches_pattern(pattern: &str, actual: &str) -> bool {
+    let matches = |(pattern, actual): (&str, &str)| match pattern.split_once('…') {
+        None => pattern == actual,
+        Some((start, end)) => actual.strip_prefix(start).is_some_and(|rest| rest.ends_with(end) && rest != "none"),
+    };
+    pattern.split(" | ").zip(actual.split(" | ")).all(matches)
+}

@@ -1,0 +1,64 @@
+//! Replays traffic through ringroad and through the real Traffic Server, on the same folder.
+//!
+//! A file has cases. Each begins with `== name`, goes on with its configuration, and then has steps:
+//!
+//! ```text
+//! record http.cache.required_headers 1
+//! file cache.config url_regex=. action=never-cache
+//! GET /page | Cookie: a  <  200 | Cache-Control: max-age=60  >  200 #1 fetched | reply Age=none
+//!   Traffic Server: 200 #1 fetched | reply Age=0  (why ringroad differs)
+//! ```
+//!
+//! A step has the request, what the origin answers if it is asked, and the outcome: the status, the step that the
+//! body comes from, and whether the origin was asked. `reply NAME=VALUE` and `origin NAME=VALUE` add fields to it,
+//! and `origin target=…` the request's target.
+
+mod case;
+
+use std::time::Duration;
+
+use self::case::{Case, Side};
+use crate::kit::*;
+
+/// Traffic Server finishes its cache writes after its replies, and nothing tells when. If a case goes wrong for it
+/// with short pauses between the steps, it gets longer ones.
+const PAUSES: [Duration; 3] = [Duration::from_millis(10), Duration::from_millis(200), Duration::from_millis(1000)];
+
+fn replay(text: &str) {
+    let (has_peer, mut surprises) = (installed("traffic_server"), Vec::new());
+    for case in Case::read_all(text) {
+        let origin = Origin::always(reply(599));
+        let proxy = case.setup(&origin).start();
+        surprises.extend(case.play(Side::Ringroad, proxy.address, &origin, Duration::ZERO));
+        let mut theirs = Vec::new();
+        for pause in PAUSES.into_iter().filter(|_| has_peer) {
+            let peer = Peer::traffic_server(case.setup(&origin));
+            let before = std::mem::replace(&mut theirs, case.play(Side::TrafficServer, peer.address, &origin, pause));
+            if theirs.is_empty() || pause == PAUSES[1] && theirs == before && std::env::var_os("CI").is_none() {
+                break;
+            }
+        }
+        surprises.extend(theirs);
+    }
+    assert!(surprises.is_empty(), "\n{}\n", surprises.join("\n"));
+}
+
+#[test]
+fn the_default_records() {
+    replay(include_str!("defaults.txt"));
+}
+
+#[test]
+fn the_cache_records() {
+    replay(include_str!("cache_records.txt"));
+}
+
+#[test]
+fn the_rules_of_cache_config() {
+    replay(include_str!("cache_config.txt"));
+}
+
+#[test]
+fn the_records_for_fields_and_connections() {
+    replay(include_str!("field_records.txt"));
+}

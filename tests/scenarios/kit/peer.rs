@@ -1,0 +1,87 @@
+//! Other servers, run from a scratch folder on loopback.
+
+use std::fs::{self, File};
+use std::net::{SocketAddr, TcpStream};
+use std::process::{Child, Command, Stdio};
+
+use super::{Setup, eventually, tool};
+
+pub struct Peer {
+    pub address: SocketAddr,
+    child: Child,
+    setup: Setup,
+}
+
+impl Peer {
+    /// The real Traffic Server on a folder made for ringroad, with what it needs besides.
+    pub fn traffic_server(setup: Setup) -> Self {
+        let log = setup.path("state");
+        let mut setup = (setup.store_size("300M").cores(1).record("admin.user_id", "#-1"))
+            .record("log.logfile_dir", log.display())
+            .record("log.logging_enabled", 0)
+            .record("crash_log_helper", "NULL")
+            .record("net.connections_throttle", 500)
+            .record("http.wait_for_cache", 1);
+        let open = "ip_allow: [{apply: in, ip_addrs: [0/0, '::/0'], action: allow, methods: ALL}]\n";
+        let needed = [
+            "plugin.config",
+            "cache.config",
+            "hosting.config",
+            "parent.config",
+            "volume.config",
+            "sni.yaml",
+            "ssl_multicert.config",
+            "remap.config",
+        ];
+        for (name, content) in needed.map(|name| (name, "")).into_iter().chain([("ip_allow.yaml", open)]) {
+            if !setup.path(name).exists() {
+                setup = setup.file(name, content);
+            }
+        }
+        let mut command = tool("traffic_server");
+        command.env("PROXY_CONFIG_CONFIG_DIR", setup.folder());
+        Self::start(command, setup)
+    }
+
+    /// nginx, with `server` as the inside of its one server block.
+    pub fn nginx(setup: Setup, server: &str) -> Self {
+        let (home, address) = (setup.folder().display().to_string(), setup.address);
+        let kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
+        let temporary = kinds.map(|kind| format!("{kind}_temp_path {home}/state;")).concat();
+        let http = format!("access_log off; {temporary} server {{ listen {address}; root {home}; {server} }}");
+        let setup = setup.file(
+            "nginx.conf",
+            format!("daemon off; master_process off; pid {home}/pid; events {{}} http {{ {http} }}"),
+        );
+        let mut command = tool("nginx");
+        command.args(["-e", "stderr", "-c"]).arg(setup.path("nginx.conf"));
+        Self::start(command, setup)
+    }
+
+    fn start(mut command: Command, setup: Setup) -> Self {
+        let output = File::create(setup.path("output")).unwrap();
+        let child = command.stdin(Stdio::null()).stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();
+        let mut peer = Self { address: setup.address, child, setup };
+        eventually("the peer listens", || {
+            let said = |name| fs::read_to_string(peer.setup.path(name)).unwrap_or_default();
+            assert!(
+                peer.child.try_wait().unwrap().is_none(),
+                "{command:?} ended: {}{}",
+                said("output"),
+                said("state/diags.log")
+            );
+            TcpStream::connect(peer.address).is_ok()
+        });
+        peer
+    }
+
+    pub fn setup(&self) -> &Setup {
+        &self.setup
+    }
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        let _ = (self.child.kill(), self.child.wait());
+    }
+}
