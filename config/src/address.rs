@@ -1,6 +1,6 @@
 //! IP addresses, ranges of them, and host names.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use crate::problem::quoted;
 
@@ -48,6 +48,11 @@ pub(crate) fn parse_address(text: &str) -> Option<IpAddr> {
         Some(inside) => inside.strip_suffix(']')?.parse().ok().map(IpAddr::V6),
         None => text.parse().ok(),
     }
+}
+
+/// A name server's address, whose port is 53 unless it is given.
+pub(crate) fn parse_name_server(text: &str) -> Option<SocketAddr> {
+    text.parse().ok().or_else(|| Some(SocketAddr::new(parse_address(text)?, 53))).filter(|server| server.port() != 0)
 }
 
 /// Whether `text` could be a DNS name or an IPv4 address.

@@ -23,11 +23,16 @@ pub use cache_rules::{CacheControl, CacheQuery, CacheRules};
 pub use environment::{Environment, find_folder};
 pub use load::Config;
 pub use number::{parse_duration, parse_size};
-pub use ports::Port;
+pub use ports::{ListenPort, Port};
 pub use problem::{Place, Problem, Severity};
 pub use records::choices::{
-    Chunking, ClientIpField, CookieCaching, IgnoreMismatch, MultiRange, NormalizeAe, ReadWhileWriter, RequiredHeaders,
-    Revalidation, ServerField, ThreadAffinity, Via, WaitForCache, WriteFailAction,
+    Chunking, ClientIpField, CookieCaching, Customization, DeadPolicy, DnsTransport, IgnoreMismatch, MultiRange,
+    NormalizeAe, ProxyProtocolOut, ReadWhileWriter, RequiredHeaders, Revalidation, SearchDomains, SelfDetect,
+    SendHttp11, ServerField, Suppression, ThreadAffinity, TtlMode, UriParsing, Via, WaitForCache, WriteFailAction,
+};
+pub use records::policies::{
+    AclSubject, Allowlist, Family, FamilyOrder, Forwarded, PortSet, RedirectAction, RedirectActions, ServerGrouping,
+    SessionMatch, SocketFlags,
 };
 pub use records::{Kind, Record, RecordError, Records, Status, Value};
 pub use remap::{Remap, Rule};

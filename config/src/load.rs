@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use crate::access::Access;
 use crate::cache_rules::CacheRules;
 use crate::environment::Environment;
+use crate::ports::ListenPort;
 use crate::problem::{Place, Problem, Problems};
 use crate::records::choices::WaitForCache;
 use crate::records::file::{self, Places};
@@ -24,7 +25,9 @@ const MODEST_STORE_BYTES: u64 = 256 << 20;
 #[derive(Debug)]
 pub struct Config {
     pub records: Records,
+    /// The addresses of `ports`.
     pub listen: Vec<SocketAddr>,
+    pub ports: Vec<ListenPort>,
     pub remap: Remap,
     pub access: Access,
     pub cache_rules: CacheRules,
@@ -52,14 +55,16 @@ impl Config {
         records.http_insert_cache_status = true;
         records.http_wait_for_cache = WaitForCache::UntilOpened;
         let places = file::read(&mut records, None, env, &mut problems);
-        let listen = match (listen, places.get(PORTS)) {
-            ([], None) => vec![SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT))],
+        let ports = match (listen, places.get(PORTS)) {
+            ([], None) => vec![SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT)).into()],
             ([], Some(place)) => ports::resolve(&records, place, &mut problems),
             _ => {
-                ports::check(listen, &Place::outside_files("--listen"), &mut problems);
-                listen.to_vec()
+                let ports: Vec<_> = listen.iter().copied().map(ListenPort::from).collect();
+                ports::check(&ports, &Place::outside_files("--listen"), &mut problems);
+                ports
             }
         };
+        let listen: Vec<_> = ports.iter().map(|port| port.address).collect();
         let flag = Place::outside_files("--storage");
         let spans = match storage {
             [] => problems.check(&flag, modest_span(&listen, &flag, env)).into_iter().collect(),
@@ -68,8 +73,15 @@ impl Config {
         let storage = Storage { spans, ..Storage::default() };
         storage.check(&mut problems);
         let remap = Remap::all_to(origin_url, &Place::outside_files("--origin"), &mut problems);
-        let config =
-            Config { records, listen, remap, access: Access::default(), cache_rules: CacheRules::default(), storage };
+        let config = Config {
+            records,
+            listen,
+            ports,
+            remap,
+            access: Access::default(),
+            cache_rules: CacheRules::default(),
+            storage,
+        };
         finish(Some(config), problems)
     }
 }
@@ -107,14 +119,15 @@ impl<'a> Folder<'a> {
 
     fn read(self, env: &Environment, problems: &mut Problems) -> Config {
         let ports_place = self.places.get(PORTS).cloned().unwrap_or_else(|| Place::outside_files(file::FILE));
-        let listen = ports::resolve(&self.records, &ports_place, problems);
+        let ports = ports::resolve(&self.records, &ports_place, problems);
+        let listen = ports.iter().map(|port| port.address).collect();
         let may_pin = self.records.cache_permit_pinning;
         let cache_rules =
             self.named_by("proxy.config.cache.control.filename", &self.records.cache_control_filename, problems);
         let cache_rules = cache_rules.map(|source| CacheRules::read(&source, may_pin, problems)).unwrap_or_default();
         let (remap, access, storage) = (self.remap(problems), self.access(problems), self.storage(env, problems));
         unread::report(self.path, &self.records, problems);
-        Config { records: self.records, listen, remap, access, cache_rules, storage }
+        Config { records: self.records, listen, ports, remap, access, cache_rules, storage }
     }
 
     fn remap(&self, problems: &mut Problems) -> Remap {

@@ -8,14 +8,32 @@ use crate::records::Records;
 
 const MOST_PORTS: usize = 1024;
 
-/// One port descriptor. [`Config::listen`](crate::Config::listen) has the addresses that they come to.
+/// One port descriptor. [`Config::ports`](crate::Config::ports) has the addresses that they come to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Port {
     number: u16,
     ipv6: bool,
     address: Option<IpAddr>,
+    blind: bool,
+    proxy_protocol: bool,
     /// The options that are not implemented.
     missing: Vec<(&'static str, Fallback)>,
+}
+
+/// An address to listen on, and what its connections carry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ListenPort {
+    pub address: SocketAddr,
+    /// Connections are tunnelled without being read as HTTP.
+    pub blind: bool,
+    /// Connections may start with a PROXY header.
+    pub proxy_protocol: bool,
+}
+
+impl From<SocketAddr> for ListenPort {
+    fn from(address: SocketAddr) -> ListenPort {
+        ListenPort { address, blind: false, proxy_protocol: false }
+    }
 }
 
 /// What happens to a port that has an option which is not implemented.
@@ -32,9 +50,7 @@ const FLAGS: &[(&str, Fallback)] = &[
     ("quic", Fallback::SkipPort),
     ("mptcp", Fallback::IgnoreOption),
     ("compress", Fallback::IgnoreOption),
-    ("blind", Fallback::Refuse),
     ("plugin", Fallback::Refuse),
-    ("pp", Fallback::Refuse),
     ("tr-full", Fallback::Refuse),
     ("tr-in", Fallback::Refuse),
     ("tr-out", Fallback::Refuse),
@@ -51,7 +67,7 @@ pub(crate) fn parse(descriptor: &str) -> Result<Port, String> {
 
 fn parse_options(descriptor: &str) -> Result<Port, String> {
     let (mut number, mut ipv6, mut address, mut missing) = (None, None, None, Vec::new());
-    let mut in_brackets = false;
+    let (mut blind, mut proxy_protocol, mut in_brackets) = (false, false, false);
     let separates = |character| {
         in_brackets = character == '[' || (in_brackets && character != ']');
         character == ':' && !in_brackets
@@ -65,6 +81,10 @@ fn parse_options(descriptor: &str) -> Result<Port, String> {
             }
         } else if option == "ipv4" || option == "ipv6" {
             ipv6 = Some(option == "ipv6");
+        } else if option == "blind" {
+            blind = true;
+        } else if option == "pp" {
+            proxy_protocol = true;
         } else if let Some(value) = value_of("ip-in") {
             address = Some(parse_address(value).ok_or("ip-in needs an address, in brackets if it is IPv6")?);
         } else if parse_address(option).is_some() {
@@ -79,23 +99,30 @@ fn parse_options(descriptor: &str) -> Result<Port, String> {
     if ipv6.zip(family).is_some_and(|(stated, actual)| stated != actual) {
         return Err("ip-in is of the other address family".into());
     }
-    Ok(Port { number: number.ok_or("it has no number")?, ipv6: ipv6.or(family).unwrap_or(false), address, missing })
+    Ok(Port {
+        number: number.ok_or("it has no number")?,
+        ipv6: ipv6.or(family).unwrap_or(false),
+        address,
+        blind,
+        proxy_protocol,
+        missing,
+    })
 }
 
 fn unknown_option(option: &str) -> String {
     let others = FLAGS.iter().chain(WITH_VALUES).map(|(name, _)| *name);
-    let names: Vec<_> = ["ipv4", "ipv6", "ip-in"].into_iter().chain(others).collect();
+    let names: Vec<_> = ["ipv4", "ipv6", "ip-in", "blind", "pp"].into_iter().chain(others).collect();
     unknown("option", option.split('=').next().unwrap_or_default(), &names)
 }
 
 /// The addresses to listen on. `place` is where the ports were set.
-pub(crate) fn resolve(records: &Records, place: &Place, problems: &mut Problems) -> Vec<SocketAddr> {
+pub(crate) fn resolve(records: &Records, place: &Place, problems: &mut Problems) -> Vec<ListenPort> {
     if records.http_server_ports.len() > MOST_PORTS {
         problems.error(place, format!("more than {MOST_PORTS} ports"));
         return Vec::new();
     }
     let mut listen = Vec::new();
-    for Port { number, ipv6, address, missing } in records.http_server_ports.iter() {
+    for Port { number, ipv6, address, blind, proxy_protocol, missing } in records.http_server_ports.iter() {
         if let Some((option, _)) = missing.iter().find(|(_, fallback)| *fallback == Fallback::SkipPort) {
             problems.warn(place, format!("port {number} is not opened: {option} is not implemented yet"));
             continue;
@@ -109,19 +136,20 @@ pub(crate) fn resolve(records: &Records, place: &Place, problems: &mut Problems)
         }
         let any = if *ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
         let shared = records.incoming_ip_to_bind.iter().copied().find(|address| address.is_ipv6() == *ipv6);
-        listen.push(SocketAddr::new(address.or(shared).unwrap_or(any), *number));
+        let address = SocketAddr::new(address.or(shared).unwrap_or(any), *number);
+        listen.push(ListenPort { address, blind: *blind, proxy_protocol: *proxy_protocol });
     }
     check(&listen, place, problems);
     listen
 }
 
 /// Every core binds every address with `SO_REUSEPORT`, so the kernel would not object to one that is listed twice.
-pub(crate) fn check(listen: &[SocketAddr], place: &Place, problems: &mut Problems) {
+pub(crate) fn check(listen: &[ListenPort], place: &Place, problems: &mut Problems) {
     if listen.is_empty() {
         problems.error(place, "there is no plain HTTP port to listen on");
     }
-    for (at, address) in listen.iter().enumerate() {
-        if address.port() != 0 && listen[..at].contains(address) {
+    for (at, ListenPort { address, .. }) in listen.iter().enumerate() {
+        if address.port() != 0 && listen[..at].iter().any(|earlier| earlier.address == *address) {
             problems.error(place, format!("{address} is listed twice"));
         }
     }

@@ -3,6 +3,7 @@
 pub(crate) mod choices;
 mod convert;
 pub(crate) mod file;
+pub(crate) mod policies;
 mod reasons;
 mod table;
 

@@ -117,6 +117,69 @@ choices! {
         Error "502",
         RetryRead "wait for the other fetch",
     }
+    /// When requests to an origin say HTTP/1.1 rather than HTTP/1.0.
+    SendHttp11 {
+        Never "never",
+        Always "always",
+        IfOriginHttp11 "if the origin has answered in HTTP/1.1",
+        IfBothHttp11 "if the origin has and the client speaks it",
+    }
+    /// Which failures count towards taking an origin for dead.
+    DeadPolicy {
+        Never "none",
+        Tcp "failures to connect",
+        TcpOrTls "failures to connect or to shake hands",
+    }
+    /// Which characters a request's target may hold.
+    UriParsing {
+        Lenient "any",
+        Rfc3986 "those of RFC 3986",
+        Printable "printable ASCII",
+    }
+    /// The PROXY header that an origin connection starts with.
+    ProxyProtocolOut {
+        AsReceived "the one that the client's connection began with",
+        Version1 "version 1",
+        Version2 "version 2",
+    }
+    /// What is done with a parent that is this machine.
+    SelfDetect {
+        Off "nothing",
+        Remove "leave it out",
+        MarkDown "take it for down",
+    }
+    /// Which set of templates an error page comes from.
+    Customization {
+        Off "none",
+        DefaultSet "the default set",
+        ByLanguage "by the client's language",
+        ByHost "by the request's host",
+    }
+    /// When an error is sent without a page.
+    Suppression {
+        Never "never",
+        Always "always",
+        Internal "for the proxy's own requests",
+    }
+    /// How name servers are reached.
+    DnsTransport {
+        Udp "UDP",
+        UdpThenTcp "UDP, then TCP if the answer is cut short",
+        Tcp "TCP",
+    }
+    /// Which domains are tried behind a name.
+    SearchDomains {
+        Off "none",
+        WithParents "the search list, or the local domain and its parents",
+        Listed "the search list, or the local domain alone",
+    }
+    /// How long a resolved name is remembered.
+    TtlMode {
+        Answer "the answer's TTL",
+        Fixed "hostdb.timeout",
+        Shorter "the shorter of the two",
+        Longer "the longer of the two",
+    }
     /// When an object is served while it is still arriving.
     ReadWhileWriter {
         Never "never",

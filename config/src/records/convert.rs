@@ -1,14 +1,16 @@
 //! From a record's value to its typed field, within its limits.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::Value;
 use super::choices::Numbered;
-use crate::address::parse_address;
+use super::policies::SocketFlags;
+use crate::address::{parse_address, parse_name_server};
 use crate::ports::{self, Port};
 use crate::problem::quoted;
+use crate::text::parse_method;
 
 /// Keeps the sum of any instant and any timeout far from overflow.
 const LONGEST_TIME: i64 = u32::MAX as i64;
@@ -233,6 +235,96 @@ impl Convert<Arc<[Port]>> for Ports {
     }
 }
 
-fn list(text: &str) -> impl Iterator<Item = &str> {
+pub fn list(text: &str) -> impl Iterator<Item = &str> {
     text.split([' ', '\t', ',']).filter(|item| !item.is_empty())
+}
+
+/// A type that is read from a record's text.
+pub trait FromText: Sized {
+    /// The texts that are accepted, worded to follow "must be".
+    const FORM: &str;
+
+    fn from_text(text: &str) -> Option<Self>;
+}
+
+pub struct Parsed;
+
+impl<T: FromText> Convert<T> for Parsed {
+    fn accept(&self, value: &Value) -> Option<T> {
+        T::from_text(value.text()?)
+    }
+
+    fn limits(&self) -> String {
+        T::FORM.into()
+    }
+}
+
+impl FromText for Option<Arc<str>> {
+    const FORM: &str = "text without control characters, or NULL for unset";
+
+    fn from_text(text: &str) -> Option<Self> {
+        (!text.contains(char::is_control)).then(|| (!text.is_empty()).then(|| text.into()))
+    }
+}
+
+impl FromText for Arc<[Box<str>]> {
+    const FORM: &str = "a list of field names";
+
+    fn from_text(text: &str) -> Option<Self> {
+        list(text).map(|name| parse_method(&name.to_ascii_lowercase()).ok()).collect()
+    }
+}
+
+impl FromText for Arc<[SocketAddr]> {
+    const FORM: &str = "a list of addresses, each with an optional port";
+
+    fn from_text(text: &str) -> Option<Self> {
+        list(text).flat_map(|item| item.split_terminator(';')).map(parse_name_server).collect()
+    }
+}
+
+impl FromText for Option<Ipv4Addr> {
+    const FORM: &str = "an IPv4 address, or NULL for any";
+
+    fn from_text(text: &str) -> Option<Self> {
+        if text.is_empty() { Some(None) } else { text.parse().ok().map(Some) }
+    }
+}
+
+impl FromText for Option<Ipv6Addr> {
+    const FORM: &str = "an IPv6 address, or NULL for any";
+
+    fn from_text(text: &str) -> Option<Self> {
+        if text.is_empty() { Some(None) } else { text.trim_matches(['[', ']']).parse().ok().map(Some) }
+    }
+}
+
+pub struct Flags;
+
+impl Convert<SocketFlags> for Flags {
+    fn accept(&self, value: &Value) -> Option<SocketFlags> {
+        let bits: u8 = Int(0, 127).accept(value)?;
+        let [no_delay, keep_alive, zero_linger, fast_open, packet_mark, packet_tos, notsent_lowat] =
+            std::array::from_fn(|bit| bits >> bit & 1 == 1);
+        Some(SocketFlags { no_delay, keep_alive, zero_linger, fast_open, packet_mark, packet_tos, notsent_lowat })
+    }
+
+    fn limits(&self) -> String {
+        "a sum of 1 (no delay), 2 (keep-alive), 4 (zero linger), 8 (fast open), 16 (mark), 32 (type of service) and \
+         64 (unsent low-water mark)"
+            .into()
+    }
+}
+
+/// A choice that -1 switches off.
+pub struct ChoiceOrOff;
+
+impl<T: Numbered> Convert<Option<T>> for ChoiceOrOff {
+    fn accept(&self, value: &Value) -> Option<Option<T>> {
+        if value.int()? == -1 { Some(None) } else { Choice.accept(value).map(Some) }
+    }
+
+    fn limits(&self) -> String {
+        format!("{}, or -1 for off", Convert::<T>::limits(&Choice))
+    }
 }

@@ -9,12 +9,13 @@
 //! "http.cache.http" INT("1") [RELOAD OVERRIDE] => http_cache_http: bool = Switch, "Use the cache.";
 //! ```
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::choices::*;
 use super::convert::*;
+use super::policies::*;
 use super::reasons::*;
 use super::{Explicit, Kind, Record, Status, Value};
 use crate::number::{GIB, KIB, MIB};
@@ -43,6 +44,8 @@ macro_rules! subject {
 
 #[macro_use]
 mod cache;
+#[macro_use]
+mod dns;
 #[macro_use]
 mod http;
 #[macro_use]
@@ -96,7 +99,7 @@ macro_rules! declare {
     };
 }
 
-process! { [http cache upstream tls multiplexed logging declare] }
+process! { [http cache upstream dns tls multiplexed logging declare] }
 
 const fn has(flags: &[u8], wanted: u8) -> bool {
     match flags {

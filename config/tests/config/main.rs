@@ -6,6 +6,7 @@ mod folder;
 mod loading;
 mod manual;
 mod mutations;
+mod policies;
 mod records;
 mod reference;
 mod remap;

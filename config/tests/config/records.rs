@@ -71,7 +71,7 @@ fn bad_lines_name_their_cause() {
             ("CONFIG proxy.config.cache.ram_cache.size INT 1.5G", "must be an integer"),
             ("CONFIG proxy.config.http.cache.heuristic_lm_factor FLOAT NaN", "must be a number"),
             ("CONFIG proxy.config.http.normalize_ae INT 9", "one of 0 (left alone)"),
-            ("CONFIG proxy.config.http.anonymize_remove_cookie INT 1", "would reach the origin"),
+            ("CONFIG proxy.config.socks.socks_needed INT 1", "would go elsewhere"),
         ],
     );
 }
@@ -96,7 +96,7 @@ fn bad_ports_name_their_cause() {
         ("80 80", "listed twice"),
         ("127.0.0.1:80", "write the address as ip-in=127.0.0.1"),
         ("80:ipv6:ip-in=127.0.0.1", "other address family"),
-        ("80:pp", "not safe to open"),
+        ("80:tr-in", "not safe to open"),
         ("443:ssl", "no plain HTTP port"),
     ];
     for (value, cause) in cases {

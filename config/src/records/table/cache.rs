@@ -31,6 +31,9 @@ subject! { $ cache
     "cache.limits.http.max_alts" INT("5") []
         => cache_limits_http_max_alts: Option<usize> = Unless(0, Int(1, INT_MAX)),
         "The most variants of one URL.";
+    "cache.max_disk_errors" INT("5") [RELOAD]
+        => cache_max_disk_errors: u32 = Int(1, INT_MAX),
+        "Errors after which a span is taken offline.";
     "cache.max_doc_size" INT("0") []
         => cache_max_doc_size: Option<u64> = Unless(0, Int(1, MAX)),
         "The largest body that is stored, in bytes.";
@@ -185,7 +188,6 @@ subject! { $ cache
     "cache.agg_write_backlog" INT("5242880") [RELOAD]: STORE;
     "cache.dir.sync_frequency" INT("60") [RELOAD]: STORE;
     "cache.enable_checksum" INT("0") [RELOAD]: CHECKSUMS;
-    "cache.max_disk_errors" INT("5") [RELOAD]: STORE;
     "cache.mutex_retry_delay" INT("2") [RELOAD]: EVENT_LOOP;
     "cache.ram_cache.algorithm" INT("1") []: ONE_RAM_POLICY;
     "cache.ram_cache.compress" INT("0") []: STORE;

@@ -1,15 +1,81 @@
 //! Records for HTTP/1 messages, timeouts and routing.
 
 subject! { $ http
+    "acl.subjects" STRING("PEER") []
+        => acl_subjects: AclSubject = Parsed,
+        "Whose address ip_allow.yaml and remap filters judge.";
+    "body_factory.enable_customizations" INT("1") []
+        => body_factory_enable_customizations: Customization = Choice,
+        "Which set of templates an error page comes from.";
+    "body_factory.response_max_size" INT("8192") [RELOAD]
+        => body_factory_response_max_size: usize = Int(0, 16 * MIB),
+        "The largest page made from a template, in bytes.";
+    "body_factory.response_suppression_mode" INT("0") [RELOAD OVERRIDE]
+        => body_factory_response_suppression_mode: Suppression = Choice,
+        "When an error is sent without a page.";
+    "body_factory.template_base" STRING("NONE") [RELOAD OVERRIDE]
+        => body_factory_template_base: Arc<str> = FieldText,
+        "A prefix that, with an underscore, is tried before each template's name; NONE for no prefix.";
+    "body_factory.template_sets_dir" STRING("body_factory") []
+        => body_factory_template_sets_dir: Arc<str> = Text,
+        "The folder of template sets.";
+    "header.parse.no_host_url_redirect" STRING("") [RELOAD]
+        => header_parse_no_host_url_redirect: Option<Arc<str>> = Parsed,
+        "Where a request that names no host and matches no rule is redirected.";
     "http.accept_no_activity_timeout" INT("120") [RELOAD]
         => http_accept_no_activity_timeout: Option<Duration> = SecondsOrNone,
         "How long a new client may wait before it sends anything.";
+    "http.allow_half_open" INT("1") [RELOAD OVERRIDE]
+        => http_allow_half_open: bool = Switch,
+        "Keep answering a client that has closed its sending side.";
+    "http.anonymize_other_header_list" STRING("") [RELOAD]
+        => http_anonymize_other_header_list: Arc<[Box<str>]> = Parsed,
+        "Further fields to remove from requests.";
+    "http.anonymize_remove_client_ip" INT("0") [RELOAD OVERRIDE]
+        => http_anonymize_remove_client_ip: bool = Switch,
+        "Remove Client-ip from requests.";
+    "http.anonymize_remove_cookie" INT("0") [RELOAD OVERRIDE]
+        => http_anonymize_remove_cookie: bool = Switch,
+        "Remove Cookie from requests.";
+    "http.anonymize_remove_from" INT("0") [RELOAD OVERRIDE]
+        => http_anonymize_remove_from: bool = Switch,
+        "Remove From from requests.";
+    "http.anonymize_remove_referer" INT("0") [RELOAD OVERRIDE]
+        => http_anonymize_remove_referer: bool = Switch,
+        "Remove Referer from requests.";
+    "http.anonymize_remove_user_agent" INT("0") [RELOAD OVERRIDE]
+        => http_anonymize_remove_user_agent: bool = Switch,
+        "Remove User-Agent from requests.";
     "http.auth_server_session_private" INT("1") [RELOAD OVERRIDE]
         => http_auth_server_session_private: bool = Switch,
         "Never reuse an origin connection that carried credentials.";
     "http.chunking_enabled" INT("1") [RELOAD OVERRIDE]
         => http_chunking_enabled: Chunking = Choice,
         "When a body of unknown length is chunked rather than ended by a close.";
+    "http.connect_ports" STRING("443") [RELOAD]
+        => http_connect_ports: PortSet = Parsed,
+        "The ports that CONNECT may reach.";
+    "http.disallow_post_100_continue" INT("0") [RELOAD]
+        => http_disallow_post_100_continue: bool = Switch,
+        "Answer 405 to a POST with Expect: 100-continue.";
+    "http.enabled" INT("1") []
+        => http_enabled: bool = Switch,
+        "Serve HTTP requests at all.";
+    "http.flow_control.enabled" INT("0") [RELOAD OVERRIDE]
+        => http_flow_control_enabled: bool = Switch,
+        "Use the two water marks below for the bytes that a transaction buffers.";
+    "http.flow_control.high_water" INT("0") [RELOAD OVERRIDE]
+        => http_flow_control_high_water: Option<usize> = Unless(0, Int(1, INT_MAX)),
+        "Buffered bytes at which reading from the origin stops.";
+    "http.flow_control.low_water" INT("0") [RELOAD OVERRIDE]
+        => http_flow_control_low_water: Option<usize> = Unless(0, Int(1, INT_MAX)),
+        "Buffered bytes at which reading from the origin resumes.";
+    "http.forward_connect_method" INT("0") [RELOAD OVERRIDE]
+        => http_forward_connect_method: bool = Switch,
+        "Send CONNECT on to the next hop instead of opening the tunnel here.";
+    "http.global_user_agent_header" STRING("") [RELOAD OVERRIDE]
+        => http_global_user_agent_header: Option<Arc<str>> = Parsed,
+        "Replaces User-Agent in requests.";
     "http.header_field_max_size" INT("131070") [RELOAD]
         => http_header_field_max_size: usize = Int(1, GIB),
         "The longest field, name and value together, in bytes.";
@@ -19,6 +85,9 @@ subject! { $ http
     "http.insert_client_ip" INT("1") [RELOAD OVERRIDE]
         => http_insert_client_ip: ClientIpField = Choice,
         "When to write Client-ip in requests.";
+    "http.insert_forwarded" STRING("none") [RELOAD OVERRIDE]
+        => http_insert_forwarded: Option<Forwarded> = Parsed,
+        "The parameters to add to Forwarded in requests.";
     "http.insert_request_via_str" INT("1") [RELOAD OVERRIDE]
         => http_insert_request_via_str: Via = Choice,
         "What to add to Via in requests.";
@@ -49,6 +118,27 @@ subject! { $ http
     "http.max_proxy_cycles" INT("0") [RELOAD OVERRIDE]
         => http_max_proxy_cycles: u32 = Int(0, 255),
         "How often a request may already have passed through this proxy.";
+    "http.post.check.content_length.enabled" INT("1") [RELOAD]
+        => http_post_check_content_length_enabled: bool = Switch,
+        "Answer 411 to a POST, PUT or PUSH that states no length.";
+    "http.proxy_protocol_allowlist" STRING("none") []
+        => http_proxy_protocol_allowlist: Allowlist = Parsed,
+        "The peers that may send a PROXY header.";
+    "http.proxy_protocol_out" INT("-1") [RELOAD OVERRIDE]
+        => http_proxy_protocol_out: Option<ProxyProtocolOut> = ChoiceOrOff,
+        "The PROXY header that origin connections start with.";
+    "http.referer_default_redirect" STRING("http://www.example.com/") [RELOAD]
+        => http_referer_default_redirect: Arc<str> = FieldText,
+        "Where map_with_referer sends a refused request, unless the rule's own URL is used.";
+    "http.referer_filter" INT("0") [RELOAD]
+        => http_referer_filter: bool = Switch,
+        "Enforce the patterns of map_with_referer rules.";
+    "http.referer_format_redirect" INT("0") [RELOAD]
+        => http_referer_format_redirect: bool = Switch,
+        "Send a refused request to its rule's own URL, with %r, %f, %t and %o filled in.";
+    "http.request_buffer_enabled" INT("0") [RELOAD OVERRIDE]
+        => http_request_buffer_enabled: bool = Switch,
+        "Receive a request's whole body, of at most post_copy_size, before connecting to the origin.";
     "http.request_header_max_size" INT("131072") [RELOAD OVERRIDE]
         => http_request_header_max_size: usize = Int(1, GIB),
         "The largest request head, in bytes.";
@@ -76,6 +166,9 @@ subject! { $ http
     "http.server_ports" STRING("8080 8080:ipv6") []
         => http_server_ports: Arc<[Port]> = Ports,
         "The ports to listen on.";
+    "http.strict_uri_parsing" INT("2") [RELOAD]
+        => http_strict_uri_parsing: UriParsing = Choice,
+        "Which characters a request's target may hold.";
     "http.transaction_active_timeout_in" INT("900") [RELOAD OVERRIDE]
         => http_transaction_active_timeout_in: Option<Duration> = SecondsOrNone,
         "How long a whole exchange with a client may take.";
@@ -88,6 +181,9 @@ subject! { $ http
     "http.transaction_no_activity_timeout_out" INT("30") [RELOAD OVERRIDE]
         => http_transaction_no_activity_timeout_out: Option<Duration> = SecondsOrNone,
         "How long an origin may stall during a request.";
+    "http.websocket.max_number_of_connections" INT("-1") [RELOAD]
+        => http_websocket_max_number_of_connections: Option<usize> = Unless(-1, Int(0, MAX)),
+        "The most WebSocket connections.";
     "reverse_proxy.enabled" INT("1") [RELOAD]
         => reverse_proxy_enabled: bool = Switch,
         "Accept requests whose target is a path rather than a whole URL.";
@@ -100,48 +196,20 @@ subject! { $ http
     "url_remap.remap_required" INT("1") [RELOAD]
         => url_remap_remap_required: bool = Switch,
         "Refuse requests that match no remap rule.";
+    "websocket.active_timeout" INT("3600") [RELOAD OVERRIDE]
+        => websocket_active_timeout: Option<Duration> = SecondsOrNone,
+        "How long a WebSocket connection may last.";
+    "websocket.no_activity_timeout" INT("600") [RELOAD OVERRIDE]
+        => websocket_no_activity_timeout: Option<Duration> = SecondsOrNone,
+        "How long a WebSocket connection may be silent.";
 
-    "acl.subjects" STRING("PEER") []: ACCESS;
-    "body_factory.enable_customizations" INT("1") []: ERROR_PAGES;
-    "body_factory.enable_logging" INT("0") []: ERROR_PAGES;
-    "body_factory.response_max_size" INT("8192") [RELOAD]: ERROR_PAGES;
-    "body_factory.response_suppression_mode" INT("0") [RELOAD OVERRIDE]: ERROR_PAGES;
-    "body_factory.template_base" STRING("NONE") [RELOAD OVERRIDE]: ERROR_PAGES;
-    "body_factory.template_sets_dir" STRING("body_factory") []: ERROR_PAGES;
-    "header.parse.no_host_url_redirect" STRING("") [RELOAD]: ERROR_PAGES;
-    "http.allow_half_open" INT("1") [RELOAD OVERRIDE]: TUNNELS;
-    "http.anonymize_other_header_list" STRING("") [RELOAD]: PRIVACY;
-    "http.anonymize_remove_client_ip" INT("0") [RELOAD OVERRIDE]: PRIVACY;
-    "http.anonymize_remove_cookie" INT("0") [RELOAD OVERRIDE]: PRIVACY;
-    "http.anonymize_remove_from" INT("0") [RELOAD OVERRIDE]: PRIVACY;
-    "http.anonymize_remove_referer" INT("0") [RELOAD OVERRIDE]: PRIVACY;
-    "http.anonymize_remove_user_agent" INT("0") [RELOAD OVERRIDE]: PRIVACY;
-    "http.chunking.size" INT("4096") [RELOAD OVERRIDE]: MESSAGES;
-    "http.connect_ports" STRING("443") [RELOAD]: TUNNELS;
-    "http.default_buffer_water_mark" INT("32768") [RELOAD OVERRIDE]: MESSAGES;
-    "http.disallow_post_100_continue" INT("0") [RELOAD]: MESSAGES;
-    "http.drop_chunked_trailers" INT("0") [RELOAD]: MESSAGES;
-    "http.enabled" INT("1") []: ACCESS;
-    "http.flow_control.enabled" INT("0") [RELOAD OVERRIDE]: MESSAGES;
-    "http.flow_control.high_water" INT("0") [RELOAD OVERRIDE]: MESSAGES;
-    "http.flow_control.low_water" INT("0") [RELOAD OVERRIDE]: MESSAGES;
-    "http.forward_connect_method" INT("0") [RELOAD OVERRIDE]: TUNNELS;
-    "http.global_user_agent_header" STRING("") [RELOAD OVERRIDE]: MESSAGES;
-    "http.insert_forwarded" STRING("none") [RELOAD OVERRIDE]: MESSAGES;
-    "http.post.check.content_length.enabled" INT("1") [RELOAD]: MESSAGES;
-    "http.proxy_protocol_allowlist" STRING("none") []: ACCESS;
-    "http.proxy_protocol_out" INT("-1") [RELOAD OVERRIDE]: PROXY_PROTOCOL;
-    "http.referer_default_redirect" STRING("http://www.example.com/") [RELOAD]: REMAP;
-    "http.referer_filter" INT("0") [RELOAD]: REMAP;
-    "http.referer_format_redirect" INT("0") [RELOAD]: REMAP;
-    "http.request_buffer_enabled" INT("0") [RELOAD OVERRIDE]: MESSAGES;
-    "http.strict_chunk_parsing" INT("1") [RELOAD]: MESSAGES;
-    "http.strict_uri_parsing" INT("2") [RELOAD]: MESSAGES;
+    "body_factory.enable_logging" INT("0") []: LOGS;
+    "http.chunking.size" INT("4096") [RELOAD OVERRIDE]: BLOCKS;
+    "http.default_buffer_water_mark" INT("32768") [RELOAD OVERRIDE]: BLOCKS;
+    "http.drop_chunked_trailers" INT("0") [RELOAD]: TRAILERS;
+    "http.strict_chunk_parsing" INT("1") [RELOAD]: STRICT_CHUNKS;
     "http.use_client_source_port" INT("0") [RELOAD]: TRANSPARENCY;
     "http.use_client_target_addr" INT("0") [RELOAD]: TRANSPARENCY;
-    "http.websocket.max_number_of_connections" INT("-1") [RELOAD]: TUNNELS;
     "wccp.addr" STRING("") []: TRANSPARENCY;
     "wccp.services" STRING("") []: TRANSPARENCY;
-    "websocket.active_timeout" INT("3600") [RELOAD OVERRIDE]: TUNNELS;
-    "websocket.no_activity_timeout" INT("600") [RELOAD OVERRIDE]: TUNNELS;
 }

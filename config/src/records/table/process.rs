@@ -19,15 +19,72 @@ subject! { $ process
     "net.connections_throttle" INT("30000") []
         => net_connections_throttle: Option<usize> = Unless(0, Int(1, MAX)),
         "The most connections, to clients and origins together.";
+    "net.default_inactivity_timeout" INT("86400") [RELOAD]
+        => net_default_inactivity_timeout: Option<Duration> = SecondsOrNone,
+        "How long a connection may be silent when no other timeout applies.";
+    "net.defer_accept" INT("45") []
+        => net_defer_accept: Option<Duration> = SecondsOrNone,
+        "If it is set, how long the kernel holds back a connection that has sent nothing.";
     "net.listen_backlog" INT("-1") []
         => net_listen_backlog: Option<u32> = Unless(-1, Int(0, INT_MAX)),
         "Length of each port's queue of connections not yet accepted; unset, the kernel's largest.";
     "net.max_connections_in" INT("30000") []
         => net_max_connections_in: Option<usize> = Unless(0, Int(1, MAX)),
         "The most client connections.";
+    "net.max_requests_in" INT("0") []
+        => net_max_requests_in: Option<usize> = Unless(0, Int(1, MAX)),
+        "The most requests in progress.";
+    "net.sock_mss_in" INT("0") []
+        => net_sock_mss_in: Option<u32> = Unless(0, Int(88, 32_767)),
+        "The largest TCP segment on client connections.";
+    "net.sock_notsent_lowat" INT("32768") [OVERRIDE]
+        => net_sock_notsent_lowat: u32 = Int(0, INT_MAX),
+        "Unsent bytes that a socket with flag 64 may hold.";
+    "net.sock_option_flag_in" INT("0x1") []
+        => net_sock_option_flag_in: SocketFlags = Flags,
+        "The options of client connections.";
+    "net.sock_option_flag_out" INT("0x1") [OVERRIDE]
+        => net_sock_option_flag_out: SocketFlags = Flags,
+        "The options of origin connections.";
+    "net.sock_option_tfo_queue_size_in" INT("10000") []
+        => net_sock_option_tfo_queue_size_in: u32 = Int(0, INT_MAX),
+        "Pending fast-open connections for each listener with flag 8.";
+    "net.sock_packet_mark_in" INT("0x0") []
+        => net_sock_packet_mark_in: u32 = Int(0, u32::MAX.into()),
+        "The packet mark of client connections, with flag 16.";
+    "net.sock_packet_mark_out" INT("0x0") [OVERRIDE]
+        => net_sock_packet_mark_out: u32 = Int(0, u32::MAX.into()),
+        "The packet mark of origin connections, with flag 16.";
+    "net.sock_packet_tos_in" INT("0x0") []
+        => net_sock_packet_tos_in: u8 = Int(0, 255),
+        "The type of service of client connections, with flag 32.";
+    "net.sock_packet_tos_out" INT("0x0") [OVERRIDE]
+        => net_sock_packet_tos_out: u8 = Int(0, 255),
+        "The type of service of origin connections, with flag 32.";
+    "net.sock_recv_buffer_size_in" INT("0") []
+        => net_sock_recv_buffer_size_in: Option<usize> = Unless(0, Int(1, INT_MAX)),
+        "The kernel's receive buffer for client connections, in bytes.";
+    "net.sock_recv_buffer_size_out" INT("0") [OVERRIDE]
+        => net_sock_recv_buffer_size_out: Option<usize> = Unless(0, Int(1, INT_MAX)),
+        "The kernel's receive buffer for origin connections, in bytes.";
+    "net.sock_send_buffer_size_in" INT("0") []
+        => net_sock_send_buffer_size_in: Option<usize> = Unless(0, Int(1, INT_MAX)),
+        "The kernel's send buffer for client connections, in bytes.";
+    "net.sock_send_buffer_size_out" INT("0") [OVERRIDE]
+        => net_sock_send_buffer_size_out: Option<usize> = Unless(0, Int(1, INT_MAX)),
+        "The kernel's send buffer for origin connections, in bytes.";
+    "net.tcp_congestion_control_in" STRING("") []
+        => net_tcp_congestion_control_in: Option<Arc<str>> = Parsed,
+        "The congestion control algorithm of client connections.";
+    "net.tcp_congestion_control_out" STRING("") []
+        => net_tcp_congestion_control_out: Option<Arc<str>> = Parsed,
+        "The congestion control algorithm of origin connections.";
     "proxy.local.incoming_ip_to_bind" STRING("") []
         => incoming_ip_to_bind: Arc<[IpAddr]> = Addresses,
         "The addresses for ports that have no ip-in.";
+    "proxy.local.outgoing_ip_to_bind" STRING("") []
+        => outgoing_ip_to_bind: Arc<[IpAddr]> = Addresses,
+        "The addresses that origin connections come from.";
     "proxy_name" STRING("ringroad") [RELOAD]
         => proxy_name: Arc<str> = Word,
         "This proxy's name in Via.";
@@ -69,28 +126,10 @@ subject! { $ process
     "msg.io.max_buffer_index" INT("8") []: ALLOCATOR;
     "net.accept_period" INT("10") []: EVENT_LOOP;
     "net.additional_accepts" INT("-1") [RELOAD]: EVENT_LOOP;
-    "net.default_inactivity_timeout" INT("86400") [RELOAD]: SOCKETS;
-    "net.defer_accept" INT("45") []: SOCKETS;
     "net.event_period" INT("10") []: EVENT_LOOP;
     "net.inactivity_check_frequency" INT("1") []: EVENT_LOOP;
-    "net.max_requests_in" INT("0") []: SOCKETS;
     "net.poll_timeout" INT("10") []: EVENT_LOOP;
     "net.retry_delay" INT("10") [RELOAD]: EVENT_LOOP;
-    "net.sock_mss_in" INT("0") []: SOCKETS;
-    "net.sock_notsent_lowat" INT("32768") [OVERRIDE]: SOCKETS;
-    "net.sock_option_flag_in" INT("0x1") []: SOCKETS;
-    "net.sock_option_flag_out" INT("0x1") [OVERRIDE]: SOCKETS;
-    "net.sock_option_tfo_queue_size_in" INT("10000") []: SOCKETS;
-    "net.sock_packet_mark_in" INT("0x0") []: SOCKETS;
-    "net.sock_packet_mark_out" INT("0x0") [OVERRIDE]: SOCKETS;
-    "net.sock_packet_tos_in" INT("0x0") []: SOCKETS;
-    "net.sock_packet_tos_out" INT("0x0") [OVERRIDE]: SOCKETS;
-    "net.sock_recv_buffer_size_in" INT("0") []: SOCKETS;
-    "net.sock_recv_buffer_size_out" INT("0") [OVERRIDE]: SOCKETS;
-    "net.sock_send_buffer_size_in" INT("0") []: SOCKETS;
-    "net.sock_send_buffer_size_out" INT("0") [OVERRIDE]: SOCKETS;
-    "net.tcp_congestion_control_in" STRING("") []: SOCKETS;
-    "net.tcp_congestion_control_out" STRING("") []: SOCKETS;
     "net.throttle_delay" INT("50") [RELOAD]: EVENT_LOOP;
     "payload.io.max_buffer_index" INT("8") []: ALLOCATOR;
     "plugin.dynamic_reload_mode" INT("1") []: PLUGINS;
@@ -102,7 +141,6 @@ subject! { $ process
     "product_company" STRING("Apache Software Foundation") []: PRODUCT;
     "product_name" STRING("Traffic Server") []: PRODUCT;
     "product_vendor" STRING("Apache") []: PRODUCT;
-    "proxy.local.outgoing_ip_to_bind" STRING("") []: SOCKETS;
     "proxy.node.config.manager_exponential_sleep_ceiling" INT("60") []: ONE_PROCESS;
     "proxy.node.config.manager_log_filename" STRING("manager.log") []: ONE_PROCESS;
     "proxy.node.config.manager_retry_cap" INT("5") []: ONE_PROCESS;
