@@ -9,7 +9,8 @@ use super::geometry::Geometry;
 use super::journal::{Page, Version};
 use crate::device::{Device, PAGE_BYTES, read_insistently};
 
-pub const PAGES_PER_READ: u64 = 128;
+const PAGES_PER_READ: u64 = 128;
+const ATTEMPTS: usize = 3;
 
 pub struct Mirrors<'a> {
     device: &'a dyn Device,
@@ -20,6 +21,20 @@ pub struct Mirrors<'a> {
 
 impl<'a> Mirrors<'a> {
     pub async fn read(device: &'a dyn Device, geometry: &'a Geometry) -> io::Result<Self> {
+        // After a power cut, the mirror that fails to read may be the only whole one.
+        for _ in 1..ATTEMPTS {
+            match Self::read_once(device, geometry).await {
+                Ok((mirrors, is_complete)) if is_complete || mirrors.head().is_some() => return Ok(mirrors),
+                Err(error) if error.kind() == io::ErrorKind::TimedOut => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(Self::read_once(device, geometry).await?.0)
+    }
+
+    /// Also says whether every read succeeded.
+    async fn read_once(device: &'a dyn Device, geometry: &'a Geometry) -> io::Result<(Self, bool)> {
+        let mut is_complete = true;
         let mut slots = vec![[None; 2]; geometry.journal_pages() as usize];
         for (part, first) in slots.chunks_mut(PAGES_PER_READ as usize).zip((0..).step_by(PAGES_PER_READ as usize)) {
             let len = part.len() * PAGE_BYTES;
@@ -28,6 +43,7 @@ impl<'a> Mirrors<'a> {
                 (Err(error), Err(_)) => return Err(error),
                 (one, other) => [one.ok(), other.ok()],
             };
+            is_complete &= mirrors.iter().all(Option::is_some);
             for (mirror, bytes) in mirrors.iter().enumerate() {
                 let pages = bytes.iter().flat_map(|bytes| bytes.chunks(PAGE_BYTES));
                 for ((slot, page), index) in part.iter_mut().zip(pages).zip(first..) {
@@ -36,7 +52,7 @@ impl<'a> Mirrors<'a> {
                 }
             }
         }
-        Ok(Self { device, geometry, slots })
+        Ok((Self { device, geometry, slots }, is_complete))
     }
 
     pub fn is_blank(&self) -> bool {
