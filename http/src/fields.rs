@@ -135,15 +135,25 @@ impl Fields {
 
     /// Removes the fields that concern one connection, those named in `Connection` included.
     pub fn remove_hop_by_hop(&mut self) {
+        self.remove_connection_options();
+        if self.has_any(&Name::HOP_BY_HOP) {
+            self.retain(|field| !field.known.is_some_and(Name::is_hop_by_hop));
+        }
+    }
+
+    /// Removes the fields that only `Connection` makes hop-by-hop.
+    pub fn remove_connection_options(&mut self) {
         let ordinary =
             |member: &&[u8]| member.eq_ignore_ascii_case(b"keep-alive") || member.eq_ignore_ascii_case(b"close");
         let mut named: Vec<_> =
             self.members(Name::Connection).filter(|member| !ordinary(member)).map(<[u8]>::to_ascii_lowercase).collect();
-        named.sort_unstable();
-        self.retain(|field| {
-            !field.known.is_some_and(Name::is_hop_by_hop)
-                && (named.is_empty() || named.binary_search(&field.name.to_ascii_lowercase()).is_err())
-        });
+        if !named.is_empty() {
+            named.sort_unstable();
+            self.retain(|field| {
+                field.known.is_some_and(Name::is_hop_by_hop)
+                    || named.binary_search(&field.name.to_ascii_lowercase()).is_err()
+            });
+        }
     }
 
     /// Appends every field as an HTTP/1 line.

@@ -87,22 +87,22 @@ impl Name {
         1 << self as u64
     }
 
-    /// Whether the field concerns one connection alone (RFC 9110 sections 7.6.1 and 11.7).
+    /// The fields that concern one connection alone (RFC 9110 sections 7.6.1 and 11.7).
     /// `Trailer` is among them because trailers are not forwarded.
+    pub(crate) const HOP_BY_HOP: [Self; 10] = [
+        Self::Connection,
+        Self::KeepAlive,
+        Self::ProxyAuthenticate,
+        Self::ProxyAuthenticationInfo,
+        Self::ProxyAuthorization,
+        Self::ProxyConnection,
+        Self::Te,
+        Self::Trailer,
+        Self::TransferEncoding,
+        Self::Upgrade,
+    ];
+
     pub fn is_hop_by_hop(self) -> bool {
-        use Name::*;
-        matches!(
-            self,
-            Connection
-                | KeepAlive
-                | ProxyAuthenticate
-                | ProxyAuthenticationInfo
-                | ProxyAuthorization
-                | ProxyConnection
-                | Te
-                | Trailer
-                | TransferEncoding
-                | Upgrade
-        )
+        Self::HOP_BY_HOP.contains(&self)
     }
 }

@@ -199,6 +199,16 @@ fn each_variant_is_stored_beside_the_others() {
 }
 
 #[test]
+fn a_field_that_the_origin_never_saw_does_not_select_its_response() {
+    let origin = Origin::serve(|seen| reply(200).max_age(60).field("Vary", "Colour").body(seen.field("Colour").unwrap_or_default()));
+    let proxy = Proxy::before(&origin).start();
+
+    proxy.send(get("/").field("Colour", "red").field("Connection", "Colour"));
+
+    assert_eq!(proxy.send(get("/").field("Colour", "red")).body, "red");
+}
+
+#[test]
 fn the_variant_limit_evicts_the_oldest() {
     let origin = Origin::always(reply(200).max_age(60).field("Vary", "N"));
     let proxy = Proxy::before(&origin).record("cache.limits.http.max_alts", 2).start();

@@ -81,6 +81,8 @@ pub async fn refuse(shard: &Rc<Shard>, transaction: &Transaction, client: &Rc<dy
 /// Gives a reply if the request is for the proxy itself.
 async fn prepare(shard: &Rc<Shard>, transaction: &mut Transaction) -> Result<Option<Box<Reply>>, Refusal> {
     let (config, hooks) = (&shard.node.config, &shard.node.hooks);
+    // The origin will not see these, so they must not select a variant.
+    transaction.request.fields.remove_connection_options();
     admit::admit(shard, transaction)?;
     if let Some(reply) = admit::own_reply(shard, transaction) {
         return Ok(Some(Box::new(reply)));
