@@ -5,6 +5,7 @@ mod table;
 
 use std::net::IpAddr;
 
+pub(crate) use file::Categories;
 use table::Table;
 
 use crate::address::Range;
@@ -40,7 +41,7 @@ impl Access {
         self.outbound.find(origin).unwrap_or(&ALL)
     }
 
-    pub(crate) fn read(rules: &Source, categories: Option<&Source>, problems: &mut Problems) -> Access {
+    pub(crate) fn read(rules: &Source, categories: &Categories, problems: &mut Problems) -> Access {
         file::read(rules, categories, problems)
     }
 }

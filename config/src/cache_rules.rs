@@ -1,13 +1,11 @@
 //! Caching rules, which overrule what origins and clients say about caching.
 
-mod condition;
 mod file;
 
 use std::net::IpAddr;
 use std::time::Duration;
 
-use condition::{Condition, Subject};
-
+use crate::condition::{Condition, Subject};
 use crate::problem::Problems;
 use crate::records::choices::CookieCaching;
 use crate::text::Source;
@@ -79,10 +77,7 @@ impl CacheRules {
 
     /// Whether a rule asks for [`CacheQuery::destination`], so that the origin's name must be resolved first.
     pub fn needs_destination(&self) -> bool {
-        self.rules
-            .iter()
-            .flat_map(|rule| &rule.conditions)
-            .any(|condition| matches!(condition, Condition::Destination(_)))
+        self.rules.iter().flat_map(|rule| &rule.conditions).any(Condition::needs_destination)
     }
 
     /// Applies every rule that matches. Where two actions disagree the first wins, as in the real Traffic Server

@@ -5,9 +5,11 @@
 mod access;
 mod address;
 mod cache_rules;
+mod condition;
 mod environment;
 mod load;
 mod number;
+mod parents;
 mod ports;
 mod problem;
 mod records;
@@ -23,6 +25,7 @@ pub use cache_rules::{CacheControl, CacheQuery, CacheRules};
 pub use environment::{Environment, find_folder};
 pub use load::Config;
 pub use number::{parse_duration, parse_size};
+pub use parents::{Choice, Group, Parent, Parents, Retry, StatusRetry};
 pub use ports::{ListenPort, Port};
 pub use problem::{Place, Problem, Severity};
 pub use records::choices::{
@@ -35,6 +38,6 @@ pub use records::policies::{
     SessionMatch, SocketFlags,
 };
 pub use records::{Kind, Record, RecordError, Records, Status, Value};
-pub use remap::{Remap, Rule};
+pub use remap::{FilterQuery, Match, Remap, RemapQuery, Rule, RuleKind};
 pub use storage::{Claim, HostRule, Hosts, Share, Span, Storage, Volume};
 pub use url::{Scheme, Target};

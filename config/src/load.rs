@@ -4,15 +4,16 @@ use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use crate::access::Access;
+use crate::access::{Access, Categories};
 use crate::cache_rules::CacheRules;
 use crate::environment::Environment;
+use crate::parents::Parents;
 use crate::ports::ListenPort;
 use crate::problem::{Place, Problem, Problems};
 use crate::records::choices::WaitForCache;
 use crate::records::file::{self, Places};
 use crate::records::{Record, Records};
-use crate::remap::Remap;
+use crate::remap::{Context, Remap};
 use crate::storage::{Sources, Span, Storage};
 use crate::text::Source;
 use crate::{ports, unread};
@@ -31,6 +32,7 @@ pub struct Config {
     pub remap: Remap,
     pub access: Access,
     pub cache_rules: CacheRules,
+    pub parents: Parents,
     pub storage: Storage,
 }
 
@@ -72,6 +74,8 @@ impl Config {
         };
         let storage = Storage { spans, ..Storage::default() };
         storage.check(&mut problems);
+        let mut parents = Parents::default();
+        add_default_parents(&mut parents, &records, &places, &mut problems);
         let remap = Remap::all_to(origin_url, &Place::outside_files("--origin"), &mut problems);
         let config = Config {
             records,
@@ -80,6 +84,7 @@ impl Config {
             remap,
             access: Access::default(),
             cache_rules: CacheRules::default(),
+            parents,
             storage,
         };
         finish(Some(config), problems)
@@ -88,6 +93,14 @@ impl Config {
 
 fn finish(config: Option<Config>, problems: Problems) -> (Option<Config>, Vec<Problem>) {
     (config.filter(|_| problems.errors() == 0), problems.finish())
+}
+
+fn add_default_parents(parents: &mut Parents, records: &Records, places: &Places, problems: &mut Problems) {
+    if let Some((list, place)) =
+        records.http_parent_proxies.as_ref().zip(places.get("proxy.config.http.parent_proxies"))
+    {
+        parents.read_default(list, place, problems);
+    }
 }
 
 /// Named after the port, since two proxies cannot share a span.
@@ -125,26 +138,46 @@ impl<'a> Folder<'a> {
         let cache_rules =
             self.named_by("proxy.config.cache.control.filename", &self.records.cache_control_filename, problems);
         let cache_rules = cache_rules.map(|source| CacheRules::read(&source, may_pin, problems)).unwrap_or_default();
-        let (remap, access, storage) = (self.remap(problems), self.access(problems), self.storage(env, problems));
+        let categories = &self.records.cache_ip_categories_filename;
+        let categories = self.named_by("proxy.config.cache.ip_categories.filename", categories, problems);
+        let categories = categories.map(|source| Categories::read(&source, problems)).unwrap_or_default();
+        let parents = self.parents(problems);
+        let context = Context { folder: self.path, records: &self.records, categories: &categories, parents: &parents };
+        let remap = self.remap(context, problems);
+        let (access, storage) = (self.access(&categories, problems), self.storage(env, problems));
         unread::report(self.path, &self.records, problems);
-        Config { records: self.records, listen, ports, remap, access, cache_rules, storage }
+        Config { records: self.records, listen, ports, remap, access, cache_rules, parents, storage }
     }
 
-    fn remap(&self, problems: &mut Problems) -> Remap {
+    fn parents(&self, problems: &mut Problems) -> Parents {
+        let Records { http_parent_proxy_file: rules, url_remap_strategies_filename: strategies, .. } = &self.records;
+        let mut parents = Parents::default();
+        if let Some(source) = self.named_by("proxy.config.http.parent_proxy.file", rules, problems) {
+            parents.read_rules(&source, problems);
+        }
+        add_default_parents(&mut parents, &self.records, &self.places, problems);
+        if !parents.read_strategies(self.path, strategies, problems) {
+            self.report_absent("proxy.config.url_remap.strategies.filename", strategies, problems);
+        }
+        parents
+    }
+
+    fn remap(&self, context: Context, problems: &mut Problems) -> Remap {
         let (name, errors_before) = (&self.records.url_remap_filename, problems.errors());
-        let source = self.named_by("proxy.config.url_remap.filename", name, problems);
-        let remap = source.map(|source| Remap::read(&source, problems)).unwrap_or_default();
+        let newer = (&**name == "remap.config").then(|| Source::read(self.path, "remap.yaml", problems)).flatten();
+        let older = self.named_by("proxy.config.url_remap.filename", name, problems);
+        let source = prefer(newer, older, problems);
+        let remap = source.map(|source| Remap::read(&source, context, problems)).unwrap_or_default();
         if remap.rules().is_empty() && self.records.url_remap_remap_required && problems.errors() == errors_before {
             problems.warn(&Place::outside_files(name), "there is no map rule, so every request is refused");
         }
         remap
     }
 
-    fn access(&self, problems: &mut Problems) -> Access {
-        let Records { cache_ip_allow_filename: rules, cache_ip_categories_filename: categories, .. } = &self.records;
-        let categories = self.named_by("proxy.config.cache.ip_categories.filename", categories, problems);
+    fn access(&self, categories: &Categories, problems: &mut Problems) -> Access {
+        let rules = &self.records.cache_ip_allow_filename;
         if let Some(source) = self.named_by("proxy.config.cache.ip_allow.filename", rules, problems) {
-            return Access::read(&source, categories.as_ref(), problems);
+            return Access::read(&source, categories, problems);
         }
         let older = Source::read(self.path, "ip_allow.config", problems);
         if let Some((place, _)) = older.iter().flat_map(Source::lines).next() {
@@ -174,10 +207,25 @@ impl<'a> Folder<'a> {
     /// The file that a record names. It may be absent only under its usual name.
     fn named_by(&self, record: &str, name: &str, problems: &mut Problems) -> Option<Source> {
         let source = Source::read(self.path, name, problems);
-        let is_usual = Record::find(record).is_some_and(|record| record.default == name);
-        if let Some(place) = self.places.get(record).filter(|_| source.is_none() && !is_usual) {
-            problems.error(place, format!("{} does not exist", self.path.join(name).display()));
+        if source.is_none() {
+            self.report_absent(record, name, problems);
         }
         source
     }
+
+    fn report_absent(&self, record: &str, name: &str, problems: &mut Problems) {
+        let is_usual = Record::find(record).is_some_and(|record| record.default == name);
+        if let Some(place) = self.places.get(record).filter(|_| !is_usual) {
+            problems.error(place, format!("{} does not exist", self.path.join(name).display()));
+        }
+    }
+}
+
+/// A file's YAML form replaces its older one, unless it holds nothing.
+fn prefer(newer: Option<Source>, older: Option<Source>, problems: &mut Problems) -> Option<Source> {
+    let Some(newer) = newer.filter(|newer| newer.lines().next().is_some()) else { return older };
+    if let Some((place, _)) = older.iter().flat_map(Source::lines).next() {
+        problems.warn(&place, format!("this file has no effect, since there is a {}", newer.place(0)));
+    }
+    Some(newer)
 }

@@ -5,8 +5,12 @@ use std::io::{ErrorKind, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::problem::{Place, Problems, quoted};
+use regex::bytes::{Regex, RegexBuilder};
 
+use crate::problem::{Place, Problems, quoted, unknown};
+
+const LARGEST_PATTERN_BYTES: usize = 1 << 20;
+const MOST_FOLDER_ENTRIES: usize = 100_000;
 const LARGEST_FILE_BYTES: u64 = 64 << 20;
 /// Stands for bytes that could not be decoded.
 const UNDECODED: char = char::REPLACEMENT_CHARACTER;
@@ -15,6 +19,8 @@ const UNDECODED: char = char::REPLACEMENT_CHARACTER;
 pub(crate) struct Source {
     name: Arc<str>,
     pub text: String,
+    /// For a text joined from several files, the name of each and the number of lines before it.
+    parts: Vec<(Arc<str>, usize)>,
 }
 
 impl Source {
@@ -26,13 +32,39 @@ impl Source {
             return None;
         }
         let text = problems.check(&Place::outside_files(name), read_bytes(&path).and_then(|bytes| decode(&bytes)));
-        let source = Source { name: name.into(), text: text.unwrap_or_default() };
+        let source = Source { name: name.into(), text: text.unwrap_or_default(), parts: Vec::new() };
         source.check_characters(problems);
         Some(source)
     }
 
+    /// The files that `name` stands for: itself, or those in it in the order of their names if it is a folder.
+    pub fn names_in(folder: &Path, name: &str) -> Result<Vec<String>, String> {
+        let path = folder.join(name);
+        if !path.is_dir() {
+            return Ok(vec![name.into()]);
+        }
+        let files = entries(&path)?.into_iter().filter(|file| !path.join(file).is_dir());
+        Ok(files.map(|file| format!("{}/{file}", name.trim_end_matches('/'))).collect())
+    }
+
+    /// Several files as one text, in which each line keeps its own place.
+    pub fn join(name: &str, sources: Vec<Source>) -> Source {
+        let (mut joined, mut lines) = (Source { name: name.into(), text: String::new(), parts: Vec::new() }, 0);
+        for source in sources {
+            joined.parts.push((source.name, lines));
+            joined.text.extend(source.text.lines().inspect(|_| lines += 1).flat_map(|line| [line, "\n"]));
+        }
+        joined
+    }
+
+    pub fn is_yaml(&self) -> bool {
+        self.name.ends_with(".yaml")
+    }
+
     pub fn place(&self, line: usize) -> Place {
-        Place { file: self.name.clone(), line: line.try_into().unwrap_or(u32::MAX) }
+        let part = self.parts.iter().rfind(|(_, before)| *before < line);
+        let (file, line) = part.map_or((&self.name, line), |(name, before)| (name, line - before));
+        Place { file: file.clone(), line: line.try_into().unwrap_or(u32::MAX) }
     }
 
     /// The trimmed lines that are neither blank nor comments.
@@ -54,6 +86,21 @@ impl Source {
             }
         }
     }
+}
+
+/// The names in a folder, in order and without hidden ones.
+pub(crate) fn entries(path: &Path) -> Result<Vec<String>, String> {
+    let failed = |error| format!("cannot read {}: {error}", path.display());
+    let mut names = Vec::new();
+    for (count, entry) in fs::read_dir(path).map_err(failed)?.enumerate() {
+        if count == MOST_FOLDER_ENTRIES {
+            return Err(format!("{} holds more than {MOST_FOLDER_ENTRIES} files", path.display()));
+        }
+        names.push(entry.map_err(failed)?.file_name().to_string_lossy().into_owned());
+    }
+    names.retain(|name| !name.starts_with('.'));
+    names.sort_unstable();
+    Ok(names)
 }
 
 /// The line up to a `#` that starts a word.
@@ -110,12 +157,38 @@ pub(crate) fn parse_method(text: &str) -> Result<Box<str>, String> {
     }
 }
 
+/// The value that a word stands for.
+pub(crate) fn parse_choice<T: Copy>(what: &str, word: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)).map(|(_, value)| *value);
+    found.ok_or_else(|| unknown(what, word, &choices.iter().map(|(name, _)| *name).collect::<Vec<_>>()))
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Case {
+    Exact,
+    Ignored,
+}
+
+pub(crate) fn parse_pattern(text: &str, case: Case) -> Result<Regex, String> {
+    RegexBuilder::new(text)
+        .unicode(false)
+        .case_insensitive(case == Case::Ignored)
+        .size_limit(LARGEST_PATTERN_BYTES)
+        .build()
+        .map_err(|error| {
+            // The last line has the cause; those before it draw the pattern.
+            let message = error.to_string();
+            let cause = message.lines().next_back().unwrap_or_default().trim_start_matches("error: ");
+            format!("bad regular expression {}: {cause}", quoted(text))
+        })
+}
+
 fn is_invisible(character: char) -> bool {
     let blank = character.is_control() || character.is_whitespace() || matches!(character, '\u{200b}' | '\u{feff}');
     blank && !matches!(character, ' ' | '\t')
 }
 
-fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
+pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
     let failed = |error| format!("cannot read {}: {error}", path.display());
     // Opening a pipe would block, and a device may never end. A link to /dev/null is a usual way to empty a file.
     if !fs::metadata(path).map_err(failed)?.is_file()

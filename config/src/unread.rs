@@ -14,20 +14,7 @@ const NO_TLS: &str = "TLS is not implemented yet, so this file has no effect";
 
 const FILES: &[Unread] = &[
     ("records.yaml", None, Error, "this form is not read yet; write the settings in records.config"),
-    ("remap.yaml", None, Error, "this form is not read yet; write the rules in remap.config"),
     ("plugin.yaml", None, Error, "plugins are not implemented yet; requests would pass without them"),
-    (
-        "parent.config",
-        Some("proxy.config.http.parent_proxy.file"),
-        Error,
-        "parent proxies are not implemented yet; requests would go straight to origins",
-    ),
-    (
-        "strategies.yaml",
-        Some("proxy.config.url_remap.strategies.filename"),
-        Warning,
-        "parent proxies are not implemented yet, so this file has no effect",
-    ),
     // These two take effect only through records, and using those is an error.
     (
         "socks.config",

@@ -51,9 +51,15 @@ impl fmt::Display for Target {
 
 /// The server and the path of an absolute URL. The path comes without leading slashes, and the host may be empty.
 pub(crate) fn parse(text: &str) -> Result<(Target, &str), String> {
-    let (scheme, rest) =
-        text.split_once("://").ok_or_else(|| format!("{} does not start with http:// or https://", quoted(text)))?;
-    let scheme = Scheme::parse(scheme)?;
+    let (scheme, rest) = split_scheme(text)?;
+    parse_after_scheme(Scheme::parse(scheme)?, rest)
+}
+
+pub(crate) fn split_scheme(text: &str) -> Result<(&str, &str), String> {
+    text.split_once("://").ok_or_else(|| format!("{} does not start with http:// or https://", quoted(text)))
+}
+
+pub(crate) fn parse_after_scheme(scheme: Scheme, rest: &str) -> Result<(Target, &str), String> {
     check_path(rest)?;
     let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
     if authority.contains('@') {
@@ -63,6 +69,12 @@ pub(crate) fn parse(text: &str) -> Result<(Target, &str), String> {
         Some((host, port)) => (host, parse_port(port)?),
         None => (authority, scheme.default_port()),
     };
+    check_host(host)?;
+    Ok((Target { scheme, host: host.to_ascii_lowercase(), port }, path.trim_start_matches('/')))
+}
+
+/// An empty host passes.
+pub(crate) fn check_host(host: &str) -> Result<(), String> {
     let is_ipv6 = |inside: &str| inside.strip_suffix(']').is_some_and(|inside| inside.parse::<Ipv6Addr>().is_ok());
     if !host.is_empty() && !is_host_name(host) && !host.strip_prefix('[').is_some_and(is_ipv6) {
         return Err(format!(
@@ -70,7 +82,7 @@ pub(crate) fn parse(text: &str) -> Result<(Target, &str), String> {
             quoted(host)
         ));
     }
-    Ok((Target { scheme, host: host.to_ascii_lowercase(), port }, path.trim_start_matches('/')))
+    Ok(())
 }
 
 /// A path in a rule is compared with, or written into, a request line.

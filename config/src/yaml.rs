@@ -11,7 +11,7 @@ use crate::text::Source;
 
 const DEEPEST: usize = 32;
 /// Counted as if every alias were written out, which refuses a document that expands without bound.
-const MOST_NODES: usize = 2_000_000;
+const MOST_NODES: usize = 4_000_000;
 
 #[derive(Clone)]
 pub(crate) struct Node {
@@ -53,12 +53,37 @@ impl Node {
 
     /// Converts a scalar, reporting a failure at its line.
     pub fn parse<T>(&self, convert: impl FnOnce(&str) -> Result<T, String>, problems: &mut Problems) -> Option<T> {
-        let converted = match &self.content {
-            Content::Scalar(text) if !text.is_empty() => convert(text),
+        let converted = convert(self.text(problems)?);
+        problems.check(&self.place, converted)
+    }
+
+    /// The text of a scalar. Any other node is reported.
+    pub fn text(&self, problems: &mut Problems) -> Option<&str> {
+        let text = match &self.content {
+            Content::Scalar(text) if !text.is_empty() => Ok(&**text),
             Content::Scalar(_) | Content::Null => Err("a value is missing".into()),
             _ => Err("expected a single value, not a list or a mapping".into()),
         };
-        problems.check(&self.place, converted)
+        problems.check(&self.place, text)
+    }
+
+    /// Converts the items of a list that must not be empty, since that could mean all as well as none.
+    pub fn each<T>(&self, mut convert: impl FnMut(&str) -> Result<T, String>, problems: &mut Problems) -> Vec<T> {
+        if self.items().is_empty() {
+            problems.error(&self.place, "a value is missing");
+        }
+        self.items().iter().filter_map(|item| item.parse(&mut convert, problems)).collect()
+    }
+
+    /// The entries of a mapping whose keys are the operator's to choose. Null stands for an empty one.
+    pub fn entries(&self, problems: &mut Problems) -> Vec<(&str, &Node)> {
+        match &self.content {
+            Content::Mapping(nodes) => {
+                nodes.as_chunks().0.iter().filter_map(|[key, value]| Some((key.text(problems)?, value))).collect()
+            }
+            Content::Null => Vec::new(),
+            _ => problems.check(&self.place, Err("expected a mapping".into())).unwrap_or_default(),
+        }
     }
 
     /// The entries of a mapping, reporting each key that is repeated or not among `known`.
@@ -91,6 +116,10 @@ impl Node {
 }
 
 impl<'a> Fields<'a> {
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
     pub fn get(&self, key: &str) -> Option<&'a Node> {
         self.entries.iter().find(|(name, _)| *name == key).map(|(_, node)| *node)
     }

@@ -1,6 +1,7 @@
 //! Reads `ip_allow.yaml`, and the `ip_categories.yaml` that its rules may refer to.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::{Access, Methods, Table};
 use crate::address::Range;
@@ -11,19 +12,20 @@ use crate::yaml::{self, Fields, Node};
 /// Counted with each use of a category written out.
 const MOST_RANGES: usize = 2_000_000;
 
-type Categories = HashMap<String, Vec<Range>>;
+/// Named sets of addresses.
+#[derive(Default)]
+pub(crate) struct Categories(HashMap<String, Arc<[Range]>>);
 
 enum Direction {
     In,
     Out,
 }
 
-pub(super) fn read(source: &Source, categories: Option<&Source>, problems: &mut Problems) -> Access {
-    let categories = categories.map(|source| read_categories(source, problems)).unwrap_or_default();
+pub(super) fn read(source: &Source, categories: &Categories, problems: &mut Problems) -> Access {
     let errors_before = problems.errors();
     let (mut inbound, mut outbound, mut room) = (Vec::new(), Vec::new(), MOST_RANGES);
     for node in top_level_list(source, "ip_allow", problems) {
-        match read_rule(&node, &categories, &mut room, problems) {
+        match read_rule(&node, categories, &mut room, problems) {
             Some((Direction::In, ranges, methods)) => inbound.push((ranges, methods)),
             Some((Direction::Out, ranges, methods)) => outbound.push((ranges, methods)),
             None => {}
@@ -41,17 +43,25 @@ fn top_level_list(source: &Source, key: &str, problems: &mut Problems) -> Vec<No
     list.map(|list| list.items().to_vec()).unwrap_or_default()
 }
 
-fn read_categories(source: &Source, problems: &mut Problems) -> Categories {
-    let mut categories = Categories::new();
-    for node in top_level_list(source, "ip_categories", problems) {
-        let Some(fields) = node.fields(&["name", "ip_addrs"], problems) else { continue };
-        let name = fields.required("name", problems).and_then(|name| name.parse(|name| Ok(name.to_owned()), problems));
-        let ranges = fields.required("ip_addrs", problems).map(|list| each(list, Range::parse, problems));
-        if let Some((name, ranges)) = name.zip(ranges) {
-            categories.entry(name).or_default().extend(ranges);
+impl Categories {
+    pub fn read(source: &Source, problems: &mut Problems) -> Categories {
+        let mut categories = HashMap::<String, Vec<Range>>::new();
+        for node in top_level_list(source, "ip_categories", problems) {
+            let Some(fields) = node.fields(&["name", "ip_addrs"], problems) else { continue };
+            let name =
+                fields.required("name", problems).and_then(|name| name.parse(|name| Ok(name.to_owned()), problems));
+            let ranges = fields.required("ip_addrs", problems).map(|list| list.each(Range::parse, problems));
+            if let Some((name, ranges)) = name.zip(ranges) {
+                categories.entry(name).or_default().extend(ranges);
+            }
         }
+        Categories(categories.into_iter().map(|(name, ranges)| (name, ranges.into())).collect())
     }
-    categories
+
+    pub fn get(&self, name: &str) -> Result<&Arc<[Range]>, String> {
+        let missing = || format!("no category is named {}{}", quoted(name), suggestion(name, self.0.keys()));
+        self.0.get(name).ok_or_else(missing)
+    }
 }
 
 fn read_rule(
@@ -64,15 +74,14 @@ fn read_rule(
     let direction = fields.required("apply", problems).and_then(|apply| apply.parse(parse_direction, problems));
     let methods = read_methods(&fields, problems);
     let category = |name: &str| {
-        let missing = || format!("no category is named {}{}", quoted(name), suggestion(name, categories.keys()));
-        let ranges = categories.get(name).ok_or_else(missing)?;
+        let ranges = categories.get(name)?;
         *room =
             room.checked_sub(ranges.len()).ok_or_else(|| format!("the rules hold more than {MOST_RANGES} ranges"))?;
-        Ok(ranges)
+        Ok(&**ranges)
     };
     let ranges = match (fields.get("ip_addrs"), fields.get("ip_categories")) {
-        (Some(list), None) => each(list, Range::parse, problems),
-        (None, Some(list)) => each(list, category, problems).into_iter().flatten().copied().collect(),
+        (Some(list), None) => list.each(Range::parse, problems),
+        (None, Some(list)) => list.each(category, problems).into_iter().flatten().copied().collect(),
         _ => problems.check(&node.place, Err("a rule needs either ip_addrs or ip_categories".into()))?,
     };
     Some((direction?, ranges, methods?))
@@ -80,19 +89,11 @@ fn read_rule(
 
 fn read_methods(fields: &Fields, problems: &mut Problems) -> Option<Methods> {
     let allows = fields.required("action", problems).and_then(|action| action.parse(parse_allows, problems));
-    let listed = fields.get("methods").map(|list| each(list, parse_method, problems));
+    let listed = fields.get("methods").map(|list| list.each(parse_method, problems));
     Some(match listed.filter(|listed| !listed.iter().any(|method| method.eq_ignore_ascii_case("ALL"))) {
         Some(listed) => Methods { listed, only_listed: allows? },
         None => Methods { listed: Vec::new(), only_listed: !allows? },
     })
-}
-
-/// Converts the items of a list that must not be empty, since that could mean all as well as none.
-fn each<T>(list: &Node, mut convert: impl FnMut(&str) -> Result<T, String>, problems: &mut Problems) -> Vec<T> {
-    if list.items().is_empty() {
-        problems.error(&list.place, "a value is missing");
-    }
-    list.items().iter().filter_map(|item| item.parse(&mut convert, problems)).collect()
 }
 
 fn parse_direction(text: &str) -> Result<Direction, String> {

@@ -1,54 +1,24 @@
 //! Reads `remap.config`.
 
-use super::Rule;
-use crate::problem::Severity::{self, Error, Warning};
-use crate::problem::{Place, Problems, quoted, unknown};
+use super::builder::{Builder, Draft, NO_PLUGINS};
+use super::filter::{self, Filter};
+use super::rule::RuleType;
+use crate::problem::{Place, quoted, unknown};
 use crate::text::Source;
-use crate::url::{self, Scheme};
 
-/// A word that is not implemented, how bad it is to do without it, and what would happen then.
-type Missing = (&'static str, Severity, &'static str);
+const DIRECTIVES: [&str; 5] = [".include", ".definefilter", ".activatefilter", ".deactivatefilter", ".deletefilter"];
+const OTHER_OPTIONS: [&str; 5] = ["strategy", "plugin", "pparam", "volume", "mapid"];
 
-const MISROUTED: &str = "requests would go elsewhere";
-const UNGUARDED: &str = "its restriction would not hold";
+#[derive(Default)]
+struct Options<'a> {
+    filter: Option<Filter>,
+    strategy: Option<&'a str>,
+}
 
-const MISSING_TYPES: &[Missing] = &[
-    ("map_with_recv_port", Error, MISROUTED),
-    ("map_with_referer", Error, UNGUARDED),
-    ("reverse_map", Error, "redirects would lead clients past the proxy"),
-    ("redirect", Error, MISROUTED),
-    ("redirect_temporary", Error, MISROUTED),
-    ("regex_map", Error, MISROUTED),
-    ("regex_map_with_recv_port", Error, MISROUTED),
-    ("regex_map_with_referer", Error, UNGUARDED),
-    ("regex_redirect", Error, MISROUTED),
-    ("regex_redirect_temporary", Error, MISROUTED),
-    (".include", Error, MISROUTED),
-    (".definefilter", Warning, "the line is ignored"),
-    (".deletefilter", Warning, "the line is ignored"),
-    (".activatefilter", Error, UNGUARDED),
-    (".deactivatefilter", Warning, "the line is ignored"),
-];
-
-const MISSING_OPTIONS: &[Missing] = &[
-    ("@action", Error, UNGUARDED),
-    ("@in_ip", Error, UNGUARDED),
-    ("@internal", Error, UNGUARDED),
-    ("@method", Error, UNGUARDED),
-    ("@src_ip", Error, UNGUARDED),
-    ("@src_ip_category", Error, UNGUARDED),
-    ("@plugin", Error, "requests would pass without it"),
-    ("@pparam", Warning, "it is ignored"),
-    ("@strategy", Error, MISROUTED),
-    ("@volume", Warning, "it is ignored"),
-    ("@mapid", Warning, "it is ignored"),
-];
-
-pub(super) fn read(source: &Source, problems: &mut Problems) -> Vec<Rule> {
-    let mut rules = Vec::new();
+pub(super) fn read(source: &Source, builder: &mut Builder) {
     let mut lines = source.lines().peekable();
     let mut joined = String::new();
-    while let Some((place, mut line)) = lines.next().filter(|_| !problems.is_full()) {
+    while let Some((place, mut line)) = lines.next().filter(|_| !builder.problems.is_full()) {
         joined.clear();
         let mut number = place.line;
         while let Some(start) = line.strip_suffix('\\') {
@@ -57,68 +27,68 @@ pub(super) fn read(source: &Source, problems: &mut Problems) -> Vec<Rule> {
             line = lines.next_if(|(next, _)| next.line == number).map_or("", |(_, next)| next);
         }
         joined.push_str(line);
-        rules.extend(read_rule(&joined, &place, problems));
+        let outcome = read_line(&joined, &place, builder);
+        builder.problems.check(&place, outcome);
     }
-    rules
 }
 
-fn read_rule(line: &str, place: &Place, problems: &mut Problems) -> Option<Rule> {
-    // Traffic Server obeys an option even behind a `#`, so a restriction there must not be taken for a comment.
-    let options = line.split_whitespace().filter(|word| word.starts_with('@'));
-    let mut words =
-        line.split_whitespace().take_while(|word| !word.starts_with('#')).filter(|word| !word.starts_with('@'));
-    let kind = words.next().or(line.split_whitespace().next())?;
-    if !kind.eq_ignore_ascii_case("map") {
-        report_missing("rule type", kind, &["map"], MISSING_TYPES, place, problems);
-        return None;
+fn read_line(line: &str, place: &Place, builder: &mut Builder) -> Result<(), String> {
+    let words = line.split_whitespace().take_while(|word| !word.starts_with('#'));
+    let words: Vec<_> = words.filter(|word| !word.starts_with('@')).collect();
+    let Some(&first) = words.first().or(line.split_whitespace().next().as_ref()) else { return Ok(()) };
+    let rest = words.get(1..).unwrap_or_default();
+    let Options { filter, strategy } = read_options(line, place, builder)?;
+    if first.starts_with('.') {
+        return read_directive(first, rest, Options { filter, strategy }, builder);
     }
-    for option in options {
-        report_missing("option", option.split('=').next().unwrap_or(option), &[], MISSING_OPTIONS, place, problems);
+    let rule_type = RuleType::parse(first)?;
+    let [from, to, referers @ ..] = rest else { return Err(format!("expected {first} FROM-URL TO-URL")) };
+    if let Some(tag) = referers.first().filter(|_| !rule_type.checks_referer) {
+        builder.problems.warn(place, format!("{} and what follows it are ignored: a rule has two URLs", quoted(tag)));
     }
-    let (Some(from), Some(to)) = (words.next(), words.next()) else {
-        problems.error(place, "expected map FROM-URL TO-URL");
-        return None;
-    };
-    if let Some(tag) = words.next() {
-        problems.warn(place, format!("{} and what follows it are ignored: a rule has two URLs", quoted(tag)));
-    }
-    if from.split_once("://").is_some_and(|(scheme, _)| ["ws", "wss"].iter().any(|ws| scheme.eq_ignore_ascii_case(ws)))
-    {
-        problems.warn(place, "WebSocket is not implemented yet, so the rule is ignored");
-        return None;
-    }
-    problems.check(place, parse_map(from, to, place))
+    builder.add(Draft { rule_type, from, to, referers, filter, strategy }, place)
 }
 
-pub(super) fn parse_map(from: &str, to: &str, place: &Place) -> Result<Rule, String> {
-    let (from, from_path) = match from.strip_prefix('/') {
-        Some(path) => url::check_path(path).map(|()| (None, path.trim_start_matches('/')))?,
-        None => url::parse(from).map(|(from, path)| (Some(from).filter(|from| !from.host.is_empty()), path))?,
-    };
-    let (target, to_path) = url::parse(to)?;
-    if target.host.is_empty() {
-        return Err(format!("{} names no host", quoted(to)));
-    } else if target.scheme == Scheme::Https {
-        return Err(format!("{} needs TLS to the origin, which is not implemented yet", quoted(to)));
-    }
-    Ok(Rule { from, from_path: from_path.into(), to: target, to_path: to_path.into(), place: place.clone() })
-}
-
-fn report_missing(
-    what: &str,
-    word: &str,
-    working: &[&str],
-    missing: &[Missing],
-    place: &Place,
-    problems: &mut Problems,
-) {
-    match missing.iter().find(|(name, ..)| name.eq_ignore_ascii_case(word)) {
-        Some((name, severity, outcome)) => {
-            problems.add(*severity, place, format!("{name} is not implemented yet; {outcome}"))
+fn read_directive(word: &str, names: &[&str], options: Options, builder: &mut Builder) -> Result<(), String> {
+    let directive = match word.to_ascii_lowercase().as_str() {
+        ".include" => ".include",
+        ".definefilter" | ".deffilter" | ".defflt" => ".definefilter",
+        ".activatefilter" | ".activefilter" | ".usefilter" | ".useflt" => ".activatefilter",
+        ".deactivatefilter" | ".deactivefilter" | ".unactivefilter" | ".unusefilter" | ".unuseflt" => {
+            ".deactivatefilter"
         }
-        None => {
-            let known: Vec<_> = working.iter().copied().chain(missing.iter().map(|(name, ..)| *name)).collect();
-            problems.error(place, unknown(what, word, &known));
+        ".deletefilter" | ".delfilter" | ".delflt" => ".deletefilter",
+        _ => return Err(unknown("directive", word, &DIRECTIVES)),
+    };
+    match (directive, names, options.filter) {
+        _ if options.strategy.is_some() => Err("@strategy belongs on a rule".into()),
+        (".include", [_, ..], None) => names.iter().try_for_each(|name| builder.include(name, read)),
+        (".include", ..) => Err("expected .include and the names of files".into()),
+        (".definefilter", [name], Some(filter)) => builder.define(name, filter),
+        (".definefilter", ..) => Err("expected .definefilter NAME and options such as @action=deny".into()),
+        (".activatefilter", [name], None) => builder.activate(name),
+        (".deactivatefilter", [name], None) => builder.deactivate(name),
+        (".deletefilter", [name], None) => builder.delete(name),
+        _ => Err(format!("expected {directive} and the name of one filter")),
+    }
+}
+
+/// Traffic Server obeys an option even behind a `#`, so a restriction there must not be taken for a comment.
+fn read_options<'a>(line: &'a str, place: &Place, builder: &mut Builder) -> Result<Options<'a>, String> {
+    let mut options = Options::default();
+    for option in line.split_whitespace().filter_map(|word| word.strip_prefix('@')) {
+        let (key, value) = option.split_once('=').unwrap_or((option, ""));
+        match key.to_ascii_lowercase().as_str() {
+            "strategy" => options.strategy = Some(value.trim_matches(['\'', '"'])),
+            "plugin" => return Err(format!("{} is not loaded: {NO_PLUGINS}", quoted(value))),
+            key if OTHER_OPTIONS.contains(&key) => {
+                builder.problems.warn(place, format!("@{key} is not implemented yet; it is ignored"));
+            }
+            key if filter::KEYS.contains(&key) => {
+                options.filter.get_or_insert_default().set(key, value, builder.context.categories)?;
+            }
+            _ => return Err(unknown("option", key, &[&filter::KEYS[..], &OTHER_OPTIONS].concat())),
         }
     }
+    Ok(options)
 }

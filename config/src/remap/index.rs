@@ -1,22 +1,26 @@
-//! Finds the first matching rule of one type with a hash lookup and a binary search.
+//! Finds the first matching rule of one table. Plain rules take a hash lookup and a binary search.
 
 use foldhash::HashMap;
 
-use super::Rule;
+use super::Match;
+use super::rule::{Rule, Traffic};
 use crate::problem::Problems;
 use crate::url::Scheme;
 
 #[derive(Debug, Default)]
 pub(super) struct Index {
-    by_host: HashMap<Box<[u8]>, Vec<Site>>,
+    by_host: HashMap<Box<[u8]>, Vec<(Site, Prefixes)>>,
     any_host: Prefixes,
+    /// The ranks of the rules whose host is a pattern, in order.
+    patterns: Vec<(Site, usize)>,
 }
 
-#[derive(Debug)]
-struct Site {
-    scheme: Scheme,
-    port: u16,
-    prefixes: Prefixes,
+/// What must be equal besides the host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Site {
+    pub traffic: Traffic,
+    pub scheme: Scheme,
+    pub port: u16,
 }
 
 /// Path prefixes in byte order. A rule behind an earlier one with a shorter prefix can never match and is left out,
@@ -35,19 +39,16 @@ struct Prefix {
 impl Index {
     /// Indexes rules by their rank, which is their position in the file.
     pub fn new<'a>(rules: impl Iterator<Item = (usize, &'a Rule)>, problems: &mut Problems) -> Index {
-        let mut rules: Vec<_> = rules.collect();
-        rules.sort_unstable_by_key(|(rank, rule)| (&rule.from, &rule.from_path, *rank));
-        let mut index = Index::default();
-        for group in rules.chunk_by(|(_, a), (_, b)| a.from == b.from) {
+        let (patterns, mut plain): (Vec<_>, Vec<_>) = rules.partition(|(_, rule)| rule.pattern.is_some());
+        let patterns = patterns.into_iter().filter_map(|(rank, rule)| Some((server(rule)?.1, rank))).collect();
+        let mut index = Index { patterns, ..Index::default() };
+        plain.sort_unstable_by_key(|(rank, rule)| (server(rule), &rule.from_path, *rank));
+        for group in plain.chunk_by(|(_, a), (_, b)| server(a) == server(b)) {
             let prefixes = Prefixes::new(group, problems);
-            match group.first().and_then(|(_, rule)| rule.from.as_ref()) {
-                Some(from) => {
-                    let sites = index.by_host.entry(from.host.as_bytes().into());
-                    sites.or_insert_with(|| Vec::with_capacity(1)).push(Site {
-                        scheme: from.scheme,
-                        port: from.port,
-                        prefixes,
-                    });
+            match group.first().and_then(|(_, rule)| server(rule)) {
+                Some((host, site)) => {
+                    let sites = index.by_host.entry(host.as_bytes().into());
+                    sites.or_insert_with(|| Vec::with_capacity(1)).push((site, prefixes));
                 }
                 None => index.any_host = prefixes,
             }
@@ -55,15 +56,38 @@ impl Index {
         index
     }
 
-    /// The rank of the rule for a request. `path` comes without leading slashes.
+    /// Whether no rule names a host.
     #[inline]
-    pub fn find(&self, scheme: Scheme, host: &[u8], port: u16, path: &[u8]) -> Option<usize> {
-        let site = self
-            .by_host
-            .get(host)
-            .and_then(|sites| sites.iter().find(|site| (site.scheme, site.port) == (scheme, port)));
-        site.and_then(|site| site.prefixes.find(path)).or_else(|| self.any_host.find(path))
+    pub fn is_empty(&self) -> bool {
+        self.by_host.is_empty() && self.patterns.is_empty()
     }
+
+    /// The first of the rules that name a host. `path` comes without leading slashes.
+    #[inline]
+    pub fn find<'a>(&self, rules: &'a [Rule], host: &[u8], site: Site, path: &[u8]) -> Option<Match<'a>> {
+        if self.is_empty() {
+            return None;
+        }
+        let prefixes = self.by_host.get(host).and_then(|sites| sites.iter().find(|(known, _)| *known == site));
+        let plain = prefixes.and_then(|(_, prefixes)| prefixes.find(path));
+        let earlier = self.patterns.iter().take_while(|(_, rank)| plain.is_none_or(|plain| *rank < plain));
+        let by_pattern = earlier.filter(|(known, _)| *known == site).find_map(|(_, rank)| {
+            let rule = rules.get(*rank).filter(|rule| path.starts_with(rule.from_path.as_bytes()))?;
+            Some(Match { host: rule.pattern.as_ref()?.apply(host)?.into(), ..Match::plain(rule) })
+        });
+        by_pattern.or_else(|| rules.get(plain?).map(Match::plain))
+    }
+
+    /// The first of the rules that name no host.
+    #[inline]
+    pub fn find_for_any_host<'a>(&self, rules: &'a [Rule], path: &[u8]) -> Option<Match<'a>> {
+        rules.get(self.any_host.find(path)?).map(Match::plain)
+    }
+}
+
+fn server(rule: &Rule) -> Option<(&str, Site)> {
+    let from = rule.from.as_ref()?;
+    Some((&from.host, Site { traffic: rule.traffic, scheme: from.scheme, port: from.port }))
 }
 
 impl Prefixes {
@@ -75,7 +99,10 @@ impl Prefixes {
         for &(rank, rule) in rules {
             let path = rule.from_path.as_bytes();
             let shorter = prefixes.longest_from(kept.len().checked_sub(1), path);
-            if let Some(twin) = previous.replace(rule).filter(|previous| previous.from_path == rule.from_path) {
+            let is_twin = |other: &&Rule| {
+                (&other.from_path, other.kind, other.traffic) == (&rule.from_path, rule.kind, rule.traffic)
+            };
+            if let Some(twin) = previous.replace(rule).filter(is_twin) {
                 problems.error(&rule.place, format!("the same URL is already mapped at {}", twin.place));
             } else if let Some(at) = shorter.filter(|at| prefixes.0[*at].rank < rank) {
                 problems.warn(&rule.place, format!("this rule never applies: {} matches first", kept[at].place));

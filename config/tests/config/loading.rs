@@ -62,8 +62,11 @@ fn loading_writes_nothing() {
 
 #[test]
 fn a_flood_of_problems_is_cut_short_and_warnings_stay_warnings() {
-    let (config, problems) =
-        Folder::with("remap.config", "map / http://a/\n".to_owned() + &"map ws://a/ ws://b/\n".repeat(5000)).load();
+    let (config, problems) = Folder::with(
+        "remap.config",
+        "map / http://a/\n".to_owned() + &(0..5000).map(|n| format!("map /{n} http://b/\n")).collect::<String>(),
+    )
+    .load();
     assert!(config.is_some());
     assert_eq!(problems.len(), 1001);
 
@@ -80,13 +83,9 @@ fn records_can_rename_files() {
 
 #[test]
 fn files_that_have_no_effect_yet_are_never_passed_over() {
-    assert_refused("parent.config", &[("dest_domain=. parent=p:80", "straight to origins")]);
     assert_refused("plugin.config", &[("authproxy.so", "requests would pass without it")]);
     assert_refused("records.yaml", &[("records: {}", "not read yet")]);
-    assert_refused("remap.yaml", &[("remap: []", "not read yet")]);
-    for name in
-        ["sni.yaml", "ssl_multicert.config", "socks.config", "splitdns.config", "strategies.yaml", "logging.yaml"]
-    {
+    for name in ["sni.yaml", "ssl_multicert.config", "socks.config", "splitdns.config", "logging.yaml"] {
         Folder::with(name, "# a comment\nrule").warns(&[&format!("{name}:2: ")]);
     }
     Folder::with("plugin.config", "/lib/xdebug.so").and("parent.config", "# none").warns(&["plugin.config:1: "]);

@@ -112,20 +112,9 @@ fn bad_rules_name_their_cause() {
 
 #[test]
 fn what_is_not_implemented_stops_the_start_if_it_guards_or_routes() {
-    let lines = [
-        "map / https://b/",
-        "redirect http://a/ http://b/",
-        "regex_map http://(.*)/ http://b/",
-        "reverse_map http://b/ http://a/",
-        "map / http://b/ @action=deny",
-        "map / http://b/ # @src_ip=10.0.0.1",
-        "map / http://b/ @plugin=authproxy.so",
-        ".include more.config",
-        ".activatefilter local",
-    ];
+    let lines = ["map / https://b/", "map ws://a/ wss://b/", "map / http://b/ @plugin=authproxy.so"];
     assert_refused("remap.config", &lines.map(|line| (line, "not implemented yet")));
-    rules("map / http://b/ @mapid=1\nmap ws://a/ ws://b/")
-        .warns(&["remap.config:1: @mapid", "remap.config:2: WebSocket"]);
+    rules("map / http://b/ @mapid=1").warns(&["remap.config:1: @mapid"]);
 }
 
 #[test]

@@ -129,13 +129,13 @@ subject! { $ http
         "The PROXY header that origin connections start with.";
     "http.referer_default_redirect" STRING("http://www.example.com/") [RELOAD]
         => http_referer_default_redirect: Arc<str> = FieldText,
-        "Where map_with_referer sends a refused request, unless the rule's own URL is used.";
+        "Where a map_with_referer rule whose own URL is `default` sends a refused request.";
     "http.referer_filter" INT("0") [RELOAD]
         => http_referer_filter: bool = Switch,
         "Enforce the patterns of map_with_referer rules.";
     "http.referer_format_redirect" INT("0") [RELOAD]
         => http_referer_format_redirect: bool = Switch,
-        "Send a refused request to its rule's own URL, with %r, %f, %t and %o filled in.";
+        "Fill in %r, %f, %t and %o in the URL that map_with_referer sends a refused request to.";
     "http.request_buffer_enabled" INT("0") [RELOAD OVERRIDE]
         => http_request_buffer_enabled: bool = Switch,
         "Receive a request's whole body, of at most post_copy_size, before connecting to the origin.";

@@ -1,4 +1,6 @@
-//! What a caching rule can require of a request.
+//! What a rule of `cache.config` or `parent.config` can require of a request.
+
+mod parse;
 
 use std::cell::Cell;
 use std::io::Write;
@@ -9,12 +11,17 @@ use jiff::tz::TimeZone;
 use percent_encoding::percent_decode;
 use regex::bytes::Regex;
 
-use super::CacheQuery;
+pub(crate) use parse::parse_all;
+
 use crate::address::{Range, in_domain, is_host};
+use crate::cache_rules::CacheQuery;
 use crate::url::{Scheme, split_query};
 
+/// Every rule of a file may be tried on every request.
+pub(crate) const MOST_RULES: usize = 10_000;
+
 #[derive(Debug)]
-pub(super) enum Condition {
+pub(crate) enum Condition {
     Host(Box<str>),
     Domain(Box<str>),
     Destination(Range),
@@ -34,7 +41,7 @@ pub(super) enum Condition {
 }
 
 /// A request being matched, with the forms of it that conditions share.
-pub(super) struct Subject<'a> {
+pub(crate) struct Subject<'a> {
     query: &'a CacheQuery<'a>,
     path: &'a [u8],
     url: Option<Vec<u8>>,
@@ -46,6 +53,10 @@ thread_local! {
 }
 
 impl Condition {
+    pub fn needs_destination(&self) -> bool {
+        matches!(self, Condition::Destination(_))
+    }
+
     pub fn holds(&self, subject: &mut Subject) -> bool {
         let Subject { query, path, .. } = *subject;
         match self {

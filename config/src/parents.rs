@@ -1,0 +1,91 @@
+//! Parents: the proxies or origins that requests go to in place of the server that their URL names.
+
+mod file;
+mod group;
+mod strategies;
+
+use std::collections::HashMap;
+use std::path::Path;
+
+pub use group::{Choice, Group, Retry, StatusRetry};
+
+use crate::cache_rules::CacheQuery;
+use crate::condition::{Condition, Subject};
+use crate::problem::{Place, Problems, quoted, suggestion};
+use crate::text::Source;
+use crate::url::{Scheme, Target};
+
+/// The rules of `parent.config` and `proxy.config.http.parent_proxies`, and the strategies of `strategies.yaml`.
+#[derive(Debug, Default)]
+pub struct Parents {
+    hosts: Vec<Parent>,
+    positions: HashMap<Parent, usize>,
+    groups: Vec<Group>,
+    /// In order, each with the position of its group.
+    rules: Vec<(Vec<Condition>, usize)>,
+    strategies: HashMap<String, usize>,
+}
+
+/// One parent. Its scheme only tells the entries of a strategy's host apart: a request keeps its own.
+pub type Parent = Target;
+
+impl Parents {
+    /// Whether there is neither a rule nor a strategy.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.groups.is_empty()
+    }
+
+    /// Whether a rule asks for [`CacheQuery::destination`], so that the origin's name must be resolved first.
+    pub fn needs_destination(&self) -> bool {
+        self.rules.iter().flat_map(|(conditions, _)| conditions).any(Condition::needs_destination)
+    }
+
+    /// The position in [`groups`](Self::groups) for the first rule that matches. It is not asked for a request whose
+    /// remap rule has a [`strategy`](crate::Rule::strategy).
+    pub fn group_for(&self, query: &CacheQuery) -> Option<usize> {
+        let mut subject = Subject::new(query);
+        let mut rules = self.rules.iter();
+        rules.find(|(conditions, _)| conditions.iter().all(|each| each.holds(&mut subject))).map(|(_, group)| *group)
+    }
+
+    pub fn groups(&self) -> &[Group] {
+        &self.groups
+    }
+
+    /// Every parent once, however many groups it is in.
+    pub fn hosts(&self) -> &[Parent] {
+        &self.hosts
+    }
+
+    pub(crate) fn read_rules(&mut self, source: &Source, problems: &mut Problems) {
+        file::read(self, source, problems);
+    }
+
+    /// Adds the rule for requests that no earlier one covers.
+    pub(crate) fn read_default(&mut self, list: &str, place: &Place, problems: &mut Problems) {
+        problems.check(place, file::read_default(self, list, place));
+    }
+
+    /// Reads the file or folder `name`, and says whether it exists.
+    pub(crate) fn read_strategies(&mut self, folder: &Path, name: &str, problems: &mut Problems) -> bool {
+        strategies::read(self, folder, name, problems)
+    }
+
+    pub(crate) fn strategy(&self, name: &str) -> Result<usize, String> {
+        let missing = || format!("no strategy is named {}{}", quoted(name), suggestion(name, self.strategies.keys()));
+        self.strategies.get(name).copied().ok_or_else(missing)
+    }
+
+    fn add_host(&mut self, scheme: Scheme, host: &str, port: u16) -> usize {
+        *self.positions.entry(Parent { scheme, host: host.to_ascii_lowercase(), port }).or_insert_with_key(|parent| {
+            self.hosts.push(parent.clone());
+            self.hosts.len() - 1
+        })
+    }
+
+    fn add_group(&mut self, group: Group) -> usize {
+        self.groups.push(group);
+        self.groups.len() - 1
+    }
+}

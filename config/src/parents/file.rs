@@ -1,0 +1,121 @@
+//! Reads `parent.config`.
+
+use super::Parents;
+use super::group::{Group, HashKey, Member, Policy, Retry, RingMode};
+use super::group::{finish_ring, parse_retries, parse_status, parse_weight};
+use crate::condition::{self, MOST_RULES};
+use crate::problem::{Place, Problems, quoted};
+use crate::text::{Source, pairs, parse_choice, parse_switch};
+use crate::url::{Scheme, check_host, parse_port};
+
+const ACTIONS: &[&str] = &[
+    "parent",
+    "secondary_parent",
+    "secondary_mode",
+    "round_robin",
+    "go_direct",
+    "qstring",
+    "parent_is_proxy",
+    "ignore_self_detect",
+    "parent_retry",
+    "simple_server_retry_responses",
+    "unavailable_server_retry_responses",
+    "max_simple_retries",
+    "max_unavailable_server_retries",
+];
+
+const POLICIES: &[(&str, Policy)] = &[
+    ("true", Policy::ByClient),
+    ("strict", Policy::Strict),
+    ("false", Policy::FirstLive),
+    ("consistent_hash", Policy::ConsistentHash),
+    ("latched", Policy::Latched),
+];
+
+/// Mode 3 differs from mode 2 only for a parent that an operator has taken down by command.
+const SECONDARY_MODES: &[(&str, RingMode)] =
+    &[("1", RingMode::SecondaryFirst), ("2", RingMode::Exhaust), ("3", RingMode::Exhaust)];
+
+const QUERIES: &[(&str, HashKey)] = &[("consider", HashKey::PathAndQuery), ("ignore", HashKey::Path)];
+
+/// Whether each kind of retry is on.
+const RETRIES: &[(&str, [bool; 2])] =
+    &[("simple_retry", [true, false]), ("unavailable_server_retry", [false, true]), ("both", [true, true])];
+
+/// For each kind of retry, the keys of its statuses and of its limit, and its usual status.
+const RETRY_KEYS: [(&str, &str, &str); 2] = [
+    ("simple_server_retry_responses", "max_simple_retries", "404"),
+    ("unavailable_server_retry_responses", "max_unavailable_server_retries", "503"),
+];
+
+pub(super) fn read(parents: &mut Parents, source: &Source, problems: &mut Problems) {
+    for (count, (place, line)) in source.lines().enumerate() {
+        if count == MOST_RULES {
+            problems.error(&place, format!("more than {MOST_RULES} rules"));
+            break;
+        }
+        let outcome = read_rule(parents, line, &place, problems);
+        problems.check(&place, outcome);
+    }
+}
+
+pub(super) fn read_default(parents: &mut Parents, list: &str, place: &Place) -> Result<(), String> {
+    let group = Group { rings: vec![parse_ring(parents, list)?], ..Group::new(place) };
+    let group = parents.add_group(group);
+    parents.rules.push((Vec::new(), group));
+    Ok(())
+}
+
+fn read_rule(parents: &mut Parents, line: &str, place: &Place, problems: &mut Problems) -> Result<(), String> {
+    let pairs = pairs(line)?;
+    let conditions = condition::parse_all(&pairs, ACTIONS)?;
+    let get = |wanted: &str| pairs.iter().find(|(key, _)| key == wanted).map(|(_, value)| *value);
+    let mut group = Group::new(place);
+    group.policy = parse_choice("round_robin", get("round_robin").unwrap_or("false"), POLICIES)?;
+    group.ring_mode = parse_choice("secondary_mode", get("secondary_mode").unwrap_or("1"), SECONDARY_MODES)?;
+    group.hash_key = parse_choice("qstring", get("qstring").unwrap_or("consider"), QUERIES)?;
+    group.parent_is_proxy = get("parent_is_proxy").map_or(Ok(true), parse_switch)?;
+    group.ignore_self_detect = get("ignore_self_detect").map_or(Ok(false), parse_switch)?;
+    group.go_direct = get("go_direct").map_or(Ok(true), parse_switch)?;
+    match get("parent") {
+        Some(list) => {
+            group.rings.push(parse_ring(parents, list)?);
+            group.go_direct &= group.parent_is_proxy;
+        }
+        None if get("go_direct").is_some() && group.go_direct && get("secondary_parent").is_none() => {}
+        None => return Err("a rule needs parent=, or else go_direct=true".into()),
+    }
+    match get("secondary_parent") {
+        Some(list) if group.policy == Policy::ConsistentHash => group.rings.push(parse_ring(parents, list)?),
+        Some(_) => problems.warn(place, "secondary_parent has no effect without round_robin=consistent_hash"),
+        None => {}
+    }
+    let wanted = get("parent_retry").map_or(Ok([false; 2]), |kind| parse_choice("parent_retry", kind, RETRIES))?;
+    let retries = [&mut group.simple_retry, &mut group.unavailable_retry].into_iter().zip(wanted);
+    for ((retry, is_wanted), (statuses, limit, usual)) in retries.zip(RETRY_KEYS) {
+        if is_wanted {
+            let statuses = get(statuses).unwrap_or(usual).split(',').map(parse_status).collect::<Result<_, _>>()?;
+            *retry = Retry { statuses, limit: get(limit).map_or(Ok(1), parse_retries)? };
+        } else if let Some(key) = [statuses, limit].into_iter().find(|key| get(key).is_some()) {
+            problems.warn(place, format!("{key} has no effect unless parent_retry asks for that kind of retry"));
+        }
+    }
+    let group = parents.add_group(group);
+    parents.rules.push((conditions, group));
+    Ok(())
+}
+
+/// A list of `host:port[|weight][&name]`.
+fn parse_ring(parents: &mut Parents, list: &str) -> Result<Vec<Member>, String> {
+    let member = |item: &str| {
+        let (item, name) = item.split_once('&').map_or((item, None), |(item, name)| (item, Some(name)));
+        let (server, weight) = item.split_once('|').unwrap_or((item, "1"));
+        let parts = server.rsplit_once(':').filter(|(host, _)| !host.is_empty() && !server.ends_with(']'));
+        let (host, port) = parts.ok_or_else(|| format!("expected a parent as host:port, not {}", quoted(server)))?;
+        check_host(host)?;
+        let position = parents.add_host(Scheme::Http, host, parse_port(port)?);
+        Ok(Member::new(position, parse_weight(weight)?, name.unwrap_or(&host.to_ascii_lowercase())))
+    };
+    let items = list.split([',', ';', ' ', '\t']).filter(|item| !item.is_empty());
+    finish_ring(items.map(member).collect::<Result<_, String>>()?)
+}

@@ -1,0 +1,203 @@
+//! Reads `strategies.yaml`, with the files that it includes.
+
+use std::fs;
+use std::path::Path;
+
+use super::Parents;
+use super::group::{Group, HashKey, Member, Policy, Retry, RingMode};
+use super::group::{finish_ring, parse_retries, parse_status, parse_weight};
+use crate::problem::{Place, Problems, quoted};
+use crate::text::{Source, parse_choice, parse_switch};
+use crate::url::{Scheme, check_host, parse_port};
+use crate::yaml::{self, Fields, Node};
+
+const MOST_FILES: usize = 1000;
+const DEEPEST_INCLUDE: usize = 16;
+const MOST_RINGS: usize = 5;
+
+const KEYS: &[&str] = &[
+    "strategy",
+    "policy",
+    "hash_key",
+    "go_direct",
+    "parent_is_proxy",
+    "cache_peer_result",
+    "ignore_self_detect",
+    "scheme",
+    "groups",
+    "failover",
+];
+
+const FAILOVER_KEYS: &[&str] = &[
+    "max_simple_retries",
+    "max_unavailable_retries",
+    "ring_mode",
+    "response_codes",
+    "markdown_codes",
+    "health_check",
+    "self",
+];
+
+const POLICIES: &[(&str, Policy)] = &[
+    ("rr_ip", Policy::ByClient),
+    ("rr_strict", Policy::Strict),
+    ("first_live", Policy::FirstLive),
+    ("latched", Policy::Latched),
+    ("consistent_hash", Policy::ConsistentHash),
+];
+
+/// A request never has a fragment.
+const HASH_KEYS: &[(&str, HashKey)] = &[
+    ("hostname", HashKey::Host),
+    ("path", HashKey::Path),
+    ("path+query", HashKey::PathAndQuery),
+    ("path+fragment", HashKey::Path),
+    ("cache_key", HashKey::CacheKey),
+    ("url", HashKey::Url),
+];
+
+/// Peering has no mode until it is known which peer this machine is.
+const RING_MODES: &[(&str, Option<RingMode>)] =
+    &[("exhaust_ring", Some(RingMode::Exhaust)), ("alternate_ring", Some(RingMode::Alternate)), ("peering_ring", None)];
+
+pub(super) fn read(parents: &mut Parents, folder: &Path, name: &str, problems: &mut Problems) -> bool {
+    let mut sources = Vec::new();
+    if folder.join(name).is_dir() {
+        let names = problems.check(&Place::outside_files(name), Source::names_in(folder, name)).unwrap_or_default();
+        let names = names.iter().filter(|name| name.ends_with(".yaml"));
+        sources.extend(names.filter_map(|name| Source::read(folder, name, problems)));
+    } else {
+        let Some(source) = Source::read(folder, name, problems) else { return false };
+        gather(source, folder, &mut vec![name.into()], 0, &mut sources, problems);
+    }
+    let Some(root) = yaml::parse(&Source::join(name, sources), problems) else { return true };
+    let list = root.fields(&["hosts", "groups", "strategies"], problems).and_then(|fields| fields.get("strategies"));
+    for node in list.map(Node::items).unwrap_or_default() {
+        read_strategy(parents, node, problems);
+    }
+    true
+}
+
+/// Lists the files that `source` includes, each once, and then `source`.
+fn gather(
+    source: Source,
+    folder: &Path,
+    seen: &mut Vec<String>,
+    depth: usize,
+    sources: &mut Vec<Source>,
+    problems: &mut Problems,
+) {
+    for (at, line) in source.text.lines().enumerate() {
+        let mut words = line.split_whitespace();
+        let (Some("#include"), Some(name)) = (words.next(), words.next()) else { continue };
+        if seen.len() > MOST_FILES || depth == DEEPEST_INCLUDE {
+            let cause = format!("more than {MOST_FILES} files, or {DEEPEST_INCLUDE} levels of them, are included");
+            problems.error(&source.place(at + 1), cause);
+        } else if !seen.iter().any(|earlier| earlier == name) {
+            seen.push(name.into());
+            match Source::read(folder, name, problems) {
+                Some(included) => gather(included, folder, seen, depth + 1, sources, problems),
+                None => problems.error(&source.place(at + 1), format!("{} does not exist", quoted(name))),
+            }
+        }
+    }
+    sources.push(source);
+}
+
+fn read_strategy(parents: &mut Parents, node: &Node, problems: &mut Problems) -> Option<()> {
+    let fields = node.fields(KEYS, problems)?;
+    let name = fields.required("strategy", problems)?.text(problems)?;
+    let mut group = Group::new(&node.place);
+    let mut switch = |key, usual| fields.parse(key, parse_switch, problems).unwrap_or(usual);
+    group.parent_is_proxy = switch("parent_is_proxy", true);
+    group.go_direct = switch("go_direct", true) && group.parent_is_proxy;
+    group.ignore_self_detect = switch("ignore_self_detect", false);
+    let caches_from_peers = switch("cache_peer_result", true);
+    group.policy =
+        fields.required("policy", problems)?.parse(|text| parse_choice("policy", text, POLICIES), problems)?;
+    group.hash_key =
+        fields.parse("hash_key", |text| parse_choice("hash_key", text, HASH_KEYS), problems).unwrap_or(HashKey::Path);
+    let scheme = fields.parse("scheme", Scheme::parse, problems);
+    let rings = fields.required("groups", problems)?;
+    if !(1..=MOST_RINGS).contains(&rings.items().len()) {
+        problems.error(&rings.place, format!("a strategy has from 1 to {MOST_RINGS} groups"));
+        return None;
+    }
+    for ring in rings.items() {
+        let members: Vec<_> = ring.items().iter().map(|host| read_member(parents, host, scheme, problems)).collect();
+        group.rings.push(problems.check(&ring.place, finish_ring(members.into_iter().collect::<Option<_>>()?))?);
+    }
+    group.ring_mode = RingMode::Alternate;
+    if let Some(failover) = fields.get("failover") {
+        read_failover(parents, &mut group, &failover.fields(FAILOVER_KEYS, problems)?, problems);
+    }
+    if let RingMode::Peering { .. } = group.ring_mode {
+        // This machine is never among the candidates, and its peers may well share its addresses.
+        (group.caches_from_peers, group.ignore_self_detect) = (caches_from_peers, true);
+    } else if !caches_from_peers {
+        problems.warn(&node.place, "cache_peer_result has no effect without peering_ring");
+    }
+    let position = parents.add_group(group);
+    if let Some(twin) = parents.strategies.insert(name.into(), position) {
+        problems.error(&node.place, format!("{} is already defined at {}", quoted(name), parents.groups[twin].place));
+    }
+    Some(())
+}
+
+fn read_member(parents: &mut Parents, node: &Node, scheme: Option<Scheme>, problems: &mut Problems) -> Option<Member> {
+    let fields = node.fields(&["host", "protocol", "weight", "hash_string", "healthcheck"], problems)?;
+    let bracketed = |host: &str| {
+        let host = if host.contains(':') && !host.starts_with('[') { format!("[{host}]") } else { host.to_owned() };
+        check_host(&host).map(|()| host.to_ascii_lowercase())
+    };
+    let host = fields.required("host", problems)?.parse(bracketed, problems)?;
+    let mut ports = Vec::new();
+    for protocol in fields.required("protocol", problems)?.items() {
+        let protocol = protocol.fields(&["scheme", "port", "health_check_url"], problems)?;
+        let port = protocol.required("port", problems)?.parse(parse_port, problems)?;
+        ports.push((protocol.parse("scheme", Scheme::parse, problems), port));
+    }
+    let port = ports.iter().find(|(listed, _)| *listed == scheme).map(|(_, port)| *port).ok_or_else(|| match scheme {
+        Some(scheme) => format!("{host} has no port for {}, the scheme of a strategy that uses it", scheme.as_str()),
+        None => format!("{host} has no port without a scheme, and a strategy that uses it names no scheme"),
+    });
+    let position = parents.add_host(scheme.unwrap_or(Scheme::Http), &host, problems.check(&node.place, port)?);
+    let weight = fields.parse("weight", parse_weight, problems).unwrap_or(1.0);
+    Some(Member::new(position, weight, fields.get("hash_string").and_then(|name| name.text(problems)).unwrap_or(&host)))
+}
+
+fn read_failover(parents: &Parents, group: &mut Group, fields: &Fields, problems: &mut Problems) {
+    let mut retry = |statuses, limit| {
+        let statuses = fields.get(statuses).map(Node::items).unwrap_or_default();
+        let statuses = statuses.iter().filter_map(|status| status.parse(parse_status, problems)).collect();
+        Retry { statuses, limit: fields.parse(limit, parse_retries, problems).unwrap_or(1) }
+    };
+    group.simple_retry = retry("response_codes", "max_simple_retries");
+    group.unavailable_retry = retry("markdown_codes", "max_unavailable_retries");
+    for check in fields.get("health_check").map(Node::items).unwrap_or_default() {
+        let kinds = [("passive", false), ("active", true)];
+        if check.parse(|text| parse_choice("health check", text, &kinds), problems) == Some(true) {
+            problems.warn(&check.place, "an outside checker cannot mark parents down yet; only failed requests do");
+        }
+    }
+    let own_name = fields.get("self").and_then(|name| name.text(problems));
+    let mode = match fields.parse("ring_mode", |text| parse_choice("ring_mode", text, RING_MODES), problems) {
+        Some(None) => problems.check(&group.place, peering(parents, group, own_name)),
+        mode => mode.flatten(),
+    };
+    group.ring_mode = mode.unwrap_or(group.ring_mode);
+}
+
+fn peering(parents: &Parents, group: &Group, own_name: Option<&str>) -> Result<RingMode, String> {
+    let peers = match &group.rings[..] {
+        _ if group.policy != Policy::ConsistentHash => return Err("peering_ring needs consistent_hash".into()),
+        [peers, _] => peers,
+        [peers] if group.go_direct => peers,
+        _ => return Err("peering_ring needs a group of peers, and then either one more group or go_direct".into()),
+    };
+    let machine = || fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().trim().to_owned();
+    let name = own_name.map_or_else(machine, str::to_owned);
+    let own = peers.iter().find(|peer| parents.hosts[peer.host].host.eq_ignore_ascii_case(&name));
+    let own = own.ok_or_else(|| format!("no peer is named {}; say which is this machine with self", quoted(&name)))?;
+    Ok(RingMode::Peering { own: own.host })
+}

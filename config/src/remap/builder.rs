@@ -1,0 +1,162 @@
+//! What both file formats share: named filters, included files, and putting a rule together.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::filter::Filter;
+use super::referer::Referers;
+use super::rule::{Rule, RuleType};
+use crate::access::Categories;
+use crate::parents::Parents;
+use crate::problem::{Place, Problems, quoted, suggestion};
+use crate::records::Records;
+use crate::text::Source;
+
+const DEEPEST_INCLUDE: usize = 16;
+const MOST_FILES: usize = 100_000;
+const MOST_BYTES: usize = 256 << 20;
+const MOST_RULES: usize = 2_000_000;
+/// Each may be tried on every request.
+const MOST_PATTERNS: usize = 10_000;
+const MOST_ACTIVE_FILTERS: usize = 64;
+/// The filter that stands for `ip_allow.yaml`.
+const IP_ALLOW: &str = "ip_allow";
+
+pub(super) const NO_PLUGINS: &str = "plugins are not implemented yet; requests would pass without it";
+
+/// What rules can refer to.
+#[derive(Clone, Copy)]
+pub(crate) struct Context<'a> {
+    pub folder: &'a Path,
+    pub records: &'a Records,
+    pub categories: &'a Categories,
+    pub parents: &'a Parents,
+}
+
+/// A rule as it is written.
+pub(super) struct Draft<'a> {
+    pub rule_type: RuleType,
+    pub from: &'a str,
+    pub to: &'a str,
+    /// The URL for refused requests, and then the patterns.
+    pub referers: &'a [&'a str],
+    pub filter: Option<Filter>,
+    pub strategy: Option<&'a str>,
+}
+
+pub(super) struct Builder<'a> {
+    pub context: Context<'a>,
+    pub problems: &'a mut Problems,
+    rules: Vec<Rule>,
+    defined: HashMap<String, Arc<Filter>>,
+    active: Vec<(String, Arc<Filter>)>,
+    obeys_ip_allow: bool,
+    /// The included files that are being read, outermost first.
+    including: Vec<String>,
+    files: usize,
+    bytes: usize,
+    patterns: usize,
+}
+
+impl<'a> Builder<'a> {
+    pub fn new(context: Context<'a>, problems: &'a mut Problems) -> Builder<'a> {
+        let (rules, defined, active, including) = Default::default();
+        Builder {
+            context,
+            problems,
+            rules,
+            defined,
+            active,
+            obeys_ip_allow: true,
+            including,
+            files: 0,
+            bytes: 0,
+            patterns: 0,
+        }
+    }
+
+    pub fn finish(self) -> Vec<Rule> {
+        self.rules
+    }
+
+    pub fn add(&mut self, draft: Draft, place: &Place) -> Result<(), String> {
+        self.patterns += usize::from(draft.rule_type.is_pattern);
+        if self.rules.len() == MOST_RULES || (draft.rule_type.is_pattern && self.patterns > MOST_PATTERNS) {
+            return Err(format!("more than {MOST_RULES} rules, or more than {MOST_PATTERNS} with a pattern"));
+        }
+        let mut rule = Rule::parse(draft.rule_type, draft.from, draft.to, place)?;
+        if draft.rule_type.checks_referer {
+            let (redirect, patterns) = draft.referers.split_first().ok_or("the URL for refused requests is missing")?;
+            rule.referers = Some(Box::new(Referers::new(draft.from, draft.to, redirect, patterns)?));
+            if !self.context.records.http_referer_filter {
+                self.problems.warn(place, "Referer is not checked unless proxy.config.http.referer_filter is 1");
+            }
+        }
+        rule.strategy = draft.strategy.map(|name| self.context.parents.strategy(name)).transpose()?;
+        rule.filters = self.active.iter().map(|(_, filter)| filter.clone()).chain(draft.filter.map(Arc::new)).collect();
+        rule.obeys_ip_allow = self.obeys_ip_allow;
+        self.rules.push(rule);
+        Ok(())
+    }
+
+    pub fn define(&mut self, name: &str, filter: Filter) -> Result<(), String> {
+        if name.eq_ignore_ascii_case(IP_ALLOW) || self.defined.contains_key(&name.to_ascii_lowercase()) {
+            return Err(format!("there is already a filter named {}", quoted(name)));
+        }
+        self.defined.insert(name.to_ascii_lowercase(), Arc::new(filter));
+        Ok(())
+    }
+
+    pub fn activate(&mut self, name: &str) -> Result<(), String> {
+        self.deactivate(name)?;
+        match self.defined.get_key_value(&name.to_ascii_lowercase()) {
+            _ if self.active.len() == MOST_ACTIVE_FILTERS => {
+                return Err(format!("more than {MOST_ACTIVE_FILTERS} filters are active"));
+            }
+            Some((name, filter)) => self.active.push((name.clone(), filter.clone())),
+            None => self.obeys_ip_allow = true,
+        }
+        Ok(())
+    }
+
+    pub fn deactivate(&mut self, name: &str) -> Result<(), String> {
+        if name.eq_ignore_ascii_case(IP_ALLOW) {
+            self.obeys_ip_allow = false;
+        } else if !self.defined.contains_key(&name.to_ascii_lowercase()) {
+            return Err(format!("no filter is named {}{}", quoted(name), suggestion(name, self.defined.keys())));
+        }
+        self.active.retain(|(active, _)| !active.eq_ignore_ascii_case(name));
+        Ok(())
+    }
+
+    pub fn delete(&mut self, name: &str) -> Result<(), String> {
+        if name.eq_ignore_ascii_case(IP_ALLOW) {
+            return Err("ip_allow can be deactivated, but not deleted".into());
+        }
+        self.deactivate(name)?;
+        self.defined.remove(&name.to_ascii_lowercase());
+        Ok(())
+    }
+
+    /// Reads a file, or each file of a folder in the order of their names.
+    pub fn include(&mut self, name: &str, read: fn(&Source, &mut Builder)) -> Result<(), String> {
+        for name in Source::names_in(self.context.folder, name)? {
+            self.files += 1;
+            if self.including.contains(&name) {
+                return Err(format!("{} includes itself", quoted(&name)));
+            } else if self.including.len() == DEEPEST_INCLUDE {
+                return Err(format!("files are included more than {DEEPEST_INCLUDE} levels deep"));
+            } else if self.files > MOST_FILES || self.bytes > MOST_BYTES {
+                return Err(format!("more than {MOST_FILES} files or {} MiB are included", MOST_BYTES >> 20));
+            }
+            let source = Source::read(self.context.folder, &name, self.problems);
+            let source = source.ok_or_else(|| format!("{} does not exist", quoted(&name)))?;
+            self.bytes += source.text.len();
+            self.including.push(name);
+            read(&source, self);
+            self.including.pop();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,212 @@
+//! One rule: its type, its two URLs, and the guards on it.
+
+use std::sync::Arc;
+
+use super::filter::{Filter, FilterQuery};
+use super::pattern::HostPattern;
+use super::referer::Referers;
+use crate::problem::{Place, quoted, unknown};
+use crate::records::Records;
+use crate::url::{self, Scheme, Target, split_query, unrooted};
+
+#[derive(Debug)]
+pub struct Rule {
+    pub kind: RuleKind,
+    /// For a pattern rule, the host still holds its `$1`; [`Match`](super::Match) has the real one.
+    pub to: Target,
+    /// The position in [`Parents::groups`](crate::Parents::groups) of the rule's strategy, which replaces
+    /// `parent.config`.
+    pub strategy: Option<usize>,
+    /// Whether the inbound rules of `ip_allow.yaml` apply too.
+    pub obeys_ip_allow: bool,
+    pub place: Place,
+    pub(super) table: Table,
+    pub(super) traffic: Traffic,
+    /// The server that requests name; without it, any.
+    pub(super) from: Option<Target>,
+    pub(super) pattern: Option<Box<HostPattern>>,
+    /// Both paths are kept without leading slashes.
+    pub(super) from_path: Box<str>,
+    to_path: Box<str>,
+    pub(super) filters: Vec<Arc<Filter>>,
+    pub(super) referers: Option<Box<Referers>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RuleKind {
+    Map,
+    /// Answer 301 if it is permanent, and otherwise 307.
+    Redirect {
+        permanent: bool,
+    },
+}
+
+/// Rules that compete with each other by their order in the file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Table {
+    ReceivingPort,
+    Forward,
+    Redirects,
+    Reverse,
+}
+
+/// What a URL's scheme says besides whether there is TLS.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Traffic {
+    Http,
+    WebSocket,
+    Tunnel,
+}
+
+/// What the first word of a rule says.
+#[derive(Clone, Copy)]
+pub(super) struct RuleType {
+    table: Table,
+    kind: RuleKind,
+    pub is_pattern: bool,
+    pub checks_referer: bool,
+}
+
+pub(super) const MAP: RuleType =
+    RuleType { table: Table::Forward, kind: RuleKind::Map, is_pattern: false, checks_referer: false };
+
+const TYPES: [(&str, RuleType); 6] = [
+    ("map", MAP),
+    ("map_with_recv_port", RuleType { table: Table::ReceivingPort, ..MAP }),
+    ("map_with_referer", RuleType { checks_referer: true, ..MAP }),
+    ("reverse_map", RuleType { table: Table::Reverse, ..MAP }),
+    ("redirect", RuleType { table: Table::Redirects, kind: RuleKind::Redirect { permanent: true }, ..MAP }),
+    ("redirect_temporary", RuleType { table: Table::Redirects, kind: RuleKind::Redirect { permanent: false }, ..MAP }),
+];
+
+const SCHEMES: [(&str, Traffic, Scheme); 5] = [
+    ("http", Traffic::Http, Scheme::Http),
+    ("https", Traffic::Http, Scheme::Https),
+    ("ws", Traffic::WebSocket, Scheme::Http),
+    ("wss", Traffic::WebSocket, Scheme::Https),
+    ("tunnel", Traffic::Tunnel, Scheme::Http),
+];
+
+impl Rule {
+    /// The path that requests must begin with, without its leading slash.
+    pub fn path(&self) -> &str {
+        &self.from_path
+    }
+
+    /// Whether every filter on the rule lets a request pass. One that does not gets a 403.
+    #[inline]
+    pub fn allows(&self, query: &FilterQuery) -> bool {
+        self.filters.iter().all(|filter| filter.passes(query))
+    }
+
+    /// Whether [`allows`](Self::allows) or [`refuse_referer`](Self::refuse_referer) can refuse anything.
+    #[inline]
+    pub fn is_guarded(&self) -> bool {
+        !self.filters.is_empty() || self.referers.is_some()
+    }
+
+    /// Where a 302 sends a request whose `Referer` the rule refuses. `request_url` is the URL as the client gave it.
+    pub fn refuse_referer(&self, referer: Option<&[u8]>, request_url: &[u8], records: &Records) -> Option<Vec<u8>> {
+        let referers = self.referers.as_ref().filter(|_| records.http_referer_filter)?;
+        (!referers.accept(referer)).then(|| referers.redirect(referer, request_url, records))
+    }
+
+    /// Appends the origin's path and query for a request that this rule matched.
+    pub fn translate(&self, path_and_query: &[u8], out: &mut Vec<u8>) {
+        let (path, query) = split_query(path_and_query);
+        let mut rest = path.get(self.from_path.len()..).unwrap_or_default();
+        out.push(b'/');
+        out.extend_from_slice(self.to_path.as_bytes());
+        // Traffic Server joins the two with one slash, except that it adds none after a prefix that it replaced.
+        if self.to_path.is_empty() {
+            rest = unrooted(rest);
+        } else if self.to_path.ends_with('/') {
+            rest = rest.strip_prefix(b"/").unwrap_or(rest);
+        } else if self.from_path.is_empty() && !rest.is_empty() {
+            out.push(b'/');
+        }
+        out.extend_from_slice(rest);
+        out.extend_from_slice(query);
+    }
+
+    /// A rule without guards.
+    pub(super) fn parse(rule_type: RuleType, from_url: &str, to_url: &str, place: &Place) -> Result<Rule, String> {
+        let RuleType { table, kind, is_pattern, .. } = rule_type;
+        let (traffic, from, from_path) = match from_url.strip_prefix('/') {
+            Some(path) => url::check_path(path).map(|()| (Traffic::Http, None, path.trim_start_matches('/')))?,
+            None => parse_url(from_url, is_pattern)
+                .map(|(traffic, from, path)| (traffic, Some(from).filter(|from| !from.host.is_empty()), path))?,
+        };
+        let (to_traffic, mut to, to_path) = parse_url(to_url, is_pattern)?;
+        to.host.make_ascii_lowercase();
+        if to.host.is_empty() {
+            return Err(format!("{} names no host", quoted(to_url)));
+        } else if from.is_none() && (table != Table::Forward || is_pattern || traffic != Traffic::Http) {
+            return Err(format!(
+                "{} names no host, which only a plain map rule for HTTP can do without",
+                quoted(from_url)
+            ));
+        } else if (traffic == Traffic::WebSocket) != (to_traffic == Traffic::WebSocket) {
+            return Err("either both URLs of a rule are ws or wss, or neither is".into());
+        } else if to.scheme == Scheme::Https && matches!(table, Table::Forward | Table::ReceivingPort) {
+            return Err(format!("{} needs TLS to the origin, which is not implemented yet", quoted(to_url)));
+        }
+        let pattern = from.as_ref().filter(|_| is_pattern).map(|from| HostPattern::new(&from.host, &to.host));
+        Ok(Rule {
+            pattern: pattern.transpose()?.map(Box::new),
+            kind,
+            to,
+            strategy: None,
+            obeys_ip_allow: true,
+            place: place.clone(),
+            table,
+            traffic,
+            from,
+            from_path: from_path.into(),
+            to_path: to_path.into(),
+            filters: Vec::new(),
+            referers: None,
+        })
+    }
+}
+
+impl RuleType {
+    pub fn parse(word: &str) -> Result<RuleType, String> {
+        let lower = word.to_ascii_lowercase();
+        let plain = lower.strip_prefix("regex_");
+        match TYPES.iter().find(|(name, _)| *name == plain.unwrap_or(&lower)) {
+            Some((_, RuleType { table: Table::Reverse, .. })) if plain.is_some() => {
+                Err("reverse_map has no regex_ form".into())
+            }
+            Some((_, rule_type)) => Ok(RuleType { is_pattern: plain.is_some(), ..*rule_type }),
+            None => {
+                let prefix = if plain.is_some() { "regex_" } else { "" };
+                let names = TYPES.map(|(name, _)| format!("{prefix}{name}"));
+                Err(unknown("rule type", word, &names.each_ref().map(String::as_str)))
+            }
+        }
+    }
+}
+
+impl Traffic {
+    pub fn scheme_name(self, scheme: Scheme) -> &'static str {
+        SCHEMES.iter().find(|known| (known.1, known.2) == (self, scheme)).map_or(scheme.as_str(), |known| known.0)
+    }
+}
+
+/// In a pattern rule the host is taken as it is written, to be checked as a pattern or a template.
+fn parse_url(text: &str, is_pattern: bool) -> Result<(Traffic, Target, &str), String> {
+    let (name, rest) = url::split_scheme(text)?;
+    let known = SCHEMES.iter().find(|(known, ..)| known.eq_ignore_ascii_case(name));
+    let &(_, traffic, scheme) = known.ok_or_else(|| unknown("scheme", name, &SCHEMES.map(|(name, ..)| name)))?;
+    if !is_pattern {
+        return url::parse_after_scheme(scheme, rest).map(|(target, path)| (traffic, target, path));
+    }
+    let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
+    url::check_path(path)?;
+    let (host, port) = match authority.rsplit_once(':') {
+        Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => (host, url::parse_port(port)?),
+        _ => (authority, scheme.default_port()),
+    };
+    Ok((traffic, Target { scheme, host: host.into(), port }, path.trim_start_matches('/')))
+}
