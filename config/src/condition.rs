@@ -11,7 +11,7 @@ use jiff::tz::TimeZone;
 use percent_encoding::percent_decode;
 use regex::bytes::Regex;
 
-pub(crate) use parse::parse_all;
+pub(crate) use parse::{parse_all, parse_name};
 
 use crate::address::{Range, in_domain, is_host};
 use crate::cache_rules::CacheQuery;

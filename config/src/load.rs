@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 
 use crate::access::{Access, Categories};
 use crate::cache_rules::CacheRules;
+use crate::dns::Dns;
 use crate::environment::Environment;
+use crate::error_pages::ErrorPages;
 use crate::parents::Parents;
 use crate::ports::ListenPort;
 use crate::problem::{Place, Problem, Problems};
@@ -33,6 +35,8 @@ pub struct Config {
     pub access: Access,
     pub cache_rules: CacheRules,
     pub parents: Parents,
+    pub dns: Dns,
+    pub error_pages: ErrorPages,
     pub storage: Storage,
 }
 
@@ -76,6 +80,7 @@ impl Config {
         storage.check(&mut problems);
         let mut parents = Parents::default();
         add_default_parents(&mut parents, &records, &places, &mut problems);
+        let dns = Dns::new(Path::new(""), &records);
         let remap = Remap::all_to(origin_url, &Place::outside_files("--origin"), &mut problems);
         let config = Config {
             records,
@@ -84,6 +89,8 @@ impl Config {
             remap,
             access: Access::default(),
             cache_rules: CacheRules::default(),
+            dns,
+            error_pages: ErrorPages::default(),
             parents,
             storage,
         };
@@ -125,7 +132,8 @@ impl<'a> Folder<'a> {
         let listed = fs::read_dir(path).map_err(|error| format!("cannot read the configuration folder: {error}"));
         problems.check(&Place::outside_files(&path.to_string_lossy()), listed)?;
         let mut records = Records::default();
-        let source = Source::read(path, file::FILE, problems);
+        let [newer, older] = ["records.yaml", file::FILE].map(|name| Source::read(path, name, problems));
+        let source = prefer(newer, older, problems);
         let places = file::read(&mut records, source.as_ref(), env, problems);
         Some(Folder { path, records, places })
     }
@@ -145,8 +153,36 @@ impl<'a> Folder<'a> {
         let context = Context { folder: self.path, records: &self.records, categories: &categories, parents: &parents };
         let remap = self.remap(context, problems);
         let (access, storage) = (self.access(&categories, problems), self.storage(env, problems));
+        let (dns, error_pages) = (self.dns(problems), self.error_pages(env, problems));
         unread::report(self.path, &self.records, problems);
-        Config { records: self.records, listen, ports, remap, access, cache_rules, parents, storage }
+        Config { records: self.records, listen, ports, remap, access, cache_rules, parents, dns, error_pages, storage }
+    }
+
+    fn dns(&self, problems: &mut Problems) -> Dns {
+        let mut dns = Dns::new(self.path, &self.records);
+        match self.named_by("proxy.config.dns.splitdns.filename", &self.records.dns_splitdns_filename, problems) {
+            Some(source) if self.records.dns_splitdns_enabled => dns.read_rules(&source, problems),
+            source => {
+                if let Some((place, _)) = source.iter().flat_map(Source::lines).next() {
+                    problems.warn(&place, "this file has no effect unless proxy.config.dns.splitDNS.enabled is 1");
+                }
+            }
+        }
+        let hosts = self.places.get("proxy.config.hostdb.host_file.path").zip(dns.hosts_files.first());
+        if let Some((place, path)) = hosts.filter(|(_, path)| !path.is_file()) {
+            problems.warn(place, format!("{} is not a file; it is read once it is", path.display()));
+        }
+        dns
+    }
+
+    fn error_pages(&self, env: &Environment, problems: &mut Problems) -> ErrorPages {
+        let name = &*self.records.body_factory_template_sets_dir;
+        let found =
+            [self.path, env.root(self.path)].map(|start| start.join(name)).into_iter().find(|path| path.exists());
+        if found.is_none() {
+            self.report_absent("proxy.config.body_factory.template_sets_dir", name, problems);
+        }
+        found.map(|path| ErrorPages::read(&path, name, problems)).unwrap_or_default()
     }
 
     fn parents(&self, problems: &mut Problems) -> Parents {

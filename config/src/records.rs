@@ -5,7 +5,9 @@ mod convert;
 pub(crate) mod file;
 pub(crate) mod policies;
 mod reasons;
+mod renamed;
 mod table;
+mod yaml;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
@@ -138,11 +140,18 @@ impl Record {
         table::TABLE
     }
 
-    /// The record with this full name.
+    /// The record with this full name, which may be one that a later Traffic Server gave it.
     pub fn find(name: &str) -> Option<&'static Record> {
-        static BY_NAME: LazyLock<HashMap<String, &Record>> =
-            LazyLock::new(|| Record::all().iter().map(|record| (record.name(), record)).collect());
+        static BY_NAME: LazyLock<HashMap<String, &Record>> = LazyLock::new(|| Record::names().collect());
         BY_NAME.get(name).copied()
+    }
+
+    /// Every full name, newer ones too, with its record.
+    fn names() -> impl Iterator<Item = (String, &'static Record)> {
+        let newer = renamed::RENAMED.iter().filter_map(|(newer, older)| {
+            Some((format!("{PREFIX}{newer}"), Record::all().iter().find(|record| record.short_name == *older)?))
+        });
+        Record::all().iter().map(|record| (record.name(), record)).chain(newer)
     }
 
     /// The full name, such as `proxy.config.http.cache.http`.

@@ -13,20 +13,13 @@ type Unread = (&'static str, Option<&'static str>, Severity, &'static str);
 const NO_TLS: &str = "TLS is not implemented yet, so this file has no effect";
 
 const FILES: &[Unread] = &[
-    ("records.yaml", None, Error, "this form is not read yet; write the settings in records.config"),
     ("plugin.yaml", None, Error, "plugins are not implemented yet; requests would pass without them"),
-    // These two take effect only through records, and using those is an error.
+    // This takes effect only through a record, and using that is an error.
     (
         "socks.config",
         Some("proxy.config.socks.socks_config_file"),
         Warning,
         "SOCKS is not implemented yet, so this file has no effect",
-    ),
-    (
-        "splitdns.config",
-        Some("proxy.config.dns.splitdns.filename"),
-        Warning,
-        "split DNS is not implemented yet, so this file has no effect",
     ),
     // No TLS port is opened, so the restrictions in these guard nothing that can be reached.
     ("sni.yaml", Some("proxy.config.ssl.servername.filename"), Warning, NO_TLS),

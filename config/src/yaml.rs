@@ -36,12 +36,28 @@ pub(crate) struct Fields<'a> {
 
 /// The file's one document. Nothing if it is empty, or malformed, which is reported.
 pub(crate) fn parse(source: &Source, problems: &mut Problems) -> Option<Node> {
+    let mut documents = parse_documents(source, problems).into_iter();
+    let (first, second) = (documents.next(), documents.next());
+    second.inspect(|second| problems.error(&second.place, "a second YAML document starts here")).map_or(first, |_| None)
+}
+
+/// The file's documents that are not empty. None at all if it is malformed, which is reported.
+pub(crate) fn parse_documents(source: &Source, problems: &mut Problems) -> Vec<Node> {
     let parser = Parser::new_from_str(&source.text);
     let mut reader = Reader { source, parser, anchors: HashMap::new(), nodes: 0 };
-    reader.document().map_err(|(place, cause)| problems.error(&place, cause)).ok()?
+    reader.documents().map_err(|(place, cause)| problems.error(&place, cause)).unwrap_or_default()
 }
 
 impl Node {
+    pub fn is_mapping(&self) -> bool {
+        matches!(self.content, Content::Mapping(_))
+    }
+
+    /// Whether it is null or the empty string.
+    pub fn is_blank(&self) -> bool {
+        matches!(&self.content, Content::Null) || matches!(&self.content, Content::Scalar(text) if text.is_empty())
+    }
+
     /// The items of a sequence. Any other node stands for a sequence of itself, and null for an empty one.
     pub fn items(&self) -> &[Node] {
         match &self.content {
@@ -157,18 +173,15 @@ struct Anchored {
 }
 
 impl Reader<'_> {
-    fn document(&mut self) -> Result<Option<Node>, Failure> {
-        let mut root = None;
+    fn documents(&mut self) -> Result<Vec<Node>, Failure> {
+        let mut roots = Vec::new();
         loop {
             match self.next()? {
-                (Event::StreamEnd, _) => return Ok(root),
+                (Event::StreamEnd, _) => return Ok(roots),
                 (Event::StreamStart | Event::DocumentStart | Event::DocumentEnd | Event::Nothing, _) => {}
                 (event, place) => match self.node(event, place, 0)?.0 {
                     Node { content: Content::Null, .. } => {}
-                    Node { place, .. } if root.is_some() => {
-                        return Err((place, "a second YAML document starts here".into()));
-                    }
-                    node => root = Some(node),
+                    node => roots.push(node),
                 },
             }
         }

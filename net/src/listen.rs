@@ -3,10 +3,20 @@
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 
+use ringroad_config::Records;
 use socket2::{Domain, Socket, Type};
 
-/// With no `backlog`, the kernel's limit applies.
+use crate::options;
+
+/// Listeners with the default options. With no `backlog`, the kernel's limit applies.
 pub fn listen_per_core(address: SocketAddr, cores: usize, backlog: Option<u32>) -> io::Result<Vec<TcpListener>> {
+    let mut records = Records::default();
+    records.net_listen_backlog = backlog;
+    listen_as_configured(address, cores, &records)
+}
+
+/// Listeners with the backlog and the inbound socket options of `records`, which their connections inherit.
+pub fn listen_as_configured(address: SocketAddr, cores: usize, records: &Records) -> io::Result<Vec<TcpListener>> {
     // `SO_REUSEPORT` would let us share the port with another server unawares; a plain bind notices one.
     let probe = socket(address)?;
     probe.bind(&address.into())?;
@@ -15,9 +25,9 @@ pub fn listen_per_core(address: SocketAddr, cores: usize, backlog: Option<u32>) 
     let listen = |_| {
         let listener = socket(address.as_socket().ok_or(io::ErrorKind::Unsupported)?)?;
         listener.set_reuse_port(true)?;
-        listener.set_tcp_nodelay(true)?;
+        options::set_inbound(&listener, records)?;
         listener.bind(&address)?;
-        listener.listen(backlog.and_then(|backlog| backlog.try_into().ok()).unwrap_or(i32::MAX))?;
+        listener.listen(records.net_listen_backlog.and_then(|backlog| backlog.try_into().ok()).unwrap_or(i32::MAX))?;
         Ok(listener.into())
     };
     (0..cores).map(listen).collect()

@@ -1,8 +1,8 @@
-//! Reads `records.config` and the environment variables that override it.
+//! Reads `records.config`, and applies its settings or those of `records.yaml`, and then the environment's.
 
 use std::collections::BTreeMap;
 
-use super::{Record, RecordError, Records, Status, Value};
+use super::{Record, RecordError, Records, Status, Value, yaml};
 use crate::environment::Environment;
 use crate::problem::{Place, Problems, quoted, suggestion};
 use crate::text::Source;
@@ -12,10 +12,10 @@ pub(crate) const FILE: &str = "records.config";
 /// Where each record that is set got its value, by full name.
 pub(crate) type Places = BTreeMap<String, Place>;
 
-struct Setting<'a> {
-    record: &'static Record,
-    value: &'a str,
-    place: Place,
+pub(super) struct Setting {
+    pub record: &'static Record,
+    pub value: String,
+    pub place: Place,
 }
 
 /// Applies the file and then the environment to `records`.
@@ -27,7 +27,9 @@ pub(crate) fn read(
 ) -> Places {
     // Only the last setting of a record counts, so only that one is judged.
     let mut last = BTreeMap::new();
-    for (place, line) in source.into_iter().flat_map(Source::lines) {
+    let in_yaml = source.filter(|source| source.is_yaml()).map(|source| yaml::settings(source, problems));
+    last.extend(in_yaml.into_iter().flatten().map(|setting| (setting.record.name(), setting)));
+    for (place, line) in source.into_iter().filter(|source| !source.is_yaml()).flat_map(Source::lines) {
         if problems.is_full() {
             break;
         }
@@ -40,7 +42,7 @@ pub(crate) fn read(
     last.into_iter().map(|(name, setting)| (name, setting.place)).collect()
 }
 
-fn parse_line<'a>(line: &'a str, place: Place, problems: &mut Problems) -> Option<Setting<'a>> {
+fn parse_line(line: &str, place: Place, problems: &mut Problems) -> Option<Setting> {
     let (scope, rest) = first_word(line);
     let (name, rest) = first_word(rest);
     let (kind, value) = first_word(rest);
@@ -71,23 +73,23 @@ fn parse_line<'a>(line: &'a str, place: Place, problems: &mut Problems) -> Optio
         problems.warn(&place, format!("{name} has no value, so the line is ignored; write NULL for an empty string"));
         return None;
     }
-    Some(Setting { record, value, place })
+    Some(Setting { record, value: value.into(), place })
 }
 
 fn first_word(text: &str) -> (&str, &str) {
     text.split_once([' ', '\t']).map_or((text, ""), |(word, rest)| (word, rest.trim_start()))
 }
 
-fn variables<'a>(env: &'a Environment, problems: &mut Problems) -> Vec<Setting<'a>> {
-    let variable = |record: &Record| record.name().replace('.', "_").to_ascii_uppercase();
+fn variables(env: &Environment, problems: &mut Problems) -> Vec<Setting> {
+    let variable = |name: &str| name.replace('.', "_").to_ascii_uppercase();
     let mut settings = Vec::new();
     for (name, value) in env.record_variables() {
         let place = Place::outside_files(name);
-        match (Record::all().iter().find(|record| variable(record) == name), value.to_str()) {
-            (Some(record), Some(value)) => settings.push(Setting { record, value, place }),
+        match (Record::names().find(|(known, _)| variable(known) == name), value.to_str()) {
+            (Some((_, record)), Some(value)) => settings.push(Setting { record, value: value.into(), place }),
             (Some(_), None) => problems.error(&place, "the value is not UTF-8"),
             (None, _) => {
-                let hint = suggestion(name, Record::all().iter().map(variable));
+                let hint = suggestion(name, Record::names().map(|(known, _)| variable(&known)));
                 problems.warn(&place, format!("this variable names no record{hint}"));
             }
         }

@@ -84,7 +84,6 @@ fn records_can_rename_files() {
 #[test]
 fn files_that_have_no_effect_yet_are_never_passed_over() {
     assert_refused("plugin.config", &[("authproxy.so", "requests would pass without it")]);
-    assert_refused("records.yaml", &[("records: {}", "not read yet")]);
     for name in ["sni.yaml", "ssl_multicert.config", "socks.config", "splitdns.config", "logging.yaml"] {
         Folder::with(name, "# a comment\nrule").warns(&[&format!("{name}:2: ")]);
     }

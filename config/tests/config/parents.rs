@@ -123,7 +123,7 @@ fn hashing_depends_on_names_alone_and_a_lost_parent_moves_only_its_own_objects()
     assert_eq!(hashed("a:1,c:1"), all.iter().map(|order| order.replace('b', "")).collect::<Vec<_>>());
     assert_eq!(hashed("a:1,x:1|1&b,c:1"), all.iter().map(|order| order.replace('b', "x")).collect::<Vec<_>>());
     // Edges that run different releases must agree too.
-    assert_eq!(all[..6].join(" "), "GOLDEN");
+    assert_eq!(all[..6].join(" "), "bac abc abc bac cab bac");
 }
 
 #[test]

@@ -1,0 +1,50 @@
+//! Name resolution that never blocks a core. One thread asks the name servers, and each core keeps the answers.
+
+mod cache;
+mod exchange;
+mod hosts;
+mod lookups;
+mod resolver;
+mod search;
+
+use std::io::ErrorKind;
+use std::net::IpAddr;
+use std::time::Instant;
+
+pub use lookups::Lookups;
+pub use resolver::Resolver;
+use ringroad_config::Family;
+
+/// What is asked about a name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Wanted {
+    /// Its addresses in the first of these families that has any.
+    Addresses(&'static [Family]),
+    Services,
+}
+
+/// The records of a name. One of the lists is empty.
+#[derive(Clone, Debug, Default)]
+struct Found {
+    addresses: Vec<IpAddr>,
+    services: Vec<Service>,
+}
+
+#[derive(Clone, Debug)]
+struct Service {
+    host: String,
+    port: u16,
+    priority: u16,
+    weight: u16,
+}
+
+/// The end of a lookup, and how long it holds.
+#[derive(Clone, Debug)]
+struct Outcome {
+    found: Result<Found, ErrorKind>,
+    expires: Instant,
+}
+
+fn family_of(address: IpAddr) -> Family {
+    if address.is_ipv4() { Family::V4 } else { Family::V6 }
+}

@@ -1,0 +1,165 @@
+//! The resolver's thread. It answers from hosts files and its own cache, and looks each other name up once for all
+//! who are waiting for it.
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use ringroad_config::{Config, Dns, Records, TtlMode};
+use ringroad_ring::{self as ring, Answer, Question};
+use tokio::sync::{Semaphore, mpsc};
+
+use super::cache::Cache;
+use super::hosts::Hosts;
+use super::search::Search;
+use super::{Found, Outcome, Wanted};
+
+/// The bound on the thread's queue, and on the questions that it has taken and not yet answered.
+const MOST_WAITING: usize = 32_768;
+/// The limit on a lookup when `hostdb.lookup_timeout` sets none.
+const LONGEST_LOOKUP: Duration = Duration::from_secs(3600);
+
+type Key = (Box<str>, Wanted);
+
+/// The thread that all cores share. It ends when the last handle is dropped.
+#[derive(Clone)]
+pub struct Lookups {
+    queue: mpsc::Sender<(Key, Question<Outcome>)>,
+    pub(super) records: Arc<Records>,
+}
+
+struct Service {
+    records: Arc<Records>,
+    hosts_files: Vec<PathBuf>,
+    search: Search,
+    in_flight: Semaphore,
+    state: Mutex<State>,
+}
+
+struct State {
+    hosts: Hosts,
+    known: Cache<Outcome>,
+    waiting: HashMap<Key, Vec<Question<Outcome>>>,
+    waiting_count: usize,
+}
+
+impl Lookups {
+    /// Reads `resolv.conf` and the hosts files, and starts the thread.
+    pub fn for_config(config: &Config) -> io::Result<Self> {
+        Self::spawn(config.records.clone(), config.dns.clone())
+    }
+
+    /// The system's name servers and hosts file, with the default records.
+    pub fn start() -> io::Result<Self> {
+        let mut dns = Dns::default();
+        (dns.resolv_conf, dns.hosts_files) = (Some("/etc/resolv.conf".into()), vec!["/etc/hosts".into()]);
+        Self::spawn(Records::default(), dns)
+    }
+
+    fn spawn(records: Records, dns: Dns) -> io::Result<Self> {
+        let records = Arc::new(records);
+        let hosts = Hosts::read(&dns.hosts_files, records.hostdb_host_file_interval);
+        let service = Arc::new(Service {
+            records: records.clone(),
+            hosts_files: dns.hosts_files.clone(),
+            search: Search::new(records.clone(), dns),
+            in_flight: Semaphore::new(records.dns_max_dns_in_flight),
+            state: Mutex::new(State { hosts, known: Cache::new(&records), waiting: HashMap::new(), waiting_count: 0 }),
+        });
+        let (queue, mut questions) = mpsc::channel(MOST_WAITING);
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        std::thread::Builder::new().name("resolver".into()).spawn(move || {
+            runtime.block_on(async {
+                while let Some((key, question)) = questions.recv().await {
+                    service.take(key, question);
+                }
+            })
+        })?;
+        Ok(Self { queue, records })
+    }
+
+    /// The answer is `None` at once if too many are waiting.
+    pub(super) fn ask(&self, name: &str, wanted: Wanted) -> Answer<Outcome> {
+        let (question, answer) = ring::oneshot();
+        drop(self.queue.try_send(((name.to_ascii_lowercase().into(), wanted), question)));
+        answer
+    }
+}
+
+impl Service {
+    fn take(self: &Arc<Self>, key: Key, question: Question<Outcome>) {
+        let mut state = self.state();
+        if let Some(outcome) = self.recall(&mut state, &key) {
+            question.answer(outcome);
+        } else if state.waiting_count < MOST_WAITING {
+            state.waiting_count += 1;
+            let waiting = state.waiting.entry(key).or_insert_with_key(|key| {
+                tokio::spawn(self.clone().look_up(key.clone()));
+                Vec::new()
+            });
+            waiting.push(question);
+        }
+    }
+
+    fn recall(&self, state: &mut State, (name, wanted): &Key) -> Option<Outcome> {
+        let now = Instant::now();
+        if now >= state.hosts.expires {
+            state.hosts = Hosts::read(&self.hosts_files, self.records.hostdb_host_file_interval);
+        }
+        if let Wanted::Addresses(families) = wanted
+            && let Some(addresses) = state.hosts.find(name, families)
+        {
+            let found = self.tidy(Found { addresses, ..Found::default() });
+            return Some(Outcome { found: Ok(found), expires: state.hosts.expires });
+        }
+        state.known.get(name, *wanted).filter(|known| now < known.expires).cloned()
+    }
+
+    async fn look_up(self: Arc<Self>, key: Key) {
+        let (name, wanted) = (&key.0, key.1);
+        let search = async {
+            let _turn = self.in_flight.acquire().await;
+            self.search.find(name, wanted).await
+        };
+        let patience = self.records.hostdb_lookup_timeout.unwrap_or(LONGEST_LOOKUP);
+        let result = tokio::time::timeout(patience, search).await.unwrap_or(Err(ErrorKind::TimedOut));
+        let (now, lifetime) = (Instant::now(), lifetime(result.as_ref().ok().map(|(_, ttl)| *ttl), &self.records));
+        let outcome = Outcome { found: result.map(|(found, _)| self.tidy(found)), expires: now + lifetime };
+        let mut state = self.state();
+        if !lifetime.is_zero() {
+            state.known.insert(name, wanted, outcome.clone(), |known| now < known.expires);
+        }
+        for question in state.waiting.remove(&key).unwrap_or_default() {
+            state.waiting_count -= 1;
+            question.answer(outcome.clone());
+        }
+    }
+
+    /// Name servers shuffle addresses, and a client must keep its own across lookups, so they are sorted.
+    fn tidy(&self, mut found: Found) -> Found {
+        found.addresses.truncate(self.records.hostdb_round_robin_max_count);
+        found.addresses.sort_unstable();
+        found.addresses.dedup();
+        found.services.sort_by_key(|service| service.priority);
+        found.services.truncate(self.records.hostdb_round_robin_max_count);
+        found
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// How long the outcome of a lookup holds. A failure has no `ttl`.
+fn lifetime(ttl: Option<Duration>, records: &Records) -> Duration {
+    match (ttl, records.hostdb_ttl_mode) {
+        _ if !records.hostdb => Duration::ZERO,
+        (None, _) => records.hostdb_fail_timeout,
+        (Some(ttl), TtlMode::Answer) => ttl,
+        (Some(_), TtlMode::Fixed) => records.hostdb_timeout,
+        (Some(ttl), TtlMode::Shorter) => ttl.min(records.hostdb_timeout),
+        (Some(ttl), TtlMode::Longer) => ttl.max(records.hostdb_timeout),
+    }
+}
