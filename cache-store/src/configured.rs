@@ -67,9 +67,9 @@ fn settings(records: &Records) -> Settings {
         force_sector_bytes: records.cache_force_sector_size,
         hit_evacuate_percent: records.cache_hit_evacuate_percent,
         hit_evacuate_limit_bytes: records.cache_hit_evacuate_size_limit,
+        max_disk_errors: records.cache_max_disk_errors,
         permit_pinning: records.cache_permit_pinning,
         state_folder: Some(PathBuf::from(&*records.local_state_dir))
             .filter(|folder| is_own_folder && folder.is_absolute()),
-        ..Settings::default()
     }
 }

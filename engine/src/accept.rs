@@ -1,24 +1,29 @@
 //! Taking in connections, within the limits and the access rules.
 
 use std::future::{Future, poll_fn};
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::rc::Rc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use ringroad_net::Stream;
+use bytes::{Buf, BytesMut};
+use ringroad_config::ListenPort;
+use ringroad_net::{Stream, proxy_protocol};
 use ringroad_ring::{self as ring, Listener};
 
 use crate::http1;
-use crate::shard::Shard;
+use crate::node::Counted;
+use crate::peer::{Peer, Proxied};
+use crate::shard::{Shard, patience};
 
 /// How long accepting rests after an error, such as running out of descriptors.
 const REST: Duration = Duration::from_millis(50);
 const WARNING_PERIOD: Duration = Duration::from_secs(60);
 
 /// Dropping the future closes the ports, and leaves the connections open.
-pub async fn serve(shard: &Rc<Shard>, sockets: Vec<TcpListener>) {
-    let mut ports: Vec<_> = sockets.into_iter().map(|socket| Box::pin(serve_port(shard, socket))).collect();
+pub async fn serve(shard: &Rc<Shard>, sockets: Vec<(ListenPort, TcpListener)>) {
+    let mut ports: Vec<_> =
+        sockets.into_iter().map(|(port, socket)| Box::pin(serve_port(shard, port, socket))).collect();
     poll_fn(|context| {
         ports.iter_mut().for_each(|port| _ = port.as_mut().poll(context));
         Poll::Pending
@@ -26,12 +31,16 @@ pub async fn serve(shard: &Rc<Shard>, sockets: Vec<TcpListener>) {
     .await
 }
 
-async fn serve_port(shard: &Rc<Shard>, socket: TcpListener) {
-    let (mut listener, mut warned) = (Listener::new(socket), None::<Instant>);
+async fn serve_port(shard: &Rc<Shard>, port: ListenPort, socket: TcpListener) {
+    let (mut listener, mut warned, node) = (Listener::new(socket), None::<Instant>, &shard.node);
+    let count = || {
+        node.has_room_for_connection()
+            .then(|| node.client_connections.add_below(shard.records.net_max_connections_in))?
+    };
     loop {
-        let trouble = match listener.accept().await {
-            Ok(stream) if has_room(shard) => {
-                admit(shard, stream);
+        let trouble = match listener.accept().await.map(|stream| (stream, count())) {
+            Ok((stream, Some(counted))) => {
+                greet(shard, port, stream, counted);
                 continue;
             }
             Ok(_) => "the connection limit has been reached".to_owned(),
@@ -47,15 +56,57 @@ async fn serve_port(shard: &Rc<Shard>, socket: TcpListener) {
     }
 }
 
-fn has_room(shard: &Shard) -> bool {
-    shard.records.net_max_connections_in.is_none_or(|limit| shard.node.client_connections.get() < limit)
-        && shard.node.has_room_for_connection()
+fn greet(shard: &Rc<Shard>, port: ListenPort, stream: Stream, counted: Counted) {
+    let local = if port.address.ip().is_unspecified() { stream.local_address() } else { Ok(port.address) };
+    let (Ok(client), Ok(local)) = (stream.peer_address(), local) else { return };
+    if !port.proxy_protocol {
+        return admit(shard, port, stream, Peer::new(client, local, None), BytesMut::new(), counted);
+    }
+    let shard = shard.clone();
+    ring::spawn(async move {
+        let (mut input, patience) = (BytesMut::new(), patience(shard.records.http_accept_no_activity_timeout));
+        if let Some(Some(proxied)) =
+            ring::timeout(patience, read_proxy_header(&shard, &stream, client, &mut input)).await
+        {
+            admit(&shard, port, stream, Peer::new(client, local, proxied), input, counted);
+        }
+    });
 }
 
-fn admit(shard: &Rc<Shard>, stream: Stream) {
-    let Ok(peer) = stream.peer_address() else { return };
-    let client = peer.ip().to_canonical();
-    if !shard.node.config.access.inbound(client).denies_all() {
-        ring::spawn(http1::converse(shard.clone(), stream, client, shard.node.client_connections.add()));
+/// `None` if the connection is to be closed. A connection need not have a header, and a header need not name anyone.
+async fn read_proxy_header(
+    shard: &Shard,
+    stream: &Stream,
+    client: SocketAddr,
+    input: &mut BytesMut,
+) -> Option<Option<Proxied>> {
+    shard.records.http_proxy_protocol_allowlist.contains(client.ip().to_canonical()).then_some(())?;
+    while stream.receive(input, Duration::MAX).await.ok()? > 0 {
+        match proxy_protocol::parse(input) {
+            Ok(None) => {}
+            Ok(Some((len, header))) => {
+                input.advance(len);
+                return Some(header.addresses.map(|(source, destination)| Proxied {
+                    version: header.version,
+                    source,
+                    destination,
+                }));
+            }
+            Err(proxy_protocol::Error::Absent) => return Some(None),
+            Err(_) => return None,
+        }
+    }
+    None
+}
+
+fn admit(shard: &Rc<Shard>, port: ListenPort, stream: Stream, peer: Peer, input: BytesMut, counted: Counted) {
+    let config = &shard.node.config;
+    if config.access.inbound(peer.subject(&shard.records)).denies_all() && !config.remap.lifts_ip_allow() {
+        return;
+    }
+    if port.blind {
+        ring::spawn(http1::tunnel_blindly(shard.clone(), stream, peer, input, counted));
+    } else {
+        ring::spawn(http1::converse(shard.clone(), stream, peer, input, counted));
     }
 }

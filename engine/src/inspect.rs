@@ -28,7 +28,15 @@ pub fn key_for_url(config: &Config, url: &str) -> Result<Vec<u8>, String> {
     if request.parse(head.as_bytes(), &Limits::default()) != Ok(Some(head.len())) {
         return Err(format!("{url:?} is not a URL"));
     }
-    route.find(config, &config.records, &request).map_err(|refusal| format!("{url}: {}", refusal.cause))?;
+    route
+        .find(
+            config,
+            &config.records,
+            &request,
+            config.ports.first().map_or(0, |port| port.address.port()),
+            request.path_and_query(),
+        )
+        .map_err(|refusal| format!("{url}: {}", refusal.cause()))?;
     Ok(route.key_text().to_vec())
 }
 

@@ -17,6 +17,7 @@ pub mod hooks;
 mod http1;
 mod inspect;
 mod node;
+mod peer;
 mod server;
 mod shard;
 mod topology;

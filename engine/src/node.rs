@@ -1,6 +1,6 @@
 //! What all cores share. Little of it changes after the start.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -11,6 +11,7 @@ use ringroad_ring::Postbox;
 
 use crate::cache::CacheKey;
 use crate::cache::rules::Rule;
+use crate::fetch::{Groups, ParentHealth};
 use crate::hooks::Hooks;
 use crate::shard::Job;
 
@@ -34,6 +35,13 @@ pub struct Node {
     pub first_rules: (Vec<(Stamp, Rule)>, Stamp, Stamp),
     pub client_connections: Count,
     pub origin_connections: Count,
+    pub origin_groups: Groups,
+    pub websockets: Count,
+    /// Counted only if there is a limit.
+    pub requests: Count,
+    pub parents: ParentHealth,
+    /// Those of this machine's interfaces, at the start.
+    addresses: Vec<IpAddr>,
     /// A key keeps its keeper when its disk goes offline.
     first_placement: Option<Arc<Placement>>,
     postboxes: Vec<Postbox<Job>>,
@@ -61,6 +69,11 @@ impl Node {
             identity: uuid::Uuid::new_v4().to_string(),
             client_connections: Count::default(),
             origin_connections: Count::default(),
+            origin_groups: Groups::default(),
+            websockets: Count::default(),
+            requests: Count::default(),
+            parents: ParentHealth::new(&config.parents),
+            addresses: if_addrs::get_if_addrs().unwrap_or_default().iter().map(if_addrs::Interface::ip).collect(),
             cores_recovering: AtomicUsize::new(postboxes.len()),
             config,
             hooks,
@@ -112,13 +125,26 @@ impl Node {
         (u128::from(self.ram_bytes()) * own).checked_div(all).unwrap_or(0) as usize
     }
 
+    /// The size of the fragments of a body whose head is on `stripe`. They may lie on any other.
     pub fn fragment_bytes(&self, stripe: Option<StripeId>) -> u32 {
-        let number = self.store.as_ref().zip(stripe).map(|(store, stripe)| store.stripes()[stripe.index()].volume);
-        let volume = self.config.storage.volumes.iter().find(|volume| Some(volume.number) == number);
-        let wanted = volume.and_then(|volume| volume.fragment_size);
-        let wanted = wanted.unwrap_or(self.config.records.cache_target_fragment_size);
+        let wanted =
+            self.store.as_ref().zip(stripe).map(|(store, stripe)| store.stripes()[stripe.index()].fragment_bytes);
         let largest = self.max_record_bytes.saturating_sub(FRAGMENT_KEY_BYTES) / 4096 * 4096;
-        wanted.min(largest).max(4096) as u32
+        wanted.unwrap_or(self.config.records.cache_target_fragment_size).min(largest).max(4096) as u32
+    }
+
+    pub fn has_address(&self, address: IpAddr) -> bool {
+        self.addresses.contains(&address)
+    }
+
+    /// Whether a connection to `address` would come to this process.
+    pub fn listens_at(&self, address: SocketAddr) -> bool {
+        let ip = address.ip();
+        self.listening.iter().filter(|own| own.port() == address.port()).any(|own| {
+            let is_any = own.ip().is_unspecified() && own.is_ipv4() == address.is_ipv4();
+            // The kernel takes the unspecified address for this host.
+            own.ip() == ip || is_any && (ip.is_loopback() || ip.is_unspecified() || self.has_address(ip))
+        })
     }
 
     /// Whether `net.connections_throttle` allows another connection of either kind.
@@ -139,9 +165,10 @@ impl Count {
         self.0.load(Ordering::Relaxed)
     }
 
-    pub fn add(&self) -> Counted {
-        self.0.fetch_add(1, Ordering::Relaxed);
-        Counted(self.0.clone())
+    /// `None` if there are `limit` already.
+    pub fn add_below(&self, limit: Option<usize>) -> Option<Counted> {
+        let add = |count: usize| limit.is_none_or(|limit| count < limit).then_some(count + 1);
+        self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).ok().map(|_| Counted(self.0.clone()))
     }
 }
 

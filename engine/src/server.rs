@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use futures_lite::FutureExt;
 use ringroad_cache_store::{OpenError, Plan, Store};
-use ringroad_config::{Config, WaitForCache};
-use ringroad_net::{Lookups, listen_per_core};
+use ringroad_config::{Config, ListenPort, WaitForCache};
+use ringroad_net::{Lookups, listen_as_configured};
 use ringroad_ring::{self as ring, Answer, Mailbox, Question};
 
 use crate::cache::purge;
@@ -58,7 +58,8 @@ impl Server {
         let (listening, listeners) = open_ports(&config, cpus.len())?;
         let store = open_store(&config)?;
         let (postboxes, mailboxes): (Vec<_>, Vec<_>) = cpus.iter().map(|_| ring::mailbox()).unzip();
-        let node = Arc::new(Node::new(config, hooks, store, listening, Lookups::start()?, postboxes));
+        let lookups = Lookups::for_config(&config)?;
+        let node = Arc::new(Node::new(config, hooks, store, listening, lookups, postboxes));
         let (report, reports) = mpsc::channel();
         let mut server = Self { node: node.clone(), cues: Default::default(), reports, threads: Vec::new() };
         for (index, ((cpu, listeners), mailbox)) in cpus.into_iter().zip(listeners).zip(mailboxes).enumerate() {
@@ -129,20 +130,24 @@ impl Drop for Server {
     }
 }
 
+type Ports = Vec<(ListenPort, TcpListener)>;
+
 /// The addresses as bound, and each core's sockets.
-fn open_ports(config: &Config, cores: usize) -> Result<(Vec<SocketAddr>, Vec<Vec<TcpListener>>), StartError> {
+fn open_ports(config: &Config, cores: usize) -> Result<(Vec<SocketAddr>, Vec<Ports>), StartError> {
     let (mut bound, mut by_core) = (Vec::new(), Vec::from_iter((0..cores).map(|_| Vec::new())));
-    for &address in &config.listen {
-        let sockets = match listen_per_core(address, cores, config.records.net_listen_backlog) {
+    for &port in &config.ports {
+        let address = port.address;
+        let sockets = match listen_as_configured(address, cores, &config.records) {
             // The default ports include one for IPv6, which a host need not have.
-            Err(cause) if address.is_ipv6() && config.listen.len() > 1 && ringroad_net::lacks_family(&cause) => {
+            Err(cause) if address.is_ipv6() && config.ports.len() > 1 && ringroad_net::lacks_family(&cause) => {
                 tracing::warn!("{address} is skipped: this host has no IPv6");
                 continue;
             }
             sockets => sockets.map_err(|cause| StartError::Listen { address, cause })?,
         };
-        bound.push(sockets[0].local_addr()?);
-        by_core.iter_mut().zip(sockets).for_each(|(own, socket)| own.push(socket));
+        let port = ListenPort { address: sockets[0].local_addr()?, ..port };
+        bound.push(port.address);
+        by_core.iter_mut().zip(sockets).for_each(|(own, socket)| own.push((port, socket)));
     }
     Ok((bound, by_core))
 }
@@ -160,7 +165,7 @@ fn open_store(config: &Config) -> Result<Option<Store>, StartError> {
 struct Core {
     index: usize,
     node: Arc<Node>,
-    listeners: Vec<TcpListener>,
+    listeners: Ports,
     mailbox: Mailbox<Job>,
     cues: [Answer<()>; 3],
     report: mpsc::Sender<io::Result<()>>,
@@ -172,6 +177,7 @@ impl Core {
         let shard = Rc::new(Shard::new(index, node));
         ring::spawn(shard.clone().handle_messages(mailbox));
         ring::spawn(shard.clone().do_chores());
+        ring::spawn(purge::retire_rules(shard.clone()));
         let recover = async {
             recover_stripes(&shard).await;
             let _ = report.send(Ok(()));

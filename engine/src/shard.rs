@@ -13,9 +13,8 @@ use ringroad_ring::{self as ring, Mailbox};
 use crate::cache::disks::{self, Disks};
 use crate::cache::hot::Hot;
 use crate::cache::keeper::Keeper;
-use crate::cache::purge;
 use crate::cache::rules::Rules;
-use crate::fetch::Pool;
+use crate::fetch::{Health, Pool};
 use crate::node::Node;
 use crate::transaction::Spares;
 
@@ -36,6 +35,7 @@ pub struct Shard {
     pub rules: RefCell<Rules>,
     pub disks: Disks,
     pub pool: Pool,
+    pub health: Health,
     pub resolver: Resolver,
     pub spares: Spares,
     pub stopping: Cell<bool>,
@@ -55,6 +55,7 @@ impl Shard {
             rules: RefCell::new(Rules::new(rules, *floor, *horizon)),
             disks: Disks::default(),
             pool: Pool::default(),
+            health: Health::default(),
             resolver: Resolver::new(node.lookups.clone()),
             spares: Spares::default(),
             stopping: Cell::new(false),
@@ -134,10 +135,9 @@ impl Shard {
     pub async fn do_chores(self: Rc<Self>) {
         loop {
             ring::sleep(CHORE_PERIOD).await;
-            self.pool.close_idle();
+            self.pool.close_idle(self.records.http_per_server_connection_min);
             if self.node.is_cache_ready() {
                 disks::report_touches(&self);
-                purge::retire_rules(&self);
             }
         }
     }

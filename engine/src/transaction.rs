@@ -1,13 +1,16 @@
 //! One request and what has been decided about it. Transactions are reused, so that a hit allocates nothing.
 
 use std::cell::RefCell;
-use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
+use std::time::Duration;
 
+use bytes::Bytes;
 use ringroad_config::{CacheControl, RecordError, Records};
-use ringroad_http::{Policy, Request};
+use ringroad_http::{Policy, Request, Response};
 
 use crate::client::Route;
+use crate::peer::Peer;
+use crate::shard::patience;
 
 const SPARE_LIMIT: usize = 256;
 /// A transaction that grew beyond this is freed.
@@ -16,10 +19,23 @@ const SPARE_FOOTPRINT_LIMIT_BYTES: usize = 16 << 10;
 #[derive(Clone)]
 pub struct Transaction {
     pub request: Request,
-    pub client: IpAddr,
+    pub(crate) peer: Rc<Peer>,
     pub(crate) records: Rc<Records>,
     pub(crate) route: Route,
     pub(crate) control: CacheControl,
+    pub(crate) tunnel: Option<Tunnel>,
+    /// The request's whole body, if it has been read ahead.
+    pub(crate) body: Option<Bytes>,
+    /// Whether the route is one that an origin's redirect chose.
+    pub(crate) is_redirected: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Tunnel {
+    Connect,
+    /// A connection to a blind port, which sends no request and gets no head.
+    Blind,
+    WebSocket,
 }
 
 impl Transaction {
@@ -31,6 +47,30 @@ impl Transaction {
     #[inline]
     pub(crate) fn policy(&self) -> Policy<'_> {
         Policy::new(&self.records, &self.control, &self.request)
+    }
+
+    pub(crate) fn is_websocket(&self) -> bool {
+        self.tunnel == Some(Tunnel::WebSocket)
+    }
+
+    pub(crate) fn opens_tunnel(&self, response: &Response) -> bool {
+        self.tunnel.is_some() && if self.is_websocket() { response.status == 101 } else { response.status / 100 == 2 }
+    }
+
+    /// Whether the request can be sent more than once.
+    pub(crate) fn is_replayable(&self) -> bool {
+        self.request.framing.is_empty() || self.body.is_some()
+    }
+
+    /// Whether it is safe to send the request again when it is not known what became of it (RFC 9110 section 9.2.2).
+    pub(crate) fn is_repeatable(&self) -> bool {
+        self.request.method.is_idempotent() && self.is_replayable() || self.tunnel.is_some()
+    }
+
+    /// How long a connection may be silent, by one of the inactivity records.
+    #[inline]
+    pub(crate) fn silence(&self, record: Option<Duration>) -> Duration {
+        patience(record.or(self.records.net_default_inactivity_timeout))
     }
 
     /// Zero if `cache.config` does not pin the object.
@@ -45,21 +85,31 @@ pub struct Spares(RefCell<Vec<Box<Transaction>>>);
 
 impl Spares {
     #[inline]
-    pub fn take(&self, records: &Rc<Records>, client: IpAddr) -> Box<Transaction> {
+    pub fn take(&self, records: &Rc<Records>, peer: &Rc<Peer>) -> Box<Transaction> {
         let mut transaction = self.0.borrow_mut().pop().unwrap_or_else(|| {
             let (request, route, control) = Default::default();
-            let client = Ipv4Addr::UNSPECIFIED.into();
-            Box::new(Transaction { request, client, records: records.clone(), route, control })
+            let (peer, records) = (peer.clone(), records.clone());
+            Box::new(Transaction {
+                request,
+                peer,
+                records,
+                route,
+                control,
+                tunnel: None,
+                body: None,
+                is_redirected: false,
+            })
         });
         if !Rc::ptr_eq(&transaction.records, records) {
             transaction.records = records.clone();
         }
-        transaction.client = client;
+        transaction.peer = peer.clone();
         transaction
     }
 
     #[inline]
-    pub fn give_back(&self, transaction: Box<Transaction>) {
+    pub fn give_back(&self, mut transaction: Box<Transaction>) {
+        (transaction.tunnel, transaction.body) = (None, None);
         let mut spares = self.0.borrow_mut();
         if spares.len() < SPARE_LIMIT && transaction.request.fields.footprint_bytes() <= SPARE_FOOTPRINT_LIMIT_BYTES {
             spares.push(transaction);

@@ -56,6 +56,15 @@ pub fn validators_agree(stored: &Fields, update: &Fields) -> bool {
     }
 }
 
+/// Whether the answer to a HEAD shows that the stored body is still the origin's: it has a validator, and each that it
+/// has is the stored one. Unlike a 304, it was not asked that question.
+pub fn head_confirms(stored: &Fields, head: &Fields) -> bool {
+    has_validator(head)
+        && [Name::ETag, Name::LastModified]
+            .into_iter()
+            .all(|name| !head.has(name) || head.get(name) == stored.get(name))
+}
+
 pub fn has_validator(response: &Fields) -> bool {
     response.has_any(&[Name::ETag, Name::LastModified])
 }

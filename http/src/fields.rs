@@ -5,7 +5,11 @@ use std::fmt;
 use crate::syntax::{members, push_field};
 use crate::{Name, Timestamp};
 
-#[derive(Clone, Default)]
+/// Room for the fields that a proxy adds to a message, so that adding them moves nothing.
+const ROOM_BYTES: usize = 192;
+const ROOM_FIELDS: usize = 4;
+
+#[derive(Default)]
 pub struct Fields {
     text: Vec<u8>,
     entries: Vec<Entry>,
@@ -103,13 +107,13 @@ impl Fields {
     /// Adds a line. Control characters become spaces, so no text can start another line.
     pub fn append(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
         let start = self.text.len();
-        let known = Name::of(name.as_ref());
-        let entry = Entry { known, name: self.keep(name.as_ref()), value: self.keep(value.as_ref()) };
+        let (name, value) = (self.keep(name.as_ref()), self.keep(value.as_ref()));
         for byte in &mut self.text[start..] {
             *byte = if byte.is_ascii_control() && *byte != b'\t' { b' ' } else { *byte };
         }
+        let known = Name::of(self.at(name));
         self.present |= known.map_or(0, Name::bit);
-        self.entries.push(entry);
+        self.entries.push(Entry { known, name, value });
     }
 
     pub fn set(&mut self, name: Name, value: impl AsRef<[u8]>) {
@@ -170,8 +174,10 @@ impl Fields {
     #[inline]
     pub(crate) fn load(&mut self, head: &[u8], parsed: &[httparse::Header<'_>]) {
         self.text.clear();
+        self.text.reserve(head.len() + ROOM_BYTES);
         self.text.extend_from_slice(head);
         self.entries.clear();
+        self.entries.reserve(parsed.len() + ROOM_FIELDS);
         let mut present = 0;
         self.entries.extend(parsed.iter().map(|field| {
             let known = Name::of(field.name.as_bytes());
@@ -202,6 +208,19 @@ impl Fields {
 #[inline]
 fn at(text: &[u8], span: Span) -> &[u8] {
     &text[span.start as usize..][..span.len as usize]
+}
+
+impl Clone for Fields {
+    fn clone(&self) -> Self {
+        let mut copy = Self {
+            text: Vec::with_capacity(self.text.len() + ROOM_BYTES),
+            entries: Vec::with_capacity(self.entries.len() + ROOM_FIELDS),
+            present: self.present,
+        };
+        copy.text.extend_from_slice(&self.text);
+        copy.entries.extend_from_slice(&self.entries);
+        copy
+    }
 }
 
 impl fmt::Debug for Fields {

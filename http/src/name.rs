@@ -16,12 +16,8 @@ macro_rules! names {
 
             #[inline]
             pub fn of(name: &[u8]) -> Option<Self> {
-                // Most names fail on length and first letter, which the compiler turns into a jump table.
-                let first = name.first()? | 0x20;
-                $(if name.len() == $text.len()
-                    && first == $text.as_bytes()[0] | 0x20
-                    && name.eq_ignore_ascii_case($text.as_bytes())
-                {
+                // The compiler turns the lengths into a jump table.
+                $(if name.len() == $text.len() && is_spelt::<{ $text.len() }>(name, $text) {
                     return Some(Self::$variant);
                 })*
                 None
@@ -30,6 +26,16 @@ macro_rules! names {
 
         const _: () = assert!([$(Name::$variant),*].len() <= 64);
     };
+}
+
+/// Compares whole words at a time. `known` has only letters and hyphens, and `name` no control characters, so one bit
+/// is all the difference that case makes.
+#[inline(always)]
+fn is_spelt<const LEN: usize>(name: &[u8], known: &str) -> bool {
+    let (Some(name), Some(known)) = (name.first_chunk::<LEN>(), known.as_bytes().first_chunk::<LEN>()) else {
+        return false;
+    };
+    name.map(|byte| byte | 0x20) == known.map(|byte| byte | 0x20)
 }
 
 names! {
@@ -53,6 +59,7 @@ names! {
     ETag "ETag",
     Expect "Expect",
     Expires "Expires",
+    Forwarded "Forwarded",
     Host "Host",
     IfMatch "If-Match",
     IfModifiedSince "If-Modified-Since",
@@ -69,6 +76,7 @@ names! {
     ProxyAuthorization "Proxy-Authorization",
     ProxyConnection "Proxy-Connection",
     Range "Range",
+    Referer "Referer",
     Server "Server",
     SetCookie "Set-Cookie",
     SurrogateKey "Surrogate-Key",

@@ -175,6 +175,13 @@ impl Request {
         self.fields.at(self.path_and_query)
     }
 
+    /// The whole URL, as the client named it.
+    pub fn url(&self) -> Vec<u8> {
+        let scheme: &[u8] = if self.form == Form::HttpsUrl { b"https://" } else { b"http://" };
+        let port = self.port.map(|port| format!(":{port}")).unwrap_or_default();
+        [scheme, self.host(), port.as_bytes(), self.path_and_query()].concat()
+    }
+
     /// The path, and the query with its `?`.
     #[inline]
     pub fn split_query(&self) -> (&[u8], &[u8]) {

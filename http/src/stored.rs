@@ -15,6 +15,8 @@ pub struct Stored {
     pub initial_age: Duration,
     /// A soft purge has made it stale, whatever its age.
     pub expired: bool,
+    /// Its origin has failed, and is not asked again before this while it may stand in.
+    pub reprieved_until: Timestamp,
     pub date: Timestamp,
     pub(crate) directives: ResponseDirectives,
     pub(crate) explicit_lifetime: Option<Duration>,
@@ -57,7 +59,17 @@ impl Stored {
         let expires = (!directives.targeted && response.fields.has(Name::Expires))
             .then(|| response.fields.date(Name::Expires).map_or(Duration::ZERO, |expires| expires.since(date)));
         let explicit_lifetime = directives.s_maxage.or(directives.max_age).or(expires);
-        Self { response, selector, received, initial_age, expired: false, date, directives, explicit_lifetime }
+        Self {
+            response,
+            selector,
+            received,
+            initial_age,
+            expired: false,
+            reprieved_until: Timestamp::default(),
+            date,
+            directives,
+            explicit_lifetime,
+        }
     }
 
     /// The stored response with the fields of a 304 or of the answer to a HEAD (RFC 9111 section 3.2). Fields that

@@ -34,6 +34,11 @@ impl Socket {
     pub async fn connect(address: SocketAddr) -> io::Result<Self> {
         let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         socket.set_tcp_nodelay(true)?;
+        Self::connect_with(socket, address).await
+    }
+
+    /// The same, with a socket whose options the caller has chosen.
+    pub async fn connect_with(socket: socket2::Socket, address: SocketAddr) -> io::Result<Self> {
         let address = Box::new(SockAddr::from(address));
         let entry = opcode::Connect::new(types::Fd(socket.as_raw_fd()), address.as_ptr().cast(), address.len()).build();
         let held = Held::Connect { socket: socket.into(), _address: address };
@@ -99,12 +104,13 @@ impl Socket {
         })
     }
 
-    /// Resolves when the peer is seen to have reset the connection. It consumes nothing, and must not be awaited
-    /// together with [`receive`](Self::receive). A peer that only stopped sending may still be listening.
-    pub async fn reset_by_peer(&self) {
+    /// Resolves when the peer is seen to have stopped sending. It consumes nothing, and must not be awaited
+    /// together with [`receive`](Self::receive).
+    pub async fn ended_by_peer(&self) {
         poll_fn(|context| {
+            self.is_quiet();
             self.with(|stream| {
-                if stream.input_end.is_some_and(|errno| errno != 0) || stream.send_error.is_some() {
+                if stream.input_end.is_some() {
                     return Poll::Ready(());
                 }
                 stream.reader = Some(Waiter { waker: context.waker().clone(), deadline: timer::after(Duration::MAX) });
@@ -172,6 +178,11 @@ impl Socket {
     /// Makes the close a reset, so that the peer cannot take it for the end of a message.
     pub fn reset_on_close(&self) -> io::Result<()> {
         self.options(|socket| socket.set_linger(Some(Duration::ZERO)))
+    }
+
+    /// Undoes [`reset_on_close`](Self::reset_on_close).
+    pub fn close_in_order(&self) -> io::Result<()> {
+        self.options(|socket| socket.set_linger(None))
     }
 
     pub fn peer_address(&self) -> io::Result<SocketAddr> {

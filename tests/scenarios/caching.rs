@@ -200,7 +200,9 @@ fn each_variant_is_stored_beside_the_others() {
 
 #[test]
 fn a_field_that_the_origin_never_saw_does_not_select_its_response() {
-    let origin = Origin::serve(|seen| reply(200).max_age(60).field("Vary", "Colour").body(seen.field("Colour").unwrap_or_default()));
+    let origin = Origin::serve(|seen| {
+        reply(200).max_age(60).field("Vary", "Colour").body(seen.field("Colour").unwrap_or_default())
+    });
     let proxy = Proxy::before(&origin).start();
 
     proxy.send(get("/").field("Colour", "red").field("Connection", "Colour"));
@@ -339,7 +341,7 @@ fn cache_status_keeps_the_entries_of_caches_nearer_the_origin() {
     for _ in 0..4 {
         assert!(proxy.get("/").field("Cache-Status").unwrap().starts_with("inner; hit, \"1st.edge\"; "));
     }
-    assert!(proxy.send(request("POST", "/")).cache_status().starts_with("fwd=method"));
+    assert!(proxy.send(request("POST", "/").body("")).cache_status().starts_with("fwd=method"));
 }
 
 #[test]
@@ -358,4 +360,57 @@ fn push_stores_a_response_if_it_is_switched_on() {
     assert_eq!(proxy.send(push("Cache-Control: max-age=60\r\nContent-Length: 50", b"short")).status, 400);
     assert_eq!(proxy.get("/pushed").body, noise(1, 3 * MIB));
     assert_eq!(origin.requests(), 0);
+}
+
+#[test]
+fn a_new_generation_empties_the_cache_and_the_old_one_brings_it_back() {
+    let origin = Origin::counting("max-age=600");
+    let mut setup = Proxy::before(&origin);
+
+    for (generation, body) in [(1, "0"), (2, "1"), (1, "0")] {
+        let proxy = setup.record("http.cache.generation", generation).start();
+        assert_eq!(proxy.get("/").body, body);
+        setup = proxy.stop();
+    }
+}
+
+#[test]
+fn a_head_that_proves_nothing_leaves_a_stale_object_stale() {
+    for head in [reply(200).max_age(600), reply(200).max_age(600).tag("v2")] {
+        let origin = Origin::script([reply(200).stale().body("old"), head.chunked(), reply(200).body("new")]);
+        let proxy = Proxy::before(&origin).start();
+        proxy.get("/");
+
+        proxy.send(request("HEAD", "/"));
+
+        assert_eq!(proxy.get("/").body, "new");
+    }
+}
+
+#[test]
+fn a_response_that_varies_on_the_clients_address_is_not_shared() {
+    for name in ["X-Forwarded-For", "Client-ip", "Forwarded"] {
+        let origin =
+            Origin::serve(move |seen| reply(200).max_age(60).field("Vary", name).body(seen.field(name).unwrap()));
+        let proxy = Proxy::before(&origin).record("http.insert_forwarded", "for").start();
+
+        for client in ["127.0.0.2", "127.0.0.3"] {
+            assert!(Connection::from(client, proxy.address).send(get("/")).body.text().ends_with(client));
+        }
+    }
+}
+
+#[test]
+fn negative_revalidation_spares_the_origin_but_never_beyond_max_stale_age() {
+    let origin = Origin::script([
+        reply(200).field("Date", date_in(-100)).field("Expires", date_in(-50)),
+        reply(503),
+        reply(503),
+    ]);
+    let proxy = Proxy::before(&origin).start();
+    proxy.get("/");
+
+    assert!(proxy.get("/").status == 200 && proxy.get("/").is_hit());
+
+    assert_eq!(proxy.stop().record("http.cache.max_stale_age", 10).start().get("/").status, 503);
 }

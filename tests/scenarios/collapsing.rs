@@ -169,6 +169,7 @@ fn collapsing_comes_back_when_the_url_is_cacheable_again() {
     assert_eq!(proxy.purge("/"), 200);
 
     assert!(crowd(&proxy, &gate, 20, get("/")).iter().all(|reply| reply.status == 200));
+    assert_eq!(origin.requests(), 3);
 }
 
 #[test]
@@ -293,4 +294,16 @@ fn a_background_fill_ends_at_its_timeout() {
     drop(client);
 
     eventually("the proxy hangs up", || std::io::Write::write(&mut origin.stream(), b"x").is_err());
+}
+
+#[test]
+fn a_variant_that_is_still_arriving_is_joined_after_another_has_been_stored() {
+    let (gate, script) = (Gate::new(), reply(200).max_age(60).field("Vary", "Colour"));
+    let origin = Origin::script([script.clone().body("red").paused_after(1, &gate), script.body("blue")]);
+    let proxy = Proxy::before(&origin).start();
+    let mut first = proxy.begin(get("/").field("Colour", "red"));
+    first.head();
+    assert_eq!(proxy.send(get("/").field("Colour", "blue")).body, "blue");
+
+    assert_eq!(crowd(&proxy, &gate, 1, get("/").field("Colour", "red"))[0].body, "red");
 }

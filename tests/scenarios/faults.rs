@@ -240,3 +240,20 @@ fn the_access_rules_hold_for_clients_and_for_origins() {
     assert_eq!(proxy.send(request("DELETE", "/")).status, 403);
     assert_eq!(origin.requests(), 1);
 }
+
+#[test]
+fn a_body_that_ends_with_the_close_looks_cut_if_the_proxy_stops_or_dies() {
+    for signal in [rustix::process::Signal::TERM, rustix::process::Signal::KILL] {
+        let gate = Gate::new();
+        let origin = Origin::always(reply(200).chunked().body("first half, second half").paused_after(10, &gate));
+        let proxy = Proxy::before(&origin).start();
+        let mut connection = proxy.begin(get("/").http_1_0());
+        let head = connection.head();
+        connection.read(10);
+
+        proxy.stop_with(signal);
+
+        assert!(!connection.finish(head).whole);
+        gate.open();
+    }
+}

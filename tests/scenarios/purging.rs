@@ -193,3 +193,15 @@ fn live_patterns_are_limited_and_the_refusal_says_so() {
     assert!(refusal.status == 503 && refusal.body.text().contains("256 purges by pattern are live"));
     assert!(proxy.is_cached("/page"));
 }
+
+#[test]
+fn soft_purges_that_overlap_leave_the_object_stale_and_in_place() {
+    let origin = site();
+    let proxy = Proxy::before(&origin).start();
+    proxy.get("/page");
+
+    let mut purges = proxy.begin_many(10, request("PURGE", "/page").field("Purge-Mode", "soft"));
+
+    assert!(purges.iter_mut().all(|purge| purge.reply().status == 200));
+    assert!(proxy.restart().get("/page").cache_status().starts_with("fwd=stale; fwd-status=304"));
+}

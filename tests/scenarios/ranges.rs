@@ -252,3 +252,82 @@ fn random_ranges_of_changing_objects_are_each_from_one_version() {
         }
     });
 }
+
+#[test]
+fn a_hole_is_never_filled_with_what_is_meant_for_one_client() {
+    let body = noise(1, 3 * MIB);
+    for personal in [
+        resource("v1", noise(2, 3 * MIB)).control("private"),
+        resource("v1", noise(2, 3 * MIB)).max_age(60).field("Vary", "Cookie"),
+        reply(429),
+    ] {
+        let public = resource("v1", body.clone()).max_age(600);
+        let origin = Origin::serve(move |seen| if seen.has("Cookie") { personal.clone() } else { public.clone() });
+        let proxy = Proxy::before(&origin).start();
+        assert_part(&proxy, &body, 0..MIB);
+
+        let own = proxy.send(get("/").bytes_at(2 * MIB, 3 * MIB - 1).field("Cookie", "id=1"));
+
+        assert!(own.status == 429 || own.body == noise(2, 3 * MIB)[2 * MIB..]);
+        assert!(assert_part(&proxy, &body, 0..MIB).is_hit());
+        assert_part(&proxy, &body, 2 * MIB..3 * MIB);
+    }
+}
+
+#[test]
+fn an_origin_that_sends_less_than_a_fragment_at_a_time_still_works() {
+    let body = noise(1, 3 * MIB);
+    let origin = Origin::serve({
+        let body = body.clone();
+        move |seen| {
+            let whole = reply(200).max_age(600).tag("v1").body(body.clone());
+            let Some(range) = seen.field("Range") else { return whole };
+            let first: usize = range[6..].split('-').next().unwrap().parse().unwrap();
+            let range = format!("bytes {first}-{}/{}", first + 999, body.len());
+            reply(206).max_age(600).tag("v1").field("Content-Range", range).body(&body[first..first + 1000])
+        }
+    });
+    let proxy = Proxy::before(&origin).start();
+
+    assert_part(&proxy, &body, 0..10);
+    assert_part(&proxy, &body, 600_000..601_000);
+    assert!(proxy.get("/").body == body);
+}
+
+#[test]
+fn a_crowd_at_a_hole_that_cannot_be_filled_still_shares_its_fetches() {
+    let (gate, origin) = (Gate::new(), Origin::always(resource("v1", noise(1, 3 * MIB)).max_age(600)));
+    let proxy = Proxy::before(&origin).start();
+    assert_part(&proxy, &noise(1, 3 * MIB), 0..MIB);
+    origin.switch_to(resource("v2", noise(2, 3 * MIB)).max_age(600).held_at(&gate));
+
+    let mut connections = proxy.begin_many(20, get("/").range("-10"));
+    gate.await_arrivals(1);
+    proxy.settle();
+    gate.open();
+
+    assert!(connections.iter_mut().all(|connection| connection.reply().body == noise(2, 3 * MIB)[3 * MIB - 10..]));
+    assert_eq!(origin.requests(), 3);
+}
+
+#[test]
+fn an_open_range_of_an_object_larger_than_the_store_is_fetched_in_runs_and_does_not_stop_caching() {
+    let (body, origin) = (film(), Origin::always(resource("v1", film()).max_age(600)));
+    let proxy = Proxy::before(&origin).start();
+
+    assert!(proxy.send(get("/").range("0-")).body == body);
+
+    assert_eq!(ranges_asked(&origin)[0], fragments(0..32));
+    eventually("a part is a hit", || assert_part(&proxy, &body, 100..200).is_hit());
+}
+
+#[test]
+fn ranges_are_cached_again_as_soon_as_the_origin_allows_it() {
+    let (body, origin) = (noise(1, 3 * MIB), Origin::always(resource("v1", noise(1, 3 * MIB)).control("no-store")));
+    let proxy = Proxy::before(&origin).start();
+    assert_part(&proxy, &body, 5..MIB);
+
+    origin.switch_to(resource("v1", body.clone()).max_age(600));
+
+    assert!((0..5).any(|_| assert_part(&proxy, &body, 5..MIB).is_hit()));
+}

@@ -1,4 +1,4 @@
-//! ringroad between programs that we did not write, and the records that govern origin connections.
+//! ringroad between programs that we did not write.
 
 use std::fs;
 
@@ -57,44 +57,5 @@ fn wrk_sees_no_error() {
             report.contains("requests in") && !report.contains("errors") && !report.contains("Non-2xx"),
             "{report}"
         );
-    }
-}
-
-#[test]
-fn a_connection_that_the_origin_has_closed_causes_no_error() {
-    let origin = Origin::always(reply(200).then_close());
-    let proxy = Proxy::before(&origin).cores(1).start();
-
-    assert!((0..200).all(|_| proxy.get("/").status == 200));
-}
-
-#[test]
-fn the_records_decide_which_origin_connections_are_reused() {
-    let authorised = get("/").field("Authorization", "secret");
-    for (record, value, first, second, is_reused) in [
-        ("auth_server_session_private", 1, &authorised, &get("/"), false),
-        ("auth_server_session_private", 0, &authorised, &get("/"), true),
-        ("keep_alive_post_out", 1, &get("/"), &request("POST", "/").body("x"), true),
-        ("keep_alive_post_out", 0, &get("/"), &request("POST", "/").body("x"), false),
-        ("keep_alive_enabled_out", 0, &get("/"), &get("/"), false),
-    ] {
-        let origin = Origin::always(reply(200));
-        let proxy = Proxy::before(&origin).cores(1).record(&format!("http.{record}"), value).start();
-
-        [first, second].map(Request::clone).into_iter().for_each(|request| _ = proxy.send(request));
-
-        assert_eq!(origin.seen()[0].peer == origin.last().peer, is_reused, "{record} {value}");
-    }
-}
-
-#[test]
-fn a_new_generation_empties_the_cache_and_the_old_one_brings_it_back() {
-    let origin = Origin::counting("max-age=600");
-    let mut setup = Proxy::before(&origin);
-
-    for (generation, body) in [(1, "0"), (2, "1"), (1, "0")] {
-        let proxy = setup.record("http.cache.generation", generation).start();
-        assert_eq!(proxy.get("/").body, body);
-        setup = proxy.stop();
     }
 }

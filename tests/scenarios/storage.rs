@@ -230,7 +230,7 @@ fn a_disk_that_returns_brings_back_nothing_that_was_purged_or_replaced_in_its_ab
     let proxy = spans(proxy.stop(), &["a"]).start();
     origin.switch_to(reply(200).max_age(600).body("new"));
     all[..30].iter().for_each(|target| _ = proxy.purge(target));
-    all[30..60].iter().for_each(|target| _ = proxy.send(request("PUT", target)));
+    all[30..60].iter().for_each(|target| _ = proxy.send(request("PUT", target).body("")));
     all[60..].iter().for_each(|target| _ = proxy.send(request("PURGE", target).field("Purge-By", "tag old")));
     let proxy = spans(proxy.kill(), &["a", "b"]).start();
 

@@ -11,11 +11,13 @@ use bytes::Bytes;
 use ringroad_cache_store::{Digest, Key, Placement, Record, Shed, Store, Stripe, StripeId, WriteOptions};
 use smallvec::SmallVec;
 
-use super::{CacheKey, Layout};
+use super::{CacheKey, Layout, Object, Variant};
 use crate::shard::Shard;
 
 /// How long a large object waits for its disk before it goes on unstored.
 const DISK_PATIENCE: Duration = Duration::from_millis(250);
+/// The most fragments of one body that are freed at once. The rest stay until their pin ends.
+const UNPIN_LIMIT: usize = 4096;
 
 #[derive(Default)]
 pub struct Disks {
@@ -56,6 +58,11 @@ pub fn stripe_of_head(shard: &Shard, key: &CacheKey) -> Option<StripeId> {
 
 pub fn stripe_of_fragment(shard: &Shard, key: &CacheKey, index: u32) -> Option<StripeId> {
     shard.disks.placed(shard.node.store.as_ref()?, |placement| placement.fragment(key.host(), key.digest(), index))
+}
+
+/// False only if this core knows that the head is not stored.
+pub fn may_hold_head(shard: &Shard, key: &CacheKey) -> bool {
+    stripe_of_head(shard, key).and_then(|id| shard.disks.own(id)).is_none_or(|stripe| stripe.may_hold(key.digest()))
 }
 
 /// The largest body worth storing under `key`: one that cannot overwrite its own beginning.
@@ -100,7 +107,7 @@ pub async fn write_fragment(
 ) -> bool {
     let write = async move |shard: Rc<Shard>| {
         let stripe = shard.disks.own(id)?;
-        stripe.room(parts.iter().map(Bytes::len).sum(), DISK_PATIENCE).await;
+        stripe.room(key.as_bytes().len() + parts.iter().map(Bytes::len).sum::<usize>(), DISK_PATIENCE).await;
         let parts: Vec<&[u8]> = parts.iter().map(|part| &part[..]).collect();
         stripe.write(&key, &parts, options).ok()
     };
@@ -119,15 +126,30 @@ pub fn forget(shard: &Shard, id: StripeId, key: &Key) {
     shard.tell(shard.node.owner_of(id), move |shard| _ = shard.disks.own(id).inspect(|stripe| stripe.forget(&key)));
 }
 
+/// Frees the fragments of the variants that `before` had and `after` has not, if they are pinned. Any others are
+/// left for the log to overwrite, so that their readers can finish.
+pub fn unpin_dropped(shard: &Shard, key: &CacheKey, before: &Object, after: &[Variant]) {
+    let is_pinned = before.pinned_until_unix_seconds > ringroad_ring::unix_millis() / 1000;
+    for variant in before.variants.iter().filter(|old| is_pinned && after.iter().all(|new| new.id != old.id)) {
+        let Some(layout) = variant.layout() else { continue };
+        for index in layout.covering(&(0..variant.len())).take(UNPIN_LIMIT) {
+            stripe_of_fragment(shard, key, index).inspect(|&stripe| forget(shard, stripe, &layout.key(index)));
+        }
+    }
+}
+
 /// Resolves when no disk, present or absent, can bring the head back.
 pub async fn remove(shard: &Rc<Shard>, key: &CacheKey) -> io::Result<()> {
     let Some(store) = &shard.node.store else { return Ok(()) };
     if let Some(id) = stripe_of_head(shard, key) {
         let head = key.head().clone();
-        let remove = async move |shard: Rc<Shard>| Some(shard.disks.own(id)?.remove(&head).await);
-        let removed = shard.ask(shard.node.owner_of(id), remove).await.flatten();
-        if !matches!(removed, Some(Ok(_))) {
-            store.take_offline(store.stripes()[id.index()].span);
+        let remove =
+            async move |shard: Rc<Shard>| Some((shard.disks.own(id)?.remove(&head).await, shard.stopping.get()));
+        match shard.ask(shard.node.owner_of(id), remove).await.flatten() {
+            Some((Ok(_), _)) => {}
+            // A disk that cannot forget must not be heard from again.
+            Some((Err(_), false)) => store.take_offline(store.stripes()[id.index()].span),
+            _ => return Err(io::Error::other("the store is closing")),
         }
     }
     store.settle().await

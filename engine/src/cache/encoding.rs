@@ -54,6 +54,7 @@ fn put_variant(out: &mut Vec<u8>, variant: &Variant) {
     out.put_u32_le(variant.layout().map_or(0, |layout| layout.fragment_bytes));
     out.put_u64_le(stored.received.unix_millis());
     out.put_u64_le(stored.initial_age.as_millis().try_into().unwrap_or(u64::MAX));
+    out.put_u64_le(stored.reprieved_until.unix_millis());
     let old = stored.response.version == Version::Http10;
     out.put_u8((u8::from(stored.expired) * EXPIRED) | (u8::from(old) * FROM_HTTP_1_0));
     out.put_u8(stored.selector.fields().len() as u8);
@@ -71,6 +72,7 @@ fn take_variant(input: &mut &[u8]) -> Option<Variant> {
     let fragment_bytes = input.try_get_u32_le().ok()?;
     let received = Timestamp::from_unix_millis(input.try_get_u64_le().ok()?);
     let initial_age = Duration::from_millis(input.try_get_u64_le().ok()?);
+    let reprieved_until = Timestamp::from_unix_millis(input.try_get_u64_le().ok()?);
     let (flags, count) = (input.try_get_u8().ok()?, input.try_get_u8().ok()?);
     let selecting = |_| Some(Selecting { name: take_text(input)??, value: take_text(input)? });
     let selector = Selector::from_fields((0..count).map(selecting).collect::<Option<_>>()?);
@@ -79,7 +81,7 @@ fn take_variant(input: &mut &[u8]) -> Option<Variant> {
     input.advance(head_bytes);
     response.version = if flags & FROM_HTTP_1_0 == 0 { Version::Http11 } else { Version::Http10 };
     let mut stored = Stored::restore(response, selector, received, initial_age);
-    stored.expired = flags & EXPIRED != 0;
+    (stored.expired, stored.reprieved_until) = (flags & EXPIRED != 0, reprieved_until);
     Some(Variant { id, stored: Arc::new(stored), body: Body::Fragments { len, fragment_bytes } })
 }
 

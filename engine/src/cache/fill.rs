@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use ringroad_http::Stored;
+use ringroad_http::{Selector, Stored};
 use ringroad_ring::RemoteWaker;
 use slab::Slab;
 
@@ -36,6 +36,8 @@ pub enum News {
     /// The whole variant is at hand, and the origin answered with this status.
     Complete(Variant, u16),
     Unshareable,
+    /// The body whose holes were to be filled is no longer the origin's.
+    Changed,
     Failed(Failure),
     /// The fetch was given up for reasons that are not the origin's.
     Abandoned,
@@ -125,6 +127,11 @@ impl Fill {
         state.news.get_or_insert(News::Abandoned);
         state.ending.get_or_insert(ending);
         state.wake_readers();
+    }
+
+    /// Whether it is known to bring the variant with this selector.
+    pub fn brings(&self, selector: &Selector) -> bool {
+        matches!(&self.lock().news, Some(News::Arriving(arrival)) if arrival.stored.selector == *selector)
     }
 
     pub fn has_readers(&self) -> bool {

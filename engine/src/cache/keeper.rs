@@ -117,7 +117,11 @@ fn take_turn(shard: &Shard, key: CacheKey, inquiry: Inquiry) -> Turn {
     let (mut keeper, want) = (shard.keeper.borrow_mut(), Want::Variant(selector));
     let flights = keeper.slots.get(&key).map(|slot| &slot.flights[..]).unwrap_or_default();
     let has_room = flights.len() < FLIGHT_LIMIT;
-    let joinable = flights.iter().rfind(|(wanted, flight)| *wanted == want && flight.number > after_flight);
+    let may_serve = |wanted: &Want, flight: &Flight| match (wanted, &want) {
+        (Want::Variant(None), Want::Variant(Some(selector))) => flight.fill.brings(selector),
+        _ => *wanted == want,
+    };
+    let joinable = flights.iter().rfind(|(wanted, flight)| flight.number > after_flight && may_serve(wanted, flight));
     let joinable = joinable.map(|(_, flight)| flight.clone());
     let is_marked = keeper.markers.has(key.digest(), audience, ring::now());
     match (intent, joinable) {

@@ -65,9 +65,14 @@ impl Lease {
         self.shareable = match news {
             News::Arriving(_) | News::Complete(..) => Some(true),
             News::Unshareable => Some(false),
-            News::Failed(_) | News::Abandoned => None,
+            News::Failed(_) | News::Changed | News::Abandoned => None,
         };
         self.fill.iter().for_each(|fill| fill.announce(news.clone()));
+    }
+
+    /// For a response that is not stored itself, but shows whether the key's responses can be.
+    pub fn note_shareable(&mut self, shareable: bool) {
+        self.shareable = Some(shareable);
     }
 
     /// Returns whether a variant was stored.

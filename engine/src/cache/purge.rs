@@ -3,9 +3,11 @@
 use std::io;
 use std::pin::pin;
 use std::rc::Rc;
+use std::time::Duration;
 
 use futures_lite::future::poll_once;
 use ringroad_cache_store::{RuleError, Stamp};
+use ringroad_ring as ring;
 
 use super::rules::{Mode, PATTERN_LIMIT, Rule, Test};
 use super::{CacheKey, Variant, disks, encoding, shelf};
@@ -13,6 +15,8 @@ use crate::shard::Shard;
 
 /// The core that stamps rules and sends them out, so that all cores get them in one order.
 const RULING_CORE: usize = 0;
+const RETIREMENT_DELAY: Duration = Duration::from_secs(60);
+const INVALIDATION_PATIENCE: Duration = Duration::from_millis(100);
 
 #[derive(Debug, thiserror::Error)]
 pub enum PurgeError {
@@ -31,26 +35,46 @@ pub async fn by_key(shard: &Rc<Shard>, key: &CacheKey, mode: Mode) -> Result<boo
     let (core, key) = (shard.node.keeper_of(key), key.clone());
     let purge = async move |shard: Rc<Shard>| {
         let found = shelf::load(&shard, &key).await;
-        let was_arriving = shard.keeper.borrow_mut().slots.get(&key).is_some_and(|slot| {
-            slot.purges += 1;
-            !std::mem::take(&mut slot.flights).is_empty()
-        });
-        let watch = super::slots::Watch::new(&shard, &key);
-        let purges = shard.keeper.borrow_mut().slots.get(&key).map(|slot| slot.purges);
-        shelf::note_removed(&shard, &key);
+        let was_arriving = withdraw(&shard, &key);
         // A soft purge removes the fresh copy too: whatever a crash leaves, it is not that.
-        let removal = disks::remove(&shard, &key).await;
-        let is_untouched = shard.keeper.borrow_mut().slots.get(&key).map(|slot| slot.purges) == purges
-            && watch.overtaken_by().flatten().is_none();
-        if let Some(found) = found.as_ref().filter(|_| mode == Mode::Soft && is_untouched) {
-            let object = &found.object;
-            let remaining = shard.rules.borrow().screen(object);
-            let stale = remaining.as_ref().unwrap_or(&object.variants).iter().map(Variant::expired).collect();
-            shelf::put(&shard, &key, stale, None, object.pinned_until_unix_seconds);
+        let mut removal = pin!(disks::remove(&shard, &key));
+        let at_once = poll_once(&mut removal).await;
+        match (found.as_ref().map(|found| &found.object), mode) {
+            (None, _) => {}
+            (Some(object), Mode::Hard) => disks::unpin_dropped(&shard, &key, object, &[]),
+            (Some(object), Mode::Soft) => {
+                let stale = object.variants.iter().map(Variant::expired).collect();
+                shelf::put(&shard, &key, stale, None, object.pinned_until_unix_seconds);
+            }
         }
-        removal.map(|()| found.is_some() || was_arriving)
+        let removed = match at_once {
+            Some(removed) => removed,
+            None => removal.await,
+        };
+        removed.map(|()| found.is_some() || was_arriving)
     };
     Ok(shard.ask(core, purge).await.ok_or(PurgeError::Stopping)??)
+}
+
+/// Removes an object that a request has changed. That holds at once, and its client waits only briefly for the disk.
+pub async fn invalidate(shard: &Rc<Shard>, key: &CacheKey) {
+    let (core, key) = (shard.node.keeper_of(key), key.clone());
+    let invalidate = async move |shard: Rc<Shard>| {
+        withdraw(&shard, &key);
+        if disks::may_hold_head(&shard, &key) {
+            ring::timeout(INVALIDATION_PATIENCE, disks::remove(&shard, &key)).await;
+        }
+    };
+    shard.ask(core, invalidate).await;
+}
+
+/// Takes a key out of RAM, and from the fetches that are under way. Returns whether any could be joined.
+fn withdraw(shard: &Shard, key: &CacheKey) -> bool {
+    shelf::note_removed(shard, key);
+    shard.keeper.borrow_mut().slots.get(key).is_some_and(|slot| {
+        slot.purges += 1;
+        !std::mem::take(&mut slot.flights).is_empty()
+    })
 }
 
 pub async fn by_rule(shard: &Rc<Shard>, rule: Rule) -> Result<(), PurgeError> {
@@ -78,13 +102,15 @@ async fn issue(shard: &Rc<Shard>, rule: Rule) -> Result<(), PurgeError> {
     Ok(stored?)
 }
 
-/// Drops, on all cores, the rules that no stored object is older than.
-pub fn retire_rules(shard: &Shard) {
-    if let Some(store) = shard.node.store.as_ref().filter(|_| shard.index == RULING_CORE)
-        && !shard.rules.borrow().is_empty()
-    {
+/// Drops, on all cores, the rules that no stored object is older than. They stay a while longer than that, because a
+/// fetch that began before a rule which is gone cannot be stored.
+pub async fn retire_rules(shard: Rc<Shard>) {
+    let Some(store) = shard.node.store.as_ref().filter(|_| shard.index == RULING_CORE) else { return };
+    shard.await_cache(Duration::MAX).await;
+    loop {
         let floor = store.retired_through();
-        drop(shard.tell_all(move |shard| shard.rules.borrow_mut().retire_through(floor)));
+        ring::sleep(RETIREMENT_DELAY).await;
+        shard.tell_all(move |shard| shard.rules.borrow_mut().retire_through(floor)).await;
     }
 }
 

@@ -41,6 +41,7 @@ pub async fn load(shard: &Rc<Shard>, key: &CacheKey) -> Option<Found> {
     };
     let screened = shard.rules.borrow().screen(&found.object);
     let Some(remaining) = screened else { return Some(found) };
+    disks::unpin_dropped(shard, key, &found.object, &remaining);
     let object = put(shard, key, remaining, None, found.object.pinned_until_unix_seconds)?;
     Some(Found { object, resident: None, ..found })
 }
@@ -57,10 +58,7 @@ fn from_ram(shard: &Shard, key: &CacheKey) -> Option<Found> {
 }
 
 async fn from_disk(shard: &Rc<Shard>, key: &CacheKey) -> Option<Found> {
-    let id = disks::stripe_of_head(shard, key)?;
-    if shard.disks.own(id).is_some_and(|stripe| !stripe.may_hold(key.digest())) {
-        return None;
-    }
+    let id = disks::stripe_of_head(shard, key).filter(|_| disks::may_hold_head(shard, key))?;
     let watch = Watch::new(shard, key);
     let record = disks::read(shard, id, key.head()).await;
     from_ram(shard, key).or_else(|| {
@@ -97,6 +95,7 @@ pub fn edit(shard: &Shard, key: &CacheKey, current: Option<&Object>, edit: Edit)
     let limit = shard.node.config.records.cache_limits_http_max_alts.unwrap_or(VARIANT_LIMIT).min(VARIANT_LIMIT);
     variants.drain(..variants.len().saturating_sub(limit));
     let pinned = edit.pinned_until_unix_seconds.max(current.map_or(0, |object| object.pinned_until_unix_seconds));
+    current.inspect(|current| disks::unpin_dropped(shard, key, current, &variants));
     put(shard, key, variants, new_body, pinned).is_some() && added
 }
 

@@ -1,28 +1,73 @@
 //! Whether a well-formed request is taken at all.
 
-use bytes::Bytes;
 use memchr::memmem;
-use ringroad_config::MultiRange;
-use ringroad_http::{Form, Framing, Method, Name, Version, decimal};
+use ringroad_config::{MultiRange, UriParsing};
+use ringroad_http::{Form, Framing, Method, Name, Request, Version, decimal};
 
 use super::{Refusal, Reply};
 use crate::fetch::{ClientFault, Failure};
 use crate::shard::Shard;
-use crate::transaction::Transaction;
+use crate::transaction::{Transaction, Tunnel};
 
 #[inline]
 pub fn admit(shard: &Shard, transaction: &Transaction) -> Result<(), Refusal> {
     let (records, request) = (&transaction.records, &transaction.request);
-    if !shard.node.config.access.inbound(transaction.client).allows(request.method_text()) {
-        return Err(Refusal::new(403, "the access rules do not allow this method from this address"));
+    if !records.http_enabled {
+        return Err(Refusal::new(403, "HTTP is switched off"));
     }
-    if request.method == Method::Connect {
-        return Err(Refusal::new(403, "this proxy opens no tunnels"));
-    }
-    if matches!((request.framing, records.http_max_post_size), (Framing::Length(len), Some(limit)) if len > limit) {
-        return Err(Failure::Client(ClientFault::TooLarge).into());
+    let is_in_urls = |byte: &u8| byte.is_ascii_alphanumeric() || b"-._~:/?[]@!$&'()*+,;=%".contains(byte);
+    let is_well_spelt = match records.http_strict_uri_parsing {
+        UriParsing::Lenient => true,
+        UriParsing::Printable => request.path_and_query().is_ascii(),
+        UriParsing::Rfc3986 => request.path_and_query().iter().all(is_in_urls),
+    };
+    if !is_well_spelt {
+        return Err(Refusal::new(400, "the URL has a character that must be escaped"));
     }
     if request.fields.has_any(&[Name::Via, Name::Expect]) { check_rare_fields(shard, transaction) } else { Ok(()) }
+}
+
+/// Applies `ip_allow.yaml`.
+#[inline]
+pub fn check_method(shard: &Shard, transaction: &Transaction) -> Result<(), Refusal> {
+    let methods = shard.node.config.access.inbound(transaction.peer.subject(&transaction.records));
+    if methods.allows(transaction.request.method_text()) { Ok(()) } else { Err(forbidden()) }
+}
+
+pub fn forbidden() -> Refusal {
+    Refusal::new(403, "the access rules do not allow this method from this address")
+}
+
+/// RFC 9110 section 9.3.6, and RFC 6455 section 4.1.
+pub fn tunnel_asked_for(request: &Request) -> Option<Tunnel> {
+    let upgrades =
+        request.fields.lists(Name::Upgrade, "websocket") && request.fields.lists(Name::Connection, "upgrade");
+    match request.method {
+        Method::Connect => Some(Tunnel::Connect),
+        Method::Get if upgrades && request.version == Version::Http11 => Some(Tunnel::WebSocket),
+        _ => None,
+    }
+}
+
+pub fn check_body(transaction: &Transaction) -> Result<(), Refusal> {
+    let (records, request) = (&transaction.records, &transaction.request);
+    let needs_length = records.http_post_check_content_length_enabled
+        && matches!(request.method, Method::Post | Method::Put | Method::Push);
+    match request.framing {
+        Framing::None if needs_length => Err(Refusal::new(411, "the request must state the length of its body")),
+        Framing::None | Framing::Length(0) => Ok(()),
+        _ if transaction.tunnel.is_some() => Err(Refusal::new(400, "a request for a tunnel cannot have a body")),
+        Framing::Length(len) if records.http_max_post_size.is_some_and(|limit| len > limit) => {
+            Err(Failure::Client(ClientFault::TooLarge).into())
+        }
+        _ if request.method == Method::Post
+            && records.http_disallow_post_100_continue
+            && request.expects_continue() =>
+        {
+            Err(Refusal::new(405, "a POST may not expect 100-continue"))
+        }
+        _ => Ok(()),
+    }
 }
 
 fn check_rare_fields(shard: &Shard, transaction: &Transaction) -> Result<(), Refusal> {
@@ -38,24 +83,23 @@ fn check_rare_fields(shard: &Shard, transaction: &Transaction) -> Result<(), Ref
 }
 
 /// The reply to an OPTIONS or TRACE that goes no further (RFC 9110 sections 7.6.2, 9.3.7 and 9.3.8).
-pub fn own_reply(shard: &Shard, transaction: &Transaction) -> Option<Reply> {
+pub fn own_reply(shard: &Shard, transaction: &Transaction) -> Result<Option<Reply>, Refusal> {
     let request = &transaction.request;
     let is_last_hop =
         request.form == Form::Asterisk || request.fields.only(Name::MaxForwards).and_then(decimal) == Some(0);
-    match request.method {
-        Method::Options if is_last_hop => Some(Reply::own(shard, 200, "text/plain", Bytes::new())),
-        Method::Trace if is_last_hop => {
-            let (mut fields, mut echo) =
-                (request.fields.clone(), [b"TRACE ", request.path_and_query(), b" HTTP/1.1\r\n"].concat());
-            [Name::Authorization, Name::ProxyAuthorization, Name::Cookie]
-                .into_iter()
-                .for_each(|name| fields.remove(name));
-            fields.render(&mut echo);
-            echo.extend_from_slice(b"\r\n");
-            Some(Reply::own(shard, 200, "message/http", echo.into()))
-        }
-        _ => None,
+    if !is_last_hop || !matches!(request.method, Method::Options | Method::Trace) {
+        return Ok(None);
     }
+    check_method(shard, transaction)?;
+    let mut echo = Vec::new();
+    if request.method == Method::Trace {
+        let mut fields = request.fields.clone();
+        [Name::Authorization, Name::ProxyAuthorization, Name::Cookie].into_iter().for_each(|name| fields.remove(name));
+        echo = [b"TRACE ", request.path_and_query(), b" HTTP/1.1\r\n"].concat();
+        fields.render(&mut echo);
+        echo.extend_from_slice(b"\r\n");
+    }
+    Ok(Some(Reply::own(shard, 200, "message/http", echo.into())))
 }
 
 /// Applies `allow_multi_range`.

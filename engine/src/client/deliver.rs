@@ -12,7 +12,7 @@ use super::decorate::decorate;
 use super::outcome::Outcome;
 use super::reader::Reader;
 use super::via::Text;
-use super::{Client, Visit};
+use super::{Client, Visit, tunnel};
 use crate::fetch::{OriginBody, Source};
 use crate::hooks::Point;
 use crate::shard::Shard;
@@ -31,6 +31,7 @@ pub enum Payload {
     Stored(Box<Reader>, Vec<Piece>),
     /// These bytes of what the origin sends.
     Relayed(Box<OriginBody>, Range<u64>),
+    Tunnel(Box<tunnel::Opened>),
 }
 
 pub enum Piece {
@@ -63,9 +64,13 @@ pub async fn deliver(visit: Visit<'_>, client: &Rc<dyn Client>, reply: Reply) {
     response.fields.remove(Name::Server);
     added.iter().for_each(|(name, value)| response.fields.append(name.text(), value));
     drop(added);
+    if shard.node.config.remap.has_reverse() {
+        reverse_map(shard, &mut response);
+    }
     shard.node.hooks.run(Point::SendResponse(transaction, &mut response)).await;
     client.send_head(shard, transaction, &response, len);
     let is_whole = match body {
+        Payload::Tunnel(opened) => Box::pin(tunnel::run(transaction, &**client, *opened)).await,
         _ if transaction.request.method == Method::Head || !response.allows_body() => Some(()),
         Payload::Pieces(pieces) => {
             pieces.iter().for_each(|bytes| client.send_body(bytes));
@@ -75,6 +80,15 @@ pub async fn deliver(visit: Visit<'_>, client: &Rc<dyn Client>, reply: Reply) {
         Payload::Relayed(body, part) => relay(&**client, body, part).await,
     };
     is_whole.inspect(|()| client.end());
+}
+
+/// Turns the origin's own URLs into those that clients use.
+fn reverse_map(shard: &Shard, response: &mut Response) {
+    for name in [Name::Location, Name::ContentLocation] {
+        if let Some(url) = response.fields.only(name).and_then(|url| shard.node.config.remap.reverse(url)) {
+            response.fields.set(name, url);
+        }
+    }
 }
 
 async fn send_stored(visit: Visit<'_>, client: &dyn Client, mut reader: Box<Reader>, pieces: Vec<Piece>) -> Option<()> {

@@ -8,7 +8,6 @@ use super::deliver::{Payload, Reply};
 use super::outcome::Outcome;
 use super::{Refusal, Route, Visit};
 use crate::cache::purge;
-use crate::cache::rules::Mode;
 use crate::fetch::{Answer, Purpose, exchange};
 
 pub async fn forward(visit: Visit<'_>, outcome: Outcome) -> Result<Reply, Refusal> {
@@ -21,7 +20,7 @@ pub async fn forward(visit: Visit<'_>, outcome: Outcome) -> Result<Reply, Refusa
 }
 
 pub fn not_cached() -> Refusal {
-    Refusal::new(504, "the request asks for a cached response only, and there is none")
+    Refusal::new(504, "the request asks for a cached response only, and there is none").page("cache#not_in_cache")
 }
 
 pub fn as_it_came(answer: Answer, outcome: Outcome) -> Reply {
@@ -54,15 +53,22 @@ async fn purge_changed(visit: Visit<'_>, response: &Response) {
     shard.await_cache(Duration::MAX).await;
     for target in others.chain([Ok(own.clone())]) {
         match target {
-            Ok(request) if route.find(config, &transaction.records, &request).is_ok() => {}
+            Ok(request)
+                if route
+                    .find(
+                        config,
+                        &transaction.records,
+                        &request,
+                        transaction.peer.local.port(),
+                        request.path_and_query(),
+                    )
+                    .is_ok() => {}
             Err(path @ [b'/', ..]) if !path.contains(&b' ') => {
                 route = transaction.route.with_origin_path(path);
                 route.name_object(&transaction.records, &own);
             }
             _ => continue,
         }
-        if let Err(error) = purge::by_key(shard, &route.cache_key(), Mode::Hard).await {
-            tracing::warn!("an object that changed may come back after a restart: {error}");
-        }
+        purge::invalidate(shard, &route.cache_key()).await;
     }
 }

@@ -9,7 +9,7 @@ use ringroad_http::{Method, Name, Response, Usability};
 use smallvec::SmallVec;
 
 use super::outcome::{Course, Outcome};
-use super::{admit, decorate, route};
+use super::{admit, decorate, remap};
 use crate::cache::keeper::Tier;
 use crate::cache::resident::Content;
 use crate::shard::{Shard, now};
@@ -39,16 +39,17 @@ impl Hit<'_> {
 #[inline]
 pub fn serve_hit<T>(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce(Hit<'_>) -> T) -> Option<T> {
     let (config, request) = (&shard.node.config, &transaction.request);
-    let is_plain = matches!(request.method, Method::Get | Method::Head) && !request.fields.has(Name::Range);
-    if !is_plain || !shard.node.hooks.is_empty() || config.cache_rules.needs_destination() {
+    let is_plain =
+        matches!(request.method, Method::Get | Method::Head) && !request.fields.has_any(&[Name::Range, Name::Upgrade]);
+    if !is_plain || !shard.node.hooks.is_empty() || remap::needs_destination(config, &transaction.records) {
         return None;
     }
     admit::admit(shard, transaction).ok()?;
-    transaction.route.find(config, &transaction.records, &transaction.request).ok()?;
+    remap::remap(shard, transaction).ok()?;
     let hot = shard.hot.borrow();
     let entry = hot.get(Digest::of_head(transaction.route.key_text()))?;
     let Content::Object(object, heads) = &entry.resident.content else { return None };
-    route::apply_rules(config, transaction, None);
+    remap::apply_rules(config, transaction, None);
     let (transaction, now) = (&*transaction, now());
     let policy = transaction.policy();
     if object.key != transaction.route.key_text() || policy.bypass().is_some() || !shard.rules.borrow().spares(object) {
@@ -59,6 +60,9 @@ pub fn serve_hit<T>(shard: &Shard, transaction: &mut Transaction, send: impl FnO
     if policy.usability(stored, now) != Usability::Fresh
         || is_not_modified(&transaction.request.fields, &stored.response)
     {
+        return None;
+    }
+    if config.remap.has_reverse() && stored.response.fields.has_any(&[Name::Location, Name::ContentLocation]) {
         return None;
     }
     let mut body = SmallVec::<[&Bytes; FRAGMENT_LIMIT]>::new();

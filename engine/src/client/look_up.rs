@@ -171,6 +171,7 @@ impl<'a> Search<'a> {
                 self.stale = None;
                 Ok(None)
             }
+            Err(HoleError::Personal) => self.pass(),
             Err(HoleError::Origin(_)) if self.inquiry.intent == Intent::Nothing => Err(not_cached()),
             Err(HoleError::Origin(failure)) => Err(Refusal::from(failure).after(Outcome::of(Course::Partial))),
         }
@@ -240,7 +241,7 @@ impl<'a> Search<'a> {
     async fn follow(&mut self, flight: Flight) -> Step {
         let transaction = self.visit.transaction;
         self.inquiry.after_flight = flight.number;
-        match wait::wait(transaction, &flight).await {
+        match wait::wait(transaction, &flight, now().since(self.began)).await {
             Waited::News(News::Failed(failure), _) => {
                 self.failures += 1;
                 let has_stand_in = self.stale.as_ref().is_some_and(|stale| self.stands_in(stale, failure));

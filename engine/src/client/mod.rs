@@ -7,12 +7,16 @@ mod forward;
 mod hit;
 mod look_up;
 mod outcome;
+mod pages;
 mod purge;
 mod push;
 mod reader;
 mod refusal;
+mod remap;
 mod route;
 mod select;
+mod tunnel;
+mod upload;
 pub mod via;
 mod wait;
 
@@ -28,7 +32,7 @@ pub use self::hit::{Hit, serve_hit};
 pub use self::outcome::Course;
 pub use self::refusal::Refusal;
 pub use self::route::Route;
-pub use self::wait::waiting_patience;
+pub use self::wait::{failure_limit, waiting_patience};
 use crate::fetch::{self, ClientFault};
 use crate::hooks::{LocalFuture, Point};
 use crate::shard::Shard;
@@ -38,13 +42,17 @@ use crate::transaction::Transaction;
 pub trait Client {
     fn send_interim(&self, transaction: &Transaction, response: &Response);
 
-    /// `len` is the body's, if it is known; for HEAD, that which it would have.
+    /// `len` is the body's, if it is known; for HEAD, that which it would have. After a head that opens a tunnel,
+    /// both bodies are all that either side sends.
     fn send_head(&self, shard: &Shard, transaction: &Transaction, response: &Response, len: Option<u64>);
 
     fn send_body(&self, bytes: &Bytes);
 
     /// Waits until the client can take more. Fails if it has left.
     fn room(&self) -> LocalFuture<'_, io::Result<()>>;
+
+    /// Ends this direction of a tunnel, and leaves the other open.
+    fn stop_sending(&self) -> LocalFuture<'_, io::Result<()>>;
 
     /// A reply that is never ended must look cut short to the client.
     fn end(&self);
@@ -63,50 +71,69 @@ pub struct Visit<'a> {
 }
 
 pub async fn respond(shard: &Rc<Shard>, transaction: &mut Transaction, client: &Rc<dyn Client>) {
-    let prepared = prepare(shard, transaction).await;
+    let counted = shard.records.net_max_requests_in.map(|limit| shard.node.requests.add_below(Some(limit)));
+    let prepared = match counted {
+        Some(None) => Err(Refusal::new(503, "too many requests are in progress").page("congestion#retryAfter")),
+        _ => prepare(shard, transaction, &**client).await,
+    };
     let visit = Visit { shard, transaction, client: Some(client) };
     let reply = match prepared {
         Err(refusal) => Err(refusal),
         Ok(Some(reply)) => Ok(*reply),
         Ok(None) => answer(visit, client).await,
     };
-    deliver(visit, client, reply.unwrap_or_else(|refusal| refusal.reply(shard))).await;
+    deliver(visit, client, reply.unwrap_or_else(|refusal| refusal.reply(shard, transaction))).await;
 }
 
 /// Answers a request that could not be read.
 pub async fn refuse(shard: &Rc<Shard>, transaction: &Transaction, client: &Rc<dyn Client>, refusal: Refusal) {
-    deliver(Visit { shard, transaction, client: Some(client) }, client, refusal.reply(shard)).await;
+    deliver(Visit { shard, transaction, client: Some(client) }, client, refusal.reply(shard, transaction)).await;
 }
 
 /// Gives a reply if the request is for the proxy itself.
-async fn prepare(shard: &Rc<Shard>, transaction: &mut Transaction) -> Result<Option<Box<Reply>>, Refusal> {
+async fn prepare(
+    shard: &Rc<Shard>,
+    transaction: &mut Transaction,
+    client: &dyn Client,
+) -> Result<Option<Box<Reply>>, Refusal> {
     let (config, hooks) = (&shard.node.config, &shard.node.hooks);
     // The origin will not see these, so they must not select a variant.
     transaction.request.fields.remove_connection_options();
+    transaction.tunnel = transaction.tunnel.or(admit::tunnel_asked_for(&transaction.request));
     admit::admit(shard, transaction)?;
-    if let Some(reply) = admit::own_reply(shard, transaction) {
+    if let Some(reply) = admit::own_reply(shard, transaction)? {
         return Ok(Some(Box::new(reply)));
     }
     hooks.run(Point::ReadRequest(transaction)).await;
-    transaction.route.find(config, &transaction.records, &transaction.request)?;
+    remap::remap(shard, transaction)?;
+    admit::check_body(transaction)?;
     if !hooks.is_empty() {
         hooks.run(Point::PostRemap(transaction)).await;
         transaction.route.name_object(&transaction.records, &transaction.request);
     }
-    let destination = match config.cache_rules.needs_destination() {
-        true => Box::pin(fetch::resolve(shard, transaction)).await.ok().map(|addresses| addresses[0]),
+    let destination = match remap::needs_destination(config, &transaction.records) {
+        true => match Box::pin(fetch::resolve(shard, transaction, transaction.route.host())).await {
+            Err(failure) if !transaction.records.http_doc_in_cache_skip_dns => return Err(failure.into()),
+            addresses => addresses.ok().map(|addresses| addresses[0]),
+        },
         false => None,
     };
-    route::apply_rules(config, transaction, destination);
+    remap::apply_rules(config, transaction, destination);
     admit::settle_ranges(transaction)?;
+    if upload::is_read_ahead(config, transaction) {
+        Box::pin(upload::read_ahead(transaction, client)).await?;
+    }
     Ok(None)
 }
 
 async fn answer(visit: Visit<'_>, client: &Rc<dyn Client>) -> Result<Reply, Refusal> {
     let (request, records) = (&visit.transaction.request, &visit.transaction.records);
     let wants_body = request.method == Method::Push || records.http_send_100_continue_response;
-    if wants_body && request.expects_continue() && !request.framing.is_empty() {
+    if wants_body && request.expects_continue() && !visit.transaction.is_replayable() {
         client.send_interim(visit.transaction, &Response::new(100));
+    }
+    if let Some(kind) = visit.transaction.tunnel {
+        return Box::pin(tunnel::open(visit, kind)).await;
     }
     match request.method {
         Method::Purge => Box::pin(purge::purge(visit)).await,

@@ -90,7 +90,9 @@ fn scopes(visit: Visit<'_>) -> Result<Vec<(Bytes, Bytes)>, Refusal> {
             };
             scopes.iter().any(is_same)
         };
-        if route.find_path(config, &transaction.records, request, &path).is_ok() && !is_covered(&route) {
+        if route.find(config, &transaction.records, request, transaction.peer.local.port(), &path).is_ok()
+            && !is_covered(&route)
+        {
             scopes.push((copy(route.key_prefix()), path.into()));
         }
         if scopes.len() > SCOPE_LIMIT {

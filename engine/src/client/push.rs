@@ -15,7 +15,7 @@ use crate::cache::fill::Arrival;
 use crate::cache::keeper;
 use crate::cache::{Edit, Layout, disks, new_body_id};
 use crate::fetch::{ClientFault, Failure, Pump, Source, take_available};
-use crate::shard::{now, patience};
+use crate::shard::now;
 
 pub async fn push(visit: Visit<'_>, client: &Rc<dyn Client>) -> Result<Reply, Refusal> {
     let (Visit { shard, transaction, .. }, records) = (visit, &visit.transaction.records);
@@ -28,7 +28,7 @@ pub async fn push(visit: Visit<'_>, client: &Rc<dyn Client>) -> Result<Reply, Re
         return Err(unstorable("this URL is not cached"));
     }
     let (decoder, patience) =
-        (BodyDecoder::new(Framing::UntilClose), patience(records.http_transaction_no_activity_timeout_in));
+        (BodyDecoder::new(Framing::UntilClose), transaction.silence(records.http_transaction_no_activity_timeout_in));
     let mut body = Pushed { client: &**client, input: BytesMut::new(), decoder, patience };
     let mut response =
         body.head(&Limits { head_bytes: records.http_response_header_max_size, ..Limits::default() }).await?;

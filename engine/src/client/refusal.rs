@@ -1,44 +1,102 @@
-//! The replies that the proxy makes itself when it cannot do what was asked.
+//! The replies that the proxy makes itself when it cannot do what was asked, or sends the client elsewhere.
 
 use std::borrow::Cow;
 
-use ringroad_http::{Malformed, reason_phrase};
+use bytes::Bytes;
+use ringroad_config::Suppression;
+use ringroad_http::{Malformed, Name, reason_phrase};
 
-use super::Reply;
 use super::outcome::Outcome;
-use crate::fetch::Failure;
+use super::{Reply, pages};
+use crate::fetch::{ClientFault, Failure};
 use crate::shard::Shard;
+use crate::transaction::Transaction;
 
 #[derive(Debug)]
-pub struct Refusal {
-    pub status: u16,
-    pub cause: Cow<'static, str>,
-    pub outcome: Outcome,
+pub struct Refusal(Box<Reasons>);
+
+#[derive(Debug)]
+struct Reasons {
+    status: u16,
+    cause: Cow<'static, str>,
+    /// The name of the operator's template for it.
+    page: &'static str,
+    location: Option<Vec<u8>>,
+    outcome: Outcome,
 }
 
 impl Refusal {
+    #[cold]
     pub fn new(status: u16, cause: impl Into<Cow<'static, str>>) -> Self {
-        Self { status, cause: cause.into(), outcome: Outcome::default() }
+        let page = match status {
+            400 => "request#syntax_error",
+            403 => "access#denied",
+            411 => "request#no_content_length",
+            413 => "request#entity_too_large",
+            414 => "request#uri_len_too_long",
+            _ => "default",
+        };
+        Self(Box::new(Reasons { status, cause: cause.into(), page, location: None, outcome: Outcome::default() }))
     }
 
-    pub fn after(self, outcome: Outcome) -> Self {
-        Self { outcome, ..self }
+    pub fn redirect(status: u16, location: Vec<u8>) -> Self {
+        let page = if status == 301 { "redirect#moved_permanently" } else { "redirect#moved_temporarily" };
+        let mut refusal = Self::new(status, "see Location").page(page);
+        refusal.0.location = Some(location);
+        refusal
     }
 
-    pub(super) fn reply(self, shard: &Shard) -> Reply {
-        let text = format!("{} {}: {}\n", self.status, reason_phrase(self.status), self.cause);
-        Reply { outcome: self.outcome, ..Reply::own(shard, self.status, "text/plain; charset=utf-8", text.into()) }
+    pub fn page(mut self, page: &'static str) -> Self {
+        self.0.page = page;
+        self
+    }
+
+    pub fn after(mut self, outcome: Outcome) -> Self {
+        self.0.outcome = outcome;
+        self
+    }
+
+    pub fn cause(&self) -> &str {
+        &self.0.cause
+    }
+
+    pub(super) fn reply(self, shard: &Shard, transaction: &Transaction) -> Reply {
+        let Reasons { status, cause, page, location, outcome } = *self.0;
+        let mut reply = match transaction.records.body_factory_response_suppression_mode {
+            Suppression::Always => Reply::own(shard, status, "", Bytes::new()),
+            Suppression::Never | Suppression::Internal => {
+                pages::render(shard, transaction, status, page, location.as_deref()).unwrap_or_else(|| {
+                    let text = format!("{status} {}: {cause}\n", reason_phrase(status));
+                    Reply::own(shard, status, "text/plain; charset=utf-8", text.into())
+                })
+            }
+        };
+        location.inspect(|location| reply.response.fields.set(Name::Location, location));
+        Reply { outcome, ..reply }
     }
 }
 
 impl From<Malformed> for Refusal {
     fn from(fault: Malformed) -> Self {
-        Self::new(fault.status(), fault.to_string())
+        let refusal = Self::new(fault.status(), fault.to_string());
+        if fault == Malformed::Host { refusal.page("request#no_host") } else { refusal }
     }
 }
 
 impl From<Failure> for Refusal {
     fn from(failure: Failure) -> Self {
-        Self::new(failure.status(), failure.to_string())
+        let refusal = Self::new(failure.status(), failure.to_string());
+        refusal.page(match failure {
+            Failure::Unresolved => "connect#dns_failed",
+            Failure::Unreachable | Failure::NeedsTls | Failure::NoParent => "connect#failed_connect",
+            Failure::Closed => "connect#hangup",
+            Failure::Silent | Failure::Client(ClientFault::Silent) => "timeout#inactivity",
+            Failure::Malformed(_) | Failure::Status(_) => "response#bad_response",
+            Failure::Loop => "request#cycle_detected",
+            Failure::Throttled => "congestion#retryAfter",
+            Failure::Forbidden | Failure::NeedsLength | Failure::Client(_) => {
+                return Self::new(failure.status(), failure.to_string());
+            }
+        })
     }
 }

@@ -7,8 +7,8 @@
 use std::net::IpAddr;
 use std::ops::Range;
 
-use ringroad_config::{CacheControl, CacheQuery, Config, Records, Scheme};
-use ringroad_http::{Form, Method, Request, normalise_accept_encoding, push_decimal};
+use ringroad_config::{CacheQuery, Config, Match, Records, RemapQuery, RuleKind, Scheme};
+use ringroad_http::{Form, Method, Request, push_decimal};
 
 use super::Refusal;
 use crate::cache::CacheKey;
@@ -16,6 +16,10 @@ use crate::transaction::Transaction;
 
 #[derive(Clone, Default)]
 pub struct Route {
+    /// The parents that the remap rule names.
+    pub strategy: Option<usize>,
+    /// The origin's address, if a rule asks for it.
+    pub destination: Option<IpAddr>,
     text: Vec<u8>,
     is_https: bool,
     port: u16,
@@ -29,48 +33,112 @@ pub struct Route {
     host_field: Range<usize>,
 }
 
-impl Route {
-    #[inline]
-    pub fn find(&mut self, config: &Config, records: &Records, request: &Request) -> Result<(), Refusal> {
-        self.find_path(config, records, request, request.path_and_query())
-    }
+/// The remap rule for `request`, if it had this path.
+#[inline]
+pub fn rule_for<'a>(
+    config: &'a Config,
+    request: &Request,
+    recv_port: u16,
+    path_and_query: &[u8],
+    is_websocket: bool,
+) -> Option<Match<'a>> {
+    let (scheme, port) = site_of(request);
+    config.remap.decide(&RemapQuery { scheme, host: request.host(), port, recv_port, path_and_query, is_websocket })
+}
 
-    /// The route that `request` would have with another path.
-    #[inline]
-    pub fn find_path(
+/// CONNECT names no scheme, so its port must tell.
+#[inline]
+fn site_of(request: &Request) -> (Scheme, u16) {
+    let is_secure = request.form == Form::HttpsUrl || request.form == Form::Authority && request.port != Some(80);
+    let scheme = if is_secure { Scheme::Https } else { Scheme::Http };
+    (scheme, request.port.unwrap_or(scheme.default_port()))
+}
+
+impl Route {
+    /// Routes `request` with this path, heeding no guard. It is for naming objects, not for serving them.
+    pub fn find(
         &mut self,
         config: &Config,
         records: &Records,
         request: &Request,
+        recv_port: u16,
         path: &[u8],
     ) -> Result<(), Refusal> {
-        let scheme = if request.form == Form::HttpsUrl { Scheme::Https } else { Scheme::Http };
-        let (host, port) = (request.host(), request.port.unwrap_or(scheme.default_port()));
+        let found = rule_for(config, request, recv_port, path, false).filter(|found| found.rule.kind == RuleKind::Map);
+        self.follow(found.as_ref(), records, request, path)
+    }
+
+    #[inline]
+    pub fn follow(
+        &mut self,
+        found: Option<&Match<'_>>,
+        records: &Records,
+        request: &Request,
+        path: &[u8],
+    ) -> Result<(), Refusal> {
+        let (host, (scheme, port)) = (request.host(), site_of(request));
         if request.form == Form::Path && !records.reverse_proxy_enabled {
             return Err(Refusal::new(400, "this proxy takes only requests for whole URLs"));
         }
         self.text.clear();
-        match config.remap.find(scheme, host, port, path) {
-            Some(rule) => {
+        self.strategy = found.and_then(|found| found.rule.strategy);
+        match found {
+            Some(found) => {
                 let site = (records.url_remap_pristine_host_hdr && !host.is_empty()).then(|| {
-                    let site = self.push_authority(scheme, host, port);
+                    let site = self.push_authority(host, Some(port).filter(|&port| port != scheme.default_port()));
                     self.text.push(b' ');
                     site
                 });
-                self.push_origin(rule.to.scheme, rule.to.host.as_bytes(), rule.to.port);
-                rule.translate(path, &mut self.text);
+                self.push_origin(found.scheme, &found.host, found.port, found.scheme.default_port());
+                found.translate(path, &mut self.text);
                 site.into_iter().for_each(|site| (self.volume_host, self.host_field) = site);
             }
-            None if records.url_remap_remap_required => return Err(Refusal::new(404, "no remap rule matches the URL")),
-            None if host.is_empty() => return Err(Refusal::new(400, "the request names no host")),
+            None if host.is_empty() => return Err(nameless(records)),
+            None if records.url_remap_remap_required && request.method == Method::Connect => {
+                return Err(
+                    Refusal::new(403, "no remap rule allows a tunnel to there").page("access#connect_forbidden")
+                );
+            }
+            None if records.url_remap_remap_required => {
+                return Err(Refusal::new(404, "no remap rule matches the URL").page("urlrouting#no_mapping"));
+            }
             None => {
-                self.push_origin(scheme, host, port);
+                self.push_origin(
+                    scheme,
+                    host,
+                    port,
+                    if request.form == Form::Authority { 0 } else { scheme.default_port() },
+                );
                 self.text.extend_from_slice(path);
             }
         }
         self.path = self.path.start..self.text.len();
         self.name_object(records, request);
         Ok(())
+    }
+
+    /// Routes to a plain HTTP URL as it is, as a redirect asks.
+    pub fn go_to(&mut self, target: &Request, names_default_port: bool) {
+        *self = Self::default();
+        let (scheme, port) = site_of(target);
+        self.push_origin(scheme, target.host(), port, if names_default_port { 0 } else { scheme.default_port() });
+        self.text.extend_from_slice(target.path_and_query());
+        self.path = self.path.start..self.text.len();
+    }
+
+    /// What the rules of `cache.config` and `parent.config` can ask.
+    pub fn query<'a>(&'a self, transaction: &'a Transaction) -> CacheQuery<'a> {
+        CacheQuery {
+            scheme: self.scheme(),
+            host: self.host().as_bytes(),
+            port: self.port,
+            path_and_query: self.path_and_query(),
+            method: transaction.request.method_text(),
+            client: transaction.peer.client.ip(),
+            destination: self.destination,
+            internal: false,
+            unix_seconds: ringroad_ring::unix_millis() / 1000,
+        }
     }
 
     /// Writes the part of the key that follows the URL.
@@ -98,19 +166,19 @@ impl Route {
     }
 
     #[inline]
-    fn push_origin(&mut self, scheme: Scheme, host: &[u8], port: u16) {
+    fn push_origin(&mut self, scheme: Scheme, host: &[u8], port: u16, unspoken_port: u16) {
         (self.is_https, self.port, self.origin_start) = (scheme == Scheme::Https, port, self.text.len());
         self.text.extend_from_slice(if self.is_https { b"https://" } else { b"http://" });
-        (self.host, self.host_field) = self.push_authority(scheme, host, port);
+        (self.host, self.host_field) = self.push_authority(host, Some(port).filter(|&port| port != unspoken_port));
         (self.volume_host, self.path.start) = (self.host.clone(), self.text.len());
     }
 
     /// The places of the host, and of the host with its port.
     #[inline]
-    fn push_authority(&mut self, scheme: Scheme, host: &[u8], port: u16) -> (Range<usize>, Range<usize>) {
+    fn push_authority(&mut self, host: &[u8], port: Option<u16>) -> (Range<usize>, Range<usize>) {
         let start = self.text.len();
         self.text.extend_from_slice(host);
-        if port != scheme.default_port() {
+        if let Some(port) = port {
             self.text.push(b':');
             push_decimal(&mut self.text, port.into());
         }
@@ -140,8 +208,8 @@ impl Route {
         &self.text[self.origin_start..self.path.start]
     }
 
-    pub fn host(&self) -> &[u8] {
-        &self.text[self.host.clone()]
+    pub fn host(&self) -> &str {
+        str::from_utf8(&self.text[self.host.clone()]).unwrap_or_default()
     }
 
     pub fn port(&self) -> u16 {
@@ -157,23 +225,25 @@ impl Route {
     }
 }
 
-/// Applies `cache.config` and `normalize_ae` to a routed transaction.
-#[inline]
-pub fn apply_rules(config: &Config, transaction: &mut Transaction, destination: Option<IpAddr>) {
-    let Transaction { request, route, records, client, control } = transaction;
-    normalise_accept_encoding(&mut request.fields, records.http_normalize_ae);
-    *control = match config.cache_rules.is_empty() {
-        true => CacheControl::default(),
-        false => config.cache_rules.decide(&CacheQuery {
-            scheme: route.scheme(),
-            host: route.host(),
-            port: route.port(),
-            path_and_query: route.path_and_query(),
-            method: request.method_text(),
-            client: *client,
-            destination,
-            internal: false,
-            unix_seconds: ringroad_ring::unix_millis() / 1000,
-        }),
-    };
+fn nameless(records: &Records) -> Refusal {
+    match &records.header_parse_no_host_url_redirect {
+        Some(url) => Refusal::redirect(302, url.as_bytes().into()),
+        None => Refusal::new(400, "the request names no host").page("request#no_host"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_host_for_a_redirect_names_the_default_port_only_if_it_is_asked_to() {
+        let (mut target, mut route) = (Request::default(), Route::default());
+        target.parse(b"GET http://a.test/b HTTP/1.0\r\n\r\n", &Default::default()).unwrap();
+
+        for (names_default_port, host) in [(false, "a.test"), (true, "a.test:80")] {
+            route.go_to(&target, names_default_port);
+            assert_eq!((route.host_field(), route.port(), route.path_and_query()), (host.as_bytes(), 80, &b"/b"[..]));
+        }
+    }
 }

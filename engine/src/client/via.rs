@@ -91,7 +91,7 @@ impl Codes {
 
     /// Ends an entry. `short` is the part of the codes that the lowest level with codes shows.
     fn finish(&self, level: Via, short: Range<usize>, transaction: &Transaction, text: &mut Text) {
-        let stack: &[u8] = if transaction.client.is_ipv4() { b"tcp ipv4]" } else { b"tcp ipv6]" };
+        let stack: &[u8] = if transaction.peer.client.is_ipv4() { b"tcp ipv4]" } else { b"tcp ipv6]" };
         let parts: &[&[u8]] = match level {
             Via::Off | Via::Basic => &[],
             Via::Codes => &[b" [", &self.0[short], b"]"],

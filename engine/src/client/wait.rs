@@ -37,10 +37,11 @@ pub fn failure_limit(records: &Records) -> u32 {
     }
 }
 
-pub async fn wait(transaction: &Transaction, flight: &Flight) -> Waited {
+/// `waited` is how long the request has been looking already.
+pub async fn wait(transaction: &Transaction, flight: &Flight, waited: Duration) -> Waited {
     let (records, cursor) = (&transaction.records, flight.fill.cursor(0));
     let action = records.http_cache_open_write_fail_action;
-    let (limit, patience) = (configured_limit(records), waiting_patience(records));
+    let (limit, patience) = (configured_limit(records), waiting_patience(records).saturating_sub(waited));
     let news = match limit {
         Some(Duration::ZERO) => poll_once(cursor.news()).await,
         limit => ring::timeout(limit.unwrap_or(patience), cursor.news()).await,

@@ -14,6 +14,7 @@ use super::pump::Source;
 use super::{ClientFault, Failure};
 use crate::client::Client;
 use crate::hooks::LocalFuture;
+use crate::peer::Peer;
 use crate::shard::{Shard, patience};
 use crate::transaction::Transaction;
 
@@ -30,8 +31,16 @@ pub struct OriginBody {
     upload: Option<LocalFuture<'static, Result<(), Failure>>>,
     silence: Duration,
     deadline: Option<Instant>,
-    /// How long the connection may wait in the pool afterwards, if it may go there.
-    pub(super) reuse: Option<Duration>,
+    reuse: Reuse,
+    upload_has_failed: bool,
+}
+
+/// Who may have the connection when the response has ended.
+pub enum Reuse {
+    Never,
+    ByClient(Rc<Peer>),
+    /// Within this time.
+    ByAnyone(Duration),
 }
 
 impl OriginBody {
@@ -43,12 +52,12 @@ impl OriginBody {
         client: Option<&Rc<dyn Client>>,
     ) -> Self {
         let (records, framing) = (&transaction.records, transaction.request.framing);
-        let silence = patience(records.http_transaction_no_activity_timeout_out);
+        let silence = transaction.silence(records.http_transaction_no_activity_timeout_out);
         link.stream.set_send_patience(silence);
-        let upload = client.filter(|_| !framing.is_empty()).map(|client| {
-            let (patience, limit) =
-                (patience(records.http_transaction_no_activity_timeout_in), records.http_max_post_size);
-            upload(client.clone(), link.clone(), framing, patience, limit).boxed_local()
+        transaction.body.iter().for_each(|body| link.stream.write_shared(body));
+        let upload = client.filter(|_| !transaction.is_replayable()).map(|client| {
+            let patience = transaction.silence(records.http_transaction_no_activity_timeout_in);
+            upload(client.clone(), link.clone(), framing, patience, records.http_max_post_size).boxed_local()
         });
         Self {
             shard: shard.clone(),
@@ -58,17 +67,21 @@ impl OriginBody {
             upload,
             silence,
             deadline: records.http_transaction_active_timeout_out.and_then(|limit| ring::now().checked_add(limit)),
-            reuse: records
-                .http_keep_alive_enabled_out
-                .then(|| patience(records.http_keep_alive_no_activity_timeout_out)),
+            reuse: Reuse::Never,
+            upload_has_failed: false,
         }
     }
 
     /// The head has been taken from the input.
-    pub(super) fn expect(&mut self, framing: Framing) {
+    pub(super) fn expect(&mut self, framing: Framing, reuse: Reuse) {
         self.decoder = BodyDecoder::new(framing);
-        self.reuse = self.reuse.filter(|_| framing != Framing::UntilClose);
+        self.reuse = if framing == Framing::UntilClose { Reuse::Never } else { reuse };
         self.release_if_done();
+    }
+
+    /// The connection, and what has arrived on it after the head.
+    pub fn into_parts(self) -> (Rc<Link>, BytesMut) {
+        (self.link, self.input)
     }
 
     /// Adds to the input. Zero at its end.
@@ -84,7 +97,7 @@ impl OriginBody {
                 Ok(received) => return received.map_err(failure_of),
                 Err(Err(failure @ Failure::Client(_))) => return Err(failure),
                 // An origin that stopped reading may have answered all the same.
-                Err(sent) => (self.upload, self.reuse) = (None, self.reuse.filter(|_| sent.is_ok())),
+                Err(sent) => (self.upload, self.upload_has_failed) = (None, sent.is_err()),
             }
         }
         stream.receive(&mut self.input, self.silence.min(left(self.deadline))).await.map_err(failure_of)
@@ -106,13 +119,15 @@ impl OriginBody {
 
     /// A connection in any doubt is closed instead.
     fn release_if_done(&mut self) {
-        if self.decoder.is_done()
-            && let Some(patience) = self.reuse.take()
-            && self.input.is_empty()
-            && self.upload.is_none()
-            && self.link.stream.queued() == 0
-        {
-            self.shard.pool.put(self.link.clone(), patience);
+        if !self.decoder.is_done() {
+            return;
+        }
+        let is_sent = self.upload.is_none() && !self.upload_has_failed && self.link.stream.queued() == 0;
+        match std::mem::replace(&mut self.reuse, Reuse::Never) {
+            _ if !is_sent || !self.input.is_empty() => {}
+            Reuse::Never => {}
+            Reuse::ByClient(peer) => peer.keep_link(self.link.clone()),
+            Reuse::ByAnyone(patience) => self.shard.pool.put(self.link.clone(), patience),
         }
     }
 }

@@ -3,10 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use ringroad_http::conditional::{same_body, strong_validator, validators_agree};
-use ringroad_http::{ContentRange, Method, Name, NotStored, Ranges, Response, Stored, Timestamp};
+use ringroad_http::conditional::{head_confirms, same_body, strong_validator, validators_agree};
+use ringroad_http::{ContentRange, Method, Name, NotStored, RangeSpec, Ranges, Response, Stored, Timestamp};
 use ringroad_ring as ring;
 
+use super::holes::RUN_LIMIT;
 use super::{Answer, Failure, Pump, Purpose, exchange};
 use crate::cache::fill::{Arrival, Cursor, News};
 use crate::cache::lease::Lease;
@@ -62,14 +63,14 @@ pub async fn lead(
         Manner::AsAsked => Purpose::Relay,
         Manner::ForCache => Purpose::Fill {
             stale: stale.map(|stale| &*stale.stored),
-            range: ranges.map(|ranges| ranges.first().widened(fragment_bytes.into())),
+            range: ranges.map(|ranges| first_run(ranges.first(), fragment_bytes.into())),
             if_range: None,
         },
     };
     let answer = exchange(visit, purpose).await.inspect_err(|&failure| {
         lease.announce(if failure.is_origins() { News::Failed(failure) } else { News::Abandoned });
     })?;
-    let fetch = Fetch { visit, lease, stale, manner, fragment_bytes };
+    let mut fetch = Fetch { visit, lease, stale, manner, fragment_bytes };
     let is_head = transaction.request.method == Method::Head;
     Ok(match (answer.response.status, stale) {
         (500 | 502 | 503 | 504, Some(stale)) if transaction.policy().serves_on_error(&stale.stored, now()) => {
@@ -78,14 +79,31 @@ pub async fn lead(
         (status, Some(stale)) if status == 304 || status == 200 && is_head => fetch.refresh(stale, answer).await,
         // Such a response says nothing about whether the URL's can be stored.
         (304 | 412 | 416, _) => Fetched::Unstored { answer: Box::new(answer), reason: None },
-        (status, _) if is_head || status == 206 && manner == Manner::AsAsked => {
+        (status, _) if is_head => {
             if let Some(stale) = stale.filter(|_| matches!(status, 404 | 410)) {
                 fetch.lease.commit(shard, Edit::removing(stale.id)).await;
             }
             Fetched::Unstored { answer: Box::new(answer), reason: None }
         }
+        (206, _) if manner == Manner::AsAsked => {
+            // Only an aligned part is stored, so this one can but show whether the next is worth aligning.
+            let reason = fetch.judge(&answer).err();
+            fetch.lease.note_shareable(reason.is_none());
+            Fetched::Unstored { answer: Box::new(answer), reason }
+        }
         _ => fetch.take(answer).await,
     })
+}
+
+/// The whole fragments that a range begins with.
+fn first_run(range: RangeSpec, fragment_bytes: u64) -> RangeSpec {
+    match range.widened(fragment_bytes) {
+        RangeSpec::From { first, last } => {
+            let furthest = first.saturating_add(u64::from(RUN_LIMIT) * fragment_bytes - 1).min(i64::MAX as u64);
+            RangeSpec::From { first, last: Some(last.map_or(furthest, |last| last.min(furthest))) }
+        }
+        suffix => suffix,
+    }
 }
 
 struct Fetch<'a> {
@@ -102,7 +120,8 @@ impl Fetch<'_> {
         Edit { add, remove: self.stale.map(|stale| stale.id), pinned_until_unix_seconds, overrules: false }
     }
 
-    /// Negative revalidation: `Expires` tells this cache and those further down when to try again.
+    /// Negative revalidation. `Expires` tells caches further down when to try again, and this one keeps to that too
+    /// unless the origin gave a `max-age`.
     async fn keep_stale(mut self, stale: &Variant, origin_status: u16) -> Fetched {
         let (records, mut response) = (&self.visit.transaction.records, stale.stored.response.clone());
         if records.http_negative_revalidating_enabled && !stale.stored.states_stale_if_error() {
@@ -110,8 +129,9 @@ impl Fetch<'_> {
             let expires = Timestamp::from_unix_millis(ring::unix_millis().saturating_add(lifetime));
             response.fields.set(Name::Expires, expires.to_http_date());
             if !stale.stored.has_max_age() && !stale.stored.expired {
-                let Stored { selector, received, initial_age, .. } = Stored::clone(&stale.stored);
-                let stored = Arc::new(Stored::restore(response.clone(), selector, received, initial_age));
+                let mut stored = Stored::clone(&stale.stored);
+                stored.reprieved_until = expires;
+                let stored = Arc::new(stored);
                 self.lease.commit(self.visit.shard, self.edit(Some(Variant { stored, ..stale.clone() }))).await;
             }
         }
@@ -122,11 +142,13 @@ impl Fetch<'_> {
     /// RFC 9111 sections 4.3.4 and 4.3.5.
     async fn refresh(mut self, stale: &Variant, answer: Answer) -> Fetched {
         let (shard, origin_status) = (self.visit.shard, answer.response.status);
-        let agrees = validators_agree(&stale.stored.response.fields, &answer.response.fields)
-            && (origin_status == 304
-                || stale.stored.response.status == 200 && answer.len.is_none_or(|len| len == stale.len()));
-        if !agrees {
-            self.lease.commit(shard, self.edit(None)).await;
+        let (old, new) = (&stale.stored.response, &answer.response);
+        let has_changed = !validators_agree(&old.fields, &new.fields)
+            || origin_status == 200 && (old.status != 200 || answer.len.is_some_and(|len| len != stale.len()));
+        if has_changed || origin_status == 200 && !head_confirms(&old.fields, &new.fields) {
+            if has_changed {
+                self.lease.commit(shard, self.edit(None)).await;
+            }
             return match origin_status {
                 304 => Fetched::Mismatch,
                 _ => Fetched::Unstored { answer: Box::new(answer), reason: None },
@@ -186,7 +208,8 @@ impl Fetch<'_> {
     }
 
     fn judge(&self, answer: &Answer) -> Result<Storable, NotStored> {
-        let (shard, transaction) = (self.visit.shard, self.visit.transaction);
+        let transaction = self.visit.transaction;
+        answer.may_be_stored.then_some(()).ok_or(NotStored::Peer)?;
         let (mut whole, mut part, mut len) = (None, 0..answer.len.unwrap_or(u64::MAX), answer.len);
         if answer.response.status == 206 {
             let fields = &answer.response.fields;
@@ -200,14 +223,19 @@ impl Fetch<'_> {
             (part, len) = (range.part, Some(range.total));
         }
         let stored = transaction.policy().store(whole.as_ref().unwrap_or(&answer.response), answer.exchanged)?;
-        let too_large = match (len, self.manner) {
+        let (is_whole, layout) =
+            (len.is_none_or(|len| part == (0..len)), Layout { id: 0, fragment_bytes: self.fragment_bytes });
+        // An origin may send less than it was asked for, and then no hole could ever be filled.
+        if self.manner == Manner::ForCache && !is_whole && layout.within(&part, len.unwrap_or(0)).is_empty() {
+            return Err(NotStored::Partial);
+        }
+        let too_large = match len.filter(|_| !is_whole) {
+            None => len.unwrap_or(0) > Pump::largest_body(self.visit, &self.lease.key),
             // Only the parts that are asked for take room.
-            (Some(len), Manner::ForCache) if part.end - part.start < len => {
+            Some(len) => {
                 transaction.records.cache_max_doc_size.is_some_and(|limit| len > limit)
-                    || len / u64::from(self.fragment_bytes) >= u64::from(u32::MAX)
-                    || part.end - part.start > disks::largest_body(shard, &self.lease.key)
+                    || layout.index_of(len) == u32::MAX
             }
-            (len, _) => len.unwrap_or(0) > Pump::largest_body(self.visit, &self.lease.key),
         };
         if too_large { Err(NotStored::TooLarge) } else { Ok(Storable { stored: Arc::new(stored), whole, part, len }) }
     }

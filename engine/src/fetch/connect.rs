@@ -1,61 +1,176 @@
-//! Finding and opening a connection to a transaction's origin.
+//! Getting a connection to one origin or parent: an idle one, or a new one to whichever of its addresses answers.
 
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
+use std::time::Duration;
 
-use ringroad_config::Scheme;
-use ringroad_net::Stream;
+use ringroad_config::{DeadPolicy, ProxyProtocolOut, RedirectAction, Scheme, SessionMatch};
+use ringroad_http::Method;
+use ringroad_net::{Stream, origin_socket, proxy_protocol};
 use ringroad_ring as ring;
+use smallvec::SmallVec;
 
 use super::Failure;
+use super::limits::{Limit, Permit};
 use super::pool::Link;
+use super::upstream::{Hop, Role};
+use crate::client::Visit;
 use crate::shard::{Shard, patience};
 use crate::transaction::Transaction;
 
-pub async fn resolve(shard: &Shard, transaction: &Transaction) -> Result<Rc<[IpAddr]>, Failure> {
-    let (records, host) = (&transaction.records, String::from_utf8_lossy(transaction.route.host()));
-    let addresses =
-        shard.resolver.resolve(&host, patience(records.hostdb_lookup_timeout), records.hostdb_timeout).await;
+const LEAST_QUEUE_DELAY: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Freshness {
+    MayReuse,
+    New,
+}
+
+pub async fn resolve(shard: &Shard, transaction: &Transaction, host: &str) -> Result<Rc<[IpAddr]>, Failure> {
+    let addresses = shard.resolver.resolve(host, &transaction.records, transaction.peer.client.ip()).await;
     addresses.ok().filter(|addresses| !addresses.is_empty()).ok_or(Failure::Unresolved)
 }
 
-/// Tries each of the origin's addresses in turn.
-pub async fn connect(shard: &Shard, transaction: &Transaction) -> Result<Rc<Link>, Failure> {
-    let (records, route) = (&transaction.records, &transaction.route);
-    if route.scheme() == Scheme::Https {
+/// Also says whether the connection is one that was idle.
+pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Result<(Rc<Link>, Freshness), Failure> {
+    let (Visit { shard, transaction, .. }, records) = (visit, &visit.transaction.records);
+    if hop.scheme == Scheme::Https {
         return Err(Failure::NeedsTls);
     }
-    let addresses = resolve(shard, transaction).await?;
-    let attempts = (records.http_connect_attempts_max_retries as usize).saturating_add(1).max(addresses.len());
+    let resolved = resolve(shard, transaction, hop.host).await?;
+    let all = || resolved.iter().map(|address| SocketAddr::new(address.to_canonical(), hop.port));
+    let is_dead = |address: &SocketAddr| shard.health.is_dead(*address, records.http_down_server_cache_time);
+    let mut addresses: SmallVec<[SocketAddr; 2]> = all().filter(|address| !is_dead(address)).collect();
+    // Each address that is not known to be dead gets one attempt at least.
+    let mut attempts_left = hop.attempts.max(addresses.len() as u32);
+    if addresses.is_empty() {
+        (addresses, attempts_left) = (all().collect(), records.http_connect_attempts_max_retries_dead_server);
+    }
     let mut failure = Failure::Unreachable;
-    for &address in addresses.iter().cycle().take(attempts) {
-        let address = SocketAddr::new(address.to_canonical(), route.port());
-        check_destination(shard, transaction, address)?;
-        if !shard.node.has_room_for_connection() {
-            return Err(Failure::Throttled);
+    for (position, &address) in addresses.iter().enumerate() {
+        check_destination(shard, transaction, hop, address)?;
+        let name = name_of(transaction, hop, address);
+        if let Some(link) = (freshness == Freshness::MayReuse).then(|| take_idle(visit, &name)).flatten() {
+            return check_destination(shard, transaction, hop, link.address).map(|()| (link, Freshness::MayReuse));
         }
-        let counted = shard.node.origin_connections.add();
-        failure = match ring::timeout(patience(records.http_connect_attempts_timeout), Stream::connect(address)).await {
-            Some(Ok(stream)) => {
-                return Ok(Rc::new(Link { stream, address, origin: route.origin().into(), _counted: counted }));
-            }
-            Some(Err(_)) => Failure::Unreachable,
-            None => Failure::Silent,
+        let attempts = match addresses.len() - position - 1 {
+            0 => attempts_left,
+            later => attempts_left
+                .saturating_sub(later as u32)
+                .min(records.http_connect_attempts_rr_retries)
+                .max(1)
+                .min(attempts_left),
         };
+        attempts_left -= attempts;
+        for _ in 0..attempts {
+            failure = match Box::pin(open(visit, hop, address, &name, freshness)).await {
+                Err(failure @ (Failure::Unreachable | Failure::Silent)) => failure,
+                opened => return opened.inspect(|_| shard.health.note_alive(address)),
+            };
+        }
+        let is_watched = hop.role == Role::Origin || records.http_parent_proxy_mark_down_hostdb;
+        if is_watched && records.http_connect_dead_policy != DeadPolicy::Never && !is_dead(&address) {
+            shard.health.note_dead(address);
+        }
     }
     Err(failure)
 }
 
-pub fn check_destination(shard: &Shard, transaction: &Transaction, address: SocketAddr) -> Result<(), Failure> {
-    // The kernel takes the unspecified address for this host.
-    let is_local = address.ip().is_loopback() || address.ip().is_unspecified();
-    let is_own = |own: &SocketAddr| {
-        let is_any = own.ip().is_unspecified() && own.is_ipv4() == address.is_ipv4();
-        own.port() == address.port() && (own.ip() == address.ip() || is_any && is_local)
+fn take_idle(visit: Visit<'_>, name: &[u8]) -> Option<Rc<Link>> {
+    visit.transaction.peer.take_link(name).or_else(|| visit.shard.pool.take(name))
+}
+
+fn name_of(transaction: &Transaction, hop: &Hop<'_>, address: SocketAddr) -> SmallVec<[u8; 64]> {
+    let (mut name, sharing) =
+        (SmallVec::from_slice(&hop.port.to_le_bytes()), transaction.records.http_server_session_sharing_match);
+    match address.ip() {
+        _ if sharing == SessionMatch::Host => {}
+        IpAddr::V4(address) => name.extend_from_slice(&address.to_ipv6_mapped().octets()),
+        IpAddr::V6(address) => name.extend_from_slice(&address.octets()),
+    }
+    name.extend_from_slice(if sharing == SessionMatch::Address { &[] } else { hop.host.as_bytes() });
+    name
+}
+
+/// Waits for its turn if a limit has been reached, and may then find an idle connection after all.
+async fn open(
+    visit: Visit<'_>,
+    hop: &Hop<'_>,
+    address: SocketAddr,
+    name: &[u8],
+    freshness: Freshness,
+) -> Result<(Rc<Link>, Freshness), Failure> {
+    let (Visit { shard, transaction, .. }, records) = (visit, &visit.transaction.records);
+    let timeout = patience(match (hop.role, transaction.request.method) {
+        (Role::Origin, Method::Post | Method::Put) => records.http_post_connect_attempts_timeout,
+        (Role::Origin, _) => records.http_connect_attempts_timeout,
+        _ => records.http_parent_proxy_connect_attempts_timeout,
+    });
+    let (group, began, mut place_in_queue) =
+        (shard.node.origin_groups.find(records, hop.host, address), ring::now(), None);
+    let permit = loop {
+        if !shard.node.has_room_for_connection() {
+            return Err(Failure::Throttled);
+        }
+        let limit = match Permit::take(&shard.node, records, group.as_ref()) {
+            Ok(permit) => break permit,
+            Err(limit) => limit,
+        };
+        // An idle connection on any core gives way to a request.
+        let blocking = group.clone().filter(|_| limit == Limit::ThisOrigin);
+        shard
+            .tell_all(move |shard| shard.pool.make_room(|it| blocking.as_ref().is_none_or(|group| it.is_for(group))))
+            .await;
+        match (Permit::take(&shard.node, records, group.as_ref()), &group) {
+            (Ok(permit), _) => break permit,
+            _ if ring::now() - began >= timeout => return Err(Failure::Throttled),
+            (Err(Limit::ThisOrigin), Some(group)) if place_in_queue.is_none() => {
+                group.warn_of_limit(records);
+                place_in_queue = Some(
+                    group.waiting.add_below(records.http_per_server_connection_queue_size).ok_or(Failure::Throttled)?,
+                );
+            }
+            _ => {}
+        }
+        ring::sleep(records.http_per_server_connection_queue_delay.max(LEAST_QUEUE_DELAY)).await;
+        if let Some(link) = (freshness == Freshness::MayReuse).then(|| take_idle(visit, name)).flatten() {
+            return Ok((link, Freshness::MayReuse));
+        }
     };
-    if !shard.node.config.access.outbound(address.ip()).allows(transaction.request.method_text()) {
+    drop(place_in_queue);
+    let socket = origin_socket(address, records).map_err(|_| Failure::Throttled)?;
+    let stream = ring::timeout(timeout, Stream::connect_with(socket, address)).await;
+    let stream = stream.ok_or(Failure::Silent)?.map_err(|_| Failure::Unreachable)?;
+    if let Some(version) = proxy_version(transaction) {
+        let (source, destination) = transaction.peer.original_ends();
+        stream.write_with(|out| proxy_protocol::write(version, source, destination, out));
+    }
+    Ok((Rc::new(Link { stream, address, name: name.into(), permit }), Freshness::New))
+}
+
+/// The version of the PROXY header that a connection for this transaction begins with.
+pub fn proxy_version(transaction: &Transaction) -> Option<proxy_protocol::Version> {
+    match transaction.records.http_proxy_protocol_out? {
+        ProxyProtocolOut::AsReceived => transaction.peer.proxied.map(|proxied| proxied.version),
+        ProxyProtocolOut::Version1 => Some(proxy_protocol::Version::V1),
+        ProxyProtocolOut::Version2 => Some(proxy_protocol::Version::V2),
+    }
+}
+
+fn check_destination(
+    shard: &Shard,
+    transaction: &Transaction,
+    hop: &Hop<'_>,
+    address: SocketAddr,
+) -> Result<(), Failure> {
+    let (node, records, ip) = (&shard.node, &transaction.records, address.ip());
+    // The name may resolve to more than the redirect was judged by.
+    let is_misled = transaction.is_redirected
+        && hop.role == Role::Origin
+        && records.http_redirect_actions.action_for(ip, node.has_address(ip)) != RedirectAction::Follow;
+    if is_misled || !node.config.access.outbound(ip).allows(transaction.request.method_text()) {
         Err(Failure::Forbidden)
-    } else if transaction.records.http_max_proxy_cycles == 0 && shard.node.listening.iter().any(is_own) {
+    } else if records.http_max_proxy_cycles == 0 && node.listens_at(address) {
         Err(Failure::Loop)
     } else {
         Ok(())

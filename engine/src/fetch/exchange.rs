@@ -1,14 +1,18 @@
-//! Sends a request to the origin and reads the head of its response.
+//! Sends a request to one origin or parent, and reads the head of its response.
 
 use bytes::Buf;
-use ringroad_http::{Exchanged, Framing, HeadScanner, Limits, Malformed, Method, Name, Response};
+use ringroad_config::{SendHttp11, SessionMatch};
+use ringroad_http::{Exchanged, Framing, HeadScanner, Limits, Malformed, Method, Name, Response, Version};
 
-use super::connect::{check_destination, connect};
+use super::body::Reuse;
+use super::connect::{Freshness, obtain, proxy_version};
 use super::request::{fields_for_origin, render};
-use super::{Failure, OriginBody, Purpose};
+use super::upstream::{self, Hop, Role};
+use super::{Failure, Link, OriginBody, Purpose, redirects};
 use crate::client::Visit;
 use crate::hooks::Point;
 use crate::shard::now;
+use crate::transaction::{Transaction, Tunnel};
 
 const INTERIM_LIMIT: usize = 16;
 
@@ -19,46 +23,118 @@ pub struct Answer {
     pub len: Option<u64>,
     pub body: OriginBody,
     pub exchanged: Exchanged,
+    /// False if it comes from a peer that keeps it for us.
+    pub may_be_stored: bool,
 }
 
+/// A failure with one origin or parent.
+pub struct Setback {
+    pub failure: Failure,
+    /// Whether the request may have reached it.
+    pub was_sent: bool,
+}
+
+/// The response of whichever parent or origin answers, after any redirects that are followed.
 pub async fn exchange(visit: Visit<'_>, purpose: Purpose<'_>) -> Result<Answer, Failure> {
+    let answer = upstream::ask(visit, purpose).await?;
+    match visit.transaction.records.http_number_of_redirections {
+        1.. if answer.response.fields.has(Name::Location) => Box::pin(redirects::follow(visit, purpose, answer)).await,
+        _ => Ok(answer),
+    }
+}
+
+pub async fn ask_hop(visit: Visit<'_>, purpose: Purpose<'_>, hop: &Hop<'_>) -> Result<Answer, Setback> {
     let Visit { shard, transaction, client } = visit;
     let (records, request) = (&transaction.records, &transaction.request);
-    let mut fields = fields_for_origin(shard, transaction, purpose);
+    let mut fields = fields_for_origin(shard, transaction, purpose, hop.role);
     shard.node.hooks.run(Point::SendRequest(transaction, &mut fields)).await;
-    let is_private = records.http_auth_server_session_private && request.fields.has(Name::Authorization);
     let may_reuse =
-        records.http_keep_alive_enabled_out && (request.method != Method::Post || records.http_keep_alive_post_out);
-    let mut pooled = may_reuse.then(|| shard.pool.take(transaction.route.origin())).flatten();
+        transaction.tunnel.is_none() && (request.method != Method::Post || records.http_keep_alive_post_out);
+    let mut wanted = if may_reuse { Freshness::MayReuse } else { Freshness::New };
     loop {
-        // An origin may close an idle connection just as it is reused (RFC 9112 section 9.3.1).
-        let may_retry = pooled.is_some() && request.method.is_idempotent() && request.framing.is_empty();
-        let link = match pooled.take() {
-            Some(link) => check_destination(shard, transaction, link.address).map(|()| link)?,
-            None => Box::pin(connect(shard, transaction)).await?,
-        };
-        link.stream.write_with(|out| render(transaction, &fields, out));
-        let (requested, mut body) = (now(), OriginBody::new(shard, link, transaction, client));
-        body.reuse = body.reuse.filter(|_| !is_private);
-        match body.receive().await {
-            Ok(0) | Err(Failure::Closed) if may_retry => continue,
-            Ok(0) => return Err(Failure::Closed),
-            received => received?,
-        };
-        let mut response = await_final_head(visit, &mut body).await?;
-        let framing = Framing::of_response(&response, request.method).map_err(Failure::Malformed)?;
-        let len = Framing::of_response(&response, Method::Get).ok().and_then(Framing::length);
-        let challenged = records.http_auth_server_session_private && response.fields.has(Name::WwwAuthenticate);
-        body.reuse = body.reuse.filter(|_| response.keeps_alive() && !challenged);
-        body.expect(framing);
-        response.fields.remove_hop_by_hop();
-        response.fields.remove(Name::ContentLength);
-        if !response.fields.has(Name::Date) {
-            shard.with_date(|date| response.fields.append(Name::Date.text(), date));
+        let unsent = |failure| Setback { failure, was_sent: false };
+        let (link, freshness) = obtain(visit, hop, wanted).await.map_err(unsent)?;
+        let is_plain_tunnel = matches!(transaction.tunnel, Some(Tunnel::Connect | Tunnel::Blind))
+            && hop.role != Role::ParentProxy
+            && !records.http_forward_connect_method;
+        let (requested, address, version) = (now(), link.address, version_for(visit, &link));
+        if !is_plain_tunnel {
+            if version == Version::Http10 && request.framing == Framing::Chunked {
+                return Err(unsent(Failure::NeedsLength));
+            }
+            link.stream.write_with(|out| render(transaction, hop.role, version, &fields, out));
         }
-        let exchanged = Exchanged { requested, received: now() };
-        shard.node.hooks.run(Point::ReadResponse(transaction, &mut response)).await;
-        return Ok(Answer { response, len, body, exchanged });
+        let mut body = OriginBody::new(shard, link, transaction, client);
+        let response = match is_plain_tunnel {
+            true => Ok(Response::new(200)),
+            false => match body.receive().await {
+                // An origin may close an idle connection just as it is reused (RFC 9112 section 9.3.1).
+                Ok(0) | Err(Failure::Closed) if transaction.is_repeatable() && freshness == Freshness::MayReuse => {
+                    wanted = Freshness::New;
+                    continue;
+                }
+                Ok(0) => Err(Failure::Closed),
+                Ok(_) => await_final_head(visit, &mut body).await,
+                Err(failure) => Err(failure),
+            },
+        };
+        let mut answer = response
+            .and_then(|response| accept(visit, response, body, Exchanged { requested, received: now() }))
+            .map_err(|failure| Setback { failure, was_sent: true })?;
+        if version == Version::Http10 && answer.response.version == Version::Http11 {
+            shard.health.note_speaks_1_1(address);
+        }
+        shard.node.hooks.run(Point::ReadResponse(transaction, &mut answer.response)).await;
+        return Ok(answer);
+    }
+}
+
+fn version_for(visit: Visit<'_>, link: &Link) -> Version {
+    let is_new = match visit.transaction.records.http_send_http11_requests {
+        _ if visit.transaction.tunnel.is_some() => true,
+        SendHttp11::Always => true,
+        SendHttp11::Never => false,
+        SendHttp11::IfBothHttp11 if visit.transaction.request.version == Version::Http10 => false,
+        SendHttp11::IfOriginHttp11 | SendHttp11::IfBothHttp11 => visit.shard.health.speaks_1_1(link.address),
+    };
+    if is_new { Version::Http11 } else { Version::Http10 }
+}
+
+fn accept(
+    visit: Visit<'_>,
+    mut response: Response,
+    mut body: OriginBody,
+    exchanged: Exchanged,
+) -> Result<Answer, Failure> {
+    let transaction = visit.transaction;
+    let (framing, len) = match transaction.opens_tunnel(&response) {
+        true => (Framing::UntilClose, None),
+        false => (
+            Framing::of_response(&response, transaction.request.method).map_err(Failure::Malformed)?,
+            Framing::of_response(&response, Method::Get).ok().and_then(Framing::length),
+        ),
+    };
+    body.expect(framing, reuse_of(transaction, &response));
+    response.fields.remove_hop_by_hop();
+    response.fields.remove(Name::ContentLength);
+    if !response.fields.has(Name::Date) {
+        visit.shard.with_date(|date| response.fields.append(Name::Date.text(), date));
+    }
+    Ok(Answer { response, len, body, exchanged, may_be_stored: true })
+}
+
+fn reuse_of(transaction: &Transaction, response: &Response) -> Reuse {
+    let records = &transaction.records;
+    let is_authenticated =
+        transaction.request.fields.has(Name::Authorization) || response.fields.has(Name::WwwAuthenticate);
+    let is_personal = records.http_auth_server_session_private && is_authenticated
+        || records.http_attach_server_session_to_client
+        || records.http_server_session_sharing_match == SessionMatch::Never
+        || proxy_version(transaction).is_some();
+    match records.http_keep_alive_enabled_out && response.keeps_alive() {
+        false => Reuse::Never,
+        true if is_personal => Reuse::ByClient(transaction.peer.clone()),
+        true => Reuse::ByAnyone(transaction.silence(records.http_keep_alive_no_activity_timeout_out)),
     }
 }
 
@@ -73,7 +149,9 @@ async fn await_final_head(visit: Visit<'_>, body: &mut OriginBody) -> Result<Res
     for _ in 0..=INTERIM_LIMIT {
         let mut response = await_head(body, &limits).await?;
         match response.status {
-            // `Upgrade` is never sent.
+            101 if visit.transaction.opens_tunnel(&response) && response.fields.lists(Name::Upgrade, "websocket") => {
+                return Ok(response);
+            }
             101 => return Err(Failure::Status(101)),
             100..200 => {
                 response.fields.remove_hop_by_hop();

@@ -18,11 +18,15 @@ pub enum Failure {
     Status(u16),
     #[error("origins are reached over plain HTTP only")]
     NeedsTls,
+    #[error("no parent could be reached, and the request may not go straight to its origin")]
+    NoParent,
+    #[error("the origin speaks HTTP/1.0, so the request must state its length")]
+    NeedsLength,
     #[error("the access rules do not allow this request to go to its origin")]
     Forbidden,
     #[error("the request would come back to this proxy")]
     Loop,
-    #[error("the proxy has too many connections open")]
+    #[error("too many connections are open")]
     Throttled,
     #[error(transparent)]
     Client(#[from] ClientFault),
@@ -47,6 +51,7 @@ impl Failure {
         match self {
             Self::Silent => 504,
             Self::Forbidden => 403,
+            Self::NeedsLength => 411,
             Self::Throttled => 503,
             Self::Client(ClientFault::TooLarge) => 413,
             Self::Client(ClientFault::Silent) => 408,

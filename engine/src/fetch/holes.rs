@@ -6,20 +6,24 @@ use ringroad_http::conditional::{same_body, strong_validator};
 use ringroad_http::{ContentRange, Method, RangeSpec};
 use ringroad_ring as ring;
 
-use super::{Failure, Pump, Purpose, exchange};
+use super::{Answer, Failure, Pump, Purpose, exchange};
 use crate::cache::fill::{Arrival, Cursor, News};
 use crate::cache::keeper::{self, RunTurn};
 use crate::cache::lease::Lease;
 use crate::cache::{CacheKey, disks};
-use crate::client::{Visit, waiting_patience};
+use crate::client::{Visit, failure_limit, waiting_patience};
 
 /// The most fragments in one request, so that a client that leaves does not cause much to be fetched.
-const RUN_LIMIT: u32 = 32;
+pub const RUN_LIMIT: u32 = 32;
+/// How many fetches of others a request follows before it makes its own.
+const FOLLOW_LIMIT: u32 = 8;
 
 #[derive(Clone, Copy, Debug)]
 pub enum HoleError {
     /// The origin has another version now, or this one cannot be asked for in parts.
     Unfillable,
+    /// The origin's answer is for this client alone, and says nothing about the stored body.
+    Personal,
     Origin(Failure),
 }
 
@@ -32,7 +36,8 @@ pub async fn fetch_hole(
     wanted: Range<u64>,
     after_flight: &mut u64,
 ) -> Result<Cursor, HoleError> {
-    let (shard, layout, response) = (visit.shard, body.layout, &body.stored.response);
+    let (shard, records, layout, response) =
+        (visit.shard, &visit.transaction.records, body.layout, &body.stored.response);
     let is_plain = response.status == 200 && visit.transaction.request.method == Method::Get;
     let (Some(len), Some(validator), true) = (body.len, strong_validator(&response.fields), is_plain) else {
         return Err(HoleError::Unfillable);
@@ -40,24 +45,28 @@ pub async fn fetch_hole(
     let mut run = layout.covering(&wanted);
     run.end = run.end.min(run.start.saturating_add(RUN_LIMIT));
     run.end = disks::find_fragment(shard, key, layout, run.start + 1..run.end, true).await.unwrap_or(run.end);
-    for attempt in 0.. {
-        let after = if attempt < 2 { *after_flight } else { u64::MAX };
-        match keeper::claim_run(shard, key, layout.id, run.clone(), after).await {
+    let (began, mut failures) = (ring::now(), 0);
+    for followed in 0..=FOLLOW_LIMIT {
+        let after = if followed < FOLLOW_LIMIT { *after_flight } else { u64::MAX };
+        let flight = match keeper::claim_run(shard, key, layout.id, run.clone(), after).await {
             None => break,
+            Some(RunTurn::Follow(flight)) => flight,
             Some(RunTurn::Lead(lease, run)) => {
                 *after_flight = lease.number();
                 let bytes = layout.start_of(run.start)..layout.start_of(run.end).min(len);
                 return lead(visit, lease, body, validator, bytes).await;
             }
-            Some(RunTurn::Follow(flight)) => {
-                *after_flight = flight.number;
-                let cursor = flight.fill.cursor(wanted.start);
-                match ring::timeout(waiting_patience(&visit.transaction.records), cursor.news()).await {
-                    Some(News::Arriving(_)) => return Ok(cursor),
-                    None => return Err(HoleError::Origin(Failure::Silent)),
-                    Some(_) => {}
-                }
+        };
+        *after_flight = flight.number;
+        let cursor = flight.fill.cursor(wanted.start);
+        match ring::timeout(waiting_patience(records).saturating_sub(ring::now() - began), cursor.news()).await {
+            None => return Err(HoleError::Origin(Failure::Silent)),
+            Some(News::Arriving(_)) => return Ok(cursor),
+            Some(News::Changed) => return Err(HoleError::Unfillable),
+            Some(News::Failed(failure)) if failures + 1 >= failure_limit(records) => {
+                return Err(HoleError::Origin(failure));
             }
+            Some(news) => failures += u32::from(matches!(news, News::Failed(_))),
         }
     }
     Err(HoleError::Origin(Failure::Closed))
@@ -65,7 +74,7 @@ pub async fn fetch_hole(
 
 async fn lead(
     visit: Visit<'_>,
-    lease: Lease,
+    mut lease: Lease,
     body: &Arrival,
     validator: &[u8],
     bytes: Range<u64>,
@@ -73,22 +82,47 @@ async fn lead(
     let range = RangeSpec::From { first: bytes.start, last: Some(bytes.end - 1) };
     let purpose = Purpose::Fill { stale: None, range: Some(range), if_range: Some(validator) };
     // The client may be in the middle of a body, where an interim response has no place.
-    let answer = exchange(Visit { client: None, ..visit }, purpose).await.map_err(HoleError::Origin)?;
-    let (response, origin_status) = (&answer.response, answer.response.status);
-    let brought = match origin_status {
-        206 => ContentRange::of(&response.fields),
-        200 => answer.len.or(body.len).map(|total| ContentRange { part: 0..total, total }),
-        500.. => return Err(HoleError::Origin(Failure::Status(origin_status))),
-        _ => None,
-    };
-    let fits = |brought: &ContentRange| {
-        Some(brought.total) == body.len
-            && brought.part.contains(&bytes.start)
-            && answer.len.is_none_or(|len| len == brought.part.end - brought.part.start)
-            && same_body(&body.stored.response.fields, &response.fields)
-    };
-    let part = brought.filter(fits).ok_or(HoleError::Unfillable)?.part;
-    let (pump, cursor) = Pump::new(visit, lease, Arrival { origin_status, ..body.clone() }, part, None);
+    let answer = exchange(Visit { client: None, ..visit }, purpose).await.map_err(HoleError::Origin);
+    let judged = answer.and_then(|answer| Ok((part_brought(visit, body, &bytes, &answer)?, answer)));
+    let (part, answer) = judged.inspect_err(|error| {
+        lease.announce(match *error {
+            HoleError::Unfillable => News::Changed,
+            HoleError::Origin(failure) if failure.is_origins() => News::Failed(failure),
+            HoleError::Origin(_) | HoleError::Personal => News::Abandoned,
+        });
+    })?;
+    let arrival = Arrival { origin_status: answer.response.status, ..body.clone() };
+    let (pump, cursor) = Pump::new(visit, lease, arrival, part, None);
     pump.spawn(answer.body);
     Ok(cursor)
+}
+
+/// The bytes of `body` that the answer brings, if anyone may have them and they begin with a whole fragment of `asked`.
+fn part_brought(
+    visit: Visit<'_>,
+    body: &Arrival,
+    asked: &Range<u64>,
+    answer: &Answer,
+) -> Result<Range<u64>, HoleError> {
+    let response = &answer.response;
+    let brought = match response.status {
+        206 => ContentRange::of(&response.fields),
+        200 => answer.len.or(body.len).map(|total| ContentRange { part: 0..total, total }),
+        404 | 410 | 416 => return Err(HoleError::Unfillable),
+        status @ 500.. => return Err(HoleError::Origin(Failure::Status(status))),
+        _ => return Err(HoleError::Personal),
+    };
+    let shared = visit.transaction.policy().store(&body.stored.updated_by(response), answer.exchanged);
+    if !shared.is_ok_and(|shared| shared.selector == body.stored.selector) {
+        return Err(HoleError::Personal);
+    }
+    let first_end = asked.end.min(asked.start + u64::from(body.layout.fragment_bytes));
+    let fits = |ContentRange { part, total }: &ContentRange| {
+        Some(*total) == body.len
+            && part.start <= asked.start
+            && part.end >= first_end
+            && answer.len.is_none_or(|len| len == part.end - part.start)
+            && same_body(&body.stored.response.fields, &response.fields)
+    };
+    brought.filter(fits).map(|brought| brought.part).ok_or(HoleError::Unfillable)
 }

@@ -1,21 +1,30 @@
-//! The fetch machine: connect, send, classify, fill.
+//! The fetch machine: choose upstream, connect, send, classify, fill.
 
 mod body;
 mod classify;
 mod connect;
 mod exchange;
 mod failure;
+mod health;
 mod holes;
+mod identify;
+mod limits;
+mod parents;
 mod pool;
 mod pump;
+mod redirects;
 mod request;
+mod upstream;
 
 pub use body::{OriginBody, take_available};
 pub use classify::{Fetched, Manner, lead};
 pub use connect::resolve;
 pub use exchange::{Answer, exchange};
 pub use failure::{ClientFault, Failure};
+pub use health::Health;
 pub use holes::{HoleError, fetch_hole};
-pub use pool::Pool;
+pub use limits::Groups;
+pub use parents::ParentHealth;
+pub use pool::{Link, Pool};
 pub use pump::{Pump, Source};
 pub use request::Purpose;

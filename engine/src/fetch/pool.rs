@@ -9,17 +9,17 @@ use hashbrown::HashMap;
 use ringroad_net::Stream;
 use ringroad_ring as ring;
 
-use crate::node::Counted;
+use super::limits::Permit;
 
 const IDLE_LIMIT: usize = 4096;
 
-/// A connection to an origin.
+/// A connection to an origin or a parent.
 pub struct Link {
     pub stream: Stream,
     pub address: SocketAddr,
-    /// `scheme://host:port`.
-    pub origin: Box<[u8]>,
-    pub _counted: Counted,
+    /// What a request must have in common with it to use it.
+    pub name: Box<[u8]>,
+    pub permit: Permit,
 }
 
 #[derive(Default)]
@@ -35,33 +35,41 @@ struct Idle {
     patience: Duration,
 }
 
-impl Idle {
-    fn is_usable(&self) -> bool {
-        ring::now() - self.since < self.patience && self.link.stream.is_quiet()
-    }
-}
-
 impl Pool {
-    pub fn take(&self, origin: &[u8]) -> Option<Rc<Link>> {
+    pub fn take(&self, name: &[u8]) -> Option<Rc<Link>> {
         let mut idle = self.idle.borrow_mut();
-        let links = idle.get_mut(origin)?;
+        let links = idle.get_mut(name)?;
         let newest_first = std::iter::from_fn(|| links.pop()).inspect(|_| self.count.set(self.count.get() - 1));
-        newest_first.filter(Idle::is_usable).map(|idle| idle.link).next()
+        newest_first.map(|idle| idle.link).find(|link| link.stream.is_quiet())
     }
 
     pub fn put(&self, link: Rc<Link>, patience: Duration) {
         if self.count.get() < IDLE_LIMIT && link.stream.is_quiet() {
             self.count.set(self.count.get() + 1);
             let idle = Idle { link: link.clone(), since: ring::now(), patience };
-            self.idle.borrow_mut().entry_ref(&link.origin[..]).or_default().push(idle);
+            self.idle.borrow_mut().entry_ref(&link.name[..]).or_default().push(idle);
         }
     }
 
-    /// Closes those that have waited too long, or that the origin has closed.
-    pub fn close_idle(&self) {
+    /// Closes those that the origin has closed, and those that have waited too long while their origin has more
+    /// than `minimum`.
+    pub fn close_idle(&self, minimum: usize) {
+        let is_needed = |link: &Link| link.permit.group.as_ref().is_some_and(|(group, _)| group.open.get() <= minimum);
+        self.retain(|idle| {
+            idle.link.stream.is_quiet() && (ring::now() - idle.since < idle.patience || is_needed(&idle.link))
+        });
+    }
+
+    /// Closes one for which `is_in_the_way` holds, if there is one.
+    pub fn make_room(&self, is_in_the_way: impl Fn(&Permit) -> bool) {
+        let mut has_closed = false;
+        self.retain(|idle| !is_in_the_way(&idle.link.permit) || std::mem::replace(&mut has_closed, true));
+    }
+
+    fn retain(&self, mut keep: impl FnMut(&Idle) -> bool) {
         let mut idle = self.idle.borrow_mut();
         idle.retain(|_, links| {
-            links.retain(Idle::is_usable);
+            links.retain(&mut keep);
             !links.is_empty()
         });
         self.count.set(idle.values().map(Vec::len).sum());

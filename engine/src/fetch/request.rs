@@ -1,11 +1,9 @@
 //! The request as the origin gets it.
 
-use std::io::Write;
+use ringroad_http::{Fields, Framing, Method, Name, RangeSpec, Stored, Version, decimal, push_decimal, push_field};
 
-use ringroad_config::ClientIpField;
-use ringroad_http::{Fields, Framing, Method, Name, RangeSpec, Stored, decimal, push_decimal, push_field};
-use smallvec::SmallVec;
-
+use super::identify::{extend_list, identify};
+use super::upstream::Role;
 use crate::client::{Course, via};
 use crate::shard::Shard;
 use crate::transaction::Transaction;
@@ -18,12 +16,16 @@ pub enum Purpose<'a> {
     Fill { stale: Option<&'a Stored>, range: Option<RangeSpec>, if_range: Option<&'a [u8]> },
 }
 
-pub fn fields_for_origin(shard: &Shard, transaction: &Transaction, purpose: Purpose<'_>) -> Fields {
+pub fn fields_for_origin(shard: &Shard, transaction: &Transaction, purpose: Purpose<'_>, role: Role) -> Fields {
     let (records, request) = (&transaction.records, &transaction.request);
     let mut fields = request.fields.clone();
     fields.remove_hop_by_hop();
     [Name::Host, Name::ContentLength].into_iter().for_each(|name| fields.remove(name));
-    if records.http_send_100_continue_response || !request.expects_continue() || request.framing.is_empty() {
+    if records.http_send_100_continue_response
+        || transaction.body.is_some()
+        || !request.expects_continue()
+        || request.framing.is_empty()
+    {
         fields.remove(Name::Expect);
     }
     if matches!(request.method, Method::Options | Method::Trace)
@@ -41,7 +43,17 @@ pub fn fields_for_origin(shard: &Shard, transaction: &Transaction, purpose: Purp
         range.inspect(|range| fields.set(Name::Range, range.to_string()));
         if_range.inspect(|validator| fields.set(Name::IfRange, validator));
     }
-    name_the_client(transaction, &mut fields);
+    if transaction.is_websocket() {
+        fields.set(Name::Connection, "Upgrade");
+        fields.set(Name::Upgrade, "websocket");
+    }
+    if role == Role::ParentProxy && records.http_forward_proxy_auth_to_parent {
+        request
+            .fields
+            .lines(Name::ProxyAuthorization)
+            .for_each(|line| fields.append(Name::ProxyAuthorization.text(), line));
+    }
+    identify(shard, transaction, &mut fields);
     let course = match purpose {
         Purpose::Fill { stale: Some(_), .. } => Course::Stale,
         Purpose::Relay if request.method.is_safe() && transaction.policy().bypass().is_some() => Course::Bypass,
@@ -51,35 +63,24 @@ pub fn fields_for_origin(shard: &Shard, transaction: &Transaction, purpose: Purp
     fields
 }
 
-fn name_the_client(transaction: &Transaction, fields: &mut Fields) {
-    let (records, mut address) = (&transaction.records, SmallVec::<[u8; 64]>::new());
-    let _ = write!(address, "{}", transaction.client);
-    match records.http_insert_client_ip {
-        ClientIpField::Never => {}
-        ClientIpField::IfMissing if fields.has(Name::ClientIp) => {}
-        ClientIpField::IfMissing | ClientIpField::Always => fields.set(Name::ClientIp, &address),
-    }
-    if records.http_insert_squid_x_forwarded_for {
-        extend_list(fields, Name::XForwardedFor, &address);
-    }
-}
-
-/// Keeps the list on one line: many origins read only the first.
-fn extend_list(fields: &mut Fields, name: Name, member: &[u8]) {
-    if fields.has(name) {
-        let list = fields.lines(name).chain([member]).collect::<Vec<_>>().join(&b", "[..]);
-        fields.set(name, list);
-    } else {
-        fields.append(name.text(), member);
-    }
-}
-
 /// The framing is always our own statement, never the client's text.
-pub fn render(transaction: &Transaction, fields: &Fields, out: &mut Vec<u8>) {
+pub fn render(transaction: &Transaction, role: Role, version: Version, fields: &Fields, out: &mut Vec<u8>) {
     let (request, route) = (&transaction.request, &transaction.route);
-    for part in [request.method_text(), b" ", route.path_and_query(), b" HTTP/1.1\r\n"] {
-        out.extend_from_slice(part);
+    out.extend_from_slice(request.method_text());
+    out.push(b' ');
+    if request.method == Method::Connect {
+        out.extend_from_slice(route.host().as_bytes());
+        out.push(b':');
+        push_decimal(out, route.port().into());
+    } else {
+        if role == Role::ParentProxy {
+            [route.scheme().as_str().as_bytes(), b"://", route.host_field()]
+                .iter()
+                .for_each(|part| out.extend_from_slice(part));
+        }
+        out.extend_from_slice(route.path_and_query());
     }
+    out.extend_from_slice(if version == Version::Http11 { b" HTTP/1.1\r\n" } else { b" HTTP/1.0\r\n" });
     push_field(out, "Host", route.host_field());
     fields.render(out);
     match request.framing {
@@ -91,8 +92,10 @@ pub fn render(transaction: &Transaction, fields: &Fields, out: &mut Vec<u8>) {
         Framing::Chunked => push_field(out, "Transfer-Encoding", "chunked"),
         Framing::None | Framing::UntilClose => {}
     }
-    if !transaction.records.http_keep_alive_enabled_out {
-        push_field(out, "Connection", "close");
+    match (transaction.records.http_keep_alive_enabled_out, version) {
+        (true, Version::Http10) => push_field(out, "Connection", "keep-alive"),
+        (false, _) if transaction.tunnel.is_none() => push_field(out, "Connection", "close"),
+        _ => {}
     }
     out.extend_from_slice(b"\r\n");
 }

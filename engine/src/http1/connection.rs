@@ -5,18 +5,17 @@ use std::io;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use ringroad_config::Chunking;
+use ringroad_config::{Chunking, Records};
 use ringroad_http::{
-    BodyDecoder, Decoded, Framing, LAST_CHUNK, Malformed, Method, Response, Version, push_decimal, push_field,
-    write_chunk_size,
+    BodyDecoder, Decoded, Framing, LAST_CHUNK, Method, Response, Version, push_decimal, push_field, write_chunk_size,
 };
 use ringroad_net::Stream;
 
 use crate::client::{Client, Hit};
 use crate::fetch::{ClientFault, take_available};
 use crate::hooks::LocalFuture;
-use crate::shard::{Shard, patience};
-use crate::transaction::Transaction;
+use crate::shard::Shard;
+use crate::transaction::{Transaction, Tunnel};
 
 /// With more than this waiting to be sent, nothing more is produced for a client.
 pub const BACKLOG_BYTES: usize = 128 << 10;
@@ -42,17 +41,54 @@ pub struct Connection {
     /// What follows if the reply ends as it should.
     planned: Cell<Then>,
     then: Cell<Then>,
+    is_tunnel: Cell<bool>,
+    /// With more than the first queued, nothing is produced until no more than the second is.
+    water_marks: Cell<(usize, usize)>,
 }
 
 impl Connection {
     pub fn new(stream: Stream) -> Self {
-        let (planned, then) = (Cell::new(Then::Close), Cell::new(Then::Close));
-        Self { stream, request_body: Cell::new(None), reply_framing: Cell::default(), planned, then }
+        Self {
+            stream,
+            request_body: Cell::new(None),
+            reply_framing: Cell::default(),
+            planned: Cell::new(Then::Close),
+            then: Cell::new(Then::Close),
+            is_tunnel: Cell::new(false),
+            water_marks: Cell::new((BACKLOG_BYTES, BACKLOG_BYTES)),
+        }
     }
 
     pub fn begin(&self, framing: Framing, input: BytesMut) {
         self.request_body.set(Some((BodyDecoder::new(framing), input)));
         self.then.set(Then::Close);
+    }
+
+    /// The reply has been sent whole.
+    pub fn allow_orderly_close(&self) {
+        if self.reply_framing.get() == Framing::UntilClose {
+            let _ = self.stream.close_in_order();
+        }
+    }
+
+    pub fn is_tunnel(&self) -> bool {
+        self.is_tunnel.get()
+    }
+
+    /// From here on, what either side sends is not HTTP.
+    fn become_tunnel(&self, transaction: &Transaction, response: &Response) {
+        if transaction.tunnel != Some(Tunnel::Blind) {
+            self.stream.write_with(|out| {
+                response.render(out);
+                out.extend_from_slice(b"\r\n");
+            });
+        }
+        self.request_body
+            .set(self.request_body.take().map(|(_, input)| (BodyDecoder::new(Framing::UntilClose), input)));
+        self.reply_framing.set(Framing::UntilClose);
+        self.planned.set(Then::Close);
+        self.then.set(Then::Reset);
+        self.is_tunnel.set(true);
     }
 
     pub fn begin_unreadable(&self) {
@@ -108,15 +144,25 @@ impl Client for Connection {
     }
 
     fn send_head(&self, shard: &Shard, transaction: &Transaction, response: &Response, len: Option<u64>) {
+        let records = &transaction.records;
+        self.stream.set_send_patience(transaction.silence(records.http_transaction_no_activity_timeout_in));
+        self.water_marks.set(water_marks(records));
+        if transaction.opens_tunnel(response) {
+            return self.become_tunnel(transaction, response);
+        }
+        if transaction.tunnel == Some(Tunnel::Blind) {
+            return self.reply_framing.set(Framing::None);
+        }
         let framing = match len {
             _ if transaction.request.method == Method::Head || !response.allows_body() => Framing::None,
             Some(len) => Framing::Length(len),
             None if may_chunk(transaction, response) => Framing::Chunked,
             None => Framing::UntilClose,
         };
-        let keeps_alive =
-            framing != Framing::UntilClose && may_keep_alive(shard, transaction) && self.has_whole_request();
-        self.stream.set_send_patience(patience(transaction.records.http_transaction_no_activity_timeout_in));
+        let keeps_alive = framing != Framing::UntilClose
+            && may_keep_alive(shard, transaction)
+            && self.has_whole_request()
+            && transaction.tunnel.is_none();
         self.stream.write_with(|out| {
             response.render(out);
             if let Some(len) = len.filter(|_| response.allows_body()) {
@@ -128,6 +174,10 @@ impl Client for Connection {
             }
             end_head(out, transaction, keeps_alive);
         });
+        if framing == Framing::UntilClose {
+            // However the process ends, the client must not take that for the end of the body.
+            let _ = self.stream.reset_on_close();
+        }
         self.reply_framing.set(framing);
         self.planned.set(if keeps_alive { Then::NextRequest } else { Then::Close });
         self.then.set(if framing == Framing::UntilClose { Then::Reset } else { Then::Close });
@@ -147,7 +197,16 @@ impl Client for Connection {
     }
 
     fn room(&self) -> LocalFuture<'_, io::Result<()>> {
-        Box::pin(self.stream.drain(BACKLOG_BYTES, Duration::MAX))
+        let (high, low) = self.water_marks.get();
+        Box::pin(self.stream.drain(if self.stream.queued() > high { low } else { high }, Duration::MAX))
+    }
+
+    fn stop_sending(&self) -> LocalFuture<'_, io::Result<()>> {
+        Box::pin(async {
+            self.stream.drain(0, Duration::MAX).await?;
+            // A client that has closed already has no need to be told.
+            self.stream.shut_down_output().or(Ok(()))
+        })
     }
 
     fn end(&self) {
@@ -165,7 +224,7 @@ impl Client for Connection {
                     Decoded::Data(bytes) => break Some(bytes),
                     Decoded::End => break None,
                     Decoded::NeedMore => match self.stream.receive(&mut input, patience).await {
-                        Ok(0) => return Err(ClientFault::Malformed(Malformed::Truncated)),
+                        Ok(0) => decoder.close().map_err(ClientFault::Malformed)?,
                         Ok(_) => {}
                         Err(error) if error.kind() == io::ErrorKind::TimedOut => return Err(ClientFault::Silent),
                         Err(_) => return Err(ClientFault::Gone),
@@ -181,6 +240,12 @@ impl Client for Connection {
 #[inline]
 fn may_keep_alive(shard: &Shard, transaction: &Transaction) -> bool {
     transaction.records.http_keep_alive_enabled_in && transaction.request.keeps_alive() && !shard.stopping.get()
+}
+
+fn water_marks(records: &Records) -> (usize, usize) {
+    let (high, low) = (records.http_flow_control_high_water, records.http_flow_control_low_water);
+    let high = high.or(low).filter(|_| records.http_flow_control_enabled);
+    high.map_or((BACKLOG_BYTES, BACKLOG_BYTES), |high| (high, low.unwrap_or(high).min(high)))
 }
 
 fn may_chunk(transaction: &Transaction, response: &Response) -> bool {

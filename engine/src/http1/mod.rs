@@ -2,36 +2,40 @@
 
 mod connection;
 
+use std::future::pending;
 use std::io;
-use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
+use futures_lite::FutureExt;
 use ringroad_config::Records;
-use ringroad_http::{HeadScanner, Limits, Malformed, Request};
+use ringroad_http::{HeadScanner, Limits, Malformed, Method, Name, Request};
 use ringroad_net::Stream;
 use ringroad_ring as ring;
 
 use self::connection::{BACKLOG_BYTES, Connection, Then};
 use crate::client::{self, Client, Refusal};
 use crate::node::Counted;
+use crate::peer::Peer;
 use crate::shard::{Shard, patience};
-use crate::transaction::Transaction;
+use crate::transaction::{Transaction, Tunnel};
 
 /// How long, and how much, is read from a client after the last reply, so that the close does not destroy it.
 const LINGER: Duration = Duration::from_secs(2);
 const LINGER_LIMIT_BYTES: usize = 16 << 20;
 
-pub async fn converse(shard: Rc<Shard>, stream: Stream, client: IpAddr, _counted: Counted) {
-    stream.set_send_patience(patience(shard.records.http_transaction_no_activity_timeout_in));
-    let (connection, mut input) = (Rc::new(Connection::new(stream)), BytesMut::new());
-    let mut idle_patience = patience(shard.records.http_accept_no_activity_timeout);
+/// `input` is what has been read from the connection already.
+pub async fn converse(shard: Rc<Shard>, stream: Stream, peer: Peer, mut input: BytesMut, _counted: Counted) {
+    let silence = |record: Option<Duration>| patience(record.or(shard.records.net_default_inactivity_timeout));
+    stream.set_send_patience(silence(shard.records.http_transaction_no_activity_timeout_in));
+    let (connection, peer) = (Rc::new(Connection::new(stream)), Rc::new(peer));
+    let mut idle_patience = silence(shard.records.http_accept_no_activity_timeout);
     let then = loop {
         if input.is_empty() && !matches!(connection.stream.receive(&mut input, idle_patience).await, Ok(1..)) {
             break Then::Close;
         }
-        let mut transaction = shard.spares.take(&shard.records, client);
+        let mut transaction = shard.spares.take(&shard.records, &peer);
         let parsed = transaction.request.parse(&input, &limits(&shard.records));
         let hit = parsed.ok().flatten().and_then(|len| {
             let then = client::serve_hit(&shard, &mut transaction, |hit| connection.send_hit(&shard, hit))?;
@@ -42,7 +46,7 @@ pub async fn converse(shard: Rc<Shard>, stream: Stream, client: IpAddr, _counted
             Some(then) => then,
             None => Box::pin(transact(&shard, &connection, &mut input, &mut transaction, parsed)).await,
         };
-        idle_patience = patience(transaction.records.http_keep_alive_no_activity_timeout_in);
+        idle_patience = transaction.silence(transaction.records.http_keep_alive_no_activity_timeout_in);
         let active_patience = patience(transaction.records.http_transaction_active_timeout_in);
         shard.spares.give_back(transaction);
         if then != Then::NextRequest {
@@ -53,7 +57,20 @@ pub async fn converse(shard: Rc<Shard>, stream: Stream, client: IpAddr, _counted
             break Then::Drop;
         }
     };
-    Box::pin(close(&shard, &connection.stream, input, then)).await;
+    peer.leave();
+    Box::pin(close(&shard, &connection, input, then)).await;
+}
+
+/// A connection to a blind port is a tunnel to the address that it was made to, as remap rules translate that.
+pub async fn tunnel_blindly(shard: Rc<Shard>, stream: Stream, peer: Peer, mut input: BytesMut, _counted: Counted) {
+    let head = format!("CONNECT {} HTTP/1.0\r\n\r\n", peer.original_ends().1);
+    let (connection, mut transaction) =
+        (Rc::new(Connection::new(stream)), shard.spares.take(&shard.records, &Rc::new(peer)));
+    if transaction.request.parse(head.as_bytes(), &Limits::default()).is_ok() {
+        transaction.tunnel = Some(Tunnel::Blind);
+        let then = transact(&shard, &connection, &mut input, &mut transaction, Ok(Some(0))).await;
+        close(&shard, &connection, input, then).await;
+    }
 }
 
 #[inline]
@@ -74,7 +91,7 @@ async fn transact(
     parsed: Result<Option<usize>, Malformed>,
 ) -> Then {
     // RFC 9112 section 2.2: an empty line between requests is ignored.
-    if input.iter().all(|byte| b"\r\n".contains(byte)) {
+    if parsed == Ok(None) && input.iter().all(|byte| b"\r\n".contains(byte)) {
         input.clear();
         return Then::NextRequest;
     }
@@ -89,7 +106,14 @@ async fn transact(
             Ok(Some(len)) => {
                 input.advance(len);
                 connection.begin(transaction.request.framing, std::mem::take(input));
-                client::respond(shard, transaction, &client).await;
+                // Whoever else reads from the client finds its end by itself.
+                let is_read = !transaction.request.framing.is_empty()
+                    || transaction.request.method == Method::Connect
+                    || transaction.request.fields.has(Name::Upgrade);
+                let is_watched = !transaction.records.http_allow_half_open && !is_read;
+                let leaves =
+                    async { if is_watched { connection.stream.ended_by_peer().await } else { pending().await } };
+                client::respond(shard, transaction, &client).or(leaves).await;
             }
             Err(refusal) => {
                 transaction.request = Request::default();
@@ -99,8 +123,12 @@ async fn transact(
         }
         connection.finish(input)
     };
-    let active_patience = patience(shard.records.http_transaction_active_timeout_in);
-    ring::timeout(active_patience, work).await.unwrap_or(Then::Drop)
+    let expiry = async {
+        ring::sleep(patience(shard.records.http_transaction_active_timeout_in)).await;
+        // A tunnel keeps its own time.
+        if connection.is_tunnel() { pending().await } else { Then::Drop }
+    };
+    work.or(expiry).await
 }
 
 /// The head's length, or `None` if the client has left.
@@ -112,7 +140,13 @@ async fn await_head(
 ) -> Result<Option<usize>, Refusal> {
     let (limits, mut scanner) = (limits(records), HeadScanner::default());
     loop {
-        match stream.receive(input, patience(records.http_transaction_no_activity_timeout_in)).await {
+        match stream
+            .receive(
+                input,
+                patience(records.http_transaction_no_activity_timeout_in.or(records.net_default_inactivity_timeout)),
+            )
+            .await
+        {
             Ok(0) => return Err(Malformed::Truncated.into()),
             Ok(_) => {}
             Err(error) if error.kind() == io::ErrorKind::TimedOut => {
@@ -128,12 +162,16 @@ async fn await_head(
     }
 }
 
-async fn close(shard: &Shard, stream: &Stream, mut input: BytesMut, then: Then) {
+async fn close(shard: &Shard, connection: &Connection, mut input: BytesMut, then: Then) {
+    let stream = &connection.stream;
     let active_patience = patience(shard.records.http_transaction_active_timeout_in);
     let is_drained = then != Then::Drop && stream.drain(0, active_patience).await.is_ok();
     if !is_drained || then == Then::Reset {
         let _ = stream.reset_on_close();
-    } else if (then == Then::Linger || !input.is_empty()) && stream.shut_down_output().is_ok() {
+        return;
+    }
+    connection.allow_orderly_close();
+    if (then == Then::Linger || !input.is_empty()) && stream.shut_down_output().is_ok() {
         let discard = async {
             let mut discarded_bytes = 0;
             while discarded_bytes < LINGER_LIMIT_BYTES

@@ -35,6 +35,7 @@ impl Policy<'_> {
         }
         match self.staleness(stored, now).filter(|_| !client_objects) {
             Some(stale) if !stored.expired && asked.max_stale.is_some_and(|limit| stale <= limit) => Usability::Fresh,
+            Some(_) if !stored.expired && now < stored.reprieved_until => Usability::Fresh,
             Some(stale) if told.stale_while_revalidate.is_some_and(|window| stale < window) => {
                 Usability::StaleWhileRefreshing
             }

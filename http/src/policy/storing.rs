@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ringroad_config::RequiredHeaders;
+use ringroad_config::{ClientIpField, RequiredHeaders};
 
 use super::Policy;
 use crate::conditional::has_validator;
@@ -23,6 +23,8 @@ pub enum NotStored {
     TooLarge,
     /// A part that cannot be joined with others safely.
     Partial,
+    /// A peer keeps it.
+    Peer,
 }
 
 impl NotStored {
@@ -39,6 +41,7 @@ impl NotStored {
             Self::VaryAll => "vary",
             Self::TooLarge => "too-large",
             Self::Partial => "partial",
+            Self::Peer => "peer",
         }
     }
 }
@@ -53,10 +56,21 @@ impl Policy<'_> {
         if matches!(response.status, ..200 | 206 | 304 | 412 | 416 | 417) {
             return Err(NotStored::Status);
         }
-        let selector = Selector::new(&response.fields, &self.request.fields).ok_or(NotStored::VaryAll)?;
+        let selector = Selector::new(&response.fields, &self.request.fields);
+        let selector = selector.filter(|selector| !self.varies_by_client(selector)).ok_or(NotStored::VaryAll)?;
         let stored = Stored::new(response, selector, exchanged);
         self.check_sharing(response, &stored)?;
         self.check_lifetime(stored)
+    }
+
+    /// Whether it varies on a field in which the proxy names the client, and which the client's own request lacks.
+    fn varies_by_client(&self, selector: &Selector) -> bool {
+        selector.fields().iter().any(|field| match &field.name[..] {
+            b"x-forwarded-for" => self.records.http_insert_squid_x_forwarded_for,
+            b"client-ip" => self.records.http_insert_client_ip != ClientIpField::Never,
+            b"forwarded" => self.records.http_insert_forwarded.is_some(),
+            _ => false,
+        })
     }
 
     fn check_sharing(&self, response: &Response, stored: &Stored) -> Result<(), NotStored> {

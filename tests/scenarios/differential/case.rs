@@ -51,7 +51,7 @@ impl<'a> Case<'a> {
         let (mut setup, mut files) = (Proxy::before(origin), BTreeMap::<&str, String>::new());
         for line in &self.configuration {
             let [kind, name, value] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else { panic!("cannot read {line}") };
-            let value = fill(value, setup.address, origin);
+            let value = fill(value, setup.address, origin).replace("{folder}", setup.folder().to_str().unwrap());
             match kind {
                 "record" => setup = setup.record(name, value),
                 "file" => *files.entry(name).or_default() += &format!("{value}\n"),
@@ -67,7 +67,10 @@ impl<'a> Case<'a> {
         for (step, number) in self.steps.iter().zip(1..) {
             let (expected, asked_before) = (step.outcomes[side as usize], origin.requests());
             origin.switch_to(script(&fill(step.response, proxy, origin), number));
-            let reply = Connection::to(proxy).send(message(&fill(step.request, proxy, origin)));
+            let request = fill(step.request, proxy, origin);
+            let (client, request) =
+                request.strip_prefix("from ").and_then(|rest| rest.split_once(' ')).unwrap_or(("127.0.0.1", &request));
+            let reply = Connection::from(client, proxy).send(message(request));
             std::thread::sleep(pause);
             let seen = origin.seen().split_off(asked_before).pop();
             let actual = describe(&reply, seen.as_ref(), expected);
@@ -106,6 +109,7 @@ fn message(text: &str) -> Request {
     let request =
         if words.next() == Some("HTTP/1.0") { request(method, target).http_1_0() } else { request(method, target) };
     fields(text).fold(request, |request, (name, value)| match name {
+        "Host" if value.is_empty() => request.without_host(),
         "Host" => request.host(value),
         "body" => request.body(value.replace("\\n", "\r\n")),
         _ => request.field(name, value),
@@ -133,6 +137,8 @@ fn describe(reply: &Reply, seen: Option<&Seen>, expected: &str) -> String {
     let observe = |wanted: &str| {
         let subject = wanted.split_once('=').unwrap().0;
         let value = match subject.split_once(' ').unwrap() {
+            ("reply", "body") => Some(reply.body.text().trim().into()),
+            ("origin", "line") => seen.map(|seen| seen.first_line.clone()),
             ("reply", name) => reply.field(name),
             ("origin", "target") => seen.map(|seen| seen.target().into()),
             ("origin", name) => seen.and_then(|seen| seen.field(name)),

@@ -11,7 +11,7 @@
 //!
 //! A step has the request, what the origin answers if it is asked, and the outcome: the status, the step that the
 //! body comes from, and whether the origin was asked. `reply NAME=VALUE` and `origin NAME=VALUE` add fields to it,
-//! and `origin target=…` the request's target.
+//! `origin target=…` the request's target, and `reply body=…` the body.
 
 mod case;
 
@@ -56,6 +56,21 @@ fn the_cache_records() {
 #[test]
 fn the_rules_of_cache_config() {
     replay(include_str!("cache_config.txt"));
+}
+
+#[test]
+fn the_rules_of_remap_config() {
+    replay(include_str!("remap.txt"));
+}
+
+#[test]
+fn access_rules_and_the_forward_proxy() {
+    replay(include_str!("access.txt"));
+}
+
+#[test]
+fn what_origins_are_told_and_error_pages() {
+    replay(include_str!("requests.txt"));
 }
 
 #[test]

@@ -40,6 +40,10 @@ impl Request {
         Self { host: host.into(), ..self }
     }
 
+    pub fn without_host(self) -> Self {
+        self.host("")
+    }
+
     pub fn range(self, ranges: impl Display) -> Self {
         self.field("Range", format!("bytes={ranges}"))
     }
@@ -60,7 +64,8 @@ impl Request {
 
     pub fn bytes(&self) -> Vec<u8> {
         let Self { method, target, version, host, fields, body } = self;
-        [format!("{method} {target} {version}\r\nHost: {host}\r\n{fields}\r\n").as_bytes(), body].concat()
+        let host = if host.is_empty() { String::new() } else { format!("Host: {host}\r\n") };
+        [format!("{method} {target} {version}\r\n{host}{fields}\r\n").as_bytes(), body].concat()
     }
 }
 
@@ -155,6 +160,11 @@ impl Connection {
 
     pub fn stream(&self) -> &TcpStream {
         self.input.get_ref()
+    }
+
+    /// For what is not HTTP.
+    pub fn input(&mut self) -> &mut impl BufRead {
+        &mut self.input
     }
 
     /// A failure is left for the next read to show: the proxy may rightly have closed.

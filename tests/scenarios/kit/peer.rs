@@ -58,6 +58,18 @@ impl Peer {
         Self::start(command, setup)
     }
 
+    /// HAProxy, with these options on its one port and this line in its one proxy.
+    pub fn haproxy(bind_options: &str, line: &str) -> Self {
+        let (setup, timeouts) = (Setup::new(), "timeout client 60s\n timeout server 60s\n timeout connect 60s");
+        let content = format!(
+            "global\n maxconn 100\nlisten all\n mode http\n {timeouts}\n bind {} {bind_options}\n {line}\n",
+            setup.address
+        );
+        let (setup, mut command) = (setup.file("haproxy.cfg", content), tool("haproxy"));
+        command.arg("-f").arg(setup.path("haproxy.cfg"));
+        Self::start(command, setup)
+    }
+
     fn start(mut command: Command, setup: Setup) -> Self {
         let output = File::create(setup.path("output")).unwrap();
         let child = command.stdin(Stdio::null()).stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();

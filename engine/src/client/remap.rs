@@ -1,0 +1,66 @@
+//! Finds a request's remap rule, applies the guards on it, and routes the request by it.
+
+use std::net::IpAddr;
+
+use ringroad_config::{CacheControl, Config, FilterQuery, Match, Records, RuleKind};
+use ringroad_http::{Name, Version, normalise_accept_encoding};
+
+use super::route::rule_for;
+use super::{Refusal, admit};
+use crate::shard::Shard;
+use crate::transaction::{Transaction, Tunnel};
+
+#[inline]
+pub fn remap(shard: &Shard, transaction: &mut Transaction) -> Result<(), Refusal> {
+    let (config, request, local) = (&shard.node.config, &transaction.request, transaction.peer.local);
+    let tunnel = || config.remap.decide_tunnel(request.host(), request.port.unwrap_or_default());
+    let by_url = || rule_for(config, request, local.port(), request.path_and_query(), transaction.is_websocket());
+    let found = match transaction.tunnel {
+        None | Some(Tunnel::WebSocket) => by_url(),
+        Some(Tunnel::Connect) => tunnel().or_else(by_url),
+        Some(Tunnel::Blind) => tunnel(),
+    };
+    if found.as_ref().is_none_or(|found| found.rule.obeys_ip_allow) {
+        admit::check_method(shard, transaction)?;
+    }
+    if let Some(found) = found.as_ref().filter(|found| found.rule.is_guarded() || found.rule.kind != RuleKind::Map) {
+        check_guards(transaction, found)?;
+    }
+    let Transaction { route, records, request, .. } = transaction;
+    route.follow(found.as_ref(), records, request, request.path_and_query())
+}
+
+fn check_guards(transaction: &Transaction, found: &Match<'_>) -> Result<(), Refusal> {
+    let Transaction { request, records, peer, .. } = transaction;
+    if !found.rule.allows(&FilterQuery {
+        client: peer.subject(records),
+        local: peer.local.ip(),
+        method: request.method_text(),
+    }) {
+        return Err(admit::forbidden());
+    }
+    if let RuleKind::Redirect { permanent } = found.rule.kind {
+        let temporary = if request.version == Version::Http10 { 302 } else { 307 };
+        return Err(Refusal::redirect(if permanent { 301 } else { temporary }, found.url(request.path_and_query())));
+    }
+    let referer = request.fields.get(Name::Referer);
+    let elsewhere = records.http_referer_filter.then(|| found.rule.refuse_referer(referer, &request.url(), records));
+    elsewhere.flatten().map_or(Ok(()), |location| Err(Refusal::redirect(302, location)))
+}
+
+/// Whether the origin's name must be resolved before the cache is asked.
+#[inline]
+pub fn needs_destination(config: &Config, records: &Records) -> bool {
+    config.cache_rules.needs_destination() || config.parents.needs_destination() || !records.http_doc_in_cache_skip_dns
+}
+
+/// Applies `cache.config` and `normalize_ae` to a routed transaction.
+#[inline]
+pub fn apply_rules(config: &Config, transaction: &mut Transaction, destination: Option<IpAddr>) {
+    transaction.route.destination = destination;
+    normalise_accept_encoding(&mut transaction.request.fields, transaction.records.http_normalize_ae);
+    transaction.control = match config.cache_rules.is_empty() {
+        true => CacheControl::default(),
+        false => config.cache_rules.decide(&transaction.route.query(transaction)),
+    };
+}

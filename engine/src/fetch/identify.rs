@@ -1,0 +1,82 @@
+//! What the origin is told about the client, and what is kept from it.
+
+use std::fmt::Write as _;
+use std::io::Write;
+use std::net::IpAddr;
+
+use ringroad_config::{ClientIpField, Forwarded};
+use ringroad_http::{Fields, Name, Version};
+use smallvec::SmallVec;
+
+use crate::shard::Shard;
+use crate::transaction::Transaction;
+
+pub fn identify(shard: &Shard, transaction: &Transaction, fields: &mut Fields) {
+    let (records, mut address) = (&transaction.records, SmallVec::<[u8; 64]>::new());
+    anonymise(transaction, fields);
+    let _ = write!(address, "{}", transaction.peer.client.ip());
+    match records.http_insert_client_ip {
+        ClientIpField::Never => {}
+        ClientIpField::IfMissing if fields.has(Name::ClientIp) => {}
+        ClientIpField::IfMissing | ClientIpField::Always => fields.set(Name::ClientIp, &address),
+    }
+    if records.http_insert_squid_x_forwarded_for {
+        extend_list(fields, Name::XForwardedFor, &address);
+    }
+    if let Some(wanted) = records.http_insert_forwarded {
+        extend_list(fields, Name::Forwarded, forwarded(shard, transaction, wanted).as_bytes());
+    }
+}
+
+fn anonymise(transaction: &Transaction, fields: &mut Fields) {
+    let records = &transaction.records;
+    let chosen = [
+        (records.http_anonymize_remove_from, "from"),
+        (records.http_anonymize_remove_referer, "referer"),
+        (records.http_anonymize_remove_user_agent || records.http_global_user_agent_header.is_some(), "user-agent"),
+        (records.http_anonymize_remove_cookie, "cookie"),
+        (records.http_anonymize_remove_client_ip, "client-ip"),
+    ];
+    let chosen = chosen.into_iter().filter_map(|(is_chosen, name)| is_chosen.then_some(name));
+    for name in chosen.chain(records.http_anonymize_other_header_list.iter().map(|name| &**name)) {
+        fields.retain(|field| !field.name.eq_ignore_ascii_case(name.as_bytes()));
+    }
+    records.http_global_user_agent_header.as_ref().inspect(|agent| fields.append("User-Agent", agent.as_bytes()));
+}
+
+/// RFC 7239, and Traffic Server's `connection` parameter.
+fn forwarded(shard: &Shard, transaction: &Transaction, wanted: Forwarded) -> String {
+    let (request, (source, destination)) = (&transaction.request, transaction.peer.original_ends());
+    let node = |address: IpAddr| if address.is_ipv6() { format!("\"[{address}]\"") } else { address.to_string() };
+    let host = String::from_utf8_lossy(request.fields.get(Name::Host).unwrap_or_default());
+    let version = if request.version == Version::Http10 { "http/1.0" } else { "http/1.1" };
+    let family = if transaction.peer.client.is_ipv4() { "ipv4" } else { "ipv6" };
+    let scheme = if transaction.is_websocket() { "ws" } else { "http" };
+    let parameters = [
+        (wanted.client, "for", node(source.ip())),
+        (wanted.by_unknown, "by", "unknown".into()),
+        (wanted.by_server_name, "by", transaction.records.proxy_name.to_string()),
+        (wanted.by_uuid, "by", format!("_{}", shard.node.identity)),
+        (wanted.by_ip, "by", node(destination.ip())),
+        (wanted.proto, "proto", scheme.into()),
+        (wanted.host && !host.is_empty(), "host", if host.contains(':') { format!("\"{host}\"") } else { host.into() }),
+        (wanted.connection_compact, "connection", scheme.into()),
+        (wanted.connection_standard, "connection", version.into()),
+        (wanted.connection_full, "connection", format!("{version}-tcp-{family}")),
+    ];
+    parameters.iter().filter(|(is_wanted, ..)| *is_wanted).fold(String::new(), |mut text, (_, name, value)| {
+        let separator = if text.is_empty() { "" } else { ";" };
+        let _ = write!(text, "{separator}{name}={value}");
+        text
+    })
+}
+
+/// Keeps the list on one line: many origins read only the first.
+pub fn extend_list(fields: &mut Fields, name: Name, member: &[u8]) {
+    if fields.has(name) {
+        let list = fields.lines(name).chain([member]).collect::<Vec<_>>().join(&b", "[..]);
+        fields.set(name, list);
+    } else {
+        fields.append(name.text(), member);
+    }
+}

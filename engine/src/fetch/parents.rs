@@ -1,0 +1,85 @@
+//! Which parents are up, as all cores see it. While they are, nothing here is written to.
+
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use ringroad_config::{Parent, Parents, Records};
+use ringroad_ring as ring;
+
+use crate::node::{Count, Counted};
+
+pub struct ParentHealth {
+    pub hosts: Vec<HostHealth>,
+    pub groups: Vec<GroupState>,
+}
+
+#[derive(Default)]
+pub struct HostHealth {
+    failures: AtomicU32,
+    failed_unix_millis: AtomicU64,
+    probes: Count,
+}
+
+pub struct GroupState {
+    pub turn: AtomicU64,
+    /// The parent that last served the group.
+    pub latched: AtomicUsize,
+}
+
+/// Leave to try a parent. For one that is down, it counts as one of the few requests that may find out if it is back.
+pub struct Pass {
+    _probe: Option<Counted>,
+}
+
+impl ParentHealth {
+    pub fn new(parents: &Parents) -> Self {
+        let group = |_| GroupState { turn: AtomicU64::new(0), latched: AtomicUsize::new(usize::MAX) };
+        Self {
+            hosts: parents.hosts().iter().map(|_| HostHealth::default()).collect(),
+            groups: parents.groups().iter().map(group).collect(),
+        }
+    }
+}
+
+impl HostHealth {
+    pub fn admit(&self, records: &Records) -> Option<Pass> {
+        if !self.is_down(records) {
+            return Some(Pass { _probe: None });
+        }
+        let limit = Some(records.http_parent_proxy_max_trans_retries as usize);
+        Some(Pass { _probe: Some(self.has_rested(records).then(|| self.probes.add_below(limit))??) })
+    }
+
+    pub fn note_failure(&self, parent: &Parent, records: &Records) {
+        if records.http_parent_proxy_disable_parent_markdowns {
+            return;
+        }
+        // Failures that are far apart do not add up.
+        if !self.is_down(records) && self.has_rested(records) {
+            self.failures.store(0, Relaxed);
+        }
+        self.failed_unix_millis.store(ring::unix_millis(), Relaxed);
+        let before = self.failures.fetch_update(Relaxed, Relaxed, |count| count.checked_add(1));
+        if before == Ok(threshold(records) - 1) {
+            tracing::warn!("the parent {}:{} is marked down", parent.host, parent.port);
+        }
+    }
+
+    pub fn note_success(&self, parent: &Parent, records: &Records) {
+        if self.failures.load(Relaxed) > 0 && self.failures.swap(0, Relaxed) >= threshold(records) {
+            tracing::info!("the parent {}:{} is up again", parent.host, parent.port);
+        }
+    }
+
+    fn is_down(&self, records: &Records) -> bool {
+        self.failures.load(Relaxed) >= threshold(records)
+    }
+
+    fn has_rested(&self, records: &Records) -> bool {
+        let since_millis = ring::unix_millis().abs_diff(self.failed_unix_millis.load(Relaxed));
+        u128::from(since_millis) >= records.http_parent_proxy_retry_time.as_millis()
+    }
+}
+
+fn threshold(records: &Records) -> u32 {
+    records.http_parent_proxy_fail_threshold.max(1)
+}

@@ -1,0 +1,62 @@
+//! Following an origin's redirects on the client's behalf.
+
+use ringroad_config::RedirectAction;
+use ringroad_http::{Form, Limits, Method, Name, Request};
+
+use super::connect::resolve;
+use super::{Answer, Failure, Purpose, upstream};
+use crate::client::Visit;
+use crate::transaction::Transaction;
+
+/// The first answer that is no redirect, or one that is not to be followed.
+pub async fn follow(visit: Visit<'_>, purpose: Purpose<'_>, mut answer: Answer) -> Result<Answer, Failure> {
+    let (shard, records) = (visit.shard, &visit.transaction.records);
+    let mut latest = None;
+    for _ in 0..records.http_number_of_redirections {
+        let Some(next) = redirected(latest.as_ref().unwrap_or(visit.transaction), &answer) else { break };
+        let address = resolve(shard, &next, next.route.host()).await?[0];
+        match records.http_redirect_actions.action_for(address, shard.node.has_address(address)) {
+            RedirectAction::Follow => drop(answer.body.take_whole()),
+            RedirectAction::Return => break,
+            RedirectAction::Reject => return Err(Failure::Forbidden),
+        }
+        drop(answer);
+        answer = upstream::ask(Visit { transaction: latest.insert(next), ..visit }, purpose).await?;
+    }
+    Ok(answer)
+}
+
+/// The request that a redirect asks for, if it can be made.
+fn redirected(transaction: &Transaction, answer: &Answer) -> Option<Transaction> {
+    let (status, route) = (answer.response.status, &transaction.route);
+    let location = answer.response.fields.only(Name::Location).filter(|_| matches!(status, 301..=303 | 307 | 308))?;
+    let base =
+        parse(&[route.scheme().as_str().as_bytes(), b"://", route.host_field(), route.path_and_query()].concat())?;
+    let mut next = transaction.clone();
+    // RFC 9110 section 15.4.4.
+    if status == 303 && next.request.method != Method::Head {
+        next.request.make_plain_get();
+        next.request.fields.remove(Name::ContentType);
+        next.body = None;
+    }
+    if !next.is_replayable() {
+        return None;
+    }
+    if let Some(sibling) = base.sibling(location) {
+        next.route = route.with_origin_path(sibling.path_and_query());
+        return Some(next).filter(|next| !next.route.path_and_query().contains(&b' '));
+    }
+    let location = location.split(|&byte| byte == b'#').next()?;
+    let scheme = if location.starts_with(b"//") { &b"http:"[..] } else { &[] };
+    let target = parse(&[scheme, location].concat()).filter(|target| target.form == Form::HttpUrl)?;
+    // Credentials are for the site that the client named.
+    [Name::Authorization, Name::Cookie].into_iter().for_each(|name| next.request.fields.remove(name));
+    next.route.go_to(&target, !next.records.http_redirect_host_no_port);
+    next.is_redirected = true;
+    Some(next)
+}
+
+fn parse(url: &[u8]) -> Option<Request> {
+    let (mut request, head) = (Request::default(), [b"GET ", url, b" HTTP/1.0\r\n\r\n"].concat());
+    (request.parse(&head, &Limits::default()) == Ok(Some(head.len()))).then_some(request)
+}
