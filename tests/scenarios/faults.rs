@@ -238,6 +238,7 @@ fn the_access_rules_hold_for_clients_and_for_origins() {
     let mut limited = Connection::from("127.0.0.3", proxy.address);
     assert_eq!(["HEAD", "GET", "PURGE"].map(|method| limited.send(request(method, "/")).status), [200, 403, 403]);
     assert_eq!(proxy.send(request("DELETE", "/")).status, 403);
+    assert_eq!(Proxy::before(&origin).record("http.enabled", 0).start().get("/").status, 403);
     assert_eq!(origin.requests(), 1);
 }
 

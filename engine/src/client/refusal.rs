@@ -89,9 +89,8 @@ impl From<Failure> for Refusal {
         refusal.page(match failure {
             Failure::Unresolved => "connect#dns_failed",
             Failure::Unreachable | Failure::NeedsTls | Failure::NoParent => "connect#failed_connect",
-            Failure::Closed => "connect#hangup",
             Failure::Silent | Failure::Client(ClientFault::Silent) => "timeout#inactivity",
-            Failure::Malformed(_) | Failure::Status(_) => "response#bad_response",
+            Failure::Closed | Failure::Malformed(_) | Failure::Status(_) => "response#bad_response",
             Failure::Loop => "request#cycle_detected",
             Failure::Throttled => "congestion#retryAfter",
             Failure::Forbidden | Failure::NeedsLength | Failure::Client(_) => {

@@ -94,11 +94,6 @@ impl Route {
                 site.into_iter().for_each(|site| (self.volume_host, self.host_field) = site);
             }
             None if host.is_empty() => return Err(nameless(records)),
-            None if records.url_remap_remap_required && request.method == Method::Connect => {
-                return Err(
-                    Refusal::new(403, "no remap rule allows a tunnel to there").page("access#connect_forbidden")
-                );
-            }
             None if records.url_remap_remap_required => {
                 return Err(Refusal::new(404, "no remap rule matches the URL").page("urlrouting#no_mapping"));
             }

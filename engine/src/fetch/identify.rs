@@ -16,6 +16,7 @@ pub fn identify(shard: &Shard, transaction: &Transaction, fields: &mut Fields) {
     anonymise(transaction, fields);
     let _ = write!(address, "{}", transaction.peer.client.ip());
     match records.http_insert_client_ip {
+        _ if records.http_anonymize_remove_client_ip => {}
         ClientIpField::Never => {}
         ClientIpField::IfMissing if fields.has(Name::ClientIp) => {}
         ClientIpField::IfMissing | ClientIpField::Always => fields.set(Name::ClientIp, &address),
