@@ -41,7 +41,7 @@ impl Access {
         self.outbound.find(origin).unwrap_or(&ALL)
     }
 
-    pub(crate) fn read(rules: &Source, categories: &Categories, problems: &mut Problems) -> Access {
+    pub(crate) fn read(rules: &Source, categories: &mut Categories, problems: &mut Problems) -> Access {
         file::read(rules, categories, problems)
     }
 }

@@ -28,8 +28,6 @@ const MODEST_STORE_BYTES: u64 = 256 << 20;
 #[derive(Debug)]
 pub struct Config {
     pub records: Records,
-    /// The addresses of `ports`.
-    pub listen: Vec<SocketAddr>,
     pub ports: Vec<ListenPort>,
     pub remap: Remap,
     pub access: Access,
@@ -70,10 +68,9 @@ impl Config {
                 ports
             }
         };
-        let listen: Vec<_> = ports.iter().map(|port| port.address).collect();
         let flag = Place::outside_files("--storage");
         let spans = match storage {
-            [] => problems.check(&flag, modest_span(&listen, &flag, env)).into_iter().collect(),
+            [] => problems.check(&flag, modest_span(&ports, &flag, env)).into_iter().collect(),
             _ => storage.iter().filter_map(|text| problems.check(&flag, text.parse())).collect(),
         };
         let storage = Storage { spans, ..Storage::default() };
@@ -84,7 +81,6 @@ impl Config {
         let remap = Remap::all_to(origin_url, &Place::outside_files("--origin"), &mut problems);
         let config = Config {
             records,
-            listen,
             ports,
             remap,
             access: Access::default(),
@@ -111,11 +107,11 @@ fn add_default_parents(parents: &mut Parents, records: &Records, places: &Places
 }
 
 /// Named after the port, since two proxies cannot share a span.
-fn modest_span(listen: &[SocketAddr], place: &Place, env: &Environment) -> Result<Span, String> {
+fn modest_span(ports: &[ListenPort], place: &Place, env: &Environment) -> Result<Span, String> {
     let absolute = |name| env.get(name).map(PathBuf::from).filter(|path| path.is_absolute());
     let cache = absolute("XDG_CACHE_HOME").or_else(|| Some(absolute("HOME")?.join(".cache")));
     let cache = cache.ok_or("neither XDG_CACHE_HOME nor HOME names a folder for the store; give PATH:SIZE")?;
-    let port = listen.first().map_or(DEFAULT_PORT, SocketAddr::port);
+    let port = ports.first().map_or(DEFAULT_PORT, |port| port.address.port());
     let path = cache.join(format!("ringroad/port-{port}.store"));
     Ok(Span { path, size: Some(MODEST_STORE_BYTES), id: None, place: place.clone() })
 }
@@ -141,21 +137,21 @@ impl<'a> Folder<'a> {
     fn read(self, env: &Environment, problems: &mut Problems) -> Config {
         let ports_place = self.places.get(PORTS).cloned().unwrap_or_else(|| Place::outside_files(file::FILE));
         let ports = ports::resolve(&self.records, &ports_place, problems);
-        let listen = ports.iter().map(|port| port.address).collect();
         let may_pin = self.records.cache_permit_pinning;
         let cache_rules =
             self.named_by("proxy.config.cache.control.filename", &self.records.cache_control_filename, problems);
         let cache_rules = cache_rules.map(|source| CacheRules::read(&source, may_pin, problems)).unwrap_or_default();
         let categories = &self.records.cache_ip_categories_filename;
         let categories = self.named_by("proxy.config.cache.ip_categories.filename", categories, problems);
-        let categories = categories.map(|source| Categories::read(&source, problems)).unwrap_or_default();
+        let mut categories = categories.map(|source| Categories::read(&source, problems)).unwrap_or_default();
+        let access = self.access(&mut categories, problems);
         let parents = self.parents(problems);
         let context = Context { folder: self.path, records: &self.records, categories: &categories, parents: &parents };
         let remap = self.remap(context, problems);
-        let (access, storage) = (self.access(&categories, problems), self.storage(env, problems));
+        let storage = self.storage(env, problems);
         let (dns, error_pages) = (self.dns(problems), self.error_pages(env, problems));
         unread::report(self.path, &self.records, problems);
-        Config { records: self.records, listen, ports, remap, access, cache_rules, parents, dns, error_pages, storage }
+        Config { records: self.records, ports, remap, access, cache_rules, parents, dns, error_pages, storage }
     }
 
     fn dns(&self, problems: &mut Problems) -> Dns {
@@ -179,8 +175,9 @@ impl<'a> Folder<'a> {
         let name = &*self.records.body_factory_template_sets_dir;
         let found =
             [self.path, env.root(self.path)].map(|start| start.join(name)).into_iter().find(|path| path.exists());
-        if found.is_none() {
-            self.report_absent("proxy.config.body_factory.template_sets_dir", name, problems);
+        let place = self.places.get("proxy.config.body_factory.template_sets_dir");
+        if let Some(place) = place.filter(|_| found.is_none()) {
+            problems.warn(place, format!("{name} does not exist, so the built-in error pages are used"));
         }
         found.map(|path| ErrorPages::read(&path, name, problems)).unwrap_or_default()
     }
@@ -210,7 +207,7 @@ impl<'a> Folder<'a> {
         remap
     }
 
-    fn access(&self, categories: &Categories, problems: &mut Problems) -> Access {
+    fn access(&self, categories: &mut Categories, problems: &mut Problems) -> Access {
         let rules = &self.records.cache_ip_allow_filename;
         if let Some(source) = self.named_by("proxy.config.cache.ip_allow.filename", rules, problems) {
             return Access::read(&source, categories, problems);

@@ -80,13 +80,6 @@ impl Remap {
         self.forward.find(&self.rules, host, Site { traffic: Traffic::Tunnel, scheme: Scheme::Http, port }, b"")
     }
 
-    /// The plain `map` rule for a request.
-    #[inline]
-    pub fn find(&self, scheme: Scheme, host: &[u8], port: u16, path_and_query: &[u8]) -> Option<&Rule> {
-        let query = RemapQuery { scheme, host, port, recv_port: 0, path_and_query, is_websocket: false };
-        self.decide(&query).map(|found| found.rule).filter(|rule| rule.kind == RuleKind::Map)
-    }
-
     /// What an origin's `Location` or `Content-Location` becomes, if a `reverse_map` rule covers it.
     pub fn reverse(&self, location: &[u8]) -> Option<Vec<u8>> {
         let after_scheme = memchr::memmem::find(location, b"://")? + 3;

@@ -1,4 +1,4 @@
-//! Reads `ip_allow.yaml`, and the `ip_categories.yaml` that its rules may refer to.
+//! Reads `ip_allow.yaml`, and the categories that its rules may refer to, which are in it or in `ip_categories.yaml`.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -21,11 +21,16 @@ enum Direction {
     Out,
 }
 
-pub(super) fn read(source: &Source, categories: &Categories, problems: &mut Problems) -> Access {
+/// Adds the file's own categories to `categories`.
+pub(super) fn read(source: &Source, categories: &mut Categories, problems: &mut Problems) -> Access {
     let errors_before = problems.errors();
+    let root = yaml::parse(source, problems);
+    let fields = root.as_ref().and_then(|root| root.fields(&["ip_allow", "ip_categories"], problems));
+    categories.add(fields.as_ref().and_then(|fields| fields.get("ip_categories")), problems);
+    let rules = fields.and_then(|fields| fields.required("ip_allow", problems));
     let (mut inbound, mut outbound, mut room) = (Vec::new(), Vec::new(), MOST_RANGES);
-    for node in top_level_list(source, "ip_allow", problems) {
-        match read_rule(&node, categories, &mut room, problems) {
+    for node in rules.map(Node::items).unwrap_or_default() {
+        match read_rule(node, categories, &mut room, problems) {
             Some((Direction::In, ranges, methods)) => inbound.push((ranges, methods)),
             Some((Direction::Out, ranges, methods)) => outbound.push((ranges, methods)),
             None => {}
@@ -37,16 +42,17 @@ pub(super) fn read(source: &Source, categories: &Categories, problems: &mut Prob
     Access { inbound: Table::new(inbound), outbound: Table::new(outbound) }
 }
 
-fn top_level_list(source: &Source, key: &str, problems: &mut Problems) -> Vec<Node> {
-    let Some(root) = yaml::parse(source, problems) else { return Vec::new() };
-    let list = root.fields(&[key], problems).and_then(|fields| fields.required(key, problems));
-    list.map(|list| list.items().to_vec()).unwrap_or_default()
-}
-
 impl Categories {
     pub fn read(source: &Source, problems: &mut Problems) -> Categories {
-        let mut categories = HashMap::<String, Vec<Range>>::new();
-        for node in top_level_list(source, "ip_categories", problems) {
+        let (root, mut categories) = (yaml::parse(source, problems), Categories::default());
+        let fields = root.as_ref().and_then(|root| root.fields(&["ip_categories"], problems));
+        categories.add(fields.and_then(|fields| fields.required("ip_categories", problems)), problems);
+        categories
+    }
+
+    fn add(&mut self, list: Option<&Node>, problems: &mut Problems) {
+        let mut categories: HashMap<_, _> = self.0.drain().map(|(name, ranges)| (name, ranges.to_vec())).collect();
+        for node in list.map(Node::items).unwrap_or_default() {
             let Some(fields) = node.fields(&["name", "ip_addrs"], problems) else { continue };
             let name =
                 fields.required("name", problems).and_then(|name| name.parse(|name| Ok(name.to_owned()), problems));
@@ -55,7 +61,7 @@ impl Categories {
                 categories.entry(name).or_default().extend(ranges);
             }
         }
-        Categories(categories.into_iter().map(|(name, ranges)| (name, ranges.into())).collect())
+        self.0.extend(categories.into_iter().map(|(name, ranges)| (name, ranges.into())));
     }
 
     pub fn get(&self, name: &str) -> Result<&Arc<[Range]>, String> {

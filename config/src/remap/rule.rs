@@ -112,7 +112,7 @@ impl Rule {
     }
 
     /// Appends the origin's path and query for a request that this rule matched.
-    pub fn translate(&self, path_and_query: &[u8], out: &mut Vec<u8>) {
+    pub(super) fn translate(&self, path_and_query: &[u8], out: &mut Vec<u8>) {
         let (path, query) = split_query(path_and_query);
         let mut rest = path.get(self.from_path.len()..).unwrap_or_default();
         out.push(b'/');

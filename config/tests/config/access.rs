@@ -130,3 +130,14 @@ fn the_table_agrees_with_trying_every_rule_in_order() {
         }
     }
 }
+
+#[test]
+fn categories_may_be_in_the_file_of_rules_too() {
+    let rules = "ip_categories: [{name: office, ip_addrs: 192.0.2.1}]\n\
+                 ip_allow: [{apply: in, ip_categories: office, action: set_allow, methods: ALL}]";
+    let more = "ip_categories: [{name: office, ip_addrs: 192.0.2.2}]";
+
+    let access = Folder::with("ip_allow.yaml", rules).and("ip_categories.yaml", more).clean().access;
+
+    assert_eq!([1, 2, 3].map(|last| access.inbound([192, 0, 2, last].into()).allows(b"GET")), [true, true, false]);
+}

@@ -5,6 +5,7 @@ use std::path::Path;
 use ringroad_config::{Config, Environment, Scheme, Severity, WaitForCache, find_folder};
 
 use crate::folder::{Folder, assert_refused, assert_starts};
+use crate::remap::decide;
 
 fn env<const N: usize>(pairs: [(&str, &str); N]) -> Environment {
     pairs.into_iter().collect()
@@ -128,8 +129,8 @@ fn an_origin_alone_is_a_whole_configuration() {
 
     let config = config.unwrap();
     assert_eq!(problems, []);
-    assert_eq!(config.listen, [SocketAddr::from(([127, 0, 0, 1], 8080))]);
-    assert_eq!(config.remap.find(Scheme::Http, b"any", 1, b"/x").unwrap().to.to_string(), "http://127.0.0.1:9000");
+    assert_eq!(config.ports, [SocketAddr::from(([127, 0, 0, 1], 8080)).into()]);
+    assert_eq!(decide(&config, Scheme::Http, "any", 1, "/x").unwrap().rule.to.to_string(), "http://127.0.0.1:9000");
     assert_eq!(config.storage.spans[0].path, Path::new("/home/me/.cache/ringroad/port-8080.store"));
     assert!(config.records.http_insert_cache_status);
     assert_eq!(config.records.http_wait_for_cache, WaitForCache::UntilOpened);
@@ -143,7 +144,7 @@ fn flags_and_variables_adjust_an_origin_configuration() {
 
     let config = load(&["/srv/a:1G".into(), "/srv/b".into()]);
 
-    assert_eq!(config.listen, listen);
+    assert_eq!(config.ports, listen.map(Into::into));
     assert_eq!(config.storage.spans.iter().map(|span| span.size).collect::<Vec<_>>(), [Some(1 << 30), None]);
     assert!(!config.records.http_insert_cache_status);
     assert_eq!(load(&[]).storage.spans[0].path, Path::new("/cache/ringroad/port-81.store"));

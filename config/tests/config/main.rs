@@ -2,6 +2,7 @@
 
 mod access;
 mod cache_rules;
+mod error_pages;
 mod folder;
 mod loading;
 mod manual;

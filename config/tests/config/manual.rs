@@ -16,7 +16,7 @@ fn the_small_folder_is_complete() {
 
     let config = names.into_iter().fold(Folder::empty(), |folder, name| folder.and(name, example(name))).clean();
 
-    assert_eq!((config.listen.len(), config.remap.rules().len(), config.storage.spans.len()), (2, 1, 1));
+    assert_eq!((config.ports.len(), config.remap.rules().len(), config.storage.spans.len()), (2, 1, 1));
 }
 
 #[test]
@@ -33,6 +33,18 @@ fn the_examples_of_each_file_load_together() {
         .clean();
 
     assert_eq!((config.remap.rules().len(), config.storage.spans.len(), config.storage.hosts.len()), (3, 3, 2));
+}
+
+#[test]
+fn the_routing_examples_load_together() {
+    let older = Folder::with("remap.config", example(".definefilter"))
+        .and("records.yaml", example("records:"))
+        .and("parent.config", example("secondary_parent="))
+        .and("strategies.yaml", example("strategies:"))
+        .and("splitdns.config", example("named="));
+
+    assert_eq!((older.clean().remap.rules().len(), older.clean().parents.groups().len()), (5, 3));
+    assert_eq!(older.and("remap.config", "").and("remap.yaml", example("acl_filters:")).clean().remap.rules().len(), 1);
 }
 
 #[test]

@@ -144,7 +144,7 @@ fn the_hash_key_says_which_parts_of_a_request_count() {
         [
             varies(|text| Choice { host: text.as_bytes(), ..choice("/") }),
             varies(|text| choice(&text[2..])),
-            varies(|text| choice(text)),
+            varies(choice),
             varies(|text| Choice { cache_key: text.as_bytes(), ..choice("/") }),
         ]
         .map(u8::from)

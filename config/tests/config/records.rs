@@ -78,8 +78,9 @@ fn bad_lines_name_their_cause() {
 
 #[test]
 fn ports_become_addresses() {
-    let listen =
-        |folder: Folder| folder.load().0.unwrap().listen.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ");
+    let listen = |folder: Folder| {
+        folder.load().0.unwrap().ports.iter().map(|port| port.address.to_string()).collect::<Vec<_>>().join(" ")
+    };
     let bound = "LOCAL proxy.local.incoming_ip_to_bind STRING 192.0.2.1";
 
     assert_eq!(listen(records(&[])), "0.0.0.0:8080 [::]:8080");
@@ -131,5 +132,63 @@ fn every_record_is_listed_once_and_accepts_its_default() {
         assert!(names.insert(record.name()), "{}", record.name());
         assert_eq!(Records::default().set(&record.name(), record.default), Ok(()));
         assert_eq!(matches!(record.status, Status::Works(_)), !record.limits().is_empty(), "{}", record.name());
+    }
+}
+
+#[test]
+fn the_yaml_form_sets_the_same_records_under_either_name() {
+    let yaml = "\
+records:
+  exec_thread: {autoconfig: {enabled: 0, scale: 2.5}, limit: 3}
+  incoming_ip_to_bind: 192.0.2.1
+  http:
+    request_via_str: null
+    connect_attempts_max_retries_down_server: 7
+    cache.http: false
+---
+ts: {exec_thread: {limit: !!int '0x10'}}
+";
+    let older = records(&[
+        "exec_thread.autoconfig INT 0",
+        "exec_thread.autoconfig.scale FLOAT 2.5",
+        "exec_thread.limit INT 16",
+        "incoming_ip_to_bind STRING 192.0.2.1",
+        "http.request_via_str STRING NULL",
+        "http.connect_attempts_max_retries_dead_server INT 7",
+        "http.cache.http INT 0",
+    ]);
+
+    assert_eq!(Folder::with("records.yaml", yaml).clean().records, older.clean().records);
+}
+
+#[test]
+fn the_yaml_form_replaces_the_older_one_and_variables_win_over_it() {
+    let folder =
+        records(&["exec_thread.limit INT 5"]).and("records.yaml", "records:\n  hostdb: {enabled: 0}\n  nonsense: 1");
+
+    let config = folder
+        .variable("PROXY_CONFIG_HOSTDB_ENABLED", "1")
+        .warns(&["records.config:1: this file has no effect", "records.yaml:3: unknown record"]);
+
+    assert_eq!((config.records.exec_thread_limit, config.records.hostdb), (2, true));
+    assert_refused(
+        "records.yaml",
+        &[
+            ("records: {http: {cache: {http: 2}}}", "must be 0 or 1"),
+            ("records: {proxy_name: [a]}", "a single value"),
+            ("http: {}", "unknown key"),
+        ],
+    );
+}
+
+#[test]
+fn bad_split_dns_rules_name_their_cause() {
+    for (line, cause) in [
+        ("dest_domain=a.test", "a rule needs named="),
+        ("named=192.0.2.1", "a rule needs exactly one of"),
+        ("dest_host=a named=ns.test", "\"ns.test\" is not an address"),
+    ] {
+        let folder = Folder::with("rules", line).variable("PROXY_CONFIG_DNS_SPLITDNS_FILENAME", "rules");
+        folder.variable("PROXY_CONFIG_DNS_SPLITDNS_ENABLED", "1").fails(&[&format!("rules:1: {cause}")]);
     }
 }

@@ -1,6 +1,6 @@
 use std::fmt::Write;
 
-use ringroad_config::{Config, Scheme};
+use ringroad_config::{Config, Match, RemapQuery, Scheme};
 
 use crate::folder::{Folder, assert_refused};
 
@@ -8,11 +8,13 @@ fn rules(text: &str) -> Folder {
     Folder::with("remap.config", text)
 }
 
+pub fn decide<'a>(config: &'a Config, scheme: Scheme, host: &str, port: u16, path: &str) -> Option<Match<'a>> {
+    let (host, path_and_query) = (host.as_bytes(), path.as_bytes());
+    config.remap.decide(&RemapQuery { scheme, host, port, recv_port: port, path_and_query, is_websocket: false })
+}
+
 fn route(config: &Config, scheme: Scheme, host: &str, port: u16, path: &str) -> Option<String> {
-    let rule = config.remap.find(scheme, host.as_bytes(), port, path.as_bytes())?;
-    let mut url = rule.to.to_string().into_bytes();
-    rule.translate(path.as_bytes(), &mut url);
-    Some(String::from_utf8(url).unwrap())
+    Some(String::from_utf8(decide(config, scheme, host, port, path)?.url(path.as_bytes())).unwrap())
 }
 
 fn get(config: &Config, host: &str, path: &str) -> Option<String> {
@@ -136,7 +138,7 @@ fn the_index_agrees_with_trying_every_rule_in_order() {
 
         for (host, path) in (0..100).map(|_| pick(["x", "y", "z"], 7)) {
             let first = |wanted| list.iter().position(|rule| rule.0 == wanted && path.starts_with(&rule.1));
-            let found = config.remap.find(Scheme::Http, host.as_bytes(), 80, path.as_bytes());
+            let found = decide(&config, Scheme::Http, host, 80, &path).map(|found| found.rule);
             assert_eq!(found.map(|rule| rule.place.line as usize - 1), first(host).or(first("")), "seed {seed}");
         }
     }

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use ringroad_config::{Config, Dns, Records, TtlMode};
+use ringroad_config::{Config, Records, TtlMode};
 use ringroad_ring::{self as ring, Answer, Question};
 use tokio::sync::{Semaphore, mpsc};
 
@@ -48,18 +48,7 @@ struct State {
 impl Lookups {
     /// Reads `resolv.conf` and the hosts files, and starts the thread.
     pub fn for_config(config: &Config) -> io::Result<Self> {
-        Self::spawn(config.records.clone(), config.dns.clone())
-    }
-
-    /// The system's name servers and hosts file, with the default records.
-    pub fn start() -> io::Result<Self> {
-        let mut dns = Dns::default();
-        (dns.resolv_conf, dns.hosts_files) = (Some("/etc/resolv.conf".into()), vec!["/etc/hosts".into()]);
-        Self::spawn(Records::default(), dns)
-    }
-
-    fn spawn(records: Records, dns: Dns) -> io::Result<Self> {
-        let records = Arc::new(records);
+        let (records, dns) = (Arc::new(config.records.clone()), config.dns.clone());
         let hosts = Hosts::read(&dns.hosts_files, records.hostdb_host_file_interval);
         let service = Arc::new(Service {
             records: records.clone(),

@@ -146,3 +146,22 @@ fn extract(answer: &Message, query: &Query) -> Option<(Found, Duration)> {
     }
     None
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// `resolv.conf` cannot name a port, so no test can start one of its servers.
+    #[test]
+    fn the_servers_of_resolv_conf_follow_the_listed_ones() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, "nameserver 192.0.2.1\noptions unheard-of\nnameserver fe80::1%7\n").unwrap();
+        let (mut records, mut dns) = (Records::default(), Dns::default());
+        records.set("proxy.config.dns.nameservers", "192.0.2.2:54").unwrap();
+        dns.resolv_conf = Some(file.path().into());
+
+        let servers: Vec<_> = Search::new(records.into(), dns).servers.iter().map(ToString::to_string).collect();
+
+        assert_eq!(servers, ["192.0.2.2:54", "192.0.2.1:53", "[fe80::1%7]:53"]);
+    }
+}

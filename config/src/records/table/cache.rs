@@ -48,7 +48,7 @@ subject! { $ cache
         "Bytes of memory for the RAM tier; unset, it follows the size of the store.";
     "cache.ram_cache.use_seen_filter" INT("1") []
         => cache_ram_cache_use_seen_filter: bool = Switch,
-        "Let an object into a full RAM tier only when it has been asked for before.";
+        "During a scan, let an object into a full RAM tier only when it has been asked for before.";
     "cache.ram_cache_cutoff" INT("4194304") []
         => cache_ram_cache_cutoff: Option<u64> = Unless(0, Int(1, MAX)),
         "The largest object in the RAM tier, in bytes.";
