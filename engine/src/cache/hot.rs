@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use hashbrown::HashMap;
 use ringroad_cache_store::{Digest, Resident as _, StripeId};
+use ringroad_ring::Prefetch;
 use smallvec::SmallVec;
 
 use super::Body;
@@ -13,6 +14,9 @@ use super::resident::{Content, Resident};
 
 /// How many hits a core reports to the stripes in each period.
 const TOUCH_LIMIT: usize = 8192;
+
+/// Beyond this, the processor sees for itself what is being copied.
+const PREFETCH_LIMIT_BYTES: usize = 1024;
 
 pub struct Hot {
     core: usize,
@@ -26,6 +30,8 @@ pub struct Entry {
     /// For each variant, or for the fragment: the bytes, behind a count that only this core changes.
     pub bodies: SmallVec<[Bytes; 1]>,
     touched_in: Cell<u32>,
+    /// What a hit is likely to read. Each leads to the next, so they would otherwise be waited for one by one.
+    needed: [Prefetch; 7],
 }
 
 impl Hot {
@@ -36,7 +42,9 @@ impl Hot {
     /// Counts as a use.
     #[inline]
     pub fn get(&self, digest: Digest) -> Option<&Entry> {
-        let entry = self.entries.get(&digest).filter(|entry| entry.resident.is_alive())?;
+        let entry = self.entries.get(&digest)?;
+        entry.needed.into_iter().for_each(Prefetch::start);
+        entry.resident.is_alive().then_some(())?;
         entry.resident.heat().warm();
         if entry.touched_in.get() != self.period {
             self.touch(digest, entry);
@@ -70,7 +78,10 @@ impl Hot {
                 .map(|variant| if let Body::Inline(bytes) = &variant.body { local(bytes) } else { Bytes::new() })
                 .collect(),
         };
-        self.entries.insert(digest, Entry { resident: resident.clone(), bodies, touched_in: Cell::new(0) });
+        self.entries.insert(
+            digest,
+            Entry { resident: resident.clone(), bodies, touched_in: Cell::new(0), needed: needed_by_hit(resident) },
+        );
     }
 
     pub fn forget_if_dead(&mut self, digest: Digest) {
@@ -84,4 +95,21 @@ impl Hot {
         self.period = self.period.wrapping_add(1);
         self.touches.get_mut().drain(..).collect()
     }
+}
+
+fn needed_by_hit(resident: &Resident) -> [Prefetch; 7] {
+    let (Content::Object(object, heads), limit) = (&resident.content, PREFETCH_LIMIT_BYTES) else {
+        return Default::default();
+    };
+    let (Some(variant), Some(head)) = (object.variants.last(), heads.last()) else { return Default::default() };
+    let body = if let Body::Inline(bytes) = &variant.body { &bytes[..] } else { &[] };
+    [
+        Prefetch::of(resident, limit),
+        Prefetch::of(&**object, limit),
+        Prefetch::of(&object.key[..], limit),
+        Prefetch::of(variant, limit),
+        Prefetch::of(&*variant.stored, limit),
+        Prefetch::of(&head[..], limit),
+        Prefetch::of(body, limit),
+    ]
 }

@@ -80,7 +80,7 @@ impl Lease {
         let (key, began, purges) = (self.key.clone(), self.began, self.purges);
         let commit = async move |shard: Rc<Shard>| {
             if edit.add.as_ref().is_some_and(|variant| variant.layout().is_some() && Some(variant.id) != edit.remove) {
-                disks::await_room(&shard, &key, HEAD_ROOM_BYTES).await;
+                Box::pin(disks::await_room(&shard, &key, HEAD_ROOM_BYTES)).await;
             }
             let current = shelf::load(&shard, &key).await;
             if shard.keeper.borrow_mut().slots.get(&key).is_none_or(|slot| slot.purges != purges) {

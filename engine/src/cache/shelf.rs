@@ -37,7 +37,8 @@ impl Edit {
 pub async fn load(shard: &Rc<Shard>, key: &CacheKey) -> Option<Found> {
     let found = match from_ram(shard, key) {
         Some(found) => found,
-        None => from_disk(shard, key).await?,
+        None if disks::may_hold_head(shard, key) => Box::pin(from_disk(shard, key)).await?,
+        None => return None,
     };
     let screened = shard.rules.borrow().screen(&found.object);
     let Some(remaining) = screened else { return Some(found) };
@@ -58,7 +59,7 @@ fn from_ram(shard: &Shard, key: &CacheKey) -> Option<Found> {
 }
 
 async fn from_disk(shard: &Rc<Shard>, key: &CacheKey) -> Option<Found> {
-    let id = disks::stripe_of_head(shard, key).filter(|_| disks::may_hold_head(shard, key))?;
+    let id = disks::stripe_of_head(shard, key)?;
     let watch = Watch::new(shard, key);
     let record = disks::read(shard, id, key.head()).await;
     from_ram(shard, key).or_else(|| {

@@ -74,14 +74,16 @@ pub async fn lead(
     let is_head = transaction.request.method == Method::Head;
     Ok(match (answer.response.status, stale) {
         (500 | 502 | 503 | 504, Some(stale)) if transaction.policy().serves_on_error(&stale.stored, now()) => {
-            fetch.keep_stale(stale, answer.response.status).await
+            Box::pin(fetch.keep_stale(stale, answer.response.status)).await
         }
-        (status, Some(stale)) if status == 304 || status == 200 && is_head => fetch.refresh(stale, answer).await,
+        (status, Some(stale)) if status == 304 || status == 200 && is_head => {
+            Box::pin(fetch.refresh(stale, answer)).await
+        }
         // Such a response says nothing about whether the URL's can be stored.
         (304 | 412 | 416, _) => Fetched::Unstored { answer: Box::new(answer), reason: None },
         (status, _) if is_head => {
             if let Some(stale) = stale.filter(|_| matches!(status, 404 | 410)) {
-                fetch.lease.commit(shard, Edit::removing(stale.id)).await;
+                Box::pin(fetch.lease.commit(shard, Edit::removing(stale.id))).await;
             }
             Fetched::Unstored { answer: Box::new(answer), reason: None }
         }
@@ -91,7 +93,16 @@ pub async fn lead(
             fetch.lease.note_shareable(reason.is_none());
             Fetched::Unstored { answer: Box::new(answer), reason }
         }
-        _ => fetch.take(answer).await,
+        _ => match fetch.judge(&answer) {
+            Ok(storable) => Box::pin(fetch.take(answer, storable)).await,
+            Err(reason) => {
+                if stale.is_some() && answer.response.status < 500 && !is_about_the_request(reason) {
+                    Box::pin(fetch.lease.commit(shard, fetch.edit(None))).await;
+                }
+                fetch.lease.announce(News::Unshareable);
+                Fetched::Unstored { answer: Box::new(answer), reason: Some(reason) }
+            }
+        },
     })
 }
 
@@ -163,19 +174,10 @@ impl Fetch<'_> {
         Fetched::Complete { response, variant: refreshed.unwrap_or_else(|| stale.clone()), origin_status, stored }
     }
 
-    /// A response with a body of its own.
-    async fn take(mut self, mut answer: Answer) -> Fetched {
+    /// A storable response with a body of its own.
+    async fn take(mut self, mut answer: Answer, storable: Storable) -> Fetched {
         let (shard, origin_status) = (self.visit.shard, answer.response.status);
-        let Storable { stored, whole, part, len } = match self.judge(&answer) {
-            Ok(storable) => storable,
-            Err(reason) => {
-                if self.stale.is_some() && origin_status < 500 && !is_about_the_request(reason) {
-                    self.lease.commit(shard, self.edit(None)).await;
-                }
-                self.lease.announce(News::Unshareable);
-                return Fetched::Unstored { answer: Box::new(answer), reason: Some(reason) };
-            }
-        };
+        let Storable { stored, whole, part, len } = storable;
         let is_whole = part.start == 0 && len.is_none_or(|len| part.end == len);
         let fits_head = is_whole && len.is_some_and(|len| len <= Pump::inline_limit_bytes(shard, self.fragment_bytes));
         if let Some(bytes) = fits_head.then(|| answer.body.take_whole()).flatten() {

@@ -4,6 +4,7 @@ mod connection;
 
 use std::future::pending;
 use std::io;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -96,7 +97,7 @@ async fn transact(
         return Then::NextRequest;
     }
     let (_busy, client): (_, Rc<dyn Client>) = (shard.busy.clone(), connection.clone());
-    let work = async {
+    let work = pin!(async {
         let head = match parsed {
             Ok(None) => await_head(&shard.records, &connection.stream, input, &mut transaction.request).await,
             parsed => parsed.map_err(Refusal::from),
@@ -113,16 +114,16 @@ async fn transact(
                 let is_watched = !transaction.records.http_allow_half_open && !is_read;
                 let leaves =
                     async { if is_watched { connection.stream.ended_by_peer().await } else { pending().await } };
-                client::respond(shard, transaction, &client).or(leaves).await;
+                pin!(client::respond(shard, transaction, &client)).or(leaves).await;
             }
             Err(refusal) => {
                 transaction.request = Request::default();
                 connection.begin_unreadable();
-                client::refuse(shard, transaction, &client, refusal).await;
+                Box::pin(client::refuse(shard, transaction, &client, refusal)).await;
             }
         }
         connection.finish(input)
-    };
+    });
     let expiry = async {
         ring::sleep(patience(shard.records.http_transaction_active_timeout_in)).await;
         // A tunnel keeps its own time.
