@@ -182,3 +182,81 @@ fn bench_loads_the_proxy_and_finds_every_body_right() {
     );
     assert!(report["hit_ratio"].as_f64().unwrap() > 0.0, "{report}");
 }
+
+#[test]
+fn records_can_give_every_file_another_name() {
+    let records = [
+        "url_remap.filename",
+        "url_remap.strategies.filename",
+        "cache.control.filename",
+        "cache.hosting_filename",
+        "cache.volume_filename",
+        "cache.ip_allow.filename",
+        "cache.ip_categories.filename",
+        "http.parent_proxy.file",
+        "dns.splitdns.filename",
+    ];
+    for record in records {
+        let setup =
+            Setup::new().record("dns.splitDNS.enabled", 1).record(record, "renamed").file("renamed", "nonsense: [\n");
+
+        let (succeeded, said) = setup.run(&["check"]);
+
+        assert!(!succeeded && said.contains("renamed:"), "{record}: {said}");
+    }
+}
+
+#[test]
+fn records_yaml_and_remap_yaml_do_what_the_older_files_do() {
+    let (origin, setup) = (Origin::always(reply(200)), Setup::new());
+    let port = format!("{}:ip-in={}", setup.address.port(), setup.address.ip());
+    let records = format!("records:\n  http: {{server_ports: '{port}', response_server_str: from-yaml}}\n");
+    let rules =
+        format!("remap:\n  - {{type: map, from: {{url: 'http://site.test/'}}, to: {{url: '{}/v2/'}}}}\n", origin.url());
+    let proxy = setup.file("records.config", "").file("records.yaml", records).file("remap.yaml", rules).start();
+
+    assert_eq!(proxy.get("/page").field("Server").unwrap(), "from-yaml");
+    assert_eq!(origin.last().target(), "/v2/page");
+}
+
+#[test]
+fn the_thread_records_decide_the_number_of_threads_and_their_stacks() {
+    let proxy = Setup::new().cores(3).record("thread.default.stacksize", "77M").start();
+
+    let maps = fs::read_to_string(format!("/proc/{}/maps", proxy.process_id())).unwrap();
+    let length = |line: &str| {
+        let (start, end) = line.split(' ').next()?.split_once('-')?;
+        Some(usize::from_str_radix(end, 16).ok()? - usize::from_str_radix(start, 16).ok()?)
+    };
+    assert!(proxy.log().contains("on 3 threads"));
+    // A stack may share its line with whatever lies above it.
+    assert!(maps.lines().filter_map(length).filter(|len| (77 * MIB..200 * MIB).contains(len)).count() >= 2);
+}
+
+#[test]
+fn where_io_uring_is_blocked_the_error_says_what_to_do() {
+    if !installed("strace") {
+        return;
+    }
+    for (error, advice) in [("EPERM", "io_uring_disabled"), ("ENOSYS", "Linux 6.1")] {
+        let (setup, fault) = (Setup::new(), format!("inject=io_uring_setup:error={error}"));
+        let mut command = tool("strace");
+        command.args([
+            "-f",
+            "-o",
+            "/dev/null",
+            "-e",
+            "trace=io_uring_setup",
+            "-e",
+            &fault,
+            env!("CARGO_BIN_EXE_ringroad"),
+            "run",
+            "--config-dir",
+        ]);
+
+        let output = command.arg(setup.folder()).output().unwrap();
+
+        assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains(advice), "{output:?}");
+        assert_eq!(fs::read_dir(setup.path("store")).unwrap().count(), 0);
+    }
+}

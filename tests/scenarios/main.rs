@@ -7,6 +7,7 @@ mod collapsing;
 mod command_line;
 mod differential;
 mod faults;
+mod names;
 mod origins;
 mod parents;
 mod purging;

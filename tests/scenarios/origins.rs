@@ -147,6 +147,21 @@ fn an_origin_at_its_limit_has_a_bounded_queue() {
 }
 
 #[test]
+fn with_no_alert_delay_each_refusal_at_the_limit_is_reported() {
+    let gate = Gate::new();
+    let origin = Origin::always(reply(200).held_at(&gate));
+    let setup = Proxy::before(&origin).record("http.per_server.connection.max", 1);
+    let proxy = setup.record("http.per_server.connection.alert_delay", 0).start();
+    let _first = proxy.begin(get("/"));
+    gate.await_arrivals(1);
+
+    assert_eq!(["/a", "/b"].map(|target| proxy.get(target).status), [503; 2]);
+
+    eventually("both are reported", || proxy.log().matches("per_server.connection.max").count() == 2);
+    gate.open();
+}
+
+#[test]
 fn idle_connections_on_any_core_give_way_under_the_limits() {
     let (one, other) = (Origin::always(reply(200)), Origin::always(reply(200)));
     let rules = format!("map /one/ {}/\nmap /other/ {}/\n", one.url(), other.url());
@@ -265,7 +280,9 @@ fn redirects_are_followed_only_to_addresses_that_are_allowed_and_only_so_often()
     assert_eq!(start("self:reject,loopback:follow").get("/307").status, 403);
     assert_eq!(target.requests(), 0);
 
-    let proxy = start("default:follow");
+    let unstored = start("default:follow");
+    assert!((0..2).all(|_| unstored.get("/start").cache_status().ends_with("detail=redirected")));
+    let proxy = unstored.stop().record("http.redirect_use_orig_cache_key", 1).start();
     assert_eq!(proxy.send(get("/start").field("Cookie", "secret")).body, "GET");
     assert!(!target.last().has("Cookie") && proxy.get("/start").is_hit());
     assert_eq!(proxy.send(request("POST", "/307").body(" again")).body, "POST again");

@@ -259,3 +259,41 @@ fn a_remap_rule_can_name_a_strategy() {
     first.switch_to(reply(404));
     assert_eq!(proxy.get("/tiered/").body, "1");
 }
+
+#[test]
+fn with_mark_down_hostdb_a_parents_address_is_also_taken_for_dead() {
+    for (marks, expected) in [(0, "parent"), (1, "D")] {
+        let (origin, address) = (direct(), own_address());
+        let setup = edge(&origin, &[address], "").cores(1).record("http.connect_attempts_max_retries_dead_server", 0);
+        let proxy = setup.record("http.parent_proxy.mark_down_hostdb", marks).start();
+        assert_eq!(bodies(&proxy, 1), "D");
+
+        let _parent = Origin::serve_on(std::net::TcpListener::bind(address).unwrap(), |_| reply(200).body("parent"));
+
+        assert_eq!(bodies(&proxy, 1), expected);
+    }
+}
+
+#[test]
+fn what_a_peer_keeps_is_not_stored_again_if_the_strategy_says_so() {
+    let (peer, upstream) =
+        (Origin::always(reply(200).max_age(60).body("peer")), Origin::always(reply(200).max_age(60).body("upstream")));
+    let host = |name: &str, port: u16| format!("{{host: {name}, protocol: [{{scheme: http, port: {port}}}]}}");
+    let (own, other, above) =
+        (host("127.0.0.9", 1), host("127.0.0.1", peer.address.port()), host("127.0.0.1", upstream.address.port()));
+    let strategies = format!(
+        "strategies:
+  - {{strategy: peers, policy: consistent_hash, scheme: http, cache_peer_result: false, groups: [[{own}, {other}], [{above}]],
+     failover: {{ring_mode: peering_ring, self: 127.0.0.9}}}}
+"
+    );
+    let setup = Setup::new()
+        .file("remap.config", "map / http://127.0.0.1:1/ @strategy=peers\n")
+        .file("strategies.yaml", strategies);
+    let proxy = setup.record("http.parent_proxy.self_detect", 0).start();
+
+    for target in (0..40).map(|number| format!("/{number}")) {
+        assert_eq!(proxy.get(&target).body == "upstream", proxy.is_cached(&target));
+    }
+    assert!(peer.requests() > 0 && upstream.requests() > 0);
+}

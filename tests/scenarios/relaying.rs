@@ -194,7 +194,7 @@ fn map_rules_choose_the_origin_the_path_and_the_host() {
     assert_eq!(site.last().field("Host").unwrap(), site.address.to_string());
     assert_eq!(proxy.send(get("/").host("other.test")).status, 404);
     assert_eq!(proxy.send(get(&format!("{}/", site.url()))).status, 404);
-    assert_eq!(proxy.send(request("CONNECT", &site.address.to_string())).status, 403);
+    assert_eq!(proxy.send(request("CONNECT", &site.address.to_string())).status, 404);
 }
 
 #[test]
@@ -230,6 +230,17 @@ fn a_request_that_comes_round_again_is_stopped() {
     let reply = one.get("/");
 
     assert!(reply.status == 400 && reply.body.text().contains("come back"), "{reply:?}");
+}
+
+#[test]
+fn max_proxy_cycles_lets_a_request_pass_through_again() {
+    let origin = Origin::always(reply(200).body("arrived"));
+    for (cycles, status) in [(0, 400), (1, 200)] {
+        let setup = Setup::new().record("http.max_proxy_cycles", cycles).record("http.cache.http", 0);
+        let rules = format!("map /again/ {}/\nmap / http://{}/again/\n", origin.url(), setup.address);
+
+        assert_eq!(setup.file("remap.config", rules).start().get("/").status, status);
+    }
 }
 
 #[test]

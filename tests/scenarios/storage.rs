@@ -368,3 +368,14 @@ fn wait_for_cache_can_insist_on_every_span() {
 
     assert!(!started && said.contains("asks for 2 working spans, and there are 1"), "{said}");
 }
+
+#[test]
+fn a_304_moves_a_large_body_out_of_the_head_so_that_it_is_not_written_again() {
+    for (limit, expected) in [(4096, "in 1 fragments"), (9000, "kept with the head")] {
+        let origin = Origin::script([reply(200).stale().tag("1").body(noise(1, 5000)), reply(304).max_age(60)]);
+        let proxy = Proxy::before(&origin).record("cache.alt_rewrite_max_size", limit).start();
+        (0..2).for_each(|_| _ = proxy.get("/"));
+
+        assert!(proxy.stop().run(&["store", "find", "http://site.test/"]).1.contains(expected));
+    }
+}

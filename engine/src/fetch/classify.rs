@@ -76,7 +76,9 @@ pub async fn lead(
         (500 | 502 | 503 | 504, Some(stale)) if transaction.policy().serves_on_error(&stale.stored, now()) => {
             Box::pin(fetch.keep_stale(stale, answer.response.status)).await
         }
-        (status, Some(stale)) if status == 304 || status == 200 && is_head => {
+        (status, Some(stale))
+            if answer.unstorable != Some(NotStored::Redirected) && (status == 304 || status == 200 && is_head) =>
+        {
             Box::pin(fetch.refresh(stale, answer)).await
         }
         // Such a response says nothing about whether the URL's can be stored.
@@ -211,7 +213,7 @@ impl Fetch<'_> {
 
     fn judge(&self, answer: &Answer) -> Result<Storable, NotStored> {
         let transaction = self.visit.transaction;
-        answer.may_be_stored.then_some(()).ok_or(NotStored::Peer)?;
+        answer.unstorable.map_or(Ok(()), Err)?;
         let (mut whole, mut part, mut len) = (None, 0..answer.len.unwrap_or(u64::MAX), answer.len);
         if answer.response.status == 206 {
             let fields = &answer.response.fields;

@@ -53,14 +53,8 @@ pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Re
         if let Some(link) = (freshness == Freshness::MayReuse).then(|| take_idle(visit, &name)).flatten() {
             return check_destination(shard, transaction, hop, link.address).map(|()| (link, Freshness::MayReuse));
         }
-        let attempts = match addresses.len() - position - 1 {
-            0 => attempts_left,
-            later => attempts_left
-                .saturating_sub(later as u32)
-                .min(records.http_connect_attempts_rr_retries)
-                .max(1)
-                .min(attempts_left),
-        };
+        let attempts =
+            share_of(attempts_left, (addresses.len() - position - 1) as u32, records.http_connect_attempts_rr_retries);
         attempts_left -= attempts;
         for _ in 0..attempts {
             failure = match Box::pin(open(visit, hop, address, &name, freshness)).await {
@@ -74,6 +68,11 @@ pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Re
         }
     }
     Err(failure)
+}
+
+/// How many of the attempts that are left go to one address, when `later` addresses follow it.
+fn share_of(left: u32, later: u32, most_for_each: u32) -> u32 {
+    if later == 0 { left } else { left.saturating_sub(later).min(most_for_each).max(1).min(left) }
 }
 
 fn take_idle(visit: Visit<'_>, name: &[u8]) -> Option<Rc<Link>> {
@@ -174,5 +173,16 @@ fn check_destination(
         Err(Failure::Loop)
     } else {
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_gets_its_retries_but_leaves_an_attempt_for_each_that_follows() {
+        assert_eq!([0, 1, 2, 3, 9].map(|retries| share_of(4, 1, retries)), [1, 1, 2, 3, 3]);
+        assert_eq!([share_of(4, 0, 1), share_of(4, 3, 3), share_of(0, 1, 3)], [4, 1, 0]);
     }
 }

@@ -2,7 +2,7 @@
 
 use bytes::Buf;
 use ringroad_config::{SendHttp11, SessionMatch};
-use ringroad_http::{Exchanged, Framing, HeadScanner, Limits, Malformed, Method, Name, Response, Version};
+use ringroad_http::{Exchanged, Framing, HeadScanner, Limits, Malformed, Method, Name, NotStored, Response, Version};
 
 use super::body::Reuse;
 use super::connect::{Freshness, obtain, proxy_version};
@@ -23,8 +23,8 @@ pub struct Answer {
     pub len: Option<u64>,
     pub body: OriginBody,
     pub exchanged: Exchanged,
-    /// False if it comes from a peer that keeps it for us.
-    pub may_be_stored: bool,
+    /// Set if the way that it came keeps it out of the cache.
+    pub unstorable: Option<NotStored>,
 }
 
 /// A failure with one origin or parent.
@@ -120,7 +120,7 @@ fn accept(
     if !response.fields.has(Name::Date) {
         visit.shard.with_date(|date| response.fields.append(Name::Date.text(), date));
     }
-    Ok(Answer { response, len, body, exchanged, may_be_stored: true })
+    Ok(Answer { response, len, body, exchanged, unstorable: None })
 }
 
 fn reuse_of(transaction: &Transaction, response: &Response) -> Reuse {

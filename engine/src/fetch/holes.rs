@@ -113,7 +113,7 @@ fn part_brought(
         _ => return Err(HoleError::Personal),
     };
     let shared = visit.transaction.policy().store(&body.stored.updated_by(response), answer.exchanged);
-    if !shared.is_ok_and(|shared| shared.selector == body.stored.selector) {
+    if answer.unstorable.is_some() || !shared.is_ok_and(|shared| shared.selector == body.stored.selector) {
         return Err(HoleError::Personal);
     }
     let first_end = asked.end.min(asked.start + u64::from(body.layout.fragment_bytes));

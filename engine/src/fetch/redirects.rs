@@ -1,7 +1,7 @@
 //! Following an origin's redirects on the client's behalf.
 
 use ringroad_config::RedirectAction;
-use ringroad_http::{Form, Limits, Method, Name, Request};
+use ringroad_http::{Form, Limits, Method, Name, NotStored, Request};
 
 use super::connect::resolve;
 use super::{Answer, Failure, Purpose, upstream};
@@ -22,6 +22,9 @@ pub async fn follow(visit: Visit<'_>, purpose: Purpose<'_>, mut answer: Answer) 
         }
         drop(answer);
         answer = upstream::ask(Visit { transaction: latest.insert(next), ..visit }, purpose).await?;
+        // The redirect may have been for this client alone.
+        answer.unstorable =
+            answer.unstorable.or((!records.http_redirect_use_orig_cache_key).then_some(NotStored::Redirected));
     }
     Ok(answer)
 }

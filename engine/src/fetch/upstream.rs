@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use ringroad_config::{Choice, Group, Scheme, SelfDetect, StatusRetry};
-use ringroad_http::{Bypass, Method};
+use ringroad_http::{Bypass, Method, NotStored};
 
 use super::connect::resolve;
 use super::exchange::{Setback, ask_hop};
@@ -97,7 +97,7 @@ async fn ask_parents(visit: Visit<'_>, purpose: Purpose<'_>, number: usize) -> O
         let hop = Hop { scheme: Scheme::Http, host: &parent.host, port: parent.port, role, attempts };
         match ask_hop(visit, purpose, &hop).await {
             Ok(mut answer) => {
-                answer.may_be_stored = group.may_store_from(index);
+                answer.unstorable = (!group.may_store_from(index)).then_some(NotStored::Peer);
                 let kind = group.retry_for(answer.response.status);
                 match kind {
                     Some(StatusRetry::Unavailable) => health.note_failure(parent, records),

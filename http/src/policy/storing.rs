@@ -25,6 +25,8 @@ pub enum NotStored {
     Partial,
     /// A peer keeps it.
     Peer,
+    /// It is some other URL's response.
+    Redirected,
 }
 
 impl NotStored {
@@ -42,6 +44,7 @@ impl NotStored {
             Self::TooLarge => "too-large",
             Self::Partial => "partial",
             Self::Peer => "peer",
+            Self::Redirected => "redirected",
         }
     }
 }

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::net::{SocketAddr, TcpStream};
 use std::process::{Child, Command, Stdio};
 
-use super::{Setup, eventually, tool};
+use super::{Setup, eventually, installed, tool};
 
 pub struct Peer {
     pub address: SocketAddr,
@@ -68,6 +68,24 @@ impl Peer {
         let (setup, mut command) = (setup.file("haproxy.cfg", content), tool("haproxy"));
         command.arg("-f").arg(setup.path("haproxy.cfg"));
         Self::start(command, setup)
+    }
+
+    /// A name server for `.test` that asks no other. `None`, with a message, if it is not installed.
+    pub fn dnsmasq(records: &[String]) -> Option<Self> {
+        let (mut command, setup) = (installed("dnsmasq").then(|| tool("dnsmasq"))?, Setup::new());
+        command.args([
+            "--no-daemon",
+            "--conf-file=/dev/null",
+            "--no-resolv",
+            "--no-hosts",
+            "--bind-interfaces",
+            "--local=/test/",
+        ]);
+        command
+            .arg(format!("--listen-address={}", setup.address.ip()))
+            .arg(format!("--port={}", setup.address.port()))
+            .args(records);
+        Some(Self::start(command, setup))
     }
 
     fn start(mut command: Command, setup: Setup) -> Self {
