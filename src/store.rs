@@ -83,7 +83,8 @@ pub fn run(command: Command) -> Result<ExitCode> {
 
 /// Goes through all spans whatever fails, and returns whether nothing did.
 fn each<T>(results: impl IntoIterator<Item = Result<T, OpenError>>, mut show: impl FnMut(T) -> bool) -> bool {
-    results.into_iter().fold(true, |is_well, result| result.map_err(say).is_ok_and(&mut show) && is_well)
+    let outcomes: Vec<_> = results.into_iter().map(|result| result.map_err(say).is_ok_and(&mut show)).collect();
+    !outcomes.contains(&false)
 }
 
 fn show_span(report: &SpanReport) {

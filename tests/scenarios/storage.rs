@@ -334,7 +334,7 @@ fn the_size_records_decide_what_is_stored_and_what_enters_ram() {
     let origin = objects();
     let proxy =
         Proxy::before(&origin).record("cache.max_doc_size", 9000).record("cache.ram_cache_cutoff", 5000).start();
-    let last_status = |target| (0..4).map(|_| proxy.get(target).cache_status()).last().unwrap();
+    let last_status = |target| [(); 4].map(|()| proxy.get(target).cache_status())[3].clone();
 
     assert!(last_status("/5000/1").ends_with("detail=ram"));
     assert!(last_status("/5001/1").ends_with("detail=disk"));
