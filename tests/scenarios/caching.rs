@@ -414,3 +414,17 @@ fn negative_revalidation_spares_the_origin_but_never_beyond_max_stale_age() {
 
     assert_eq!(proxy.stop().record("http.cache.max_stale_age", 10).start().get("/").status, 503);
 }
+
+#[test]
+fn a_status_other_than_200_gets_a_guessed_lifetime_only_where_that_is_harmless() {
+    let origin =
+        Origin::serve(|seen| reply(seen.target()[1..].parse().unwrap()).field("Last-Modified", date_in(-100_000)));
+    let proxy = Proxy::before(&origin).start();
+
+    for (statuses, is_stored) in [([204, 301, 405, 410, 414, 501], true), ([201, 302, 403, 404, 500, 503], false)] {
+        for target in statuses.map(|status| format!("/{status}")) {
+            proxy.get(&target);
+            assert_eq!(proxy.get(&target).is_hit(), is_stored, "{target}");
+        }
+    }
+}

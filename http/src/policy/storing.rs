@@ -123,6 +123,8 @@ impl Policy<'_> {
             200 if has_required || revalidates_always || self.rules.ttl.is_some() => Ok(stored),
             200 => Err(NotStored::NoLifetime),
             203 | 300 | 301 | 308 | 410 => Ok(stored),
+            // The rest of RFC 9110 section 15.1, but for 404: an error page's date says nothing of what is missing.
+            204 | 405 | 414 | 501 if stored.response.fields.has(Name::LastModified) => Ok(stored),
             _ if stored.directives.public => Ok(stored),
             _ => Err(NotStored::Status),
         }
