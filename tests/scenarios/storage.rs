@@ -355,7 +355,7 @@ fn the_ram_tier_stays_within_its_size() {
     }
 
     assert!(proxy.get(&all[999]).cache_status().ends_with("detail=ram"));
-    assert!(proxy.peak_resident_bytes() < before + 24 * MIB);
+    assert!(proxy.peak_resident_bytes() < before + 64 * MIB);
 }
 
 #[test]

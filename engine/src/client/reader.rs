@@ -9,7 +9,7 @@ use super::Visit;
 use crate::cache::fill::{Arrival, Cursor, Taken};
 use crate::cache::keeper::{self, Tier};
 use crate::cache::{CacheKey, disks, read_fragment};
-use crate::fetch::{Failure, HoleError, fetch_hole};
+use crate::fetch::{Doubt, Failure, HoleError, fetch_hole};
 
 /// How far ahead a hole is looked for before the head is sent, if one found later can still be filled.
 const LOOK_AHEAD_FRAGMENTS: u32 = 1024;
@@ -68,7 +68,7 @@ impl Reader {
             };
             if let Some(start) = hole.map(|index| layout.start_of(index).max(part.start)) {
                 if !self.is_on_its_way(start) {
-                    self.fetch(visit, start..part.end).await?;
+                    self.fetch(visit, start..part.end, Doubt::MayHaveArrived).await?;
                 }
                 return Ok(Primed::Fetching);
             }
@@ -95,7 +95,8 @@ impl Reader {
                 return Ok(clip(bytes));
             }
             if fetches < FETCH_LIMIT {
-                self.fetch(visit, wanted.clone()).await?;
+                self.fetch(visit, wanted.clone(), if fetches == 0 { Doubt::MayHaveArrived } else { Doubt::None })
+                    .await?;
             }
         }
         Err(HoleError::Origin(Failure::Closed))
@@ -124,15 +125,15 @@ impl Reader {
     }
 
     /// A body that has a hole which cannot be filled is of no use to anyone, and is dropped.
-    async fn fetch(&mut self, visit: Visit<'_>, wanted: Range<u64>) -> Result<(), HoleError> {
+    async fn fetch(&mut self, visit: Visit<'_>, wanted: Range<u64>, doubt: Doubt) -> Result<(), HoleError> {
         if visit.transaction.policy().only_if_cached() {
             return Err(HoleError::Origin(Failure::Silent));
         }
-        let fetched = Box::pin(fetch_hole(visit, &self.key, &self.body, wanted, &mut self.after_flight)).await;
+        let fetched = Box::pin(fetch_hole(visit, &self.key, &self.body, wanted, &mut self.after_flight, doubt)).await;
         if let Err(HoleError::Unfillable) = fetched {
             Box::pin(keeper::discard(visit.shard, &self.key, self.body.layout.id)).await;
         }
-        self.cursor = Some(fetched?);
+        self.cursor = fetched?;
         Ok(())
     }
 }

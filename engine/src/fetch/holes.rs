@@ -27,15 +27,23 @@ pub enum HoleError {
     Origin(Failure),
 }
 
+/// Whether a fetch that ended while the fragment was being looked for may have brought it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Doubt {
+    MayHaveArrived,
+    None,
+}
+
 /// Starts or joins a fetch of the first fragment of `wanted`, and of the absent ones that follow it. Fetches up to
-/// `after_flight` have been tried, and it moves on to this one.
+/// `after_flight` have been tried, and it moves on to this one. There is no cursor if the fragment has just arrived.
 pub async fn fetch_hole(
     visit: Visit<'_>,
     key: &CacheKey,
     body: &Arrival,
     wanted: Range<u64>,
     after_flight: &mut u64,
-) -> Result<Cursor, HoleError> {
+    doubt: Doubt,
+) -> Result<Option<Cursor>, HoleError> {
     let (shard, records, layout, response) =
         (visit.shard, &visit.transaction.records, body.layout, &body.stored.response);
     let is_plain = response.status == 200 && visit.transaction.request.method == Method::Get;
@@ -53,15 +61,21 @@ pub async fn fetch_hole(
             Some(RunTurn::Follow(flight)) => flight,
             Some(RunTurn::Lead(lease, run)) => {
                 *after_flight = lease.number();
+                let first = run.start..run.start + 1;
+                if doubt == Doubt::MayHaveArrived
+                    && disks::find_fragment(shard, key, layout, first, true).await.is_some()
+                {
+                    return Ok(None);
+                }
                 let bytes = layout.start_of(run.start)..layout.start_of(run.end).min(len);
-                return lead(visit, lease, body, validator, bytes).await;
+                return lead(visit, lease, body, validator, bytes).await.map(Some);
             }
         };
         *after_flight = flight.number;
         let cursor = flight.fill.cursor(wanted.start);
         match ring::timeout(waiting_patience(records).saturating_sub(ring::now() - began), cursor.news()).await {
             None => return Err(HoleError::Origin(Failure::Silent)),
-            Some(News::Arriving(_)) => return Ok(cursor),
+            Some(News::Arriving(_)) => return Ok(Some(cursor)),
             Some(News::Changed) => return Err(HoleError::Unfillable),
             Some(News::Failed(failure)) if failures + 1 >= failure_limit(records) => {
                 return Err(HoleError::Origin(failure));

@@ -22,7 +22,7 @@ pub use connect::resolve;
 pub use exchange::{Answer, exchange};
 pub use failure::{ClientFault, Failure};
 pub use health::Health;
-pub use holes::{HoleError, fetch_hole};
+pub use holes::{Doubt, HoleError, fetch_hole};
 pub use limits::Groups;
 pub use parents::ParentHealth;
 pub use pool::{Link, Pool};
