@@ -14,5 +14,6 @@ mod purging;
 mod ranges;
 mod real_parts;
 mod relaying;
+mod releases;
 mod storage;
 mod tunnels;
