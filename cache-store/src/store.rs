@@ -140,7 +140,7 @@ impl Store {
     /// Moves a span's keys to the other spans for the rest of this run. Any thread may call it. The other
     /// spans learn of it with their next commit, or with [`settle`](Self::settle).
     pub fn take_offline(&self, span: SpanId) {
-        self.0.take_offline(span, "an operator asked for it");
+        self.0.take_offline(span, "it could not be relied on");
     }
 
     /// Resolves once the disks that are offline can no longer bring back what they hold. Call it before

@@ -14,6 +14,7 @@ use crate::cache::disks::{self, Disks};
 use crate::cache::hot::Hot;
 use crate::cache::keeper::Keeper;
 use crate::cache::rules::Rules;
+use crate::cache::troubles::Troubles;
 use crate::fetch::{Health, Pool};
 use crate::node::Node;
 use crate::transaction::Spares;
@@ -133,11 +134,13 @@ impl Shard {
     }
 
     pub async fn do_chores(self: Rc<Self>) {
+        let mut troubles = Troubles::default();
         loop {
             ring::sleep(CHORE_PERIOD).await;
             self.pool.close_idle(self.records.http_per_server_connection_min);
             if self.node.is_cache_ready() {
                 disks::report_touches(&self);
+                troubles.report(&self);
             }
         }
     }

@@ -190,6 +190,7 @@ fn damage_on_disk_never_reaches_a_client() {
     let cut = proxy.get("/later-on");
     assert!(!cut.whole && cut.body == later[..2 * MIB]);
     assert!(proxy.get("/later-on").body == later);
+    eventually("the damage is reported", || proxy.log().contains("records were damaged"));
 }
 
 #[test]

@@ -17,6 +17,7 @@ pub mod resident;
 pub mod rules;
 mod shelf;
 mod slots;
+pub mod troubles;
 
 pub use encoding::decode as decode_object;
 pub use key::CacheKey;
