@@ -273,7 +273,7 @@ fn five_gigabytes_pass_to_a_slow_client_in_flat_memory() {
     let expected = noise(1, MIB);
     (0..5 << 10).for_each(|_| assert!(connection.read(MIB) == expected));
 
-    assert!(proxy.peak_resident_bytes() < before + 64 * MIB);
+    assert!(proxy.peak_resident_bytes() < before + 32 * MIB);
 }
 
 #[test]
@@ -288,6 +288,6 @@ fn a_client_that_sends_requests_and_reads_nothing_costs_bounded_memory() {
     greedy.write(get("/").bytes().repeat(200_000));
 
     assert!(proxy.get("/").is_hit());
-    assert!(proxy.peak_resident_bytes() < before + 64 * MIB);
+    assert!(proxy.peak_resident_bytes() < before + 16 * MIB);
     assert!(greedy.stream().read(&mut [0; 1]).is_ok());
 }
