@@ -187,6 +187,23 @@ impl Fields {
         self.present = present;
     }
 
+    #[inline]
+    pub(crate) fn clear(&mut self) {
+        self.text.clear();
+        self.entries.clear();
+        self.present = 0;
+    }
+
+    /// Adds a line that is known to be valid, with its value in parts.
+    #[inline]
+    pub(crate) fn push<'a>(&mut self, known: Option<Name>, name: &[u8], value: impl IntoIterator<Item = &'a [u8]>) {
+        let (name, start) = (self.keep(name), self.text.len());
+        value.into_iter().for_each(|part| self.text.extend_from_slice(part));
+        self.present |= known.map_or(0, Name::bit);
+        let value = Span { start: start as u32, len: (self.text.len() - start) as u32 };
+        self.entries.push(Entry { known, name, value });
+    }
+
     /// Stores text that is not a field, such as a part of the first line.
     pub(crate) fn keep(&mut self, text: &[u8]) -> Span {
         let start = self.text.len() as u32;

@@ -3,7 +3,7 @@
 use bytes::{Buf, Bytes, BytesMut};
 
 use crate::syntax::{decimal, is_token_byte, split_once};
-use crate::{Fields, Malformed, Method, Name, Response, Version};
+use crate::{Fields, Malformed, Method, Name, Response, Trailers, Version};
 
 /// Ends a chunked body that has no trailers.
 pub const LAST_CHUNK: &[u8] = b"0\r\n\r\n";
@@ -84,9 +84,9 @@ pub enum Decoded {
     End,
 }
 
-/// Takes a body out of a connection's input, leaving whatever follows it. Trailers are checked and dropped.
+/// Takes a body out of a connection's input, leaving whatever follows it.
 #[derive(Debug)]
-pub struct BodyDecoder(State);
+pub struct BodyDecoder(State, Option<Box<Trailers>>);
 
 #[derive(Clone, Copy, Debug)]
 enum State {
@@ -101,12 +101,18 @@ enum State {
 
 impl BodyDecoder {
     pub fn new(framing: Framing) -> Self {
-        Self(match framing {
+        let state = match framing {
             Framing::None | Framing::Length(0) => State::Done,
             Framing::Length(left) => State::Counted { left },
             Framing::Chunked => State::SizeLine,
             Framing::UntilClose => State::UntilClose,
-        })
+        };
+        Self(state, None)
+    }
+
+    /// Those that followed the body, once it is done.
+    pub fn trailers(&self) -> Option<&Trailers> {
+        self.1.as_deref().filter(|_| self.is_done())
     }
 
     pub fn is_done(&self) -> bool {
@@ -145,6 +151,7 @@ impl BodyDecoder {
                         None => return Ok(Decoded::NeedMore),
                         Some(line) if line.is_empty() => State::Done,
                         Some(line) if is_field_line(&line) => {
+                            self.1.get_or_insert_default().add_line(&line);
                             State::Trailers { seen_bytes: seen_bytes + line.len() + 2 }
                         }
                         Some(_) => return Err(Malformed::Chunk),

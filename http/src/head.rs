@@ -10,6 +10,7 @@ pub enum Version {
     Http10,
     #[default]
     Http11,
+    Http2,
 }
 
 impl Version {
@@ -21,7 +22,7 @@ impl Version {
     #[inline]
     pub(crate) fn persists(self, fields: &Fields) -> bool {
         !fields.lists(Name::Connection, "close")
-            && (self == Self::Http11 || fields.lists(Name::Connection, "keep-alive"))
+            && (self != Self::Http10 || fields.lists(Name::Connection, "keep-alive"))
     }
 }
 

@@ -16,6 +16,7 @@ mod response;
 mod stored;
 mod syntax;
 mod target;
+mod trailers;
 mod vary;
 
 pub use date::Timestamp;
@@ -33,4 +34,5 @@ pub use response::{Response, reason_phrase};
 pub use stored::{Exchanged, Stored, split_tags};
 pub use syntax::{decimal, push_decimal, push_field};
 pub use target::Form;
+pub use trailers::Trailers;
 pub use vary::{Selecting, Selector};

@@ -15,6 +15,13 @@ macro_rules! names {
             }
 
             #[inline]
+            pub const fn lower_case(self) -> &'static str {
+                match self {
+                    $(Self::$variant => const { as_text(&const { lower_case::<{ $text.len() }>($text) }) },)*
+                }
+            }
+
+            #[inline]
             pub fn of(name: &[u8]) -> Option<Self> {
                 // The compiler turns the lengths into a jump table.
                 $(if name.len() == $text.len() && is_spelt::<{ $text.len() }>(name, $text) {
@@ -36,6 +43,19 @@ fn is_spelt<const LEN: usize>(name: &[u8], known: &str) -> bool {
         return false;
     };
     name.map(|byte| byte | 0x20) == known.map(|byte| byte | 0x20)
+}
+
+const fn lower_case<const LEN: usize>(text: &str) -> [u8; LEN] {
+    let mut bytes = *text.as_bytes().first_chunk().expect("the length is the text's own");
+    bytes.make_ascii_lowercase();
+    bytes
+}
+
+const fn as_text(bytes: &[u8]) -> &str {
+    match str::from_utf8(bytes) {
+        Ok(text) => text,
+        Err(_) => panic!("names are ASCII"),
+    }
 }
 
 names! {
@@ -96,7 +116,7 @@ impl Name {
     }
 
     /// The fields that concern one connection alone (RFC 9110 sections 7.6.1 and 11.7).
-    /// `Trailer` is among them because trailers are not forwarded.
+    /// `Trailer` is among them because trailers are not always forwarded.
     pub(crate) const HOP_BY_HOP: [Self; 10] = [
         Self::Connection,
         Self::KeepAlive,
@@ -112,5 +132,12 @@ impl Name {
 
     pub fn is_hop_by_hop(self) -> bool {
         Self::HOP_BY_HOP.contains(&self)
+    }
+
+    /// Whether HTTP/2 forbids it (RFC 9113 section 8.2.2).
+    #[inline]
+    pub fn is_connection_specific(self) -> bool {
+        use Name::*;
+        matches!(self, Connection | KeepAlive | ProxyConnection | Te | TransferEncoding | Upgrade)
     }
 }

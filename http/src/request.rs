@@ -1,5 +1,7 @@
 //! A request's head.
 
+mod multiplexed;
+
 use std::mem::MaybeUninit;
 
 use crate::fields::Span;
@@ -196,7 +198,7 @@ impl Request {
 
     /// Whether the client waits for `100 Continue` before it sends the body (RFC 9110 section 10.1.1).
     pub fn expects_continue(&self) -> bool {
-        self.version == Version::Http11 && self.fields.lists(Name::Expect, "100-continue")
+        self.version != Version::Http10 && self.fields.lists(Name::Expect, "100-continue")
     }
 }
 

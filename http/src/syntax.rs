@@ -33,6 +33,20 @@ pub(crate) fn is_token_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte)
 }
 
+#[inline]
+pub(crate) fn is_lower_case_token(text: &[u8]) -> bool {
+    let is_valid = |&byte: &u8| matches!(byte, b'a'..=b'z' | b'-') || !byte.is_ascii_uppercase() && is_token_byte(byte);
+    !text.is_empty() && text.iter().all(is_valid)
+}
+
+/// No control character but a tab, and no white space at either end (RFC 9110 section 5.5).
+#[inline]
+pub(crate) fn is_field_value(text: &[u8]) -> bool {
+    // With no early exit, the compiler tests many bytes at once.
+    text.iter().fold(true, |is_valid, &byte| is_valid & (!byte.is_ascii_control() | (byte == b'\t')))
+        && text.trim_ascii().len() == text.len()
+}
+
 /// The non-empty, trimmed members of a list. A comma inside a quoted string does not separate.
 pub(crate) fn members(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {

@@ -260,8 +260,8 @@ fn may_chunk(transaction: &Transaction, response: &Response) -> bool {
 #[inline]
 fn end_head(out: &mut Vec<u8>, transaction: &Transaction, keeps_alive: bool) {
     out.extend_from_slice(match (keeps_alive, transaction.request.version) {
-        (true, Version::Http11) => b"\r\n",
         (true, Version::Http10) => b"Connection: keep-alive\r\n\r\n",
+        (true, _) => b"\r\n",
         (false, _) => b"Connection: close\r\n\r\n",
     });
 }
