@@ -30,6 +30,7 @@ pub struct State {
     pub fault: Option<Fault>,
     pub has_too_many_stream_errors: bool,
     pub has_ping_answer: bool,
+    pub has_heard_goaway: bool,
     /// Whether any body has moved since the last tick.
     pub has_sent_data: bool,
 }
@@ -148,6 +149,7 @@ unsafe extern "C" fn frame_arrived(_: *mut Raw, frame: *const Frame, call: *mut 
                 *seen = Seen { stream: Some(StreamId(header.stream_id)), has_fields, opens, ends, ..*seen };
             }
             frame::RST_STREAM => seen.resets = true,
+            frame::GOAWAY => state.has_heard_goaway = true,
             frame::PING => state.has_ping_answer |= header.flags & frame::ACK != 0,
             _ => {}
         }
@@ -200,6 +202,7 @@ unsafe extern "C" fn measure_data(
         let mut kind = sys::NGHTTP2_DATA_FLAG_NO_COPY;
         if body.is_ended && body.len <= room_bytes {
             kind |= sys::NGHTTP2_DATA_FLAG_EOF;
+            body.is_sent = true;
             if !body.trailers.is_empty() {
                 kind |= sys::NGHTTP2_DATA_FLAG_NO_END_STREAM;
                 let fields: Vec<_> = body.trailers.iter().map(|(name, value)| Field::new(name, value)).collect();

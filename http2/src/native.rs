@@ -178,14 +178,6 @@ impl Native {
         self.ask(|raw| unsafe { sys::nghttp2_session_check_request_allowed(raw) }) > Some(0)
     }
 
-    pub fn peer_stream_limit(&mut self) -> u32 {
-        let id = sys::NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS;
-        // SAFETY: the session is live, and knows this setting.
-        let limit =
-            self.ask(|raw| unsafe { sys::nghttp2_session_get_remote_settings(raw, id) }.min(i32::MAX as u32) as i32);
-        limit.unwrap_or(0) as u32
-    }
-
     pub fn has_work(&mut self) -> bool {
         // SAFETY: the session is live.
         self.ask(|raw| unsafe { sys::nghttp2_session_want_read(raw) | sys::nghttp2_session_want_write(raw) }) > Some(0)
@@ -238,6 +230,10 @@ fn create(role: Role, settings: &Settings) -> Option<NonNull<Raw>> {
             sys::nghttp2_option_set_max_continuations(options, usize::MAX);
             if settings.guards.resets_per_minute.is_some() {
                 sys::nghttp2_option_set_stream_reset_rate_limit(options, u32::MAX.into(), u32::MAX.into());
+            }
+            if role == Role::Client {
+                // Until the server has said how many it takes, so that it refuses none.
+                sys::nghttp2_option_set_peer_max_concurrent_streams(options, 1);
             }
             if settings.heeds_priorities {
                 sys::nghttp2_option_set_builtin_recv_extension_type(options, frame::PRIORITY_UPDATE);

@@ -32,6 +32,8 @@ pub(crate) struct Outgoing {
     back: BytesMut,
     pub len: usize,
     pub is_ended: bool,
+    /// The last frame has been made, although the peer may go on sending.
+    pub is_sent: bool,
     pub trailers: Trailers,
     /// The library has been told that there is nothing yet, and will not ask again by itself.
     pub is_deferred: bool,
@@ -52,6 +54,7 @@ impl Outgoing {
             back: BytesMut::new(),
             len: 0,
             is_ended: false,
+            is_sent: false,
             trailers: Trailers::new(),
             is_deferred: false,
             awaited_level: None,
@@ -97,7 +100,7 @@ impl Outgoing {
     /// `is_held_by_peer` is false while the stream only waits for other streams.
     pub fn is_overdue(&mut self, now: Instant, is_held_by_peer: bool) -> bool {
         let since = |began: &mut Option<Instant>| now.saturating_duration_since(*began.get_or_insert(now));
-        if !is_held_by_peer || self.len == 0 && !self.is_ended {
+        if !is_held_by_peer || self.is_sent || self.len == 0 && !self.is_ended {
             self.stalled_since = None;
         } else if since(&mut self.stalled_since) >= self.patience.stall {
             return true;

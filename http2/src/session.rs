@@ -262,21 +262,17 @@ impl Session {
         true
     }
 
-    /// `None` if this connection can take no more requests.
+    /// `None` if this connection can take no more requests. Beyond the server's limit on streams, they wait their turn.
     pub fn request(&mut self, fields: &[Field<'_>], follows: Follows<'_>) -> Option<StreamId> {
         let body = outgoing(follows);
-        let stream = self.may_request().then(|| self.native.request(fields, body.is_some()))??;
+        let may_request = self.fault().is_none() && self.native.may_request();
+        let stream = may_request.then(|| self.native.request(fields, body.is_some()))??;
         self.state.bodies.extend(body.map(|body| (stream, body)));
         Some(stream)
     }
 
-    pub fn may_request(&mut self) -> bool {
-        self.fault().is_none() && self.native.may_request()
-    }
-
-    /// How many streams the peer allows at once, as far as it has said.
-    pub fn peer_stream_limit(&mut self) -> u32 {
-        self.native.peer_stream_limit()
+    pub fn has_heard_goaway(&self) -> bool {
+        self.state.has_heard_goaway
     }
 
     /// Sends the head of a 1xx response.

@@ -135,6 +135,19 @@ fn a_body_that_the_peer_does_not_take_is_reset_but_one_that_waits_for_its_writer
 }
 
 #[test]
+fn a_body_that_is_all_sent_does_not_stall_while_the_peer_goes_on() {
+    let (mut client, mut server, []) = with_requests(Settings::default());
+    let stream = client.ask(&[], WRITES);
+    converse(&mut client, &mut server);
+    server.answer(stream, Follows::Body(&[&noise(9)], Patience { stall: Duration::from_secs(1), ..Patience::ENDLESS }));
+    for _ in 0..4 {
+        converse(&mut client, &mut server);
+        server.wait(1);
+    }
+    assert!(client.messages[&stream].is_whole && client.notices.is_empty());
+}
+
+#[test]
 fn a_released_request_is_reset_only_after_the_whole_response() {
     let (mut client, mut server, []) = with_requests(Settings::default());
     let stream = client.ask(&[], WRITES);
@@ -170,7 +183,8 @@ fn a_shutdown_serves_the_request_that_crossed_its_announcement() {
     client.take(&announcement);
     server.take(&client.give());
     assert_eq!(goaways(&server.give()), [(1, 0)]);
-    assert!(!client.session.may_request() && !server.session.is_over());
+    assert!(client.session.has_heard_goaway() && client.session.request(&[], Follows::Nothing).is_none());
+    assert!(!server.session.is_over());
 
     server.answer(stream, Follows::Nothing);
     converse(&mut client, &mut server);

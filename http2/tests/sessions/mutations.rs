@@ -13,6 +13,7 @@ const PREFACE_BYTES: usize = 24;
 fn conversation() -> Vec<u8> {
     let (mut client, body) = (Side::client(Settings::default()), Bytes::from(vec![b'b'; 40]));
     let mut bytes = Vec::new();
+    client.take(&frame(SETTINGS, 0, 0, &[]));
     for round in 0..4 {
         client.ask(&[Field::known("priority", b"u=1, i")], Follows::Nothing);
         client.ask(&[Field::new(b"x-round", &[b'0' + round])], Follows::Body(&[&body], Patience::ENDLESS));
