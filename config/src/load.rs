@@ -9,6 +9,7 @@ use crate::cache_rules::CacheRules;
 use crate::dns::Dns;
 use crate::environment::Environment;
 use crate::error_pages::ErrorPages;
+use crate::logging::Logging;
 use crate::parents::Parents;
 use crate::ports::ListenPort;
 use crate::problem::{Place, Problem, Problems};
@@ -16,6 +17,7 @@ use crate::records::choices::WaitForCache;
 use crate::records::file::{self, Places};
 use crate::records::{Record, Records};
 use crate::remap::{Context, Remap};
+use crate::statistics::Statistics;
 use crate::storage::{Sources, Span, Storage};
 use crate::text::Source;
 use crate::{ports, unread};
@@ -36,6 +38,8 @@ pub struct Config {
     pub dns: Dns,
     pub error_pages: ErrorPages,
     pub storage: Storage,
+    pub logging: Logging,
+    pub statistics: Statistics,
 }
 
 impl Config {
@@ -80,6 +84,8 @@ impl Config {
         let dns = Dns::new(Path::new(""), &records);
         let remap = Remap::all_to(origin_url, &Place::outside_files("--origin"), &mut problems);
         let config = Config {
+            logging: Logging::read(None, Path::new(""), &records, &mut problems),
+            statistics: Statistics::default(),
             records,
             ports,
             remap,
@@ -150,8 +156,24 @@ impl<'a> Folder<'a> {
         let remap = self.remap(context, problems);
         let storage = self.storage(env, problems);
         let (dns, error_pages) = (self.dns(problems), self.error_pages(env, problems));
+        let logs = self.named_by("proxy.config.log.config.filename", &self.records.log_config_filename, problems);
+        let logging = Logging::read(logs.as_ref(), env.root(self.path), &self.records, problems);
+        let formulas = self.named_by("proxy.config.stats.config_file", &self.records.stats_config_file, problems);
+        let statistics = Statistics::read(formulas.as_ref(), problems);
         unread::report(self.path, &self.records, problems);
-        Config { records: self.records, ports, remap, access, cache_rules, parents, dns, error_pages, storage }
+        Config {
+            records: self.records,
+            ports,
+            remap,
+            access,
+            cache_rules,
+            parents,
+            dns,
+            error_pages,
+            storage,
+            logging,
+            statistics,
+        }
     }
 
     fn dns(&self, problems: &mut Problems) -> Dns {

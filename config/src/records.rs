@@ -1,7 +1,7 @@
 //! Records: the named settings of `records.config`, their table, and their typed values.
 
 pub(crate) mod choices;
-mod convert;
+pub(crate) mod convert;
 pub(crate) mod file;
 pub(crate) mod policies;
 mod reasons;

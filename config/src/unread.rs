@@ -25,12 +25,6 @@ const FILES: &[Unread] = &[
     ("sni.yaml", Some("proxy.config.ssl.servername.filename"), Warning, NO_TLS),
     ("ssl_multicert.config", Some("proxy.config.ssl.server.multicert.filename"), Warning, NO_TLS),
     ("ssl_multicert.yaml", None, Warning, NO_TLS),
-    (
-        "logging.yaml",
-        Some("proxy.config.log.config.filename"),
-        Warning,
-        "access logs are not written yet, so this file has no effect",
-    ),
 ];
 
 /// Plugins that only observe or economise. Any other may guard or redirect requests.

@@ -85,7 +85,7 @@ fn records_can_rename_files() {
 #[test]
 fn files_that_have_no_effect_yet_are_never_passed_over() {
     assert_refused("plugin.config", &[("authproxy.so", "requests would pass without it")]);
-    for name in ["sni.yaml", "ssl_multicert.config", "socks.config", "splitdns.config", "logging.yaml"] {
+    for name in ["sni.yaml", "ssl_multicert.config", "socks.config", "splitdns.config"] {
         Folder::with(name, "# a comment\nrule").warns(&[&format!("{name}:2: ")]);
     }
     Folder::with("plugin.config", "/lib/xdebug.so").and("parent.config", "# none").warns(&["plugin.config:1: "]);

@@ -203,7 +203,7 @@ subject! { $ http
         => websocket_no_activity_timeout: Option<Duration> = SecondsOrNone,
         "How long a WebSocket connection may be silent.";
 
-    "body_factory.enable_logging" INT("0") []: LOGS;
+    "body_factory.enable_logging" INT("0") []: UNREPORTED;
     "http.chunking.size" INT("4096") [RELOAD OVERRIDE]: BLOCKS;
     "http.default_buffer_water_mark" INT("32768") [RELOAD OVERRIDE]: BLOCKS;
     "http.drop_chunked_trailers" INT("0") [RELOAD]: TRAILERS;

@@ -1,0 +1,89 @@
+//! A log's filters: which transactions it takes, and which values it hides.
+
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+
+use super::fields::{End, Field, Number};
+use crate::address::Range;
+use crate::problem::quoted;
+use crate::records::Records;
+use crate::text::parse_choice;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Filter {
+    pub action: Action,
+    pub condition: Condition,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Accept,
+    Reject,
+    /// Hides the values of the query parameters whose names the condition's words match.
+    Wipe,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Number(Number, Vec<i64>),
+    Address(End, Vec<RangeInclusive<IpAddr>>),
+    Text(Field, Words),
+}
+
+/// Texts of which one must match. None is empty.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Words {
+    words: Vec<Box<[u8]>>,
+    is_whole: bool,
+    ignores_case: bool,
+}
+
+impl Words {
+    pub fn matches(&self, text: &[u8]) -> bool {
+        let same = |a: &[u8], b: &[u8]| if self.ignores_case { a.eq_ignore_ascii_case(b) } else { a == b };
+        let found = |word: &[u8]| text.windows(word.len()).any(|window| same(window, word));
+        self.words.iter().any(|word| (!self.is_whole || word.len() == text.len()) && found(word))
+    }
+}
+
+impl Filter {
+    /// `condition` is `FIELD OPERATOR VALUE,VALUE...`.
+    pub(super) fn parse(action: Action, condition: &str, records: &Records) -> Result<Filter, String> {
+        let parts =
+            condition.trim().split_once(' ').and_then(|(code, rest)| Some((code, rest.trim().split_once(' ')?)));
+        let (code, (operator, values)) =
+            parts.ok_or_else(|| format!("expected a field, an operator and a value, not {}", quoted(condition)))?;
+        let operators = [
+            ("MATCH", (true, false)),
+            ("CASE_INSENSITIVE_MATCH", (true, true)),
+            ("CONTAIN", (false, false)),
+            ("CASE_INSENSITIVE_CONTAIN", (false, true)),
+        ];
+        let (is_whole, ignores_case) = parse_choice("operator", operator, &operators)?;
+        let values = values.trim();
+        let values = values.strip_prefix('"').and_then(|inside| inside.strip_suffix('"')).unwrap_or(values);
+        let values: Vec<_> = values.split(',').map(str::trim).filter(|value| !value.is_empty()).collect();
+        if values.is_empty() {
+            return Err("the condition has no value".into());
+        }
+        let code = code.strip_prefix("%<").and_then(|inside| inside.strip_suffix('>')).unwrap_or(code);
+        let condition = match Field::parse(code, records)? {
+            Field::Number(..) | Field::Address(..) if action == Action::Wipe => {
+                return Err(format!("{} is not text, so it has no values to wipe", quoted(code)));
+            }
+            Field::Number(number, _) => {
+                let parse = |value: &&str| value.parse().map_err(|_| format!("{} is not an integer", quoted(value)));
+                Condition::Number(number, values.iter().map(parse).collect::<Result<_, _>>()?)
+            }
+            Field::Address(end, _) => {
+                let parse = |value: &&str| Range::parse(value).map(|range| range.first..=range.last);
+                Condition::Address(end, values.iter().map(parse).collect::<Result<_, _>>()?)
+            }
+            field => {
+                let words = values.iter().map(|value| value.as_bytes().into()).collect();
+                Condition::Text(field, Words { words, is_whole, ignores_case })
+            }
+        };
+        Ok(Filter { action, condition })
+    }
+}

@@ -1,0 +1,145 @@
+//! A log format: literal text with `%<field>` codes in it.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use super::fields::{Field, Notation, Number};
+use crate::problem::quoted;
+use crate::records::Records;
+use crate::text::parse_choice;
+
+const MOST_PIECES: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Format {
+    pub pieces: Vec<Piece>,
+    pub escape: Escape,
+    /// For a summary, the time that each line covers.
+    pub interval: Option<Duration>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Piece {
+    Literal(Box<[u8]>),
+    Field(Field, Option<Slice>),
+    Aggregate(Aggregate, Number, Notation),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Escape {
+    /// Only control characters are escaped.
+    Plain,
+    Json,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Aggregate {
+    Count,
+    Sum,
+    Average,
+    First,
+    Last,
+}
+
+/// Byte positions; a negative one counts from the end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Slice {
+    start: i32,
+    end: i32,
+}
+
+impl Format {
+    /// A format for single transactions. `records` supplies the values of `%<{name}record>`.
+    pub fn parse(text: &str, records: &Records) -> Result<Format, String> {
+        Format::parse_with(text, Escape::Plain, None, records)
+    }
+
+    pub(super) fn parse_with(
+        mut text: &str,
+        escape: Escape,
+        interval: Option<Duration>,
+        records: &Records,
+    ) -> Result<Format, String> {
+        let mut pieces = Vec::new();
+        while !text.is_empty() {
+            let Some(rest) = text.strip_prefix("%<") else {
+                let (literal, rest) = text.split_at(text.find("%<").unwrap_or(text.len()));
+                pieces.push(Piece::Literal(unescape(literal)));
+                text = rest;
+                continue;
+            };
+            let (code, rest) = rest.split_once('>').ok_or_else(|| format!("{} lacks its \">\"", quoted(text)))?;
+            pieces.push(match (piece(code, records)?, interval) {
+                (Piece::Aggregate(..), None) => Err(format!("{} needs a format with an interval", quoted(code)))?,
+                (Piece::Field(..), Some(_)) => {
+                    Err(format!("a summary takes only COUNT, SUM, AVG, FIRST and LAST, not {}", quoted(code)))?
+                }
+                (piece, _) => piece,
+            });
+            if pieces.len() > MOST_PIECES {
+                return Err(format!("the format has more than {MOST_PIECES} parts"));
+            }
+            text = rest;
+        }
+        Ok(Format { pieces, escape, interval })
+    }
+}
+
+impl Slice {
+    /// The bytes that it picks from `length` of them.
+    pub fn within(self, length: usize) -> Range<usize> {
+        let position = |at: i32| match at.unsigned_abs() as usize {
+            distance if at < 0 => length.saturating_sub(distance),
+            distance => distance.min(length),
+        };
+        position(self.start)..position(self.end).max(position(self.start))
+    }
+
+    fn parse(text: &str) -> Option<Slice> {
+        let bound = |text: &str, absent| if text.trim().is_empty() { Some(absent) } else { text.trim().parse().ok() };
+        let (start, end) = text.split_once(':')?;
+        Some(Slice { start: bound(start, 0)?, end: bound(end, i32::MAX)? })
+    }
+}
+
+fn piece(code: &str, records: &Records) -> Result<Piece, String> {
+    if let Some((function, code)) = code.strip_suffix(')').and_then(|call| call.split_once('(')) {
+        use Aggregate::{Average, Count, First, Last, Sum};
+        let functions = [("COUNT", Count), ("SUM", Sum), ("AVG", Average), ("FIRST", First), ("LAST", Last)];
+        let function = parse_choice("aggregate", function, &functions)?;
+        return match (function, (code != "*" || function != Count).then(|| Field::parse(code, records)).transpose()?) {
+            (Count, _) => Ok(Piece::Aggregate(Count, Number::StartedMillis, Notation::Plain)),
+            (_, Some(Field::Number(number, notation))) => Ok(Piece::Aggregate(function, number, notation)),
+            _ => Err(format!("{} is not a number, so it cannot be aggregated", quoted(code))),
+        };
+    }
+    let Some((code, slice)) = code.strip_suffix(']').and_then(|sliced| sliced.rsplit_once('[')) else {
+        return Ok(Piece::Field(Field::parse(code, records)?, None));
+    };
+    let slice = Slice::parse(slice).ok_or_else(|| format!("expected a slice such as 0:30, not {}", quoted(slice)))?;
+    match Field::parse(code, records)? {
+        Field::Number(..) | Field::Address(..) => Err(format!("{} is not text, so it cannot be sliced", quoted(code))),
+        field => Ok(Piece::Field(field, Some(slice))),
+    }
+}
+
+/// `\\`, `\ooo` and `\xhh` stand for bytes. Any other backslash stands for itself.
+fn unescape(literal: &str) -> Box<[u8]> {
+    let digits = |digits: &[u8], radix| {
+        let value = digits.iter().try_fold(0, |sum, digit| Some(sum * radix + char::from(*digit).to_digit(radix)?))?;
+        u8::try_from(value).ok()
+    };
+    let (mut bytes, mut rest) = (Vec::new(), literal.as_bytes());
+    while let Some((first, after)) = rest.split_first() {
+        let escaped = match rest {
+            [b'\\', b'\\', after @ ..] => Some((b'\\', after)),
+            [b'\\', b'x', a, b, after @ ..] => digits(&[*a, *b], 16).map(|byte| (byte, after)),
+            [b'\\', a, b, c, after @ ..] => digits(&[*a, *b, *c], 8).map(|byte| (byte, after)),
+            _ => None,
+        };
+        let (byte, after) = escaped.unwrap_or((*first, after));
+        bytes.push(byte);
+        rest = after;
+    }
+    bytes.into()
+}
