@@ -1,0 +1,70 @@
+//! One core's part of telemetry.
+
+use std::cell::{Cell, RefCell};
+use std::time::Instant;
+
+use ringroad_config::logging::Format;
+
+use crate::logs::{CoreLogs, LogSet, View};
+use crate::metrics::Metrics;
+
+/// Dropping it hands its waiting lines to the writers.
+pub struct Core {
+    pub metrics: Metrics,
+    logs: RefCell<CoreLogs>,
+    /// Whether anything but counting is done with a transaction that went well.
+    is_logging: Cell<bool>,
+    next_id: Cell<u64>,
+    cores: u64,
+}
+
+impl Core {
+    /// For the core numbered `index` of `cores`.
+    pub fn new(index: usize, cores: usize, logs: LogSet) -> Core {
+        Core {
+            metrics: Metrics::new(index),
+            is_logging: Cell::new(logs.sees_every_transaction()),
+            logs: RefCell::new(CoreLogs::new(logs)),
+            next_id: Cell::new(index as u64),
+            cores: cores as u64,
+        }
+    }
+
+    /// Counts and logs a transaction that has ended.
+    #[inline]
+    pub fn finish(&self, transaction: &impl View) {
+        let summary = transaction.summary();
+        self.metrics.count(summary);
+        if self.is_logging.get() || summary.status >= 400 {
+            self.logs.borrow_mut().record(transaction, &self.metrics);
+        }
+    }
+
+    /// Whether it is worth keeping what only logs use, such as milestones and the heads exchanged upstream.
+    #[inline]
+    pub fn is_logging(&self) -> bool {
+        self.is_logging.get()
+    }
+
+    /// A number for a transaction or a connection that no core gives out again.
+    #[inline]
+    pub fn next_id(&self) -> u64 {
+        self.next_id.replace(self.next_id.get() + self.cores)
+    }
+
+    /// To be called about once a second.
+    pub fn tick(&self, now: Instant) {
+        self.logs.borrow_mut().tick(now);
+    }
+
+    /// Lines that are waiting still go to the logs that they were made for.
+    pub fn replace_logs(&self, logs: LogSet) {
+        self.is_logging.set(logs.sees_every_transaction());
+        self.logs.replace(CoreLogs::new(logs));
+    }
+
+    /// Appends what `format` says about a transaction, escaped as in a log and without a line break.
+    pub fn expand(&self, format: &Format, transaction: &impl View, out: &mut Vec<u8>) {
+        self.logs.borrow_mut().expand(format, transaction, out);
+    }
+}

@@ -1,0 +1,33 @@
+//! Metrics, derived statistics, access logs and diagnostics.
+//!
+//! A process has one [`Telemetry`], and each of its cores a [`Core`]. A core counts and formats by itself; all that
+//! can block is done on other threads.
+
+mod admin;
+mod core;
+mod diagnostics;
+mod logs;
+mod metrics;
+mod process;
+mod socket;
+mod statistics;
+mod summary;
+pub mod top;
+
+pub use admin::Admin;
+pub use diagnostics::{Diagnostics, ERROR_LOG};
+pub use logs::{LogSet, View};
+pub use metrics::{Description, Kind, Latency, Metric, Metrics, Reading, Series, Snapshot, Value, describe, reference};
+pub use process::{Reload, Telemetry};
+pub use ringroad_config::logging::{End, Fact, Format, Message, Milestone, Text, Url};
+pub use statistics::{FAILED, check, fetch_json};
+pub use summary::{CacheResult, Exchange, Finish, Sizes, Summary};
+
+pub use crate::core::Core;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Telemetry is still worth having after a thread has panicked.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

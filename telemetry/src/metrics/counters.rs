@@ -1,0 +1,223 @@
+//! One core's counters. Nothing here is shared, so an increment is one add.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ringroad_http::Method;
+use rustix::time::{ClockId, clock_gettime};
+
+use super::latency::{Distribution, Latency};
+use super::snapshot::Snapshot;
+use super::table::{METRICS, Metric, SERIES, Series};
+use crate::summary::{CacheResult, Exchange, Finish, Summary};
+
+/// The name of each class of bodies, and its largest size.
+pub(super) const SIZE_CLASSES: [(&str, u64); 7] = [
+    ("100", 100),
+    ("1K", 1 << 10),
+    ("3K", 3 << 10),
+    ("5K", 5 << 10),
+    ("10K", 10 << 10),
+    ("1M", 1 << 20),
+    ("inf", u64::MAX),
+];
+/// A forward proxy's clients choose its origins, so their number needs a bound.
+const MOST_LABELS: usize = 128;
+const LONGEST_LABEL: usize = 255;
+/// Stands for the labels beyond the bound.
+const OTHER: &str = "other";
+
+pub struct Metrics {
+    core: usize,
+    values: [Cell<i64>; METRICS],
+    tallies: Tallies,
+    latencies: [RefCell<Distribution>; Latency::ALL.len()],
+    series: [RefCell<BTreeMap<Box<str>, i64>>; SERIES],
+}
+
+/// What is added up for each result.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Column {
+    Count,
+    Nanos,
+    RequestHead,
+    RequestBody,
+    ResponseHead,
+    ResponseBody,
+    Upstream,
+}
+
+/// Finished transactions.
+#[derive(Clone, Debug)]
+pub(super) struct Tallies {
+    results: [[Cell<u64>; Column::Upstream as usize + 1]; CacheResult::COUNT],
+    pub methods: [Cell<u64>; Method::Other as usize + 1],
+    pub request_sizes: [Cell<u64>; SIZE_CLASSES.len()],
+    pub response_sizes: [Cell<u64>; SIZE_CLASSES.len()],
+    pub statuses: [Cell<u64>; 600],
+}
+
+impl Metrics {
+    pub fn new(core: usize) -> Metrics {
+        Metrics {
+            core,
+            values: [const { Cell::new(0) }; METRICS],
+            tallies: Tallies::default(),
+            latencies: Default::default(),
+            series: [const { RefCell::new(BTreeMap::new()) }; SERIES],
+        }
+    }
+
+    #[inline]
+    pub fn increment(&self, metric: Metric) {
+        self.add(metric, 1);
+    }
+
+    #[inline]
+    pub fn decrement(&self, gauge: Metric) {
+        self.add(gauge, -1);
+    }
+
+    #[inline]
+    pub fn add(&self, metric: Metric, amount: i64) {
+        self.values[metric as usize].update(|value| value.wrapping_add(amount));
+    }
+
+    /// Allocates only the first time that it sees a label.
+    pub fn add_to(&self, series: Series, label: &str, amount: i64) {
+        let mut members = self.series[series as usize].borrow_mut();
+        match members.get_mut(label) {
+            Some(value) => *value = value.wrapping_add(amount),
+            None => {
+                let has_room = members.len() < MOST_LABELS && label.len() <= LONGEST_LABEL;
+                let value = members.entry(if has_room { label } else { OTHER }.into()).or_default();
+                *value = value.wrapping_add(amount);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn time(&self, latency: Latency, elapsed: Duration) {
+        self.latencies[latency as usize].borrow_mut().record(nanos(elapsed));
+    }
+
+    /// Counts a finished transaction. Its fetch is counted by [`count_fetch`](Self::count_fetch), when that ends.
+    #[inline]
+    pub fn count(&self, summary: &Summary) {
+        let Summary { request, response, .. } = summary;
+        let (tallies, row) = (&self.tallies, &self.tallies.results[summary.result as usize]);
+        let amounts = [
+            1,
+            nanos(summary.elapsed),
+            request.head_bytes,
+            request.body_bytes,
+            response.head_bytes,
+            response.body_bytes,
+        ];
+        row.iter().zip(amounts).for_each(|(cell, amount)| bump(cell, amount));
+        if let Some(exchange) = &summary.upstream {
+            bump(&row[Column::Upstream as usize], exchange.request.total() + exchange.response.total());
+        }
+        bump(&tallies.methods[summary.method as usize], 1);
+        bump(&tallies.request_sizes[size_class(request.body_bytes)], 1);
+        bump(&tallies.response_sizes[size_class(response.body_bytes)], 1);
+        if let Some(status) = tallies.statuses.get(usize::from(summary.status)) {
+            bump(status, 1);
+        }
+        self.time(Latency::Transaction, summary.elapsed);
+    }
+
+    /// Counts a fetch from `origin`, such as `example.com:80`, whether or not a client was still waiting for it.
+    pub fn count_fetch(&self, origin: &str, exchange: &Exchange) {
+        let Exchange { request, response, .. } = exchange;
+        let has_failed = exchange.status == 0 || exchange.finish != Finish::Complete;
+        let of_parent = |bytes| if exchange.is_parent { bytes } else { 0 };
+        for (metric, amount) in [
+            (Metric::UpstreamRequests, u64::from(request.head_bytes > 0)),
+            (Metric::UpstreamResponses, u64::from(exchange.status != 0)),
+            (Metric::UpstreamFailures, u64::from(has_failed)),
+            (Metric::UpstreamRequestHeadBytes, request.head_bytes),
+            (Metric::UpstreamRequestBodyBytes, request.body_bytes),
+            (Metric::UpstreamResponseHeadBytes, response.head_bytes),
+            (Metric::UpstreamResponseBodyBytes, response.body_bytes),
+            (Metric::ParentRequestBytes, of_parent(request.total())),
+            (Metric::ParentResponseBytes, of_parent(response.total())),
+        ] {
+            self.add(metric, amount as i64);
+        }
+        self.add_to(Series::OriginRequests, origin, 1);
+        self.add_to(Series::OriginFailures, origin, i64::from(has_failed || exchange.status >= 500));
+        self.add_to(Series::OriginBytes, origin, response.total() as i64);
+        self.add_to(Series::OriginTime, origin, nanos(exchange.elapsed) as i64);
+        self.time(Latency::Fetch, exchange.elapsed);
+    }
+
+    /// A copy to send to another thread. The calling thread's processor time is taken to be the core's.
+    pub fn snapshot(&self) -> Snapshot {
+        let mut snapshot = Snapshot {
+            values: self.values.iter().map(Cell::get).collect(),
+            tallies: Box::new(self.tallies.clone()),
+            latencies: self.latencies.each_ref().map(|latency| latency.borrow().clone()),
+            series: self.series.iter().map(|members| members.borrow().clone()).collect(),
+            texts: BTreeMap::new(),
+        };
+        let (core, cpu) = (self.core.to_string(), clock_gettime(ClockId::ThreadCPUTime));
+        snapshot.add_to(Series::CoreRequests, &core, self.tallies.sum(&[Column::Count]));
+        snapshot.add_to(Series::CoreCpu, &core, cpu.try_into().map_or(0, nanos));
+        let connections = snapshot.get(Metric::OpenClientConnections);
+        snapshot.add_to(Series::CoreConnections, &core, connections.try_into().unwrap_or(0));
+        snapshot
+    }
+}
+
+impl Tallies {
+    pub fn sum(&self, columns: &[Column]) -> u64 {
+        total(self.results.iter().flat_map(|row| columns.iter().map(|column| &row[*column as usize])))
+    }
+
+    pub fn sum_of(&self, columns: &[Column], results: &[CacheResult]) -> u64 {
+        let rows = results.iter().map(|result| &self.results[*result as usize]);
+        total(rows.flat_map(|row| columns.iter().map(|column| &row[*column as usize])))
+    }
+
+    pub fn merge(&mut self, other: &Tallies) {
+        self.cells().zip(other.cells()).for_each(|(cell, other)| bump(cell, other.get()));
+    }
+
+    fn cells(&self) -> impl Iterator<Item = &Cell<u64>> {
+        let Tallies { results, methods, request_sizes, response_sizes, statuses } = self;
+        [results.as_flattened(), methods, request_sizes, response_sizes, statuses].into_iter().flatten()
+    }
+}
+
+impl Default for Tallies {
+    fn default() -> Self {
+        Tallies {
+            results: Default::default(),
+            methods: Default::default(),
+            request_sizes: Default::default(),
+            response_sizes: Default::default(),
+            statuses: [const { Cell::new(0) }; 600],
+        }
+    }
+}
+
+fn total<'a>(cells: impl Iterator<Item = &'a Cell<u64>>) -> u64 {
+    cells.fold(0, |sum, cell| sum.wrapping_add(cell.get()))
+}
+
+#[inline]
+fn bump(cell: &Cell<u64>, amount: u64) {
+    cell.update(|value| value.wrapping_add(amount));
+}
+
+#[inline]
+fn nanos(time: Duration) -> u64 {
+    time.as_nanos() as u64
+}
+
+#[inline]
+fn size_class(bytes: u64) -> usize {
+    SIZE_CLASSES.iter().position(|(_, largest)| bytes <= *largest).unwrap_or_default()
+}

@@ -1,0 +1,17 @@
+//! Metrics: counted on each core, collected into a [`Snapshot`], and given their names in a [`Reading`].
+
+mod counters;
+mod derived;
+mod json;
+mod latency;
+mod prometheus;
+mod reading;
+mod snapshot;
+mod table;
+
+pub use counters::Metrics;
+pub use latency::Latency;
+pub(crate) use latency::{BUCKET_MICROS, bucket_name};
+pub use reading::{Baseline, Reading, Value};
+pub use snapshot::Snapshot;
+pub use table::{Description, Kind, Metric, Series, describe, reference};
