@@ -20,6 +20,7 @@ mod remap;
 pub mod statistics;
 mod storage;
 mod text;
+mod tls;
 mod unread;
 mod url;
 mod yaml;
@@ -29,21 +30,26 @@ pub use cache_rules::{CacheControl, CacheQuery, CacheRules};
 pub use dns::{Dns, SplitRule};
 pub use environment::{Environment, find_folder};
 pub use error_pages::{ErrorPages, Page, PageQuery};
-pub use load::Config;
+pub use load::{Config, OneOrigin};
 pub use number::{parse_duration, parse_size};
 pub use parents::{Choice, Group, Parent, Parents, Retry, StatusRetry};
-pub use ports::{ListenPort, Port};
+pub use ports::{ListenPort, Port, PortOptions};
 pub use problem::{Place, Problem, Severity};
 pub use records::choices::{
-    Chunking, ClientIpField, CookieCaching, Customization, DeadPolicy, DnsTransport, IgnoreMismatch, MultiRange,
-    NormalizeAe, ProxyProtocolOut, ReadWhileWriter, RequiredHeaders, Revalidation, SearchDomains, SelfDetect,
-    SendHttp11, ServerField, Suppression, ThreadAffinity, TtlMode, UriParsing, Via, WaitForCache, WriteFailAction,
+    Chunking, ClientCertificate, ClientIpField, CookieCaching, Customization, DeadPolicy, DnsTransport, IgnoreMismatch,
+    MultiRange, NormalizeAe, ProxyProtocolOut, ReadWhileWriter, RequiredHeaders, Revalidation, SearchDomains,
+    SelfDetect, SendHttp11, ServerField, Suppression, ThreadAffinity, TlsVersion, TtlMode, UriParsing, VerifyPolicy,
+    VerifyProperties, Via, WaitForCache, WriteFailAction,
 };
 pub use records::policies::{
     AclSubject, Allowlist, Family, FamilyOrder, Forwarded, PortSet, RedirectAction, RedirectActions, ServerGrouping,
-    SessionMatch, SocketFlags,
+    SessionMatch, SniPolicy, SocketFlags,
 };
 pub use records::{Kind, Record, RecordError, Records, Status, Value};
 pub use remap::{FilterQuery, Match, Remap, RemapQuery, Rule, RuleKind};
 pub use storage::{Claim, HostRule, Hosts, Share, Span, Storage, Volume};
+pub use tls::{
+    Authorities, Demand, Destination, KeyPair, OriginPolicy, Prewarm, RouteKind, Site, Sni, SniRoute, SniRule, Tls,
+    TlsFile, TlsVersions,
+};
 pub use url::{Scheme, Target};

@@ -11,7 +11,7 @@ use crate::environment::Environment;
 use crate::error_pages::ErrorPages;
 use crate::logging::Logging;
 use crate::parents::Parents;
-use crate::ports::ListenPort;
+use crate::ports::{ListenPort, PortOptions};
 use crate::problem::{Place, Problem, Problems};
 use crate::records::choices::WaitForCache;
 use crate::records::file::{self, Places};
@@ -20,6 +20,7 @@ use crate::remap::{Context, Remap};
 use crate::statistics::Statistics;
 use crate::storage::{Sources, Span, Storage};
 use crate::text::Source;
+use crate::tls::{RouteKind, Tls};
 use crate::{ports, unread};
 
 const PORTS: &str = "proxy.config.http.server_ports";
@@ -40,6 +41,24 @@ pub struct Config {
     pub storage: Storage,
     pub logging: Logging,
     pub statistics: Statistics,
+    pub tls: Tls,
+    /// One for each of `ports`.
+    port_options: Vec<PortOptions>,
+    places: Places,
+}
+
+/// What the command line says when there is no folder.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct OneOrigin {
+    pub url: String,
+    pub listen: Vec<SocketAddr>,
+    /// `PATH[:SIZE]` items. With none, the store is a file in `ringroad` in the user's cache folder, which may not
+    /// exist yet.
+    pub storage: Vec<String>,
+    /// With it, the addresses in `listen` speak TLS.
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
 }
 
 impl Config {
@@ -50,28 +69,59 @@ impl Config {
         finish(config, problems)
     }
 
-    /// Caches one origin without any file. `storage` holds `PATH[:SIZE]` items; with none, the store is a file in
-    /// `ringroad` in the user's cache folder, which may not exist yet. Variables override records as usual.
+    /// What the port at this position of [`ports`](Self::ports) speaks.
+    pub fn port_options(&self, position: usize) -> PortOptions {
+        self.port_options.get(position).copied().unwrap_or_default()
+    }
+
+    pub fn has_tls_port(&self) -> bool {
+        self.port_options.iter().any(|options| options.tls)
+    }
+
+    /// Whether a rule sends requests or connections on with TLS.
+    pub fn names_tls_origin(&self) -> bool {
+        let mut routes = self.tls.sni.rules().iter().filter_map(|rule| rule.route.as_ref());
+        self.remap.has_https_origin() || self.has_tls_port() && routes.any(|it| it.kind == RouteKind::PartialBlind)
+    }
+
+    /// Where a record, given by its full name, was set.
+    pub fn place_of(&self, record: &str) -> Place {
+        self.places.get(record).cloned().unwrap_or_else(|| Place::outside_files(file::FILE))
+    }
+
+    /// [`for_one_origin`](Self::for_one_origin), without TLS for clients.
     pub fn for_origin(
         origin_url: &str,
         listen: &[SocketAddr],
         storage: &[String],
         env: &Environment,
     ) -> (Option<Config>, Vec<Problem>) {
+        let (url, listen, storage) = (origin_url.into(), listen.into(), storage.into());
+        Self::for_one_origin(&OneOrigin { url, listen, storage, ..OneOrigin::default() }, env)
+    }
+
+    /// Caches one origin without any file. Variables override records as usual.
+    pub fn for_one_origin(flags: &OneOrigin, env: &Environment) -> (Option<Config>, Vec<Problem>) {
+        let (origin_url, listen, storage) = (&flags.url, &flags.listen[..], &flags.storage[..]);
         let mut problems = Problems::default();
         let mut records = Records::default();
         records.http_insert_cache_status = true;
         records.http_wait_for_cache = WaitForCache::UntilOpened;
         let places = file::read(&mut records, None, env, &mut problems);
-        let ports = match (listen, places.get(PORTS)) {
-            ([], None) => vec![SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT)).into()],
+        let options = PortOptions { tls: flags.certificate.is_some(), ..PortOptions::default() };
+        let (ports, port_options) = match (listen, places.get(PORTS)) {
+            ([], None) => (vec![SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT)).into()], vec![options]),
             ([], Some(place)) => ports::resolve(&records, place, &mut problems),
             _ => {
                 let ports: Vec<_> = listen.iter().copied().map(ListenPort::from).collect();
                 ports::check(&ports, &Place::outside_files("--listen"), &mut problems);
-                ports
+                (ports, vec![options; listen.len()])
             }
         };
+        let mut tls = Tls::new(Path::new(""), Path::new(""), &records);
+        if let Some(certificate) = &flags.certificate {
+            tls.set_only_site(certificate, flags.key.as_deref(), Place::outside_files("--cert"));
+        }
         let flag = Place::outside_files("--storage");
         let spans = match storage {
             [] => problems.check(&flag, modest_span(&ports, &flag, env)).into_iter().collect(),
@@ -95,6 +145,9 @@ impl Config {
             error_pages: ErrorPages::default(),
             parents,
             storage,
+            tls,
+            port_options,
+            places,
         };
         finish(Some(config), problems)
     }
@@ -142,7 +195,7 @@ impl<'a> Folder<'a> {
 
     fn read(self, env: &Environment, problems: &mut Problems) -> Config {
         let ports_place = self.places.get(PORTS).cloned().unwrap_or_else(|| Place::outside_files(file::FILE));
-        let ports = ports::resolve(&self.records, &ports_place, problems);
+        let (ports, port_options) = ports::resolve(&self.records, &ports_place, problems);
         let may_pin = self.records.cache_permit_pinning;
         let cache_rules =
             self.named_by("proxy.config.cache.control.filename", &self.records.cache_control_filename, problems);
@@ -160,9 +213,13 @@ impl<'a> Folder<'a> {
         let logging = Logging::read(logs.as_ref(), env.root(self.path), &self.records, problems);
         let formulas = self.named_by("proxy.config.stats.config_file", &self.records.stats_config_file, problems);
         let statistics = Statistics::read(formulas.as_ref(), problems);
+        // A fault in files that nothing uses is no reason not to start.
+        let is_used = port_options.iter().any(|options| options.tls) || remap.has_https_origin();
+        let tls = if is_used { self.tls(env, problems) } else { problems.as_warnings(|it| self.tls(env, it)) };
         unread::report(self.path, &self.records, problems);
+        let Folder { records, places, .. } = self;
         Config {
-            records: self.records,
+            records,
             ports,
             remap,
             access,
@@ -173,7 +230,25 @@ impl<'a> Folder<'a> {
             storage,
             logging,
             statistics,
+            tls,
+            port_options,
+            places,
         }
+    }
+
+    fn tls(&self, env: &Environment, problems: &mut Problems) -> Tls {
+        let Records { ssl_server_multicert_filename: sites, ssl_servername_filename: rules, .. } = &self.records;
+        let mut tls = Tls::new(self.path, env.root(self.path), &self.records);
+        let newer =
+            (&**sites == "ssl_multicert.config").then(|| Source::read(self.path, "ssl_multicert.yaml", problems));
+        let older = self.named_by("proxy.config.ssl.server.multicert.filename", sites, problems);
+        if let Some(source) = prefer(newer.flatten(), older, problems) {
+            tls.read_sites(&source, problems);
+        }
+        if let Some(source) = self.named_by("proxy.config.ssl.servername.filename", rules, problems) {
+            tls.read_rules(&source, self.path, &self.records, problems);
+        }
+        tls
     }
 
     fn dns(&self, problems: &mut Problems) -> Dns {

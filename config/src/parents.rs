@@ -26,7 +26,8 @@ pub struct Parents {
     strategies: HashMap<String, usize>,
 }
 
-/// One parent. Its scheme only tells the entries of a strategy's host apart: a request keeps its own.
+/// One parent. Its scheme only tells the entries of a strategy's host apart: a request keeps its own, and goes
+/// to the parent with TLS if that is `https`.
 pub type Parent = Target;
 
 impl Parents {

@@ -76,6 +76,7 @@ pub(crate) struct Problems {
     overflows: Vec<Problem>,
     errors: usize,
     warnings: usize,
+    is_lenient: bool,
 }
 
 impl Problems {
@@ -90,6 +91,14 @@ impl Problems {
     /// The value, or nothing once its failure is noted as an error.
     pub fn check<T>(&mut self, place: &Place, result: Result<T, String>) -> Option<T> {
         result.map_err(|cause| self.error(place, cause)).ok()
+    }
+
+    /// Runs `read`, and notes its errors as warnings.
+    pub fn as_warnings<T>(&mut self, read: impl FnOnce(&mut Self) -> T) -> T {
+        self.is_lenient = true;
+        let value = read(self);
+        self.is_lenient = false;
+        value
     }
 
     pub fn errors(&self) -> usize {
@@ -109,6 +118,7 @@ impl Problems {
     }
 
     pub fn add(&mut self, severity: Severity, place: &Place, cause: String) {
+        let severity = if self.is_lenient { Severity::Warning } else { severity };
         let count = if severity == Severity::Error { &mut self.errors } else { &mut self.warnings };
         *count += 1;
         if *count <= MOST_PROBLEMS {

@@ -99,6 +99,11 @@ impl Remap {
         !self.reverse.is_empty()
     }
 
+    pub(crate) fn has_https_origin(&self) -> bool {
+        let goes_on = |rule: &&Rule| matches!(rule.table, Table::Forward | Table::ReceivingPort);
+        self.rules.iter().filter(goes_on).any(|rule| rule.to.scheme == Scheme::Https)
+    }
+
     /// Whether a rule reads [`RemapQuery::recv_port`] or [`FilterQuery::local`].
     pub fn needs_addresses(&self) -> bool {
         self.needs_addresses

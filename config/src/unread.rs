@@ -10,8 +10,6 @@ use crate::text::Source;
 /// A file's usual name, the record that can rename it, how bad it is to ignore the file, and why.
 type Unread = (&'static str, Option<&'static str>, Severity, &'static str);
 
-const NO_TLS: &str = "TLS is not implemented yet, so this file has no effect";
-
 const FILES: &[Unread] = &[
     ("plugin.yaml", None, Error, "plugins are not implemented yet; requests would pass without them"),
     // This takes effect only through a record, and using that is an error.
@@ -21,10 +19,6 @@ const FILES: &[Unread] = &[
         Warning,
         "SOCKS is not implemented yet, so this file has no effect",
     ),
-    // No TLS port is opened, so the restrictions in these guard nothing that can be reached.
-    ("sni.yaml", Some("proxy.config.ssl.servername.filename"), Warning, NO_TLS),
-    ("ssl_multicert.config", Some("proxy.config.ssl.server.multicert.filename"), Warning, NO_TLS),
-    ("ssl_multicert.yaml", None, Warning, NO_TLS),
 ];
 
 /// Plugins that only observe or economise. Any other may guard or redirect requests.

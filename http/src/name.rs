@@ -108,6 +108,7 @@ names! {
     Via "Via",
     WwwAuthenticate "WWW-Authenticate",
     XForwardedFor "X-Forwarded-For",
+    StrictTransportSecurity "Strict-Transport-Security",
 }
 
 impl Name {

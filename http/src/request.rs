@@ -63,6 +63,8 @@ pub struct Request {
     /// The port that the client named.
     pub port: Option<u16>,
     pub framing: Framing,
+    /// Whether it came over TLS. Parsing leaves this as it is.
+    pub is_over_tls: bool,
     /// Edit these in place: the first line's text is kept with them.
     pub fields: Fields,
     method_text: Span,
@@ -121,14 +123,14 @@ impl Request {
         Ok(())
     }
 
-    /// A GET for the `http` URL that `reference` names when read against this request's (RFC 3986 section 5.2),
-    /// if it has the same host and port.
+    /// A GET for the URL that `reference` names when read against this request's (RFC 3986 section 5.2),
+    /// if it has the same scheme, host and port.
     pub fn sibling(&self, reference: &[u8]) -> Option<Self> {
         let reference = reference.split(|&byte| byte == b'#').next()?;
         let folder = &self.path()[..memchr::memrchr(b'/', self.path())? + 1];
         let has_scheme = reference.iter().find(|byte| b":/?".contains(byte)) == Some(&b':');
         let absolute = match reference {
-            [b'/', b'/', ..] => [b"http:", reference].concat(),
+            [b'/', b'/', ..] => [self.scheme().as_bytes(), b":", reference].concat(),
             [b'/', ..] => reference.to_vec(),
             [] => self.path_and_query().to_vec(),
             [b'?', ..] => [self.path(), reference].concat(),
@@ -136,10 +138,12 @@ impl Request {
             _ => [folder, reference].concat(),
         };
         let (form, authority, path) = target::split(&absolute).ok()?;
+        let (own_form, usual_port) = if self.is_https() { (Form::HttpsUrl, 443) } else { (Form::HttpUrl, 80) };
         let same_host = authority.is_none_or(|named| {
-            named.host.eq_ignore_ascii_case(self.host()) && named.port.unwrap_or(80) == self.port.unwrap_or(80)
+            named.host.eq_ignore_ascii_case(self.host())
+                && named.port.unwrap_or(usual_port) == self.port.unwrap_or(usual_port)
         });
-        if !same_host || !matches!(form, Form::Path | Form::HttpUrl) {
+        if !same_host || ![Form::Path, own_form].contains(&form) {
             return None;
         }
         let mut sibling = self.clone();
@@ -177,11 +181,20 @@ impl Request {
         self.fields.at(self.path_and_query)
     }
 
+    /// What its URL says, or else its connection.
+    #[inline]
+    pub fn is_https(&self) -> bool {
+        self.form == Form::HttpsUrl || self.is_over_tls && self.form != Form::HttpUrl
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.is_https() { "https" } else { "http" }
+    }
+
     /// The whole URL, as the client named it.
     pub fn url(&self) -> Vec<u8> {
-        let scheme: &[u8] = if self.form == Form::HttpsUrl { b"https://" } else { b"http://" };
         let port = self.port.map(|port| format!(":{port}")).unwrap_or_default();
-        [scheme, self.host(), port.as_bytes(), self.path_and_query()].concat()
+        [self.scheme().as_bytes(), b"://", self.host(), port.as_bytes(), self.path_and_query()].concat()
     }
 
     /// The path, and the query with its `?`.

@@ -27,4 +27,4 @@ pub use listener::Listener;
 pub use prefetch::Prefetch;
 pub use remote::RemoteWaker;
 pub use socket::{Socket, has_unsent_bytes};
-pub use timer::{Sleep, now, sleep, sleep_until, timeout, unix_millis};
+pub use timer::{Sleep, after, now, sleep, sleep_until, timeout, unix_millis};

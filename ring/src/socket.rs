@@ -61,7 +61,13 @@ impl Socket {
         poll_fn(move |context| self.poll_receive(context, buffer, deadline))
     }
 
-    fn poll_receive(&self, context: &Context<'_>, buffer: &mut BytesMut, deadline: Instant) -> Poll<io::Result<usize>> {
+    /// One try at [`receive`](Self::receive).
+    pub fn poll_receive(
+        &self,
+        context: &Context<'_>,
+        buffer: &mut BytesMut,
+        deadline: Instant,
+    ) -> Poll<io::Result<usize>> {
         reactor::with(|reactor| {
             if buffer.is_empty() && buffer.capacity() > 0 {
                 reactor.streams.recycle(std::mem::take(buffer));
@@ -102,6 +108,11 @@ impl Socket {
             }
             quiet
         })
+    }
+
+    /// Whether the end of input has been seen, although bytes before it may be unread.
+    pub fn has_ended(&self) -> bool {
+        self.with(|stream| stream.input_end.is_some())
     }
 
     /// Resolves when the peer is seen to have stopped sending. It consumes nothing, and must not be awaited

@@ -61,7 +61,9 @@ pub(crate) fn advance_clock() -> Instant {
     now
 }
 
-pub(crate) fn after(duration: Duration) -> Instant {
+/// The deadline for a wait that begins in this turn.
+#[inline]
+pub fn after(duration: Duration) -> Instant {
     now() + duration.min(FOREVER)
 }
 

@@ -13,7 +13,7 @@ pub trait Numbered: Copy + 'static {
 macro_rules! choices {
     ($($(#[$doc:meta])* $name:ident { $($variant:ident $meaning:literal,)* })*) => {$(
         $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub enum $name {
             $(#[doc = $meaning] $variant,)*
         }
@@ -185,5 +185,31 @@ choices! {
         Never "never",
         Always "always",
         ExceptRanges "except for ranges that have not arrived",
+    }
+    /// What follows from a check that fails.
+    VerifyPolicy {
+        Disabled "nothing",
+        Permissive "a warning",
+        Enforced "a refusal",
+    }
+    /// What is checked in an origin's certificate.
+    VerifyProperties {
+        Nothing "nothing",
+        Signature "who signed it, and its dates",
+        Name "its name",
+        All "both",
+    }
+    /// Whether a client is asked for a certificate.
+    ClientCertificate {
+        Ignored "not asked for",
+        Optional "checked if there is one",
+        Required "required",
+    }
+    /// A version of TLS.
+    TlsVersion {
+        V1_0 "1.0",
+        V1_1 "1.1",
+        V1_2 "1.2",
+        V1_3 "1.3",
     }
 }

@@ -4,8 +4,11 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use super::choices::{VerifyPolicy, VerifyProperties};
 use super::convert::{FromText, list};
 use crate::address::Range;
+use crate::address::is_host_name;
+use crate::text::parse_choice;
 
 /// What is done with an origin's redirect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -286,4 +289,65 @@ pub struct SocketFlags {
     pub packet_mark: bool,
     pub packet_tos: bool,
     pub notsent_lowat: bool,
+}
+
+pub(crate) const VERIFY_POLICIES: &[(&str, VerifyPolicy)] = &[
+    ("DISABLED", VerifyPolicy::Disabled),
+    ("PERMISSIVE", VerifyPolicy::Permissive),
+    ("ENFORCED", VerifyPolicy::Enforced),
+];
+
+pub(crate) const VERIFY_PROPERTIES: &[(&str, VerifyProperties)] = &[
+    ("NONE", VerifyProperties::Nothing),
+    ("SIGNATURE", VerifyProperties::Signature),
+    ("NAME", VerifyProperties::Name),
+    ("ALL", VerifyProperties::All),
+];
+
+impl FromText for VerifyPolicy {
+    const FORM: &str = "DISABLED, PERMISSIVE or ENFORCED";
+
+    fn from_text(text: &str) -> Option<Self> {
+        parse_choice("", text, VERIFY_POLICIES).ok()
+    }
+}
+
+impl FromText for VerifyProperties {
+    const FORM: &str = "NONE, SIGNATURE, NAME or ALL";
+
+    fn from_text(text: &str) -> Option<Self> {
+        parse_choice("", text, VERIFY_PROPERTIES).ok()
+    }
+}
+
+/// The server name that an origin is asked for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum SniPolicy {
+    /// That of the `Host` that it gets.
+    Host,
+    /// The one that the client asked for.
+    ServerName,
+    /// The one that it is reached by.
+    Remap,
+    /// That of `Host`, while its certificate must have the name that it is reached by.
+    VerifyWithNameSource,
+    Literal(Arc<str>),
+}
+
+impl FromText for SniPolicy {
+    const FORM: &str = "host, server_name, remap, verify_with_name_source, or @ and a name";
+
+    fn from_text(text: &str) -> Option<Self> {
+        Some(match text.to_ascii_lowercase().as_str() {
+            "" | "host" => Self::Host,
+            "server_name" => Self::ServerName,
+            "remap" => Self::Remap,
+            "verify_with_name_source" => Self::VerifyWithNameSource,
+            other => Self::Literal(other.strip_prefix('@').filter(|name| is_host_name(name))?.into()),
+        })
+    }
+}
+
+pub(crate) fn parse_sni_policy(text: &str) -> Result<SniPolicy, String> {
+    SniPolicy::from_text(text).ok_or_else(|| format!("expected {}", SniPolicy::FORM))
 }

@@ -8,6 +8,8 @@ pub const CHECKSUMS: Status = NotApplicable("every stored byte is always checksu
 pub const DEBUG_ACTIONS: Status = NotApplicable("it switches on test code inside Traffic Server");
 pub const DNS_CHECKED: Status = NotApplicable("every DNS answer is checked against its question");
 pub const DNS_FAILOVER: Status = NotApplicable("each query moves on to the next name server by itself");
+pub const ELEVATED: Status =
+    NotApplicable("keys are read before privileges are dropped, and again only if they change");
 pub const EVENT_LOOP: Status = NotApplicable("each core does all of its own work, driven by io_uring");
 pub const HOST_FILE: Status = NotApplicable("resolved names are kept in memory only");
 pub const LEVELS: Status = NotApplicable("every message is a debug message, a note, a warning or an error");
@@ -20,22 +22,25 @@ pub const POOL: Status = NotApplicable("each core always has its own pool of ori
 pub const PRODUCT: Status = NotApplicable("it only labels a build of Traffic Server");
 pub const STATISTICS: Status = NotApplicable("metrics are always counted, and the admin listener serves them");
 pub const STREAMS: Status = NotApplicable("standard output and error are left to whatever started ringroad");
+pub const STATS_TABLE: Status = NotApplicable("metrics are not kept in a table of fixed size");
 pub const STRICT_CHUNKS: Status = NotApplicable("chunked bodies are always parsed strictly");
 pub const TRAILERS: Status = NotApplicable("trailers are always dropped");
+pub const TUNNEL_WATCH: Status = NotApplicable("each tunnel keeps its own time");
 
 pub const CONTROL: Status = Unsupported("there is no control socket, reload or drain yet");
 pub const DNS_NEEDED: Status = Unsupported("an origin's name is resolved whenever the origin is connected to");
 pub const DNS_RELOAD: Status = Unsupported("a client's no-cache never causes a name to be resolved again");
+pub const FINITE_FIELD: Status = Unsupported("finite-field Diffie-Hellman is never offered");
 pub const HTTP2: Status = Unsupported("HTTP/2 is not implemented yet");
 pub const HTTP3: Status = Unsupported("HTTP/3 is not implemented yet");
 pub const LIMITS: Status = Unsupported("ringroad does not manage this resource limit yet");
+pub const OLD_TLS: Status = Unsupported("TLS 1.0 and 1.1 are never offered");
 pub const PLUGINS: Status = Unsupported("plugins are not implemented yet");
+pub const RENEGOTIATION: Status = Unsupported("TLS connections are never renegotiated");
 pub const SOCKS: Status = Unsupported("SOCKS is not implemented yet");
 pub const STORE: Status = Unsupported("this part of the store cannot be changed yet");
-pub const TLS: Status = Unsupported("TLS is not implemented yet");
 pub const TRANSPARENCY: Status = Unsupported("transparent proxying is not implemented");
 pub const UNREPORTED: Status = Unsupported("this kind of event is not reported");
 pub const USER: Status = Unsupported("ringroad keeps running as the user who started it");
 
-pub const ACCESS: Status = Refused("ringroad cannot enforce this restriction yet");
 pub const DETOUR: Status = Refused("ringroad cannot route this way yet, so requests would go elsewhere");

@@ -5,7 +5,7 @@
 //! status, so that changing a status changes one row and nothing else:
 //!
 //! ```text
-//! "ssl.TLSv1_3" INT("1") []: TLS;
+//! "ssl.TLSv1" INT("0") []: OLD_TLS;
 //! "http.cache.http" INT("1") [RELOAD OVERRIDE] => http_cache_http: bool = Switch, "Use the cache.";
 //! ```
 

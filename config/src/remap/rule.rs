@@ -148,8 +148,6 @@ impl Rule {
             ));
         } else if (traffic == Traffic::WebSocket) != (to_traffic == Traffic::WebSocket) {
             return Err("either both URLs of a rule are ws or wss, or neither is".into());
-        } else if to.scheme == Scheme::Https && matches!(table, Table::Forward | Table::ReceivingPort) {
-            return Err(format!("{} needs TLS to the origin, which is not implemented yet", quoted(to_url)));
         }
         let pattern = from.as_ref().filter(|_| is_pattern).map(|from| HostPattern::new(&from.host, &to.host));
         Ok(Rule {

@@ -16,3 +16,4 @@ mod remap;
 mod routing;
 mod statistics;
 mod storage;
+mod tls;

@@ -56,7 +56,7 @@ fn records_without_effect_are_named_when_they_are_in_use() {
         "PROXY_CONFIG_NONSENSE: this variable names no record",
         "records.config:1: unknown record \"proxy.config.http.cache.htp\"; did you mean \"proxy.config.http.cache.http\"?",
         "records.config:3: proxy.config.task_threads does not apply",
-        "records.config:4: proxy.config.http2.max_frame_size is not supported",
+        "records.config:4: proxy.config.http3.max_settings is not supported",
     ]);
 }
 
@@ -85,9 +85,9 @@ fn ports_become_addresses() {
 
     assert_eq!(listen(records(&[])), "0.0.0.0:8080 [::]:8080");
     assert_eq!(listen(ports("80:ip-in=127.0.0.1, ip-in=[::1]:81 82:IPv6")), "127.0.0.1:80 [::1]:81 [::]:82");
-    assert_eq!(listen(ports("80 443:ssl")), "0.0.0.0:80");
+    assert_eq!(listen(ports("80 443:ssl 444:quic")), "0.0.0.0:80 0.0.0.0:443");
     assert_eq!(listen(Folder::with("records.config", bound)), "192.0.2.1:8080 [::]:8080");
-    ports("80 443:ssl").warns(&["records.config:1: port 443 is not opened"]);
+    ports("80 443:quic").warns(&["records.config:1: port 443 is not opened"]);
 }
 
 #[test]
@@ -98,7 +98,8 @@ fn bad_ports_name_their_cause() {
         ("127.0.0.1:80", "write the address as ip-in=127.0.0.1"),
         ("80:ipv6:ip-in=127.0.0.1", "other address family"),
         ("80:tr-in", "not safe to open"),
-        ("443:ssl", "no plain HTTP port"),
+        ("443:quic", "no port"),
+        ("443:ssl:proto=htp2", "did you mean"),
     ];
     for (value, cause) in cases {
         assert_refused("records.config", &[(&format!("CONFIG proxy.config.http.server_ports STRING {value}"), cause)]);

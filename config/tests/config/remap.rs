@@ -114,7 +114,7 @@ fn bad_rules_name_their_cause() {
 
 #[test]
 fn what_is_not_implemented_stops_the_start_if_it_guards_or_routes() {
-    let lines = ["map / https://b/", "map ws://a/ wss://b/", "map / http://b/ @plugin=authproxy.so"];
+    let lines = ["map / http://b/ @plugin=authproxy.so"];
     assert_refused("remap.config", &lines.map(|line| (line, "not implemented yet")));
     rules("map / http://b/ @mapid=1").warns(&["remap.config:1: @mapid"]);
 }

@@ -1,32 +1,69 @@
 //! Records for HTTP/2, HTTP/3 and QUIC.
 
 subject! { $ multiplexed
-    "http2.accept_no_activity_timeout" INT("120") [RELOAD]: HTTP2;
-    "http2.active_timeout_in" INT("0") [RELOAD]: HTTP2;
-    "http2.connection.slow.log.threshold" INT("0") [RELOAD]: HTTP2;
-    "http2.default_buffer_water_mark" INT("-1") [RELOAD]: HTTP2;
-    "http2.header_table_size" INT("4096") [RELOAD]: HTTP2;
-    "http2.header_table_size_limit" INT("65536") [RELOAD]: HTTP2;
-    "http2.incomplete_header_timeout_in" INT("10") [RELOAD]: HTTP2;
-    "http2.initial_window_size_in" INT("65535") [RELOAD]: HTTP2;
-    "http2.max_active_streams_in" INT("0") [RELOAD]: HTTP2;
-    "http2.max_concurrent_streams_in" INT("100") [RELOAD]: HTTP2;
-    "http2.max_continuation_frames_per_minute" INT("120") [RELOAD]: HTTP2;
-    "http2.max_frame_size" INT("16384") [RELOAD]: HTTP2;
-    "http2.max_header_list_size" INT("131072") [RELOAD]: HTTP2;
-    "http2.max_ping_frames_per_minute" INT("60") [RELOAD]: HTTP2;
-    "http2.max_priority_frames_per_minute" INT("120") [RELOAD]: HTTP2;
-    "http2.max_rst_stream_frames_per_minute" INT("200") [RELOAD]: HTTP2;
-    "http2.max_settings_frames_per_minute" INT("14") [RELOAD]: HTTP2;
-    "http2.max_settings_per_frame" INT("7") [RELOAD]: HTTP2;
-    "http2.max_settings_per_minute" INT("14") [RELOAD]: HTTP2;
-    "http2.min_avg_window_update" FLOAT("2560.0") [RELOAD]: HTTP2;
-    "http2.min_concurrent_streams_in" INT("10") [RELOAD]: HTTP2;
-    "http2.no_activity_timeout_in" INT("120") [RELOAD]: HTTP2;
+    "http2.accept_no_activity_timeout" INT("120") [RELOAD]
+        => http2_accept_no_activity_timeout: Option<Duration> = SecondsOrNone,
+        "How long a new HTTP/2 connection may go without a request.";
+    "http2.active_timeout_in" INT("0") [RELOAD] => http2_active_timeout_in: Option<Duration> = SecondsOrNone,
+        "How long an HTTP/2 connection may last.";
+    "http2.connection.slow.log.threshold" INT("0") [RELOAD] => http2_connection_slow_log_threshold: Duration = Millis,
+        "Warn of a connection that lasts longer than this; 0 for never.";
+    "http2.default_buffer_water_mark" INT("-1") [RELOAD]
+        => http2_default_buffer_water_mark: Option<usize> = Unless(-1, Int(0, INT_MAX)),
+        "How many bytes of frames may wait to be sent on one connection.";
+    "http2.header_table_size" INT("4096") [RELOAD] => http2_header_table_size: u32 = Int(0, 1 << 20),
+        "The size of the table that clients may compress fields with.";
+    "http2.header_table_size_limit" INT("65536") [RELOAD] => http2_header_table_size_limit: u32 = Int(0, 65536),
+        "The largest table that fields are compressed with for clients.";
+    "http2.incomplete_header_timeout_in" INT("10") [RELOAD]
+        => http2_incomplete_header_timeout_in: Option<Duration> = SecondsOrNone,
+        "How long a request's fields may take to arrive.";
+    "http2.initial_window_size_in" INT("65535") [RELOAD] => http2_initial_window_size_in: u32 = Int(0, INT_MAX),
+        "How many bytes of an upload may be on their way.";
+    "http2.max_active_streams_in" INT("0") [RELOAD]
+        => http2_max_active_streams_in: Option<usize> = Unless(0, Int(1, MAX)),
+        "With more streams than this in all, clients are held to `min_concurrent_streams_in`.";
+    "http2.max_concurrent_streams_in" INT("100") [RELOAD] => http2_max_concurrent_streams_in: u32 = Int(0, INT_MAX),
+        "How many streams one connection may have.";
+    "http2.max_continuation_frames_per_minute" INT("120") [RELOAD]
+        => http2_max_continuation_frames_per_minute: u32 = Int(0, INT_MAX),
+        "More CONTINUATION frames end the connection; 0 for no limit.";
+    "http2.max_frame_size" INT("16384") [RELOAD] => http2_max_frame_size: u32 = Int(16384, (1 << 24) - 1),
+        "The largest frame that a client may send.";
+    "http2.max_header_list_size" INT("131072") [RELOAD] => http2_max_header_list_size: u32 = Int(0, u32::MAX as i64),
+        "The most bytes of a request's fields.";
+    "http2.max_ping_frames_per_minute" INT("60") [RELOAD] => http2_max_ping_frames_per_minute: u32 = Int(0, INT_MAX),
+        "More PING frames end the connection; 0 for no limit.";
+    "http2.max_priority_frames_per_minute" INT("120") [RELOAD]
+        => http2_max_priority_frames_per_minute: u32 = Int(0, INT_MAX),
+        "More PRIORITY frames end the connection; 0 for no limit.";
+    "http2.max_rst_stream_frames_per_minute" INT("200") [RELOAD]
+        => http2_max_rst_stream_frames_per_minute: u32 = Int(0, INT_MAX),
+        "More resets end the connection; 0 for no limit.";
+    "http2.max_settings_frames_per_minute" INT("14") [RELOAD]
+        => http2_max_settings_frames_per_minute: u32 = Int(0, INT_MAX),
+        "More SETTINGS frames end the connection; 0 for no limit.";
+    "http2.max_settings_per_frame" INT("7") [RELOAD] => http2_max_settings_per_frame: u32 = Int(0, INT_MAX),
+        "More settings in one frame end the connection; 0 for no limit.";
+    "http2.max_settings_per_minute" INT("14") [RELOAD] => http2_max_settings_per_minute: u32 = Int(0, INT_MAX),
+        "More settings in all end the connection; 0 for no limit.";
+    "http2.min_avg_window_update" FLOAT("2560.0") [RELOAD]
+        => http2_min_avg_window_update: f64 = Float(0.0, 2_147_483_647.0),
+        "A smaller average of the last five window updates ends the connection.";
+    "http2.min_concurrent_streams_in" INT("10") [RELOAD] => http2_min_concurrent_streams_in: u32 = Int(0, INT_MAX),
+        "How many streams a connection may have while `max_active_streams_in` is exceeded.";
+    "http2.no_activity_timeout_in" INT("120") [RELOAD]
+        => http2_no_activity_timeout_in: Option<Duration> = SecondsOrNone,
+        "How long an HTTP/2 connection may be silent.";
     "http2.push_diary_size" INT("256") [RELOAD]: HTTP2;
-    "http2.stream.slow.log.threshold" INT("0") [RELOAD]: HTTP2;
-    "http2.stream_error_rate_threshold" FLOAT("0.1") [RELOAD]: HTTP2;
-    "http2.stream_error_sampling_threshold" INT("10") [RELOAD]: HTTP2;
+    "http2.stream.slow.log.threshold" INT("0") [RELOAD] => http2_stream_slow_log_threshold: Duration = Millis,
+        "Warn of a stream that lasts longer than this; 0 for never.";
+    "http2.stream_error_rate_threshold" FLOAT("0.1") [RELOAD]
+        => http2_stream_error_rate_threshold: f64 = Float(0.0, 1000.0),
+        "A connection is closed once this share of its streams has failed.";
+    "http2.stream_error_sampling_threshold" INT("10") [RELOAD]
+        => http2_stream_error_sampling_threshold: u32 = Int(0, INT_MAX),
+        "How many streams a connection has before that share counts.";
     "http2.stream_priority_enabled" INT("0") [RELOAD]: HTTP2;
     "http2.write_buffer_block_size" INT("262144") [RELOAD]: HTTP2;
     "http2.write_size_threshold" FLOAT("0.5") [RELOAD]: HTTP2;
