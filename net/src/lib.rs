@@ -1,12 +1,15 @@
-//! Listening sockets, streams, the PROXY protocol and name resolution.
+//! Listening sockets, streams, TLS, the PROXY protocol and name resolution.
 
 mod dns;
 mod listen;
 mod options;
 pub mod proxy_protocol;
+pub mod tls;
+mod transport;
 
 pub use dns::{Lookups, Resolver};
 pub use listen::{lacks_family, listen_as_configured, listen_per_core};
 pub use options::origin_socket;
-/// A connection to a client or an origin.
+/// A plain connection.
 pub use ringroad_ring::Socket as Stream;
+pub use transport::Transport;

@@ -1,0 +1,153 @@
+//! A connection that is plain or has TLS. Its methods mean what those of [`Socket`] do.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::io;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use ringroad_ring::{self as ring, Socket};
+
+use crate::tls::{Negotiated, RecordSize, Session};
+
+/// How long the alert that ends a failed handshake may take to be sent.
+const ALERT_PATIENCE: Duration = Duration::from_secs(1);
+
+pub struct Transport {
+    socket: Socket,
+    tls: Option<Box<RefCell<Session>>>,
+}
+
+impl From<Socket> for Transport {
+    fn from(socket: Socket) -> Self {
+        Self { socket, tls: None }
+    }
+}
+
+impl Transport {
+    /// Shakes hands, as a client or a server. `input` is what has been read from the socket already. Bound it with
+    /// [`timeout`](ring::timeout). A server that has accepted early data returns before the handshake has ended.
+    pub async fn secure(
+        socket: Socket,
+        connection: impl Into<rustls::Connection>,
+        input: BytesMut,
+    ) -> io::Result<Self> {
+        let mut session = Session::new(connection.into());
+        if let Err(error) = session.shake_hands(&socket, input).await {
+            let _ = socket.drain(0, ALERT_PATIENCE).await;
+            return Err(error);
+        }
+        Ok(Self { socket, tls: Some(Box::new(RefCell::new(session))) })
+    }
+
+    /// For its addresses and options.
+    #[inline]
+    pub fn socket(&self) -> &Socket {
+        &self.socket
+    }
+
+    #[inline]
+    pub fn is_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    pub fn negotiated(&self) -> Option<Rc<Negotiated>> {
+        self.tls.as_ref()?.borrow().negotiated.clone()
+    }
+
+    pub(crate) fn with_tls<T>(&self, look: impl FnOnce(&rustls::Connection) -> T) -> Option<T> {
+        self.tls.as_ref().map(|tls| look(&tls.borrow().connection))
+    }
+
+    pub(crate) fn set_record_size(&self, size: RecordSize) {
+        self.tls.iter().for_each(|tls| tls.borrow_mut().record_size = size);
+    }
+
+    /// A server that closes without saying so in TLS causes `UnexpectedEof`, since anyone on the path could have.
+    #[inline]
+    pub fn receive(&self, buffer: &mut BytesMut, patience: Duration) -> impl Future<Output = io::Result<usize>> {
+        let deadline = ring::after(patience);
+        poll_fn(move |context| match &self.tls {
+            None => self.socket.poll_receive(context, buffer, deadline),
+            Some(tls) => tls.borrow_mut().poll_receive(context, &self.socket, buffer, deadline),
+        })
+    }
+
+    pub fn is_quiet(&self) -> bool {
+        self.tls.as_ref().map_or_else(|| self.socket.is_quiet(), |tls| tls.borrow_mut().is_quiet(&self.socket))
+    }
+
+    /// Like [`is_quiet`](Self::is_quiet), except that something may have arrived.
+    pub fn is_open(&self) -> bool {
+        self.is_quiet() || !self.socket.has_ended() && self.tls.as_ref().is_none_or(|tls| !tls.borrow().has_ended())
+    }
+
+    pub async fn ended_by_peer(&self) {
+        self.socket.ended_by_peer().await
+    }
+
+    pub fn write(&self, bytes: &[u8]) {
+        match &self.tls {
+            None => self.socket.write(bytes),
+            Some(tls) => tls.borrow_mut().seal(&self.socket, &[bytes]),
+        }
+    }
+
+    #[inline]
+    pub fn write_with(&self, append: impl FnOnce(&mut Vec<u8>)) {
+        self.write_parts(append, &[]);
+    }
+
+    /// With TLS they are encrypted at once, so give a slow peer's in blocks of a modest size.
+    #[inline]
+    pub fn write_shared(&self, bytes: &Bytes) {
+        match &self.tls {
+            None => self.socket.write_shared(bytes),
+            Some(tls) => tls.borrow_mut().seal(&self.socket, &[bytes]),
+        }
+    }
+
+    /// Queues what `head` appends and then `rest`. With TLS they share records.
+    #[inline]
+    pub fn write_parts(&self, head: impl FnOnce(&mut Vec<u8>), rest: &[&Bytes]) {
+        match &self.tls {
+            None => {
+                self.socket.write_with(head);
+                rest.iter().for_each(|bytes| self.socket.write_shared(bytes));
+            }
+            Some(tls) => tls.borrow_mut().seal_with(&self.socket, head, rest),
+        }
+    }
+
+    #[inline]
+    pub fn queued(&self) -> usize {
+        self.socket.queued()
+    }
+
+    pub fn drain(&self, level: usize, patience: Duration) -> impl Future<Output = io::Result<()>> {
+        self.socket.drain(level, patience)
+    }
+
+    #[inline]
+    pub fn set_send_patience(&self, patience: Duration) {
+        self.socket.set_send_patience(patience);
+    }
+
+    /// With TLS, queues the word that what was sent is whole. Nothing may be written after it.
+    pub fn announce_end(&self) {
+        self.tls.iter().for_each(|tls| tls.borrow_mut().announce_end(&self.socket));
+    }
+
+    /// Sends what is queued, and tells the peer that nothing will follow.
+    pub async fn finish_output(&self) -> io::Result<()> {
+        self.announce_end();
+        self.socket.drain(0, Duration::MAX).await?;
+        // A peer that has closed already has no need to be told.
+        self.socket.shut_down_output().or(Ok(()))
+    }
+
+    pub fn reset_on_close(&self) -> io::Result<()> {
+        self.socket.reset_on_close()
+    }
+}
