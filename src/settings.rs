@@ -8,6 +8,8 @@ use clap::Args;
 use ringroad_cache_store::{Plan, Store};
 use ringroad_config::{Config, Environment, Problem, find_folder};
 
+use ringroad_engine::Prepared;
+
 use crate::diagnostics::{print, say};
 
 #[derive(Args)]
@@ -18,6 +20,11 @@ pub struct Folder {
 }
 
 impl Folder {
+    pub fn prepare(&self) -> Result<Prepared> {
+        prepare(Config::load(&self.path(), &Environment::from_process()))
+    }
+
+    /// Without reading certificates.
     pub fn load(&self) -> Result<Config> {
         accept(Config::load(&self.path(), &Environment::from_process()))
     }
@@ -27,8 +34,12 @@ impl Folder {
     }
 }
 
+pub fn prepare(loaded: (Option<Config>, Vec<Problem>)) -> Result<Prepared> {
+    accept(Prepared::new(accept(loaded)?))
+}
+
 /// Reports every problem, and fails if any is an error.
-pub fn accept((config, problems): (Option<Config>, Vec<Problem>)) -> Result<Config> {
+pub fn accept<T>((config, problems): (Option<T>, Vec<Problem>)) -> Result<T> {
     for problem in &problems {
         say(format_args!("{}: {}{}", problem.place, if problem.is_error() { "" } else { "warning: " }, problem.cause));
     }
@@ -36,9 +47,10 @@ pub fn accept((config, problems): (Option<Config>, Vec<Problem>)) -> Result<Conf
 }
 
 pub fn check(folder: &Folder) -> Result<ExitCode> {
-    let config = folder.load()?;
+    let prepared = folder.prepare()?;
+    let config = prepared.config();
     let inspected =
-        if config.storage.spans.is_empty() { Ok(Vec::new()) } else { Store::inspect(&Plan::from_config(&config)) };
+        if config.storage.spans.is_empty() { Ok(Vec::new()) } else { Store::inspect(&Plan::from_config(config)) };
     match inspected {
         Ok(warnings) => warnings.iter().for_each(say),
         Err(errors) => {

@@ -7,21 +7,28 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, BytesMut};
-use ringroad_config::ListenPort;
-use ringroad_net::{Stream, proxy_protocol};
-use ringroad_ring::{self as ring, Listener};
+use ringroad_config::{ListenPort, PortOptions};
+use ringroad_net::proxy_protocol;
+use ringroad_ring::{self as ring, Listener, Socket};
 
-use crate::http1;
+use crate::http1::{self, Blind};
 use crate::node::Counted;
 use crate::peer::{Peer, Proxied};
 use crate::shard::{Shard, patience};
+use crate::tls;
 
 /// How long accepting rests after an error, such as running out of descriptors.
 const REST: Duration = Duration::from_millis(50);
 const WARNING_PERIOD: Duration = Duration::from_secs(60);
 
+#[derive(Clone, Copy)]
+pub struct Port {
+    pub listen: ListenPort,
+    pub options: PortOptions,
+}
+
 /// Dropping the future closes the ports, and leaves the connections open.
-pub async fn serve(shard: &Rc<Shard>, sockets: Vec<(ListenPort, TcpListener)>) {
+pub async fn serve(shard: &Rc<Shard>, sockets: Vec<(Port, TcpListener)>) {
     let mut ports: Vec<_> =
         sockets.into_iter().map(|(port, socket)| Box::pin(serve_port(shard, port, socket))).collect();
     poll_fn(|context| {
@@ -31,11 +38,11 @@ pub async fn serve(shard: &Rc<Shard>, sockets: Vec<(ListenPort, TcpListener)>) {
     .await
 }
 
-async fn serve_port(shard: &Rc<Shard>, port: ListenPort, socket: TcpListener) {
+async fn serve_port(shard: &Rc<Shard>, port: Port, socket: TcpListener) {
     let (mut listener, mut warned, node) = (Listener::new(socket), None::<Instant>, &shard.node);
     let count = || {
-        node.has_room_for_connection()
-            .then(|| node.client_connections.add_below(shard.records.net_max_connections_in))?
+        node.has_room_for_connection(&shard.records())
+            .then(|| node.client_connections.add_below(shard.records().net_max_connections_in))?
     };
     loop {
         let trouble = match listener.accept().await.map(|stream| (stream, count())) {
@@ -56,15 +63,16 @@ async fn serve_port(shard: &Rc<Shard>, port: ListenPort, socket: TcpListener) {
     }
 }
 
-fn greet(shard: &Rc<Shard>, port: ListenPort, stream: Stream, counted: Counted) {
-    let local = if port.address.ip().is_unspecified() { stream.local_address() } else { Ok(port.address) };
+fn greet(shard: &Rc<Shard>, port: Port, stream: Socket, counted: Counted) {
+    let local =
+        if port.listen.address.ip().is_unspecified() { stream.local_address() } else { Ok(port.listen.address) };
     let (Ok(client), Ok(local)) = (stream.peer_address(), local) else { return };
-    if !port.proxy_protocol {
+    if !port.listen.proxy_protocol {
         return admit(shard, port, stream, Peer::new(client, local, None), BytesMut::new(), counted);
     }
     let shard = shard.clone();
     ring::spawn(async move {
-        let (mut input, patience) = (BytesMut::new(), patience(shard.records.http_accept_no_activity_timeout));
+        let (mut input, patience) = (BytesMut::new(), patience(shard.records().http_accept_no_activity_timeout));
         if let Some(Some(proxied)) =
             ring::timeout(patience, read_proxy_header(&shard, &stream, client, &mut input)).await
         {
@@ -76,11 +84,11 @@ fn greet(shard: &Rc<Shard>, port: ListenPort, stream: Stream, counted: Counted) 
 /// `None` if the connection is to be closed. A connection need not have a header, and a header need not name anyone.
 async fn read_proxy_header(
     shard: &Shard,
-    stream: &Stream,
+    stream: &Socket,
     client: SocketAddr,
     input: &mut BytesMut,
 ) -> Option<Option<Proxied>> {
-    shard.records.http_proxy_protocol_allowlist.contains(client.ip().to_canonical()).then_some(())?;
+    shard.records().http_proxy_protocol_allowlist.contains(client.ip().to_canonical()).then_some(())?;
     while stream.receive(input, Duration::MAX).await.ok()? > 0 {
         match proxy_protocol::parse(input) {
             Ok(None) => {}
@@ -99,14 +107,18 @@ async fn read_proxy_header(
     None
 }
 
-fn admit(shard: &Rc<Shard>, port: ListenPort, stream: Stream, peer: Peer, input: BytesMut, counted: Counted) {
-    let config = &shard.node.config;
-    if config.access.inbound(peer.subject(&shard.records)).denies_all() && !config.remap.lifts_ip_allow() {
+fn admit(shard: &Rc<Shard>, port: Port, stream: Socket, peer: Peer, input: BytesMut, counted: Counted) {
+    let (shard, settings) = (shard.clone(), shard.settings());
+    let config = &settings.config;
+    if config.access.inbound(peer.subject(&settings.records)).denies_all() && !config.remap.lifts_ip_allow() {
         return;
     }
-    if port.blind {
-        ring::spawn(http1::tunnel_blindly(shard.clone(), stream, peer, input, counted));
+    if port.listen.blind {
+        let to = Blind::to_own_address(settings, &peer);
+        ring::spawn(http1::tunnel_blindly(shard, to, stream.into(), peer, input, counted));
+    } else if port.options.tls {
+        ring::spawn(tls::greet(shard, port.options, stream, peer, input, counted));
     } else {
-        ring::spawn(http1::converse(shard.clone(), stream, peer, input, counted));
+        ring::spawn(http1::converse(shard, stream.into(), peer, input, counted));
     }
 }

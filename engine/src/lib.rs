@@ -19,9 +19,12 @@ mod inspect;
 mod node;
 mod peer;
 mod server;
+mod settings;
 mod shard;
+mod tls;
 mod topology;
 mod transaction;
 
 pub use inspect::{StoredVariant, describe_stored, key_for_url};
 pub use server::{Server, StartError};
+pub use settings::Prepared;

@@ -5,13 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use ringroad_cache_store::{Placement, Stamp, Store, StripeId};
-use ringroad_config::Config;
-use ringroad_net::Lookups;
+use ringroad_config::Records;
 use ringroad_ring::Postbox;
 
 use crate::cache::CacheKey;
 use crate::cache::rules::Rule;
-use crate::fetch::{Groups, ParentHealth};
+use crate::fetch::Groups;
 use crate::hooks::Hooks;
 use crate::shard::Job;
 
@@ -22,13 +21,13 @@ const STORE_BYTES_PER_RAM_BYTE: u64 = 1024;
 const LEAST_AUTOMATIC_RAM_BYTES: u64 = 32 << 20;
 
 pub struct Node {
-    pub config: Config,
+    /// As they were at the start, for what a reload cannot change.
+    pub records: Records,
     pub hooks: Hooks,
     pub store: Option<Store>,
     pub listening: Vec<SocketAddr>,
     /// Tells this process from every other in `Via`.
     pub identity: String,
-    pub lookups: Lookups,
     /// The most that one record may hold, on any stripe.
     pub max_record_bytes: usize,
     /// The purge rules found at the start, the newest one retired, and a stamp above them all.
@@ -39,7 +38,6 @@ pub struct Node {
     pub websockets: Count,
     /// Counted only if there is a limit.
     pub requests: Count,
-    pub parents: ParentHealth,
     /// Those of this machine's interfaces, at the start.
     addresses: Vec<IpAddr>,
     /// A key keeps its keeper when its disk goes offline.
@@ -50,11 +48,10 @@ pub struct Node {
 
 impl Node {
     pub fn new(
-        config: Config,
+        records: Records,
         hooks: Hooks,
         store: Option<Store>,
         listening: Vec<SocketAddr>,
-        lookups: Lookups,
         postboxes: Vec<Postbox<Job>>,
     ) -> Self {
         let stripes = store.iter().flat_map(Store::stripes);
@@ -72,14 +69,12 @@ impl Node {
             origin_groups: Groups::default(),
             websockets: Count::default(),
             requests: Count::default(),
-            parents: ParentHealth::new(&config.parents),
             addresses: if_addrs::get_if_addrs().unwrap_or_default().iter().map(if_addrs::Interface::ip).collect(),
             cores_recovering: AtomicUsize::new(postboxes.len()),
-            config,
+            records,
             hooks,
             store,
             listening,
-            lookups,
             postboxes,
         }
     }
@@ -113,7 +108,7 @@ impl Node {
     pub fn ram_bytes(&self) -> u64 {
         let stored: u64 = self.store.iter().flat_map(Store::stripes).map(|stripe| stripe.log_bytes).sum();
         let automatic = (stored / STORE_BYTES_PER_RAM_BYTE).max(LEAST_AUTOMATIC_RAM_BYTES.min(stored));
-        self.config.records.cache_ram_cache_size.unwrap_or(automatic)
+        self.records.cache_ram_cache_size.unwrap_or(automatic)
     }
 
     /// A core's part of the RAM tier follows its part of the keys.
@@ -130,7 +125,7 @@ impl Node {
         let wanted =
             self.store.as_ref().zip(stripe).map(|(store, stripe)| store.stripes()[stripe.index()].fragment_bytes);
         let largest = self.max_record_bytes.saturating_sub(FRAGMENT_KEY_BYTES) / 4096 * 4096;
-        wanted.unwrap_or(self.config.records.cache_target_fragment_size).min(largest).max(4096) as u32
+        wanted.unwrap_or(self.records.cache_target_fragment_size).min(largest).max(4096) as u32
     }
 
     pub fn has_address(&self, address: IpAddr) -> bool {
@@ -148,9 +143,9 @@ impl Node {
     }
 
     /// Whether `net.connections_throttle` allows another connection of either kind.
-    pub fn has_room_for_connection(&self) -> bool {
+    pub fn has_room_for_connection(&self, records: &Records) -> bool {
         let open = self.client_connections.get() + self.origin_connections.get();
-        self.config.records.net_connections_throttle.is_none_or(|limit| open < limit)
+        records.net_connections_throttle.is_none_or(|limit| open < limit)
     }
 }
 

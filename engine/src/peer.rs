@@ -4,9 +4,9 @@ use std::cell::{Cell, RefCell};
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
-use ringroad_config::{AclSubject, Records};
-
+use ringroad_config::{AclSubject, Authorities, Records};
 use ringroad_net::proxy_protocol::Version;
+use ringroad_net::tls::Negotiated;
 
 use crate::fetch::Link;
 
@@ -16,9 +16,25 @@ pub struct Peer {
     pub local: SocketAddr,
     /// What a PROXY header said.
     pub proxied: Option<Proxied>,
+    pub tls: Option<Box<Secured>>,
     /// An origin connection that is kept for this client alone.
     link: RefCell<Option<Rc<Link>>>,
     has_left: Cell<bool>,
+}
+
+pub struct Secured {
+    pub negotiated: Rc<Negotiated>,
+    /// The name that the client asked for, in lower case; empty if it sent none.
+    pub name: Box<str>,
+    /// Who was trusted when its certificate was accepted.
+    pub vouched_by: Option<Authorities>,
+}
+
+impl Secured {
+    /// How Traffic Server names the version in a protocol stack.
+    pub fn protocol_tag(&self) -> &'static str {
+        if self.negotiated.version() == "TLSv1.2" { "tls/1.2" } else { "tls/1.3" }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -35,6 +51,7 @@ impl Peer {
             client: canonical(client),
             local: canonical(local),
             proxied,
+            tls: None,
             link: RefCell::new(None),
             has_left: Cell::new(false),
         }
@@ -52,6 +69,12 @@ impl Peer {
             AclSubject::Peer => self.client.ip(),
             AclSubject::Proxied => self.original_ends().0.ip().to_canonical(),
         }
+    }
+
+    /// Whether all that the client has sent could be a replay.
+    #[inline]
+    pub fn is_early(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.negotiated.is_early())
     }
 
     pub fn keep_link(&self, link: Rc<Link>) {

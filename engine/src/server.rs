@@ -9,21 +9,27 @@ use std::time::Duration;
 
 use futures_lite::FutureExt;
 use ringroad_cache_store::{OpenError, Plan, Store};
-use ringroad_config::{Config, ListenPort, WaitForCache};
-use ringroad_net::{Lookups, listen_as_configured};
+use ringroad_config::{Config, ListenPort, Problem, WaitForCache};
+use ringroad_net::listen_as_configured;
+use ringroad_net::tls::Stapler;
 use ringroad_ring::{self as ring, Answer, Mailbox, Question};
 
+use crate::accept::{self, Port};
 use crate::cache::purge;
 use crate::hooks::Hooks;
 use crate::node::Node;
+use crate::settings::{Prepared, Snapshot};
 use crate::shard::{Job, Shard};
-use crate::{accept, topology};
+use crate::{fetch, topology};
 
 const DRAIN_POLL: Duration = Duration::from_millis(10);
 
 /// A running proxy. Dropping it stops it in good order: requests get their grace period, and the store is flushed.
 pub struct Server {
     node: Arc<Node>,
+    snapshot: Arc<Snapshot>,
+    ports: Vec<Port>,
+    _stapler: Stapler,
     /// For each core, in turn: start accepting, stop serving, and close the stripes. Dropping a cue gives it.
     cues: [Vec<Question<()>>; 3],
     reports: mpsc::Receiver<io::Result<()>>,
@@ -37,6 +43,8 @@ pub enum StartError {
     Listen { address: SocketAddr, cause: io::Error },
     #[error("{}", .0.iter().map(OpenError::to_string).collect::<Vec<_>>().join("\n"))]
     Store(Vec<OpenError>),
+    #[error("{}", .0.iter().map(Problem::to_string).collect::<Vec<_>>().join("\n"))]
+    Config(Vec<Problem>),
     #[error("proxy.config.http.wait_for_cache asks for {wanted} working spans, and there are {working}")]
     TooFewSpans { wanted: usize, working: usize },
     #[error(transparent)]
@@ -52,26 +60,58 @@ impl Server {
 
     #[doc(hidden)]
     pub fn start_with_hooks(config: Config, hooks: Hooks) -> Result<Self, StartError> {
+        let (prepared, problems) = Prepared::new(config);
+        let (errors, warnings): (Vec<_>, Vec<_>) = problems.into_iter().partition(Problem::is_error);
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Self::launch(prepared.ok_or(StartError::Config(errors))?, hooks)
+    }
+
+    /// Like [`start`](Self::start), for a caller that has reported the problems itself.
+    pub fn start_prepared(prepared: Prepared) -> Result<Self, StartError> {
+        Self::launch(prepared, Hooks::default())
+    }
+
+    fn launch(prepared: Prepared, hooks: Hooks) -> Result<Self, StartError> {
+        let snapshot = Arc::new(Snapshot::new(prepared)?);
+        let config = &snapshot.config;
         // Before a disk is touched, find out whether there is io_uring at all.
         thread::spawn(|| ring::run(None, async {})).join().map_err(|_| io::Error::other("the executor failed"))??;
         let cpus = topology::place_threads(&config.records, &ring::allowed_cpus()?);
-        let (listening, listeners) = open_ports(&config, cpus.len())?;
-        let store = open_store(&config)?;
+        let (ports, listeners) = open_ports(config, cpus.len())?;
+        let store = open_store(config)?;
         let (postboxes, mailboxes): (Vec<_>, Vec<_>) = cpus.iter().map(|_| ring::mailbox()).unzip();
-        let lookups = Lookups::for_config(&config)?;
-        let node = Arc::new(Node::new(config, hooks, store, listening, lookups, postboxes));
+        let listening = ports.iter().map(|port| port.listen.address).collect();
+        let node = Arc::new(Node::new(config.records.clone(), hooks, store, listening, postboxes));
+        let stapler = Stapler::start()?;
+        stapler.look_after(&snapshot.tls, &config.records);
         let (report, reports) = mpsc::channel();
-        let mut server = Self { node: node.clone(), cues: Default::default(), reports, threads: Vec::new() };
+        let mut server = Self {
+            node: node.clone(),
+            snapshot: snapshot.clone(),
+            ports,
+            _stapler: stapler,
+            cues: Default::default(),
+            reports,
+            threads: Vec::new(),
+        };
         for (index, ((cpu, listeners), mailbox)) in cpus.into_iter().zip(listeners).zip(mailboxes).enumerate() {
             let cues = server.cues.each_mut().map(|cues| {
                 let (cue, awaited) = ring::oneshot();
                 cues.push(cue);
                 awaited
             });
-            let core = Core { index, node: node.clone(), listeners, mailbox, cues, report: report.clone() };
+            let core = Core {
+                index,
+                node: node.clone(),
+                snapshot: snapshot.clone(),
+                listeners,
+                mailbox,
+                cues,
+                report: report.clone(),
+            };
             let (builder, report) = (thread::Builder::new().name(format!("core-{index}")), report.clone());
             let run = move || _ = ring::run(cpu, core.run()).map_err(|error| report.send(Err(error)));
-            server.threads.push(builder.stack_size(node.config.records.thread_default_stacksize).spawn(run)?);
+            server.threads.push(builder.stack_size(node.records.thread_default_stacksize).spawn(run)?);
         }
         drop(report);
         server.await_cores()?;
@@ -83,6 +123,12 @@ impl Server {
     /// Where it listens, with the ports that the kernel chose.
     pub fn addresses(&self) -> &[SocketAddr] {
         &self.node.listening
+    }
+
+    /// The same, each with its scheme.
+    pub fn urls(&self) -> Vec<String> {
+        let url = |port: &Port| format!("http{}://{}", if port.options.tls { "s" } else { "" }, port.listen.address);
+        self.ports.iter().map(url).collect()
     }
 
     pub fn threads(&self) -> usize {
@@ -110,10 +156,10 @@ impl Server {
 
     fn check_spans(&self) -> Result<(), StartError> {
         let working = self.node.store.iter().flat_map(Store::spans).filter(|span| span.online).count();
-        let wanted = match self.node.config.records.http_wait_for_cache {
+        let wanted = match self.node.records.http_wait_for_cache {
             WaitForCache::No | WaitForCache::UntilOpened => 0,
             WaitForCache::RequireOneSpan => 1,
-            WaitForCache::RequireAllSpans => self.node.config.storage.spans.len().max(1),
+            WaitForCache::RequireAllSpans => self.snapshot.config.storage.spans.len().max(1),
         };
         if working < wanted { Err(StartError::TooFewSpans { wanted, working }) } else { Ok(()) }
     }
@@ -123,19 +169,19 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.cues[..2].iter_mut().for_each(Vec::clear);
         // No stripe closes while another core may still write to it.
-        let patience = self.node.config.records.stop_shutdown_timeout.saturating_add(Duration::from_secs(5));
+        let patience = self.snapshot.config.records.stop_shutdown_timeout.saturating_add(Duration::from_secs(5));
         let _ = self.threads.iter().try_for_each(|_| self.reports.recv_timeout(patience).map(drop));
         self.cues[2].clear();
         self.threads.drain(..).for_each(|thread| _ = thread.join());
     }
 }
 
-type Ports = Vec<(ListenPort, TcpListener)>;
+type Ports = Vec<(Port, TcpListener)>;
 
 /// The addresses as bound, and each core's sockets.
-fn open_ports(config: &Config, cores: usize) -> Result<(Vec<SocketAddr>, Vec<Ports>), StartError> {
+fn open_ports(config: &Config, cores: usize) -> Result<(Vec<Port>, Vec<Ports>), StartError> {
     let (mut bound, mut by_core) = (Vec::new(), Vec::from_iter((0..cores).map(|_| Vec::new())));
-    for &port in &config.ports {
+    for (position, &port) in config.ports.iter().enumerate() {
         let address = port.address;
         let sockets = match listen_as_configured(address, cores, &config.records) {
             // The default ports include one for IPv6, which a host need not have.
@@ -145,8 +191,9 @@ fn open_ports(config: &Config, cores: usize) -> Result<(Vec<SocketAddr>, Vec<Por
             }
             sockets => sockets.map_err(|cause| StartError::Listen { address, cause })?,
         };
-        let port = ListenPort { address: sockets[0].local_addr()?, ..port };
-        bound.push(port.address);
+        let listen = ListenPort { address: sockets[0].local_addr()?, ..port };
+        let port = Port { listen, options: config.port_options(position) };
+        bound.push(port);
         by_core.iter_mut().zip(sockets).for_each(|(own, socket)| own.push((port, socket)));
     }
     Ok((bound, by_core))
@@ -165,6 +212,7 @@ fn open_store(config: &Config) -> Result<Option<Store>, StartError> {
 struct Core {
     index: usize,
     node: Arc<Node>,
+    snapshot: Arc<Snapshot>,
     listeners: Ports,
     mailbox: Mailbox<Job>,
     cues: [Answer<()>; 3],
@@ -173,8 +221,9 @@ struct Core {
 
 impl Core {
     async fn run(self) {
-        let Self { index, node, listeners, mailbox, cues: [may_accept, must_stop, may_close], report } = self;
-        let shard = Rc::new(Shard::new(index, node));
+        let Self { index, node, snapshot, listeners, mailbox, cues: [may_accept, must_stop, may_close], report } = self;
+        let shard = Rc::new(Shard::new(index, node, snapshot));
+        ring::spawn(fetch::keep_warm(shard.clone(), shard.settings()));
         ring::spawn(shard.clone().handle_messages(mailbox));
         ring::spawn(shard.clone().do_chores());
         ring::spawn(purge::retire_rules(shard.clone()));
@@ -183,13 +232,14 @@ impl Core {
             let _ = report.send(Ok(()));
         };
         let accept = async {
-            if shard.records.http_wait_for_cache == WaitForCache::No || may_accept.await.is_some() {
+            if shard.node.records.http_wait_for_cache == WaitForCache::No || may_accept.await.is_some() {
                 accept::serve(&shard, listeners).await;
             }
         };
         futures_lite::future::zip(recover, accept.or(async { _ = must_stop.await })).await;
         shard.stopping.set(true);
-        ring::timeout(shard.records.stop_shutdown_timeout, finish_requests(&shard)).await;
+        let grace = shard.records().stop_shutdown_timeout;
+        ring::timeout(grace, finish_requests(&shard)).await;
         let _ = report.send(Ok(()));
         may_close.await;
         join_all(shard.disks.all_own().into_iter().map(|stripe| async move { stripe.close().await })).await;

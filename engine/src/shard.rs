@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use ringroad_config::Records;
 use ringroad_http::Timestamp;
-use ringroad_net::Resolver;
 use ringroad_ring::{self as ring, Mailbox};
 
 use crate::cache::disks::{self, Disks};
@@ -17,7 +16,9 @@ use crate::cache::rules::Rules;
 use crate::cache::troubles::Troubles;
 use crate::fetch::{Health, Pool};
 use crate::node::Node;
-use crate::transaction::Spares;
+use crate::peer::Peer;
+use crate::settings::{Settings, Snapshot};
+use crate::transaction::{Spares, Transaction};
 
 const CHORE_PERIOD: Duration = Duration::from_secs(1);
 /// How many messages are handled before the core's other work gets a turn.
@@ -29,41 +30,55 @@ pub type Job = Box<dyn FnOnce(&Rc<Shard>) + Send>;
 pub struct Shard {
     pub index: usize,
     pub node: Arc<Node>,
-    /// This core's copy, so that transactions count references to it without atomics.
-    pub records: Rc<Records>,
     pub hot: RefCell<Hot>,
     pub keeper: RefCell<Keeper>,
     pub rules: RefCell<Rules>,
     pub disks: Disks,
     pub pool: Pool,
     pub health: Health,
-    pub resolver: Resolver,
     pub spares: Spares,
     pub stopping: Cell<bool>,
     /// Each transaction that is under way holds a clone.
     pub busy: Rc<()>,
+    settings: RefCell<Rc<Settings>>,
     date: RefCell<(u64, String)>,
 }
 
 impl Shard {
-    pub fn new(index: usize, node: Arc<Node>) -> Self {
-        let (records, (rules, floor, horizon)) = (&node.config.records, &node.first_rules);
+    pub fn new(index: usize, node: Arc<Node>, snapshot: Arc<Snapshot>) -> Self {
+        let (records, (rules, floor, horizon)) = (&node.records, &node.first_rules);
         Self {
             index,
-            records: Rc::new(records.clone()),
             hot: RefCell::new(Hot::new(index)),
             keeper: RefCell::new(Keeper::new(node.ram_bytes_of(index), records.cache_ram_cache_use_seen_filter)),
             rules: RefCell::new(Rules::new(rules, *floor, *horizon)),
             disks: Disks::default(),
             pool: Pool::default(),
             health: Health::default(),
-            resolver: Resolver::new(node.lookups.clone()),
             spares: Spares::default(),
             stopping: Cell::new(false),
             busy: Rc::new(()),
+            settings: RefCell::new(Rc::new(Settings::new(snapshot))),
             date: RefCell::default(),
             node,
         }
+    }
+
+    /// The newest. Whoever waits for long with no transaction must let go of it.
+    #[inline]
+    pub fn settings(&self) -> Rc<Settings> {
+        self.settings.borrow().clone()
+    }
+
+    #[inline]
+    pub fn records(&self) -> Rc<Records> {
+        self.settings.borrow().records.clone()
+    }
+
+    /// A transaction under the newest settings. Give it back to [`spares`](Self::spares).
+    #[inline]
+    pub fn begin(&self, peer: &Rc<Peer>) -> Box<Transaction> {
+        self.spares.take(&self.settings.borrow(), peer)
     }
 
     /// Runs `job` on `core`, and waits for its result. `None` if that core has stopped.
@@ -137,7 +152,7 @@ impl Shard {
         let mut troubles = Troubles::default();
         loop {
             ring::sleep(CHORE_PERIOD).await;
-            self.pool.close_idle(self.records.http_per_server_connection_min);
+            self.pool.close_idle(self.records().http_per_server_connection_min);
             if self.node.is_cache_ready() {
                 disks::report_touches(&self);
                 troubles.report(&self);

@@ -5,11 +5,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringroad_config::{CacheControl, RecordError, Records};
+use ringroad_config::{CacheControl, RecordError, Records, SniRoute};
 use ringroad_http::{Policy, Request, Response};
 
 use crate::client::Route;
 use crate::peer::Peer;
+use crate::settings::Settings;
 use crate::shard::patience;
 
 const SPARE_LIMIT: usize = 256;
@@ -20,10 +21,14 @@ const SPARE_FOOTPRINT_LIMIT_BYTES: usize = 16 << 10;
 pub struct Transaction {
     pub request: Request,
     pub(crate) peer: Rc<Peer>,
+    pub(crate) settings: Rc<Settings>,
+    /// Those of the settings, until one is overridden.
     pub(crate) records: Rc<Records>,
     pub(crate) route: Route,
     pub(crate) control: CacheControl,
     pub(crate) tunnel: Option<Tunnel>,
+    /// The position of the rule in `sni.yaml` whose route a blind tunnel follows.
+    pub(crate) sni_rule: Option<usize>,
     /// The request's whole body, if it has been read ahead.
     pub(crate) body: Option<Bytes>,
     /// Whether the route is one that an origin's redirect chose.
@@ -33,7 +38,7 @@ pub struct Transaction {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Tunnel {
     Connect,
-    /// A connection to a blind port, which sends no request and gets no head.
+    /// A connection to a blind port or with a route, which sends no request and gets no head.
     Blind,
     WebSocket,
 }
@@ -47,6 +52,10 @@ impl Transaction {
     #[inline]
     pub(crate) fn policy(&self) -> Policy<'_> {
         Policy::new(&self.records, &self.control, &self.request)
+    }
+
+    pub(crate) fn sni_route(&self) -> Option<&SniRoute> {
+        self.settings.config.tls.sni.rules().get(self.sni_rule?)?.route.as_ref()
     }
 
     pub(crate) fn is_websocket(&self) -> bool {
@@ -85,31 +94,34 @@ pub struct Spares(RefCell<Vec<Box<Transaction>>>);
 
 impl Spares {
     #[inline]
-    pub fn take(&self, records: &Rc<Records>, peer: &Rc<Peer>) -> Box<Transaction> {
+    pub fn take(&self, settings: &Rc<Settings>, peer: &Rc<Peer>) -> Box<Transaction> {
         let mut transaction = self.0.borrow_mut().pop().unwrap_or_else(|| {
             let (request, route, control) = Default::default();
-            let (peer, records) = (peer.clone(), records.clone());
+            let (peer, settings, records) = (peer.clone(), settings.clone(), settings.records.clone());
             Box::new(Transaction {
                 request,
                 peer,
+                settings,
                 records,
                 route,
                 control,
                 tunnel: None,
+                sni_rule: None,
                 body: None,
                 is_redirected: false,
             })
         });
-        if !Rc::ptr_eq(&transaction.records, records) {
-            transaction.records = records.clone();
+        if !Rc::ptr_eq(&transaction.records, &settings.records) {
+            (transaction.settings, transaction.records) = (settings.clone(), settings.records.clone());
         }
+        transaction.request.is_over_tls = peer.tls.is_some();
         transaction.peer = peer.clone();
         transaction
     }
 
     #[inline]
     pub fn give_back(&self, mut transaction: Box<Transaction>) {
-        (transaction.tunnel, transaction.body) = (None, None);
+        (transaction.tunnel, transaction.sni_rule, transaction.body) = (None, None, None);
         let mut spares = self.0.borrow_mut();
         if spares.len() < SPARE_LIMIT && transaction.request.fields.footprint_bytes() <= SPARE_FOOTPRINT_LIMIT_BYTES {
             spares.push(transaction);

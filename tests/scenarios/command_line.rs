@@ -100,16 +100,16 @@ fn check_opens_no_port_and_writes_nothing_while_run_names_a_port_that_is_taken()
 }
 
 #[test]
-fn unknown_records_and_ssl_ports_warn_and_variables_override() {
+fn unknown_records_and_quic_ports_warn_and_variables_override() {
     let (origin, second, secure) = (Origin::always(reply(200)), own_address(), own_address());
     let setup = Proxy::before(&origin).record("no.such.record", 1).record("http.response_server_str", "from-file");
     let ports = [setup.address, second].map(|address| format!("{}:ip-in={}", address.port(), address.ip())).join(" ");
-    let setup = setup.record("http.server_ports", format!("{ports} {}:ssl:ip-in={}", secure.port(), secure.ip()));
+    let setup = setup.record("http.server_ports", format!("{ports} {}:quic:ip-in={}", secure.port(), secure.ip()));
     let proxy = setup.env("PROXY_CONFIG_HTTP_RESPONSE_SERVER_STR", "from-variable").start();
 
     assert_eq!(Connection::to(second).send(get("/")).field("Server").unwrap(), "from-variable");
     assert!(TcpStream::connect(secure).is_err());
-    assert!(proxy.log().contains("no.such.record") && proxy.log().contains("ssl"), "{}", proxy.log());
+    assert!(proxy.log().contains("no.such.record") && proxy.log().contains("quic"), "{}", proxy.log());
 }
 
 #[test]

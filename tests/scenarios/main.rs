@@ -15,5 +15,8 @@ mod ranges;
 mod real_parts;
 mod relaying;
 mod releases;
+mod sni;
 mod storage;
+mod tls;
+mod tls_origins;
 mod tunnels;

@@ -103,7 +103,11 @@ pub fn fragment_bytes(len: usize) -> usize {
 fn render(variant: &Variant) -> Box<[u8]> {
     let (response, mut out) = (&variant.stored.response, Vec::with_capacity(512));
     response.render_status_line(&mut out);
-    for field in response.fields.iter().filter(|field| field.known != Some(Name::Server)) {
+    for field in response
+        .fields
+        .iter()
+        .filter(|field| !matches!(field.known, Some(Name::Server | Name::StrictTransportSecurity)))
+    {
         push_field(&mut out, field.name, field.value);
     }
     if response.allows_body() {

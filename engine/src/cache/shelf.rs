@@ -93,7 +93,7 @@ pub fn edit(shard: &Shard, key: &CacheKey, current: Option<&Object>, edit: Edit)
         variants.retain(|old| old.stored.selector != new.stored.selector);
         variants.push(new);
     }
-    let limit = shard.node.config.records.cache_limits_http_max_alts.unwrap_or(VARIANT_LIMIT).min(VARIANT_LIMIT);
+    let limit = shard.records().cache_limits_http_max_alts.unwrap_or(VARIANT_LIMIT).min(VARIANT_LIMIT);
     variants.drain(..variants.len().saturating_sub(limit));
     let pinned = edit.pinned_until_unix_seconds.max(current.map_or(0, |object| object.pinned_until_unix_seconds));
     current.inspect(|current| disks::unpin_dropped(shard, key, current, &variants));
@@ -123,7 +123,7 @@ pub fn put(
     };
     let options = WriteOptions { stamp: shard.rules.borrow().horizon(), pinned_until_unix_seconds: pinned };
     // An older body that is large moves out of the head, so that it is written again once at most.
-    let largest_rewritten = shard.node.config.records.cache_alt_rewrite_max_size;
+    let largest_rewritten = shard.records().cache_alt_rewrite_max_size;
     let is_in_the_way = |variant: &&mut Variant| Some(variant.id) != new_body && variant.len() > largest_rewritten;
     variants.iter_mut().filter(is_in_the_way).for_each(|variant| spill(shard, stripe, variant, options));
     let mut object = Object::new(key.text().clone(), fastrand::u64(..), pinned, variants, options.stamp);
@@ -204,7 +204,7 @@ fn admit_object(shard: &Shard, key: &CacheKey, object: &Object, admission: Admis
 }
 
 fn suits_ram(shard: &Shard, stripe: StripeId, body_bytes: u64) -> bool {
-    shard.node.config.records.cache_ram_cache_cutoff.is_none_or(|cutoff| body_bytes <= cutoff)
+    shard.records().cache_ram_cache_cutoff.is_none_or(|cutoff| body_bytes <= cutoff)
         && shard.node.store.as_ref().is_some_and(|store| store.stripes()[stripe.index()].ram_cache)
 }
 

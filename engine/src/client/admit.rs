@@ -7,6 +7,7 @@ use ringroad_http::{Form, Framing, Method, Name, Request, Version, decimal};
 use super::{Refusal, Reply};
 use crate::fetch::{ClientFault, Failure};
 use crate::shard::Shard;
+use crate::tls;
 use crate::transaction::{Transaction, Tunnel};
 
 #[inline]
@@ -24,13 +25,16 @@ pub fn admit(shard: &Shard, transaction: &Transaction) -> Result<(), Refusal> {
     if !is_well_spelt {
         return Err(Refusal::new(400, "the URL has a character that must be escaped"));
     }
+    if (request.is_over_tls || request.is_https()) && transaction.tunnel != Some(Tunnel::Blind) {
+        tls::check(transaction)?;
+    }
     if request.fields.has_any(&[Name::Via, Name::Expect]) { check_rare_fields(shard, transaction) } else { Ok(()) }
 }
 
 /// Applies `ip_allow.yaml`.
 #[inline]
-pub fn check_method(shard: &Shard, transaction: &Transaction) -> Result<(), Refusal> {
-    let methods = shard.node.config.access.inbound(transaction.peer.subject(&transaction.records));
+pub fn check_method(transaction: &Transaction) -> Result<(), Refusal> {
+    let methods = transaction.settings.config.access.inbound(transaction.peer.subject(&transaction.records));
     if methods.allows(transaction.request.method_text()) { Ok(()) } else { Err(forbidden()) }
 }
 
@@ -90,7 +94,7 @@ pub fn own_reply(shard: &Shard, transaction: &Transaction) -> Result<Option<Repl
     if !is_last_hop || !matches!(request.method, Method::Options | Method::Trace) {
         return Ok(None);
     }
-    check_method(shard, transaction)?;
+    check_method(transaction)?;
     let mut echo = Vec::new();
     if request.method == Method::Trace {
         let mut fields = request.fields.clone();

@@ -9,7 +9,8 @@ use super::outcome::Outcome;
 use super::via;
 use crate::transaction::Transaction;
 
-/// Emits `Age`, `Server`, `Via` and `Cache-Status`. What is sent of `response` itself must leave out `Server`.
+/// Emits `Age`, `Server`, `Strict-Transport-Security`, `Via` and `Cache-Status`. What is sent of `response` itself
+/// must leave out the second and the third.
 #[inline]
 pub fn decorate(
     transaction: &Transaction,
@@ -29,6 +30,16 @@ pub fn decorate(
             response.fields.lines(Name::Server).for_each(|line| emit(Name::Server, line));
         }
         ServerField::IfMissing | ServerField::Always => emit(Name::Server, records.http_response_server_str.as_bytes()),
+    }
+    let hsts = Name::StrictTransportSecurity;
+    match records.ssl_hsts_max_age.filter(|_| transaction.request.is_over_tls) {
+        None => response.fields.lines(hsts).for_each(|line| emit(hsts, line)),
+        Some(seconds) => {
+            let mut text = via::Text::from_slice(b"max-age=");
+            text.extend_from_slice(itoa::Buffer::new().format(seconds).as_bytes());
+            text.extend_from_slice(if records.ssl_hsts_include_subdomains { b"; includeSubDomains" } else { b"" });
+            emit(hsts, &text);
+        }
     }
     if records.http_insert_response_via_str != Via::Off {
         emit(Name::Via, &via::for_response(transaction, outcome, response));

@@ -16,6 +16,10 @@ use super::{Client, Visit, tunnel};
 use crate::fetch::{OriginBody, Source};
 use crate::hooks::Point;
 use crate::shard::Shard;
+use crate::transaction::Transaction;
+
+/// With TLS each client has its own copy of what is queued, so it gets no more than this at a time.
+pub const SEALED_BLOCK_BYTES: usize = 128 << 10;
 
 pub struct Reply {
     pub response: Response,
@@ -61,17 +65,20 @@ pub async fn deliver(visit: Visit<'_>, client: &Rc<dyn Client>, reply: Reply) {
     let (Visit { shard, transaction, .. }, Reply { mut response, len, body, age, outcome }) = (visit, reply);
     let mut added = SmallVec::<[(Name, Text); 2]>::new();
     decorate(transaction, &response, age, &outcome, |name, value| added.push((name, value.into())));
-    response.fields.remove(Name::Server);
+    [Name::Server, Name::StrictTransportSecurity].into_iter().for_each(|name| response.fields.remove(name));
     added.iter().for_each(|(name, value)| response.fields.append(name.text(), value));
     drop(added);
-    if shard.node.config.remap.has_reverse() {
-        reverse_map(shard, &mut response);
+    if transaction.settings.config.remap.has_reverse() {
+        reverse_map(transaction, &mut response);
     }
     shard.node.hooks.run(Point::SendResponse(transaction, &mut response)).await;
     client.send_head(shard, transaction, &response, len);
     let is_whole = match body {
         Payload::Tunnel(opened) => Box::pin(tunnel::run(transaction, &**client, *opened)).await,
         _ if transaction.request.method == Method::Head || !response.allows_body() => Some(()),
+        Payload::Pieces(pieces) if pieces.iter().map(Bytes::len).sum::<usize>() > block_bytes(transaction) => {
+            Box::pin(send_in_blocks(&**client, pieces.into_vec(), block_bytes(transaction))).await
+        }
         Payload::Pieces(pieces) => {
             pieces.iter().for_each(|bytes| client.send_body(bytes));
             Some(())
@@ -83,12 +90,26 @@ pub async fn deliver(visit: Visit<'_>, client: &Rc<dyn Client>, reply: Reply) {
 }
 
 /// Turns the origin's own URLs into those that clients use.
-fn reverse_map(shard: &Shard, response: &mut Response) {
+fn reverse_map(transaction: &Transaction, response: &mut Response) {
     for name in [Name::Location, Name::ContentLocation] {
-        if let Some(url) = response.fields.only(name).and_then(|url| shard.node.config.remap.reverse(url)) {
+        if let Some(url) = response.fields.only(name).and_then(|url| transaction.settings.config.remap.reverse(url)) {
             response.fields.set(name, url);
         }
     }
+}
+
+fn block_bytes(transaction: &Transaction) -> usize {
+    if transaction.request.is_over_tls { SEALED_BLOCK_BYTES } else { usize::MAX }
+}
+
+async fn send_in_blocks(client: &dyn Client, pieces: Vec<Bytes>, block_bytes: usize) -> Option<()> {
+    for mut rest in pieces {
+        while !rest.is_empty() {
+            client.room().await.ok()?;
+            client.send_body(&rest.split_to(rest.len().min(block_bytes)));
+        }
+    }
+    Some(())
 }
 
 async fn send_stored(visit: Visit<'_>, client: &dyn Client, mut reader: Box<Reader>, pieces: Vec<Piece>) -> Option<()> {
@@ -98,7 +119,8 @@ async fn send_stored(visit: Visit<'_>, client: &dyn Client, mut reader: Box<Read
             Piece::Part(mut part) => {
                 while !part.is_empty() {
                     client.room().await.ok()?;
-                    let Some(bytes) = reader.read(visit, part.clone()).await.ok()? else { break };
+                    let Some(mut bytes) = reader.read(visit, part.clone()).await.ok()? else { break };
+                    bytes.truncate(block_bytes(visit.transaction));
                     client.send_body(&bytes);
                     part.start += bytes.len() as u64;
                 }

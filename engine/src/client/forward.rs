@@ -42,7 +42,7 @@ pub async fn invalidate(visit: Visit<'_>, response: &Response) {
 
 async fn purge_changed(visit: Visit<'_>, response: &Response) {
     let (Visit { shard, transaction, .. }, mut route) = (visit, Route::default());
-    let (config, request) = (&shard.node.config, &transaction.request);
+    let (config, request) = (&transaction.settings.config, &transaction.request);
     let mut own = request.clone();
     own.make_plain_get();
     let named = [Name::Location, Name::ContentLocation].map(|name| response.fields.only(name));

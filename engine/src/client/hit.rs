@@ -8,6 +8,7 @@ use ringroad_http::conditional::is_not_modified;
 use ringroad_http::{Method, Name, Response, Usability};
 use smallvec::SmallVec;
 
+use super::deliver::SEALED_BLOCK_BYTES;
 use super::outcome::{Course, Outcome};
 use super::{admit, decorate, remap};
 use crate::cache::keeper::Tier;
@@ -38,18 +39,18 @@ impl Hit<'_> {
 /// Calls `send` if this core has the whole answer at hand.
 #[inline]
 pub fn serve_hit<T>(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce(Hit<'_>) -> T) -> Option<T> {
-    let (config, request) = (&shard.node.config, &transaction.request);
+    let (config, request) = (&transaction.settings.config, &transaction.request);
     let is_plain =
         matches!(request.method, Method::Get | Method::Head) && !request.fields.has_any(&[Name::Range, Name::Upgrade]);
     if !is_plain || !shard.node.hooks.is_empty() || remap::needs_destination(config, &transaction.records) {
         return None;
     }
     admit::admit(shard, transaction).ok()?;
-    remap::remap(shard, transaction).ok()?;
+    remap::remap(transaction).ok()?;
     let hot = shard.hot.borrow();
     let entry = hot.get(Digest::of_head(transaction.route.key_text()))?;
     let Content::Object(object, heads) = &entry.resident.content else { return None };
-    remap::apply_rules(config, transaction, None);
+    remap::apply_rules(transaction, None);
     let (transaction, now) = (&*transaction, now());
     let policy = transaction.policy();
     if object.key != transaction.route.key_text() || policy.bypass().is_some() || !shard.rules.borrow().spares(object) {
@@ -62,7 +63,9 @@ pub fn serve_hit<T>(shard: &Shard, transaction: &mut Transaction, send: impl FnO
     {
         return None;
     }
-    if config.remap.has_reverse() && stored.response.fields.has_any(&[Name::Location, Name::ContentLocation]) {
+    if transaction.settings.config.remap.has_reverse()
+        && stored.response.fields.has_any(&[Name::Location, Name::ContentLocation])
+    {
         return None;
     }
     let mut body = SmallVec::<[&Bytes; FRAGMENT_LIMIT]>::new();
@@ -75,6 +78,9 @@ pub fn serve_hit<T>(shard: &Shard, transaction: &mut Transaction, send: impl FnO
                 body.push(fragment.filter(|_| body.len() < FRAGMENT_LIMIT)?);
             }
         }
+    }
+    if transaction.request.is_over_tls && !body.is_empty() && variant.len() > SEALED_BLOCK_BYTES as u64 {
+        return None;
     }
     let seconds_to_live = transaction.records.http_insert_cache_status.then(|| policy.seconds_to_live(stored, now));
     let outcome = Outcome { seconds_to_live, ..Outcome::of(Course::Hit(Tier::Ram)) };

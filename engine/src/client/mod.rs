@@ -71,7 +71,8 @@ pub struct Visit<'a> {
 }
 
 pub async fn respond(shard: &Rc<Shard>, transaction: &mut Transaction, client: &Rc<dyn Client>) {
-    let counted = shard.records.net_max_requests_in.map(|limit| shard.node.requests.add_below(Some(limit)));
+    let counted =
+        transaction.settings.records.net_max_requests_in.map(|limit| shard.node.requests.add_below(Some(limit)));
     let prepared = match counted {
         Some(None) => Err(Refusal::new(503, "too many requests are in progress").page("congestion#retryAfter")),
         _ => prepare(shard, transaction, &**client).await,
@@ -96,7 +97,8 @@ async fn prepare(
     transaction: &mut Transaction,
     client: &dyn Client,
 ) -> Result<Option<Box<Reply>>, Refusal> {
-    let (config, hooks) = (&shard.node.config, &shard.node.hooks);
+    let (settings, hooks) = (transaction.settings.clone(), &shard.node.hooks);
+    let config = &settings.config;
     // The origin will not see these, so they must not select a variant.
     transaction.request.fields.remove_connection_options();
     transaction.tunnel = transaction.tunnel.or(admit::tunnel_asked_for(&transaction.request));
@@ -105,20 +107,20 @@ async fn prepare(
         return Ok(Some(Box::new(reply)));
     }
     hooks.run(Point::ReadRequest(transaction)).await;
-    remap::remap(shard, transaction)?;
+    remap::remap(transaction)?;
     admit::check_body(transaction)?;
     if !hooks.is_empty() {
         hooks.run(Point::PostRemap(transaction)).await;
         transaction.route.name_object(&transaction.records, &transaction.request);
     }
     let destination = match remap::needs_destination(config, &transaction.records) {
-        true => match Box::pin(fetch::resolve(shard, transaction, transaction.route.host())).await {
+        true => match Box::pin(fetch::resolve(transaction, transaction.route.host())).await {
             Err(failure) if !transaction.records.http_doc_in_cache_skip_dns => return Err(failure.into()),
             addresses => addresses.ok().map(|addresses| addresses[0]),
         },
         false => None,
     };
-    remap::apply_rules(config, transaction, destination);
+    remap::apply_rules(transaction, destination);
     admit::settle_ranges(transaction)?;
     if upload::is_read_ahead(config, transaction) {
         Box::pin(upload::read_ahead(transaction, client)).await?;

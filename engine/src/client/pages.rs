@@ -33,7 +33,7 @@ pub fn render(
     };
     let (accept_language, accept_charset) = (field("Accept-Language"), field("Accept-Charset"));
     let query = PageQuery { template, accept_language, accept_charset, host: request.host() };
-    let page = shard.node.config.error_pages.render(&query, &transaction.records, expand)?;
+    let page = transaction.settings.config.error_pages.render(&query, &transaction.records, expand)?;
     let mut reply = Reply::own(shard, status, page.content_type, page.body.into());
     reply.response.fields.set(Name::ContentLanguage, page.language);
     Some(reply)

@@ -69,7 +69,7 @@ fn read_test(value: &[u8]) -> Result<Test, Refusal> {
 /// The beginnings of the keys under the request's URL, each with the client's path for it. There is one for each
 /// remap rule that takes a part of that path elsewhere.
 fn scopes(visit: Visit<'_>) -> Result<Vec<(Bytes, Bytes)>, Refusal> {
-    let (config, transaction) = (&visit.shard.node.config, visit.transaction);
+    let (config, transaction) = (&visit.transaction.settings.config, visit.transaction);
     let (request, mut route) = (&transaction.request, Route::default());
     let (own, copy) = (request.path_and_query(), Bytes::copy_from_slice);
     let mut scopes = vec![(copy(transaction.route.key_prefix()), copy(own))];

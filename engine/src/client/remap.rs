@@ -7,12 +7,15 @@ use ringroad_http::{Name, Version, normalise_accept_encoding};
 
 use super::route::rule_for;
 use super::{Refusal, admit};
-use crate::shard::Shard;
 use crate::transaction::{Transaction, Tunnel};
 
 #[inline]
-pub fn remap(shard: &Shard, transaction: &mut Transaction) -> Result<(), Refusal> {
-    let (config, request, local) = (&shard.node.config, &transaction.request, transaction.peer.local);
+pub fn remap(transaction: &mut Transaction) -> Result<(), Refusal> {
+    if transaction.sni_rule.is_some() {
+        transaction.route.go_to(&transaction.request, true);
+        return admit::check_method(transaction);
+    }
+    let (config, request, local) = (&transaction.settings.config, &transaction.request, transaction.peer.local);
     let tunnel = || config.remap.decide_tunnel(request.host(), request.port.unwrap_or_default());
     let by_url = || rule_for(config, request, local.port(), request.path_and_query(), transaction.is_websocket());
     let found = match transaction.tunnel {
@@ -21,7 +24,7 @@ pub fn remap(shard: &Shard, transaction: &mut Transaction) -> Result<(), Refusal
         Some(Tunnel::Blind) => tunnel(),
     };
     if found.as_ref().is_none_or(|found| found.rule.obeys_ip_allow) {
-        admit::check_method(shard, transaction)?;
+        admit::check_method(transaction)?;
     }
     if let Some(found) = found.as_ref().filter(|found| found.rule.is_guarded() || found.rule.kind != RuleKind::Map) {
         check_guards(transaction, found)?;
@@ -56,7 +59,8 @@ pub fn needs_destination(config: &Config, records: &Records) -> bool {
 
 /// Applies `cache.config` and `normalize_ae` to a routed transaction.
 #[inline]
-pub fn apply_rules(config: &Config, transaction: &mut Transaction, destination: Option<IpAddr>) {
+pub fn apply_rules(transaction: &mut Transaction, destination: Option<IpAddr>) {
+    let config = &transaction.settings.config;
     transaction.route.destination = destination;
     normalise_accept_encoding(&mut transaction.request.fields, transaction.records.http_normalize_ae);
     transaction.control = match config.cache_rules.is_empty() {

@@ -49,7 +49,7 @@ pub fn rule_for<'a>(
 /// CONNECT names no scheme, so its port must tell.
 #[inline]
 fn site_of(request: &Request) -> (Scheme, u16) {
-    let is_secure = request.form == Form::HttpsUrl || request.form == Form::Authority && request.port != Some(80);
+    let is_secure = if request.form == Form::Authority { request.port != Some(80) } else { request.is_https() };
     let scheme = if is_secure { Scheme::Https } else { Scheme::Http };
     (scheme, request.port.unwrap_or(scheme.default_port()))
 }
@@ -112,7 +112,7 @@ impl Route {
         Ok(())
     }
 
-    /// Routes to a plain HTTP URL as it is, as a redirect asks.
+    /// Routes to a URL as it is, as a redirect or `sni.yaml` asks.
     pub fn go_to(&mut self, target: &Request, names_default_port: bool) {
         *self = Self::default();
         let (scheme, port) = site_of(target);
@@ -213,6 +213,11 @@ impl Route {
 
     pub fn host_field(&self) -> &[u8] {
         &self.text[self.host_field.clone()]
+    }
+
+    /// That without its port.
+    pub fn host_in_field(&self) -> &str {
+        str::from_utf8(&self.text[self.volume_host.clone()]).unwrap_or_default()
     }
 
     pub fn path_and_query(&self) -> &[u8] {

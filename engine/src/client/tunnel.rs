@@ -27,7 +27,8 @@ pub struct Opened {
 
 pub async fn open(visit: Visit<'_>, kind: Tunnel) -> Result<Reply, Refusal> {
     let (transaction, records, outcome) = (visit.transaction, &visit.transaction.records, Outcome::of(Course::Method));
-    if kind == Tunnel::Connect && !records.http_connect_ports.contains(transaction.route.port()) {
+    let is_port_chosen = kind == Tunnel::Connect || transaction.sni_route().is_some_and(|route| !route.states_port());
+    if is_port_chosen && !records.http_connect_ports.contains(transaction.route.port()) {
         return Err(Refusal::new(403, "tunnels may not go to this port").page("access#connect_forbidden"));
     }
     let count = || visit.shard.node.websockets.add_below(records.http_websocket_max_number_of_connections);
@@ -78,9 +79,7 @@ async fn pass_up(
         link.stream.drain(BACKLOG_BYTES, Duration::MAX).await.map_err(drop)?;
         last_activity.set(ring::now());
     }
-    link.stream.drain(0, Duration::MAX).await.map_err(drop)?;
-    // An origin that has closed already has no need to be told.
-    let _ = link.stream.shut_down_output();
+    link.stream.finish_output().await.map_err(drop)?;
     if allows_half_open { Ok(()) } else { Err(()) }
 }
 

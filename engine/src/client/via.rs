@@ -19,7 +19,7 @@ pub fn for_request(shard: &Shard, transaction: &Transaction, course: Course) -> 
     let (records, mut text) = (&transaction.records, Text::new());
     let level = Some(records.http_insert_request_via_str).filter(|&level| level != Via::Off)?;
     let name = [&records.proxy_name, "[", &shard.node.identity, "] (", &records.http_request_via_str];
-    [protocol(transaction.request.version)]
+    [if transaction.request.is_over_tls { "https" } else { "http" }, &protocol(transaction.request.version)[4..]]
         .iter()
         .chain(&name)
         .for_each(|part| text.extend_from_slice(part.as_bytes()));
@@ -92,11 +92,15 @@ impl Codes {
     /// Ends an entry. `short` is the part of the codes that the lowest level with codes shows.
     fn finish(&self, level: Via, short: Range<usize>, transaction: &Transaction, text: &mut Text) {
         let stack: &[u8] = if transaction.peer.client.is_ipv4() { b"tcp ipv4]" } else { b"tcp ipv6]" };
+        let tls = transaction.peer.tls.as_ref().map_or("", |tls| tls.protocol_tag());
+        let gap: &[u8] = if tls.is_empty() { b"" } else { b" " };
         let parts: &[&[u8]] = match level {
             Via::Off | Via::Basic => &[],
             Via::Codes => &[b" [", &self.0[short], b"]"],
             Via::DetailedCodes => &[b" [", &self.0, b"]"],
-            Via::ProtocolStack => &[b" [", &self.0, b"] [", protocol(transaction.request.version).as_bytes(), stack],
+            Via::ProtocolStack => {
+                &[b" [", &self.0, b"] [", protocol(transaction.request.version).as_bytes(), tls.as_bytes(), gap, stack]
+            }
         };
         parts.iter().for_each(|part| text.extend_from_slice(part));
         text.push(b')');

@@ -181,9 +181,7 @@ async fn upload(
             return Err(ClientFault::TooLarge.into());
         }
         if framing == Framing::Chunked {
-            stream.write_with(|out| write_chunk_size(out, bytes.len()));
-            stream.write_shared(&bytes);
-            stream.write(b"\r\n");
+            stream.write_parts(|out| write_chunk_size(out, bytes.len()), &[&bytes, &Bytes::from_static(b"\r\n")]);
         } else {
             stream.write_shared(&bytes);
         }

@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use ringroad_config::{DeadPolicy, ProxyProtocolOut, RedirectAction, Scheme, SessionMatch};
 use ringroad_http::Method;
-use ringroad_net::{Stream, origin_socket, proxy_protocol};
-use ringroad_ring as ring;
+use ringroad_net::{origin_socket, proxy_protocol};
+use ringroad_ring::{self as ring, Socket};
 use smallvec::SmallVec;
 
-use super::Failure;
 use super::limits::{Limit, Permit};
 use super::pool::Link;
+use super::secure::{Intent, Plan};
 use super::upstream::{Hop, Role};
+use super::{Failure, prewarm};
 use crate::client::Visit;
 use crate::shard::{Shard, patience};
 use crate::transaction::Transaction;
@@ -26,18 +27,25 @@ pub enum Freshness {
     New,
 }
 
-pub async fn resolve(shard: &Shard, transaction: &Transaction, host: &str) -> Result<Rc<[IpAddr]>, Failure> {
-    let addresses = shard.resolver.resolve(host, &transaction.records, transaction.peer.client.ip()).await;
+pub async fn resolve(transaction: &Transaction, host: &str) -> Result<Rc<[IpAddr]>, Failure> {
+    let addresses =
+        transaction.settings.resolver.resolve(host, &transaction.records, transaction.peer.client.ip()).await;
     addresses.ok().filter(|addresses| !addresses.is_empty()).ok_or(Failure::Unresolved)
 }
 
 /// Also says whether the connection is one that was idle.
 pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Result<(Rc<Link>, Freshness), Failure> {
     let (Visit { shard, transaction, .. }, records) = (visit, &visit.transaction.records);
-    if hop.scheme == Scheme::Https {
-        return Err(Failure::NeedsTls);
+    let plan = match hop.scheme {
+        Scheme::Https => Some(Box::pin(Plan::new(&transaction.settings, Intent::of(transaction, hop.host))).await?),
+        Scheme::Http => None,
+    };
+    if let Some(rule) = transaction.sni_rule.filter(|_| hop.role == Role::Origin)
+        && let Some(link) = prewarm::take(shard, &transaction.settings, rule, plan.as_ref())
+    {
+        return check_destination(shard, transaction, hop, link.address).map(|()| (link, Freshness::New));
     }
-    let resolved = resolve(shard, transaction, hop.host).await?;
+    let resolved = resolve(transaction, hop.host).await?;
     let all = || resolved.iter().map(|address| SocketAddr::new(address.to_canonical(), hop.port));
     let is_dead = |address: &SocketAddr| shard.health.is_dead(*address, records.http_down_server_cache_time);
     let mut addresses: SmallVec<[SocketAddr; 2]> = all().filter(|address| !is_dead(address)).collect();
@@ -49,7 +57,7 @@ pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Re
     let mut failure = Failure::Unreachable;
     for (position, &address) in addresses.iter().enumerate() {
         check_destination(shard, transaction, hop, address)?;
-        let name = name_of(transaction, hop, address);
+        let name = name_of(transaction, hop, address, plan.as_ref());
         if let Some(link) = (freshness == Freshness::MayReuse).then(|| take_idle(visit, &name)).flatten() {
             return check_destination(shard, transaction, hop, link.address).map(|()| (link, Freshness::MayReuse));
         }
@@ -57,13 +65,24 @@ pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Re
             share_of(attempts_left, (addresses.len() - position - 1) as u32, records.http_connect_attempts_rr_retries);
         attempts_left -= attempts;
         for _ in 0..attempts {
-            failure = match Box::pin(open(visit, hop, address, &name, freshness)).await {
-                Err(failure @ (Failure::Unreachable | Failure::Silent)) => failure,
+            failure = match Box::pin(open(visit, hop, (address, plan.as_ref()), &name, freshness)).await {
+                Err(failure @ (Failure::Unreachable | Failure::Silent | Failure::Closed | Failure::Insecure)) => {
+                    failure
+                }
                 opened => return opened.inspect(|_| shard.health.note_alive(address)),
             };
+            if failure == Failure::Insecure {
+                break;
+            }
         }
+        let counts = match failure {
+            // A client can cause this by the name that it asks for.
+            Failure::Insecure => false,
+            Failure::Closed => records.http_connect_dead_policy == DeadPolicy::TcpOrTls,
+            _ => records.http_connect_dead_policy != DeadPolicy::Never,
+        };
         let is_watched = hop.role == Role::Origin || records.http_parent_proxy_mark_down_hostdb;
-        if is_watched && records.http_connect_dead_policy != DeadPolicy::Never && !is_dead(&address) {
+        if is_watched && counts && !is_dead(&address) {
             shard.health.note_dead(address);
         }
     }
@@ -79,9 +98,11 @@ fn take_idle(visit: Visit<'_>, name: &[u8]) -> Option<Rc<Link>> {
     visit.transaction.peer.take_link(name).or_else(|| visit.shard.pool.take(name))
 }
 
-fn name_of(transaction: &Transaction, hop: &Hop<'_>, address: SocketAddr) -> SmallVec<[u8; 64]> {
-    let (mut name, sharing) =
-        (SmallVec::from_slice(&hop.port.to_le_bytes()), transaction.records.http_server_session_sharing_match);
+fn name_of(transaction: &Transaction, hop: &Hop<'_>, address: SocketAddr, plan: Option<&Plan>) -> SmallVec<[u8; 64]> {
+    let sharing = transaction.records.http_server_session_sharing_match;
+    let mut name = SmallVec::from_slice(&[plan.is_some().into(), sharing as u8]);
+    plan.inspect(|plan| plan.describe(&mut name));
+    name.extend_from_slice(&hop.port.to_le_bytes());
     match address.ip() {
         _ if sharing == SessionMatch::Host => {}
         IpAddr::V4(address) => name.extend_from_slice(&address.to_ipv6_mapped().octets()),
@@ -95,7 +116,7 @@ fn name_of(transaction: &Transaction, hop: &Hop<'_>, address: SocketAddr) -> Sma
 async fn open(
     visit: Visit<'_>,
     hop: &Hop<'_>,
-    address: SocketAddr,
+    (address, plan): (SocketAddr, Option<&Plan>),
     name: &[u8],
     freshness: Freshness,
 ) -> Result<(Rc<Link>, Freshness), Failure> {
@@ -108,7 +129,7 @@ async fn open(
     let (group, began, mut place_in_queue) =
         (shard.node.origin_groups.find(records, hop.host, address), ring::now(), None);
     let permit = loop {
-        if !shard.node.has_room_for_connection() {
+        if !shard.node.has_room_for_connection(records) {
             return Err(Failure::Throttled);
         }
         let limit = match Permit::take(&shard.node, records, group.as_ref()) {
@@ -138,12 +159,18 @@ async fn open(
     };
     drop(place_in_queue);
     let socket = origin_socket(address, records).map_err(|_| Failure::Throttled)?;
-    let stream = ring::timeout(timeout, Stream::connect_with(socket, address)).await;
-    let stream = stream.ok_or(Failure::Silent)?.map_err(|_| Failure::Unreachable)?;
+    let socket = ring::timeout(timeout, Socket::connect_with(socket, address)).await;
+    let socket = socket.ok_or(Failure::Silent)?.map_err(|_| Failure::Unreachable)?;
     if let Some(version) = proxy_version(transaction) {
         let (source, destination) = transaction.peer.original_ends();
-        stream.write_with(|out| proxy_protocol::write(version, source, destination, out));
+        socket.write_with(|out| proxy_protocol::write(version, source, destination, out));
     }
+    let stream = match plan {
+        Some(plan) => {
+            ring::timeout(timeout, Box::pin(plan.shake_hands(socket, address))).await.ok_or(Failure::Closed)??
+        }
+        None => socket.into(),
+    };
     Ok((Rc::new(Link { stream, address, name: name.into(), permit }), Freshness::New))
 }
 
@@ -167,7 +194,7 @@ fn check_destination(
     let is_misled = transaction.is_redirected
         && hop.role == Role::Origin
         && records.http_redirect_actions.action_for(ip, node.has_address(ip)) != RedirectAction::Follow;
-    if is_misled || !node.config.access.outbound(ip).allows(transaction.request.method_text()) {
+    if is_misled || !transaction.settings.config.access.outbound(ip).allows(transaction.request.method_text()) {
         Err(Failure::Forbidden)
     } else if records.http_max_proxy_cycles == 0 && node.listens_at(address) {
         Err(Failure::Loop)

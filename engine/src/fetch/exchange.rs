@@ -56,7 +56,7 @@ pub async fn ask_hop(visit: Visit<'_>, purpose: Purpose<'_>, hop: &Hop<'_>) -> R
         let (link, freshness) = obtain(visit, hop, wanted).await.map_err(unsent)?;
         let is_plain_tunnel = matches!(transaction.tunnel, Some(Tunnel::Connect | Tunnel::Blind))
             && hop.role != Role::ParentProxy
-            && !records.http_forward_connect_method;
+            && (!records.http_forward_connect_method || transaction.sni_rule.is_some());
         let (requested, address, version) = (now(), link.address, version_for(visit, &link));
         if !is_plain_tunnel {
             if version == Version::Http10 && request.framing == Framing::Chunked {

@@ -16,8 +16,8 @@ pub enum Failure {
     Malformed(Malformed),
     #[error("the origin answered with status {0}")]
     Status(u16),
-    #[error("origins are reached over plain HTTP only")]
-    NeedsTls,
+    #[error("no TLS connection to the origin could be agreed on or trusted")]
+    Insecure,
     #[error("no parent could be reached, and the request may not go straight to its origin")]
     NoParent,
     #[error("the origin speaks HTTP/1.0, so the request must state its length")]

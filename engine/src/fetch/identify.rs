@@ -24,6 +24,10 @@ pub fn identify(shard: &Shard, transaction: &Transaction, fields: &mut Fields) {
     if records.http_insert_squid_x_forwarded_for {
         extend_list(fields, Name::XForwardedFor, &address);
     }
+    // RFC 8470 section 5.1.
+    if transaction.peer.is_early() && fields.named("Early-Data").next().is_none() {
+        fields.append("Early-Data", "1");
+    }
     if let Some(wanted) = records.http_insert_forwarded {
         extend_list(fields, Name::Forwarded, forwarded(shard, transaction, wanted).as_bytes());
     }
@@ -52,7 +56,9 @@ fn forwarded(shard: &Shard, transaction: &Transaction, wanted: Forwarded) -> Str
     let host = String::from_utf8_lossy(request.fields.get(Name::Host).unwrap_or_default());
     let version = if request.version == Version::Http10 { "http/1.0" } else { "http/1.1" };
     let family = if transaction.peer.client.is_ipv4() { "ipv4" } else { "ipv6" };
-    let scheme = if transaction.is_websocket() { "ws" } else { "http" };
+    let tls = transaction.peer.tls.as_ref().map(|tls| format!("{}-", tls.protocol_tag()));
+    let scheme =
+        [["http", "https"], ["ws", "wss"]][usize::from(transaction.is_websocket())][usize::from(tls.is_some())];
     let parameters = [
         (wanted.client, "for", node(source.ip())),
         (wanted.by_unknown, "by", "unknown".into()),
@@ -63,7 +69,7 @@ fn forwarded(shard: &Shard, transaction: &Transaction, wanted: Forwarded) -> Str
         (wanted.host && !host.is_empty(), "host", if host.contains(':') { format!("\"{host}\"") } else { host.into() }),
         (wanted.connection_compact, "connection", scheme.into()),
         (wanted.connection_standard, "connection", version.into()),
-        (wanted.connection_full, "connection", format!("{version}-tcp-{family}")),
+        (wanted.connection_full, "connection", format!("{version}-{}tcp-{family}", tls.unwrap_or_default())),
     ];
     parameters.iter().filter(|(is_wanted, ..)| *is_wanted).fold(String::new(), |mut text, (_, name, value)| {
         let separator = if text.is_empty() { "" } else { ";" };

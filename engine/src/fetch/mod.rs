@@ -11,9 +11,11 @@ mod identify;
 mod limits;
 mod parents;
 mod pool;
+mod prewarm;
 mod pump;
 mod redirects;
 mod request;
+mod secure;
 mod upstream;
 
 pub use body::{OriginBody, take_available};
@@ -26,5 +28,6 @@ pub use holes::{Doubt, HoleError, fetch_hole};
 pub use limits::Groups;
 pub use parents::ParentHealth;
 pub use pool::{Link, Pool};
+pub use prewarm::{Prewarmed, keep_warm};
 pub use pump::{Pump, Source};
 pub use request::Purpose;

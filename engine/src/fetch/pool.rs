@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
-use ringroad_net::Stream;
+use ringroad_net::Transport;
 use ringroad_ring as ring;
 
 use super::limits::Permit;
@@ -15,7 +15,7 @@ const IDLE_LIMIT: usize = 4096;
 
 /// A connection to an origin or a parent.
 pub struct Link {
-    pub stream: Stream,
+    pub stream: Transport,
     pub address: SocketAddr,
     /// What a request must have in common with it to use it.
     pub name: Box<[u8]>,

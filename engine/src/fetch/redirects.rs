@@ -14,7 +14,7 @@ pub async fn follow(visit: Visit<'_>, purpose: Purpose<'_>, mut answer: Answer) 
     let mut latest = None;
     for _ in 0..records.http_number_of_redirections {
         let Some(next) = redirected(latest.as_ref().unwrap_or(visit.transaction), &answer) else { break };
-        let address = resolve(shard, &next, next.route.host()).await?[0];
+        let address = resolve(&next, next.route.host()).await?[0];
         match records.http_redirect_actions.action_for(address, shard.node.has_address(address)) {
             RedirectAction::Follow => drop(answer.body.take_whole()),
             RedirectAction::Return => break,
@@ -50,8 +50,9 @@ fn redirected(transaction: &Transaction, answer: &Answer) -> Option<Transaction>
         return Some(next).filter(|next| !next.route.path_and_query().contains(&b' '));
     }
     let location = location.split(|&byte| byte == b'#').next()?;
-    let scheme = if location.starts_with(b"//") { &b"http:"[..] } else { &[] };
-    let target = parse(&[scheme, location].concat()).filter(|target| target.form == Form::HttpUrl)?;
+    let scheme = if location.starts_with(b"//") { format!("{}:", route.scheme().as_str()) } else { String::new() };
+    let target = parse(&[scheme.as_bytes(), location].concat())?;
+    matches!(target.form, Form::HttpUrl | Form::HttpsUrl).then_some(())?;
     // Credentials are for the site that the client named.
     [Name::Authorization, Name::Cookie].into_iter().for_each(|name| next.request.fields.remove(name));
     next.route.go_to(&target, !next.records.http_redirect_host_no_port);

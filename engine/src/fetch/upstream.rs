@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use ringroad_config::{Choice, Group, Scheme, SelfDetect, StatusRetry};
+use ringroad_config::{Choice, Group, RouteKind, Scheme, SelfDetect, StatusRetry};
 use ringroad_http::{Bypass, Method, NotStored};
 
 use super::connect::resolve;
@@ -31,16 +31,18 @@ pub enum Role {
 }
 
 pub async fn ask(visit: Visit<'_>, purpose: Purpose<'_>) -> Result<Answer, Failure> {
-    let (parents, transaction) = (&visit.shard.node.config.parents, visit.transaction);
+    let (parents, transaction) = (&visit.transaction.settings.config.parents, visit.transaction);
     let by_rule = || parents.group_for(&transaction.route.query(transaction));
-    if let Some(number) = (!parents.is_empty()).then(|| transaction.route.strategy.or_else(by_rule)).flatten()
+    // TLS of our own cannot be put inside a tunnel through a parent.
+    let is_partial_blind = transaction.sni_route().is_some_and(|route| route.kind == RouteKind::PartialBlind);
+    if let Some(number) =
+        (!parents.is_empty() && !is_partial_blind).then(|| transaction.route.strategy.or_else(by_rule)).flatten()
         && let Some(outcome) = Box::pin(ask_parents(visit, purpose, number)).await
     {
         return outcome;
     }
     let (records, route) = (&transaction.records, &transaction.route);
-    let scheme =
-        if matches!(transaction.tunnel, Some(Tunnel::Connect | Tunnel::Blind)) { Scheme::Http } else { route.scheme() };
+    let scheme = if is_partial_blind { Scheme::Https } else { scheme_of(transaction) };
     let attempts = records.http_connect_attempts_max_retries.saturating_add(1);
     let origin = Hop { scheme, host: route.host(), port: route.port(), role: Role::Origin, attempts };
     if records.http_no_dns_just_forward_to_parent {
@@ -54,10 +56,19 @@ pub async fn ask(visit: Visit<'_>, purpose: Purpose<'_>) -> Result<Answer, Failu
     ask_hop(visit, purpose, &origin).await.map_err(|setback| setback.failure)
 }
 
+/// A tunnel carries the client's own TLS, if any.
+fn scheme_of(transaction: &Transaction) -> Scheme {
+    if matches!(transaction.tunnel, Some(Tunnel::Connect | Tunnel::Blind)) {
+        Scheme::Http
+    } else {
+        transaction.route.scheme()
+    }
+}
+
 /// `None` if the origin has no SRV records.
 async fn ask_service(visit: Visit<'_>, purpose: Purpose<'_>, origin: &Hop<'_>) -> Option<Result<Answer, Failure>> {
     let (servers, mut failure) =
-        (visit.shard.resolver.resolve_service(origin.host, origin.scheme).await?, Failure::Unresolved);
+        (visit.transaction.settings.resolver.resolve_service(origin.host, origin.scheme).await?, Failure::Unresolved);
     for (host, port) in &servers {
         match ask_hop(visit, purpose, &Hop { host, port: *port, ..*origin }).await {
             Err(setback) if !setback.was_sent || visit.transaction.is_repeatable() => failure = setback.failure,
@@ -69,8 +80,9 @@ async fn ask_service(visit: Visit<'_>, purpose: Purpose<'_>, origin: &Hop<'_>) -
 
 /// `None` if the request is to go to its origin.
 async fn ask_parents(visit: Visit<'_>, purpose: Purpose<'_>, number: usize) -> Option<Result<Answer, Failure>> {
-    let (Visit { shard, transaction, .. }, records) = (visit, &visit.transaction.records);
-    let (parents, health, route) = (&shard.node.config.parents, &shard.node.parents, &transaction.route);
+    let (transaction, records) = (visit.transaction, &visit.transaction.records);
+    let (parents, health, route) =
+        (&transaction.settings.config.parents, &transaction.settings.parents, &transaction.route);
     let (group, state) = (&parents.groups()[number], &health.groups[number]);
     if group.go_direct && passes_parents_by(transaction) {
         return None;
@@ -94,7 +106,7 @@ async fn ask_parents(visit: Visit<'_>, purpose: Purpose<'_>, number: usize) -> O
             continue;
         }
         let attempts = records.http_parent_proxy_per_parent_connect_attempts.clamp(1, attempts_left);
-        let hop = Hop { scheme: Scheme::Http, host: &parent.host, port: parent.port, role, attempts };
+        let hop = Hop { scheme: scheme_of(transaction), host: &parent.host, port: parent.port, role, attempts };
         match ask_hop(visit, purpose, &hop).await {
             Ok(mut answer) => {
                 answer.unstorable = (!group.may_store_from(index)).then_some(NotStored::Peer);
@@ -111,7 +123,7 @@ async fn ask_parents(visit: Visit<'_>, purpose: Purpose<'_>, number: usize) -> O
             }
             Err(Setback { failure, was_sent }) => {
                 let has_stalled = was_sent && failure == Failure::Silent;
-                let is_at_fault = failure.is_origins() && failure != Failure::Throttled;
+                let is_at_fault = failure.is_origins() && !matches!(failure, Failure::Throttled | Failure::Insecure);
                 if is_at_fault && (!has_stalled || records.http_parent_proxy_enable_parent_timeout_markdowns) {
                     health.note_failure(parent, records);
                 }
@@ -148,7 +160,7 @@ fn passes_parents_by(transaction: &Transaction) -> bool {
 
 async fn is_this_machine(visit: Visit<'_>, host: &str) -> bool {
     visit.transaction.records.http_parent_proxy_self_detect != SelfDetect::Off
-        && resolve(visit.shard, visit.transaction, host)
+        && resolve(visit.transaction, host)
             .await
             .is_ok_and(|addresses| addresses.iter().any(|&address| visit.shard.node.has_address(address)))
 }

@@ -9,7 +9,7 @@ use ringroad_config::{Chunking, Records};
 use ringroad_http::{
     BodyDecoder, Decoded, Framing, LAST_CHUNK, Method, Response, Version, push_decimal, push_field, write_chunk_size,
 };
-use ringroad_net::Stream;
+use ringroad_net::Transport;
 
 use crate::client::{Client, Hit};
 use crate::fetch::{ClientFault, take_available};
@@ -34,7 +34,7 @@ pub enum Then {
 }
 
 pub struct Connection {
-    pub stream: Stream,
+    pub stream: Transport,
     /// Absent while the body is being read, and for good if the request's end cannot be found.
     request_body: Cell<Option<(BodyDecoder, BytesMut)>>,
     reply_framing: Cell<Framing>,
@@ -47,7 +47,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(stream: Stream) -> Self {
+    pub fn new(stream: Transport) -> Self {
         Self {
             stream,
             request_body: Cell::new(None),
@@ -67,7 +67,7 @@ impl Connection {
     /// The reply has been sent whole.
     pub fn allow_orderly_close(&self) {
         if self.reply_framing.get() == Framing::UntilClose {
-            let _ = self.stream.close_in_order();
+            let _ = self.stream.socket().close_in_order();
         }
     }
 
@@ -123,12 +123,12 @@ impl Connection {
     #[inline]
     pub fn send_hit(&self, shard: &Shard, hit: Hit<'_>) -> Then {
         let keeps_alive = may_keep_alive(shard, hit.transaction);
-        self.stream.write_with(|out| {
+        let head = |out: &mut Vec<u8>| {
             out.extend_from_slice(hit.head);
             hit.decorate(|name, value| push_field(out, name.text(), value));
             end_head(out, hit.transaction, keeps_alive);
-        });
-        hit.body.iter().for_each(|bytes| self.stream.write_shared(bytes));
+        };
+        self.stream.write_parts(head, hit.body);
         if keeps_alive { Then::NextRequest } else { Then::Close }
     }
 }
@@ -189,9 +189,8 @@ impl Client for Connection {
             Framing::None => {}
             Framing::Length(_) | Framing::UntilClose => self.stream.write_shared(bytes),
             Framing::Chunked => {
-                self.stream.write_with(|out| write_chunk_size(out, bytes.len()));
-                self.stream.write_shared(bytes);
-                self.stream.write(b"\r\n");
+                self.stream
+                    .write_parts(|out| write_chunk_size(out, bytes.len()), &[bytes, &Bytes::from_static(b"\r\n")]);
             }
         }
     }
@@ -202,11 +201,7 @@ impl Client for Connection {
     }
 
     fn stop_sending(&self) -> LocalFuture<'_, io::Result<()>> {
-        Box::pin(async {
-            self.stream.drain(0, Duration::MAX).await?;
-            // A client that has closed already has no need to be told.
-            self.stream.shut_down_output().or(Ok(()))
-        })
+        Box::pin(self.stream.finish_output())
     }
 
     fn end(&self) {

@@ -12,13 +12,14 @@ use bytes::{Buf, BytesMut};
 use futures_lite::FutureExt;
 use ringroad_config::Records;
 use ringroad_http::{HeadScanner, Limits, Malformed, Method, Name, Request};
-use ringroad_net::Stream;
+use ringroad_net::Transport;
 use ringroad_ring as ring;
 
 use self::connection::{BACKLOG_BYTES, Connection, Then};
 use crate::client::{self, Client, Refusal};
 use crate::node::Counted;
 use crate::peer::Peer;
+use crate::settings::Settings;
 use crate::shard::{Shard, patience};
 use crate::transaction::{Transaction, Tunnel};
 
@@ -27,17 +28,17 @@ const LINGER: Duration = Duration::from_secs(2);
 const LINGER_LIMIT_BYTES: usize = 16 << 20;
 
 /// `input` is what has been read from the connection already.
-pub async fn converse(shard: Rc<Shard>, stream: Stream, peer: Peer, mut input: BytesMut, _counted: Counted) {
-    let silence = |record: Option<Duration>| patience(record.or(shard.records.net_default_inactivity_timeout));
-    stream.set_send_patience(silence(shard.records.http_transaction_no_activity_timeout_in));
+pub async fn converse(shard: Rc<Shard>, stream: Transport, peer: Peer, mut input: BytesMut, _counted: Counted) {
+    let silence = |record: Option<Duration>| patience(record.or(shard.records().net_default_inactivity_timeout));
+    stream.set_send_patience(silence(shard.records().http_transaction_no_activity_timeout_in));
     let (connection, peer) = (Rc::new(Connection::new(stream)), Rc::new(peer));
-    let mut idle_patience = silence(shard.records.http_accept_no_activity_timeout);
+    let mut idle_patience = silence(shard.records().http_accept_no_activity_timeout);
     let then = loop {
         if input.is_empty() && !matches!(connection.stream.receive(&mut input, idle_patience).await, Ok(1..)) {
             break Then::Close;
         }
-        let mut transaction = shard.spares.take(&shard.records, &peer);
-        let parsed = transaction.request.parse(&input, &limits(&shard.records));
+        let mut transaction = shard.begin(&peer);
+        let parsed = transaction.request.parse(&input, &limits(&transaction.records));
         let hit = parsed.ok().flatten().and_then(|len| {
             let then = client::serve_hit(&shard, &mut transaction, |hit| connection.send_hit(&shard, hit))?;
             input.advance(len);
@@ -62,13 +63,35 @@ pub async fn converse(shard: Rc<Shard>, stream: Stream, peer: Peer, mut input: B
     Box::pin(close(&shard, &connection, input, then)).await;
 }
 
-/// A connection to a blind port is a tunnel to the address that it was made to, as remap rules translate that.
-pub async fn tunnel_blindly(shard: Rc<Shard>, stream: Stream, peer: Peer, mut input: BytesMut, _counted: Counted) {
-    let head = format!("CONNECT {} HTTP/1.0\r\n\r\n", peer.original_ends().1);
+/// Where a connection goes that is not read as HTTP.
+pub struct Blind {
+    pub settings: Rc<Settings>,
+    /// `host:port`.
+    pub target: String,
+    /// The position of the rule in `sni.yaml` that gave the target. Without one, remap rules translate it.
+    pub rule: Option<usize>,
+}
+
+impl Blind {
+    pub fn to_own_address(settings: Rc<Settings>, peer: &Peer) -> Self {
+        Self { settings, target: peer.original_ends().1.to_string(), rule: None }
+    }
+}
+
+/// The connection is served as if it had asked for a tunnel.
+pub async fn tunnel_blindly(
+    shard: Rc<Shard>,
+    to: Blind,
+    stream: Transport,
+    peer: Peer,
+    mut input: BytesMut,
+    _counted: Counted,
+) {
+    let head = format!("CONNECT {} HTTP/1.0\r\n\r\n", to.target);
     let (connection, mut transaction) =
-        (Rc::new(Connection::new(stream)), shard.spares.take(&shard.records, &Rc::new(peer)));
+        (Rc::new(Connection::new(stream)), shard.spares.take(&to.settings, &Rc::new(peer)));
     if transaction.request.parse(head.as_bytes(), &Limits::default()).is_ok() {
-        transaction.tunnel = Some(Tunnel::Blind);
+        (transaction.tunnel, transaction.sni_rule) = (Some(Tunnel::Blind), to.rule);
         let then = transact(&shard, &connection, &mut input, &mut transaction, Ok(Some(0))).await;
         close(&shard, &connection, input, then).await;
     }
@@ -96,10 +119,11 @@ async fn transact(
         input.clear();
         return Then::NextRequest;
     }
+    let records = transaction.records.clone();
     let (_busy, client): (_, Rc<dyn Client>) = (shard.busy.clone(), connection.clone());
     let work = pin!(async {
         let head = match parsed {
-            Ok(None) => await_head(&shard.records, &connection.stream, input, &mut transaction.request).await,
+            Ok(None) => await_head(&records, &connection.stream, input, &mut transaction.request).await,
             parsed => parsed.map_err(Refusal::from),
         };
         match head {
@@ -125,7 +149,7 @@ async fn transact(
         connection.finish(input)
     });
     let expiry = async {
-        ring::sleep(patience(shard.records.http_transaction_active_timeout_in)).await;
+        ring::sleep(patience(records.http_transaction_active_timeout_in)).await;
         // A tunnel keeps its own time.
         if connection.is_tunnel() { pending().await } else { Then::Drop }
     };
@@ -135,7 +159,7 @@ async fn transact(
 /// The head's length, or `None` if the client has left.
 async fn await_head(
     records: &Records,
-    stream: &Stream,
+    stream: &Transport,
     input: &mut BytesMut,
     request: &mut Request,
 ) -> Result<Option<usize>, Refusal> {
@@ -165,14 +189,17 @@ async fn await_head(
 
 async fn close(shard: &Shard, connection: &Connection, mut input: BytesMut, then: Then) {
     let stream = &connection.stream;
-    let active_patience = patience(shard.records.http_transaction_active_timeout_in);
+    let active_patience = patience(shard.records().http_transaction_active_timeout_in);
+    if !matches!(then, Then::Drop | Then::Reset) {
+        stream.announce_end();
+    }
     let is_drained = then != Then::Drop && stream.drain(0, active_patience).await.is_ok();
     if !is_drained || then == Then::Reset {
         let _ = stream.reset_on_close();
         return;
     }
     connection.allow_orderly_close();
-    if (then == Then::Linger || !input.is_empty()) && stream.shut_down_output().is_ok() {
+    if (then == Then::Linger || !input.is_empty()) && stream.socket().shut_down_output().is_ok() {
         let discard = async {
             let mut discarded_bytes = 0;
             while discarded_bytes < LINGER_LIMIT_BYTES

@@ -8,8 +8,8 @@ use std::ops::Deref;
 
 use socket2::{Domain, Socket, Type};
 
-use super::PATIENCE;
 use super::wire::{Body, Head};
+use super::{Handshake, PATIENCE, Wire};
 
 #[derive(Clone)]
 pub struct Request {
@@ -132,7 +132,7 @@ impl fmt::Debug for Content {
 }
 
 pub struct Connection {
-    input: BufReader<TcpStream>,
+    input: BufReader<Wire>,
     /// For each request sent and not yet answered, whether it is a HEAD.
     heads: VecDeque<bool>,
     body: Body,
@@ -152,14 +152,27 @@ impl Connection {
     }
 
     pub fn over(stream: TcpStream) -> Self {
+        Self::on(Wire::Plain(stream))
+    }
+
+    pub fn on(wire: Wire) -> Self {
+        let stream = wire.socket();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_write_timeout(Some(PATIENCE)).unwrap();
         stream.set_nodelay(true).unwrap();
-        Self { input: BufReader::new(stream), heads: VecDeque::new(), body: Body::Counted(0) }
+        Self { input: BufReader::new(wire), heads: VecDeque::new(), body: Body::Counted(0) }
     }
 
     pub fn stream(&self) -> &TcpStream {
-        self.input.get_ref()
+        self.input.get_ref().socket()
+    }
+
+    pub fn handshake(&self) -> Handshake {
+        self.input.get_ref().handshake()
+    }
+
+    pub fn wire(&mut self) -> &mut Wire {
+        self.input.get_mut()
     }
 
     /// For what is not HTTP.
@@ -235,6 +248,6 @@ impl Connection {
 
     /// Waits for the proxy to close. False if it sends something instead.
     pub fn closes(&mut self) -> bool {
-        self.input.fill_buf().map_or_else(|error| error.kind() == ErrorKind::ConnectionReset, <[u8]>::is_empty)
+        self.input.fill_buf().map_or_else(|error| error.kind() != ErrorKind::WouldBlock, <[u8]>::is_empty)
     }
 }

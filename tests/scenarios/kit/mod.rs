@@ -10,6 +10,7 @@ mod origin;
 mod peer;
 mod proxy;
 mod script;
+mod tls;
 mod wire;
 
 use std::path::PathBuf;
@@ -23,6 +24,7 @@ pub use origin::{Origin, Seen};
 pub use peer::Peer;
 pub use proxy::{Proxy, Setup, own_address, ringroad};
 pub use script::{Script, hang_up_before_head, raw, reply, resource};
+pub use tls::{AUTHORITY, Authority, Handshake, Identity, TlsClient, Wire};
 
 /// How long anything may take before a test fails.
 pub const PATIENCE: Duration = Duration::from_secs(60);

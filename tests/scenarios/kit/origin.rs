@@ -7,8 +7,10 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
+use rustls::ServerConfig;
+
 use super::wire::{Body, Head};
-use super::{Script, reply};
+use super::{Handshake, Script, Wire, reply};
 
 pub struct Origin {
     pub address: SocketAddr,
@@ -23,6 +25,7 @@ pub struct Seen {
     pub peer: SocketAddr,
     /// Which request this is, from zero.
     pub number: usize,
+    pub tls: Handshake,
 }
 
 type Choose = Arc<dyn Fn(&Seen) -> Script + Send + Sync>;
@@ -30,10 +33,11 @@ type Choose = Arc<dyn Fn(&Seen) -> Script + Send + Sync>;
 struct Shared {
     choose: Mutex<Choose>,
     seen: Mutex<Vec<Seen>>,
-    connections: AtomicUsize,
+    peers: Mutex<Vec<SocketAddr>>,
     open_connections: AtomicUsize,
     body_bytes: AtomicUsize,
     stopped: AtomicBool,
+    tls: Mutex<Option<Arc<ServerConfig>>>,
 }
 
 impl Origin {
@@ -61,16 +65,17 @@ impl Origin {
         let shared = Arc::new(Shared {
             choose: Mutex::new(Arc::new(choose)),
             seen: Mutex::default(),
-            connections: AtomicUsize::new(0),
+            peers: Mutex::default(),
             open_connections: AtomicUsize::new(0),
             body_bytes: AtomicUsize::new(0),
             stopped: AtomicBool::new(false),
+            tls: Mutex::default(),
         });
         let origin = Self { address: listener.local_addr().unwrap(), shared: shared.clone() };
         thread::spawn(move || {
             for stream in listener.incoming().flatten().take_while(|_| !shared.stopped.load(SeqCst)) {
                 let shared = shared.clone();
-                shared.connections.fetch_add(1, SeqCst);
+                shared.peers.lock().unwrap().push(stream.peer_addr().unwrap_or(([0; 4], 0).into()));
                 shared.open_connections.fetch_add(1, SeqCst);
                 thread::spawn(move || {
                     let _ = shared.converse(stream);
@@ -81,13 +86,19 @@ impl Origin {
         origin
     }
 
+    /// From now on it speaks TLS.
+    pub fn secured(self, config: Arc<ServerConfig>) -> Self {
+        *self.shared.tls.lock().unwrap() = Some(config);
+        self
+    }
+
     /// Answers every further request this way.
     pub fn switch_to(&self, script: Script) {
         *self.shared.choose.lock().unwrap() = Arc::new(move |_| script.clone());
     }
 
     pub fn url(&self) -> String {
-        format!("http://{}", self.address)
+        format!("http{}://{}", if self.shared.tls.lock().unwrap().is_some() { "s" } else { "" }, self.address)
     }
 
     pub fn requests(&self) -> usize {
@@ -104,7 +115,12 @@ impl Origin {
     }
 
     pub fn connections(&self) -> usize {
-        self.shared.connections.load(SeqCst)
+        self.shared.peers.lock().unwrap().len()
+    }
+
+    /// Where each connection came from.
+    pub fn peers(&self) -> Vec<SocketAddr> {
+        self.shared.peers.lock().unwrap().clone()
     }
 
     pub fn open_connections(&self) -> usize {
@@ -124,14 +140,15 @@ impl Drop for Origin {
 }
 
 impl Shared {
-    fn converse(&self, mut stream: TcpStream) -> io::Result<()> {
+    fn converse(&self, stream: TcpStream) -> io::Result<()> {
         stream.set_nodelay(true)?;
-        let mut input = BufReader::new(stream.try_clone()?);
+        let peer = stream.peer_addr()?;
+        let mut input = BufReader::new(Wire::accept(stream, self.tls.lock().unwrap().as_ref()));
         loop {
-            let mut seen =
-                Seen { head: Head::read(&mut input)?, body: Vec::new(), peer: stream.peer_addr()?, number: 0 };
+            let head = Head::read(&mut input)?;
+            let mut seen = Seen { head, body: Vec::new(), peer, number: 0, tls: input.get_ref().handshake() };
             if seen.has("Expect") {
-                stream.write_all(b"HTTP/1.1 100 Continue\r\n\r\n")?;
+                input.get_mut().write_all(b"HTTP/1.1 100 Continue\r\n\r\n")?;
             }
             Body::of(&seen.head).unwrap_or(Body::Counted(0)).read_to_end(&mut input, &mut seen.body)?;
             {
@@ -141,7 +158,7 @@ impl Shared {
             }
             let choose = self.choose.lock().unwrap().clone();
             let count = |bytes| _ = self.body_bytes.fetch_add(bytes, SeqCst);
-            if !choose(&seen).play(&seen, &mut stream, count)? {
+            if !choose(&seen).play(&seen, input.get_mut(), count)? {
                 return Ok(());
             }
         }

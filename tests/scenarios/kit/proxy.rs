@@ -13,7 +13,7 @@ use rustix::fs::OFlags;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use super::{Connection, Origin, PATIENCE, Reply, Request, eventually, get, request};
+use super::{AUTHORITY, Connection, Origin, PATIENCE, Reply, Request, TlsClient, eventually, get, request};
 
 /// The binary, with none of the caller's settings in its environment.
 pub fn ringroad() -> Command {
@@ -51,6 +51,16 @@ impl Setup {
             .record("exec_thread.autoconfig", 0)
             .cores(2)
             .store_size("64M")
+    }
+
+    /// Makes its port an `ssl` one, with a certificate for `site.test`, `*.site.test` and its address, in `site.pem`.
+    /// The authority is in `ca.pem`.
+    pub fn tls(self) -> Self {
+        let (ip, port) = (self.address.ip(), self.address.port());
+        self.record("http.server_ports", format!("{port}:ssl:ip-in={ip}"))
+            .file("site.pem", AUTHORITY.issue(&format!("site.test *.site.test {ip}")).combined())
+            .file("ca.pem", AUTHORITY.pem())
+            .file("ssl_multicert.config", "dest_ip=* ssl_cert_name=site.pem\n")
     }
 
     pub fn cores(self, count: usize) -> Self {
@@ -165,6 +175,12 @@ impl Proxy {
 
     pub fn connect(&self) -> Connection {
         Connection::to(self.address)
+    }
+
+    /// HTTP/1.1 over TLS, as `site.test`.
+    #[track_caller]
+    pub fn connect_securely(&self) -> Connection {
+        TlsClient::new().connect(self.address, "site.test")
     }
 
     /// Sends a request on a new connection, and leaves the reply to be read.

@@ -1,0 +1,115 @@
+//! How a connection to an origin or a parent is secured: under which names, and with which profile.
+
+use std::io;
+use std::sync::Arc;
+
+use ringroad_config::{OriginPolicy, Records, SniPolicy};
+use ringroad_net::Transport;
+use ringroad_net::tls::{Names, Profile};
+use ringroad_ring::Socket;
+use smallvec::SmallVec;
+
+use super::Failure;
+use crate::settings::Settings;
+use crate::transaction::Transaction;
+
+/// The profiles that a core remembers.
+const PROFILE_LIMIT: usize = 1024;
+
+/// What a plan is made from.
+pub struct Intent<'a> {
+    pub records: &'a Records,
+    /// The name in the client's handshake, that in the `Host` which is sent, and that which is connected to.
+    pub inbound: Option<&'a str>,
+    pub host_field: &'a str,
+    pub server: &'a str,
+    pub protocol: Option<&'a [u8]>,
+}
+
+pub struct Plan {
+    profile: Arc<Profile>,
+    asked: Box<str>,
+    expected: Box<str>,
+    protocol: Option<Box<[u8]>>,
+}
+
+impl<'a> Intent<'a> {
+    pub fn of(transaction: &'a Transaction, server: &'a str) -> Self {
+        let secured = transaction.peer.tls.as_deref();
+        let chosen = secured.filter(|_| transaction.sni_rule.is_some()).map(|secured| &*secured.negotiated.protocol);
+        Self {
+            records: &transaction.records,
+            inbound: secured.map(|secured| &*secured.name),
+            host_field: transaction.route.host_in_field(),
+            server,
+            protocol: chosen.filter(|protocol| !protocol.is_empty()),
+        }
+    }
+}
+
+impl Plan {
+    pub async fn new(settings: &Settings, intent: Intent<'_>) -> Result<Self, Failure> {
+        let (Intent { records, inbound, host_field, server, protocol }, sni) = (intent, &settings.config.tls.sni);
+        let in_rule = |name| sni.find(name)?.client_sni_policy.as_ref();
+        let by_rule = (records.ssl_client_sni_policy == settings.records.ssl_client_sni_policy)
+            .then(|| inbound.and_then(in_rule).or_else(|| in_rule(host_field)));
+        let (asked, expected) = match by_rule.flatten().unwrap_or(&records.ssl_client_sni_policy) {
+            SniPolicy::Host => (host_field, None),
+            SniPolicy::ServerName => (inbound.filter(|name| !name.is_empty()).unwrap_or(host_field), None),
+            SniPolicy::Remap => (server, None),
+            SniPolicy::VerifyWithNameSource => (host_field, Some(server)),
+            SniPolicy::Literal(name) => (&**name, None),
+        };
+        let policy = OriginPolicy::new(sni.find(asked.trim_matches(['[', ']'])), &settings.records, records);
+        let (profile, protocol) = (profile(settings, policy).await?, protocol.map(Box::from));
+        Ok(Self { profile, asked: asked.into(), expected: expected.unwrap_or(asked).into(), protocol })
+    }
+
+    pub fn protocol(&self) -> Option<&[u8]> {
+        self.protocol.as_deref()
+    }
+
+    /// Adds all that a connection must have in common with this plan to be used under it.
+    pub fn describe(&self, name: &mut SmallVec<[u8; 64]>) {
+        let protocol = self.protocol.as_deref().unwrap_or_default();
+        for part in [&self.profile.number.to_le_bytes(), self.asked.as_bytes(), self.expected.as_bytes(), protocol] {
+            name.extend_from_slice(&(part.len() as u32).to_le_bytes());
+            name.extend_from_slice(part);
+        }
+    }
+
+    pub async fn shake_hands(&self, socket: Socket, server: impl std::fmt::Display) -> Result<Transport, Failure> {
+        let names = Names { asked: &self.asked, expected: &self.expected };
+        let outcome = self.profile.connect(socket, names, self.protocol.as_deref()).await;
+        let agreed = |stream: &Transport| stream.negotiated().map(|it| it.protocol.clone()).unwrap_or_default();
+        match outcome {
+            // The client has been promised this protocol.
+            Ok(stream) if self.protocol.as_ref().is_some_and(|wanted| *wanted != agreed(&stream)) => {
+                tracing::warn!("no TLS with {server}: it does not speak the protocol that the client chose");
+                Err(Failure::Insecure)
+            }
+            Ok(stream) => Ok(stream),
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                tracing::warn!("no TLS with {server} as {}: {error}", self.asked);
+                Err(Failure::Insecure)
+            }
+            Err(_) => Err(Failure::Closed),
+        }
+    }
+}
+
+async fn profile(settings: &Settings, policy: OriginPolicy) -> Result<Arc<Profile>, Failure> {
+    if let Some(profile) = settings.profiles.borrow().get(&policy) {
+        return Ok(profile.clone());
+    }
+    let profile = settings.tls.outbound.profile(&policy).await.map_err(|cause| {
+        tracing::warn!("no TLS with an origin: {cause}");
+        Failure::Insecure
+    })?;
+    let mut profiles = settings.profiles.borrow_mut();
+    if profiles.len() >= PROFILE_LIMIT {
+        profiles.clear();
+    }
+    profiles.insert(policy, profile.clone());
+    Ok(profile)
+}

@@ -1,0 +1,76 @@
+//! A configuration on its way to the cores: prepared, shared, and as one core holds it.
+
+use std::cell::RefCell;
+use std::io;
+use std::ops::Deref;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use ringroad_config::{Config, OriginPolicy, Problem, Records};
+use ringroad_net::tls::{Profile, Tls};
+use ringroad_net::{Lookups, Resolver};
+
+use crate::fetch::{ParentHealth, Prewarmed};
+
+/// A configuration whose certificates and keys have been read.
+pub struct Prepared {
+    pub(crate) config: Config,
+    pub(crate) tls: Tls,
+}
+
+impl Prepared {
+    /// There is no result if any problem is an error. It opens no port and writes nothing.
+    pub fn new(config: Config) -> (Option<Self>, Vec<Problem>) {
+        let (tls, problems) = Tls::load(&config, None);
+        (tls.map(|tls| Self { config, tls }), problems)
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+}
+
+/// What all cores share of one configuration.
+pub struct Snapshot {
+    pub config: Config,
+    pub tls: Tls,
+    pub parents: ParentHealth,
+    pub lookups: Lookups,
+}
+
+impl Snapshot {
+    pub fn new(Prepared { config, tls }: Prepared) -> io::Result<Self> {
+        Ok(Self { parents: ParentHealth::new(&config.parents), lookups: Lookups::for_config(&config)?, config, tls })
+    }
+}
+
+/// A core's handle on a snapshot. Transactions count references to it without atomics, and keep it to their end.
+pub struct Settings {
+    snapshot: Arc<Snapshot>,
+    pub records: Rc<Records>,
+    pub resolver: Rc<Resolver>,
+    pub profiles: RefCell<HashMap<OriginPolicy, Arc<Profile>>>,
+    pub prewarmed: Prewarmed,
+}
+
+impl Settings {
+    pub fn new(snapshot: Arc<Snapshot>) -> Self {
+        Self {
+            records: Rc::new(snapshot.config.records.clone()),
+            resolver: Rc::new(Resolver::new(snapshot.lookups.clone())),
+            profiles: RefCell::default(),
+            prewarmed: Prewarmed::new(&snapshot.config),
+            snapshot,
+        }
+    }
+}
+
+impl Deref for Settings {
+    type Target = Snapshot;
+
+    #[inline]
+    fn deref(&self) -> &Snapshot {
+        &self.snapshot
+    }
+}

@@ -1,0 +1,108 @@
+//! A connection to an `ssl` port: its hello decides whether it is tunnelled or decrypted, and what it then speaks.
+
+mod guard;
+
+use std::io;
+use std::rc::Rc;
+
+use bytes::BytesMut;
+use ringroad_config::{PortOptions, RouteKind, SniRule};
+use ringroad_net::Transport;
+use ringroad_net::tls::{Hello, Offer};
+use ringroad_ring::{self as ring, Socket};
+
+pub use self::guard::check;
+use crate::http1::{self, Blind};
+use crate::node::Counted;
+use crate::peer::{Peer, Secured};
+use crate::settings::Settings;
+use crate::shard::{Shard, patience};
+
+const H2: &[u8] = b"h2";
+const HTTP1: [&[u8]; 2] = [b"http/1.1", b"http/1.0"];
+
+enum Next {
+    Http1,
+    Http2,
+    Tunnel(Blind),
+}
+
+/// `input` is what has been read from the connection already.
+pub async fn greet(
+    shard: Rc<Shard>,
+    port: PortOptions,
+    socket: Socket,
+    mut peer: Peer,
+    mut input: BytesMut,
+    counted: Counted,
+) {
+    let (settings, client) = (shard.settings(), peer.client);
+    let limit = patience(settings.records.ssl_handshake_timeout_in);
+    let outcome = ring::timeout(limit, shake_hands(&settings, port, socket, &mut peer, &mut input)).await;
+    // The handshake's state ends with this task, so that an idle connection holds none of it.
+    match outcome.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into())) {
+        Ok((stream, Next::Http1)) => ring::spawn(http1::converse(shard, stream, peer, input, counted)),
+        // HTTP/2 is dispatched here.
+        Ok((_stream, Next::Http2)) => {}
+        Ok((stream, Next::Tunnel(to))) => ring::spawn(http1::tunnel_blindly(shard, to, stream, peer, input, counted)),
+        Err(error) => tracing::debug!(target: "ssl", "no TLS with {client}: {error}"),
+    }
+}
+
+async fn shake_hands(
+    settings: &Rc<Settings>,
+    port: PortOptions,
+    socket: Socket,
+    peer: &mut Peer,
+    input: &mut BytesMut,
+) -> io::Result<(Transport, Next)> {
+    let (config, inbound, hello) = (&settings.config, &settings.tls.inbound, Hello::read(&socket, input).await?);
+    let position = config.tls.sni.position(&hello.server_name);
+    let rule = position.map(|position| &config.tls.sni.rules()[position]);
+    if rule.is_some_and(|rule| !rule.allows(peer.subject(&settings.records))) {
+        return Err(io::Error::other(format!("sni.yaml does not allow it to ask for {}", hello.server_name)));
+    }
+    let (next, protocol) = match position.zip(rule.and_then(|rule| rule.route.as_ref())) {
+        Some((position, route)) => {
+            let proxied_port = peer.proxied.map(|proxied| proxied.destination.port());
+            let target = route.target(&hello.server_name, peer.local.port(), proxied_port);
+            let (host, port) = target.ok_or_else(|| io::Error::other("its route comes to no host and port"))?;
+            let next = Next::Tunnel(Blind {
+                settings: settings.clone(),
+                target: format!("{host}:{port}"),
+                rule: Some(position),
+            });
+            if route.kind == RouteKind::Tunnel {
+                return Ok((socket.into(), next));
+            }
+            (next, route.alpn.iter().map(|protocol| &**protocol).find(|protocol| hello.offers(protocol)))
+        }
+        None if inbound.tunnels(&hello, peer.local) => {
+            return Ok((socket.into(), Next::Tunnel(Blind::to_own_address(settings.clone(), peer))));
+        }
+        None => choose_protocol(&hello, port, rule)?,
+    };
+    let offer = Offer { hello: &hello, local: peer.local, rule: position, protocol };
+    let stream = inbound.accept(config, offer, socket, std::mem::take(input)).await?;
+    peer.tls = stream.negotiated().map(|negotiated| {
+        let authorities = config.tls.demand(rule, &settings.records).authorities;
+        let vouched_by = negotiated.has_peer_certificate.then(|| authorities.clone());
+        Box::new(Secured { negotiated, name: hello.server_name.into(), vouched_by })
+    });
+    Ok((stream, next))
+}
+
+/// A client that offers nothing known is taken to speak HTTP/1.
+fn choose_protocol(
+    hello: &Hello,
+    port: PortOptions,
+    rule: Option<&SniRule>,
+) -> io::Result<(Next, Option<&'static [u8]>)> {
+    if hello.offers(H2) && rule.and_then(|rule| rule.http2).unwrap_or(port.http2) {
+        Ok((Next::Http2, Some(H2)))
+    } else if port.http1 {
+        Ok((Next::Http1, HTTP1.into_iter().find(|protocol| hello.offers(protocol))))
+    } else {
+        Err(io::Error::other("it does not offer the protocol of the port"))
+    }
+}
