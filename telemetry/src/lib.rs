@@ -14,6 +14,11 @@ mod statistics;
 mod summary;
 pub mod top;
 
+#[cfg(test)]
+extern crate self as ringroad_telemetry;
+#[cfg(test)]
+mod tests;
+
 pub use admin::Admin;
 pub use diagnostics::{Diagnostics, ERROR_LOG};
 pub use logs::{LogSet, View};

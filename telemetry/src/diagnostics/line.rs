@@ -109,12 +109,13 @@ impl Line<'_> {
 #[cfg(test)]
 mod tests {
     use tracing::callsite::Callsite;
+    use tracing::metadata::Kind;
 
     use super::*;
 
     #[test]
     fn each_destination_has_its_own_form() {
-        let callsite = tracing::callsite!(name: "", kind: tracing::metadata::Kind::EVENT, target: "t", level: Level::WARN, fields:);
+        let callsite = tracing::callsite!(name: "", kind: Kind::EVENT, target: "t", level: Level::WARN, fields:);
         let at = "2026-03-04T05:06:07.08Z".parse().unwrap();
         let line = Line { metadata: callsite.metadata(), text: "one\ntwo é", at, shows_location: false };
         let text = |bytes| String::from_utf8(bytes).unwrap();

@@ -2,7 +2,7 @@
 
 mod buffers;
 pub(crate) mod escape;
-mod notation;
+pub(crate) mod notation;
 mod render;
 mod rolling;
 mod sink;

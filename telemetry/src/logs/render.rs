@@ -84,6 +84,8 @@ impl Renderer {
                 Piece::Field(Field::Address(end, notation), _) => {
                     notation::address(view.address(*end).map(|address| address.ip()), *notation, out);
                 }
+                // These are the proxy's own words, and short.
+                Piece::Field(Field::Word(word), None) if *word != Word::Host => self.identity.word(*word, view, out),
                 Piece::Field(field, slice) => {
                     let start = out.len();
                     self.identity.text(field, filters, view, out);

@@ -27,8 +27,9 @@ struct Open {
     started: Timestamp,
     /// When it was last due by time, or else started.
     period: Timestamp,
-    /// A full disk cut its last line short.
-    is_mid_line: bool,
+    /// Its length when its last line was seen to be unfinished: cut short by a full disk, or being written by
+    /// another process, in which case it has grown since.
+    unfinished_at: Option<u64>,
 }
 
 impl RollingFile {
@@ -58,14 +59,17 @@ impl RollingFile {
         self.is_resting = false;
         let rolled = self.look_after(path, settings, now);
         let open = self.opened(path, settings, now)?;
-        if open.is_mid_line {
+        if open.unfinished_at.is_some() && open.unfinished_at == open.length() {
             open.file.write_all(b"\n")?;
-            open.is_mid_line = false;
         }
+        open.unfinished_at = None;
         while !rest.is_empty() {
             match open.file.write(rest) {
                 Ok(0) => return Err(ErrorKind::WriteZero.into()),
-                Ok(length) => (open.is_mid_line, *rest) = (rest[length - 1] != b'\n', &rest[length..]),
+                Ok(length) => {
+                    open.unfinished_at = if rest[length - 1] == b'\n' { None } else { open.length() };
+                    *rest = &rest[length..];
+                }
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) => return Err(error),
             }
@@ -94,7 +98,11 @@ impl Open {
         if found.is_file() && found.len() > 0 {
             let _ = File::open(path).and_then(|file| file.read_at(&mut last, found.len() - 1));
         }
-        Ok(Open { file, started, period: started, is_mid_line: last != [b'\n'] })
+        Ok(Open { file, started, period: started, unfinished_at: (last != [b'\n']).then_some(found.len()) })
+    }
+
+    fn length(&self) -> Option<u64> {
+        self.file.metadata().ok().map(|found| found.len())
     }
 
     fn is_at(&self, path: &Path) -> bool {

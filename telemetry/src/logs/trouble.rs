@@ -4,6 +4,7 @@ use ringroad_config::logging::{End, Fact, Milestone, Url};
 
 use super::view::{self, View};
 use crate::diagnostics::ERROR_LOG;
+use crate::summary::CacheResult;
 
 const LONGEST_URL_BYTES: usize = 2048;
 
@@ -26,7 +27,7 @@ pub fn report_slow(view: &impl View) {
 #[cold]
 pub fn report_error_page(view: &impl View) {
     let (status, code) = (view.summary().status, view.summary().result.code());
-    if code.starts_with("ERR_") {
+    if code.starts_with("ERR_") && view.summary().result != CacheResult::ClientAborted {
         let client = view.address(End::Client).map_or("-".into(), |client| client.ip().to_string());
         tracing::warn!(target: ERROR_LOG, "RESPONSE: sent {client} status {status} ({code}) for '{}'", url(view));
     }

@@ -4,8 +4,8 @@ use hdrhistogram::Histogram;
 
 use super::table::{Description, Family, Kind, Source};
 
-/// The upper bounds of the buckets that are published.
-pub(crate) const BUCKET_MICROS: [u64; 21] = [
+/// The bounds of the buckets that Prometheus gets, since each is a series that it has to keep.
+pub(super) const COARSE_MICROS: [u64; 21] = [
     10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000,
     2_500_000, 5_000_000, 10_000_000, 30_000_000, 60_000_000,
 ];
@@ -40,6 +40,11 @@ impl Latency {
             )
         })
     }
+}
+
+/// The upper bounds of all buckets: ten in each decade, from 10 µs to 80 s.
+pub(crate) fn bucket_micros() -> impl Iterator<Item = u64> {
+    (0..7).flat_map(|decade| [10, 12, 15, 20, 25, 30, 40, 50, 60, 80].map(|step| step * 10_u64.pow(decade)))
 }
 
 /// The last part of the name of a bucket's count.
@@ -79,7 +84,12 @@ impl Distribution {
 
     /// Each bound, with the count up to it.
     pub fn buckets(&self) -> impl Iterator<Item = (u64, u64)> {
-        BUCKET_MICROS.into_iter().map(|bound| (bound, self.micros.count_between(0, bound)))
+        let (mut low, mut count) = (0, 0);
+        bucket_micros().map(move |bound| {
+            count += self.micros.count_between(low, bound);
+            low = self.micros.next_non_equivalent(bound);
+            (bound, count)
+        })
     }
 
     pub fn quantile_micros(&self, quantile: f64) -> u64 {

@@ -11,7 +11,7 @@ mod table;
 
 pub use counters::Metrics;
 pub use latency::Latency;
-pub(crate) use latency::{BUCKET_MICROS, bucket_name};
+pub(crate) use latency::{bucket_micros, bucket_name};
 pub use reading::{Baseline, Reading, Value};
 pub use snapshot::Snapshot;
 pub use table::{Description, Kind, Metric, Series, describe, reference};

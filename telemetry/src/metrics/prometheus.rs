@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Write};
 
+use super::latency::COARSE_MICROS;
 use super::reading::{Reading, Value};
 use super::table::Kind;
 
@@ -34,7 +35,7 @@ impl Reading {
         for (row, distribution) in &self.latencies {
             let Some(family) = &row.family else { continue };
             heading(out, family, "histogram", row.help)?;
-            for (micros, count) in distribution.buckets() {
+            for (micros, count) in distribution.buckets().filter(|(micros, _)| COARSE_MICROS.contains(micros)) {
                 writeln!(out, "{family}_bucket{{le=\"{}\"}} {count}", micros as f64 / 1e6)?;
             }
             let (count, sum) = (distribution.count(), distribution.sum_seconds());

@@ -70,7 +70,8 @@ macro_rules! table {
         counted: $($kind:ident $family:literal $(by $label:ident)? $help:literal {
             $($metric:ident $name:literal $($value:literal)?),*
         })*
-        ; series: $($series:ident $series_kind:ident $pattern:literal $series_family:literal by $key:ident $series_help:literal,)*
+        ; series: $($series:ident $series_kind:ident $pattern:literal $series_family:literal
+            by $key:ident $series_help:literal,)*
     ) => {
         /// A counter or a gauge.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,6 +83,11 @@ macro_rules! table {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
         pub enum Series {
             $(#[doc = $series_help] $series,)*
+        }
+
+        #[cfg(test)]
+        impl Series {
+            pub(crate) const ALL: &[Series] = &[$(Series::$series,)*];
         }
 
         pub(super) const METRICS: usize = [$($($name,)*)*].len();
@@ -136,8 +142,12 @@ table! {
     Counter "pool_lookups_total" by result "Searches for an idle connection." {
         PoolHits "http.origin.reuse" "reused", PoolMisses "http.origin.not_found" "none"
     }
-    Counter "upstream_requests_total" "Requests sent to origins and parents." { UpstreamRequests "http.outgoing_requests" }
-    Counter "upstream_responses_total" "Responses from origins and parents." { UpstreamResponses "http.incoming_responses" }
+    Counter "upstream_requests_total" "Requests sent to origins and parents." {
+        UpstreamRequests "http.outgoing_requests"
+    }
+    Counter "upstream_responses_total" "Responses from origins and parents." {
+        UpstreamResponses "http.incoming_responses"
+    }
     Counter "upstream_failures_total" "Fetches that brought no response, or not all of one." {
         UpstreamFailures "http.broken_server_connections"
     }
@@ -201,7 +211,9 @@ table! {
     }
     Counter "store_read_errors_total" "Reads that a disk failed." { DiskReadErrors "cache.span.errors.read" }
     Counter "store_laps_total" "Times that a stripe's write cursor has wrapped." { Laps "cache.wrap_count" }
-    Gauge "spans" by state "Spans." { SpansOnline "cache.span.online" "online", SpansOffline "cache.span.offline" "offline" }
+    Gauge "spans" by state "Spans." {
+        SpansOnline "cache.span.online" "online", SpansOffline "cache.span.offline" "offline"
+    }
     Gauge "ram_cache_bytes" by state "The size of the RAM tier, and of what it holds." {
         RamBytes "cache.ram_cache.total_bytes" "capacity", RamBytesUsed "cache.ram_cache.bytes_used" "used"
     }
@@ -240,7 +252,9 @@ table! {
         TlsHandshakeNanos "ssl.total_handshake_time"
     }
 
-    Counter "http2_connections_total" "HTTP/2 connections from clients." { Http2Connections "http2.total_client_connections" }
+    Counter "http2_connections_total" "HTTP/2 connections from clients." {
+        Http2Connections "http2.total_client_connections"
+    }
     Gauge "http2_connections" "Open HTTP/2 connections." { OpenHttp2Connections "http2.current_client_connections" }
     Counter "http2_streams_total" "HTTP/2 streams from clients." { Http2Streams "http2.total_client_streams" }
     Gauge "http2_streams" "Open HTTP/2 streams." { OpenHttp2Streams "http2.current_client_streams" }
@@ -281,18 +295,24 @@ table! {
     VolumeBytesUsed Gauge "cache.volume_*.bytes_used" "volume_used_bytes" by volume "The size of a volume's records.",
     VolumeEntries Gauge "cache.volume_*.direntries.used" "volume_entries" by volume "A volume's records.",
     CoreRequests Counter "ringroad.core.*.requests" "core_requests_total" by core "Transactions that a core finished.",
-    CoreCpu Nanoseconds "ringroad.core.*.cpu_time" "core_cpu_seconds_total" by core "Processor time of a core's thread.",
+    CoreCpu Nanoseconds "ringroad.core.*.cpu_time" "core_cpu_seconds_total" by core
+        "Processor time of a core's thread.",
     CoreConnections Gauge "ringroad.core.*.connections" "core_connections" by core "A core's open client connections.",
     DiskBytes Gauge "ringroad.disk.*.capacity" "disk_capacity_bytes" by disk "A span's size.",
     DiskBytesUsed Gauge "ringroad.disk.*.used" "disk_used_bytes" by disk "The size of a span's records.",
     DiskReads Counter "ringroad.disk.*.reads" "disk_reads_total" by disk "Records read from a span.",
     DiskBytesRead Counter "ringroad.disk.*.bytes_read" "disk_read_bytes_total" by disk "Bytes read from a span.",
-    DiskBytesWritten Counter "ringroad.disk.*.bytes_written" "disk_written_bytes_total" by disk "Bytes written to a span.",
+    DiskBytesWritten Counter "ringroad.disk.*.bytes_written" "disk_written_bytes_total" by disk
+        "Bytes written to a span.",
     DiskBacklog Gauge "ringroad.disk.*.backlog" "disk_backlog_bytes" by disk "Bytes that wait for a span.",
-    DiskErrors Counter "ringroad.disk.*.errors" "disk_errors_total" by disk "A span's failed reads and damaged records.",
-    OriginRequests Counter "ringroad.origin.*.requests" "origin_fetches_total" by origin "Fetches from an origin or parent.",
-    OriginFailures Counter "ringroad.origin.*.failures" "origin_failures_total" by origin "Those that failed or got a 5xx.",
-    OriginBytes Counter "ringroad.origin.*.bytes" "origin_response_bytes_total" by origin "The size of their responses.",
+    DiskErrors Counter "ringroad.disk.*.errors" "disk_errors_total" by disk
+        "A span's failed reads and damaged records.",
+    OriginRequests Counter "ringroad.origin.*.requests" "origin_fetches_total" by origin
+        "Fetches from an origin or parent.",
+    OriginFailures Counter "ringroad.origin.*.failures" "origin_failures_total" by origin
+        "Those that failed or got a 5xx.",
+    OriginBytes Counter "ringroad.origin.*.bytes" "origin_response_bytes_total" by origin
+        "The size of their responses.",
     OriginTime Nanoseconds "ringroad.origin.*.time" "origin_seconds_total" by origin "The time that they took.",
     NotCached Counter "ringroad.not_cached.*" "not_cached_total" by reason "Responses that were not stored.",
     Closed Counter "ringroad.closed.*" "closed_connections_total" by reason "Client connections that ended.",

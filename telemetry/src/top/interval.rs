@@ -1,6 +1,6 @@
 //! What happened between two readings. Names are given without `proxy.process.`.
 
-use crate::metrics::{BUCKET_MICROS, Value, bucket_name};
+use crate::metrics::{Value, bucket_micros, bucket_name};
 use crate::statistics::Values;
 
 const UUID: &str = "proxy.process.version.server.uuid";
@@ -55,7 +55,7 @@ impl Interval {
     pub fn quantile_micros(&self, quantile: f64) -> f64 {
         let change = |figure: &str| self.change(&format!("ringroad.latency.transaction.{figure}"));
         let (rank, mut low, mut below) = (quantile * change("count"), 0.0, 0.0);
-        for bound in BUCKET_MICROS {
+        for bound in bucket_micros() {
             let up_to = change(&bucket_name(bound));
             if up_to >= rank {
                 return low + (bound as f64 - low) * (rank - below) / (up_to - below);
