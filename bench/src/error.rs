@@ -14,6 +14,8 @@ pub(crate) enum Fault {
     Usage(&'static str),
     #[error("cannot use the URL {url:?}: {why}")]
     Url { url: String, why: String },
+    #[error("{0}")]
+    Tls(String),
     #[error("cannot resolve {host}: {cause}")]
     Resolve { host: String, cause: io::Error },
     #[error("cannot connect to {address}: {cause}; is the server running?")]

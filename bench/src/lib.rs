@@ -12,6 +12,7 @@ mod size;
 mod tally;
 #[cfg(test)]
 mod tests;
+mod tls;
 mod workload;
 
 use std::io::{self, Write};

@@ -1,6 +1,7 @@
 //! The command line.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::value_parser;
@@ -9,9 +10,13 @@ use crate::size::{self, SizeMix};
 
 const LONGEST: Duration = Duration::from_secs(7 * 86_400);
 const CANNED_LIMIT_BYTES: u64 = 64 << 20;
-const FOR_LOAD_ALONE: [&str; 12] = [
+const FOR_LOAD_ALONE: [&str; 16] = [
     "url",
     "connections",
+    "http2",
+    "streams",
+    "cacert",
+    "insecure",
     "warm_up",
     "rate",
     "timeout",
@@ -24,10 +29,10 @@ const FOR_LOAD_ALONE: [&str; 12] = [
     "json",
 ];
 
-/// Puts HTTP/1.1 load on a proxy or a server, and reports throughput, hit ratio, errors and latency.
+/// Puts HTTP/1.1 or HTTP/2 load on a proxy or a server, and reports throughput, hit ratio, errors and latency.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
-    /// The http URL to request; `{key}` in it stands for a key's number
+    /// The http or https URL to request; `{key}` in it stands for a key's number
     ///
     /// Without `{key}`, any of --origin, --keys, --zipf, --sizes and --uncacheable makes it the base under which the
     /// built-in origin's objects are requested, and every body is verified. With --origin and no URL, the load goes
@@ -38,6 +43,22 @@ pub struct Options {
     /// Connections, over all threads
     #[arg(short, long, value_name = "N", default_value_t = 64, value_parser = value_parser!(u32).range(1..=1_000_000))]
     pub(crate) connections: u32,
+
+    /// Speak HTTP/2: by ALPN for an https URL, and from the first byte for an http URL
+    #[arg(long)]
+    pub(crate) http2: bool,
+
+    /// With --http2, requests in flight on each connection [default: 1]
+    #[arg(short = 'm', long, value_name = "N", requires = "http2", value_parser = value_parser!(u32).range(1..=10_000))]
+    pub(crate) streams: Option<u32>,
+
+    /// Trust the authorities in this PEM file instead of the system's
+    #[arg(long, value_name = "FILE")]
+    pub(crate) cacert: Option<PathBuf>,
+
+    /// Accept any certificate
+    #[arg(long, conflicts_with = "cacert")]
+    pub(crate) insecure: bool,
 
     /// Threads that make load; the built-in origin gets as many
     #[arg(short, long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=256))]

@@ -8,10 +8,12 @@ use http::Uri;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::error::Fault;
+use crate::tls::Tls;
 use crate::workload::Workload;
 use crate::{Options, Origin};
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(10);
+const MOST_IN_FLIGHT: u64 = 1_000_000;
 const PROBE_PATIENCE: Duration = Duration::from_secs(3);
 /// For a thread's rings and event descriptors.
 const DESCRIPTORS_PER_THREAD: u64 = 16;
@@ -20,7 +22,10 @@ pub(crate) struct Plan {
     pub url: String,
     pub address: SocketAddr,
     pub workload: Workload,
+    pub tls: Option<Tls>,
     pub connections: u32,
+    /// For each connection, if they speak HTTP/2.
+    pub streams: Option<u32>,
     pub threads: u32,
     pub warm_up: Duration,
     pub duration: Duration,
@@ -34,17 +39,31 @@ impl Plan {
         if connections < threads {
             return Err(Fault::Usage("each thread needs a connection; raise --connections or lower --threads"));
         }
+        let streams = options.http2.then(|| options.streams.unwrap_or(1));
+        if u64::from(connections) * u64::from(streams.unwrap_or(1)) > MOST_IN_FLIGHT {
+            return Err(Fault::Usage("at most a million requests can be in flight; lower --connections or --streams"));
+        }
+        if options.http2 && options.url.is_none() {
+            return Err(Fault::Usage("the built-in origin speaks only HTTP/1.1; name the URL of a proxy before it"));
+        }
         let url = options.url.clone().or_else(|| origin.map(|origin| format!("http://{}/", origin.address())));
         let url = url.ok_or(Fault::Usage("name a URL to request"))?;
-        let Url { host, port, authority, target } =
+        let Url { scheme, host, port, authority, target } =
             Url::parse(&url).map_err(|why| Fault::Url { url: url.clone(), why })?;
-        let workload = Workload::new(options, &authority, &target)?;
+        let workload = Workload::new(options, scheme, &authority, &target)?;
+        let tls = match scheme {
+            "https" => Some(Tls::new(options, &host_of(workload.authority()).unwrap_or_else(|| host.clone()))?),
+            _ if options.insecure || options.cacert.is_some() => {
+                return Err(Fault::Usage("--cacert and --insecure are for an https URL"));
+            }
+            _ => None,
+        };
         let sides = if origin.is_some() { 2 } else { 1 };
         allow_descriptors(sides * (u64::from(connections) + u64::from(threads) * DESCRIPTORS_PER_THREAD))?;
         let address = reach(&host, port, options.timeout.min(PROBE_PATIENCE))?;
         let Options { warm_up, timeout, rate, .. } = *options;
         let duration = options.duration.unwrap_or(DEFAULT_DURATION);
-        Ok(Self { url, address, workload, connections, threads, warm_up, duration, timeout, rate })
+        Ok(Self { url, address, workload, tls, connections, streams, threads, warm_up, duration, timeout, rate })
     }
 }
 
@@ -58,6 +77,7 @@ pub(crate) fn allow_descriptors(needed: u64) -> Result<(), Fault> {
 }
 
 struct Url {
+    scheme: &'static str,
     host: String,
     port: u16,
     authority: String,
@@ -66,25 +86,30 @@ struct Url {
 
 impl Url {
     fn parse(text: &str) -> Result<Self, String> {
-        match text.split_once("://") {
-            Some((scheme, _)) if scheme.eq_ignore_ascii_case("http") => {}
-            Some(_) => return Err("only http:// is supported".into()),
-            None => return Err("it must start with http://".into()),
-        }
+        let (scheme, usual_port) = match text.split_once("://") {
+            Some((scheme, _)) if scheme.eq_ignore_ascii_case("http") => ("http", 80),
+            Some((scheme, _)) if scheme.eq_ignore_ascii_case("https") => ("https", 443),
+            _ => return Err("it must start with http:// or https://".into()),
+        };
         let uri = text.parse::<Uri>().map_err(|error| error.to_string())?;
         let authority = uri.authority().map(|authority| authority.as_str()).unwrap_or_default();
         if authority.contains('@') {
             return Err("send credentials with --header instead".into());
         }
         let host = uri.host().filter(|host| !host.is_empty()).ok_or("it has no host")?;
-        let port = if authority == host { Some(80) } else { uri.port_u16().filter(|&port| port > 0) };
+        let port = if authority == host { Some(usual_port) } else { uri.port_u16().filter(|&port| port > 0) };
         Ok(Self {
+            scheme,
             host: host.trim_matches(['[', ']']).into(),
             port: port.ok_or("the port must be a number from 1 to 65535")?,
             authority: authority.into(),
             target: uri.query().map_or_else(|| uri.path().into(), |query| format!("{}?{query}", uri.path())),
         })
     }
+}
+
+fn host_of(authority: &str) -> Option<String> {
+    Some(authority.parse::<http::uri::Authority>().ok()?.host().trim_matches(['[', ']']).into())
 }
 
 /// The first of the host's addresses that takes a connection.

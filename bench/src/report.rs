@@ -14,6 +14,8 @@ const PERCENTILES: [(&str, f64); 6] =
 pub(crate) struct Report {
     pub url: String,
     pub connections: u32,
+    /// For each connection, if they speak HTTP/2.
+    pub streams: Option<u32>,
     pub threads: u32,
     pub rate: Option<u32>,
     pub verified: bool,
@@ -45,6 +47,7 @@ impl Report {
         json!({
             "url": self.url,
             "connections": self.connections,
+            "streams": self.streams,
             "threads": self.threads,
             "rate": self.rate,
             "seconds": self.elapsed.as_secs_f64(),
@@ -90,6 +93,8 @@ impl fmt::Display for Report {
         let pace = self.rate.map_or("closed loop".into(), |rate| format!("{}/s asked", HumanCount(rate.into())));
         row("target", self.url.clone())?;
         let (connections, threads) = (counted(self.connections, "connection"), counted(self.threads, "thread"));
+        let streams = self.streams.map(|streams| format!(" of HTTP/2 with {} each", counted(streams, "stream")));
+        let connections = connections + &streams.unwrap_or_default();
         row("load", format!("{connections}, {threads}, {pace}, {:.1?}", self.elapsed))?;
         let rate = HumanCount(self.per_second(tally.responses).round() as u64);
         row("responses", format!("{} ({rate}/s)", HumanCount(tally.responses)))?;

@@ -3,7 +3,8 @@
 use rand::Rng;
 use rand::rngs::SmallRng;
 use rand_distr::Zipf;
-use ringroad_http::{push_decimal, push_field};
+use ringroad_http::{Name, push_decimal, push_field};
+use ringroad_http2::Field;
 
 use crate::error::Fault;
 use crate::object::{Object, scramble};
@@ -19,6 +20,11 @@ pub(crate) struct Workload {
     zipf: Option<Zipf<f64>>,
     /// All of a request's head that follows its target.
     rest_of_head: Vec<u8>,
+    scheme: &'static str,
+    /// The URL's, unless `Host` is given.
+    authority: String,
+    /// Those given, without `Host`.
+    fields: Vec<(String, String)>,
 }
 
 enum Paths {
@@ -29,7 +35,7 @@ enum Paths {
 }
 
 impl Workload {
-    pub fn new(options: &Options, authority: &str, target: &str) -> Result<Self, Fault> {
+    pub fn new(options: &Options, scheme: &'static str, authority: &str, target: &str) -> Result<Self, Fault> {
         let paths = Paths::new(options, target)?;
         let keys = options.keys.unwrap_or(DEFAULT_KEYS);
         let zipf = options.zipf.map(|exponent| Zipf::new(keys as f64, exponent)).transpose();
@@ -46,7 +52,19 @@ impl Workload {
         }
         options.header.iter().for_each(|(name, value)| push_field(&mut rest_of_head, name, value));
         rest_of_head.extend_from_slice(b"\r\n");
-        Ok(Self { paths, keys, zipf, rest_of_head })
+        let (hosts, fields): (Vec<_>, Vec<_>) =
+            options.header.iter().cloned().partition(|(name, _)| name.eq_ignore_ascii_case("host"));
+        let is_forbidden =
+            |name: &str| Name::of(name.as_bytes()).is_some_and(|it| it.is_connection_specific() && it != Name::Te);
+        if options.http2 && fields.iter().any(|(name, _)| is_forbidden(name)) {
+            return Err(Fault::Usage("HTTP/2 has no Connection, Keep-Alive, Proxy-Connection or Upgrade field"));
+        }
+        let authority = hosts.into_iter().next().map_or_else(|| authority.into(), |(_, host)| host);
+        Ok(Self { paths, keys, zipf, rest_of_head, scheme, authority, fields })
+    }
+
+    pub fn authority(&self) -> &str {
+        &self.authority
     }
 
     pub fn is_verified(&self) -> bool {
@@ -66,6 +84,20 @@ impl Workload {
         let object = self.push_target(out, key);
         out.extend_from_slice(&self.rest_of_head);
         object
+    }
+
+    /// The same as a list of fields, with its path made in `target`.
+    pub fn list_request<'a>(&'a self, target: &'a mut Vec<u8>, key: u64) -> (Option<Object>, Vec<Field<'a>>) {
+        target.clear();
+        let object = self.push_target(target, key);
+        let pseudo = [
+            Field::known(":method", b"GET"),
+            Field::known(":scheme", self.scheme.as_bytes()),
+            Field::known(":authority", self.authority.as_bytes()),
+            Field::known(":path", target),
+        ];
+        let given = self.fields.iter().map(|(name, value)| Field::new(name.as_bytes(), value.as_bytes()));
+        (object, pseudo.into_iter().chain(given).collect())
     }
 
     pub fn target(&self, key: u64) -> String {

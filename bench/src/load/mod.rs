@@ -3,7 +3,10 @@
 //! All threads finish one phase before any starts the next, so the origin's count for the measurement is exact.
 
 mod cache_marks;
+mod connect;
 mod connection;
+mod multiplexed;
+mod outcome;
 mod progress;
 mod schedule;
 mod worker;
@@ -36,6 +39,7 @@ pub(crate) fn apply(plan: Plan, origin: Option<&Origin>) -> Result<Report, Fault
     Ok(Report {
         url: plan.url.clone(),
         connections: plan.connections,
+        streams: plan.streams,
         threads: plan.threads,
         rate: plan.rate,
         verified: plan.workload.is_verified(),

@@ -1,4 +1,4 @@
-//! One load thread: a task for each of its connections, all drawing on one schedule.
+//! One load thread: a task for each request that it has in flight, all drawing on one schedule.
 
 use std::cell::RefCell;
 use std::io;
@@ -13,7 +13,9 @@ use rand::rngs::SmallRng;
 use ringroad_ring::{self as ring, Mailbox, Postbox};
 
 use super::cache_marks::Mark;
-use super::connection::{Connection, Failed, Success};
+use super::connection::Connection;
+use super::multiplexed::Multiplexed;
+use super::outcome::{Failed, Outcome, Success};
 use super::schedule::Schedule;
 use crate::core_thread::CoreThread;
 use crate::plan::Plan;
@@ -64,6 +66,12 @@ impl Worker {
     }
 }
 
+/// The place of one request in flight.
+enum Lane {
+    Own(Box<Connection>),
+    Shared(Multiplexed),
+}
+
 /// What the tasks of one thread share during a phase.
 struct Phase {
     plan: Arc<Plan>,
@@ -76,7 +84,14 @@ struct Phase {
 async fn obey(mut orders: Mailbox<Order>, plan: Arc<Plan>, index: u32, counts: Arc<Counts>) {
     let random = Rc::new(RefCell::new(SmallRng::seed_from_u64(index.into())));
     let share = (index..plan.connections).step_by(plan.threads as usize);
-    let mut connections: Vec<_> = share.map(|_| Connection::default()).collect();
+    let mut lanes: Vec<_> = match plan.streams {
+        None => share.map(|_| Lane::Own(Box::default())).collect(),
+        Some(streams) => {
+            let connections: Vec<_> = share.map(|_| Multiplexed::start(plan.clone())).collect();
+            // In this order, a fixed rate is spread over the connections.
+            (0..streams).flat_map(|_| connections.iter().cloned().map(Lane::Shared)).collect()
+        }
+    };
     loop {
         let order = orders.receive().await;
         let phase = Rc::new(Phase {
@@ -86,10 +101,10 @@ async fn obey(mut orders: Mailbox<Order>, plan: Arc<Plan>, index: u32, counts: A
             schedule: Schedule::new(order.period, plan.rate, index, plan.threads).into(),
             tally: RefCell::default(),
         });
-        let tasks: Vec<_> = connections.drain(..).map(|connection| phase.clone().spawn(connection)).collect();
+        let tasks: Vec<_> = lanes.drain(..).map(|lane| phase.clone().spawn(lane)).collect();
         for task in tasks {
-            let Some(connection) = task.await else { return };
-            connections.push(connection);
+            let Some(lane) = task.await else { return };
+            lanes.push(lane);
         }
         if order.outcome.send(phase.close()).is_err() {
             return;
@@ -98,24 +113,27 @@ async fn obey(mut orders: Mailbox<Order>, plan: Arc<Plan>, index: u32, counts: A
 }
 
 impl Phase {
-    /// The connection comes back when the phase is over.
-    fn spawn(self: Rc<Self>, mut connection: Connection) -> ring::Answer<Connection> {
+    /// The lane comes back when the phase is over.
+    fn spawn(self: Rc<Self>, mut lane: Lane) -> ring::Answer<Lane> {
         let (done, answer) = ring::oneshot();
         ring::spawn(async move {
-            self.drive(&mut connection).await;
-            done.answer(connection);
+            self.drive(&mut lane).await;
+            done.answer(lane);
         });
         answer
     }
 
-    async fn drive(&self, connection: &mut Connection) {
+    async fn drive(&self, lane: &mut Lane) {
         let mut now = Instant::now();
         while let Some(due) = self.claim(now) {
             if due > now {
                 ring::sleep_until(due).await;
             }
             let key = self.plan.workload.choose_key(&mut self.random.borrow_mut());
-            let outcome = connection.request(&self.plan, key).await;
+            let outcome = match lane {
+                Lane::Own(connection) => connection.request(&self.plan, key).await,
+                Lane::Shared(connection) => connection.request(&self.plan, key).await,
+            };
             let refused = matches!(outcome, Err(Failed { kind: Failure::Connect, .. }));
             now = Instant::now();
             self.record(key, outcome, due..now);
@@ -133,7 +151,7 @@ impl Phase {
         self.schedule.borrow_mut().claim(now)
     }
 
-    fn record(&self, key: u64, outcome: Result<Success, Failed>, time: Range<Instant>) {
+    fn record(&self, key: u64, outcome: Outcome, time: Range<Instant>) {
         let mut tally = self.tally.borrow_mut();
         match outcome {
             Ok(Success { body_bytes, mark }) => {

@@ -29,6 +29,10 @@ fn bad_values_are_named() {
         ("-H Accept", "a colon"),
         ("-H Content-Length:5", "no body"),
         ("-H Range:bytes=0-1", "only whole bodies"),
+        ("--streams 2", "--http2"),
+        ("--http2 -m 0", "--streams"),
+        ("--http2 -m 10000 -c 101", "a million"),
+        ("--http2", "speaks only HTTP/1.1"),
         ("--canned 1K", "--canned"),
         ("--serve 127.0.0.1:0", "cannot be used with"),
     ] {
@@ -43,7 +47,11 @@ fn bad_urls_are_explained() {
     let address = listener.local_addr().unwrap();
     for (line, words) in [
         (format!("{address}"), "must start with http://"),
-        (format!("https://{address}/"), "only http://"),
+        (format!("ftp://{address}/"), "or https://"),
+        (format!("http://{address}/ --insecure"), "for an https URL"),
+        (format!("https://{address}/ --cacert /no/such.pem"), "cannot read /no/such.pem"),
+        (format!("https://{address}/ --cacert Cargo.toml"), "holds no PEM certificate"),
+        (format!("http://{address}/ --http2 -H Connection:close"), "HTTP/2 has no Connection"),
         (format!("http://user@{address}/"), "--header"),
         (format!("http://{address}00000/"), "port"),
         (format!("http://:{}/", address.port()), "no host"),

@@ -14,7 +14,7 @@ use crate::report::Report;
 use crate::tally::Failure;
 
 #[track_caller]
-fn assert_all_fail(report: &Report, kind: Failure, words: &str) {
+pub fn assert_all_fail(report: &Report, kind: Failure, words: &str) {
     assert_eq!((report.tally.responses, report.tally.failures(kind).count), (0, report.tally.failed()), "{report}");
     assert!(report.failure().unwrap().contains(words), "{report}");
 }

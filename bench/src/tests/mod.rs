@@ -2,6 +2,7 @@
 
 mod arguments;
 mod load;
+mod multiplexed;
 mod origin;
 mod server;
 mod workload;

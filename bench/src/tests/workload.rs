@@ -9,7 +9,7 @@ use crate::workload::Workload;
 const DRAWS: usize = 50_000;
 
 fn workload(options: &str) -> Workload {
-    Workload::new(&parse(&format!("http://site {options}")).unwrap(), "site", "/base/").unwrap()
+    Workload::new(&parse(&format!("http://site {options}")).unwrap(), "http", "site", "/base/").unwrap()
 }
 
 #[track_caller]

@@ -1,0 +1,222 @@
+//! One HTTP/2 connection: a task that carries the requests of several others, and reconnects when it must.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, BytesMut};
+use futures_lite::FutureExt;
+use futures_lite::future::poll_once;
+use ringroad_http::{Fields, decimal};
+use ringroad_http2::{Arrival, Block, Code, Follows, Notice, Part, Session, Settings, StreamId};
+use ringroad_net::Transport;
+use ringroad_ring::{self as ring, Mailbox, Postbox, Question};
+
+use super::connect::connect;
+use super::outcome::{Check, Failed, Outcome};
+use crate::object::Object;
+use crate::plan::Plan;
+use crate::tally::Failure;
+
+/// Bodies are checked as they arrive, so a large window costs no memory.
+const WINDOW_BYTES: u32 = 16 << 20;
+/// How often timeouts are looked for.
+const SWEEP_PERIOD: Duration = Duration::from_millis(100);
+/// With this much unsent, the server is asking for answers without reading them.
+const BACKLOG_LIMIT_BYTES: usize = 64 << 20;
+
+/// Each clone has one request in flight.
+#[derive(Clone)]
+pub(super) struct Multiplexed(Postbox<Job>);
+
+struct Job {
+    key: u64,
+    deadline: Instant,
+    outcome: Question<Outcome>,
+}
+
+impl Multiplexed {
+    /// The task lasts as long as its thread.
+    pub fn start(plan: Arc<Plan>) -> Self {
+        let (jobs, mailbox) = ring::mailbox();
+        ring::spawn(async move { Carrier { plan: &plan, mailbox, waiting: VecDeque::new() }.run().await });
+        Self(jobs)
+    }
+
+    pub async fn request(&self, plan: &Plan, key: u64) -> Outcome {
+        let (outcome, answer) = ring::oneshot();
+        self.0.send(Job { key, deadline: ring::now() + plan.timeout, outcome });
+        answer.await.unwrap_or_else(|| Err(Failed::new(Failure::Closed, "the connection's task ended")))
+    }
+}
+
+struct Carrier<'a> {
+    plan: &'a Plan,
+    mailbox: Mailbox<Job>,
+    /// Not sent, or turned away unread by a server that is closing the connection.
+    waiting: VecDeque<Job>,
+}
+
+impl Carrier<'_> {
+    async fn run(mut self) {
+        loop {
+            if self.waiting.is_empty() {
+                self.waiting.push_back(self.mailbox.receive().await);
+            }
+            let settings = Settings { window_bytes: WINDOW_BYTES, ..Settings::default() };
+            let session = Session::client(settings, ring::now()).map_err(|fault| Failed::new(Failure::Connect, fault));
+            let (failed, jobs): (_, Vec<_>) = match (connect(self.plan).await, session) {
+                (Ok(transport), Ok(session)) => {
+                    let mut link = Link { session, sent: BTreeMap::new(), has_carried: false, is_retired: false };
+                    let Err(failed) = self.converse(&transport, &mut link).await else { continue };
+                    (failed, link.sent.into_values().map(|sent| sent.job).collect())
+                }
+                (Err(failed), _) | (_, Err(failed)) => (failed, self.waiting.drain(..).collect()),
+            };
+            jobs.into_iter().for_each(|job| job.outcome.answer(Err(failed.clone())));
+        }
+    }
+
+    /// Until the connection has failed, or can take no more requests and has none in flight.
+    async fn converse(&mut self, transport: &Transport, link: &mut Link) -> Result<(), Failed> {
+        let (mut input, mut target, mut next_sweep) = (BytesMut::new(), Vec::new(), ring::now());
+        loop {
+            let now = ring::now();
+            link.take_input(&mut input, now);
+            if now >= next_sweep {
+                link.give_up_overdue(now);
+                next_sweep = now + SWEEP_PERIOD;
+            }
+            while let Some(job) = poll_once(self.mailbox.receive()).await {
+                self.waiting.push_back(job);
+            }
+            while !link.is_retired
+                && let Some(job) = self.waiting.pop_front()
+            {
+                link.begin(self.plan, job, &mut target).into_iter().for_each(|job| self.waiting.push_front(job));
+            }
+            transport.write_with(|out| _ = link.session.send(out, usize::MAX, now));
+            link.take_notices(&mut self.waiting);
+            if link.is_retired && link.sent.is_empty() {
+                return Ok(());
+            }
+            if link.session.is_over() || transport.queued() > BACKLOG_LIMIT_BYTES {
+                let is_heard = link.session.fault().is_none() && link.session.has_heard_goaway();
+                return Err(match is_heard {
+                    true => Failed::new(Failure::Closed, "the server ended the connection"),
+                    false => Failed::new(Failure::Malformed, "what the server sends is not valid HTTP/2"),
+                });
+            }
+            let patience = if link.sent.is_empty() { Duration::MAX } else { SWEEP_PERIOD };
+            let next_job = async {
+                self.waiting.push_back(self.mailbox.receive().await);
+                Ok(true)
+            };
+            match async { Ok::<_, io::Error>(transport.receive(&mut input, patience).await? > 0) }.or(next_job).await {
+                Ok(true) => {}
+                Ok(false) => return Err(Failed::new(Failure::Closed, "the connection closed before a response came")),
+                Err(error) if error.kind() == io::ErrorKind::TimedOut && error.raw_os_error().is_none() => {}
+                Err(error) => return Err(Failed::new(Failure::Closed, error)),
+            }
+        }
+    }
+}
+
+struct Link {
+    session: Session,
+    sent: BTreeMap<StreamId, Sent>,
+    /// Whether any response has come whole.
+    has_carried: bool,
+    is_retired: bool,
+}
+
+struct Sent {
+    job: Job,
+    object: Option<Object>,
+    /// Once the final head has come.
+    check: Option<Check>,
+}
+
+impl Link {
+    /// Gives the job back if this connection takes no more.
+    fn begin(&mut self, plan: &Plan, job: Job, target: &mut Vec<u8>) -> Option<Job> {
+        if ring::now() >= job.deadline {
+            job.outcome.answer(Err(Failed::timed_out()));
+            return None;
+        }
+        let (object, fields) = plan.workload.list_request(target, job.key);
+        let Some(stream) = self.session.request(&fields, Follows::Nothing) else {
+            self.is_retired = true;
+            return Some(job);
+        };
+        self.sent.insert(stream, Sent { job, object, check: None });
+        None
+    }
+
+    fn take_input(&mut self, input: &mut BytesMut, now: Instant) {
+        let mut rest = &input[..];
+        while let Some(Arrival { stream, part, is_last }) = self.session.receive(&mut rest, now) {
+            let Some(sent) = self.sent.get_mut(&stream) else { continue };
+            let taken = match (part, &mut sent.check) {
+                (Part::Data(data), Some(check)) => {
+                    self.session.consume(stream, data.len());
+                    check.take(data)
+                }
+                (Part::Fields, None) => {
+                    sent.check = read_head(self.session.fields(), sent.object);
+                    Ok(())
+                }
+                _ => Ok(()),
+            };
+            let outcome = match (taken, &sent.check) {
+                (Err(failed), _) => Err(failed),
+                (Ok(()), Some(check)) if is_last => check.finish(),
+                (Ok(()), _) => continue,
+            };
+            if !is_last {
+                self.session.reset(stream, Code::CANCEL);
+            }
+            self.has_carried = true;
+            self.sent.remove(&stream).into_iter().for_each(|sent| sent.job.outcome.answer(outcome.clone()));
+        }
+        input.advance(input.len() - rest.len());
+    }
+
+    /// A request that crossed a GOAWAY is sent again, as one that follows `Connection: close` goes to a new connection.
+    fn take_notices(&mut self, waiting: &mut VecDeque<Job>) {
+        self.is_retired |= self.session.has_heard_goaway();
+        while let Some(notice) = self.session.next_notice() {
+            let Notice::Reset(stream, code) = notice else { continue };
+            let Some(Sent { job, .. }) = self.sent.remove(&stream) else { continue };
+            match code {
+                Code::REFUSED_STREAM
+                    if self.session.has_heard_goaway() && (self.has_carried || !self.sent.is_empty()) =>
+                {
+                    waiting.push_back(job);
+                }
+                Code(number) => {
+                    let detail = format_args!("the stream was reset with code {number}");
+                    job.outcome.answer(Err(Failed::new(Failure::Closed, detail)));
+                }
+            }
+        }
+    }
+
+    /// The connection may be dead, so it gets no more requests.
+    fn give_up_overdue(&mut self, now: Instant) {
+        for (stream, sent) in self.sent.extract_if(.., |_, sent| now >= sent.job.deadline) {
+            self.session.reset(stream, Code::CANCEL);
+            sent.job.outcome.answer(Err(Failed::timed_out()));
+            self.is_retired = true;
+        }
+    }
+}
+
+/// `None` for an interim response. The session has checked that there is a status.
+fn read_head(block: &Block, object: Option<Object>) -> Option<Check> {
+    let (status, mut fields) = (decimal(block.get(":status")?).filter(|&status| status >= 200)?, Fields::default());
+    let tells_of_cache = |name: &[u8]| matches!(name, b"age" | b"cache-status" | b"x-cache" | b"x-cache-status");
+    block.iter().filter(|(name, _)| tells_of_cache(name)).for_each(|(name, value)| fields.append(name, value));
+    Some(Check::new(object, status as u16, &fields))
+}
