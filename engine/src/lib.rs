@@ -15,6 +15,7 @@ mod fetch;
 #[doc(hidden)]
 pub mod hooks;
 mod http1;
+mod http2;
 mod inspect;
 mod node;
 mod peer;

@@ -36,8 +36,9 @@ pub struct Node {
     pub origin_connections: Count,
     pub origin_groups: Groups,
     pub websockets: Count,
-    /// Counted only if there is a limit.
+    /// These two are counted only if there is a limit.
     pub requests: Count,
+    pub http2_streams: Count,
     /// Those of this machine's interfaces, at the start.
     addresses: Vec<IpAddr>,
     /// A key keeps its keeper when its disk goes offline.
@@ -69,6 +70,7 @@ impl Node {
             origin_groups: Groups::default(),
             websockets: Count::default(),
             requests: Count::default(),
+            http2_streams: Count::default(),
             addresses: if_addrs::get_if_addrs().unwrap_or_default().iter().map(if_addrs::Interface::ip).collect(),
             cores_recovering: AtomicUsize::new(postboxes.len()),
             records,

@@ -238,6 +238,7 @@ impl Core {
         };
         futures_lite::future::zip(recover, accept.or(async { _ = must_stop.await })).await;
         shard.stopping.set(true);
+        shard.http2_connections.rouse_all();
         let grace = shard.records().stop_shutdown_timeout;
         ring::timeout(grace, finish_requests(&shard)).await;
         let _ = report.send(Ok(()));

@@ -15,6 +15,7 @@ use crate::cache::keeper::Keeper;
 use crate::cache::rules::Rules;
 use crate::cache::troubles::Troubles;
 use crate::fetch::{Health, Pool};
+use crate::http2::Roster;
 use crate::node::Node;
 use crate::peer::Peer;
 use crate::settings::{Settings, Snapshot};
@@ -37,6 +38,7 @@ pub struct Shard {
     pub pool: Pool,
     pub health: Health,
     pub spares: Spares,
+    pub http2_connections: Roster,
     pub stopping: Cell<bool>,
     /// Each transaction that is under way holds a clone.
     pub busy: Rc<()>,
@@ -56,6 +58,7 @@ impl Shard {
             pool: Pool::default(),
             health: Health::default(),
             spares: Spares::default(),
+            http2_connections: Roster::default(),
             stopping: Cell::new(false),
             busy: Rc::new(()),
             settings: RefCell::new(Rc::new(Settings::new(snapshot))),

@@ -25,6 +25,13 @@ impl Trailers {
         &self.0
     }
 
+    /// Appends the end of a chunked body.
+    pub fn render_last_chunk(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(b"0\r\n");
+        self.0.render(out);
+        out.extend_from_slice(b"\r\n");
+    }
+
     /// `line` is a valid HTTP/1 field line.
     pub(crate) fn add_line(&mut self, line: &[u8]) {
         split_once(line, b':').inspect(|(name, value)| self.add(name, value.trim_ascii()));

@@ -7,6 +7,7 @@ mod collapsing;
 mod command_line;
 mod differential;
 mod faults;
+mod http2;
 mod names;
 mod origins;
 mod parents;

@@ -24,14 +24,15 @@ pub const STATISTICS: Status = NotApplicable("metrics are always counted, and th
 pub const STREAMS: Status = NotApplicable("standard output and error are left to whatever started ringroad");
 pub const STATS_TABLE: Status = NotApplicable("metrics are not kept in a table of fixed size");
 pub const STRICT_CHUNKS: Status = NotApplicable("chunked bodies are always parsed strictly");
-pub const TRAILERS: Status = NotApplicable("trailers are always dropped");
+pub const SERVER_PUSH: Status = NotApplicable("nothing is pushed to HTTP/2 clients");
+pub const FRAME_DELAY: Status = NotApplicable("all HTTP/2 frames of one turn go out in one write, with no delay");
+pub const ZOMBIES: Status = NotApplicable("it is an assertion about Traffic Server's own HTTP/2 sessions");
 pub const TUNNEL_WATCH: Status = NotApplicable("each tunnel keeps its own time");
 
 pub const CONTROL: Status = Unsupported("there is no control socket, reload or drain yet");
 pub const DNS_NEEDED: Status = Unsupported("an origin's name is resolved whenever the origin is connected to");
 pub const DNS_RELOAD: Status = Unsupported("a client's no-cache never causes a name to be resolved again");
 pub const FINITE_FIELD: Status = Unsupported("finite-field Diffie-Hellman is never offered");
-pub const HTTP2: Status = Unsupported("HTTP/2 is not implemented yet");
 pub const HTTP3: Status = Unsupported("HTTP/3 is not implemented yet");
 pub const LIMITS: Status = Unsupported("ringroad does not manage this resource limit yet");
 pub const OLD_TLS: Status = Unsupported("TLS 1.0 and 1.1 are never offered");

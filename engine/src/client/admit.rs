@@ -80,7 +80,7 @@ fn check_rare_fields(shard: &Shard, transaction: &Transaction) -> Result<(), Ref
     if passes.count() > transaction.records.http_max_proxy_cycles as usize {
         return Err(Failure::Loop.into());
     }
-    if request.version == Version::Http11 && request.fields.has(Name::Expect) && !request.expects_continue() {
+    if request.version != Version::Http10 && request.fields.has(Name::Expect) && !request.expects_continue() {
         return Err(Refusal::new(417, "the only expectation that can be met is 100-continue"));
     }
     Ok(())

@@ -133,7 +133,10 @@ async fn send_stored(visit: Visit<'_>, client: &dyn Client, mut reader: Box<Read
 async fn relay(client: &dyn Client, mut body: Box<OriginBody>, part: Range<u64>) -> Option<()> {
     let mut offset = 0;
     while offset < part.end {
-        let Some(bytes) = body.next().await.ok()? else { return (part.end == u64::MAX).then_some(()) };
+        let Some(bytes) = body.next().await.ok()? else {
+            body.trailers().filter(|_| part == (0..u64::MAX)).inspect(|trailers| client.send_trailers(trailers));
+            return (part.end == u64::MAX).then_some(());
+        };
         let within = |position: u64| position.saturating_sub(offset).min(bytes.len() as u64) as usize;
         client.send_body(&bytes.slice(within(part.start)..within(part.end)));
         offset += bytes.len() as u64;

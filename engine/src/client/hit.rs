@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ringroad_cache_store::Digest;
 use ringroad_http::conditional::is_not_modified;
-use ringroad_http::{Method, Name, Response, Usability};
+use ringroad_http::{Method, Name, Response, Usability, Version};
 use smallvec::SmallVec;
 
 use super::deliver::SEALED_BLOCK_BYTES;
@@ -24,7 +24,9 @@ pub struct Hit<'a> {
     /// HTTP/1, without what [`decorate`](Self::decorate) adds and without the end.
     pub head: &'a [u8],
     pub body: &'a [&'a Bytes],
-    response: &'a Response,
+    /// The same head in parts: as it is stored, and its body's length.
+    pub response: &'a Response,
+    pub len: u64,
     age: Duration,
     outcome: Outcome,
 }
@@ -79,11 +81,13 @@ pub fn serve_hit<T>(shard: &Shard, transaction: &mut Transaction, send: impl FnO
             }
         }
     }
-    if transaction.request.is_over_tls && !body.is_empty() && variant.len() > SEALED_BLOCK_BYTES as u64 {
+    // HTTP/2 holds a body by reference, and seals it as the client takes it.
+    let is_sealed_at_once = transaction.request.is_over_tls && transaction.request.version != Version::Http2;
+    if is_sealed_at_once && !body.is_empty() && variant.len() > SEALED_BLOCK_BYTES as u64 {
         return None;
     }
     let seconds_to_live = transaction.records.http_insert_cache_status.then(|| policy.seconds_to_live(stored, now));
     let outcome = Outcome { seconds_to_live, ..Outcome::of(Course::Hit(Tier::Ram)) };
     let (head, response, age) = (&heads[position], &stored.response, stored.age(now));
-    Some(send(Hit { transaction, head, body: &body, response, age, outcome }))
+    Some(send(Hit { transaction, head, body: &body, response, len: variant.len(), age, outcome }))
 }

@@ -25,7 +25,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringroad_http::{Method, Response};
+use ringroad_http::{Method, Response, Trailers};
 
 use self::deliver::{Reply, deliver};
 pub use self::hit::{Hit, serve_hit};
@@ -59,6 +59,14 @@ pub trait Client {
 
     /// The next block of the request's body.
     fn receive_body(&self, patience: Duration) -> LocalFuture<'_, Result<Option<Bytes>, ClientFault>>;
+
+    /// Follows the reply's whole body. A protocol need not pass trailers on, in either direction.
+    fn send_trailers(&self, _: &Trailers) {}
+
+    /// Those of the request, once its body has been received.
+    fn take_trailers(&self) -> Option<Trailers> {
+        None
+    }
 }
 
 /// A routed transaction on its core.

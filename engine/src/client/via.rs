@@ -42,7 +42,11 @@ pub fn for_response(transaction: &Transaction, outcome: &Outcome, response: &Res
 }
 
 fn protocol(version: Version) -> &'static str {
-    if version == Version::Http10 { "http/1.0 " } else { "http/1.1 " }
+    match version {
+        Version::Http10 => "http/1.0 ",
+        Version::Http11 => "http/1.1 ",
+        Version::Http2 => "http/2 ",
+    }
 }
 
 /// Pairs of a letter that names a step, and a letter for how it went.
@@ -94,13 +98,13 @@ impl Codes {
         let stack: &[u8] = if transaction.peer.client.is_ipv4() { b"tcp ipv4]" } else { b"tcp ipv6]" };
         let tls = transaction.peer.tls.as_ref().map_or("", |tls| tls.protocol_tag());
         let gap: &[u8] = if tls.is_empty() { b"" } else { b" " };
+        let version = transaction.request.version;
+        let top = if version == Version::Http2 { "http/1.1 h2 " } else { protocol(version) };
         let parts: &[&[u8]] = match level {
             Via::Off | Via::Basic => &[],
             Via::Codes => &[b" [", &self.0[short], b"]"],
             Via::DetailedCodes => &[b" [", &self.0, b"]"],
-            Via::ProtocolStack => {
-                &[b" [", &self.0, b"] [", protocol(transaction.request.version).as_bytes(), tls.as_bytes(), gap, stack]
-            }
+            Via::ProtocolStack => &[b" [", &self.0, b"] [", top.as_bytes(), tls.as_bytes(), gap, stack],
         };
         parts.iter().for_each(|part| text.extend_from_slice(part));
         text.push(b')');

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use futures_lite::FutureExt;
-use ringroad_http::{BodyDecoder, Decoded, Framing, LAST_CHUNK, Malformed, write_chunk_size};
+use ringroad_http::{BodyDecoder, Decoded, Framing, LAST_CHUNK, Malformed, Trailers, write_chunk_size};
 use ringroad_ring as ring;
 
 use super::pool::Link;
@@ -111,6 +111,10 @@ impl OriginBody {
         })
     }
 
+    pub fn trailers(&self) -> Option<&Trailers> {
+        self.decoder.trailers()
+    }
+
     fn decode(&mut self) -> Result<Decoded, Failure> {
         let decoded = take_available(&mut self.decoder, &mut self.input).map_err(Failure::Malformed)?;
         self.release_if_done();
@@ -188,7 +192,10 @@ async fn upload(
         stream.drain(UPLOAD_BACKLOG_BYTES, Duration::MAX).await.map_err(failure_of)?;
     }
     if framing == Framing::Chunked {
-        stream.write(LAST_CHUNK);
+        match client.take_trailers() {
+            None => stream.write(LAST_CHUNK),
+            Some(trailers) => stream.write_with(|out| trailers.render_last_chunk(out)),
+        }
     }
     stream.drain(0, Duration::MAX).await.map_err(failure_of)
 }

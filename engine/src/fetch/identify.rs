@@ -54,7 +54,11 @@ fn forwarded(shard: &Shard, transaction: &Transaction, wanted: Forwarded) -> Str
     let (request, (source, destination)) = (&transaction.request, transaction.peer.original_ends());
     let node = |address: IpAddr| if address.is_ipv6() { format!("\"[{address}]\"") } else { address.to_string() };
     let host = String::from_utf8_lossy(request.fields.get(Name::Host).unwrap_or_default());
-    let version = if request.version == Version::Http10 { "http/1.0" } else { "http/1.1" };
+    let (version, top) = match request.version {
+        Version::Http10 => ("1.0", "http/1.0"),
+        Version::Http11 => ("1.1", "http/1.1"),
+        Version::Http2 => ("2", "http/1.1-h2"),
+    };
     let family = if transaction.peer.client.is_ipv4() { "ipv4" } else { "ipv6" };
     let tls = transaction.peer.tls.as_ref().map(|tls| format!("{}-", tls.protocol_tag()));
     let scheme =
@@ -68,8 +72,12 @@ fn forwarded(shard: &Shard, transaction: &Transaction, wanted: Forwarded) -> Str
         (wanted.proto, "proto", scheme.into()),
         (wanted.host && !host.is_empty(), "host", if host.contains(':') { format!("\"{host}\"") } else { host.into() }),
         (wanted.connection_compact, "connection", scheme.into()),
-        (wanted.connection_standard, "connection", version.into()),
-        (wanted.connection_full, "connection", format!("{version}-{}tcp-{family}", tls.unwrap_or_default())),
+        (
+            wanted.connection_standard,
+            "connection",
+            format!("{}/{version}", if tls.is_some() { "https" } else { "http" }),
+        ),
+        (wanted.connection_full, "connection", format!("{top}-{}tcp-{family}", tls.unwrap_or_default())),
     ];
     parameters.iter().filter(|(is_wanted, ..)| *is_wanted).fold(String::new(), |mut text, (_, name, value)| {
         let separator = if text.is_empty() { "" } else { ";" };

@@ -237,7 +237,7 @@ fn may_keep_alive(shard: &Shard, transaction: &Transaction) -> bool {
     transaction.records.http_keep_alive_enabled_in && transaction.request.keeps_alive() && !shard.stopping.get()
 }
 
-fn water_marks(records: &Records) -> (usize, usize) {
+pub fn water_marks(records: &Records) -> (usize, usize) {
     let (high, low) = (records.http_flow_control_high_water, records.http_flow_control_low_water);
     let high = high.or(low).filter(|_| records.http_flow_control_enabled);
     high.map_or((BACKLOG_BYTES, BACKLOG_BYTES), |high| (high, low.unwrap_or(high).min(high)))

@@ -15,6 +15,7 @@ use ringroad_http::{HeadScanner, Limits, Malformed, Method, Name, Request};
 use ringroad_net::Transport;
 use ringroad_ring as ring;
 
+pub use self::connection::water_marks;
 use self::connection::{BACKLOG_BYTES, Connection, Then};
 use crate::client::{self, Client, Refusal};
 use crate::node::Counted;
@@ -98,7 +99,7 @@ pub async fn tunnel_blindly(
 }
 
 #[inline]
-fn limits(records: &Records) -> Limits {
+pub fn limits(records: &Records) -> Limits {
     Limits {
         line_bytes: records.http_request_line_max_size,
         field_bytes: records.http_header_field_max_size,

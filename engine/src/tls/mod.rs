@@ -13,6 +13,7 @@ use ringroad_ring::{self as ring, Socket};
 
 pub use self::guard::check;
 use crate::http1::{self, Blind};
+use crate::http2;
 use crate::node::Counted;
 use crate::peer::{Peer, Secured};
 use crate::settings::Settings;
@@ -23,7 +24,8 @@ const HTTP1: [&[u8]; 2] = [b"http/1.1", b"http/1.0"];
 
 enum Next {
     Http1,
-    Http2,
+    /// With the water mark of its rule in `sni.yaml`.
+    Http2(Option<usize>),
     Tunnel(Blind),
 }
 
@@ -42,8 +44,7 @@ pub async fn greet(
     // The handshake's state ends with this task, so that an idle connection holds none of it.
     match outcome.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into())) {
         Ok((stream, Next::Http1)) => ring::spawn(http1::converse(shard, stream, peer, input, counted)),
-        // HTTP/2 is dispatched here.
-        Ok((_stream, Next::Http2)) => {}
+        Ok((stream, Next::Http2(mark))) => ring::spawn(http2::converse(shard, stream, peer, input, mark, counted)),
         Ok((stream, Next::Tunnel(to))) => ring::spawn(http1::tunnel_blindly(shard, to, stream, peer, input, counted)),
         Err(error) => tracing::debug!(target: "ssl", "no TLS with {client}: {error}"),
     }
@@ -99,7 +100,7 @@ fn choose_protocol(
     rule: Option<&SniRule>,
 ) -> io::Result<(Next, Option<&'static [u8]>)> {
     if hello.offers(H2) && rule.and_then(|rule| rule.http2).unwrap_or(port.http2) {
-        Ok((Next::Http2, Some(H2)))
+        Ok((Next::Http2(rule.and_then(|rule| rule.http2_buffer_water_mark)), Some(H2)))
     } else if port.http1 {
         Ok((Next::Http1, HTTP1.into_iter().find(|protocol| hello.offers(protocol))))
     } else {

@@ -5,6 +5,7 @@
 
 mod client;
 mod disk;
+mod frames;
 mod gate;
 mod origin;
 mod peer;
@@ -19,6 +20,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 pub use client::{Connection, Reply, Request, get, request};
 pub use disk::LoopDevice;
+pub use frames::{Frames, block, frame, h2, request_fields};
 pub use gate::Gate;
 pub use origin::{Origin, Seen};
 pub use peer::Peer;

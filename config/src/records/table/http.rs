@@ -206,7 +206,8 @@ subject! { $ http
     "body_factory.enable_logging" INT("0") []: UNREPORTED;
     "http.chunking.size" INT("4096") [RELOAD OVERRIDE]: BLOCKS;
     "http.default_buffer_water_mark" INT("32768") [RELOAD OVERRIDE]: BLOCKS;
-    "http.drop_chunked_trailers" INT("0") [RELOAD]: TRAILERS;
+    "http.drop_chunked_trailers" INT("0") [RELOAD] => http_drop_chunked_trailers: bool = Switch,
+        "Drop trailers from and to HTTP/2 clients. Those of HTTP/1 clients always are.";
     "http.strict_chunk_parsing" INT("1") [RELOAD]: STRICT_CHUNKS;
     "http.use_client_source_port" INT("0") [RELOAD]: TRANSPARENCY;
     "http.use_client_target_addr" INT("0") [RELOAD]: TRANSPARENCY;

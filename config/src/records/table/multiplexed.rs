@@ -22,7 +22,7 @@ subject! { $ multiplexed
         "How many bytes of an upload may be on their way.";
     "http2.max_active_streams_in" INT("0") [RELOAD]
         => http2_max_active_streams_in: Option<usize> = Unless(0, Int(1, MAX)),
-        "With more streams than this in all, clients are held to `min_concurrent_streams_in`.";
+        "With this many streams in all, new connections are held to `min_concurrent_streams_in`.";
     "http2.max_concurrent_streams_in" INT("100") [RELOAD] => http2_max_concurrent_streams_in: u32 = Int(0, INT_MAX),
         "How many streams one connection may have.";
     "http2.max_continuation_frames_per_minute" INT("120") [RELOAD]
@@ -31,12 +31,12 @@ subject! { $ multiplexed
     "http2.max_frame_size" INT("16384") [RELOAD] => http2_max_frame_size: u32 = Int(16384, (1 << 24) - 1),
         "The largest frame that a client may send.";
     "http2.max_header_list_size" INT("131072") [RELOAD] => http2_max_header_list_size: u32 = Int(0, u32::MAX as i64),
-        "The most bytes of a request's fields.";
+        "The most bytes of a request's fields; above 1 MiB, that.";
     "http2.max_ping_frames_per_minute" INT("60") [RELOAD] => http2_max_ping_frames_per_minute: u32 = Int(0, INT_MAX),
         "More PING frames end the connection; 0 for no limit.";
     "http2.max_priority_frames_per_minute" INT("120") [RELOAD]
         => http2_max_priority_frames_per_minute: u32 = Int(0, INT_MAX),
-        "More PRIORITY frames end the connection; 0 for no limit.";
+        "With priorities on, more priority frames end the connection; 0 for no limit.";
     "http2.max_rst_stream_frames_per_minute" INT("200") [RELOAD]
         => http2_max_rst_stream_frames_per_minute: u32 = Int(0, INT_MAX),
         "More resets end the connection; 0 for no limit.";
@@ -54,8 +54,8 @@ subject! { $ multiplexed
         "How many streams a connection may have while `max_active_streams_in` is exceeded.";
     "http2.no_activity_timeout_in" INT("120") [RELOAD]
         => http2_no_activity_timeout_in: Option<Duration> = SecondsOrNone,
-        "How long an HTTP/2 connection may be silent.";
-    "http2.push_diary_size" INT("256") [RELOAD]: HTTP2;
+        "How long an HTTP/2 connection may be idle, or a body be left untaken.";
+    "http2.push_diary_size" INT("256") [RELOAD]: SERVER_PUSH;
     "http2.stream.slow.log.threshold" INT("0") [RELOAD] => http2_stream_slow_log_threshold: Duration = Millis,
         "Warn of a stream that lasts longer than this; 0 for never.";
     "http2.stream_error_rate_threshold" FLOAT("0.1") [RELOAD]
@@ -64,11 +64,12 @@ subject! { $ multiplexed
     "http2.stream_error_sampling_threshold" INT("10") [RELOAD]
         => http2_stream_error_sampling_threshold: u32 = Int(0, INT_MAX),
         "How many streams a connection has before that share counts.";
-    "http2.stream_priority_enabled" INT("0") [RELOAD]: HTTP2;
-    "http2.write_buffer_block_size" INT("262144") [RELOAD]: HTTP2;
-    "http2.write_size_threshold" FLOAT("0.5") [RELOAD]: HTTP2;
-    "http2.write_time_threshold" INT("100") [RELOAD]: HTTP2;
-    "http2.zombie_debug_timeout_in" INT("0") [RELOAD]: HTTP2;
+    "http2.stream_priority_enabled" INT("0") [RELOAD] => http2_stream_priority_enabled: bool = Switch,
+        "Follow clients' priorities (RFC 9218), instead of sending bodies in turns.";
+    "http2.write_buffer_block_size" INT("262144") [RELOAD]: FRAME_DELAY;
+    "http2.write_size_threshold" FLOAT("0.5") [RELOAD]: FRAME_DELAY;
+    "http2.write_time_threshold" INT("100") [RELOAD]: FRAME_DELAY;
+    "http2.zombie_debug_timeout_in" INT("0") [RELOAD]: ZOMBIES;
     "http3.header_table_size" INT("0") [RELOAD]: HTTP3;
     "http3.max_header_list_size" INT("4096") [RELOAD]: HTTP3;
     "http3.max_settings" INT("10") [RELOAD]: HTTP3;

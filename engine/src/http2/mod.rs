@@ -1,0 +1,174 @@
+//! The HTTP/2 edge. One task moves a connection's frames and answers its plain RAM hits; every other request gets a
+//! task of its own on the client machine.
+
+mod connection;
+mod head;
+mod settings;
+mod slow;
+mod stream;
+mod streams;
+mod upload;
+
+use std::future::pending;
+use std::io;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use futures_lite::FutureExt;
+use futures_lite::future::poll_once;
+use ringroad_http2::Session;
+use ringroad_net::Transport;
+use ringroad_ring as ring;
+
+use self::connection::Connection;
+pub use self::connection::Roster;
+use self::settings::Timeouts;
+use self::streams::Streams;
+use crate::node::Counted;
+use crate::peer::Peer;
+use crate::shard::Shard;
+
+/// With more than this waiting to be sent on a connection, no more of any body is, unless the operator says otherwise.
+const WATER_MARK_BYTES: usize = 128 << 10;
+/// Heads and answers to control frames go beyond the water mark. This far beyond, the client is no longer read.
+const HEADROOM_BYTES: usize = 256 << 10;
+const TICK: Duration = Duration::from_millis(250);
+/// How long, and how much, is read from a client after the last frame. It sends window updates for as long as it reads,
+/// and one that came after the close would destroy the rest.
+const LINGER: Duration = Duration::from_secs(30);
+const LINGER_SILENCE: Duration = Duration::from_secs(2);
+const LINGER_LIMIT_BYTES: usize = 1 << 20;
+
+/// `input` is what has been read from the connection already.
+pub async fn converse(
+    shard: Rc<Shard>,
+    socket: Transport,
+    peer: Peer,
+    mut input: BytesMut,
+    water_mark_bytes: Option<usize>,
+    _counted: Counted,
+) {
+    let records = shard.records();
+    let Ok(session) = Session::server(settings::for_session(&shard, &records), ring::now()) else { return };
+    let (busy, peer, timeouts) = (shard.busy.clone(), Rc::new(peer), Timeouts::of(&records));
+    let water_mark_bytes = water_mark_bytes.or(records.http2_default_buffer_water_mark).unwrap_or(WATER_MARK_BYTES);
+    socket.set_send_patience(timeouts.stall);
+    let connection = Rc::new(Connection::new(session));
+    let mut edge = Edge {
+        shard: &shard,
+        socket: &socket,
+        connection: &connection,
+        streams: Streams::new(&shard, &records, &connection, &peer),
+        water_mark_bytes: water_mark_bytes.max(1),
+        next_tick: ring::now(),
+        timeouts,
+    };
+    drop(records);
+    let place = shard.http2_connections.enter(&connection);
+    let is_orderly = edge.run(&mut input).await.is_ok();
+    drop((place, edge));
+    peer.leave();
+    let fault = connection.session.borrow().fault();
+    fault.inspect(|fault| tracing::debug!("the HTTP/2 connection from {} is ended: {fault}", peer.client));
+    drop(connection);
+    let (patience, linger) = if fault.is_some() { (LINGER_SILENCE, LINGER_SILENCE) } else { (timeouts.whole, LINGER) };
+    if is_orderly {
+        socket.announce_end();
+    }
+    if !is_orderly || socket.drain(0, patience).await.is_err() {
+        return drop(socket.reset_on_close());
+    }
+    drop(busy);
+    if socket.socket().shut_down_output().is_ok() {
+        Box::pin(ring::timeout(linger, discard(&socket, input))).await;
+    }
+}
+
+struct Edge<'a> {
+    shard: &'a Shard,
+    socket: &'a Transport,
+    connection: &'a Connection,
+    streams: Streams<'a>,
+    water_mark_bytes: usize,
+    next_tick: Instant,
+    timeouts: Timeouts,
+}
+
+impl Edge<'_> {
+    /// Until the session is over or the client has closed.
+    async fn run(&mut self, input: &mut BytesMut) -> io::Result<()> {
+        let (socket, connection) = (self.socket, self.connection);
+        while let Some((is_held_back, patience)) = self.turn(input) {
+            let is_clogged = socket.queued() > self.water_mark_bytes.saturating_add(HEADROOM_BYTES);
+            let level = self.water_mark_bytes / 2;
+            let arrives =
+                async { if is_clogged { pending().await } else { Ok(socket.receive(input, patience).await? > 0) } };
+            let drains = async {
+                if is_held_back || is_clogged {
+                    socket.drain(level, patience).await.map(|()| true)
+                } else {
+                    pending().await
+                }
+            };
+            let is_roused = async {
+                connection.roused().await;
+                Ok(true)
+            };
+            match arrives.or(drains).or(is_roused).await {
+                Ok(true) => {}
+                Ok(false) => break,
+                // Either our own patience has run out, or a send's.
+                Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+                    poll_once(socket.drain(usize::MAX, Duration::MAX)).await.transpose()?;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// Does all that can be done now, and sends its frames in one write. Returns whether bodies wait for the socket, and
+    /// how long the next turn may be put off; `None` if there is to be none.
+    fn turn(&mut self, input: &mut BytesMut) -> Option<(bool, Duration)> {
+        let (now, session) = (ring::now(), &mut *self.connection.session.borrow_mut());
+        if now >= self.next_tick && session.needs_ticks() {
+            session.tick(now);
+            self.next_tick = now + TICK;
+        }
+        self.streams.take_input(session, input, now);
+        if self.shard.stopping.get() || self.time_left(session, now).is_zero() {
+            session.shut_down();
+            self.timeouts = Timeouts::none();
+        }
+        let (room_bytes, mut is_held_back) = (self.water_mark_bytes.saturating_sub(self.socket.queued()), false);
+        self.socket.write_with(|out| is_held_back = session.send(out, out.len() + room_bytes, now));
+        self.streams.take_notices(session, now);
+        self.connection.settle();
+        let until_tick =
+            if session.needs_ticks() { self.next_tick.saturating_duration_since(now) } else { Duration::MAX };
+        (!session.is_over()).then(|| (is_held_back, until_tick.min(self.time_left(session, now))))
+    }
+
+    /// Until the connection is to be shut down. While it has streams, their own timeouts stand in for that of silence.
+    fn time_left(&self, session: &Session, now: Instant) -> Duration {
+        let left = |limit: Duration, since| limit.saturating_sub(now.saturating_duration_since(since));
+        let (streams, timeouts) = (&self.streams, &self.timeouts);
+        let silence = match streams.last_activity {
+            _ if streams.are_open() || session.needs_ticks() => Duration::MAX,
+            Some(then) => left(timeouts.silence, then),
+            None => left(timeouts.first_request, streams.began),
+        };
+        silence.min(left(timeouts.lifetime, streams.began))
+    }
+}
+
+async fn discard(socket: &Transport, mut input: BytesMut) {
+    let mut discarded_bytes = 0;
+    while discarded_bytes < LINGER_LIMIT_BYTES
+        && let Ok(len @ 1..) = socket.receive(&mut input, LINGER_SILENCE).await
+    {
+        discarded_bytes += len;
+        input.clear();
+    }
+}
