@@ -31,8 +31,8 @@ pub struct State {
     pub has_too_many_stream_errors: bool,
     pub has_ping_answer: bool,
     pub has_heard_goaway: bool,
-    /// Whether any body has moved since the last tick.
-    pub has_sent_data: bool,
+    /// Whether, since the last tick, any body has moved or has been held back only by the limit on output.
+    pub is_moving: bool,
 }
 
 /// One call into the library.
@@ -196,7 +196,7 @@ unsafe extern "C" fn measure_data(
             return Some(sys::NGHTTP2_ERR_DEFERRED);
         }
         if call.out.len() >= call.data_limit_bytes {
-            call.has_paused = true;
+            (call.has_paused, call.state.is_moving) = (true, true);
             return Some(sys::NGHTTP2_ERR_PAUSE);
         }
         let mut kind = sys::NGHTTP2_DATA_FLAG_NO_COPY;
@@ -233,7 +233,7 @@ unsafe extern "C" fn write_data(
         let body = state.bodies.get_mut(&stream).filter(|body| body.len >= len)?;
         out.extend_from_slice(header);
         body.move_to(out, len)?;
-        state.has_sent_data = true;
+        state.is_moving = true;
         if body.awaited_level.take_if(|level| body.len <= *level).is_some() {
             state.notices.push_back(Notice::Room(stream));
         }

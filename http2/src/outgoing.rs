@@ -97,7 +97,7 @@ impl Outgoing {
         Some(())
     }
 
-    /// `is_held_by_peer` is false while the stream only waits for other streams.
+    /// `is_held_by_peer` is false while the stream only waits for other streams, or for the socket.
     pub fn is_overdue(&mut self, now: Instant, is_held_by_peer: bool) -> bool {
         let since = |began: &mut Option<Instant>| now.saturating_duration_since(*began.get_or_insert(now));
         if !is_held_by_peer || self.is_sent || self.len == 0 && !self.is_ended {

@@ -363,7 +363,7 @@ impl Session {
         if self.block_began.is_some_and(|began| now.saturating_duration_since(began) >= patience) {
             state.fault.get_or_insert(Fault::SlowFields);
         }
-        let is_moving = std::mem::take(&mut state.has_sent_data);
+        let is_moving = std::mem::take(&mut state.is_moving);
         for (&stream, body) in &mut state.bodies {
             if body.is_overdue(now, !is_moving || !native.is_window_open(stream)) {
                 native.reset(stream, Code::CANCEL);

@@ -97,16 +97,16 @@ impl Carrier<'_> {
                 link.begin(self.plan, job, &mut target).into_iter().for_each(|job| self.waiting.push_front(job));
             }
             transport.write_with(|out| _ = link.session.send(out, usize::MAX, now));
+            let is_over = link.session.is_over();
+            if is_over && !link.session.has_heard_goaway() || transport.queued() > BACKLOG_LIMIT_BYTES {
+                return Err(Failed::new(Failure::Malformed, "what the server sends is not valid HTTP/2"));
+            }
             link.take_notices(&mut self.waiting);
             if link.is_retired && link.sent.is_empty() {
                 return Ok(());
             }
-            if link.session.is_over() || transport.queued() > BACKLOG_LIMIT_BYTES {
-                let is_heard = link.session.fault().is_none() && link.session.has_heard_goaway();
-                return Err(match is_heard {
-                    true => Failed::new(Failure::Closed, "the server ended the connection"),
-                    false => Failed::new(Failure::Malformed, "what the server sends is not valid HTTP/2"),
-                });
+            if is_over {
+                return Err(Failed::new(Failure::Closed, "the server ended the connection"));
             }
             let patience = if link.sent.is_empty() { Duration::MAX } else { SWEEP_PERIOD };
             let next_job = async {

@@ -135,6 +135,17 @@ fn a_body_that_the_peer_does_not_take_is_reset_but_one_that_waits_for_its_writer
 }
 
 #[test]
+fn a_body_that_waits_only_for_a_slow_socket_does_not_stall() {
+    let (_, mut server, [stream]) = with_requests(Settings::default());
+    server.answer(stream, Follows::Body(&[&noise(9)], Patience { stall: Duration::from_secs(1), ..Patience::ENDLESS }));
+    for _ in 0..4 {
+        server.give_at_most(0);
+        server.wait(1);
+    }
+    assert_eq!(streams_of_data(&server.give()), [1]);
+}
+
+#[test]
 fn a_body_that_is_all_sent_does_not_stall_while_the_peer_goes_on() {
     let (mut client, mut server, []) = with_requests(Settings::default());
     let stream = client.ask(&[], WRITES);
