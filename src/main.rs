@@ -38,7 +38,7 @@ enum Command {
 
 fn main() -> ExitCode {
     let command = Arguments::parse().command;
-    let diagnostics = diagnostics::start();
+    let diagnostics = ringroad_telemetry::Diagnostics::start();
     let outcome = match command {
         Command::Run(options) => run::run(&options),
         Command::Check(folder) => settings::check(&folder),

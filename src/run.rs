@@ -60,6 +60,7 @@ pub fn run(options: &Options) -> Result<ExitCode> {
     let stop = Stop::listen()?;
     let server = start(prepared)?;
     tracing::info!(
+        console = true,
         "ready: {} on {} threads, with {} of storage, {} of RAM tier and {} of directory",
         server.urls().join(" "),
         server.threads(),
@@ -69,7 +70,7 @@ pub fn run(options: &Options) -> Result<ExitCode> {
     );
     stop.wait();
     drop(server);
-    tracing::info!("stopped");
+    tracing::info!(console = true, "stopped");
     Ok(ExitCode::SUCCESS)
 }
 

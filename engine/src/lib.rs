@@ -17,6 +17,7 @@ pub mod hooks;
 mod http1;
 mod http2;
 mod inspect;
+mod metrics;
 mod node;
 mod peer;
 mod server;

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use ringroad_cache_store::{Placement, Stamp, Store, StripeId};
 use ringroad_config::Records;
 use ringroad_ring::Postbox;
+use ringroad_telemetry::Telemetry;
 
 use crate::cache::CacheKey;
 use crate::cache::rules::Rule;
@@ -24,6 +25,7 @@ pub struct Node {
     /// As they were at the start, for what a reload cannot change.
     pub records: Records,
     pub hooks: Hooks,
+    pub telemetry: Arc<Telemetry>,
     pub store: Option<Store>,
     pub listening: Vec<SocketAddr>,
     /// Tells this process from every other in `Via`.
@@ -51,6 +53,7 @@ impl Node {
     pub fn new(
         records: Records,
         hooks: Hooks,
+        telemetry: Arc<Telemetry>,
         store: Option<Store>,
         listening: Vec<SocketAddr>,
         postboxes: Vec<Postbox<Job>>,
@@ -64,7 +67,7 @@ impl Node {
             max_record_bytes: stripes.map(|stripe| stripe.max_record_bytes).min().unwrap_or(0),
             first_rules: first_rules.unwrap_or_default(),
             first_placement: store.as_ref().map(Store::placement),
-            identity: uuid::Uuid::new_v4().to_string(),
+            identity: telemetry.uuid().into(),
             client_connections: Count::default(),
             origin_connections: Count::default(),
             origin_groups: Groups::default(),
@@ -75,6 +78,7 @@ impl Node {
             cores_recovering: AtomicUsize::new(postboxes.len()),
             records,
             hooks,
+            telemetry,
             store,
             listening,
             postboxes,

@@ -13,6 +13,7 @@ use ringroad_config::{Config, ListenPort, Problem, WaitForCache};
 use ringroad_net::listen_as_configured;
 use ringroad_net::tls::Stapler;
 use ringroad_ring::{self as ring, Answer, Mailbox, Question};
+use ringroad_telemetry::{Admin, LogSet, Telemetry};
 
 use crate::accept::{self, Port};
 use crate::cache::purge;
@@ -30,6 +31,7 @@ pub struct Server {
     snapshot: Arc<Snapshot>,
     ports: Vec<Port>,
     _stapler: Stapler,
+    _admin: Option<Admin>,
     /// For each core, in turn: start accepting, stop serving, and close the stripes. Dropping a cue gives it.
     cues: [Vec<Question<()>>; 3],
     reports: mpsc::Receiver<io::Result<()>>,
@@ -81,7 +83,17 @@ impl Server {
         let store = open_store(config)?;
         let (postboxes, mailboxes): (Vec<_>, Vec<_>) = cpus.iter().map(|_| ring::mailbox()).unzip();
         let listening = ports.iter().map(|port| port.listen.address).collect();
-        let node = Arc::new(Node::new(config.records.clone(), hooks, store, listening, postboxes));
+        let (telemetry, logs) = Telemetry::start(config)?;
+        let admin = Admin::start(&config.records, &telemetry)?;
+        let everyone: Vec<_> = postboxes.clone();
+        telemetry.collect_with(move || {
+            let (sender, answers) = mpsc::channel();
+            for (postbox, sender) in everyone.iter().map(|postbox: &ring::Postbox<Job>| (postbox, sender.clone())) {
+                postbox.send(Box::new(move |shard| _ = sender.send(crate::metrics::current(shard))));
+            }
+            everyone.iter().map(|_| answers.recv_timeout(Duration::from_secs(2)).ok()).sum()
+        });
+        let node = Arc::new(Node::new(config.records.clone(), hooks, Arc::new(telemetry), store, listening, postboxes));
         let stapler = Stapler::start()?;
         stapler.look_after(&snapshot.tls, &config.records);
         let (report, reports) = mpsc::channel();
@@ -90,6 +102,7 @@ impl Server {
             snapshot: snapshot.clone(),
             ports,
             _stapler: stapler,
+            _admin: admin,
             cues: Default::default(),
             reports,
             threads: Vec::new(),
@@ -104,6 +117,7 @@ impl Server {
                 index,
                 node: node.clone(),
                 snapshot: snapshot.clone(),
+                logs: logs.clone(),
                 listeners,
                 mailbox,
                 cues,
@@ -117,6 +131,7 @@ impl Server {
         server.await_cores()?;
         server.check_spans()?;
         server.cues[0].drain(..).for_each(|cue| cue.answer(()));
+        node.telemetry.set_ready(true);
         Ok(server)
     }
 
@@ -173,6 +188,7 @@ impl Drop for Server {
         let _ = self.threads.iter().try_for_each(|_| self.reports.recv_timeout(patience).map(drop));
         self.cues[2].clear();
         self.threads.drain(..).for_each(|thread| _ = thread.join());
+        self.node.telemetry.stop();
     }
 }
 
@@ -213,6 +229,7 @@ struct Core {
     index: usize,
     node: Arc<Node>,
     snapshot: Arc<Snapshot>,
+    logs: LogSet,
     listeners: Ports,
     mailbox: Mailbox<Job>,
     cues: [Answer<()>; 3],
@@ -221,8 +238,9 @@ struct Core {
 
 impl Core {
     async fn run(self) {
-        let Self { index, node, snapshot, listeners, mailbox, cues: [may_accept, must_stop, may_close], report } = self;
-        let shard = Rc::new(Shard::new(index, node, snapshot));
+        let Self { index, node, snapshot, logs, listeners, mailbox, cues: [may_accept, must_stop, may_close], report } =
+            self;
+        let shard = Rc::new(Shard::new(index, node, snapshot, logs));
         ring::spawn(fetch::keep_warm(shard.clone(), shard.settings()));
         ring::spawn(shard.clone().handle_messages(mailbox));
         ring::spawn(shard.clone().do_chores());

@@ -22,7 +22,8 @@ pub struct Prepared {
 impl Prepared {
     /// There is no result if any problem is an error. It opens no port and writes nothing.
     pub fn new(config: Config) -> (Option<Self>, Vec<Problem>) {
-        let (tls, problems) = Tls::load(&config, None);
+        let (tls, mut problems) = Tls::load(&config, None);
+        problems.extend(ringroad_telemetry::check(&config.statistics));
         (tls.map(|tls| Self { config, tls }), problems)
     }
 

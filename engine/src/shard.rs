@@ -8,6 +8,7 @@ use std::time::Duration;
 use ringroad_config::Records;
 use ringroad_http::Timestamp;
 use ringroad_ring::{self as ring, Mailbox};
+use ringroad_telemetry::{Core, LogSet};
 
 use crate::cache::disks::{self, Disks};
 use crate::cache::hot::Hot;
@@ -38,6 +39,7 @@ pub struct Shard {
     pub pool: Pool,
     pub health: Health,
     pub spares: Spares,
+    pub telemetry: Core,
     pub http2_connections: Roster,
     pub stopping: Cell<bool>,
     /// Each transaction that is under way holds a clone.
@@ -47,7 +49,7 @@ pub struct Shard {
 }
 
 impl Shard {
-    pub fn new(index: usize, node: Arc<Node>, snapshot: Arc<Snapshot>) -> Self {
+    pub fn new(index: usize, node: Arc<Node>, snapshot: Arc<Snapshot>, logs: LogSet) -> Self {
         let (records, (rules, floor, horizon)) = (&node.records, &node.first_rules);
         Self {
             index,
@@ -58,6 +60,7 @@ impl Shard {
             pool: Pool::default(),
             health: Health::default(),
             spares: Spares::default(),
+            telemetry: Core::new(index, node.cores(), logs),
             http2_connections: Roster::default(),
             stopping: Cell::new(false),
             busy: Rc::new(()),
@@ -155,6 +158,7 @@ impl Shard {
         let mut troubles = Troubles::default();
         loop {
             ring::sleep(CHORE_PERIOD).await;
+            self.telemetry.tick(ring::now());
             self.pool.close_idle(self.records().http_per_server_connection_min);
             if self.node.is_cache_ready() {
                 disks::report_touches(&self);
