@@ -7,7 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::slice;
 use std::time::Instant;
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 use libnghttp2_sys::{self as sys, nghttp2_data_source as Source, nghttp2_frame as Frame, nghttp2_session as Raw};
 
 use crate::frame::{self, HEADER_BYTES};
@@ -24,8 +24,8 @@ pub struct State {
     pub conduct: Conduct,
     pub block: Block,
     pub bodies: HashMap<StreamId, Outgoing>,
-    /// Streams that are to be reset as soon as all that is to be sent on them is sent.
-    pub released: HashSet<StreamId>,
+    /// Streams whose requests are not wanted any more, and when their responses were seen to be sent.
+    pub released: HashMap<StreamId, Option<Instant>>,
     pub notices: VecDeque<Notice>,
     pub fault: Option<Fault>,
     pub has_too_many_stream_errors: bool,
@@ -243,24 +243,16 @@ unsafe extern "C" fn write_data(
     unsafe { with(call, write) }
 }
 
-unsafe extern "C" fn frame_sent(raw: *mut Raw, frame: *const Frame, call: *mut c_void) -> c_int {
+unsafe extern "C" fn frame_sent(_: *mut Raw, frame: *const Frame, call: *mut c_void) -> c_int {
     // SAFETY: the frame is live, every kind begins with the header, and the kind tells which member is valid.
-    let (header, reset) = unsafe {
-        let header = (*frame).hd;
-        (header, if header.type_ == frame::RST_STREAM { Some(Code((*frame).rst_stream.error_code)) } else { None })
-    };
-    let ends = matches!(header.type_, frame::DATA | frame::HEADERS) && header.flags & frame::END_STREAM != 0;
-    let note = |Call { state, now, .. }: &mut Call<'_>| {
-        if ends && !state.released.is_empty() && state.released.contains(&StreamId(header.stream_id)) {
-            // SAFETY: the session is live, and these calls only read a number and queue a frame.
-            return Some(unsafe {
-                match sys::nghttp2_session_get_stream_remote_close(raw, header.stream_id) {
-                    0 => sys::nghttp2_submit_rst_stream(raw, 0, header.stream_id, Code::NO_ERROR.0),
-                    _ => 0,
-                }
-            });
+    let code = unsafe {
+        if (*frame).hd.type_ != frame::RST_STREAM {
+            return 0;
         }
-        if reset.is_some_and(Code::blames_receiver) {
+        Code((*frame).rst_stream.error_code)
+    };
+    let note = |Call { state, now, .. }: &mut Call<'_>| {
+        if code.blames_receiver() {
             match state.conduct.note_stream_error(&state.settings.guards, *now) {
                 Ok(()) => {}
                 Err(Fault::StreamErrors) => state.has_too_many_stream_errors = true,

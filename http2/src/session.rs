@@ -12,6 +12,8 @@ use crate::{Block, Code, Fault, Field, Patience, Settings, StreamId};
 
 /// How long the peer has to answer the first GOAWAY of a shutdown.
 const NOTICE_PATIENCE: Duration = Duration::from_secs(1);
+/// Some clients, such as curl 7.88, lose a response if a reset comes with it.
+const RELEASE_DELAY: Duration = Duration::from_secs(1);
 /// A body that fits one frame of the usual size has no turns to take.
 const SINGLE_FRAME_BYTES: usize = 16 << 10;
 
@@ -336,13 +338,11 @@ impl Session {
         }
     }
 
-    /// Says that the rest of a request is not wanted. The client is told when it has the whole response (RFC 9113
-    /// section 8.1).
+    /// Says that the rest of a request is not wanted. A client that still sends it a while after the whole response is
+    /// told to stop (RFC 9113 section 8.1).
     pub fn release(&mut self, stream: StreamId) {
-        match self.native.has_ended(stream) {
-            Some(true) => self.native.reset(stream, Code::NO_ERROR),
-            Some(false) => drop(self.state.released.insert(stream)),
-            None => {}
+        if self.native.has_ended(stream).is_some() {
+            self.state.released.entry(stream).or_default();
         }
     }
 
@@ -363,6 +363,11 @@ impl Session {
         if self.block_began.is_some_and(|began| now.saturating_duration_since(began) >= patience) {
             state.fault.get_or_insert(Fault::SlowFields);
         }
+        for (&stream, sent) in &mut state.released {
+            if native.has_ended(stream) == Some(true) && now >= *sent.get_or_insert(now) + RELEASE_DELAY {
+                native.reset(stream, Code::NO_ERROR);
+            }
+        }
         let is_moving = std::mem::take(&mut state.is_moving);
         for (&stream, body) in &mut state.bodies {
             if body.is_overdue(now, !is_moving || !native.is_window_open(stream)) {
@@ -373,7 +378,10 @@ impl Session {
 
     #[inline]
     pub fn needs_ticks(&self) -> bool {
-        !self.state.bodies.is_empty() || self.block_began.is_some() || matches!(self.stage, Stage::Announced(_))
+        !self.state.bodies.is_empty()
+            || !self.state.released.is_empty()
+            || self.block_began.is_some()
+            || matches!(self.stage, Stage::Announced(_))
     }
 
     #[inline]

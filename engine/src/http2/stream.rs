@@ -67,6 +67,12 @@ impl Stream {
 
     /// Answers the request, or says why its head was too large to read.
     pub async fn serve(self: Rc<Self>, shard: &Rc<Shard>, transaction: &mut Transaction, excess: Option<Malformed>) {
+        // A request that is reset in the read that brought it costs no fetch.
+        if self.is_over.get() {
+            return;
+        }
+        // What has changed the origin must get to invalidate the cache. It ends when it next needs the client.
+        let may_be_dropped = transaction.request.method.is_safe() || transaction.request.method == Method::Connect;
         let (_ending, client): (_, Rc<dyn Client>) = (Ending(&self), self.clone());
         let limit = patience(transaction.records.http_transaction_active_timeout_in);
         let work = pin!(async {
@@ -75,8 +81,10 @@ impl Stream {
                 Some(fault) => Box::pin(client::refuse(shard, transaction, &client, fault.into())).await,
             }
         });
-        let is_cancelled =
-            poll_fn(|context| if self.is_over.get() { Poll::Ready(()) } else { self.task.wait(context) });
+        let is_cancelled = poll_fn(|context| match may_be_dropped && self.is_over.get() {
+            true => Poll::Ready(()),
+            false => self.task.wait(context),
+        });
         let expires = async {
             ring::sleep(limit).await;
             // A tunnel keeps its own time.
@@ -84,17 +92,17 @@ impl Stream {
                 pending().await
             }
         };
-        // Cancellation comes first, so that a request which is reset in the read that brought it costs no fetch.
         is_cancelled.or(work).or(expires).await;
     }
 
     /// More of the request's body has come.
     pub fn take_data(&self, session: &mut Session, data: &[u8], is_last: bool) -> Result<(), Malformed> {
-        let mut upload = self.upload.borrow_mut();
-        upload.add(data, is_last)?;
+        // A client that has its response may well end the request short.
         if self.is_over.get() {
-            session.consume(self.id, upload.discard());
+            session.consume(self.id, data.len());
+            return Ok(());
         }
+        self.upload.borrow_mut().add(data, is_last)?;
         self.reader.ring();
         Ok(())
     }

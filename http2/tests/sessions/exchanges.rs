@@ -159,13 +159,17 @@ fn a_body_that_is_all_sent_does_not_stall_while_the_peer_goes_on() {
 }
 
 #[test]
-fn a_released_request_is_reset_only_after_the_whole_response() {
+fn a_released_request_is_reset_only_a_while_after_the_whole_response() {
     let (mut client, mut server, []) = with_requests(Settings::default());
     let stream = client.ask(&[], WRITES);
     converse(&mut client, &mut server);
     server.answer(stream, Follows::Body(&[&noise(200_000)], Patience::ENDLESS));
     server.session.release(stream);
-    converse(&mut client, &mut server);
+    for _ in 0..3 {
+        assert_eq!(client.notices, []);
+        server.wait(1);
+        converse(&mut client, &mut server);
+    }
     assert!(client.messages[&stream].body == noise(200_000) && client.messages[&stream].is_whole);
     assert_eq!(client.notices, [Notice::Reset(stream, Code::NO_ERROR)]);
 }

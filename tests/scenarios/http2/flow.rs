@@ -78,6 +78,47 @@ fn a_reset_cancels_its_own_request_and_a_close_cancels_the_rest() {
 }
 
 #[test]
+fn a_stream_that_leads_a_fetch_holds_up_no_follower_by_stalling_or_leaving() {
+    let (gate, film) = (Gate::new(), noise(1, 6 * MIB));
+    let served = reply(200).max_age(60).body(film.clone());
+    let origin = Origin::script([served.clone().held_at(&gate), served]);
+    let proxy = before(&origin).start();
+    let mut client = Frames::with_window(proxy.address, 0);
+    let leaves = client.ask("GET", "/film", &[]);
+    gate.await_arrivals(1);
+    let stalls = client.ask("GET", "/film", &[]);
+
+    client.reset(leaves);
+    client.until(|client| client.streams[&stalls].statuses() == [200]);
+    let follows = client.ask("GET", "/film", &[]);
+
+    for stream in [follows, stalls] {
+        client.grant(stream, 1 << 30);
+        assert!(client.finish(stream).is_whole(200, &film));
+    }
+    assert_eq!(origin.requests(), 2);
+    gate.open();
+}
+
+#[test]
+fn a_change_that_the_origin_has_invalidates_the_cache_although_its_stream_is_reset() {
+    let gate = Gate::new();
+    let page = |text| reply(200).max_age(600).body(text);
+    let origin = Origin::script([page("old"), reply(204).held_at(&gate), page("new")]);
+    let proxy = before(&origin).start();
+    let mut client = Frames::to(proxy.address);
+    assert!(client.get("/").is_whole(200, "old"));
+
+    let change = client.ask("POST", "/", &[]);
+    gate.await_arrivals(1);
+    client.reset(change);
+    client.settle();
+    gate.open();
+
+    eventually("the page was fetched anew", || client.get("/").is_whole(200, "new"));
+}
+
+#[test]
 fn bodies_take_turns_unless_priorities_are_switched_on() {
     for (enabled, expected) in [(0, [0, 1, 0, 1]), (1, [1, 1, 0, 0])] {
         let origin = Origin::always(reply(200).max_age(60).body(noise(1, 32 * KIB)));

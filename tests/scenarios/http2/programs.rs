@@ -33,6 +33,7 @@ fn curl_downloads_and_uploads() {
     let served = resource("film", film.clone()).max_age(60);
     let origin = Origin::serve(move |seen| if seen.method() == "PUT" { reply(201) } else { served.clone() });
     let (setup, url) = by_address(&origin);
+    let setup = setup.record("http.max_post_size", 5 * MIB).file("more", noise(2, 6 * MIB));
     let proxy = setup.file("film", &film).start();
     let curl = |path: &str| {
         let mut curl = tool("curl");
@@ -54,6 +55,7 @@ fn curl_downloads_and_uploads() {
     assert!(origin.last().body == film && origin.last().has("Content-Length"));
     output(curl("/piped").args(["-f", "-T", "-"]).stdin(File::open(proxy.setup().path("film")).unwrap()));
     assert!(origin.last().body == film && origin.last().has("Transfer-Encoding"));
+    assert!(text(curl("/refused").args(["-T", "more"])).starts_with("413 "));
 }
 
 #[test]
