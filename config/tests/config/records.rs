@@ -49,8 +49,7 @@ fn a_later_line_wins_and_a_variable_wins_over_both() {
 
 #[test]
 fn records_without_effect_are_named_when_they_are_in_use() {
-    let lines =
-        ["http.cache.htp INT 1", "accept_threads INT 1", "task_threads INT 9", "http2.max_frame_size INT 32768"];
+    let lines = ["http.cache.htp INT 1", "accept_threads INT 1", "task_threads INT 9", "http3.max_settings INT 9"];
 
     records(&lines).variable("PROXY_CONFIG_NONSENSE", "1").warns(&[
         "PROXY_CONFIG_NONSENSE: this variable names no record",
