@@ -85,12 +85,59 @@ fn the_host_sni_policy_may_let_a_mismatch_pass() {
         "fqdn: a.site.test, verify_client: STRICT",
         "fqdn: b.site.test, verify_client: STRICT, host_sni_policy: PERMISSIVE",
         "fqdn: c.site.test, verify_client: STRICT, host_sni_policy: ENFORCED",
+        "fqdn: d.site.test, verify_client: STRICT, host_sni_policy: DISABLED",
     ];
-    for (policy, expected) in [(2, [403, 200, 403]), (0, [200, 200, 403])] {
+    for (policy, expected) in [(2, [403, 200, 403, 200]), (0, [200, 200, 403, 200])] {
         let proxy = with_rules(&origin, &rules).record("http.host_sni_policy", policy).start();
 
-        assert_eq!(["a", "b", "c"].map(|host| status(&TlsClient::new(), near(&proxy), "open", host)), expected);
+        assert_eq!(["a", "b", "c", "d"].map(|host| status(&TlsClient::new(), near(&proxy), "open", host)), expected);
         eventually("it warns", || proxy.log().contains("for b.site.test is served although"));
+    }
+}
+
+#[test]
+fn a_shared_http2_connection_is_no_way_round_another_hosts_rule() {
+    let origin = Origin::always(reply(200).max_age(60));
+    let rules = ["fqdn: vault.site.test, verify_client: STRICT", "fqdn: inner.site.test, ip_allow: 127.0.0.2"];
+    let proxy = with_rules(&origin, &rules).cores(1).start();
+    assert_eq!(status(&TlsClient::showing(&AUTHORITY.issue("own")), near(&proxy), "vault", "vault"), 200);
+    assert_eq!(status(&TlsClient::new(), from("127.0.0.2", proxy.address), "inner", "inner"), 200);
+    let mut client = Frames::to(proxy.address);
+    let mut ask = |field, host| {
+        let fields = [(":method", "GET"), (":scheme", "https"), (":path", "/"), (field, host)];
+        let stream = client.open_with(h2::END_STREAM, &fields);
+        client.finish(stream).statuses()
+    };
+
+    for field in [":authority", "host"] {
+        // Its object is now in the core's RAM, and is that of every host.
+        assert_eq!([ask(field, "open.site.test"), ask(field, "open.site.test")], [[200]; 2]);
+        for host in ["vault.site.test", "VAULT.site.test.:443", "inner.site.test"] {
+            assert_eq!(ask(field, host), [403], "{field} {host}");
+        }
+    }
+}
+
+#[test]
+fn a_value_that_a_key_cannot_take_stops_the_start_and_names_its_line() {
+    let origin = Origin::always(reply(200));
+    let faults = "ip_allow: 10.0.0.300 | ip_allow: '@gone' | verify_client: SOME | host_sni_policy: SOME \
+        | verify_client: STRICT, verify_client_ca_certs: gone.pem | verify_client_ca_certs: {folder: a} \
+        | valid_tls_version_min_in: SSLv3 | valid_tls_version_max_in: TLSv2 | valid_tls_versions_in: [TLS] \
+        | http2: maybe | disable_h2: maybe | http2_buffer_water_mark: -1 | verify_server_policy: SOME \
+        | verify_server_properties: SOME | client_cert: gone.pem | client_cert: site.pem, client_key: ca.pem \
+        | client_key: site.pem | client_sni_policy: some | tunnel_route: '$1.test:1' | forward_route: 'a:99999' \
+        | partial_blind_route: 'a b:1' | tunnel_route: 'a:1', forward_route: 'a:1' | tunnel_prewarm: maybe \
+        | partial_blind_route: 'a:1', tunnel_alpn: [{a: b}] | tunnel_prewarm_srv: maybe | tunnel_prewarm_rate: -1 \
+        | tunnel_prewarm_min: few | tunnel_prewarm_max: -2 | tunnel_prewarm_connect_timeout: soon \
+        | tunnel_prewarm_inactive_timeout: -1 | verify_clients: STRICT";
+    let rules = faults.split(" | ").map(|keys| format!("fqdn: a.test, {keys}"));
+    for rule in rules.chain(["fqdn: '^a.test$'".into(), "fqdn: a..test".into(), "http2: off".into()]) {
+        let setup = with_rules(&origin, &[&rule]).file("remap.config", format!("map / https://{}/", origin.address));
+
+        let (is_usable, said) = setup.run(&["check"]);
+
+        assert!(!is_usable && said.contains("sni.yaml:2: ") && !said.contains("sni.yaml:2: warning"), "{rule}: {said}");
     }
 }
 
@@ -119,7 +166,7 @@ fn a_rule_chooses_versions_and_protocols() {
     let rules = [
         "fqdn: min.site.test, valid_tls_version_min_in: TLSv1_3, http2: off",
         "fqdn: max.site.test, valid_tls_version_max_in: TLSv1_2, http2: on",
-        "fqdn: list.site.test, valid_tls_versions_in: [TLSv1_1, TLSv1_2]",
+        "fqdn: list.site.test, valid_tls_versions_in: [TLSv1_1, TLSv1_2], disable_h2: true",
     ];
     let proxy = with_rules(&origin, &rules).start();
     let statuses =
@@ -135,6 +182,7 @@ fn a_rule_chooses_versions_and_protocols() {
         [chosen(&proxy, "min", &both), chosen(&proxy, "other", &both), chosen(&proxy, "other", &["x"])],
         ["http/1.1", "h2", ""]
     );
+    assert_eq!(chosen(&proxy, "list", &both), "http/1.1");
     let port = |protocols| format!("{}:ssl:proto={protocols}:ip-in={}", proxy.address.port(), proxy.address.ip());
     let [older, newer] = ["http", "http2"].map(port);
     let proxy = proxy.stop().record("http.server_ports", older).start();
@@ -177,6 +225,18 @@ fn a_tunnel_route_passes_the_handshake_on_even_if_the_hello_comes_in_pieces() {
 
     assert_eq!(connection.send(request("PUT", "/").body(noise(1, MIB))).body, [&noise(1, MIB)[..], b"far"].concat());
     assert_eq!((connection.handshake().certificates[0].clone(), origin.connections()), (identity.der(), 0));
+}
+
+#[test]
+fn a_tunnel_is_only_for_the_addresses_that_its_rule_allows() {
+    let ((far, _), origin) = (far_end(&[]), Origin::always(reply(200)));
+    let rule = |name, client| format!("fqdn: {name}.far.test, tunnel_route: '{}', ip_allow: {client}", far.address);
+    let proxy = with_rules(&origin, &[&rule("a", "127.0.0.1"), &rule("b", "127.0.0.2")]).start();
+
+    assert_eq!(
+        (["b.far.test", "A.far.test"].map(|name| reaches(&proxy, name, "")), far.connections()),
+        ([false, true], 1)
+    );
 }
 
 #[test]
@@ -271,6 +331,17 @@ fn prewarmed_connections_are_used_and_replaced() {
         });
         eventually("it is replaced", || far.connections() == 3 + far.requests() && far.open_connections() == 3);
     }
+}
+
+#[test]
+fn a_rule_can_decline_prewarming() {
+    let [cold, warm] = [(); 2].map(|()| Origin::always(reply(200)));
+    let rule = |name, far: &Origin| format!("fqdn: {name}, forward_route: '{}', tunnel_prewarm_min: 2", far.address);
+    let rules = [rule("site.test", &cold) + ", tunnel_prewarm: false", rule("b.site.test", &warm)];
+    let proxy = with_rules(&cold, &[&rules[0], &rules[1]]).cores(1).record("tunnel.prewarm", 1).start();
+    eventually("the other route is warm", || warm.connections() == 2);
+
+    assert_eq!((proxy.connect_securely().send(get("/")).status, cold.connections()), (200, 1));
 }
 
 #[test]

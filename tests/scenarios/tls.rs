@@ -218,6 +218,22 @@ fn a_wrong_key_a_missing_file_and_an_expired_certificate_are_named_with_their_pa
 }
 
 #[test]
+fn each_of_many_certificates_is_served_for_its_own_name_and_a_fault_keeps_its_line() {
+    let (origin, numbers) = (Origin::always(reply(200)), 1..=100);
+    let identities: Vec<_> = numbers.clone().map(|number| AUTHORITY.issue(&format!("n{number}.test"))).collect();
+    let list: String = numbers.clone().map(|number| format!("ssl_cert_name={number}.pem\n")).collect();
+    let setup = site(&origin).file("ssl_multicert.config", list).record("ssl.server.multicert.exit_on_load_fail", 0);
+    let setup = numbers.zip(&identities).fold(setup, |setup, (at, it)| setup.file(&format!("{at}.pem"), it.combined()));
+
+    let proxy = setup.file("70.pem", "lost").start();
+
+    assert!(
+        (1..=100).step_by(9).all(|number| shown(&proxy, &format!("n{number}.test")) == identities[number - 1].der())
+    );
+    assert!(proxy.log().contains("ssl_multicert.config:70: warning"), "{}", proxy.log());
+}
+
+#[test]
 fn check_reports_what_is_never_offered() {
     let setup =
         (site(&Origin::always(reply(200))).record("ssl.TLSv1_1", 1).record("ssl.allow_client_renegotiation", 1))

@@ -1,6 +1,6 @@
 //! OCSP stapling (RFC 6960): keeps a current response with each certificate, from a file or from its responder.
 //!
-//! A response must be for the certificate and within its dates. Its signature is for clients to check.
+//! A response must be for the certificate, and not have expired. Its signature is for clients to check.
 
 use std::fs::File;
 use std::io::{self, Read, Write};

@@ -1,9 +1,9 @@
 //! The certificates for clients, and the choice among them.
 
-use std::collections::HashMap;
-use std::fmt;
+use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::{fmt, thread};
 
 use ringroad_config::{Config, Destination, Severity, Site};
 use rustls::SignatureAlgorithm;
@@ -14,6 +14,11 @@ use super::Findings;
 use super::certificate::wildcard_for;
 use super::identity::{Identity, Ingredients};
 use super::resumption::TicketKeys;
+
+/// Fewer are not worth a thread.
+const LEAST_BATCH: usize = 32;
+
+type ReadAhead = HashMap<Ingredients, Result<Identity, String>>;
 
 #[derive(Default)]
 pub struct Sites {
@@ -37,8 +42,9 @@ impl Sites {
     pub fn load(config: &Config, before: Option<&Sites>, findings: &mut Findings) -> Self {
         let (mut sites, records) = (Self::default(), &config.records);
         let severity = if records.ssl_server_multicert_exit_on_load_fail { Severity::Error } else { Severity::Warning };
+        let mut ahead = read_ahead(config, before);
         for site in config.tls.sites.iter() {
-            let served = match sites.serve(config, site, before) {
+            let served = match sites.serve(config, site, before, &mut ahead) {
                 Ok(served) => served,
                 Err(cause) => {
                     findings.add(severity, &site.place, cause);
@@ -59,18 +65,22 @@ impl Sites {
         sites
     }
 
-    fn serve(&mut self, config: &Config, site: &Site, before: Option<&Sites>) -> Result<Served, String> {
+    fn serve(
+        &mut self,
+        config: &Config,
+        site: &Site,
+        before: Option<&Sites>,
+        ahead: &mut ReadAhead,
+    ) -> Result<Served, String> {
         let mut identities = Vec::new();
-        for (at, pair) in site.pairs.iter().enumerate() {
-            let chains = site.chains.get(at).or(site.chains.first()).into_iter().chain(&config.tls.shared_chain);
-            let ingredients = Ingredients {
-                pair: pair.clone(),
-                chains: chains.cloned().collect(),
-                key_dialog: site.key_dialog.clone(),
-            };
+        for ingredients in ingredients_of(config, site) {
             let identity = match self.loaded.get(&ingredients).or_else(|| before?.loaded.get(&ingredients)) {
                 Some(identity) => identity.clone(),
-                None => Identity::load(&ingredients).map(Arc::new).inspect(|_| self.freshly_loaded += 1)?,
+                None => {
+                    let identity = ahead.remove(&ingredients).unwrap_or_else(|| Identity::load(&ingredients))?;
+                    self.freshly_loaded += 1;
+                    Arc::new(identity)
+                }
             };
             self.loaded.insert(ingredients, identity.clone());
             identities.push(identity);
@@ -88,6 +98,28 @@ impl Sites {
         let destinations = [Destination::AddressAndPort(local), Destination::Address(local.ip()), Destination::Any];
         by_name.or_else(|| destinations.iter().find_map(|it| self.by_destination.get(it))).map(|at| &self.all[*at])
     }
+}
+
+fn ingredients_of(config: &Config, site: &Site) -> impl Iterator<Item = Ingredients> {
+    site.pairs.iter().enumerate().map(|(at, pair)| {
+        let chains = site.chains.get(at).or(site.chains.first()).into_iter().chain(&config.tls.shared_chain);
+        Ingredients { pair: pair.clone(), chains: chains.cloned().collect(), key_dialog: site.key_dialog.clone() }
+    })
+}
+
+/// Checking an RSA key is slow, so all cores share the new ones. Programs for pass phrases still run one at a time.
+fn read_ahead(config: &Config, before: Option<&Sites>) -> ReadAhead {
+    let is_new = |it: &Ingredients| before.is_none_or(|before| !before.loaded.contains_key(it));
+    let sites = config.tls.sites.iter().filter(|site| site.key_dialog.is_empty());
+    let wanted: HashSet<_> = sites.flat_map(|site| ingredients_of(config, site)).filter(is_new).collect();
+    let (wanted, cores) = (Vec::from_iter(wanted), thread::available_parallelism().map_or(1, usize::from));
+    let load = |batch: &[Ingredients]| batch.iter().map(|it| (it.clone(), Identity::load(it))).collect::<Vec<_>>();
+    thread::scope(|scope| {
+        let batches = wanted.chunks(wanted.len().div_ceil(cores).max(LEAST_BATCH));
+        let start = |batch| thread::Builder::new().name("tls-files".into()).spawn_scoped(scope, move || load(batch));
+        let threads: Vec<_> = batches.flat_map(start).collect();
+        threads.into_iter().flat_map(|thread| thread.join().unwrap_or_default()).collect()
+    })
 }
 
 impl ResolvesServerCert for Served {
