@@ -1,6 +1,6 @@
 //! Origins that are found through a real name server.
 
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 
 use crate::kit::*;
 
@@ -57,4 +57,25 @@ fn a_fresh_object_is_served_without_its_origins_name_unless_the_record_says_othe
     let proxy = proxy.stop().record("dns.nameservers", ignorant.address).start();
     assert!(proxy.get("/").is_hit());
     assert_eq!(proxy.stop().record("http.doc_in_cache_skip_dns", 0).start().get("/").status, 502);
+}
+
+#[test]
+fn a_reload_resolves_the_name_again_if_the_record_says_so_and_a_failure_keeps_the_old_address() {
+    let (old, new) = (own_address(), own_address());
+    let _origins = [(old, "old"), (new, "new")]
+        .map(|(address, text)| Origin::serve_on(TcpListener::bind(address).unwrap(), move |_| reply(200).body(text)));
+    let naming = |address: SocketAddr| [format!("--host-record=site.test,{},3600", address.ip())];
+    for (enabled, ignores, expected) in [(1, 0, "new"), (0, 0, "old"), (1, 1, "old")] {
+        let Some(server) = Peer::dnsmasq(&naming(old)) else { return };
+        let setup = asking(&server, &format!("site.test:{}", old.port())).cores(1);
+        let setup = setup.record("hostdb.re_dns_on_reload", enabled).record("hostdb.fail.timeout", 60);
+        let proxy = setup.record("http.cache.ignore_client_no_cache", ignores).start();
+        let reload = || proxy.send(get("/").field("Cache-Control", "no-cache")).body.text();
+        assert_eq!(proxy.get("/").body, "old");
+
+        let server = server.with_other_names(&naming(new));
+        assert_eq!([proxy.get("/").body.text(), reload(), proxy.get("/").body.text()], ["old", expected, expected]);
+        let _server = server.with_other_names(&[]);
+        assert_eq!(reload(), expected);
+    }
 }

@@ -297,3 +297,17 @@ fn what_a_peer_keeps_is_not_stored_again_if_the_strategy_says_so() {
     }
     assert!(peer.requests() > 0 && upstream.requests() > 0);
 }
+
+#[test]
+fn without_any_name_service_a_stored_object_needs_a_parent_only_if_the_record_says_so() {
+    let (origin, parent) = (direct(), Origin::always(reply(200).max_age(600)));
+    let proxy = edge(&origin, &[parent.address], "").record("http.no_dns_just_forward_to_parent", 1).start();
+    assert_eq!([proxy.get("/kept").status, proxy.get("/lost").status], [200; 2]);
+    let rule = format!("dest_domain=. prefix=/kept parent=\"{}\"\n", parent.address);
+
+    let proxy = proxy.stop().file("parent.config", rule).start();
+    assert!(proxy.get("/lost").is_hit());
+    let proxy = proxy.stop().record("http.no_origin_server_dns", 1).start();
+    assert_eq!((proxy.get("/kept").is_hit(), proxy.get("/lost").status), (true, 502));
+    assert!(proxy.stop().record("http.no_dns_just_forward_to_parent", 0).start().get("/lost").is_hit());
+}

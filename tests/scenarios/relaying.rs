@@ -291,3 +291,35 @@ fn a_client_that_sends_requests_and_reads_nothing_costs_bounded_memory() {
     assert!(proxy.peak_resident_bytes() < before + 16 * MIB);
     assert!(greedy.stream().read(&mut [0; 1]).is_ok());
 }
+
+#[test]
+fn under_the_newer_filter_policy_a_filter_overrules_ip_allow_or_leaves_the_request_to_it() {
+    let origin = Origin::always(reply(200).max_age(60));
+    let actions = ["set_allow", "add_allow", "set_deny", "add_deny"];
+    let rule = |action| format!("map /{action} {}/ @action={action} @method=get @src_ip=127.0.0.1\n", origin.url());
+    let proxy = (Proxy::before(&origin).file("remap.config", actions.map(rule).concat()))
+        .file("ip_allow.yaml", "ip_allow: [{apply: in, ip_addrs: 127.0.0.0/8, action: allow, methods: HEAD}]")
+        .record("url_remap.acl_behavior_policy", 1)
+        .start();
+    let statuses = |client, method| {
+        actions.map(|it| Connection::from(client, proxy.address).send(request(method, &format!("/{it}"))).status)
+    };
+
+    assert_eq!(statuses("127.0.0.1", "GET"), [200, 200, 403, 403]);
+    assert_eq!(statuses("127.0.0.1", "HEAD"), [403, 200, 200, 200]);
+    assert_eq!(statuses("127.0.0.1", "OPTIONS"), [403, 403, 200, 403]);
+    assert_eq!([statuses("127.0.0.2", "GET"), statuses("127.0.0.2", "HEAD")], [[403; 4], [200; 4]]);
+}
+
+#[test]
+fn the_use_of_an_error_template_is_noted_if_the_record_says_so() {
+    for enabled in [0, 1] {
+        let setup = Setup::new().file("body_factory/default/urlrouting#no_mapping", "lost");
+        let mut proxy = setup.record("body_factory.enable_logging", enabled).start();
+
+        assert_eq!(proxy.get("/a").body, "lost");
+
+        let note = "the page for urlrouting#no_mapping in en answers http://site.test/a";
+        assert_eq!(proxy.whole_log().matches(note).count(), enabled);
+    }
+}

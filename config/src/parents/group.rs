@@ -100,6 +100,11 @@ pub(super) enum HashKey {
 }
 
 impl Group {
+    /// Whether it has no parents.
+    pub fn is_empty(&self) -> bool {
+        self.rings.iter().all(Vec::is_empty)
+    }
+
     /// Positions in [`Parents::hosts`](super::Parents::hosts), best first and each once. The caller skips those
     /// that are down, which moves no request that another parent had.
     pub fn candidates(&self, choice: &Choice) -> impl Iterator<Item = usize> + use<> {

@@ -33,6 +33,11 @@ choices! {
         Core "a core",
         ProcessingUnit "a hardware thread",
     }
+    /// How the filters of a remap rule work together.
+    FilterPolicy {
+        AllMustPass "a request must pass all of them and ip_allow.yaml",
+        FirstDecides "the first that applies decides",
+    }
     /// What is added to `Via`.
     Via {
         Off "nothing",

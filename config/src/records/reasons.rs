@@ -30,8 +30,6 @@ pub const ZOMBIES: Status = NotApplicable("it is an assertion about Traffic Serv
 pub const TUNNEL_WATCH: Status = NotApplicable("each tunnel keeps its own time");
 
 pub const CONTROL: Status = Unsupported("there is no control socket, reload or drain yet");
-pub const DNS_NEEDED: Status = Unsupported("an origin's name is resolved whenever the origin is connected to");
-pub const DNS_RELOAD: Status = Unsupported("a client's no-cache never causes a name to be resolved again");
 pub const FINITE_FIELD: Status = Unsupported("finite-field Diffie-Hellman is never offered");
 pub const HTTP3: Status = Unsupported("HTTP/3 is not implemented yet");
 pub const LIMITS: Status = Unsupported("ringroad does not manage this resource limit yet");

@@ -94,7 +94,9 @@ impl<'a> Builder<'a> {
             }
         }
         rule.strategy = draft.strategy.map(|name| self.context.parents.strategy(name)).transpose()?;
-        rule.filters = self.active.iter().map(|(_, filter)| filter.clone()).chain(draft.filter.map(Arc::new)).collect();
+        rule.filters =
+            draft.filter.map(Arc::new).into_iter().chain(self.active.iter().map(|it| it.1.clone())).collect();
+        rule.filter_policy = self.context.records.url_remap_acl_behavior_policy;
         rule.obeys_ip_allow = self.obeys_ip_allow;
         self.rules.push(rule);
         Ok(())

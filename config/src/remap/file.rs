@@ -85,7 +85,7 @@ fn read_options<'a>(line: &'a str, place: &Place, builder: &mut Builder) -> Resu
                 builder.problems.warn(place, format!("@{key} is not implemented yet; it is ignored"));
             }
             key if filter::KEYS.contains(&key) => {
-                options.filter.get_or_insert_default().set(key, value, builder.context.categories)?;
+                options.filter.get_or_insert_default().set(key, value, builder.context)?;
             }
             _ => return Err(unknown("option", key, &[&filter::KEYS[..], &OTHER_OPTIONS].concat())),
         }

@@ -3,9 +3,10 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use crate::access::Categories;
+use super::builder::Context;
 use crate::address::Range;
 use crate::problem::{quoted, unknown};
+use crate::records::choices::FilterPolicy;
 use crate::text::{parse_method, parse_switch};
 
 pub(super) const KEYS: [&str; 6] = ["action", "method", "src_ip", "src_ip_category", "in_ip", "internal"];
@@ -20,13 +21,15 @@ pub struct FilterQuery<'a> {
     pub method: &'a [u8],
 }
 
-/// A request matches if it meets one entry of each list that is not empty. An allowing filter passes only what
-/// matches, and a denying one only what does not.
+/// A request matches if it meets one entry of each list that is not empty.
 #[derive(Debug, Default)]
 pub(super) struct Filter {
     denies: bool,
+    /// Whether it leaves the methods that it does not list to others.
+    only_adds: bool,
     methods: Vec<Box<str>>,
     clients: Vec<Addresses>,
+    categories: Vec<Addresses>,
     pub local: Vec<Addresses>,
     /// It matches only requests that the proxy makes itself, which no client's request is.
     internal: bool,
@@ -39,27 +42,44 @@ pub(super) struct Addresses {
 }
 
 impl Filter {
+    /// An allowing filter passes only what matches, and a denying one only what does not.
     pub fn passes(&self, query: &FilterQuery) -> bool {
+        (self.covers(query) && self.lists(query.method)) != self.denies
+    }
+
+    /// Whether it allows the request, if it is the first to be asked; nothing if it leaves that to the next.
+    pub fn decide(&self, query: &FilterQuery) -> Option<bool> {
+        let is_listed = self.lists(query.method);
+        (self.covers(query) && (is_listed || !self.only_adds)).then_some(is_listed != self.denies)
+    }
+
+    fn covers(&self, query: &FilterQuery) -> bool {
         let among = |list: &[Addresses], address| list.is_empty() || list.iter().any(|entry| entry.contains(address));
-        let is_method = |method: &str| method.as_bytes().eq_ignore_ascii_case(query.method);
-        let matches = !self.internal
-            && (self.methods.is_empty() || self.methods.iter().any(|method| is_method(method)))
+        !self.internal
             && among(&self.clients, query.client)
-            && among(&self.local, query.local);
-        matches != self.denies
+            && among(&self.categories, query.client)
+            && among(&self.local, query.local)
+    }
+
+    fn lists(&self, method: &[u8]) -> bool {
+        self.methods.is_empty() || self.methods.iter().any(|own| own.as_bytes().eq_ignore_ascii_case(method))
     }
 
     /// Adds the setting with one of the [`KEYS`]. A tilde before addresses stands for all the others.
-    pub fn set(&mut self, key: &str, value: &str, categories: &Categories) -> Result<(), String> {
+    pub fn set(&mut self, key: &str, value: &str, context: Context) -> Result<(), String> {
+        let policy = context.records.url_remap_acl_behavior_policy;
         let (inverted, addresses) = value.strip_prefix('~').map_or((false, value), |rest| (true, rest));
         match key {
             "internal" => self.internal = value.is_empty() || parse_switch(value)?,
             _ if value.is_empty() => return Err(format!("{key} has no value")),
-            "action" => self.denies = parse_denies(value)?,
+            "action" => (self.denies, self.only_adds) = parse_action(value, policy)?,
             "method" => self.methods.push(parse_method(value)?),
             "src_ip" => self.clients.push(Addresses { ranges: parse_ranges(addresses)?, inverted }),
             "in_ip" => self.local.push(Addresses { ranges: parse_ranges(addresses)?, inverted }),
-            "src_ip_category" => self.clients.push(Addresses { ranges: categories.get(addresses)?.clone(), inverted }),
+            "src_ip_category" => {
+                let list = if policy == FilterPolicy::FirstDecides { &mut self.categories } else { &mut self.clients };
+                list.push(Addresses { ranges: context.categories.get(addresses)?.clone(), inverted });
+            }
             _ => return Err(unknown("filter setting", key, &KEYS)),
         }
         Ok(())
@@ -77,14 +97,17 @@ fn parse_ranges(text: &str) -> Result<Arc<[Range]>, String> {
     texts.iter().copied().map(Range::parse).collect()
 }
 
-fn parse_denies(text: &str) -> Result<bool, String> {
+/// Whether it denies, and whether it only adds.
+fn parse_action(text: &str, policy: FilterPolicy) -> Result<(bool, bool), String> {
     match text.to_ascii_lowercase().as_str() {
-        "allow" | "enable" | "on" | "1" => Ok(false),
-        "deny" | "add_deny" | "disable" | "off" | "0" => Ok(true),
-        "add_allow" | "set_allow" | "set_deny" => Err(format!(
-            "{} is not implemented: a filter cannot overrule ip_allow.yaml; use allow or deny",
+        word @ ("allow" | "deny") if policy == FilterPolicy::FirstDecides => Err(format!(
+            "{} is ambiguous with proxy.config.url_remap.acl_behavior_policy 1; use set_{word} or add_{word}",
             quoted(text)
         )),
-        _ => Err(unknown("action", text, &["allow", "deny"])),
+        "allow" | "set_allow" | "enable" | "on" | "1" => Ok((false, false)),
+        "deny" | "set_deny" | "disable" | "off" | "0" => Ok((true, false)),
+        "add_allow" => Ok((false, true)),
+        "add_deny" => Ok((true, true)),
+        _ => Err(unknown("action", text, &["allow", "deny", "set_allow", "set_deny", "add_allow", "add_deny"])),
     }
 }

@@ -7,6 +7,7 @@ use super::pattern::HostPattern;
 use super::referer::Referers;
 use crate::problem::{Place, quoted, unknown};
 use crate::records::Records;
+use crate::records::choices::FilterPolicy;
 use crate::url::{self, Scheme, Target, split_query, unrooted};
 
 #[derive(Debug)]
@@ -28,7 +29,9 @@ pub struct Rule {
     /// Both paths are kept without leading slashes.
     pub(super) from_path: Box<str>,
     to_path: Box<str>,
+    /// Its own, and then the named ones in the order of their activation.
     pub(super) filters: Vec<Arc<Filter>>,
+    pub(super) filter_policy: FilterPolicy,
     pub(super) referers: Option<Box<Referers>>,
 }
 
@@ -93,10 +96,19 @@ impl Rule {
         &self.from_path
     }
 
-    /// Whether every filter on the rule lets a request pass. One that does not gets a 403.
+    /// Whether the rule's filters let a request pass. One that they do not gets a 403.
     #[inline]
     pub fn allows(&self, query: &FilterQuery) -> bool {
-        self.filters.iter().all(|filter| filter.passes(query))
+        self.decide(query) != Some(false)
+    }
+
+    /// Whether the filters allow a request; nothing if they leave that to `ip_allow.yaml`.
+    #[inline]
+    pub fn decide(&self, query: &FilterQuery) -> Option<bool> {
+        match self.filter_policy {
+            FilterPolicy::AllMustPass => self.filters.iter().any(|filter| !filter.passes(query)).then_some(false),
+            FilterPolicy::FirstDecides => self.filters.iter().find_map(|filter| filter.decide(query)),
+        }
     }
 
     /// Whether [`allows`](Self::allows) or [`refuse_referer`](Self::refuse_referer) can refuse anything.
@@ -156,6 +168,7 @@ impl Rule {
             to,
             strategy: None,
             obeys_ip_allow: true,
+            filter_policy: FilterPolicy::AllMustPass,
             place: place.clone(),
             table,
             traffic,

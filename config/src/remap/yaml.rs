@@ -60,7 +60,7 @@ fn read_filter(node: &Node, builder: &mut Builder) -> Filter {
     let Some(fields) = node.fields(&keys, builder.problems) else { return filter };
     for (key, list) in keys.iter().filter_map(|key| Some((*key, fields.get(key)?))) {
         let (key, tilde) = key.strip_suffix("_invert").map_or((key, ""), |key| (key, "~"));
-        list.each(|value| filter.set(key, &format!("{tilde}{value}"), builder.context.categories), builder.problems);
+        list.each(|value| filter.set(key, &format!("{tilde}{value}"), builder.context), builder.problems);
     }
     filter
 }

@@ -151,6 +151,10 @@ fn a_filter_matches_when_all_of_its_parts_do() {
         ("@action=deny", false, false),
         ("# @action=deny @method=get", false, true),
         ("@action=deny @src_ip=~10.0.0.1 @src_ip=~127.0.0.1", false, false),
+        ("@action=add_allow @method=get", true, false),
+        ("@action=set_allow @src_ip=10.0.0.1", false, false),
+        ("@action=add_deny @method=get", false, true),
+        ("@action=set_deny @method=post", true, false),
         ("@action=allow @internal", false, false),
         ("@action=allow @in_ip=192.0.2.1", true, true),
         ("@action=allow @in_ip=192.0.2.2", false, false),
@@ -162,6 +166,31 @@ fn a_filter_matches_when_all_of_its_parts_do() {
         assert_eq!(["GET", "POST"].map(|method| allows(&config, "a", method, "127.0.0.1")), [get, post], "{options}");
         assert_eq!(config.remap.needs_addresses(), options.contains("in_ip"));
     }
+}
+
+#[test]
+fn under_the_newer_policy_the_first_filter_that_covers_the_client_decides() {
+    let folder = |options: &str| {
+        let named = ".definefilter a @action=add_deny @method=put\n.definefilter b @action=add_allow @method=put";
+        rules(&format!("{named}\n.activatefilter a\n.activatefilter b\nmap http://a/ http://b/ {options}"))
+            .and("ip_categories.yaml", "ip_categories: [{name: near, ip_addrs: 127.0.0.1}]")
+            .variable("PROXY_CONFIG_URL_REMAP_ACL_BEHAVIOR_POLICY", "1")
+    };
+    let (yes, no, address) = (Some(true), Some(false), [127, 0, 0, 1].into());
+    for (options, expected) in [
+        ("@action=set_allow @method=get", [yes, no, no]),
+        ("@action=set_deny @method=get", [no, yes, yes]),
+        ("@action=add_allow @method=get @method=put", [yes, None, yes]),
+        ("@action=add_deny @method=get", [no, None, no]),
+        ("@action=set_allow @src_ip=10.0.0.1", [None, None, no]),
+        ("@action=set_allow @src_ip_category=near", [yes; 3]),
+        ("@action=set_allow @src_ip_category=near @src_ip=10.0.0.1", [None, None, no]),
+    ] {
+        let config = folder(options).clean();
+        let query = |method: &'static str| FilterQuery { client: address, local: address, method: method.as_bytes() };
+        assert_eq!(["GET", "POST", "PUT"].map(|it| found(&config, "a").rule.decide(&query(it))), expected, "{options}");
+    }
+    folder("@action=deny").fails(&["remap.config:5: \"deny\" is ambiguous"]);
 }
 
 fn assert_named_filters_apply(config: &Config) {
@@ -227,7 +256,6 @@ fn bad_rules_and_directives_name_their_cause() {
             ("map ws://a/ http://b/", "both URLs"),
             ("map_with_referer http://a/ http://b/", "URL for refused requests"),
             ("map / http://b/ @action=maybe", "unknown action"),
-            ("map / http://b/ @action=add_allow", "not implemented"),
             ("map / http://b/ @src_ip=", "has no value"),
             ("map / http://b/ @srcip=10.0.0.1", "did you mean \"src_ip\""),
             ("map / http://b/ @strategy=north", "no strategy is named"),

@@ -13,6 +13,7 @@ use super::outcome::{Course, Outcome};
 use super::{admit, decorate, remap};
 use crate::cache::keeper::Tier;
 use crate::cache::resident::Content;
+use crate::fetch;
 use crate::shard::{Shard, now};
 use crate::transaction::Transaction;
 
@@ -54,6 +55,7 @@ pub fn serve_hit<T>(shard: &Shard, transaction: &mut Transaction, send: impl FnO
     let Content::Object(object, heads) = &entry.resident.content else { return None };
     remap::apply_rules(transaction, None);
     let (transaction, now) = (&*transaction, now());
+    fetch::check_for_parent(transaction).ok()?;
     let policy = transaction.policy();
     if object.key != transaction.route.key_text() || policy.bypass().is_some() || !shard.rules.borrow().spares(object) {
         return None;

@@ -129,6 +129,7 @@ async fn prepare(
         false => None,
     };
     remap::apply_rules(transaction, destination);
+    fetch::check_for_parent(transaction)?;
     admit::settle_ranges(transaction)?;
     if upload::is_read_ahead(config, transaction) {
         Box::pin(upload::read_ahead(transaction, client)).await?;

@@ -34,6 +34,9 @@ pub fn render(
     let (accept_language, accept_charset) = (field("Accept-Language"), field("Accept-Charset"));
     let query = PageQuery { template, accept_language, accept_charset, host: request.host() };
     let page = transaction.settings.config.error_pages.render(&query, &transaction.records, expand)?;
+    if transaction.records.body_factory_enable_logging {
+        tracing::info!("the page for {template} in {} answers {}", page.language, request.url().escape_ascii());
+    }
     let mut reply = Reply::own(shard, status, page.content_type, page.body.into());
     reply.response.fields.set(Name::ContentLanguage, page.language);
     Some(reply)

@@ -23,8 +23,11 @@ pub fn remap(transaction: &mut Transaction) -> Result<(), Refusal> {
         Some(Tunnel::Connect) => tunnel().or_else(by_url),
         Some(Tunnel::Blind) => tunnel(),
     };
-    if found.as_ref().is_none_or(|found| found.rule.obeys_ip_allow) {
-        admit::check_method(transaction)?;
+    let guarded = found.as_ref().filter(|found| found.rule.is_guarded());
+    match guarded.and_then(|found| ask_filters(transaction, found)) {
+        Some(false) => return Err(admit::forbidden()),
+        None if found.as_ref().is_none_or(|found| found.rule.obeys_ip_allow) => admit::check_method(transaction)?,
+        _ => {}
     }
     if let Some(found) = found.as_ref().filter(|found| found.rule.is_guarded() || found.rule.kind != RuleKind::Map) {
         check_guards(transaction, found)?;
@@ -33,15 +36,17 @@ pub fn remap(transaction: &mut Transaction) -> Result<(), Refusal> {
     route.follow(found.as_ref(), records, request, request.path_and_query())
 }
 
-fn check_guards(transaction: &Transaction, found: &Match<'_>) -> Result<(), Refusal> {
+fn ask_filters(transaction: &Transaction, found: &Match<'_>) -> Option<bool> {
     let Transaction { request, records, peer, .. } = transaction;
-    if !found.rule.allows(&FilterQuery {
+    found.rule.decide(&FilterQuery {
         client: peer.subject(records),
         local: peer.local.ip(),
         method: request.method_text(),
-    }) {
-        return Err(admit::forbidden());
-    }
+    })
+}
+
+fn check_guards(transaction: &Transaction, found: &Match<'_>) -> Result<(), Refusal> {
+    let Transaction { request, records, .. } = transaction;
     if let RuleKind::Redirect { permanent } = found.rule.kind {
         let temporary = if request.version == Version::Http10 { 302 } else { 307 };
         return Err(Refusal::redirect(if permanent { 301 } else { temporary }, found.url(request.path_and_query())));

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use ringroad_config::{DeadPolicy, ProxyProtocolOut, RedirectAction, Scheme, SessionMatch};
-use ringroad_http::Method;
+use ringroad_http::{Method, RequestDirectives};
 use ringroad_net::{origin_socket, proxy_protocol};
 use ringroad_ring::{self as ring, Socket};
 use smallvec::SmallVec;
@@ -44,6 +44,9 @@ pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Re
         && let Some(link) = prewarm::take(shard, &transaction.settings, rule, plan.as_ref())
     {
         return check_destination(shard, transaction, hop, link.address).map(|()| (link, Freshness::New));
+    }
+    if records.hostdb_re_dns_on_reload && is_reload(transaction) {
+        Box::pin(transaction.settings.resolver.renew(hop.host, records, transaction.peer.client.ip())).await;
     }
     let resolved = resolve(transaction, hop.host).await?;
     let all = || resolved.iter().map(|address| SocketAddr::new(address.to_canonical(), hop.port));
@@ -87,6 +90,10 @@ pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Re
         }
     }
     Err(failure)
+}
+
+fn is_reload(transaction: &Transaction) -> bool {
+    RequestDirectives::of(&transaction.request.fields).no_cache && transaction.policy().wants_own_fetch()
 }
 
 /// How many of the attempts that are left go to one address, when `later` addresses follow it.

@@ -31,3 +31,4 @@ pub use pool::{Link, Pool};
 pub use prewarm::{Prewarmed, keep_warm};
 pub use pump::{Pump, Source};
 pub use request::Purpose;
+pub use upstream::check_for_parent;

@@ -32,11 +32,9 @@ pub enum Role {
 
 pub async fn ask(visit: Visit<'_>, purpose: Purpose<'_>) -> Result<Answer, Failure> {
     let (parents, transaction) = (&visit.transaction.settings.config.parents, visit.transaction);
-    let by_rule = || parents.group_for(&transaction.route.query(transaction));
     // TLS of our own cannot be put inside a tunnel through a parent.
     let is_partial_blind = transaction.sni_route().is_some_and(|route| route.kind == RouteKind::PartialBlind);
-    if let Some(number) =
-        (!parents.is_empty() && !is_partial_blind).then(|| transaction.route.strategy.or_else(by_rule)).flatten()
+    if let Some(number) = (!parents.is_empty() && !is_partial_blind).then(|| group_of(transaction)).flatten()
         && let Some(outcome) = Box::pin(ask_parents(visit, purpose, number)).await
     {
         return outcome;
@@ -54,6 +52,23 @@ pub async fn ask(visit: Visit<'_>, purpose: Purpose<'_>) -> Result<Answer, Failu
         return outcome;
     }
     ask_hop(visit, purpose, &origin).await.map_err(|setback| setback.failure)
+}
+
+/// Applies `no_origin_server_dns`, before the cache is asked.
+#[inline]
+pub fn check_for_parent(transaction: &Transaction) -> Result<(), Failure> {
+    let (records, groups) = (&transaction.records, transaction.settings.config.parents.groups());
+    let needs_one = records.http_no_origin_server_dns && records.http_no_dns_just_forward_to_parent;
+    if needs_one && group_of(transaction).is_none_or(|number| groups[number].is_empty()) {
+        Err(Failure::NoParent)
+    } else {
+        Ok(())
+    }
+}
+
+fn group_of(transaction: &Transaction) -> Option<usize> {
+    let (parents, route) = (&transaction.settings.config.parents, &transaction.route);
+    route.strategy.or_else(|| parents.group_for(&route.query(transaction)))
 }
 
 /// A tunnel carries the client's own TLS, if any.

@@ -23,10 +23,17 @@ const LONGEST_LOOKUP: Duration = Duration::from_secs(3600);
 
 type Key = (Box<str>, Wanted);
 
+/// Whether an earlier answer from the name servers will do.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Memory {
+    Used,
+    Ignored,
+}
+
 /// The thread that all cores share. It ends when the last handle is dropped.
 #[derive(Clone)]
 pub struct Lookups {
-    queue: mpsc::Sender<(Key, Question<Outcome>)>,
+    queue: mpsc::Sender<(Key, Memory, Question<Outcome>)>,
     pub(super) records: Arc<Records>,
 }
 
@@ -61,8 +68,8 @@ impl Lookups {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         std::thread::Builder::new().name("resolver".into()).spawn(move || {
             runtime.block_on(async {
-                while let Some((key, question)) = questions.recv().await {
-                    service.take(key, question);
+                while let Some((key, memory, question)) = questions.recv().await {
+                    service.take(key, memory, question);
                 }
             })
         })?;
@@ -70,17 +77,17 @@ impl Lookups {
     }
 
     /// The answer is `None` at once if too many are waiting.
-    pub(super) fn ask(&self, name: &str, wanted: Wanted) -> Answer<Outcome> {
+    pub(super) fn ask(&self, name: &str, wanted: Wanted, memory: Memory) -> Answer<Outcome> {
         let (question, answer) = ring::oneshot();
-        drop(self.queue.try_send(((name.to_ascii_lowercase().into(), wanted), question)));
+        drop(self.queue.try_send(((name.to_ascii_lowercase().into(), wanted), memory, question)));
         answer
     }
 }
 
 impl Service {
-    fn take(self: &Arc<Self>, key: Key, question: Question<Outcome>) {
+    fn take(self: &Arc<Self>, key: Key, memory: Memory, question: Question<Outcome>) {
         let mut state = self.state();
-        if let Some(outcome) = self.recall(&mut state, &key) {
+        if let Some(outcome) = self.recall(&mut state, &key, memory) {
             question.answer(outcome);
         } else if state.waiting_count < MOST_WAITING {
             state.waiting_count += 1;
@@ -92,7 +99,7 @@ impl Service {
         }
     }
 
-    fn recall(&self, state: &mut State, (name, wanted): &Key) -> Option<Outcome> {
+    fn recall(&self, state: &mut State, (name, wanted): &Key, memory: Memory) -> Option<Outcome> {
         let now = Instant::now();
         if now >= state.hosts.expires {
             state.hosts = Hosts::read(&self.hosts_files, self.records.hostdb_host_file_interval);
@@ -103,7 +110,7 @@ impl Service {
             let found = self.tidy(Found { addresses, ..Found::default() });
             return Some(Outcome { found: Ok(found), expires: state.hosts.expires });
         }
-        state.known.get(name, *wanted).filter(|known| now < known.expires).cloned()
+        state.known.get(name, *wanted).filter(|known| now < known.expires && memory == Memory::Used).cloned()
     }
 
     async fn look_up(self: Arc<Self>, key: Key) {
@@ -117,7 +124,10 @@ impl Service {
         let (now, lifetime) = (Instant::now(), lifetime(result.as_ref().ok().map(|(_, ttl)| *ttl), &self.records));
         let outcome = Outcome { found: result.map(|(found, _)| self.tidy(found)), expires: now + lifetime };
         let mut state = self.state();
-        if !lifetime.is_zero() {
+        let holds_answer = state.known.get(name, wanted).is_some_and(|it| it.found.is_ok() && now < it.expires);
+        // A renewal replaces an answer only with another.
+        let is_kept = if holds_answer { outcome.found.is_ok() } else { !lifetime.is_zero() };
+        if is_kept {
             state.known.insert(name, wanted, outcome.clone(), |known| now < known.expires);
         }
         for question in state.waiting.remove(&key).unwrap_or_default() {

@@ -11,6 +11,7 @@ use ringroad_config::{Records, Scheme};
 use ringroad_ring as ring;
 
 use super::cache::Cache;
+use super::lookups::Memory;
 use super::{Found, Lookups, Service, Wanted};
 
 const LITERAL_SLOTS: usize = 64;
@@ -71,6 +72,14 @@ impl Resolver {
         })
     }
 
+    /// Asks the name servers about a host whatever is known of it. If they fail, what is known stays.
+    pub async fn renew(&self, host: &str, records: &Records, client: IpAddr) {
+        if host.trim_matches(['[', ']']).parse::<IpAddr>().is_err() && host.len() <= LONGEST_NAME_BYTES {
+            let wanted = Wanted::Addresses(records.hostdb_ip_resolve.for_client(client));
+            drop(self.names.fetch(host, wanted, Memory::Ignored).await);
+        }
+    }
+
     /// The hosts and ports in a host's SRV records, by priority and then drawn by weight (RFC 2782); nothing if it
     /// has none.
     pub async fn resolve_service(&self, host: &str, scheme: Scheme) -> Option<Vec<(String, u16)>> {
@@ -99,7 +108,7 @@ impl Names {
         }
         match self.recall(name, wanted) {
             Some(entry) => entry,
-            None => self.fetch(name, wanted).await,
+            None => self.fetch(name, wanted, Memory::Used).await,
         }
     }
 
@@ -109,13 +118,13 @@ impl Names {
         if now >= known.expires && now >= known.refresh_at {
             known.refresh_at = now + REFRESH_PAUSE;
             let (names, name) = (self.clone(), name.to_owned());
-            ring::spawn(async move { drop(names.fetch(&name, wanted).await) });
+            ring::spawn(async move { drop(names.fetch(&name, wanted, Memory::Used).await) });
         }
         Some(known.entry.clone())
     }
 
-    async fn fetch(&self, name: &str, wanted: Wanted) -> Result<Rc<Entry>, ErrorKind> {
-        let outcome = self.lookups.ask(name, wanted).await.ok_or(ErrorKind::ResourceBusy)?;
+    async fn fetch(&self, name: &str, wanted: Wanted, memory: Memory) -> Result<Rc<Entry>, ErrorKind> {
+        let outcome = self.lookups.ask(name, wanted, memory).await.ok_or(ErrorKind::ResourceBusy)?;
         let (now, records, mut cache) = (ring::now(), &self.lookups.records, self.known.borrow_mut());
         let earlier = cache.get(name, wanted).and_then(|known| Some((known.entry.as_ref().ok()?, known.usable_until)));
         // A stale answer is better than a failure.

@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::servers::Servers;
 use crate::kit::*;
 
 pub struct Case<'a> {
     name: &'a str,
     configuration: Vec<&'a str>,
+    server_name: Option<&'a str>,
     steps: Vec<Step<'a>>,
 }
 
@@ -30,7 +32,7 @@ impl<'a> Case<'a> {
         let mut cases: Vec<Self> = Vec::new();
         for line in text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with("//")) {
             if let Some(name) = line.strip_prefix("== ") {
-                cases.push(Self { name, configuration: Vec::new(), steps: Vec::new() });
+                cases.push(Self { name, configuration: Vec::new(), server_name: None, steps: Vec::new() });
                 continue;
             }
             let case = cases.last_mut().expect("a file begins with a case");
@@ -40,6 +42,8 @@ impl<'a> Case<'a> {
             } else if let Some((exchange, outcome)) = line.split_once("  >  ") {
                 let (request, response) = exchange.split_once("  <  ").unwrap_or((exchange, "200"));
                 case.steps.push(Step { request: request.trim(), response: response.trim(), outcomes: [outcome; 2] });
+            } else if let Some(name) = line.strip_prefix("tls ") {
+                case.server_name = Some(name);
             } else {
                 case.configuration.push(line);
             }
@@ -47,11 +51,14 @@ impl<'a> Case<'a> {
         cases
     }
 
-    pub fn setup(&self, origin: &Origin) -> Setup {
-        let (mut setup, mut files) = (Proxy::before(origin), BTreeMap::<&str, String>::new());
+    pub fn setup(&self, servers: &Servers) -> Setup {
+        let (mut setup, mut files) = (Proxy::before(servers.origin()), BTreeMap::<&str, String>::new());
+        // No case needs a name server, and none may ask the machine's.
+        setup = setup.record("dns.resolv_conf", "NULL").record("dns.nameservers", own_address());
+        setup = if self.server_name.is_some() { setup.tls() } else { setup.file("ca.pem", AUTHORITY.pem()) };
         for line in &self.configuration {
             let [kind, name, value] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else { panic!("cannot read {line}") };
-            let value = fill(value, setup.address, origin).replace("{folder}", setup.folder().to_str().unwrap());
+            let value = fill(value, setup.address, servers).replace("{folder}", setup.folder().to_str().unwrap());
             match kind {
                 "record" => setup = setup.record(name, value),
                 "file" => *files.entry(name).or_default() += &format!("{value}\n"),
@@ -62,19 +69,26 @@ impl<'a> Case<'a> {
     }
 
     /// The steps whose outcome is not the expected one.
-    pub fn play(&self, side: Side, proxy: SocketAddr, origin: &Origin, pause: Duration) -> Vec<String> {
+    pub fn play(&self, side: Side, proxy: SocketAddr, servers: &Servers, pause: Duration) -> Vec<String> {
         let mut surprises = Vec::new();
         for (step, number) in self.steps.iter().zip(1..) {
-            let (expected, asked_before) = (step.outcomes[side as usize], origin.requests());
-            origin.switch_to(script(&fill(step.response, proxy, origin), number));
-            let request = fill(step.request, proxy, origin);
+            let (expected, response) = (step.outcomes[side as usize], fill(step.response, proxy, servers));
+            servers.begin_step(|name| {
+                let mut parts = response.split(" // ");
+                let usual = parts.next().unwrap();
+                script(parts.find_map(|part| part.strip_prefix(name)).map_or(usual, str::trim), number)
+            });
+            let request = fill(step.request, proxy, servers);
             let (client, request) =
                 request.strip_prefix("from ").and_then(|rest| rest.split_once(' ')).unwrap_or(("127.0.0.1", &request));
-            let reply = Connection::from(client, proxy).send(message(request));
+            let mut connection = Connection::from(client, proxy);
+            if let Some(name) = self.server_name {
+                connection = TlsClient::new().over(connection.stream().try_clone().unwrap(), name).unwrap();
+            }
+            let reply = connection.send(message(request));
             std::thread::sleep(pause);
-            let seen = origin.seen().split_off(asked_before).pop();
-            let actual = describe(&reply, seen.as_ref(), expected);
-            if !matches_pattern(&fill(expected, proxy, origin), &actual) {
+            let actual = describe(&reply, &servers.asked(), expected);
+            if !matches_pattern(&fill(expected, proxy, servers), &actual) {
                 surprises.push(format!(
                     "{}, #{number} {}\n  expected: {expected}\n  {side:?}: {actual}",
                     self.name, step.request
@@ -85,10 +99,11 @@ impl<'a> Case<'a> {
     }
 }
 
-/// Replaces `{origin}`, `{origin_port}`, `{proxy}`, `{proxy_port}`, and `{date SECONDS}`.
-fn fill(text: &str, proxy: SocketAddr, origin: &Origin) -> String {
+/// Replaces `{NAME}`, `{NAME_host}` and `{NAME_port}` for the proxy and each server, and `{date SECONDS}`.
+fn fill(text: &str, proxy: SocketAddr, servers: &Servers) -> String {
     let mut text = text.to_owned();
-    for (name, address) in [("origin", origin.address), ("proxy", proxy)] {
+    for (name, address) in servers.addresses().chain([("proxy", proxy)]) {
+        text = text.replace(&format!("{{{name}_host}}"), &address.ip().to_string());
         text = text.replace(&format!("{{{name}}}"), &address.to_string());
         text = text.replace(&format!("{{{name}_port}}"), &address.port().to_string());
     }
@@ -127,7 +142,8 @@ fn script(text: &str, number: usize) -> Script {
 }
 
 /// The outcome, with the fields that `expected` speaks of.
-fn describe(reply: &Reply, seen: Option<&Seen>, expected: &str) -> String {
+fn describe(reply: &Reply, asked: &[(&str, Seen)], expected: &str) -> String {
+    let seen = asked.last().map(|(_, seen)| seen);
     let body = if reply.body.starts_with(b"#") { reply.body.text() } else { "-".into() };
     let contact = match seen {
         None => "unasked",
@@ -138,6 +154,8 @@ fn describe(reply: &Reply, seen: Option<&Seen>, expected: &str) -> String {
         let subject = wanted.split_once('=').unwrap().0;
         let value = match subject.split_once(' ').unwrap() {
             ("reply", "body") => Some(reply.body.text().trim().into()),
+            ("asked", "servers") => Some(asked.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(" ")),
+            ("origin", "sni") => seen.and_then(|seen| seen.tls.name.clone()),
             ("origin", "line") => seen.map(|seen| seen.first_line.clone()),
             ("reply", name) => reply.field(name),
             ("origin", "target") => seen.map(|seen| seen.target().into()),

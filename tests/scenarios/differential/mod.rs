@@ -12,12 +12,18 @@
 //! A step has the request, what the origin answers if it is asked, and the outcome: the status, the step that the
 //! body comes from, and whether the origin was asked. `reply NAME=VALUE` and `origin NAME=VALUE` add fields to it,
 //! `origin target=…` the request's target, and `reply body=…` the body.
+//!
+//! A case can also name the servers `{direct}`, `{p1}`, `{p2}` and `{p3}`, and `{secure}`, which has TLS. They answer as
+//! the origin does, or as a part such as `// p1 503` says, and `asked servers=…` lists those that were asked. Nothing
+//! listens at `{dead}`. After `tls NAME`, the port is an `ssl` one and requests are made under that server name.
 
 mod case;
+mod servers;
 
 use std::time::Duration;
 
 use self::case::{Case, Side};
+use self::servers::Servers;
 use crate::kit::*;
 
 /// Traffic Server finishes its cache writes after its replies, and nothing tells when. If a case goes wrong for it
@@ -27,13 +33,13 @@ const PAUSES: [Duration; 3] = [Duration::from_millis(10), Duration::from_millis(
 fn replay(text: &str) {
     let (has_peer, mut surprises) = (installed("traffic_server"), Vec::new());
     for case in Case::read_all(text) {
-        let origin = Origin::always(reply(599));
-        let proxy = case.setup(&origin).start();
-        surprises.extend(case.play(Side::Ringroad, proxy.address, &origin, Duration::ZERO));
+        let servers = Servers::new();
+        let proxy = case.setup(&servers).start();
+        surprises.extend(case.play(Side::Ringroad, proxy.address, &servers, Duration::ZERO));
         let mut theirs = Vec::new();
         for pause in PAUSES.into_iter().filter(|_| has_peer) {
-            let peer = Peer::traffic_server(case.setup(&origin));
-            let before = std::mem::replace(&mut theirs, case.play(Side::TrafficServer, peer.address, &origin, pause));
+            let peer = Peer::traffic_server(case.setup(&servers));
+            let before = std::mem::replace(&mut theirs, case.play(Side::TrafficServer, peer.address, &servers, pause));
             if theirs.is_empty() || pause == PAUSES[1] && theirs == before && std::env::var_os("CI").is_none() {
                 break;
             }
@@ -76,4 +82,19 @@ fn what_origins_are_told_and_error_pages() {
 #[test]
 fn the_records_for_fields_and_connections() {
     replay(include_str!("field_records.txt"));
+}
+
+#[test]
+fn the_rules_of_parent_config() {
+    replay(include_str!("parents.txt"));
+}
+
+#[test]
+fn the_strategies() {
+    replay(include_str!("strategies.txt"));
+}
+
+#[test]
+fn tls_on_either_side() {
+    replay(include_str!("tls.txt"));
 }

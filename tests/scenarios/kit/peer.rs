@@ -21,7 +21,9 @@ impl Peer {
             .record("log.logging_enabled", 0)
             .record("crash_log_helper", "NULL")
             .record("net.connections_throttle", 500)
-            .record("http.wait_for_cache", 1);
+            .record("http.wait_for_cache", 1)
+            // With a parent rule it would wait for a name server to name each origin's address.
+            .record("cache.hostdb.disable_reverse_lookup", 1);
         let open = "ip_allow: [{apply: in, ip_addrs: [0/0, '::/0'], action: allow, methods: ALL}]\n";
         let needed = [
             "plugin.config",
@@ -72,7 +74,19 @@ impl Peer {
 
     /// A name server for `.test` that asks no other. `None`, with a message, if it is not installed.
     pub fn dnsmasq(records: &[String]) -> Option<Self> {
-        let (mut command, setup) = (installed("dnsmasq").then(|| tool("dnsmasq"))?, Setup::new());
+        installed("dnsmasq").then(|| Self::dnsmasq_on(Setup::new(), records))
+    }
+
+    /// Another name server in the place of this one.
+    pub fn with_other_names(self, records: &[String]) -> Self {
+        let mut setup = Setup::new();
+        setup.address = self.address;
+        drop(self);
+        Self::dnsmasq_on(setup, records)
+    }
+
+    fn dnsmasq_on(setup: Setup, records: &[String]) -> Self {
+        let mut command = tool("dnsmasq");
         command.args([
             "--no-daemon",
             "--conf-file=/dev/null",
@@ -85,7 +99,7 @@ impl Peer {
             .arg(format!("--listen-address={}", setup.address.ip()))
             .arg(format!("--port={}", setup.address.port()))
             .args(records);
-        Some(Self::start(command, setup))
+        Self::start(command, setup)
     }
 
     fn start(mut command: Command, setup: Setup) -> Self {

@@ -232,6 +232,14 @@ impl Proxy {
         self.log.lock().unwrap().clone()
     }
 
+    /// Stops it, so that nothing more can come.
+    pub fn whole_log(&mut self) -> String {
+        self.signal(Signal::TERM);
+        self.exit_status();
+        self.reader.take().map(thread::JoinHandle::join);
+        self.log()
+    }
+
     pub fn process_id(&self) -> u32 {
         self.child.id()
     }

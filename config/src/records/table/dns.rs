@@ -61,6 +61,9 @@ subject! { $ dns
     "hostdb.max_size" INT("10M") []
         => hostdb_max_size: Option<usize> = Unless(-1, Int(1, MAX)),
         "The most bytes of remembered names, counting 256 for each.";
+    "hostdb.re_dns_on_reload" INT("0") [RELOAD]
+        => hostdb_re_dns_on_reload: bool = Switch,
+        "A client's no-cache, unless it is ignored, makes the core that serves it resolve the server's name again.";
     "hostdb.round_robin_max_count" INT("16") []
         => hostdb_round_robin_max_count: usize = Int(1, 1024),
         "The most addresses kept for one name.";
@@ -93,7 +96,6 @@ subject! { $ dns
     "hostdb.filename" STRING("host.db") []: HOST_FILE;
     "hostdb.migrate_on_demand" INT("0") [RELOAD]: HOST_FILE;
     "hostdb.partitions" INT("64") []: HOST_FILE;
-    "hostdb.re_dns_on_reload" INT("0") [RELOAD]: DNS_RELOAD;
     "hostdb.storage_path" STRING("var/trafficserver") []: HOST_FILE;
     "hostdb.verify_after" INT("720") []: HOST_FILE;
 }

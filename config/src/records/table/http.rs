@@ -7,6 +7,9 @@ subject! { $ http
     "body_factory.enable_customizations" INT("1") []
         => body_factory_enable_customizations: Customization = Choice,
         "Which set of templates an error page comes from.";
+    "body_factory.enable_logging" INT("0") []
+        => body_factory_enable_logging: bool = Switch,
+        "Write a note each time that an error page is made from a template.";
     "body_factory.response_max_size" INT("8192") [RELOAD]
         => body_factory_response_max_size: usize = Int(0, 16 * MIB),
         "The largest page made from a template, in bytes.";
@@ -187,6 +190,9 @@ subject! { $ http
     "reverse_proxy.enabled" INT("1") [RELOAD]
         => reverse_proxy_enabled: bool = Switch,
         "Accept requests whose target is a path rather than a whole URL.";
+    "url_remap.acl_behavior_policy" INT("0") [RELOAD]
+        => url_remap_acl_behavior_policy: FilterPolicy = Choice,
+        "How the filters of a remap rule work together.";
     "url_remap.filename" STRING("remap.config") [RELOAD]
         => url_remap_filename: Arc<str> = Text,
         "The file of remap rules.";
@@ -203,7 +209,6 @@ subject! { $ http
         => websocket_no_activity_timeout: Option<Duration> = SecondsOrNone,
         "How long a WebSocket connection may be silent.";
 
-    "body_factory.enable_logging" INT("0") []: UNREPORTED;
     "http.chunking.size" INT("4096") [RELOAD OVERRIDE]: BLOCKS;
     "http.default_buffer_water_mark" INT("32768") [RELOAD OVERRIDE]: BLOCKS;
     "http.drop_chunked_trailers" INT("0") [RELOAD] => http_drop_chunked_trailers: bool = Switch,

@@ -31,6 +31,9 @@ subject! { $ upstream
     "http.no_dns_just_forward_to_parent" INT("0") [RELOAD]
         => http_no_dns_just_forward_to_parent: bool = Switch,
         "Never resolve an origin's name: a request goes to a parent or fails.";
+    "http.no_origin_server_dns" INT("0") [RELOAD]
+        => http_no_origin_server_dns: bool = Switch,
+        "With `http.no_dns_just_forward_to_parent`, a request that has no parent fails even if its object is stored.";
     "http.number_of_redirections" INT("0") [RELOAD OVERRIDE]
         => http_number_of_redirections: u32 = Int(0, 255),
         "How many redirects are followed for one request.";
@@ -122,7 +125,6 @@ subject! { $ upstream
         => url_remap_strategies_filename: Arc<str> = Text,
         "The file of strategies.";
 
-    "http.no_origin_server_dns" INT("0") [RELOAD]: DNS_NEEDED;
     "http.server_session_sharing.pool" STRING("thread") []: POOL;
     "socks.accept_enabled" INT("0") []: SOCKS;
     "socks.accept_port" INT("1080") []: SOCKS;
