@@ -7,7 +7,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use ringroad_config::{Config, Environment, OneOrigin};
+use ringroad_config::{Environment, OneOrigin, Recipe};
 use ringroad_engine::{Prepared, Server};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -49,7 +49,7 @@ impl Options {
 pub fn run(options: &Options) -> Result<ExitCode> {
     let prepared = match options.one_origin() {
         None => options.folder.prepare()?,
-        Some(flags) => settings::prepare(Config::for_one_origin(&flags, &Environment::from_process()))?,
+        Some(flags) => settings::prepare(Recipe::for_one_origin(flags, &Environment::from_process()).load())?,
     };
     if options.origin.is_some() && options.storage.is_empty() {
         for folder in prepared.config().storage.spans.iter().filter_map(|span| span.path.parent()) {

@@ -13,7 +13,7 @@ use crate::problem::Problems;
 use crate::text::Source;
 
 /// The rules of `ip_allow.yaml`. The default keeps `PURGE`, `PUSH`, `DELETE` and `TRACE` for loopback.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Access {
     inbound: Table<Methods>,
     outbound: Table<Methods>,

@@ -6,13 +6,13 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::condition::{Condition, Subject};
-use crate::problem::Problems;
+use crate::problem::{Place, Problems};
 use crate::records::choices::CookieCaching;
 use crate::text::Source;
 use crate::url::Scheme;
 
 /// The rules of `cache.config`.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct CacheRules {
     rules: Vec<CacheRule>,
 }
@@ -50,11 +50,12 @@ pub struct CacheControl {
     pub cookies: Option<CookieCaching>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct CacheRule {
     conditions: Vec<Condition>,
     action: Option<Action>,
     cookies: Option<CookieCaching>,
+    place: Place,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -105,6 +106,13 @@ impl CacheRules {
         }
         control.never_cache = never_cache == Some(true) && control.ttl.is_none();
         control
+    }
+
+    /// Where the rules that match were written.
+    pub fn places_for(&self, query: &CacheQuery) -> Vec<&Place> {
+        let mut subject = Subject::new(query);
+        let rules = self.rules.iter().filter(|rule| rule.conditions.iter().all(|it| it.holds(&mut subject)));
+        rules.map(|rule| &rule.place).collect()
     }
 
     pub(crate) fn read(source: &Source, may_pin: bool, problems: &mut Problems) -> CacheRules {

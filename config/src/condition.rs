@@ -20,7 +20,7 @@ use crate::url::{Scheme, split_query};
 /// Every rule of a file may be tried on every request.
 pub(crate) const MOST_RULES: usize = 10_000;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum Condition {
     Host(Box<str>),
     Domain(Box<str>),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
+pub(crate) const USUAL_FOLDER: &str = "/etc/ringroad";
 const FOLDER_VARIABLE: &str = "PROXY_CONFIG_CONFIG_DIR";
 /// Where Traffic Server keeps its configuration, beneath its root.
 const LAYOUT: &str = "etc/trafficserver";
@@ -19,7 +20,7 @@ pub fn find_folder(flag: Option<&Path>, env: &Environment) -> PathBuf {
         (Some(flag), ..) => flag.into(),
         (None, Some(folder), root) => root.map_or_else(|| folder.into(), |root| root.join(folder)),
         (None, None, Some(root)) => root.join(LAYOUT),
-        (None, None, None) => "/etc/ringroad".into(),
+        (None, None, None) => USUAL_FOLDER.into(),
     }
 }
 

@@ -15,7 +15,7 @@ const MOST_BYTES: usize = 64 << 20;
 const MOST_PREFERENCES: usize = 32;
 
 /// The template sets, by the names of their folders.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct ErrorPages {
     sets: BTreeMap<String, Set>,
 }
@@ -32,14 +32,14 @@ pub struct PageQuery<'a> {
 }
 
 /// A response's body, with its `Content-Type` and `Content-Language`.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Page<'a> {
     pub body: Vec<u8>,
     pub content_type: &'a str,
     pub language: &'a str,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Set {
     language: String,
     charset: String,

@@ -9,12 +9,16 @@ mod condition;
 mod dns;
 mod environment;
 mod error_pages;
+mod folder;
+mod inline;
 mod load;
 pub mod logging;
 mod number;
+mod one_origin;
 mod parents;
 mod ports;
 mod problem;
+mod recipe;
 mod records;
 mod remap;
 pub mod statistics;
@@ -23,6 +27,7 @@ mod text;
 mod tls;
 mod unread;
 mod url;
+mod watch;
 mod yaml;
 
 pub use access::{Access, Methods};
@@ -30,11 +35,14 @@ pub use cache_rules::{CacheControl, CacheQuery, CacheRules};
 pub use dns::{Dns, SplitRule};
 pub use environment::{Environment, find_folder};
 pub use error_pages::{ErrorPages, Page, PageQuery};
-pub use load::{Config, OneOrigin};
+pub use inline::yaml_to_json;
+pub use load::Config;
 pub use number::{parse_duration, parse_size};
+pub use one_origin::OneOrigin;
 pub use parents::{Choice, Group, Parent, Parents, Retry, StatusRetry};
 pub use ports::{ListenPort, Port, PortOptions};
 pub use problem::{Place, Problem, Severity};
+pub use recipe::{Amendments, Progress, Recipe, Reload, Reread};
 pub use records::choices::{
     Chunking, ClientCertificate, ClientIpField, CookieCaching, Customization, DeadPolicy, DnsTransport, IgnoreMismatch,
     MultiRange, NormalizeAe, ProxyProtocolOut, ReadWhileWriter, RequiredHeaders, Revalidation, SearchDomains,

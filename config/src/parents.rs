@@ -4,7 +4,7 @@ mod file;
 mod group;
 mod strategies;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 pub use group::{Choice, Group, Retry, StatusRetry};
@@ -16,14 +16,14 @@ use crate::text::Source;
 use crate::url::{Scheme, Target};
 
 /// The rules of `parent.config` and `proxy.config.http.parent_proxies`, and the strategies of `strategies.yaml`.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Parents {
     hosts: Vec<Parent>,
     positions: HashMap<Parent, usize>,
     groups: Vec<Group>,
     /// In order, each with the position of its group.
     rules: Vec<(Vec<Condition>, usize)>,
-    strategies: HashMap<String, usize>,
+    strategies: BTreeMap<String, usize>,
 }
 
 /// One parent. Its scheme only tells the entries of a strategy's host apart: a request keeps its own, and goes
@@ -68,9 +68,17 @@ impl Parents {
         problems.check(place, file::read_default(self, list, place));
     }
 
-    /// Reads the file or folder `name`, and says whether it exists.
-    pub(crate) fn read_strategies(&mut self, folder: &Path, name: &str, problems: &mut Problems) -> bool {
-        strategies::read(self, folder, name, problems)
+    /// The file or folder `name` as one text, with all that it includes.
+    pub(crate) fn gather_strategies(folder: &Path, name: &str, problems: &mut Problems) -> Option<Source> {
+        strategies::join(folder, name, problems)
+    }
+
+    pub(crate) fn read_strategies(&mut self, source: &Source, problems: &mut Problems) {
+        strategies::read(self, source, problems);
+    }
+
+    pub(crate) fn strategies(&self) -> &BTreeMap<String, usize> {
+        &self.strategies
     }
 
     pub(crate) fn strategy(&self, name: &str) -> Result<usize, String> {

@@ -93,9 +93,14 @@ impl Problems {
         result.map_err(|cause| self.error(place, cause)).ok()
     }
 
-    /// Runs `read`, and notes its errors as warnings.
-    pub fn as_warnings<T>(&mut self, read: impl FnOnce(&mut Self) -> T) -> T {
-        self.is_lenient = true;
+    /// In the order in which they were found.
+    pub fn noted(&self) -> &[Problem] {
+        &self.list
+    }
+
+    /// Runs `read`. If `is_lenient`, its errors are noted as warnings.
+    pub fn leniently<T>(&mut self, is_lenient: bool, read: impl FnOnce(&mut Self) -> T) -> T {
+        self.is_lenient = is_lenient;
         let value = read(self);
         self.is_lenient = false;
         value

@@ -7,7 +7,7 @@ pub(crate) mod policies;
 mod reasons;
 mod renamed;
 mod table;
-mod yaml;
+pub(crate) mod yaml;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
@@ -34,6 +34,7 @@ pub struct Record {
     pub status: Status,
     limits: fn() -> String,
     assign: fn(&mut Records, &Value) -> Result<(), String>,
+    copy: fn(&mut Records, &Records),
 }
 
 /// What ringroad does with a record.
@@ -117,6 +118,29 @@ impl Records {
         Record::find(name).is_some_and(|record| self.explicit.contains_key(record.short_name))
     }
 
+    /// Of the values that were set for records whose names begin with one of `prefixes`.
+    pub(crate) fn hash_of(&self, prefixes: &[&str]) -> u64 {
+        let chosen = self.explicit.iter().filter(|(name, _)| prefixes.iter().any(|prefix| name.starts_with(prefix)));
+        crate::watch::hash_of(chosen.map(|(name, value)| (*name, value.to_string())).collect::<Vec<_>>())
+    }
+
+    /// The records that the two have other values for.
+    pub(crate) fn differences<'a>(&'a self, other: &'a Records) -> impl Iterator<Item = &'static Record> + 'a {
+        let value = |records: &Records, record: &Record| {
+            records.explicit.get(record.short_name).cloned().or_else(|| record.default_value())
+        };
+        Record::all().iter().filter(move |record| value(self, record) != value(other, record))
+    }
+
+    /// Gives a record the value that it has in `other`.
+    pub(crate) fn copy_from(&mut self, other: &Records, record: &'static Record) {
+        (record.copy)(self, other);
+        match other.explicit.get(record.short_name) {
+            Some(value) => Arc::make_mut(&mut self.explicit).insert(record.short_name, value.clone()),
+            None => Arc::make_mut(&mut self.explicit).remove(record.short_name),
+        };
+    }
+
     fn assign(&mut self, record: &'static Record, text: &str) -> Result<(), RecordError> {
         let bad = |cause| RecordError::BadValue { name: record.name(), cause };
         let value = Value::parse(record.kind, text).map_err(bad)?;
@@ -165,7 +189,7 @@ impl Record {
         (self.limits)()
     }
 
-    fn default_value(&self) -> Option<Value> {
+    pub fn default_value(&self) -> Option<Value> {
         Value::parse(self.kind, self.default).ok()
     }
 

@@ -10,6 +10,7 @@ mod rule;
 mod yaml;
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use builder::Builder;
 pub(crate) use builder::Context;
@@ -23,14 +24,14 @@ use crate::text::Source;
 use crate::url::{self, Scheme, unrooted};
 
 /// The rules of `remap.config` or `remap.yaml`.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Remap {
     /// In file order. Each table has an index of its own into them.
-    rules: Vec<Rule>,
-    by_receiving_port: Index,
-    forward: Index,
-    redirects: Index,
-    reverse: Index,
+    rules: Arc<Vec<Rule>>,
+    by_receiving_port: Arc<Index>,
+    forward: Arc<Index>,
+    redirects: Arc<Index>,
+    reverse: Arc<Index>,
     needs_addresses: bool,
     lifts_ip_allow: bool,
 }
@@ -137,11 +138,20 @@ impl Remap {
     fn new(rules: Vec<Rule>, problems: &mut Problems) -> Remap {
         let [by_receiving_port, forward, redirects, reverse] =
             [Table::ReceivingPort, Table::Forward, Table::Redirects, Table::Reverse]
-                .map(|table| Index::new(rules.iter().enumerate().filter(|(_, rule)| rule.table == table), problems));
+                .map(|table| Index::new(rules.iter().enumerate().filter(|(_, rule)| rule.table == table), problems))
+                .map(Arc::new);
         let reads_local = |rule: &Rule| rule.filters.iter().any(|filter| !filter.local.is_empty());
         let needs_addresses = !by_receiving_port.is_empty() || rules.iter().any(reads_local);
         let lifts_ip_allow = rules.iter().any(|rule| !rule.obeys_ip_allow);
-        Remap { rules, by_receiving_port, forward, redirects, reverse, needs_addresses, lifts_ip_allow }
+        Remap {
+            rules: Arc::new(rules),
+            by_receiving_port,
+            forward,
+            redirects,
+            reverse,
+            needs_addresses,
+            lifts_ip_allow,
+        }
     }
 }
 

@@ -97,6 +97,18 @@ pub(crate) struct Sources {
 }
 
 impl Storage {
+    /// Wherever in their files the two were written.
+    pub(crate) fn is_same_as(&self, other: &Storage) -> bool {
+        let unplaced = |mut it: Storage| {
+            let places = (it.spans.iter_mut().map(|span| &mut span.place))
+                .chain(it.volumes.iter_mut().map(|volume| &mut volume.place))
+                .chain(it.hosts.iter_mut().map(|rule| &mut rule.place));
+            places.for_each(|place| *place = Place::outside_files(""));
+            it
+        };
+        unplaced(self.clone()) == unplaced(other.clone())
+    }
+
     /// The most specific rule for `host`; nothing if there are no rules.
     pub fn rule_for(&self, host: &[u8]) -> Option<&HostRule> {
         let closeness = |rule: &HostRule| match &rule.hosts {

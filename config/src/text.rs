@@ -1,13 +1,14 @@
 //! The one place where files become text, however an editor saved them.
 
 use std::fs;
-use std::io::{ErrorKind, Read};
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
 use regex::bytes::{Regex, RegexBuilder};
 
 use crate::problem::{Place, Problems, quoted, unknown};
+use crate::watch;
 
 const LARGEST_PATTERN_BYTES: usize = 1 << 20;
 const MOST_FOLDER_ENTRIES: usize = 100_000;
@@ -16,6 +17,7 @@ const LARGEST_FILE_BYTES: u64 = 64 << 20;
 const UNDECODED: char = char::REPLACEMENT_CHARACTER;
 
 /// A decoded file, with `\n` between its lines.
+#[derive(Debug)]
 pub(crate) struct Source {
     name: Arc<str>,
     pub text: String,
@@ -28,7 +30,8 @@ impl Source {
     /// exists but cannot be read is an error, and comes back empty.
     pub fn read(folder: &Path, name: &str, problems: &mut Problems) -> Option<Source> {
         let path = folder.join(name);
-        if fs::symlink_metadata(&path).is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+        if watch::is_absent(&path) {
+            watch::note_presence(&path);
             return None;
         }
         let text = problems.check(&Place::outside_files(name), read_bytes(&path).and_then(|bytes| decode(&bytes)));
@@ -55,6 +58,11 @@ impl Source {
             joined.text.extend(source.text.lines().inspect(|_| lines += 1).flat_map(|line| [line, "\n"]));
         }
         joined
+    }
+
+    /// Text that comes from no file.
+    pub fn given(name: String, text: String) -> Source {
+        Source { name: name.into(), text, parts: Vec::new() }
     }
 
     pub fn is_yaml(&self) -> bool {
@@ -90,6 +98,12 @@ impl Source {
 
 /// The names in a folder, in order and without hidden ones.
 pub(crate) fn entries(path: &Path) -> Result<Vec<String>, String> {
+    let names = list(path);
+    watch::note_names(path, &names);
+    names
+}
+
+fn list(path: &Path) -> Result<Vec<String>, String> {
     let failed = |error| format!("cannot read {}: {error}", path.display());
     let mut names = Vec::new();
     for (count, entry) in fs::read_dir(path).map_err(failed)?.enumerate() {
@@ -189,6 +203,12 @@ fn is_invisible(character: char) -> bool {
 }
 
 pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
+    let bytes = read_whole(path);
+    watch::note_content(path, &bytes);
+    bytes
+}
+
+fn read_whole(path: &Path) -> Result<Vec<u8>, String> {
     let failed = |error| format!("cannot read {}: {error}", path.display());
     // Opening a pipe would block, and a device may never end. A link to /dev/null is a usual way to empty a file.
     if !fs::metadata(path).map_err(failed)?.is_file()
@@ -204,7 +224,7 @@ pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
     Ok(bytes)
 }
 
-fn decode(bytes: &[u8]) -> Result<String, String> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
     // Without a mark, UTF-16 shows in the zero half of its first character, which is ASCII in every format.
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err("the file is UTF-32; save it as UTF-8".into()),

@@ -87,12 +87,12 @@ impl Tls {
         }
     }
 
-    pub(crate) fn read_sites(&mut self, source: &Source, problems: &mut Problems) {
-        self.sites = multicert::read(source, &self.folders, problems).into();
+    pub(crate) fn read_sites(&self, source: &Source, problems: &mut Problems) -> Arc<[Site]> {
+        multicert::read(source, &self.folders, problems).into()
     }
 
-    pub(crate) fn read_rules(&mut self, source: &Source, folder: &Path, records: &Records, problems: &mut Problems) {
-        self.sni = Arc::new(sni::read(source, folder, records, problems));
+    pub(crate) fn read_rules(source: &Source, folder: &Path, records: &Records, problems: &mut Problems) -> Arc<Sni> {
+        Arc::new(sni::read(source, folder, records, problems))
     }
 
     /// One certificate for every name and address.

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::rc::Rc;
 
+use serde_json::Value as Json;
 use yaml_rust2::parser::{Event, Parser};
 use yaml_rust2::scanner::TScalarStyle;
 
@@ -51,6 +52,20 @@ pub(crate) fn parse_documents(source: &Source, problems: &mut Problems) -> Vec<N
 impl Node {
     pub fn is_mapping(&self) -> bool {
         matches!(self.content, Content::Mapping(_))
+    }
+
+    /// With every scalar as a string.
+    pub fn to_json(&self) -> Json {
+        match &self.content {
+            Content::Null => Json::Null,
+            Content::Scalar(text) => (**text).into(),
+            Content::Sequence(items) => items.iter().map(Node::to_json).collect(),
+            Content::Mapping(nodes) => {
+                let entry =
+                    |[key, value]: &[Node; 2]| (key.to_json().as_str().unwrap_or_default().to_owned(), value.to_json());
+                nodes.as_chunks().0.iter().map(entry).collect()
+            }
+        }
     }
 
     /// Whether it is null or the empty string.

@@ -1,6 +1,6 @@
 //! Reads `ip_allow.yaml`, and the categories that its rules may refer to, which are in it or in `ip_categories.yaml`.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{Access, Methods, Table};
@@ -13,8 +13,8 @@ use crate::yaml::{self, Fields, Node};
 const MOST_RANGES: usize = 2_000_000;
 
 /// Named sets of addresses.
-#[derive(Default)]
-pub(crate) struct Categories(HashMap<String, Arc<[Range]>>);
+#[derive(Debug, Default, Hash)]
+pub(crate) struct Categories(BTreeMap<String, Arc<[Range]>>);
 
 enum Direction {
     In,
@@ -51,7 +51,8 @@ impl Categories {
     }
 
     fn add(&mut self, list: Option<&Node>, problems: &mut Problems) {
-        let mut categories: HashMap<_, _> = self.0.drain().map(|(name, ranges)| (name, ranges.to_vec())).collect();
+        let mut categories: BTreeMap<_, _> =
+            std::mem::take(&mut self.0).into_iter().map(|(name, ranges)| (name, ranges.to_vec())).collect();
         for node in list.map(Node::items).unwrap_or_default() {
             let Some(fields) = node.fields(&["name", "ip_addrs"], problems) else { continue };
             let name =

@@ -8,7 +8,7 @@ use crate::address::Range;
 /// An address as its family's version and its bits.
 type Point = (u8, u128);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Table<T> {
     values: Vec<T>,
     /// From each point up to the next, the position of the first rule that applies.

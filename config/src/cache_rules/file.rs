@@ -3,7 +3,7 @@
 use super::{Action, CacheRule};
 use crate::condition::{self, MOST_RULES};
 use crate::number::parse_duration;
-use crate::problem::{Problems, quoted, unknown};
+use crate::problem::{Place, Problems, quoted, unknown};
 use crate::records::choices::{CookieCaching, Numbered};
 use crate::text::{Source, pairs};
 
@@ -25,7 +25,7 @@ pub(super) fn read(source: &Source, may_pin: bool, problems: &mut Problems) -> V
             problems.error(&place, format!("more than {MOST_RULES} rules"));
             break;
         }
-        let Some(rule) = problems.check(&place, parse_rule(line)) else { continue };
+        let Some(rule) = problems.check(&place, parse_rule(line, &place)) else { continue };
         if matches!(rule.action, Some(Action::Pin(_))) && !may_pin {
             problems.warn(&place, "pin-in-cache has no effect unless proxy.config.cache.permit.pinning is 1");
         }
@@ -34,10 +34,10 @@ pub(super) fn read(source: &Source, may_pin: bool, problems: &mut Problems) -> V
     rules
 }
 
-fn parse_rule(line: &str) -> Result<CacheRule, String> {
+fn parse_rule(line: &str, place: &Place) -> Result<CacheRule, String> {
     let pairs = pairs(line)?;
     let conditions = condition::parse_all(&pairs, &[ACTIONS, &[COOKIES]].concat())?;
-    let mut rule = CacheRule { conditions, action: None, cookies: None };
+    let mut rule = CacheRule { conditions, action: None, cookies: None, place: place.clone() };
     for (key, value) in pairs {
         match key.as_str() {
             COOKIES => rule.cookies = Some(parse_cookies(value)?),

@@ -11,7 +11,7 @@ use crate::url::split_query;
 pub(super) const MOST_MEMBERS: usize = 1024;
 
 /// The parents of one rule or strategy. A group without parents sends its requests straight to their origins.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Group {
     /// Whether a request goes to its origin when no parent can take it. Never true for parents that are origins.
     pub go_direct: bool,
@@ -32,7 +32,7 @@ pub struct Group {
 }
 
 /// Statuses that make a request try another parent.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Retry {
     pub statuses: Vec<u16>,
     /// How often one request may be retried for them.
@@ -61,7 +61,7 @@ pub struct Choice<'a> {
     pub latched: usize,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Member {
     pub host: usize,
     weight: f64,

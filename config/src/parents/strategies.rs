@@ -60,22 +60,24 @@ const HASH_KEYS: &[(&str, HashKey)] = &[
 const RING_MODES: &[(&str, Option<RingMode>)] =
     &[("exhaust_ring", Some(RingMode::Exhaust)), ("alternate_ring", Some(RingMode::Alternate)), ("peering_ring", None)];
 
-pub(super) fn read(parents: &mut Parents, folder: &Path, name: &str, problems: &mut Problems) -> bool {
+pub(super) fn join(folder: &Path, name: &str, problems: &mut Problems) -> Option<Source> {
     let mut sources = Vec::new();
     if folder.join(name).is_dir() {
         let names = problems.check(&Place::outside_files(name), Source::names_in(folder, name)).unwrap_or_default();
         let names = names.iter().filter(|name| name.ends_with(".yaml"));
         sources.extend(names.filter_map(|name| Source::read(folder, name, problems)));
     } else {
-        let Some(source) = Source::read(folder, name, problems) else { return false };
-        gather(source, folder, &mut vec![name.into()], 0, &mut sources, problems);
+        gather(Source::read(folder, name, problems)?, folder, &mut vec![name.into()], 0, &mut sources, problems);
     }
-    let Some(root) = yaml::parse(&Source::join(name, sources), problems) else { return true };
+    Some(Source::join(name, sources))
+}
+
+pub(super) fn read(parents: &mut Parents, source: &Source, problems: &mut Problems) {
+    let Some(root) = yaml::parse(source, problems) else { return };
     let list = root.fields(&["hosts", "groups", "strategies"], problems).and_then(|fields| fields.get("strategies"));
     for node in list.map(Node::items).unwrap_or_default() {
         read_strategy(parents, node, problems);
     }
-    true
 }
 
 /// Lists the files that `source` includes, each once, and then `source`.
@@ -175,10 +177,8 @@ fn read_failover(parents: &Parents, group: &mut Group, fields: &Fields, problems
     group.simple_retry = retry("response_codes", "max_simple_retries");
     group.unavailable_retry = retry("markdown_codes", "max_unavailable_retries");
     for check in fields.get("health_check").map(Node::items).unwrap_or_default() {
-        let kinds = [("passive", false), ("active", true)];
-        if check.parse(|text| parse_choice("health check", text, &kinds), problems) == Some(true) {
-            problems.warn(&check.place, "an outside checker cannot mark parents down yet; only failed requests do");
-        }
+        // Failed requests always mark a parent down, and an outside checker always may.
+        check.parse(|text| parse_choice("health check", text, &[("passive", ()), ("active", ())]), problems);
     }
     let own_name = fields.get("self").and_then(|name| name.text(problems));
     let mode = match fields.parse("ring_mode", |text| parse_choice("ring_mode", text, RING_MODES), problems) {

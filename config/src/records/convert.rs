@@ -328,3 +328,13 @@ impl<T: Numbered> Convert<Option<T>> for ChoiceOrOff {
         format!("{}, or -1 for off", Convert::<T>::limits(&Choice))
     }
 }
+
+impl FromText for Duration {
+    const FORM: &str = "a time such as 30s, 5min or 1h";
+
+    fn from_text(text: &str) -> Option<Self> {
+        let text = text.replace(' ', "");
+        let short = [("minutes", "m"), ("min", "m"), ("seconds", "s"), ("sec", "s"), ("hours", "h"), ("hour", "h")];
+        crate::number::parse_duration(&short.iter().fold(text, |text, (long, short)| text.replace(long, short))).ok()
+    }
+}

@@ -12,7 +12,7 @@ pub(crate) const FILE: &str = "records.config";
 /// Where each record that is set got its value, by full name.
 pub(crate) type Places = BTreeMap<String, Place>;
 
-pub(super) struct Setting {
+pub(crate) struct Setting {
     pub record: &'static Record,
     pub value: String,
     pub place: Place,
@@ -97,7 +97,7 @@ fn variables(env: &Environment, problems: &mut Problems) -> Vec<Setting> {
     settings
 }
 
-fn apply(records: &mut Records, Setting { record, value, place }: &Setting, problems: &mut Problems) {
+pub(crate) fn apply(records: &mut Records, Setting { record, value, place }: &Setting, problems: &mut Problems) {
     let name = record.name();
     let outcome: Result<(), RecordError> = records.assign(record, value);
     let in_use = Value::parse(record.kind, value).ok() != record.default_value();

@@ -29,7 +29,6 @@ pub const FRAME_DELAY: Status = NotApplicable("all HTTP/2 frames of one turn go 
 pub const ZOMBIES: Status = NotApplicable("it is an assertion about Traffic Server's own HTTP/2 sessions");
 pub const TUNNEL_WATCH: Status = NotApplicable("each tunnel keeps its own time");
 
-pub const CONTROL: Status = Unsupported("there is no control socket, reload or drain yet");
 pub const FINITE_FIELD: Status = Unsupported("finite-field Diffie-Hellman is never offered");
 pub const HTTP3: Status = Unsupported("HTTP/3 is not implemented yet");
 pub const LIMITS: Status = Unsupported("ringroad does not manage this resource limit yet");
@@ -40,6 +39,5 @@ pub const SOCKS: Status = Unsupported("SOCKS is not implemented yet");
 pub const STORE: Status = Unsupported("this part of the store cannot be changed yet");
 pub const TRANSPARENCY: Status = Unsupported("transparent proxying is not implemented");
 pub const UNREPORTED: Status = Unsupported("this kind of event is not reported");
-pub const USER: Status = Unsupported("ringroad keeps running as the user who started it");
 
 pub const DETOUR: Status = Refused("ringroad cannot route this way yet, so requests would go elsewhere");

@@ -86,8 +86,9 @@ macro_rules! declare {
                     records.$field = $convert.convert(value)?;
                     Ok(())
                 },
+                copy: |records, other| records.$field.clone_from(&other.$field),
             )?
-            $(status: $status, limits: String::new, assign: has_no_field,)?
+            $(status: $status, limits: String::new, assign: has_no_field, copy: |_, _| {},)?
         },)*];
 
         pub(super) fn defaults() -> Result<Records, String> {

@@ -9,7 +9,7 @@ use crate::yaml::{self, Node};
 /// The top key; the second is what the first releases with this file used.
 const ROOTS: [&str; 2] = ["records", "ts"];
 
-pub(super) fn settings(source: &Source, problems: &mut Problems) -> Vec<Setting> {
+pub(crate) fn settings(source: &Source, problems: &mut Problems) -> Vec<Setting> {
     let mut settings = Vec::new();
     for document in yaml::parse_documents(source, problems) {
         let Some(fields) = document.fields(&ROOTS, problems) else { continue };

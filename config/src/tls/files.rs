@@ -1,15 +1,11 @@
 //! Where certificates and keys are, and whether they have changed.
 
-use std::fs;
-use std::hash::{Hash, Hasher};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::Xxh3Default;
-
 use crate::records::Records;
 use crate::text::{entries, read_bytes};
+use crate::watch;
 
 /// A file as it was when the configuration was read. Two are equal only if it has not changed in between.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -57,7 +53,7 @@ pub(super) struct AuthorityFolder {
 
 impl TlsFile {
     pub(crate) fn at(path: PathBuf) -> Self {
-        Self { stamp: stamp_of(&path), path: path.into() }
+        Self { stamp: watch::stamp(&path), path: path.into() }
     }
 
     pub fn path(&self) -> &Path {
@@ -68,14 +64,6 @@ impl TlsFile {
     pub fn read(&self) -> Result<Vec<u8>, String> {
         read_bytes(&self.path)
     }
-}
-
-/// Changes whenever the file at `path` does, or a link on the way to it.
-pub(crate) fn stamp_of(path: &Path) -> u64 {
-    let mut hasher = Xxh3Default::new();
-    let facts = |it: fs::Metadata| (it.dev(), it.ino(), it.len(), it.ctime(), it.ctime_nsec(), it.mtime_nsec());
-    fs::metadata(path).ok().map(facts).hash(&mut hasher);
-    hasher.finish()
 }
 
 impl Authorities {

@@ -126,6 +126,10 @@ impl SniRule {
         (self.pattern.wildcards() == 0).then_some(&self.pattern.0)
     }
 
+    pub(crate) fn has_client_certificate(&self) -> bool {
+        self.client_certificate.is_some()
+    }
+
     pub fn allows(&self, client: IpAddr) -> bool {
         self.allowed.as_ref().is_none_or(|ranges| {
             let at = ranges.partition_point(|range| range.last < client.to_canonical());

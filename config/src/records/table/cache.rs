@@ -19,7 +19,7 @@ subject! { $ cache
     "cache.hit_evacuate_size_limit" INT("0") []
         => cache_hit_evacuate_size_limit: Option<u64> = Unless(0, Int(1, MAX)),
         "The largest object that is kept that way, in bytes.";
-    "cache.hosting_filename" STRING("hosting.config") [RELOAD]
+    "cache.hosting_filename" STRING("hosting.config") []
         => cache_hosting_filename: Arc<str> = Text,
         "The file that assigns hosts to volumes.";
     "cache.ip_allow.filename" STRING("ip_allow.yaml") [RELOAD]
@@ -28,13 +28,13 @@ subject! { $ cache
     "cache.ip_categories.filename" STRING("ip_categories.yaml") [RELOAD]
         => cache_ip_categories_filename: Arc<str> = Text,
         "The file of named address groups for access rules.";
-    "cache.limits.http.max_alts" INT("5") []
+    "cache.limits.http.max_alts" INT("5") [RELOAD]
         => cache_limits_http_max_alts: Option<usize> = Unless(0, Int(1, INT_MAX)),
         "The most variants of one URL.";
     "cache.max_disk_errors" INT("5") [RELOAD]
         => cache_max_disk_errors: u32 = Int(1, INT_MAX),
         "Errors after which a span is taken offline.";
-    "cache.max_doc_size" INT("0") []
+    "cache.max_doc_size" INT("0") [RELOAD]
         => cache_max_doc_size: Option<u64> = Unless(0, Int(1, MAX)),
         "The largest body that is stored, in bytes.";
     "cache.min_average_object_size" INT("8000") []
@@ -49,7 +49,7 @@ subject! { $ cache
     "cache.ram_cache.use_seen_filter" INT("1") []
         => cache_ram_cache_use_seen_filter: bool = Switch,
         "During a scan, let an object into a full RAM tier only when it has been asked for before.";
-    "cache.ram_cache_cutoff" INT("4194304") []
+    "cache.ram_cache_cutoff" INT("4194304") [RELOAD]
         => cache_ram_cache_cutoff: Option<u64> = Unless(0, Int(1, MAX)),
         "The largest object in the RAM tier, in bytes.";
     "cache.read_while_writer.max_retries" INT("10") [RELOAD]
@@ -112,7 +112,7 @@ subject! { $ cache
     "http.cache.ignore_accept_mismatch" INT("2") [RELOAD OVERRIDE]
         => http_cache_ignore_accept_mismatch: IgnoreMismatch = Choice,
         "When a variant is served although it does not suit Accept.";
-    "http.cache.ignore_authentication" INT("0") [OVERRIDE]
+    "http.cache.ignore_authentication" INT("0") [RELOAD OVERRIDE]
         => http_cache_ignore_authentication: bool = Switch,
         "Cache responses although they involve authentication.";
     "http.cache.ignore_client_cc_max_age" INT("1") [RELOAD OVERRIDE]
@@ -145,10 +145,10 @@ subject! { $ cache
     "http.cache.post_method" INT("0") [RELOAD OVERRIDE]
         => http_cache_post_method: bool = Switch,
         "Cache responses to POST.";
-    "http.cache.range.lookup" INT("1") [OVERRIDE]
+    "http.cache.range.lookup" INT("1") [RELOAD OVERRIDE]
         => http_cache_range_lookup: bool = Switch,
         "Answer range requests from the cache.";
-    "http.cache.range.write" INT("0") [OVERRIDE]
+    "http.cache.range.write" INT("0") [RELOAD OVERRIDE]
         => http_cache_range_write: bool = Switch,
         "Store a whole response that answers a range request.";
     "http.cache.required_headers" INT("2") [RELOAD OVERRIDE]

@@ -1,28 +1,28 @@
 //! Records for name resolution.
 
 subject! { $ dns
-    "dns.connection_mode" INT("0") []
+    "dns.connection_mode" INT("0") [RELOAD]
         => dns_connection_mode: DnsTransport = Choice,
         "How name servers are reached.";
-    "dns.local_ipv4" STRING("") []
+    "dns.local_ipv4" STRING("") [RELOAD]
         => dns_local_ipv4: Option<Ipv4Addr> = Parsed,
         "The address that queries over IPv4 come from.";
-    "dns.local_ipv6" STRING("") []
+    "dns.local_ipv6" STRING("") [RELOAD]
         => dns_local_ipv6: Option<Ipv6Addr> = Parsed,
         "The address that queries over IPv6 come from.";
-    "dns.lookup_timeout" INT("20") []
+    "dns.lookup_timeout" INT("20") [RELOAD]
         => dns_lookup_timeout: Duration = Seconds,
         "How long one name server may take to answer.";
-    "dns.max_dns_in_flight" INT("2048") []
+    "dns.max_dns_in_flight" INT("2048") [RELOAD]
         => dns_max_dns_in_flight: usize = Int(1, 65_536),
         "The most lookups under way at once.";
     "dns.nameservers" STRING("") [RELOAD]
         => dns_nameservers: Arc<[SocketAddr]> = Parsed,
         "Name servers to ask before those of resolv_conf.";
-    "dns.resolv_conf" STRING("/etc/resolv.conf") []
+    "dns.resolv_conf" STRING("/etc/resolv.conf") [RELOAD]
         => dns_resolv_conf: Option<Arc<str>> = Parsed,
         "The file that lists name servers and search domains.";
-    "dns.retries" INT("5") []
+    "dns.retries" INT("5") [RELOAD]
         => dns_retries: u32 = Int(0, 255),
         "Further attempts after a query that gets no answer.";
     "dns.round_robin_nameservers" INT("1") [RELOAD]
@@ -34,37 +34,37 @@ subject! { $ dns
     "dns.splitDNS.enabled" INT("0") [RELOAD]
         => dns_splitdns_enabled: bool = Switch,
         "Choose name servers by splitdns.config.";
-    "dns.splitdns.filename" STRING("splitdns.config") []
+    "dns.splitdns.filename" STRING("splitdns.config") [RELOAD]
         => dns_splitdns_filename: Arc<str> = Text,
         "The file of split DNS rules.";
     "hostdb" INT("1") [RELOAD]
         => hostdb: bool = Switch,
         "Remember resolved names.";
-    "hostdb.fail.timeout" INT("0") []
+    "hostdb.fail.timeout" INT("0") [RELOAD]
         => hostdb_fail_timeout: Duration = Seconds,
         "How long a failure to resolve a name is remembered.";
     "hostdb.host_file.interval" INT("86400") [RELOAD]
         => hostdb_host_file_interval: Duration = Seconds,
         "How often hosts files are read again.";
-    "hostdb.host_file.path" STRING("") []
+    "hostdb.host_file.path" STRING("") [RELOAD]
         => hostdb_host_file_path: Option<Arc<str>> = Parsed,
         "A hosts file, which is consulted before /etc/hosts and DNS.";
-    "hostdb.ip_resolve" STRING("") [OVERRIDE]
+    "hostdb.ip_resolve" STRING("") [RELOAD OVERRIDE]
         => hostdb_ip_resolve: FamilyOrder = Parsed,
         "The address families that names are resolved in.";
     "hostdb.lookup_timeout" INT("30") [RELOAD]
         => hostdb_lookup_timeout: Option<Duration> = SecondsOrNone,
         "How long resolving a name may take.";
-    "hostdb.max_count" INT("-1") []
+    "hostdb.max_count" INT("-1") [RELOAD]
         => hostdb_max_count: Option<usize> = Unless(-1, Int(1, MAX)),
         "The most names that are remembered.";
-    "hostdb.max_size" INT("10M") []
+    "hostdb.max_size" INT("10M") [RELOAD]
         => hostdb_max_size: Option<usize> = Unless(-1, Int(1, MAX)),
         "The most bytes of remembered names, counting 256 for each.";
     "hostdb.re_dns_on_reload" INT("0") [RELOAD]
         => hostdb_re_dns_on_reload: bool = Switch,
         "A client's no-cache, unless it is ignored, makes the core that serves it resolve the server's name again.";
-    "hostdb.round_robin_max_count" INT("16") []
+    "hostdb.round_robin_max_count" INT("16") [RELOAD]
         => hostdb_round_robin_max_count: usize = Int(1, 1024),
         "The most addresses kept for one name.";
     "hostdb.serve_stale_for" INT("0") [RELOAD]

@@ -1,10 +1,10 @@
 //! Records for HTTP/1 messages, timeouts and routing.
 
 subject! { $ http
-    "acl.subjects" STRING("PEER") []
+    "acl.subjects" STRING("PEER") [RELOAD]
         => acl_subjects: AclSubject = Parsed,
         "Whose address ip_allow.yaml and remap filters judge.";
-    "body_factory.enable_customizations" INT("1") []
+    "body_factory.enable_customizations" INT("1") [RELOAD]
         => body_factory_enable_customizations: Customization = Choice,
         "Which set of templates an error page comes from.";
     "body_factory.enable_logging" INT("0") []
@@ -19,7 +19,7 @@ subject! { $ http
     "body_factory.template_base" STRING("NONE") [RELOAD OVERRIDE]
         => body_factory_template_base: Arc<str> = FieldText,
         "A prefix that, with an underscore, is tried before each template's name; NONE for no prefix.";
-    "body_factory.template_sets_dir" STRING("body_factory") []
+    "body_factory.template_sets_dir" STRING("body_factory") [RELOAD]
         => body_factory_template_sets_dir: Arc<str> = Text,
         "The folder of template sets.";
     "header.parse.no_host_url_redirect" STRING("") [RELOAD]
@@ -61,7 +61,7 @@ subject! { $ http
     "http.disallow_post_100_continue" INT("0") [RELOAD]
         => http_disallow_post_100_continue: bool = Switch,
         "Answer 405 to a POST with Expect: 100-continue.";
-    "http.enabled" INT("1") []
+    "http.enabled" INT("1") [RELOAD]
         => http_enabled: bool = Switch,
         "Serve HTTP requests at all.";
     "http.flow_control.enabled" INT("0") [RELOAD OVERRIDE]
@@ -124,7 +124,7 @@ subject! { $ http
     "http.post.check.content_length.enabled" INT("1") [RELOAD]
         => http_post_check_content_length_enabled: bool = Switch,
         "Answer 411 to a POST, PUT or PUSH that states no length.";
-    "http.proxy_protocol_allowlist" STRING("none") []
+    "http.proxy_protocol_allowlist" STRING("none") [RELOAD]
         => http_proxy_protocol_allowlist: Allowlist = Parsed,
         "The peers that may send a PROXY header.";
     "http.proxy_protocol_out" INT("-1") [RELOAD OVERRIDE]

@@ -1,6 +1,27 @@
 //! Records for the process, its threads and its sockets.
 
 subject! { $ process
+    "admin.api.restricted" INT("0") [RELOAD]
+        => admin_api_restricted: bool = Switch,
+        "Let only the server's user and root use the control socket at all. Others can never change anything.";
+    "admin.reload.check_interval" STRING("2s") [RELOAD]
+        => admin_reload_check_interval: Duration = Parsed,
+        "How often a reload that is under way is held against its timeout; at least a second.";
+    "admin.reload.timeout" STRING("1h") [RELOAD]
+        => admin_reload_timeout: Duration = Parsed,
+        "How long a reload, or a step of an upgrade, may take before it is given up; 0 for no limit.";
+    "admin.user_id" STRING("#-1") []
+        => admin_user_id: Arc<str> = Word,
+        "The user that root becomes once ports and disks are open: a name, or `#` and a number; `#-1` for none.";
+    "restart.active_client_threshold" INT("0") [RELOAD]
+        => restart_active_client_threshold: usize = Int(0, MAX),
+        "A stop or restart with `--drain` waits until no more client connections than this are left.";
+    "restart.stop_listening" INT("0") [RELOAD]
+        => restart_stop_listening: bool = Switch,
+        "Set to 0, ports stay open for all of `stop.shutdown_timeout`. Set to 1, or not set, they close at once.";
+    "track_config_files" INT("1") [RELOAD]
+        => track_config_files: bool = Switch,
+        "Have `ctl config status` say whether a file has changed since it was read.";
     "exec_thread.affinity" INT("1") []
         => exec_thread_affinity: ThreadAffinity = Choice,
         "What each serving thread is pinned to.";
@@ -16,7 +37,7 @@ subject! { $ process
     "local_state_dir" STRING("/run/ringroad") []
         => local_state_dir: Arc<str> = Text,
         "The folder for files that exist only while the proxy runs.";
-    "net.connections_throttle" INT("30000") []
+    "net.connections_throttle" INT("30000") [RELOAD]
         => net_connections_throttle: Option<usize> = Unless(0, Int(1, MAX)),
         "The most connections, to clients and origins together.";
     "net.default_inactivity_timeout" INT("86400") [RELOAD]
@@ -28,10 +49,10 @@ subject! { $ process
     "net.listen_backlog" INT("-1") []
         => net_listen_backlog: Option<u32> = Unless(-1, Int(0, INT_MAX)),
         "Length of each port's queue of connections not yet accepted; unset, the kernel's largest.";
-    "net.max_connections_in" INT("30000") []
+    "net.max_connections_in" INT("30000") [RELOAD]
         => net_max_connections_in: Option<usize> = Unless(0, Int(1, MAX)),
         "The most client connections.";
-    "net.max_requests_in" INT("0") []
+    "net.max_requests_in" INT("0") [RELOAD]
         => net_max_requests_in: Option<usize> = Unless(0, Int(1, MAX)),
         "The most requests in progress.";
     "net.sock_mss_in" INT("0") []
@@ -43,7 +64,7 @@ subject! { $ process
     "net.sock_option_flag_in" INT("0x1") []
         => net_sock_option_flag_in: SocketFlags = Flags,
         "The options of client connections.";
-    "net.sock_option_flag_out" INT("0x1") [OVERRIDE]
+    "net.sock_option_flag_out" INT("0x1") [RELOAD OVERRIDE]
         => net_sock_option_flag_out: SocketFlags = Flags,
         "The options of origin connections.";
     "net.sock_option_tfo_queue_size_in" INT("10000") []
@@ -52,37 +73,37 @@ subject! { $ process
     "net.sock_packet_mark_in" INT("0x0") []
         => net_sock_packet_mark_in: u32 = Int(0, u32::MAX.into()),
         "The packet mark of client connections, with flag 16.";
-    "net.sock_packet_mark_out" INT("0x0") [OVERRIDE]
+    "net.sock_packet_mark_out" INT("0x0") [RELOAD OVERRIDE]
         => net_sock_packet_mark_out: u32 = Int(0, u32::MAX.into()),
         "The packet mark of origin connections, with flag 16.";
     "net.sock_packet_tos_in" INT("0x0") []
         => net_sock_packet_tos_in: u8 = Int(0, 255),
         "The type of service of client connections, with flag 32.";
-    "net.sock_packet_tos_out" INT("0x0") [OVERRIDE]
+    "net.sock_packet_tos_out" INT("0x0") [RELOAD OVERRIDE]
         => net_sock_packet_tos_out: u8 = Int(0, 255),
         "The type of service of origin connections, with flag 32.";
     "net.sock_recv_buffer_size_in" INT("0") []
         => net_sock_recv_buffer_size_in: Option<usize> = Unless(0, Int(1, INT_MAX)),
         "The kernel's receive buffer for client connections, in bytes.";
-    "net.sock_recv_buffer_size_out" INT("0") [OVERRIDE]
+    "net.sock_recv_buffer_size_out" INT("0") [RELOAD OVERRIDE]
         => net_sock_recv_buffer_size_out: Option<usize> = Unless(0, Int(1, INT_MAX)),
         "The kernel's receive buffer for origin connections, in bytes.";
     "net.sock_send_buffer_size_in" INT("0") []
         => net_sock_send_buffer_size_in: Option<usize> = Unless(0, Int(1, INT_MAX)),
         "The kernel's send buffer for client connections, in bytes.";
-    "net.sock_send_buffer_size_out" INT("0") [OVERRIDE]
+    "net.sock_send_buffer_size_out" INT("0") [RELOAD OVERRIDE]
         => net_sock_send_buffer_size_out: Option<usize> = Unless(0, Int(1, INT_MAX)),
         "The kernel's send buffer for origin connections, in bytes.";
     "net.tcp_congestion_control_in" STRING("") []
         => net_tcp_congestion_control_in: Option<Arc<str>> = Parsed,
         "The congestion control algorithm of client connections.";
-    "net.tcp_congestion_control_out" STRING("") []
+    "net.tcp_congestion_control_out" STRING("") [RELOAD]
         => net_tcp_congestion_control_out: Option<Arc<str>> = Parsed,
         "The congestion control algorithm of origin connections.";
     "proxy.local.incoming_ip_to_bind" STRING("") []
         => incoming_ip_to_bind: Arc<[IpAddr]> = Addresses,
         "The addresses for ports that have no ip-in.";
-    "proxy.local.outgoing_ip_to_bind" STRING("") []
+    "proxy.local.outgoing_ip_to_bind" STRING("") [RELOAD]
         => outgoing_ip_to_bind: Arc<[IpAddr]> = Addresses,
         "The addresses that origin connections come from.";
     "proxy_name" STRING("ringroad") [RELOAD]
@@ -96,10 +117,8 @@ subject! { $ process
         "Stack bytes for each serving thread.";
 
     "accept_threads" INT("1") []: EVENT_LOOP;
-    "admin.api.restricted" INT("0") []: CONTROL;
     "admin.autoconf.localhost_only" INT("1") []: ONE_PROCESS;
     "admin.cli_path" STRING("cli") []: ONE_PROCESS;
-    "admin.user_id" STRING("#-1") []: USER;
     "alarm.abs_path" STRING("") [RELOAD]: ONE_PROCESS;
     "alarm.bin" STRING("example_alarm_bin.sh") []: ONE_PROCESS;
     "alarm.script_runtime" INT("5") [RELOAD]: ONE_PROCESS;
@@ -149,8 +168,6 @@ subject! { $ process
     "raw_stat_sync_interval_ms" INT("5000") []: ONE_PROCESS;
     "remote_sync_interval_ms" INT("5000") []: ONE_PROCESS;
     "res_track_memory" INT("0") []: ALLOCATOR;
-    "restart.active_client_threshold" INT("0") [RELOAD]: CONTROL;
-    "restart.stop_listening" INT("0") [RELOAD]: CONTROL;
     "ssl.misc.io.max_buffer_index" INT("8") []: ALLOCATOR;
     "stat_api.max_stats_allowed" INT("256") []: ALLOCATOR;
     "system.file_max_pct" FLOAT("0.9") []: LIMITS;
@@ -158,7 +175,6 @@ subject! { $ process
     "task_threads" INT("2") []: EVENT_LOOP;
     "thread.default.stackguard_pages" INT("1") []: EVENT_LOOP;
     "thread.max_heartbeat_mseconds" INT("60") []: EVENT_LOOP;
-    "track_config_files" INT("1") []: CONTROL;
     "udp.free_cancelled_pkts_sec" INT("10") []: EVENT_LOOP;
     "udp.periodic_cleanup" INT("10") []: EVENT_LOOP;
     "udp.send_retries" INT("0") []: EVENT_LOOP;

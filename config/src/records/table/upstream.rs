@@ -58,7 +58,7 @@ subject! { $ upstream
     "http.parent_proxy.mark_down_hostdb" INT("0") [RELOAD OVERRIDE]
         => http_parent_proxy_mark_down_hostdb: bool = Switch,
         "Also take the address of a parent that fails for dead, as with an origin.";
-    "http.parent_proxy.max_trans_retries" INT("2") []
+    "http.parent_proxy.max_trans_retries" INT("2") [RELOAD]
         => http_parent_proxy_max_trans_retries: u32 = Int(0, INT_MAX),
         "How many requests at once may try a parent whose retry time has passed.";
     "http.parent_proxy.per_parent_connect_attempts" INT("2") [RELOAD OVERRIDE]
@@ -118,7 +118,7 @@ subject! { $ upstream
     "http.uncacheable_requests_bypass_parent" INT("1") [RELOAD OVERRIDE]
         => http_uncacheable_requests_bypass_parent: bool = Switch,
         "Send a request that cannot be cached straight to its origin, if its rule has go_direct.";
-    "proxy.local.http.parent_proxy.disable_connect_tunneling" INT("0") []
+    "proxy.local.http.parent_proxy.disable_connect_tunneling" INT("0") [RELOAD]
         => http_parent_proxy_disable_connect_tunneling: bool = Switch,
         "Open CONNECT tunnels straight to their targets, not through parents.";
     "url_remap.strategies.filename" STRING("strategies.yaml") [RELOAD]

@@ -1,0 +1,383 @@
+//! Reads the files of a folder whose records are known. In a reload, a part that nothing has changed for is kept.
+
+use std::collections::BTreeMap;
+use std::hash::Hash;
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::access::Categories;
+use crate::inline::Inline;
+use crate::logging::Logging;
+use crate::problem::{Place, Problem, Problems};
+use crate::recipe::{Reload, Reread, Settled};
+use crate::records::file::{self, Places};
+use crate::records::{Record, Records};
+use crate::remap::Context;
+use crate::statistics::Statistics;
+use crate::storage::Sources;
+use crate::text::Source;
+use crate::watch::{self, Watched, hash_of};
+use crate::{Access, CacheRules, Config, Dns, ErrorPages, OriginPolicy, Parents, Remap, Storage, Tls};
+use crate::{ports, unread};
+
+pub(crate) const PORTS: &str = "proxy.config.http.server_ports";
+
+/// The beginnings of the names of the records that decide where TLS finds its files.
+const TLS_PATHS: &[&str] = &[
+    "ssl.CA.",
+    "ssl.client.CA.",
+    "ssl.client.cert.",
+    "ssl.client.private_key.",
+    "ssl.keylog_file",
+    "ssl.ocsp.response.",
+    "ssl.server.cert",
+    "ssl.server.private_key.",
+    "ssl.server.ticket_key.",
+];
+
+/// What the next reload needs to know of this one.
+#[derive(Debug, Default)]
+pub(crate) struct Kept {
+    parts: BTreeMap<&'static str, Arc<Part>>,
+    categories: Arc<Categories>,
+    /// As the files have it.
+    pub storage: Option<Storage>,
+}
+
+#[derive(Debug)]
+struct Part {
+    /// A hash of all but files that it was made from.
+    inputs: u64,
+    files: Vec<Watched>,
+    warnings: Vec<Problem>,
+}
+
+impl Kept {
+    pub fn files(&self) -> impl Iterator<Item = &Watched> {
+        self.parts.values().flat_map(|part| &part.files)
+    }
+}
+
+/// The parts as they are put together.
+struct Assembly<'a, 'b> {
+    folder: &'a Folder<'a>,
+    reload: Option<&'a mut Reload<'b>>,
+    problems: &'a mut Problems,
+    parts: BTreeMap<&'static str, Arc<Part>>,
+}
+
+impl Assembly<'_, '_> {
+    /// `records` are the beginnings of the names of those that the part reads, and `more` is whatever else it does.
+    fn part<T>(
+        &mut self,
+        (key, records, more): (&'static str, &[&str], impl Hash),
+        keep: impl FnOnce(&Config) -> T,
+        build: impl FnOnce(&mut Problems) -> T,
+    ) -> T {
+        let inputs = hash_of((self.folder.records.hash_of(records), more));
+        if let Some(Reload { running, reread, .. }) = &self.reload
+            && let Some(part) = running.kept.parts.get(key).filter(|part| part.inputs == inputs)
+            && (*reread == Reread::Nothing || !part.files.iter().any(Watched::has_changed))
+        {
+            part.warnings.iter().for_each(|it| self.problems.warn(&it.place, it.cause.clone()));
+            self.parts.insert(key, part.clone());
+            return keep(running);
+        }
+        self.reload.iter_mut().for_each(|reload| reload.progress.begin(key));
+        let (mark, (value, files)) = (self.problems.noted().len(), watch::during(|| build(self.problems)));
+        let warnings = self.problems.noted()[mark..].to_vec();
+        self.reload.iter_mut().for_each(|reload| reload.progress.end(key, watch::main_file(&files), &warnings));
+        self.parts.insert(key, Arc::new(Part { inputs, files, warnings }));
+        value
+    }
+}
+
+pub(crate) struct Folder<'a> {
+    pub path: &'a Path,
+    pub root: &'a Path,
+    pub records: &'a Records,
+    pub settled: &'a Settled,
+    pub inline: &'a Inline,
+}
+
+impl Folder<'_> {
+    pub fn read(&self, reload: Option<&mut Reload<'_>>, problems: &mut Problems) -> Config {
+        let ports_place = self.settled.places.get(PORTS).cloned().unwrap_or_else(|| Place::outside_files(file::FILE));
+        let (ports, port_options) = ports::resolve(self.records, &ports_place, problems);
+        let running = reload.as_ref().filter(|reload| reload.reread != Reread::ForRestart).map(|reload| reload.running);
+        let (mut all, given) =
+            (Assembly { folder: self, reload, problems, parts: BTreeMap::new() }, |key| self.inline.text(key));
+        let cache_rules = all.part(
+            ("cache_control", &["cache.control.", "cache.permit.pinning"], ()),
+            |kept| kept.cache_rules.clone(),
+            |problems| self.cache_rules(problems),
+        );
+        let (access, categories) = all.part(
+            ("ip_allow", &["cache.ip_"], (given("ip_allow"), given("ip_categories"))),
+            |kept| (kept.access.clone(), kept.kept.categories.clone()),
+            |problems| self.access(problems),
+        );
+        let parents = all.part(
+            (
+                "parent_proxy",
+                &["http.parent_proxy.file", "http.parent_proxies", "url_remap.strategies."],
+                given("strategies"),
+            ),
+            |kept| kept.parents.clone(),
+            |problems| self.parents(problems),
+        );
+        let context = Context { folder: self.path, records: self.records, categories: &categories, parents: &parents };
+        let remap = all.part(
+            (
+                "remap",
+                &["url_remap.filename", "http.referer_filter"],
+                (given("remap"), &categories, parents.strategies()),
+            ),
+            |kept| kept.remap.clone(),
+            |problems| self.remap(context, problems),
+        );
+        let storage = all.part(
+            ("storage", &["cache.volume_filename", "cache.hosting_filename"], given("storage")),
+            |kept| kept.kept.storage.clone().unwrap_or_default(),
+            |problems| self.storage(problems),
+        );
+        let dns =
+            all.part(("split_dns", &["dns.", "hostdb"], ()), |kept| kept.dns.clone(), |problems| self.dns(problems));
+        let error_pages = all.part(
+            ("body_factory", &["body_factory.template_sets_dir"], ()),
+            |kept| kept.error_pages.clone(),
+            |problems| self.error_pages(problems),
+        );
+        let logging = all.part(
+            ("logging", &["log.", "diags.logfile", "error.logfile"], given("logging")),
+            |kept| kept.logging.clone(),
+            |problems| self.logging(problems),
+        );
+        let statistics = all.part(
+            ("stats", &["stats.config_file"], ()),
+            |kept| kept.statistics.clone(),
+            |problems| {
+                let source = self.named_by("proxy.config.stats.config_file", &self.records.stats_config_file, problems);
+                Statistics::read(source.as_ref(), problems)
+            },
+        );
+        let tls = self.tls(&mut all, port_options.iter().any(|options| options.tls) || remap.has_https_origin());
+        all.part(("plugins", &["socks."], ()), |_| (), |problems| unread::report(self.path, self.records, problems));
+        Config {
+            records: self.records.clone(),
+            settled: self.settled.clone(),
+            storage: running.map_or(&storage, |running| &running.storage).clone(),
+            kept: Kept { parts: all.parts, categories, storage: Some(storage) },
+            ports,
+            remap,
+            access,
+            cache_rules,
+            parents,
+            dns,
+            error_pages,
+            logging,
+            statistics,
+            tls,
+            port_options,
+        }
+    }
+
+    /// A fault in files that nothing uses is no reason not to start.
+    fn tls(&self, all: &mut Assembly<'_, '_>, is_used: bool) -> Tls {
+        let Records { ssl_server_multicert_filename: sites, ssl_servername_filename: rules, .. } = self.records;
+        let mut tls = all.part(
+            ("ssl_files", TLS_PATHS, ()),
+            |kept| kept.tls.clone(),
+            |_| {
+                let tls = Tls::new(self.path, self.root, self.records);
+                tls.origin_files(&OriginPolicy::new(None, self.records, self.records));
+                tls
+            },
+        );
+        let records = [TLS_PATHS, &["ssl.server.multicert.filename"]].concat();
+        let inputs = ("ssl_multicert", &records[..], (self.inline.text("ssl_multicert"), is_used));
+        tls.sites = all.part(
+            inputs,
+            |kept| kept.tls.sites.clone(),
+            |problems| {
+                problems.leniently(!is_used, |problems| {
+                    let source = self.inline.or_file("ssl_multicert", problems, |problems| {
+                        let newer = (&**sites == "ssl_multicert.config")
+                            .then(|| Source::read(self.path, "ssl_multicert.yaml", problems));
+                        prefer(
+                            newer.flatten(),
+                            self.named_by("proxy.config.ssl.server.multicert.filename", sites, problems),
+                            problems,
+                        )
+                    });
+                    source.map(|source| tls.read_sites(&source, problems)).unwrap_or_default()
+                })
+            },
+        );
+        let records = [TLS_PATHS, &["ssl.servername.", "tunnel.prewarm"]].concat();
+        tls.sni = all.part(
+            ("sni", &records, (self.inline.text("sni"), is_used)),
+            |kept| kept.tls.sni.clone(),
+            |problems| {
+                problems.leniently(!is_used, |problems| {
+                    let source = self.given_or_named("sni", "proxy.config.ssl.servername.filename", rules, problems);
+                    let sni = source
+                        .map(|source| Tls::read_rules(&source, self.path, self.records, problems))
+                        .unwrap_or_default();
+                    let with_certificate = sni.rules().iter().filter(|rule| rule.has_client_certificate());
+                    with_certificate.for_each(|rule| {
+                        drop(tls.origin_files(&OriginPolicy::new(Some(rule), self.records, self.records)))
+                    });
+                    sni
+                })
+            },
+        );
+        tls
+    }
+
+    fn cache_rules(&self, problems: &mut Problems) -> CacheRules {
+        let source =
+            self.named_by("proxy.config.cache.control.filename", &self.records.cache_control_filename, problems);
+        source.map(|source| CacheRules::read(&source, self.records.cache_permit_pinning, problems)).unwrap_or_default()
+    }
+
+    fn logging(&self, problems: &mut Problems) -> Logging {
+        let source = self.given_or_named(
+            "logging",
+            "proxy.config.log.config.filename",
+            &self.records.log_config_filename,
+            problems,
+        );
+        Logging::read(source.as_ref(), self.root, self.records, problems)
+    }
+
+    fn dns(&self, problems: &mut Problems) -> Dns {
+        let mut dns = Dns::new(self.path, self.records);
+        match self.named_by("proxy.config.dns.splitdns.filename", &self.records.dns_splitdns_filename, problems) {
+            Some(source) if self.records.dns_splitdns_enabled => dns.read_rules(&source, problems),
+            source => {
+                if let Some((place, _)) = source.iter().flat_map(Source::lines).next() {
+                    problems.warn(&place, "this file has no effect unless proxy.config.dns.splitDNS.enabled is 1");
+                }
+            }
+        }
+        dns.resolv_conf.iter().chain(&dns.hosts_files).for_each(|path| _ = watch::stamp(path));
+        let hosts = self.settled.places.get("proxy.config.hostdb.host_file.path").zip(dns.hosts_files.first());
+        if let Some((place, path)) = hosts.filter(|(_, path)| !path.is_file()) {
+            problems.warn(place, format!("{} is not a file; it is read once it is", path.display()));
+        }
+        dns
+    }
+
+    fn error_pages(&self, problems: &mut Problems) -> ErrorPages {
+        let name = &*self.records.body_factory_template_sets_dir;
+        let found = [self.path, self.root].map(|start| start.join(name)).into_iter().find(|path| path.exists());
+        [self.path, self.root].iter().for_each(|start| watch::note_presence(&start.join(name)));
+        let place = self.settled.places.get("proxy.config.body_factory.template_sets_dir");
+        if let Some(place) = place.filter(|_| found.is_none()) {
+            problems.warn(place, format!("{name} does not exist, so the built-in error pages are used"));
+        }
+        found.map(|path| ErrorPages::read(&path, name, problems)).unwrap_or_default()
+    }
+
+    fn parents(&self, problems: &mut Problems) -> Parents {
+        let Records { http_parent_proxy_file: rules, url_remap_strategies_filename: strategies, .. } = self.records;
+        let mut parents = Parents::default();
+        if let Some(source) = self.named_by("proxy.config.http.parent_proxy.file", rules, problems) {
+            parents.read_rules(&source, problems);
+        }
+        add_default_parents(&mut parents, self.records, &self.settled.places, problems);
+        let from_files = |problems: &mut Problems| Parents::gather_strategies(self.path, strategies, problems);
+        match self.inline.or_file("strategies", problems, from_files) {
+            Some(source) => parents.read_strategies(&source, problems),
+            None => self.report_absent("proxy.config.url_remap.strategies.filename", strategies, problems),
+        }
+        parents
+    }
+
+    fn remap(&self, context: Context, problems: &mut Problems) -> Remap {
+        let (name, errors_before) = (&self.records.url_remap_filename, problems.errors());
+        let source = self.inline.or_file("remap", problems, |problems| {
+            let newer = (&**name == "remap.config").then(|| Source::read(self.path, "remap.yaml", problems)).flatten();
+            prefer(newer, self.named_by("proxy.config.url_remap.filename", name, problems), problems)
+        });
+        let remap = source.map(|source| Remap::read(&source, context, problems)).unwrap_or_default();
+        if remap.rules().is_empty() && self.records.url_remap_remap_required && problems.errors() == errors_before {
+            problems.warn(&Place::outside_files(name), "there is no map rule, so every request is refused");
+        }
+        remap
+    }
+
+    fn access(&self, problems: &mut Problems) -> (Access, Arc<Categories>) {
+        let Records { cache_ip_allow_filename: rules, cache_ip_categories_filename: categories, .. } = self.records;
+        let source = self.given_or_named("ip_allow", "proxy.config.cache.ip_allow.filename", rules, problems);
+        let categories =
+            self.given_or_named("ip_categories", "proxy.config.cache.ip_categories.filename", categories, problems);
+        let mut categories = categories.map(|source| Categories::read(&source, problems)).unwrap_or_default();
+        if let Some(source) = source {
+            return (Access::read(&source, &mut categories, problems), Arc::new(categories));
+        }
+        let older = Source::read(self.path, "ip_allow.config", problems);
+        if let Some((place, _)) = older.iter().flat_map(Source::lines).next() {
+            problems.error(
+                &place,
+                "this form is not read, so its restrictions would not hold; write them in ip_allow.yaml",
+            );
+        }
+        (Access::default(), Arc::new(categories))
+    }
+
+    fn storage(&self, problems: &mut Problems) -> Storage {
+        let errors_before = problems.errors();
+        let sources = Sources {
+            yaml: self
+                .inline
+                .or_file("storage", problems, |problems| Source::read(self.path, "storage.yaml", problems)),
+            spans: Source::read(self.path, "storage.config", problems),
+            volumes: self.named_by("proxy.config.cache.volume_filename", &self.records.cache_volume_filename, problems),
+            hosts: self.named_by("proxy.config.cache.hosting_filename", &self.records.cache_hosting_filename, problems),
+        };
+        let storage = Storage::read(&sources, self.root, problems);
+        if storage.spans.is_empty() && self.records.http_cache_http && problems.errors() == errors_before {
+            problems.warn(&Place::outside_files("storage.config"), "there is no storage, so nothing is cached");
+        }
+        storage
+    }
+
+    fn given_or_named(&self, key: &str, record: &str, name: &str, problems: &mut Problems) -> Option<Source> {
+        self.inline.or_file(key, problems, |problems| self.named_by(record, name, problems))
+    }
+
+    /// The file that a record names. It may be absent only under its usual name.
+    fn named_by(&self, record: &str, name: &str, problems: &mut Problems) -> Option<Source> {
+        let source = Source::read(self.path, name, problems);
+        if source.is_none() {
+            self.report_absent(record, name, problems);
+        }
+        source
+    }
+
+    fn report_absent(&self, record: &str, name: &str, problems: &mut Problems) {
+        let is_usual = Record::find(record).is_some_and(|record| record.default == name);
+        if let Some(place) = self.settled.places.get(record).filter(|_| !is_usual) {
+            problems.error(place, format!("{} does not exist", self.path.join(name).display()));
+        }
+    }
+}
+
+/// A file's YAML form replaces its older one, unless it holds nothing.
+pub(crate) fn prefer(newer: Option<Source>, older: Option<Source>, problems: &mut Problems) -> Option<Source> {
+    let Some(newer) = newer.filter(|newer| newer.lines().next().is_some()) else { return older };
+    if let Some((place, _)) = older.iter().flat_map(Source::lines).next() {
+        problems.warn(&place, format!("this file has no effect, since there is a {}", newer.place(0)));
+    }
+    Some(newer)
+}
+
+pub(crate) fn add_default_parents(parents: &mut Parents, records: &Records, places: &Places, problems: &mut Problems) {
+    if let Some((list, place)) =
+        records.http_parent_proxies.as_ref().zip(places.get("proxy.config.http.parent_proxies"))
+    {
+        parents.read_default(list, place, problems);
+    }
+}

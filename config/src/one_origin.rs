@@ -1,0 +1,100 @@
+//! A configuration without a folder.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use crate::environment::Environment;
+use crate::folder::{PORTS, add_default_parents};
+use crate::logging::Logging;
+use crate::ports::{self, ListenPort, PortOptions};
+use crate::problem::{Place, Problems};
+use crate::recipe::Settled;
+use crate::records::Records;
+use crate::records::choices::WaitForCache;
+use crate::{Config, Dns, Parents, Remap, Span, Storage, Tls};
+
+const DEFAULT_PORT: u16 = 8080;
+const MODEST_STORE_BYTES: u64 = 256 << 20;
+
+/// What the command line says when there is no folder.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct OneOrigin {
+    pub url: String,
+    pub listen: Vec<SocketAddr>,
+    /// `PATH[:SIZE]` items. With none, the store is a file in `ringroad` in the user's cache folder, which may not
+    /// exist yet.
+    pub storage: Vec<String>,
+    /// With it, the addresses in `listen` speak TLS.
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+}
+
+pub(crate) fn defaults() -> Records {
+    let mut records = Records::default();
+    records.http_insert_cache_status = true;
+    records.http_wait_for_cache = WaitForCache::UntilOpened;
+    records
+}
+
+pub(crate) fn read(
+    flags: &OneOrigin,
+    env: &Environment,
+    records: Records,
+    settled: Settled,
+    problems: &mut Problems,
+) -> Config {
+    let (listen, storage, places) = (&flags.listen[..], &flags.storage[..], &settled.places);
+    let options = PortOptions { tls: flags.certificate.is_some(), ..PortOptions::default() };
+    let (ports, port_options) = match (listen, places.get(PORTS)) {
+        ([], None) => (vec![SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT)).into()], vec![options]),
+        ([], Some(place)) => ports::resolve(&records, place, problems),
+        _ => {
+            let ports: Vec<_> = listen.iter().copied().map(ListenPort::from).collect();
+            ports::check(&ports, &Place::outside_files("--listen"), problems);
+            (ports, vec![options; listen.len()])
+        }
+    };
+    let mut tls = Tls::new(Path::new(""), Path::new(""), &records);
+    if let Some(certificate) = &flags.certificate {
+        tls.set_only_site(certificate, flags.key.as_deref(), Place::outside_files("--cert"));
+    }
+    let flag = Place::outside_files("--storage");
+    let spans = match storage {
+        [] => problems.check(&flag, modest_span(&ports, &flag, env)).into_iter().collect(),
+        _ => storage.iter().filter_map(|text| problems.check(&flag, text.parse())).collect(),
+    };
+    let storage = Storage { spans, ..Storage::default() };
+    storage.check(problems);
+    let mut parents = Parents::default();
+    add_default_parents(&mut parents, &records, places, problems);
+    let dns = Dns::new(Path::new(""), &records);
+    let remap = Remap::all_to(&flags.url, &Place::outside_files("--origin"), problems);
+    Config {
+        logging: Logging::read(None, Path::new(""), &records, problems),
+        statistics: Default::default(),
+        access: Default::default(),
+        cache_rules: Default::default(),
+        error_pages: Default::default(),
+        kept: Default::default(),
+        records,
+        ports,
+        remap,
+        dns,
+        parents,
+        storage,
+        tls,
+        port_options,
+        settled,
+    }
+}
+
+/// Named after the port, since two proxies cannot share a span.
+fn modest_span(ports: &[ListenPort], place: &Place, env: &Environment) -> Result<Span, String> {
+    let absolute = |name| env.get(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let cache = absolute("XDG_CACHE_HOME").or_else(|| Some(absolute("HOME")?.join(".cache")));
+    let cache = cache.ok_or("neither XDG_CACHE_HOME nor HOME names a folder for the store; give PATH:SIZE")?;
+    let port = ports.first().map_or(DEFAULT_PORT, |port| port.address.port());
+    let path = cache.join(format!("ringroad/port-{port}.store"));
+    Ok(Span { path, size: Some(MODEST_STORE_BYTES), id: None, place: place.clone() })
+}
