@@ -26,6 +26,8 @@ pub(crate) enum Fault {
     Descriptors { needed: u64, limit: u64 },
     #[error("a load thread failed: {0}")]
     Thread(io::Error),
+    #[error("cannot write {}: {cause}", path.display())]
+    Page { path: std::path::PathBuf, cause: io::Error },
     #[error("cannot write to standard output: {0}")]
     Output(io::Error),
 }

@@ -6,17 +6,21 @@ mod load;
 mod object;
 mod options;
 mod origin;
+mod page;
 mod plan;
 mod report;
 mod size;
 mod tally;
 #[cfg(test)]
 mod tests;
+mod timeline;
 mod tls;
 mod workload;
 
+use std::fs;
 use std::io::{self, Write};
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 pub use error::Error;
@@ -34,7 +38,14 @@ pub fn run(options: Options) -> Result<ExitCode, Error> {
         serve(address, &options)?;
         return Ok(ExitCode::SUCCESS);
     }
+    // A path that cannot be written should not cost a whole run.
+    let write = |page: &str| {
+        let write = |path: &PathBuf| fs::write(path, page).map_err(|cause| Fault::Page { path: path.clone(), cause });
+        options.report.iter().try_for_each(write)
+    };
+    write("")?;
     let report = measure(&options)?;
+    write(&page::render(&report))?;
     print(&if options.json { format!("{:#}\n", report.to_json()) } else { report.to_string() })?;
     Ok(report.failure().map_or(ExitCode::SUCCESS, |failure| {
         eprintln!("{failure}");

@@ -10,7 +10,7 @@ use crate::size::{self, SizeMix};
 
 const LONGEST: Duration = Duration::from_secs(7 * 86_400);
 const CANNED_LIMIT_BYTES: u64 = 64 << 20;
-const FOR_LOAD_ALONE: [&str; 16] = [
+const FOR_LOAD_ALONE: [&str; 17] = [
     "url",
     "connections",
     "http2",
@@ -27,6 +27,7 @@ const FOR_LOAD_ALONE: [&str; 16] = [
     "uncacheable",
     "origin",
     "json",
+    "report",
 ];
 
 /// Puts HTTP/1.1 or HTTP/2 load on a proxy or a server, and reports throughput, hit ratio, errors and latency.
@@ -107,6 +108,10 @@ pub struct Options {
     /// Print the report as JSON
     #[arg(long)]
     pub(crate) json: bool,
+
+    /// Also write a page with charts of throughput and latency over time
+    #[arg(long, value_name = "FILE.html")]
+    pub(crate) report: Option<PathBuf>,
 
     /// Make no load: only run the built-in origin on this address
     #[arg(long, value_name = "ADDRESS", conflicts_with_all = FOR_LOAD_ALONE)]

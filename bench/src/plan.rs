@@ -29,6 +29,7 @@ pub(crate) struct Plan {
     pub threads: u32,
     pub warm_up: Duration,
     pub duration: Duration,
+    pub has_charts: bool,
     pub timeout: Duration,
     pub rate: Option<u32>,
 }

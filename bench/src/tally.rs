@@ -1,8 +1,12 @@
 //! What became of the requests of one thread, or of all.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
+
+use crate::plan::Plan;
+use crate::timeline::Timeline;
 
 /// Latencies are kept to three significant figures.
 const FIGURES: u8 = 3;
@@ -51,6 +55,8 @@ pub(crate) struct Tally {
     pub unsent: u64,
     pub last_response: Option<Instant>,
     pub latency_nanos: Histogram<u64>,
+    /// Kept only for a page of charts.
+    pub timeline: Option<Timeline>,
     failures: [Failures; Failure::ALL.len()],
 }
 
@@ -65,12 +71,17 @@ impl Default for Tally {
             unsent: 0,
             last_response: None,
             latency_nanos: latency_nanos.expect("the bounds are valid constants"),
+            timeline: None,
             failures: Default::default(),
         }
     }
 }
 
 impl Tally {
+    pub fn for_period(period: &Range<Instant>, plan: &Plan) -> Self {
+        Self { timeline: plan.has_charts.then(|| Timeline::new(period)), ..Self::default() }
+    }
+
     pub fn record_latency(&mut self, latency: Duration, requests: u64) {
         self.latency_nanos.saturating_record_n(latency.min(LONGEST_LATENCY).as_nanos() as u64, requests);
     }
@@ -97,6 +108,7 @@ impl Tally {
         self.unsent += other.unsent;
         self.last_response = self.last_response.max(other.last_response);
         self.latency_nanos += &other.latency_nanos;
+        self.timeline.iter_mut().zip(&other.timeline).for_each(|(ours, theirs)| ours.absorb(theirs));
         Failure::ALL.into_iter().for_each(|kind| self.absorb_failures(other, kind));
     }
 

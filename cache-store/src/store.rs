@@ -88,16 +88,22 @@ impl Store {
     }
 
     pub fn spans(&self) -> Vec<SpanInfo> {
-        let describe = |(span, id): (&Span, u32)| SpanInfo {
-            id: SpanId(id),
+        (0..self.0.spans.len() as u32).map(|id| self.span(SpanId(id))).collect()
+    }
+
+    /// # Panics
+    /// If the span does not exist.
+    pub fn span(&self, id: SpanId) -> SpanInfo {
+        let span = &self.0.spans[id.index()];
+        SpanInfo {
+            id,
             path: span.path.clone(),
             uuid: span.header.uuid,
             size_bytes: span.header.size_bytes,
             sector_bytes: span.sector_bytes,
             online: span.is_online(),
             errors: span.errors.load(Relaxed),
-        };
-        self.0.spans.iter().zip(0..).map(describe).collect()
+        }
     }
 
     pub fn stripes(&self) -> &[StripeInfo] {

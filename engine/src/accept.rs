@@ -1,5 +1,6 @@
 //! Taking in connections, within the limits and the access rules.
 
+use std::cell::Cell;
 use std::future::{Future, poll_fn};
 use std::net::{SocketAddr, TcpListener};
 use std::rc::Rc;
@@ -10,6 +11,7 @@ use bytes::{Buf, BytesMut};
 use ringroad_config::{ListenPort, PortOptions};
 use ringroad_net::proxy_protocol;
 use ringroad_ring::{self as ring, Listener, Socket};
+use ringroad_telemetry::{Metric, Series};
 
 use crate::http1::{self, Blind};
 use crate::node::Counted;
@@ -25,6 +27,34 @@ const WARNING_PERIOD: Duration = Duration::from_secs(60);
 pub struct Port {
     pub listen: ListenPort,
     pub options: PortOptions,
+}
+
+/// A client connection's place within the limits, and in the metrics.
+pub struct Seat {
+    shard: Rc<Shard>,
+    reason: Cell<&'static str>,
+    _counted: Counted,
+}
+
+impl Seat {
+    fn new(shard: &Rc<Shard>, port: Port, counted: Counted) -> Self {
+        let (metrics, is_v4) = (&shard.telemetry.metrics, port.listen.address.is_ipv4());
+        metrics.increment(if is_v4 { Metric::ClientConnectionsV4 } else { Metric::ClientConnectionsV6 });
+        metrics.increment(Metric::OpenClientConnections);
+        Self { shard: shard.clone(), reason: Cell::new("error"), _counted: counted }
+    }
+
+    /// Says why the connection is closed.
+    pub fn ends_by(&self, reason: &'static str) {
+        self.reason.set(reason);
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.shard.telemetry.metrics.decrement(Metric::OpenClientConnections);
+        self.shard.telemetry.metrics.add_to(Series::Closed, self.reason.get(), 1);
+    }
 }
 
 /// Dropping the future closes the ports, and leaves the connections open.
@@ -47,10 +77,13 @@ async fn serve_port(shard: &Rc<Shard>, port: Port, socket: TcpListener) {
     loop {
         let trouble = match listener.accept().await.map(|stream| (stream, count())) {
             Ok((stream, Some(counted))) => {
-                greet(shard, port, stream, counted);
+                greet(shard, port, stream, Seat::new(shard, port, counted));
                 continue;
             }
-            Ok(_) => "the connection limit has been reached".to_owned(),
+            Ok(_) => {
+                shard.telemetry.metrics.increment(Metric::ThrottledClients);
+                "the connection limit has been reached".to_owned()
+            }
             Err(error) => {
                 ring::sleep(REST).await;
                 error.to_string()
@@ -63,12 +96,19 @@ async fn serve_port(shard: &Rc<Shard>, port: Port, socket: TcpListener) {
     }
 }
 
-fn greet(shard: &Rc<Shard>, port: Port, stream: Socket, counted: Counted) {
+fn greet(shard: &Rc<Shard>, port: Port, stream: Socket, seat: Seat) {
     let local =
         if port.listen.address.ip().is_unspecified() { stream.local_address() } else { Ok(port.listen.address) };
     let (Ok(client), Ok(local)) = (stream.peer_address(), local) else { return };
     if !port.listen.proxy_protocol {
-        return admit(shard, port, stream, Peer::new(client, local, None), BytesMut::new(), counted);
+        return admit(
+            shard,
+            port,
+            stream,
+            Peer::new(shard.telemetry.next_id(), client, local, None),
+            BytesMut::new(),
+            seat,
+        );
     }
     let shard = shard.clone();
     ring::spawn(async move {
@@ -76,7 +116,7 @@ fn greet(shard: &Rc<Shard>, port: Port, stream: Socket, counted: Counted) {
         if let Some(Some(proxied)) =
             ring::timeout(patience, read_proxy_header(&shard, &stream, client, &mut input)).await
         {
-            admit(&shard, port, stream, Peer::new(client, local, proxied), input, counted);
+            admit(&shard, port, stream, Peer::new(shard.telemetry.next_id(), client, local, proxied), input, seat);
         }
     });
 }
@@ -107,18 +147,18 @@ async fn read_proxy_header(
     None
 }
 
-fn admit(shard: &Rc<Shard>, port: Port, stream: Socket, peer: Peer, input: BytesMut, counted: Counted) {
+fn admit(shard: &Rc<Shard>, port: Port, stream: Socket, peer: Peer, input: BytesMut, seat: Seat) {
     let (shard, settings) = (shard.clone(), shard.settings());
     let config = &settings.config;
     if config.access.inbound(peer.subject(&settings.records)).denies_all() && !config.remap.lifts_ip_allow() {
-        return;
+        return seat.ends_by("denied");
     }
     if port.listen.blind {
         let to = Blind::to_own_address(settings, &peer);
-        ring::spawn(http1::tunnel_blindly(shard, to, stream.into(), peer, input, counted));
+        ring::spawn(http1::tunnel_blindly(shard, to, stream.into(), peer, input, seat));
     } else if port.options.tls {
-        ring::spawn(tls::greet(shard, port.options, stream, peer, input, counted));
+        ring::spawn(tls::greet(shard, port.options, stream, peer, input, seat));
     } else {
-        ring::spawn(http1::converse(shard, stream.into(), peer, input, counted));
+        ring::spawn(http1::converse(shard, stream.into(), peer, input, seat));
     }
 }

@@ -1,7 +1,7 @@
 //! The proxy itself: one shard on each core, and the two machines that run on them.
 //!
 //! ```text
-//! client:  receive -> admit -> route -> look up -> deliver
+//! client:  receive -> admit -> route -> look up -> deliver -> account
 //!                                          |          ^
 //! fetch:                    connect -> send -> classify -> fill
 //! ```
@@ -9,6 +9,7 @@
 //! [`Server::start`] is the way in. `docs/architecture.md` has the whole picture.
 
 mod accept;
+mod account;
 mod cache;
 mod client;
 mod fetch;

@@ -11,6 +11,8 @@ use ringroad_net::tls::Negotiated;
 use crate::fetch::Link;
 
 pub struct Peer {
+    pub id: u64,
+    streams: Cell<u32>,
     /// The two ends of the connection.
     pub client: SocketAddr,
     pub local: SocketAddr,
@@ -45,9 +47,11 @@ pub struct Proxied {
 }
 
 impl Peer {
-    pub fn new(client: SocketAddr, local: SocketAddr, proxied: Option<Proxied>) -> Self {
+    pub fn new(id: u64, client: SocketAddr, local: SocketAddr, proxied: Option<Proxied>) -> Self {
         let canonical = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
         Self {
+            id,
+            streams: Cell::new(0),
             client: canonical(client),
             local: canonical(local),
             proxied,
@@ -55,6 +59,12 @@ impl Peer {
             link: RefCell::new(None),
             has_left: Cell::new(false),
         }
+    }
+
+    #[inline]
+    pub fn next_stream(&self) -> u32 {
+        self.streams.update(|count| count.saturating_add(1));
+        self.streams.get()
     }
 
     /// The client and the address that it connected to, as far back as they are known.

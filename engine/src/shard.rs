@@ -84,7 +84,7 @@ impl Shard {
     /// A transaction under the newest settings. Give it back to [`spares`](Self::spares).
     #[inline]
     pub fn begin(&self, peer: &Rc<Peer>) -> Box<Transaction> {
-        self.spares.take(&self.settings.borrow(), peer)
+        self.spares.take(&self.settings.borrow(), peer, self.telemetry.next_id())
     }
 
     /// Runs `job` on `core`, and waits for its result. `None` if that core has stopped.

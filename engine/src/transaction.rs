@@ -2,12 +2,13 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use ringroad_config::{CacheControl, RecordError, Records, SniRoute};
 use ringroad_http::{Policy, Request, Response};
 
+use crate::account::Ledger;
 use crate::client::Route;
 use crate::peer::Peer;
 use crate::settings::Settings;
@@ -33,6 +34,13 @@ pub struct Transaction {
     pub(crate) body: Option<Bytes>,
     /// Whether the route is one that an origin's redirect chose.
     pub(crate) is_redirected: bool,
+    /// No other in this process has the same.
+    pub(crate) id: u64,
+    /// Its number on its connection, from 1.
+    pub(crate) stream: u32,
+    pub(crate) began: Instant,
+    pub(crate) head_bytes: usize,
+    pub(crate) ledger: Rc<Ledger>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -94,7 +102,7 @@ pub struct Spares(RefCell<Vec<Box<Transaction>>>);
 
 impl Spares {
     #[inline]
-    pub fn take(&self, settings: &Rc<Settings>, peer: &Rc<Peer>) -> Box<Transaction> {
+    pub fn take(&self, settings: &Rc<Settings>, peer: &Rc<Peer>, id: u64) -> Box<Transaction> {
         let mut transaction = self.0.borrow_mut().pop().unwrap_or_else(|| {
             let (request, route, control) = Default::default();
             let (peer, settings, records) = (peer.clone(), settings.clone(), settings.records.clone());
@@ -109,6 +117,11 @@ impl Spares {
                 sni_rule: None,
                 body: None,
                 is_redirected: false,
+                id: 0,
+                stream: 0,
+                began: ringroad_ring::now(),
+                head_bytes: 0,
+                ledger: Rc::default(),
             })
         });
         if !Rc::ptr_eq(&transaction.records, &settings.records) {
@@ -116,6 +129,9 @@ impl Spares {
         }
         transaction.request.is_over_tls = peer.tls.is_some();
         transaction.peer = peer.clone();
+        (transaction.id, transaction.stream, transaction.began) = (id, peer.next_stream(), ringroad_ring::now());
+        transaction.head_bytes = 0;
+        transaction.route.unset();
         transaction
     }
 

@@ -73,6 +73,16 @@ impl Response {
         self.fields.render(out);
     }
 
+    /// The size of the whole head in HTTP/1.1.
+    pub fn rendered_len(&self) -> usize {
+        let fields: usize = self.fields.iter().map(|field| field.name.len() + field.value.len() + ": \r\n".len()).sum();
+        "HTTP/1.1 200 \r\n\r\n".len() + self.reason().len() + fields
+    }
+
+    pub fn reason(&self) -> &[u8] {
+        self.fields.at(self.reason)
+    }
+
     pub fn render_status_line(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(b"HTTP/1.1 ");
         push_decimal(out, self.status.into());

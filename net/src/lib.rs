@@ -7,7 +7,7 @@ pub mod proxy_protocol;
 pub mod tls;
 mod transport;
 
-pub use dns::{Lookups, Resolver};
+pub use dns::{DnsCounts, Lookups, Resolver};
 pub use listen::{lacks_family, listen_as_configured, listen_per_core};
 pub use options::origin_socket;
 /// A plain connection.

@@ -54,6 +54,13 @@ impl Tls {
     }
 }
 
+/// Whether a handshake failed because the peer's certificate was absent or not trusted.
+pub fn is_bad_certificate(error: &std::io::Error) -> bool {
+    let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
+    matches!(cause, Some(rustls::Error::InvalidCertificate(_) | rustls::Error::NoCertificatesPresented))
+        || error.get_ref().is_some_and(|cause| cause.is::<outbound::Misnamed>())
+}
+
 #[derive(Default)]
 struct Findings {
     problems: Vec<Problem>,

@@ -8,6 +8,8 @@ mod command_line;
 mod differential;
 mod faults;
 mod http2;
+mod logs;
+mod metrics;
 mod names;
 mod origins;
 mod parents;

@@ -31,9 +31,9 @@ pub(crate) fn apply(plan: Plan, origin: Option<&Origin>) -> Result<Report, Fault
     let plan = Arc::new(plan);
     let workers = (0..plan.threads).map(|index| Worker::start(plan.clone(), index));
     let workers = workers.collect::<io::Result<Vec<_>>>().map_err(Fault::Thread)?;
-    let (warm_up, _) = phase(&workers, "warming up", plan.warm_up)?;
+    let (warm_up, _) = phase(&plan, &workers, "warming up", plan.warm_up)?;
     let fetched_before = origin.map_or(0, Origin::requests);
-    let (mut tally, elapsed) = phase(&workers, "measuring", plan.duration)?;
+    let (mut tally, elapsed) = phase(&plan, &workers, "measuring", plan.duration)?;
     // Damage counts whenever it is seen, and the warm-up is when a cache fills.
     tally.absorb_failures(&warm_up, Failure::Body);
     Ok(Report {
@@ -50,13 +50,13 @@ pub(crate) fn apply(plan: Plan, origin: Option<&Origin>) -> Result<Report, Fault
 }
 
 /// Also returns how long it took: `length`, or until the last response if that came later.
-fn phase(workers: &[Worker], title: &'static str, length: Duration) -> Result<(Tally, Duration), Fault> {
-    let mut total = Tally::default();
+fn phase(plan: &Plan, workers: &[Worker], title: &'static str, length: Duration) -> Result<(Tally, Duration), Fault> {
     if length.is_zero() {
-        return Ok((total, length));
+        return Ok((Tally::default(), length));
     }
     let progress = Progress::new(title, length, workers);
     let start = Instant::now();
+    let mut total = Tally::for_period(&(start..start + length), plan);
     let outcomes: Vec<_> = workers.iter().map(|worker| worker.apply_load(start..start + length)).collect();
     for outcome in outcomes {
         total.absorb(&loop {

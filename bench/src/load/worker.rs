@@ -98,8 +98,8 @@ async fn obey(mut orders: Mailbox<Order>, plan: Arc<Plan>, index: u32, counts: A
             plan: plan.clone(),
             counts: counts.clone(),
             random: random.clone(),
+            tally: Tally::for_period(&order.period, &plan).into(),
             schedule: Schedule::new(order.period, plan.rate, index, plan.threads).into(),
-            tally: RefCell::default(),
         });
         let tasks: Vec<_> = lanes.drain(..).map(|lane| phase.clone().spawn(lane)).collect();
         for task in tasks {
@@ -153,6 +153,9 @@ impl Phase {
 
     fn record(&self, key: u64, outcome: Outcome, time: Range<Instant>) {
         let mut tally = self.tally.borrow_mut();
+        if let Some(timeline) = &mut tally.timeline {
+            timeline.record(time.end, outcome.is_ok().then(|| time.end - time.start));
+        }
         match outcome {
             Ok(Success { body_bytes, mark }) => {
                 self.counts.responses.fetch_add(1, Ordering::Relaxed);

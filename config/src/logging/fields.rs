@@ -112,8 +112,6 @@ pub enum Fact {
     HasClientCertificate,
     IsUpstreamTls,
     IsUpstreamTlsResumed,
-    /// 1 if the origin asked for a certificate and got none, 2 if it got one.
-    UpstreamCertificate,
 }
 
 /// Text that only the engine knows.
@@ -138,9 +136,6 @@ pub enum Text {
     Alpn,
     /// `V1` or `V2`.
     ProxyProtocolVersion,
-    /// The HTTP/2 error code: `S` for a connection's or `T` for a stream's, then hexadecimal digits.
-    ErrorReceived,
-    ErrorSent,
 }
 
 /// Text that follows from a transaction's summary, or from the process.
@@ -255,7 +250,7 @@ impl Field {
             ("cquup", Field::Url(Url::Pristine, UrlPart::PercentEncodedPathAndQuery)),
             ("crat", Field::Number(Number::RetryAfter, Plain)),
             ("crc", Field::Word(Word::CacheResult)),
-            ("crec", Field::Text(Text::ErrorReceived)),
+            ("crec", constant("-")),
             ("crid", fact(Fact::TransactionId)),
             ("crra", fact(Fact::CacheReads)),
             ("crsc", constant("NONE")),
@@ -264,7 +259,7 @@ impl Field {
             ("csshv", Field::Text(Text::Version(Message::StoredResponse))),
             ("cssn", Field::Text(Text::ServerName)),
             ("csssc", Field::Number(Number::Status(Message::StoredResponse), Status)),
-            ("ctec", Field::Text(Text::ErrorSent)),
+            ("ctec", constant("-")),
             ("ctid", fact(Fact::StreamId)),
             ("ctpd", constant("-1")),
             ("ctpw", constant("-1")),
@@ -295,7 +290,7 @@ impl Field {
             ("pqup", Field::Url(Url::Remapped, UrlPart::Path)),
             ("pqus", Field::Url(Url::Remapped, UrlPart::Scheme)),
             ("prrp", Field::Text(Text::ReasonPhrase)),
-            ("pscert", fact(Fact::UpstreamCertificate)),
+            ("pscert", constant("0")),
             ("psct", Field::Text(Text::ContentType)),
             ("pssc", Field::Number(Number::Status(Message::ClientResponse), Status)),
             ("puuid", Field::Word(Word::ProcessUuid)),

@@ -80,6 +80,10 @@ impl Keeper {
         let ram = RamTier::new(ram_bytes, seen_filter);
         Self { ram, slots: Slots::default(), markers: Markers::default(), leases: 0 }
     }
+
+    pub fn ram_bytes_used(&self) -> usize {
+        self.ram.used_bytes()
+    }
 }
 
 pub async fn consult(shard: &Rc<Shard>, key: &CacheKey, inquiry: Inquiry) -> Advice {

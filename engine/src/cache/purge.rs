@@ -8,6 +8,7 @@ use std::time::Duration;
 use futures_lite::future::poll_once;
 use ringroad_cache_store::{RuleError, Stamp};
 use ringroad_ring as ring;
+use ringroad_telemetry::Metric;
 
 use super::rules::{Mode, PATTERN_LIMIT, Rule, Test};
 use super::{CacheKey, Variant, disks, encoding, shelf};
@@ -36,6 +37,7 @@ pub async fn by_key(shard: &Rc<Shard>, key: &CacheKey, mode: Mode) -> Result<boo
     let purge = async move |shard: Rc<Shard>| {
         let found = shelf::load(&shard, &key).await;
         let was_arriving = withdraw(&shard, &key);
+        shard.telemetry.metrics.add(Metric::CacheDeletes, found.is_some().into());
         // A soft purge removes the fresh copy too: whatever a crash leaves, it is not that.
         let mut removal = pin!(disks::remove(&shard, &key));
         let at_once = poll_once(&mut removal).await;
@@ -62,6 +64,7 @@ pub async fn invalidate(shard: &Rc<Shard>, key: &CacheKey) {
     let invalidate = async move |shard: Rc<Shard>| {
         withdraw(&shard, &key);
         if disks::may_hold_head(&shard, &key) {
+            shard.telemetry.metrics.increment(Metric::CacheDeletes);
             ring::timeout(INVALIDATION_PATIENCE, disks::remove(&shard, &key)).await;
         }
     };

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ringroad_cache_store::{Digest, Key, Resident as _, StripeId, WriteOptions};
+use ringroad_telemetry::Metric;
 
 use super::keeper::{Found, Tier};
 use super::resident::{self, Content, Resident};
@@ -89,6 +90,11 @@ pub fn edit(shard: &Shard, key: &CacheKey, current: Option<&Object>, edit: Edit)
         return false;
     }
     let (added, new_body) = (add.is_some(), add.as_ref().map(|new| new.id).filter(|&id| !had_body(id)));
+    shard.telemetry.metrics.increment(match (added, new_body) {
+        (true, Some(_)) => Metric::CacheWrites,
+        (true, None) => Metric::CacheUpdates,
+        (false, _) => Metric::CacheDeletes,
+    });
     if let Some(new) = add {
         variants.retain(|old| old.stored.selector != new.stored.selector);
         variants.push(new);

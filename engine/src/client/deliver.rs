@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ringroad_http::{Method, Name, Response};
+use ringroad_telemetry::Milestone;
 use smallvec::SmallVec;
 
 use super::decorate::decorate;
@@ -13,6 +14,7 @@ use super::outcome::Outcome;
 use super::reader::Reader;
 use super::via::Text;
 use super::{Client, Visit, tunnel};
+use crate::account::Replied;
 use crate::fetch::{OriginBody, Source};
 use crate::hooks::Point;
 use crate::shard::Shard;
@@ -73,9 +75,12 @@ pub async fn deliver(visit: Visit<'_>, client: &Rc<dyn Client>, reply: Reply) {
     }
     shard.node.hooks.run(Point::SendResponse(transaction, &mut response)).await;
     client.send_head(shard, transaction, &response, len);
+    let is_bare = transaction.request.method == Method::Head || !response.allows_body();
+    transaction.ledger.mark(Milestone::ClientBeginWrite);
+    transaction.ledger.reply.replace(Some(Replied { response, len, outcome }));
     let is_whole = match body {
-        Payload::Tunnel(opened) => Box::pin(tunnel::run(transaction, &**client, *opened)).await,
-        _ if transaction.request.method == Method::Head || !response.allows_body() => Some(()),
+        Payload::Tunnel(opened) => Box::pin(tunnel::run(visit, &**client, *opened)).await,
+        _ if is_bare => Some(()),
         Payload::Pieces(pieces) if pieces.iter().map(Bytes::len).sum::<usize>() > block_bytes(transaction) => {
             Box::pin(send_in_blocks(&**client, pieces.into_vec(), block_bytes(transaction))).await
         }

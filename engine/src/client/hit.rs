@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 use super::deliver::SEALED_BLOCK_BYTES;
 use super::outcome::{Course, Outcome};
 use super::{admit, decorate, remap};
+use crate::account::count_hit;
 use crate::cache::keeper::Tier;
 use crate::cache::resident::Content;
 use crate::fetch;
@@ -39,9 +40,9 @@ impl Hit<'_> {
     }
 }
 
-/// Calls `send` if this core has the whole answer at hand.
+/// Calls `send` if this core has the whole answer at hand. That gives the size of the head that it has sent.
 #[inline]
-pub fn serve_hit<T>(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce(Hit<'_>) -> T) -> Option<T> {
+pub fn serve_hit(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce(&Hit<'_>) -> usize) -> Option<()> {
     let (config, request) = (&transaction.settings.config, &transaction.request);
     let is_plain =
         matches!(request.method, Method::Get | Method::Head) && !request.fields.has_any(&[Name::Range, Name::Upgrade]);
@@ -91,5 +92,7 @@ pub fn serve_hit<T>(shard: &Shard, transaction: &mut Transaction, send: impl FnO
     let seconds_to_live = transaction.records.http_insert_cache_status.then(|| policy.seconds_to_live(stored, now));
     let outcome = Outcome { seconds_to_live, ..Outcome::of(Course::Hit(Tier::Ram)) };
     let (head, response, age) = (&heads[position], &stored.response, stored.age(now));
-    Some(send(Hit { transaction, head, body: &body, response, len: variant.len(), age, outcome }))
+    let hit = Hit { transaction, head, body: &body, response, len: variant.len(), age, outcome };
+    count_hit(shard, &hit, send(&hit));
+    Some(())
 }

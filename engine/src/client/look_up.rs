@@ -7,6 +7,7 @@ use ringroad_cache_store::MAX_KEY_BYTES;
 use ringroad_config::WriteFailAction;
 use ringroad_http::{Method, Name, Stored, Timestamp, Usability};
 use ringroad_ring as ring;
+use ringroad_telemetry::{Metric, Milestone};
 
 use super::deliver::Reply;
 use super::forward::{as_it_came, forward, invalidate, not_cached};
@@ -96,7 +97,12 @@ impl<'a> Search<'a> {
     }
 
     async fn step(&mut self) -> Step {
-        let turn = match keeper::consult(self.visit.shard, &self.key, self.inquiry.clone()).await {
+        let ledger = &self.visit.transaction.ledger;
+        ledger.mark_first(Milestone::CacheReadBegin);
+        let advice = keeper::consult(self.visit.shard, &self.key, self.inquiry.clone()).await;
+        ledger.mark_first(Milestone::CacheReadEnd);
+        ledger.cache_reads.update(|count| count + 1);
+        let turn = match advice {
             Advice::Found(found) => return self.examine(found).await,
             Advice::Unchanged(turn) => turn,
             Advice::Absent(turn) => {
@@ -110,6 +116,7 @@ impl<'a> Search<'a> {
             Turn::Lead(lease) => (lease, false),
             Turn::Pass(lease) => (lease, true),
         };
+        [Milestone::CacheWriteBegin, Milestone::CacheWriteEnd].into_iter().for_each(|it| ledger.mark(it));
         let (request, records) = (&self.visit.transaction.request, &self.visit.transaction.records);
         let ranges_are_passed = request.fields.has(Name::Range)
             && !records.http_cache_range_write
@@ -131,6 +138,9 @@ impl<'a> Search<'a> {
         };
         let variant = &object.variants[position];
         self.learn_selector(&variant.stored);
+        if self.visit.shard.telemetry.is_logging() {
+            self.visit.transaction.ledger.stored.replace(Some((variant.stored.clone(), variant.len())));
+        }
         let usability = policy.usability(&variant.stored, now());
         match usability {
             Usability::Fresh | Usability::StaleWhileRefreshing => {
@@ -241,6 +251,9 @@ impl<'a> Search<'a> {
     async fn follow(&mut self, flight: Flight) -> Step {
         let transaction = self.visit.transaction;
         self.inquiry.after_flight = flight.number;
+        if !transaction.ledger.has_followed.replace(true) {
+            self.visit.shard.telemetry.metrics.increment(Metric::CollapsedRequests);
+        }
         match wait::wait(transaction, &flight, now().since(self.began)).await {
             Waited::News(News::Failed(failure), _) => {
                 self.failures += 1;
@@ -314,6 +327,7 @@ impl<'a> Search<'a> {
             return;
         }
         let (shard, mut transaction) = (Rc::clone(self.visit.shard), self.visit.transaction.clone());
+        transaction.ledger = Rc::default();
         transaction.request.make_plain_get();
         transaction.request.fields.remove(Name::Range);
         let (key, stale, inquiry) =

@@ -26,13 +26,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ringroad_http::{Method, Response, Trailers};
+use ringroad_telemetry::Metric;
 
 use self::deliver::{Reply, deliver};
 pub use self::hit::{Hit, serve_hit};
-pub use self::outcome::Course;
+pub use self::outcome::{Course, Outcome};
 pub use self::refusal::Refusal;
 pub use self::route::Route;
 pub use self::wait::{failure_limit, waiting_patience};
+use crate::account::{Account, Traffic};
 use crate::fetch::{self, ClientFault};
 use crate::hooks::{LocalFuture, Point};
 use crate::shard::Shard;
@@ -67,6 +69,11 @@ pub trait Client {
     fn take_trailers(&self) -> Option<Trailers> {
         None
     }
+
+    /// What has passed so far.
+    fn traffic(&self) -> Traffic {
+        Traffic { is_ended: true, ..Traffic::default() }
+    }
 }
 
 /// A routed transaction on its core.
@@ -79,10 +86,15 @@ pub struct Visit<'a> {
 }
 
 pub async fn respond(shard: &Rc<Shard>, transaction: &mut Transaction, client: &Rc<dyn Client>) {
+    let account = Account::open(shard, &**client, transaction);
+    let transaction = &mut *account.transaction;
     let counted =
         transaction.settings.records.net_max_requests_in.map(|limit| shard.node.requests.add_below(Some(limit)));
     let prepared = match counted {
-        Some(None) => Err(Refusal::new(503, "too many requests are in progress").page("congestion#retryAfter")),
+        Some(None) => {
+            shard.telemetry.metrics.increment(Metric::ThrottledRequests);
+            Err(Refusal::new(503, "too many requests are in progress").page("congestion#retryAfter"))
+        }
         _ => prepare(shard, transaction, &**client).await,
     };
     let visit = Visit { shard, transaction, client: Some(client) };
@@ -95,7 +107,9 @@ pub async fn respond(shard: &Rc<Shard>, transaction: &mut Transaction, client: &
 }
 
 /// Answers a request that could not be read.
-pub async fn refuse(shard: &Rc<Shard>, transaction: &Transaction, client: &Rc<dyn Client>, refusal: Refusal) {
+pub async fn refuse(shard: &Rc<Shard>, transaction: &mut Transaction, client: &Rc<dyn Client>, refusal: Refusal) {
+    let account = Account::open(shard, &**client, transaction);
+    let transaction = &*account.transaction;
     deliver(Visit { shard, transaction, client: Some(client) }, client, refusal.reply(shard, transaction)).await;
 }
 

@@ -1,6 +1,7 @@
 //! How the cache dealt with a request, and the spelling of that in `Cache-Status` (RFC 9211).
 
 use ringroad_http::Bypass;
+use ringroad_telemetry::CacheResult;
 
 use super::via::Text;
 use crate::cache::keeper::Tier;
@@ -14,6 +15,8 @@ pub struct Outcome {
     /// The response came from another request's fetch.
     pub collapsed: bool,
     pub detail: Option<&'static str>,
+    /// What metrics and logs are to say, where the rest does not tell.
+    pub verdict: Option<CacheResult>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -47,6 +50,16 @@ impl Outcome {
 
     pub fn because(self, detail: &'static str) -> Self {
         Self { detail: Some(detail), ..self }
+    }
+
+    pub fn is_stale_served(&self) -> bool {
+        matches!(self.detail, Some("stale-on-error" | "being-fetched"))
+    }
+
+    /// Set if a response was fetched for this request, and kept out of the cache.
+    pub fn why_not_stored(&self) -> Option<&'static str> {
+        let is_passed = self.origin_status.is_some() && !self.stored && !self.collapsed && !self.is_stale_served();
+        self.detail.or((self.course == Course::Method).then_some("method")).filter(|_| is_passed)
     }
 
     /// `None` for a reply of the proxy's own, which has no entry (RFC 9211 section 2).

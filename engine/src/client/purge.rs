@@ -5,8 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use ringroad_cache_store::RuleError;
 use ringroad_http::split_tags;
+use ringroad_telemetry::CacheResult;
 
-use super::{Refusal, Reply, Route, Visit};
+use super::{Outcome, Refusal, Reply, Route, Visit};
 use crate::cache::purge::{self, PurgeError};
 use crate::cache::rules::{self, Mode, Rule, Test};
 
@@ -44,7 +45,8 @@ pub async fn purge(visit: Visit<'_>) -> Result<Reply, Refusal> {
             }
         }
     }
-    Ok(Reply::own(shard, 200, "", Bytes::new()))
+    let outcome = Outcome { verdict: Some(CacheResult::DiskHit), ..Outcome::default() };
+    Ok(Reply { outcome, ..Reply::own(shard, 200, "", Bytes::new()) })
 }
 
 fn only<'a>(visit: Visit<'a>, name: &'static str) -> Result<Option<&'a [u8]>, Refusal> {

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use ringroad_config::Suppression;
 use ringroad_http::{Malformed, Name, reason_phrase};
+use ringroad_telemetry::{CacheResult, Metric};
 
 use super::outcome::Outcome;
 use super::{Reply, pages};
@@ -72,7 +73,29 @@ impl Refusal {
             }
         };
         location.inspect(|location| reply.response.fields.set(Name::Location, location));
-        Reply { outcome, ..reply }
+        match page {
+            "request#no_host" => shard.telemetry.metrics.increment(Metric::MissingHost),
+            "request#entity_too_large" => shard.telemetry.metrics.increment(Metric::BodyTooLarge),
+            _ => {}
+        }
+        Reply { outcome: Outcome { verdict: outcome.verdict.or(Some(verdict(status, page))), ..outcome }, ..reply }
+    }
+}
+
+fn verdict(status: u16, page: &str) -> CacheResult {
+    match (status, page) {
+        (408, _) => CacheResult::ClientReadFailed,
+        (_, "connect#dns_failed") => CacheResult::DnsFailed,
+        (_, "connect#failed_connect") => CacheResult::ConnectFailed,
+        (_, "timeout#inactivity") => CacheResult::UpstreamTimedOut,
+        (_, "response#bad_response") => CacheResult::UpstreamFailed,
+        (_, "request#cycle_detected") => CacheResult::Loop,
+        (_, "urlrouting#no_mapping") => CacheResult::Unmapped,
+        (_, "cache#not_in_cache") | (404, _) => CacheResult::Miss,
+        (403, _) => CacheResult::Denied,
+        (300..400, _) => CacheResult::Redirected,
+        (400..=499 | 501 | 505, _) => CacheResult::InvalidRequest,
+        _ => CacheResult::Other,
     }
 }
 

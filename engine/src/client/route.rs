@@ -180,6 +180,21 @@ impl Route {
         (start..start + host.len(), start..self.text.len())
     }
 
+    /// Forgets an earlier request's route.
+    #[inline]
+    pub fn unset(&mut self) {
+        self.port = 0;
+    }
+
+    pub fn is_set(&self) -> bool {
+        self.port != 0
+    }
+
+    /// The URL that the origin is asked for.
+    pub fn url(&self) -> &[u8] {
+        &self.text[self.origin_start..self.path.end]
+    }
+
     #[inline]
     pub fn key_text(&self) -> &[u8] {
         &self.text

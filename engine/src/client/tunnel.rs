@@ -8,15 +8,17 @@ use futures_lite::FutureExt;
 use futures_lite::future::try_zip;
 use ringroad_http::Name;
 use ringroad_ring as ring;
+use ringroad_telemetry::Metric;
 
 use super::deliver::{Payload, Reply};
 use super::forward::as_it_came;
 use super::outcome::{Course, Outcome};
 use super::{Client, Refusal, Visit};
 use crate::fetch::{Link, OriginBody, Purpose, exchange};
+use crate::metrics::Raised;
 use crate::node::Counted;
 use crate::shard::patience;
-use crate::transaction::{Transaction, Tunnel};
+use crate::transaction::Tunnel;
 
 const BACKLOG_BYTES: usize = 128 << 10;
 
@@ -48,7 +50,11 @@ pub async fn open(visit: Visit<'_>, kind: Tunnel) -> Result<Reply, Refusal> {
 }
 
 /// Returns whether both sides ended in good order.
-pub async fn run(transaction: &Transaction, client: &dyn Client, opened: Opened) -> Option<()> {
+pub async fn run(visit: Visit<'_>, client: &dyn Client, opened: Opened) -> Option<()> {
+    let Visit { shard, transaction, .. } = visit;
+    let _open =
+        Raised::new(shard, if transaction.is_websocket() { Metric::OpenWebSockets } else { Metric::OpenTunnels });
+    shard.telemetry.metrics.increment(Metric::Tunnels);
     let (records, (link, input)) = (&transaction.records, opened.body.into_parts());
     let (silence, lifetime) = match transaction.is_websocket() {
         true => (records.websocket_no_activity_timeout, records.websocket_active_timeout),

@@ -12,10 +12,11 @@ use ringroad_ring as ring;
 use super::pool::Link;
 use super::pump::Source;
 use super::{ClientFault, Failure};
+use crate::account::{Meter, Metering};
 use crate::client::Client;
 use crate::hooks::LocalFuture;
 use crate::peer::Peer;
-use crate::shard::{Shard, patience};
+use crate::shard::patience;
 use crate::transaction::Transaction;
 
 const UPLOAD_BACKLOG_BYTES: usize = 128 << 10;
@@ -23,7 +24,7 @@ const UPLOAD_BACKLOG_BYTES: usize = 128 << 10;
 const SMALL_CHUNK_BYTES: usize = 4 << 10;
 
 pub struct OriginBody {
-    shard: Rc<Shard>,
+    pub(super) meter: Metering,
     link: Rc<Link>,
     pub(super) input: BytesMut,
     decoder: BodyDecoder,
@@ -46,7 +47,7 @@ pub enum Reuse {
 impl OriginBody {
     /// The request's head must have been queued on `link`.
     pub(super) fn new(
-        shard: &Rc<Shard>,
+        meter: Metering,
         link: Rc<Link>,
         transaction: &Transaction,
         client: Option<&Rc<dyn Client>>,
@@ -55,12 +56,14 @@ impl OriginBody {
         let silence = transaction.silence(records.http_transaction_no_activity_timeout_out);
         link.stream.set_send_patience(silence);
         transaction.body.iter().for_each(|body| link.stream.write_shared(body));
+        meter.update(|it| it.request.body_bytes = transaction.body.as_ref().map_or(0, Bytes::len) as u64);
         let upload = client.filter(|_| !transaction.is_replayable()).map(|client| {
             let patience = transaction.silence(records.http_transaction_no_activity_timeout_in);
-            upload(client.clone(), link.clone(), framing, patience, records.http_max_post_size).boxed_local()
+            upload(client.clone(), (link.clone(), meter.share()), framing, patience, records.http_max_post_size)
+                .boxed_local()
         });
         Self {
-            shard: shard.clone(),
+            meter,
             link,
             input: BytesMut::new(),
             decoder: BodyDecoder::new(Framing::UntilClose),
@@ -115,8 +118,22 @@ impl OriginBody {
         self.decoder.trailers()
     }
 
+    async fn next_block(&mut self) -> Result<Option<Bytes>, Failure> {
+        loop {
+            match self.decode()? {
+                Decoded::Data(bytes) => return Ok(Some(bytes)),
+                Decoded::End => return Ok(None),
+                Decoded::NeedMore if self.receive().await? == 0 => self.decoder.close().map_err(Failure::Malformed)?,
+                Decoded::NeedMore => {}
+            }
+        }
+    }
+
     fn decode(&mut self) -> Result<Decoded, Failure> {
         let decoded = take_available(&mut self.decoder, &mut self.input).map_err(Failure::Malformed)?;
+        if let Decoded::Data(bytes) = &decoded {
+            self.meter.update(|exchange| exchange.response.body_bytes += bytes.len() as u64);
+        }
         self.release_if_done();
         Ok(decoded)
     }
@@ -131,21 +148,15 @@ impl OriginBody {
             _ if !is_sent || !self.input.is_empty() => {}
             Reuse::Never => {}
             Reuse::ByClient(peer) => peer.keep_link(self.link.clone()),
-            Reuse::ByAnyone(patience) => self.shard.pool.put(self.link.clone(), patience),
+            Reuse::ByAnyone(patience) => self.meter.shard.pool.put(self.link.clone(), patience),
         }
     }
 }
 
 impl Source for OriginBody {
     async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
-        loop {
-            match self.decode()? {
-                Decoded::Data(bytes) => return Ok(Some(bytes)),
-                Decoded::End => return Ok(None),
-                Decoded::NeedMore if self.receive().await? == 0 => self.decoder.close().map_err(Failure::Malformed)?,
-                Decoded::NeedMore => {}
-            }
-        }
+        let next = self.next_block().await;
+        next.inspect_err(|&failure| self.meter.note_failure(failure))
     }
 
     fn is_done(&self) -> bool {
@@ -173,7 +184,7 @@ pub fn take_available(decoder: &mut BodyDecoder, input: &mut BytesMut) -> Result
 
 async fn upload(
     client: Rc<dyn Client>,
-    link: Rc<Link>,
+    (link, meter): (Rc<Link>, Rc<Meter>),
     framing: Framing,
     patience: Duration,
     limit_bytes: Option<u64>,
@@ -181,6 +192,7 @@ async fn upload(
     let (stream, mut sent_bytes) = (&link.stream, 0);
     while let Some(bytes) = client.receive_body(patience).await? {
         sent_bytes += bytes.len() as u64;
+        meter.update(|exchange| exchange.request.body_bytes = sent_bytes);
         if limit_bytes.is_some_and(|limit| sent_bytes > limit) {
             return Err(ClientFault::TooLarge.into());
         }

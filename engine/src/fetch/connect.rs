@@ -8,6 +8,7 @@ use ringroad_config::{DeadPolicy, ProxyProtocolOut, RedirectAction, Scheme, Sess
 use ringroad_http::{Method, RequestDirectives};
 use ringroad_net::{origin_socket, proxy_protocol};
 use ringroad_ring::{self as ring, Socket};
+use ringroad_telemetry::{ERROR_LOG, Metric, Milestone};
 use smallvec::SmallVec;
 
 use super::limits::{Limit, Permit};
@@ -45,10 +46,14 @@ pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Re
     {
         return check_destination(shard, transaction, hop, link.address).map(|()| (link, Freshness::New));
     }
+    let (ledger, metrics) = (&transaction.ledger, &shard.telemetry.metrics);
+    ledger.mark(Milestone::DnsBegin);
     if records.hostdb_re_dns_on_reload && is_reload(transaction) {
         Box::pin(transaction.settings.resolver.renew(hop.host, records, transaction.peer.client.ip())).await;
     }
     let resolved = resolve(transaction, hop.host).await?;
+    [Milestone::DnsEnd, Milestone::UpstreamConnect].into_iter().for_each(|milestone| ledger.mark(milestone));
+    ledger.mark_first(Milestone::UpstreamFirstConnect);
     let all = || resolved.iter().map(|address| SocketAddr::new(address.to_canonical(), hop.port));
     let is_dead = |address: &SocketAddr| shard.health.is_dead(*address, records.http_down_server_cache_time);
     let mut addresses: SmallVec<[SocketAddr; 2]> = all().filter(|address| !is_dead(address)).collect();
@@ -56,6 +61,7 @@ pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Re
     let mut attempts_left = hop.attempts.max(addresses.len() as u32);
     if addresses.is_empty() {
         (addresses, attempts_left) = (all().collect(), records.http_connect_attempts_max_retries_dead_server);
+        metrics.add(Metric::DeadOriginRequests, (attempts_left == 0).into());
     }
     let mut failure = Failure::Unreachable;
     for (position, &address) in addresses.iter().enumerate() {
@@ -68,6 +74,7 @@ pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Re
             share_of(attempts_left, (addresses.len() - position - 1) as u32, records.http_connect_attempts_rr_retries);
         attempts_left -= attempts;
         for _ in 0..attempts {
+            ledger.connect_attempts.update(|count| count + 1);
             failure = match Box::pin(open(visit, hop, (address, plan.as_ref()), &name, freshness)).await {
                 Err(failure @ (Failure::Unreachable | Failure::Silent | Failure::Closed | Failure::Insecure)) => {
                     failure
@@ -77,6 +84,9 @@ pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Re
             if failure == Failure::Insecure {
                 break;
             }
+        }
+        if attempts > 0 {
+            tracing::warn!(target: ERROR_LOG, "CONNECT: could not connect to {address} for {}: {failure}", hop.host);
         }
         let counts = match failure {
             // A client can cause this by the name that it asks for.
@@ -102,7 +112,9 @@ fn share_of(left: u32, later: u32, most_for_each: u32) -> u32 {
 }
 
 fn take_idle(visit: Visit<'_>, name: &[u8]) -> Option<Rc<Link>> {
-    visit.transaction.peer.take_link(name).or_else(|| visit.shard.pool.take(name))
+    let link = visit.transaction.peer.take_link(name).or_else(|| visit.shard.pool.take(name));
+    visit.shard.telemetry.metrics.increment(if link.is_some() { Metric::PoolHits } else { Metric::PoolMisses });
+    link.inspect(|_| visit.transaction.ledger.mark(Milestone::UpstreamConnected))
 }
 
 fn name_of(transaction: &Transaction, hop: &Hop<'_>, address: SocketAddr, plan: Option<&Plan>) -> SmallVec<[u8; 64]> {
@@ -135,9 +147,18 @@ async fn open(
     });
     let (group, began, mut place_in_queue) =
         (shard.node.origin_groups.find(records, hop.host, address), ring::now(), None);
+    let metrics = &shard.telemetry.metrics;
+    let throttled = |limit| {
+        metrics.increment(if limit == Limit::ThisOrigin {
+            Metric::ThrottledForOrigin
+        } else {
+            Metric::ThrottledUpstreams
+        });
+        Failure::Throttled
+    };
     let permit = loop {
         if !shard.node.has_room_for_connection(records) {
-            return Err(Failure::Throttled);
+            return Err(throttled(Limit::AllOrigins));
         }
         let limit = match Permit::take(&shard.node, records, group.as_ref()) {
             Ok(permit) => break permit,
@@ -150,11 +171,14 @@ async fn open(
             .await;
         match (Permit::take(&shard.node, records, group.as_ref()), &group) {
             (Ok(permit), _) => break permit,
-            _ if ring::now() - began >= timeout => return Err(Failure::Throttled),
+            _ if ring::now() - began >= timeout => return Err(throttled(limit)),
             (Err(Limit::ThisOrigin), Some(group)) if place_in_queue.is_none() => {
                 group.warn_of_limit(records);
                 place_in_queue = Some(
-                    group.waiting.add_below(records.http_per_server_connection_queue_size).ok_or(Failure::Throttled)?,
+                    group
+                        .waiting
+                        .add_below(records.http_per_server_connection_queue_size)
+                        .ok_or_else(|| throttled(limit))?,
                 );
             }
             _ => {}
@@ -168,17 +192,21 @@ async fn open(
     let socket = origin_socket(address, records).map_err(|_| Failure::Throttled)?;
     let socket = ring::timeout(timeout, Socket::connect_with(socket, address)).await;
     let socket = socket.ok_or(Failure::Silent)?.map_err(|_| Failure::Unreachable)?;
+    transaction.ledger.mark(Milestone::UpstreamConnected);
+    metrics.increment(Metric::UpstreamConnections);
+    metrics.add(Metric::ParentConnections, (hop.role != Role::Origin).into());
+    tracing::debug!(target: "http_connect", client = %transaction.peer.client.ip(), "[{}] connected to {address}", transaction.id);
     if let Some(version) = proxy_version(transaction) {
         let (source, destination) = transaction.peer.original_ends();
         socket.write_with(|out| proxy_protocol::write(version, source, destination, out));
     }
     let stream = match plan {
-        Some(plan) => {
-            ring::timeout(timeout, Box::pin(plan.shake_hands(socket, address))).await.ok_or(Failure::Closed)??
-        }
+        Some(plan) => ring::timeout(timeout, Box::pin(plan.shake_hands(shard, socket, address)))
+            .await
+            .ok_or(Failure::Closed)??,
         None => socket.into(),
     };
-    Ok((Rc::new(Link { stream, address, name: name.into(), permit }), Freshness::New))
+    Ok((Rc::new(Link::new(stream, address, name, permit)), Freshness::New))
 }
 
 /// The version of the PROXY header that a connection for this transaction begins with.

@@ -3,12 +3,14 @@
 use bytes::Buf;
 use ringroad_config::{SendHttp11, SessionMatch};
 use ringroad_http::{Exchanged, Framing, HeadScanner, Limits, Malformed, Method, Name, NotStored, Response, Version};
+use ringroad_telemetry::Milestone;
 
 use super::body::Reuse;
 use super::connect::{Freshness, obtain, proxy_version};
 use super::request::{fields_for_origin, render};
 use super::upstream::{self, Hop, Role};
 use super::{Failure, Link, OriginBody, Purpose, redirects};
+use crate::account::Metering;
 use crate::client::Visit;
 use crate::hooks::Point;
 use crate::shard::now;
@@ -52,21 +54,32 @@ pub async fn ask_hop(visit: Visit<'_>, purpose: Purpose<'_>, hop: &Hop<'_>) -> R
         transaction.tunnel.is_none() && (request.method != Method::Post || records.http_keep_alive_post_out);
     let mut wanted = if may_reuse { Freshness::MayReuse } else { Freshness::New };
     loop {
-        let unsent = |failure| Setback { failure, was_sent: false };
+        let meter = Metering::begin(shard, transaction, hop.host, hop.port, hop.role != Role::Origin);
+        let unsent = |failure| {
+            meter.note_failure(failure);
+            Setback { failure, was_sent: false }
+        };
         let (link, freshness) = obtain(visit, hop, wanted).await.map_err(unsent)?;
         let is_plain_tunnel = matches!(transaction.tunnel, Some(Tunnel::Connect | Tunnel::Blind))
             && hop.role != Role::ParentProxy
             && (!records.http_forward_connect_method || transaction.sni_rule.is_some());
         let (requested, address, version) = (now(), link.address, version_for(visit, &link));
+        let mut head_bytes = 0;
         if !is_plain_tunnel {
             if version == Version::Http10 && request.framing == Framing::Chunked {
                 return Err(unsent(Failure::NeedsLength));
             }
-            link.stream.write_with(|out| render(transaction, hop.role, version, &fields, out));
+            link.stream.write_with(|out| {
+                let start = out.len();
+                render(transaction, hop.role, version, &fields, out);
+                head_bytes = out.len() - start;
+            });
         }
-        let mut body = OriginBody::new(shard, link, transaction, client);
+        transaction.ledger.mark(Milestone::UpstreamBeginWrite);
+        meter.note_sent(&link, version, &fields, head_bytes);
+        let mut body = OriginBody::new(meter, link, transaction, client);
         let response = match is_plain_tunnel {
-            true => Ok(Response::new(200)),
+            true => Ok(Response::new(200)).inspect(|response| body.meter.note_head(response, 0)),
             false => match body.receive().await {
                 // An origin may close an idle connection just as it is reused (RFC 9112 section 9.3.1).
                 Ok(0) | Err(Failure::Closed) if transaction.is_repeatable() && freshness == Freshness::MayReuse => {
@@ -79,6 +92,7 @@ pub async fn ask_hop(visit: Visit<'_>, purpose: Purpose<'_>, hop: &Hop<'_>) -> R
             },
         };
         let mut answer = response
+            .inspect_err(|&failure| body.meter.note_failure(failure))
             .and_then(|response| accept(visit, response, body, Exchanged { requested, received: now() }))
             .map_err(|failure| Setback { failure, was_sent: true })?;
         if version == Version::Http10 && answer.response.version == Version::Http11 {
@@ -146,8 +160,10 @@ async fn await_final_head(visit: Visit<'_>, body: &mut OriginBody) -> Result<Res
         head_bytes: records.http_response_header_max_size,
         ..Limits::default()
     };
+    visit.transaction.ledger.mark(Milestone::UpstreamFirstRead);
     for _ in 0..=INTERIM_LIMIT {
         let mut response = await_head(body, &limits).await?;
+        visit.transaction.ledger.mark(Milestone::UpstreamHeadRead);
         match response.status {
             101 if visit.transaction.opens_tunnel(&response) && response.fields.lists(Name::Upgrade, "websocket") => {
                 return Ok(response);
@@ -171,6 +187,7 @@ async fn await_head(body: &mut OriginBody, limits: &Limits) -> Result<Response, 
             && let Some(len) = response.parse(&body.input, limits).map_err(Failure::Malformed)?
         {
             body.input.advance(len);
+            body.meter.note_head(&response, len);
             return Ok(response);
         }
         if body.receive().await? == 0 {

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use ringroad_config::{Parent, Parents, Records};
 use ringroad_ring as ring;
+use ringroad_telemetry::{Metric, Metrics};
 
 use crate::node::{Count, Counted};
 
@@ -49,7 +50,7 @@ impl HostHealth {
         Some(Pass { _probe: Some(self.has_rested(records).then(|| self.probes.add_below(limit))??) })
     }
 
-    pub fn note_failure(&self, parent: &Parent, records: &Records) {
+    pub fn note_failure(&self, metrics: &Metrics, parent: &Parent, records: &Records) {
         if records.http_parent_proxy_disable_parent_markdowns {
             return;
         }
@@ -60,6 +61,7 @@ impl HostHealth {
         self.failed_unix_millis.store(ring::unix_millis(), Relaxed);
         let before = self.failures.fetch_update(Relaxed, Relaxed, |count| count.checked_add(1));
         if before == Ok(threshold(records) - 1) {
+            metrics.increment(Metric::ParentsMarkedDown);
             tracing::warn!("the parent {}:{} is marked down", parent.host, parent.port);
         }
     }

@@ -1,6 +1,6 @@
 //! A core's idle origin connections.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -20,6 +20,16 @@ pub struct Link {
     /// What a request must have in common with it to use it.
     pub name: Box<[u8]>,
     pub permit: Permit,
+    /// How many requests it has carried.
+    pub uses: Cell<u32>,
+    /// Our own end, once a log has asked for it.
+    pub local: OnceCell<Option<SocketAddr>>,
+}
+
+impl Link {
+    pub fn new(stream: Transport, address: SocketAddr, name: &[u8], permit: Permit) -> Self {
+        Self { stream, address, name: name.into(), permit, uses: Cell::new(0), local: OnceCell::new() }
+    }
 }
 
 #[derive(Default)]
@@ -36,6 +46,10 @@ struct Idle {
 }
 
 impl Pool {
+    pub fn len(&self) -> usize {
+        self.count.get()
+    }
+
     pub fn take(&self, name: &[u8]) -> Option<Rc<Link>> {
         let mut idle = self.idle.borrow_mut();
         let links = idle.get_mut(name)?;

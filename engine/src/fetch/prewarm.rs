@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use ringroad_config::{Config, Prewarm, RouteKind, Scheme};
 use ringroad_net::origin_socket;
 use ringroad_ring::{self as ring, Socket};
+use ringroad_telemetry::Metric;
 use smallvec::SmallVec;
 
 use super::limits::Permit;
@@ -135,13 +136,14 @@ impl Reserve {
         let group = shard.node.origin_groups.find(records, server, address);
         let permit = Permit::take(&shard.node, records, group.as_ref()).ok()?;
         let socket = Socket::connect_with(origin_socket(address, records).ok()?, address).await.ok()?;
+        shard.telemetry.metrics.increment(Metric::UpstreamConnections);
         if self.scheme == Scheme::Http {
-            return Some(Link { stream: socket.into(), address, name: Box::default(), permit });
+            return Some(Link::new(socket.into(), address, &[], permit));
         }
         let inbound = settings.config.tls.sni.rules()[self.rule].name();
         let plan = Plan::new(settings, Intent { records, inbound, host_field: server, server, protocol }).await.ok()?;
-        let stream = plan.shake_hands(socket, address).await.ok()?;
-        Some(Link { stream, address, name: name_of(Some(&plan))[..].into(), permit })
+        let stream = plan.shake_hands(shard, socket, address).await.ok()?;
+        Some(Link::new(stream, address, &name_of(Some(&plan)), permit))
     }
 }
 

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use bytes::{Bytes, BytesMut};
 use ringroad_cache_store::{Stamp, WriteOptions};
 use ringroad_ring as ring;
+use ringroad_telemetry::Metric;
 
 use super::Failure;
 use crate::cache::fill::{Arrival, Cursor, Fill, News};
@@ -147,6 +148,7 @@ impl Pump {
             background.since = None;
             return true;
         }
+        self.shard.telemetry.metrics.add(Metric::BackgroundFills, background.since.is_none().into());
         let share = self
             .arrival
             .len

@@ -21,6 +21,7 @@ pub async fn follow(visit: Visit<'_>, purpose: Purpose<'_>, mut answer: Answer) 
             RedirectAction::Reject => return Err(Failure::Forbidden),
         }
         drop(answer);
+        shard.telemetry.metrics.increment(ringroad_telemetry::Metric::RedirectsFollowed);
         answer = upstream::ask(Visit { transaction: latest.insert(next), ..visit }, purpose).await?;
         // The redirect may have been for this client alone.
         answer.unstorable =

@@ -1,16 +1,19 @@
 //! How a connection to an origin or a parent is secured: under which names, and with which profile.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use ringroad_config::{OriginPolicy, Records, SniPolicy};
 use ringroad_net::Transport;
-use ringroad_net::tls::{Names, Profile};
+use ringroad_net::tls::{Names, Profile, is_bad_certificate};
 use ringroad_ring::Socket;
+use ringroad_telemetry::Metric;
 use smallvec::SmallVec;
 
 use super::Failure;
 use crate::settings::Settings;
+use crate::shard::Shard;
 use crate::transaction::Transaction;
 
 /// The profiles that a core remembers.
@@ -78,19 +81,31 @@ impl Plan {
         }
     }
 
-    pub async fn shake_hands(&self, socket: Socket, server: impl std::fmt::Display) -> Result<Transport, Failure> {
+    pub async fn shake_hands(&self, shard: &Shard, socket: Socket, server: SocketAddr) -> Result<Transport, Failure> {
+        let metrics = &shard.telemetry.metrics;
+        metrics.increment(Metric::TlsAttemptsOut);
         let names = Names { asked: &self.asked, expected: &self.expected };
         let outcome = self.profile.connect(socket, names, self.protocol.as_deref()).await;
+        metrics.increment(match &outcome {
+            Ok(_) => Metric::TlsHandshakesOut,
+            Err(error) if is_bad_certificate(error) => Metric::TlsBadCertificatesOut,
+            Err(_) => Metric::TlsFailuresOut,
+        });
+        let is_resumed = outcome.as_ref().ok().and_then(Transport::negotiated).is_some_and(|it| it.is_resumed);
+        metrics.add(Metric::TlsResumedOut, is_resumed.into());
         let agreed = |stream: &Transport| stream.negotiated().map(|it| it.protocol.clone()).unwrap_or_default();
         match outcome {
             // The client has been promised this protocol.
             Ok(stream) if self.protocol.as_ref().is_some_and(|wanted| *wanted != agreed(&stream)) => {
-                tracing::warn!("no TLS with {server}: it does not speak the protocol that the client chose");
+                tracing::warn!(
+                    throttled = true,
+                    "no TLS with {server}: it does not speak the protocol that the client chose"
+                );
                 Err(Failure::Insecure)
             }
             Ok(stream) => Ok(stream),
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {
-                tracing::warn!("no TLS with {server} as {}: {error}", self.asked);
+                tracing::warn!(throttled = true, "no TLS with {server} as {}: {error}", self.asked);
                 Err(Failure::Insecure)
             }
             Err(_) => Err(Failure::Closed),
@@ -103,7 +118,7 @@ async fn profile(settings: &Settings, policy: OriginPolicy) -> Result<Arc<Profil
         return Ok(profile.clone());
     }
     let profile = settings.tls.outbound.profile(&policy).await.map_err(|cause| {
-        tracing::warn!("no TLS with an origin: {cause}");
+        tracing::warn!(throttled = true, "no TLS with an origin: {cause}");
         Failure::Insecure
     })?;
     let mut profiles = settings.profiles.borrow_mut();

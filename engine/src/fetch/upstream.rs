@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use ringroad_config::{Choice, Group, RouteKind, Scheme, SelfDetect, StatusRetry};
 use ringroad_http::{Bypass, Method, NotStored};
+use ringroad_telemetry::Metric;
 
 use super::connect::resolve;
 use super::exchange::{Setback, ask_hop};
@@ -114,12 +115,14 @@ async fn ask_parents(visit: Visit<'_>, purpose: Purpose<'_>, number: usize) -> O
     let role = if group.parent_is_proxy { Role::ParentProxy } else { Role::ParentOrigin };
     let (mut attempts_left, mut retries, mut last) =
         (records.http_parent_proxy_total_connect_attempts.max(1), Retries::default(), None);
+    let metrics = &visit.shard.telemetry.metrics;
     for index in candidates {
         let (parent, health) = (&parents.hosts()[index], &health.hosts[index]);
         let Some(_pass) = health.admit(records).filter(|_| attempts_left > 0) else { continue };
         if !group.ignore_self_detect && is_this_machine(visit, &parent.host).await {
             continue;
         }
+        metrics.add(Metric::ParentSwitches, last.is_some().into());
         let attempts = records.http_parent_proxy_per_parent_connect_attempts.clamp(1, attempts_left);
         let hop = Hop { scheme: scheme_of(transaction), host: &parent.host, port: parent.port, role, attempts };
         match ask_hop(visit, purpose, &hop).await {
@@ -127,20 +130,21 @@ async fn ask_parents(visit: Visit<'_>, purpose: Purpose<'_>, number: usize) -> O
                 answer.unstorable = (!group.may_store_from(index)).then_some(NotStored::Peer);
                 let kind = group.retry_for(answer.response.status);
                 match kind {
-                    Some(StatusRetry::Unavailable) => health.note_failure(parent, records),
+                    Some(StatusRetry::Unavailable) => health.note_failure(metrics, parent, records),
                     _ => health.note_success(parent, records),
                 }
                 if !kind.is_some_and(|kind| transaction.is_repeatable() && retries.take(group, kind)) {
                     state.latched.store(index, Relaxed);
                     return Some(Ok(answer));
                 }
+                metrics.increment(Metric::ParentRetries);
                 last = Some(Ok(answer));
             }
             Err(Setback { failure, was_sent }) => {
                 let has_stalled = was_sent && failure == Failure::Silent;
                 let is_at_fault = failure.is_origins() && !matches!(failure, Failure::Throttled | Failure::Insecure);
                 if is_at_fault && (!has_stalled || records.http_parent_proxy_enable_parent_timeout_markdowns) {
-                    health.note_failure(parent, records);
+                    health.note_failure(metrics, parent, records);
                 }
                 if was_sent && !transaction.is_repeatable() || matches!(failure, Failure::Client(_)) {
                     return Some(Err(failure));
@@ -150,6 +154,7 @@ async fn ask_parents(visit: Visit<'_>, purpose: Purpose<'_>, number: usize) -> O
             }
         }
     }
+    metrics.add(Metric::ParentsExhausted, last.is_some().into());
     // A parent's answer, even one that was retried, is worth more than none.
     match last {
         Some(Ok(answer)) => Some(Ok(answer)),

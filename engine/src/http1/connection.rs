@@ -11,6 +11,7 @@ use ringroad_http::{
 };
 use ringroad_net::Transport;
 
+use crate::account::Traffic;
 use crate::client::{Client, Hit};
 use crate::fetch::{ClientFault, take_available};
 use crate::hooks::LocalFuture;
@@ -42,6 +43,7 @@ pub struct Connection {
     planned: Cell<Then>,
     then: Cell<Then>,
     is_tunnel: Cell<bool>,
+    traffic: Cell<Traffic>,
     /// With more than the first queued, nothing is produced until no more than the second is.
     water_marks: Cell<(usize, usize)>,
 }
@@ -55,6 +57,7 @@ impl Connection {
             planned: Cell::new(Then::Close),
             then: Cell::new(Then::Close),
             is_tunnel: Cell::new(false),
+            traffic: Cell::default(),
             water_marks: Cell::new((BACKLOG_BYTES, BACKLOG_BYTES)),
         }
     }
@@ -62,6 +65,7 @@ impl Connection {
     pub fn begin(&self, framing: Framing, input: BytesMut) {
         self.request_body.set(Some((BodyDecoder::new(framing), input)));
         self.then.set(Then::Close);
+        self.traffic.take();
     }
 
     /// The reply has been sent whole.
@@ -78,7 +82,7 @@ impl Connection {
     /// From here on, what either side sends is not HTTP.
     fn become_tunnel(&self, transaction: &Transaction, response: &Response) {
         if transaction.tunnel != Some(Tunnel::Blind) {
-            self.stream.write_with(|out| {
+            self.write_head(|out| {
                 response.render(out);
                 out.extend_from_slice(b"\r\n");
             });
@@ -94,6 +98,7 @@ impl Connection {
     pub fn begin_unreadable(&self) {
         self.request_body.set(None);
         self.then.set(Then::Close);
+        self.traffic.take();
     }
 
     /// Gives back what follows the request, dropping any body that was not asked for.
@@ -120,16 +125,34 @@ impl Connection {
         is_whole
     }
 
+    fn write_head(&self, write: impl FnOnce(&mut Vec<u8>)) {
+        self.stream.write_with(|out| {
+            let start = out.len();
+            write(out);
+            Traffic::count(&self.traffic, |traffic| traffic.response.head_bytes = (out.len() - start) as u64);
+        });
+    }
+
+    /// Returns the size of the head.
     #[inline]
-    pub fn send_hit(&self, shard: &Shard, hit: Hit<'_>) -> Then {
-        let keeps_alive = may_keep_alive(shard, hit.transaction);
+    pub fn send_hit(&self, shard: &Shard, hit: &Hit<'_>) -> usize {
+        let (keeps_alive, mut head_bytes) = (may_keep_alive(shard, hit.transaction), 0);
         let head = |out: &mut Vec<u8>| {
+            let start = out.len();
             out.extend_from_slice(hit.head);
             hit.decorate(|name, value| push_field(out, name.text(), value));
             end_head(out, hit.transaction, keeps_alive);
+            head_bytes = out.len() - start;
         };
         self.stream.write_parts(head, hit.body);
-        if keeps_alive { Then::NextRequest } else { Then::Close }
+        self.then.set(if keeps_alive { Then::NextRequest } else { Then::Close });
+        head_bytes
+    }
+
+    /// What follows a hit.
+    #[inline]
+    pub fn then(&self) -> Then {
+        self.then.get()
     }
 }
 
@@ -163,7 +186,7 @@ impl Client for Connection {
             && may_keep_alive(shard, transaction)
             && self.has_whole_request()
             && transaction.tunnel.is_none();
-        self.stream.write_with(|out| {
+        self.write_head(|out| {
             response.render(out);
             if let Some(len) = len.filter(|_| response.allows_body()) {
                 out.extend_from_slice(b"Content-Length: ");
@@ -185,14 +208,15 @@ impl Client for Connection {
 
     fn send_body(&self, bytes: &Bytes) {
         match self.reply_framing.get() {
-            _ if bytes.is_empty() => {}
-            Framing::None => {}
+            _ if bytes.is_empty() => return,
+            Framing::None => return,
             Framing::Length(_) | Framing::UntilClose => self.stream.write_shared(bytes),
             Framing::Chunked => {
                 self.stream
                     .write_parts(|out| write_chunk_size(out, bytes.len()), &[bytes, &Bytes::from_static(b"\r\n")]);
             }
         }
+        Traffic::count(&self.traffic, |traffic| traffic.response.body_bytes += bytes.len() as u64);
     }
 
     fn room(&self) -> LocalFuture<'_, io::Result<()>> {
@@ -209,6 +233,11 @@ impl Client for Connection {
             self.stream.write(LAST_CHUNK);
         }
         self.then.set(self.planned.get());
+        Traffic::count(&self.traffic, |traffic| traffic.is_ended = true);
+    }
+
+    fn traffic(&self) -> Traffic {
+        self.traffic.get()
     }
 
     fn receive_body(&self, patience: Duration) -> LocalFuture<'_, Result<Option<Bytes>, ClientFault>> {
@@ -227,6 +256,9 @@ impl Client for Connection {
                 }
             };
             self.request_body.set(Some((decoder, input)));
+            Traffic::count(&self.traffic, |traffic| {
+                traffic.request_body_bytes += bytes.as_ref().map_or(0, Bytes::len) as u64
+            });
             Ok(bytes)
         })
     }

@@ -17,8 +17,8 @@ use ringroad_ring as ring;
 
 pub use self::connection::water_marks;
 use self::connection::{BACKLOG_BYTES, Connection, Then};
+use crate::accept::Seat;
 use crate::client::{self, Client, Refusal};
-use crate::node::Counted;
 use crate::peer::Peer;
 use crate::settings::Settings;
 use crate::shard::{Shard, patience};
@@ -29,21 +29,27 @@ const LINGER: Duration = Duration::from_secs(2);
 const LINGER_LIMIT_BYTES: usize = 16 << 20;
 
 /// `input` is what has been read from the connection already.
-pub async fn converse(shard: Rc<Shard>, stream: Transport, peer: Peer, mut input: BytesMut, _counted: Counted) {
+pub async fn converse(shard: Rc<Shard>, stream: Transport, peer: Peer, mut input: BytesMut, seat: Seat) {
     let silence = |record: Option<Duration>| patience(record.or(shard.records().net_default_inactivity_timeout));
     stream.set_send_patience(silence(shard.records().http_transaction_no_activity_timeout_in));
     let (connection, peer) = (Rc::new(Connection::new(stream)), Rc::new(peer));
     let mut idle_patience = silence(shard.records().http_accept_no_activity_timeout);
-    let then = loop {
-        if input.is_empty() && !matches!(connection.stream.receive(&mut input, idle_patience).await, Ok(1..)) {
-            break Then::Close;
+    let (then, reason) = loop {
+        if input.is_empty() {
+            match connection.stream.receive(&mut input, idle_patience).await {
+                Ok(1..) => {}
+                Ok(0) => break (Then::Close, "by_client"),
+                Err(error) if error.kind() == io::ErrorKind::TimedOut => break (Then::Close, "idle"),
+                Err(_) => break (Then::Close, "error"),
+            }
         }
         let mut transaction = shard.begin(&peer);
         let parsed = transaction.request.parse(&input, &limits(&transaction.records));
         let hit = parsed.ok().flatten().and_then(|len| {
-            let then = client::serve_hit(&shard, &mut transaction, |hit| connection.send_hit(&shard, hit))?;
+            transaction.head_bytes = len;
+            client::serve_hit(&shard, &mut transaction, |hit| connection.send_hit(&shard, hit))?;
             input.advance(len);
-            Some(then)
+            Some(connection.then())
         });
         let then = match hit {
             Some(then) => then,
@@ -53,14 +59,15 @@ pub async fn converse(shard: Rc<Shard>, stream: Transport, peer: Peer, mut input
         let active_patience = patience(transaction.records.http_transaction_active_timeout_in);
         shard.spares.give_back(transaction);
         if then != Then::NextRequest {
-            break then;
+            break (then, if matches!(then, Then::Drop | Then::Reset) { "cut" } else { "not_kept_alive" });
         }
         let stream = &connection.stream;
         if stream.queued() > BACKLOG_BYTES && stream.drain(BACKLOG_BYTES, active_patience).await.is_err() {
-            break Then::Drop;
+            break (Then::Drop, "cut");
         }
     };
     peer.leave();
+    seat.ends_by(reason);
     Box::pin(close(&shard, &connection, input, then)).await;
 }
 
@@ -86,11 +93,12 @@ pub async fn tunnel_blindly(
     stream: Transport,
     peer: Peer,
     mut input: BytesMut,
-    _counted: Counted,
+    seat: Seat,
 ) {
     let head = format!("CONNECT {} HTTP/1.0\r\n\r\n", to.target);
     let (connection, mut transaction) =
-        (Rc::new(Connection::new(stream)), shard.spares.take(&to.settings, &Rc::new(peer)));
+        (Rc::new(Connection::new(stream)), shard.spares.take(&to.settings, &Rc::new(peer), shard.telemetry.next_id()));
+    seat.ends_by("tunnel");
     if transaction.request.parse(head.as_bytes(), &Limits::default()).is_ok() {
         (transaction.tunnel, transaction.sni_rule) = (Some(Tunnel::Blind), to.rule);
         let then = transact(&shard, &connection, &mut input, &mut transaction, Ok(Some(0))).await;
@@ -131,6 +139,7 @@ async fn transact(
             Ok(None) => return Then::Close,
             Ok(Some(len)) => {
                 input.advance(len);
+                transaction.head_bytes = len;
                 connection.begin(transaction.request.framing, std::mem::take(input));
                 // Whoever else reads from the client finds its end by itself.
                 let is_read = !transaction.request.framing.is_empty()

@@ -9,8 +9,9 @@ use crate::client::Hit;
 
 type List<'a> = SmallVec<[Field<'a>; 24]>;
 
+/// Returns about the size that the head would have in HTTP/1.1.
 #[inline]
-pub fn send_hit(session: &mut Session, stream: StreamId, hit: &Hit<'_>) {
+pub fn send_hit(session: &mut Session, stream: StreamId, hit: &Hit<'_>) -> usize {
     let (mut text, mut added) = (SmallVec::<[u8; 256]>::new(), SmallVec::<[(Name, usize); 8]>::new());
     hit.decorate(|name, value| {
         text.extend_from_slice(value.trim_ascii());
@@ -23,6 +24,7 @@ pub fn send_hit(session: &mut Session, stream: StreamId, hit: &Hit<'_>) {
         list.push(Field::known(name.lower_case(), &text[std::mem::replace(&mut start, end)..end]));
     }
     session.respond(stream, &list, Follows::Body(hit.body, settings::for_body(&hit.transaction.records)));
+    hit.head.len() + added.iter().map(|(name, _)| name.text().len() + 4).sum::<usize>() + text.len() + 2
 }
 
 pub fn send(session: &mut Session, stream: StreamId, response: &Response, len: Option<u64>, follows: Follows<'_>) {

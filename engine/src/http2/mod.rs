@@ -20,12 +20,14 @@ use futures_lite::future::poll_once;
 use ringroad_http2::Session;
 use ringroad_net::Transport;
 use ringroad_ring as ring;
+use ringroad_telemetry::Metric;
 
 use self::connection::Connection;
 pub use self::connection::Roster;
 use self::settings::Timeouts;
 use self::streams::Streams;
-use crate::node::Counted;
+use crate::accept::Seat;
+use crate::metrics::Raised;
 use crate::peer::Peer;
 use crate::shard::Shard;
 
@@ -47,7 +49,7 @@ pub async fn converse(
     peer: Peer,
     mut input: BytesMut,
     water_mark_bytes: Option<usize>,
-    _counted: Counted,
+    seat: Seat,
 ) {
     let records = shard.records();
     let Ok(session) = Session::server(settings::for_session(&shard, &records), ring::now()) else { return };
@@ -65,12 +67,19 @@ pub async fn converse(
         timeouts,
     };
     drop(records);
+    let _open = Raised::new(&shard, Metric::OpenHttp2Connections);
+    shard.telemetry.metrics.increment(Metric::Http2Connections);
     let place = shard.http2_connections.enter(&connection);
     let is_orderly = edge.run(&mut input).await.is_ok();
     drop((place, edge));
     peer.leave();
     let fault = connection.session.borrow().fault();
-    fault.inspect(|fault| tracing::debug!("the HTTP/2 connection from {} is ended: {fault}", peer.client));
+    seat.ends_by(if is_orderly && fault.is_none() { "http2_ended" } else { "error" });
+    if let Some(fault) = fault {
+        shard.telemetry.metrics.increment(Metric::Http2ConnectionErrors);
+        let client = peer.client;
+        tracing::debug!(target: "http2", client = %client.ip(), "the HTTP/2 connection from {client} is ended: {fault}");
+    }
     drop(connection);
     let (patience, linger) = if fault.is_some() { (LINGER_SILENCE, LINGER_SILENCE) } else { (timeouts.whole, LINGER) };
     if is_orderly {

@@ -18,6 +18,7 @@ use ringroad_ring as ring;
 use super::connection::{Bell, Connection};
 use super::upload::{Taken, Upload};
 use super::{head, settings};
+use crate::account::Traffic;
 use crate::client::{self, Client};
 use crate::fetch::ClientFault;
 use crate::hooks::LocalFuture;
@@ -31,6 +32,7 @@ pub struct Stream {
     upload: RefCell<Upload>,
     reply: Cell<Reply>,
     is_tunnel: Cell<bool>,
+    traffic: Cell<Traffic>,
     passes_trailers: bool,
     /// The client or the task has given it up.
     is_over: Cell<bool>,
@@ -57,6 +59,7 @@ impl Stream {
             upload: RefCell::new(upload),
             reply: Cell::new(Reply::NotBegun),
             is_tunnel: Cell::new(false),
+            traffic: Cell::default(),
             passes_trailers: !records.http_drop_chunked_trailers,
             is_over: Cell::new(false),
             water_marks: Cell::default(),
@@ -178,6 +181,7 @@ impl Client for Stream {
         };
         self.connection.change(|session| head::send(session, self.id, response, len, follows));
         self.water_marks.set(water_marks(&transaction.records));
+        Traffic::count(&self.traffic, |traffic| traffic.response.head_bytes = response.rendered_len() as u64);
         self.is_tunnel.set(is_tunnel);
         self.reply.set(reply);
     }
@@ -192,6 +196,7 @@ impl Client for Stream {
             }
             left => {
                 self.reply.set(Reply::Begun(left.flatten()));
+                Traffic::count(&self.traffic, |traffic| traffic.response.body_bytes += bytes.len() as u64);
                 self.connection.change(|session| session.write(self.id, bytes));
             }
         }
@@ -228,6 +233,7 @@ impl Client for Stream {
             match self.upload.borrow_mut().take() {
                 Taken::Data(bytes) => {
                     self.connection.change(|session| session.consume(self.id, bytes.len()));
+                    Traffic::count(&self.traffic, |traffic| traffic.request_body_bytes += bytes.len() as u64);
                     Poll::Ready(Ok(Some(bytes)))
                 }
                 Taken::Nothing => self.reader.wait(context),
@@ -235,6 +241,10 @@ impl Client for Stream {
             }
         });
         Box::pin(async move { ring::timeout(patience, next).await.unwrap_or(Err(ClientFault::Silent)) })
+    }
+
+    fn traffic(&self) -> Traffic {
+        Traffic { is_ended: self.reply.get() == Reply::Ended, ..self.traffic.get() }
     }
 
     fn take_trailers(&self) -> Option<Trailers> {

@@ -9,6 +9,7 @@ use ringroad_config::Records;
 use ringroad_http::{Malformed, Method, Request, Version};
 use ringroad_http2::{Arrival, Code, Notice, Part, Session, StreamId};
 use ringroad_ring as ring;
+use ringroad_telemetry::Metric;
 
 use super::connection::Connection;
 use super::head;
@@ -17,6 +18,7 @@ use super::stream::Stream;
 use super::upload::Upload;
 use crate::client;
 use crate::http1::limits;
+use crate::metrics::Raised;
 use crate::peer::Peer;
 use crate::shard::Shard;
 use crate::transaction::Transaction;
@@ -61,7 +63,9 @@ impl<'a> Streams<'a> {
                 }
             };
             if let Err(fault) = taken {
-                tracing::debug!("HTTP/2 stream {} from {} is reset: {fault}", id.number(), self.peer.client);
+                let (number, client) = (id.number(), self.peer.client);
+                tracing::debug!(target: "http2", client = %client.ip(), "stream {number} from {client} is reset: {fault}");
+                self.shard.telemetry.metrics.increment(Metric::Http2StreamErrors);
                 session.reset(id, Code::PROTOCOL_ERROR);
                 self.open.remove(&id).inspect(|stream| stream.cancel());
             }
@@ -94,9 +98,13 @@ impl<'a> Streams<'a> {
         self.slow_log.note_opened(id, session.fields(), now);
         self.last_activity = Some(now);
         let mut transaction = shard.begin(self.peer);
+        shard.telemetry.metrics.increment(Metric::Http2Streams);
+        transaction.stream = id.number() as u32;
+        // As HTTP/1.1 would spell it.
+        transaction.head_bytes = session.fields().iter().map(|(name, value)| name.len() + value.len() + 4).sum();
         let limits = limits(&transaction.records);
         let read = transaction.request.read_list(session.fields().iter(), is_whole, &limits);
-        let mut send_hit = || client::serve_hit(shard, &mut transaction, |hit| head::send_hit(session, id, &hit));
+        let mut send_hit = || client::serve_hit(shard, &mut transaction, |hit| head::send_hit(session, id, hit));
         match read {
             Ok(()) if is_whole && send_hit().is_some() => {}
             Err(fault) if fault.status() == 400 => {}
@@ -136,6 +144,7 @@ impl<'a> Streams<'a> {
             transaction.records.http2_max_active_streams_in.and_then(|_| shard.node.http2_streams.add_below(None));
         let held = (self.tasks.clone(), shard.busy.clone(), counted);
         ring::spawn(async move {
+            let _open = Raised::new(&shard, Metric::OpenHttp2Streams);
             stream.serve(&shard, &mut transaction, excess).await;
             shard.spares.give_back(transaction);
             drop(held);

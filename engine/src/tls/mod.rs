@@ -4,17 +4,19 @@ mod guard;
 
 use std::io;
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::BytesMut;
 use ringroad_config::{PortOptions, RouteKind, SniRule};
 use ringroad_net::Transport;
-use ringroad_net::tls::{Hello, Offer};
+use ringroad_net::tls::{Hello, Offer, is_bad_certificate};
 use ringroad_ring::{self as ring, Socket};
+use ringroad_telemetry::{Metric, Metrics};
 
 pub use self::guard::check;
+use crate::accept::Seat;
 use crate::http1::{self, Blind};
 use crate::http2;
-use crate::node::Counted;
 use crate::peer::{Peer, Secured};
 use crate::settings::Settings;
 use crate::shard::{Shard, patience};
@@ -36,18 +38,41 @@ pub async fn greet(
     socket: Socket,
     mut peer: Peer,
     mut input: BytesMut,
-    counted: Counted,
+    seat: Seat,
 ) {
     let (settings, client) = (shard.settings(), peer.client);
     let limit = patience(settings.records.ssl_handshake_timeout_in);
+    let began = ring::now();
     let outcome = ring::timeout(limit, shake_hands(&settings, port, socket, &mut peer, &mut input)).await;
+    let outcome = outcome.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into()));
+    count(&shard.telemetry.metrics, outcome.as_ref().map(|(stream, _)| stream), ring::now() - began);
     // The handshake's state ends with this task, so that an idle connection holds none of it.
-    match outcome.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into())) {
-        Ok((stream, Next::Http1)) => ring::spawn(http1::converse(shard, stream, peer, input, counted)),
-        Ok((stream, Next::Http2(mark))) => ring::spawn(http2::converse(shard, stream, peer, input, mark, counted)),
-        Ok((stream, Next::Tunnel(to))) => ring::spawn(http1::tunnel_blindly(shard, to, stream, peer, input, counted)),
-        Err(error) => tracing::debug!(target: "ssl", "no TLS with {client}: {error}"),
+    match outcome {
+        Ok((stream, Next::Http1)) => ring::spawn(http1::converse(shard, stream, peer, input, seat)),
+        Ok((stream, Next::Http2(mark))) => ring::spawn(http2::converse(shard, stream, peer, input, mark, seat)),
+        Ok((stream, Next::Tunnel(to))) => ring::spawn(http1::tunnel_blindly(shard, to, stream, peer, input, seat)),
+        Err(error) => {
+            seat.ends_by("handshake");
+            tracing::debug!(target: "ssl", client = %client.ip(), "no TLS with {client}: {error}");
+        }
     }
+}
+
+/// A connection that is tunnelled as it is has no handshake of ours.
+fn count(metrics: &Metrics, outcome: Result<&Transport, &io::Error>, elapsed: Duration) {
+    match outcome.map(Transport::negotiated) {
+        Ok(None) => return,
+        Ok(Some(negotiated)) => {
+            metrics.increment(Metric::TlsHandshakesIn);
+            metrics.increment(if negotiated.version() == "TLSv1.2" { Metric::Tls12 } else { Metric::Tls13 });
+            metrics.add(Metric::TlsResumedIn, negotiated.is_resumed.into());
+            metrics.add(Metric::TlsHandshakeNanos, elapsed.as_nanos() as i64);
+        }
+        Err(error) if is_bad_certificate(error) => metrics.increment(Metric::TlsBadCertificatesIn),
+        Err(_) => metrics.increment(Metric::TlsFailuresIn),
+    }
+    metrics.increment(Metric::TlsConnections);
+    metrics.increment(Metric::TlsAttemptsIn);
 }
 
 async fn shake_hands(

@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -14,7 +15,7 @@ use tokio::sync::{Semaphore, mpsc};
 use super::cache::Cache;
 use super::hosts::Hosts;
 use super::search::Search;
-use super::{Found, Outcome, Wanted};
+use super::{FAILED, FOUND, Found, Outcome, Wanted};
 
 /// The bound on the thread's queue, and on the questions that it has taken and not yet answered.
 const MOST_WAITING: usize = 32_768;
@@ -121,6 +122,7 @@ impl Service {
         };
         let patience = self.records.hostdb_lookup_timeout.unwrap_or(LONGEST_LOOKUP);
         let result = tokio::time::timeout(patience, search).await.unwrap_or(Err(ErrorKind::TimedOut));
+        if result.is_ok() { &FOUND } else { &FAILED }.fetch_add(1, Relaxed);
         let (now, lifetime) = (Instant::now(), lifetime(result.as_ref().ok().map(|(_, ttl)| *ttl), &self.records));
         let outcome = Outcome { found: result.map(|(found, _)| self.tidy(found)), expires: now + lifetime };
         let mut state = self.state();

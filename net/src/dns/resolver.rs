@@ -12,7 +12,7 @@ use ringroad_ring as ring;
 
 use super::cache::Cache;
 use super::lookups::Memory;
-use super::{Found, Lookups, Service, Wanted};
+use super::{Found, KNOWN, Lookups, NEEDED, Service, Wanted};
 
 const LITERAL_SLOTS: usize = 64;
 const LONGEST_NAME_BYTES: usize = 254;
@@ -106,8 +106,12 @@ impl Names {
         if name.len() > LONGEST_NAME_BYTES {
             return Err(ErrorKind::NotFound);
         }
+        NEEDED.set(NEEDED.get() + 1);
         match self.recall(name, wanted) {
-            Some(entry) => entry,
+            Some(entry) => {
+                KNOWN.set(KNOWN.get() + 1);
+                entry
+            }
             None => self.fetch(name, wanted, Memory::Used).await,
         }
     }

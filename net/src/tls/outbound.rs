@@ -216,16 +216,17 @@ impl Profile {
         let is_named = || transport.with_tls(|tls| Some(has_name(tls.peer_certificates()?.first()?, &expected)));
         if self.policy.verify != VerifyPolicy::Disabled && checks_name && is_named().flatten() != Some(true) {
             if self.policy.verify == VerifyPolicy::Enforced {
-                return Err(io::Error::new(
-                    ErrorKind::InvalidData,
-                    format!("its certificate is not for {}", names.expected),
-                ));
+                return Err(io::Error::new(ErrorKind::InvalidData, Misnamed(names.expected.into())));
             }
             tracing::warn!("{} is used although its certificate is for another name", names.expected);
         }
         Ok(transport)
     }
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error("its certificate is not for {0}")]
+pub(super) struct Misnamed(String);
 
 fn server_name(host: &str) -> io::Result<ServerName<'static>> {
     let name = ServerName::try_from(host.trim_matches(['[', ']']).trim_end_matches('.').to_owned());

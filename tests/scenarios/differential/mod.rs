@@ -17,6 +17,7 @@
 //! the origin does, or as a part such as `// p1 503` says, and `asked servers=…` lists those that were asked. Nothing
 //! listens at `{dead}`. After `tls NAME`, the port is an `ssl` one and requests are made under that server name.
 
+mod accounts;
 mod case;
 mod servers;
 

@@ -10,6 +10,7 @@ mod gate;
 mod origin;
 mod peer;
 mod proxy;
+mod readings;
 mod script;
 mod tls;
 mod wire;
@@ -25,6 +26,7 @@ pub use gate::Gate;
 pub use origin::{Origin, Seen};
 pub use peer::Peer;
 pub use proxy::{Proxy, Setup, own_address, ringroad};
+pub use readings::{Metrics, lines_of};
 pub use script::{Script, hang_up_before_head, raw, reply, resource};
 pub use tls::{AUTHORITY, Authority, Handshake, Identity, TlsClient, Wire};
 

@@ -15,10 +15,10 @@ pub struct Peer {
 impl Peer {
     /// The real Traffic Server on a folder made for ringroad, with what it needs besides.
     pub fn traffic_server(setup: Setup) -> Self {
-        let log = setup.path("state");
+        let (log, levels) = (setup.path("state"), if setup.path("logging.yaml").exists() { 3 } else { 0 });
         let mut setup = (setup.store_size("300M").cores(1).record("admin.user_id", "#-1"))
             .record("log.logfile_dir", log.display())
-            .record("log.logging_enabled", 0)
+            .record("log.logging_enabled", levels)
             .record("crash_log_helper", "NULL")
             .record("net.connections_throttle", 500)
             .record("http.wait_for_cache", 1)
