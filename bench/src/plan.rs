@@ -64,7 +64,21 @@ impl Plan {
         let address = reach(&host, port, options.timeout.min(PROBE_PATIENCE))?;
         let Options { warm_up, timeout, rate, .. } = *options;
         let duration = options.duration.unwrap_or(DEFAULT_DURATION);
-        Ok(Self { url, address, workload, tls, connections, streams, threads, warm_up, duration, timeout, rate })
+        let has_charts = options.report.is_some();
+        Ok(Self {
+            url,
+            address,
+            workload,
+            tls,
+            connections,
+            streams,
+            threads,
+            warm_up,
+            duration,
+            timeout,
+            rate,
+            has_charts,
+        })
     }
 }
 

@@ -118,7 +118,7 @@ results! {
     Denied "ERR_PROXY_DENIED" "MISS",
     Loop "ERR_LOOP_DETECTED" "MISS",
     /// A redirect by a remap rule.
-    Redirected "TCP_MISS_REDIRECT" "MISS",
+    Redirected "TCP_MISS" "MISS",
     /// Any other answer of the proxy's own.
     Other "ERR_UNKNOWN" "MISS",
 }

@@ -245,6 +245,5 @@ fn what_cannot_be_honoured_is_reported_at_its_own_line() {
         .fails(&["hosts.yaml:4: \"x\" is not a port"]);
     strategy("policy: consistent_hash, groups: [*near], failover: {ring_mode: peering_ring, self: z}")
         .fails(&["strategies.yaml:3: no peer is named"]);
-    strategy("policy: latched, groups: [*near], failover: {health_check: [active]}")
-        .warns(&["strategies.yaml:3: an outside checker"]);
+    strategy("policy: latched, groups: [*near], failover: {health_check: [active]}").clean();
 }

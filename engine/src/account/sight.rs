@@ -109,10 +109,7 @@ impl View for Sight<'_> {
             Text::Version(message) => version_name(self.response(message)?.version),
             Text::ClientProtocol => protocol_name(request.version),
             Text::UpstreamProtocol => protocol_name(self.sent()?.version),
-            Text::UpstreamName => {
-                let route = Some(&self.transaction.route).filter(|route| route.is_set());
-                return self.meter.as_ref().map(|meter| meter.host()).or(route.map(|route| route.host().as_bytes()));
-            }
+            Text::UpstreamName => return Some(self.meter.as_ref()?.host()),
             Text::ContentType => return self.response(Message::ClientResponse)?.fields.get(Name::ContentType),
             Text::ReasonPhrase => return Some(self.response(Message::ClientResponse)?.reason()),
             Text::ServerName => &self.transaction.peer.tls.as_ref()?.name,

@@ -37,7 +37,6 @@ pub async fn by_key(shard: &Rc<Shard>, key: &CacheKey, mode: Mode) -> Result<boo
     let purge = async move |shard: Rc<Shard>| {
         let found = shelf::load(&shard, &key).await;
         let was_arriving = withdraw(&shard, &key);
-        shard.telemetry.metrics.add(Metric::CacheDeletes, found.is_some().into());
         // A soft purge removes the fresh copy too: whatever a crash leaves, it is not that.
         let mut removal = pin!(disks::remove(&shard, &key));
         let at_once = poll_once(&mut removal).await;

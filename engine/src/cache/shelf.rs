@@ -90,15 +90,15 @@ pub fn edit(shard: &Shard, key: &CacheKey, current: Option<&Object>, edit: Edit)
         return false;
     }
     let (added, new_body) = (add.is_some(), add.as_ref().map(|new| new.id).filter(|&id| !had_body(id)));
-    shard.telemetry.metrics.increment(match (added, new_body) {
-        (true, Some(_)) => Metric::CacheWrites,
-        (true, None) => Metric::CacheUpdates,
-        (false, _) => Metric::CacheDeletes,
-    });
     if let Some(new) = add {
         variants.retain(|old| old.stored.selector != new.stored.selector);
         variants.push(new);
     }
+    shard.telemetry.metrics.increment(match added {
+        true if variants.len() > count => Metric::CacheWrites,
+        true => Metric::CacheUpdates,
+        false => Metric::CacheDeletes,
+    });
     let limit = shard.records().cache_limits_http_max_alts.unwrap_or(VARIANT_LIMIT).min(VARIANT_LIMIT);
     variants.drain(..variants.len().saturating_sub(limit));
     let pinned = edit.pinned_until_unix_seconds.max(current.map_or(0, |object| object.pinned_until_unix_seconds));

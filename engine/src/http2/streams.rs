@@ -99,7 +99,7 @@ impl<'a> Streams<'a> {
         self.last_activity = Some(now);
         let mut transaction = shard.begin(self.peer);
         shard.telemetry.metrics.increment(Metric::Http2Streams);
-        transaction.stream = id.number() as u32;
+        transaction.stream = id.number();
         // As HTTP/1.1 would spell it.
         transaction.head_bytes = session.fields().iter().map(|(name, value)| name.len() + value.len() + 4).sum();
         let limits = limits(&transaction.records);

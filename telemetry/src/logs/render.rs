@@ -13,6 +13,7 @@ use ringroad_http::reason_phrase;
 use super::escape::{self, Needs};
 use super::notation::{self, Scribe};
 use super::view::{self, View};
+use crate::summary::CacheResult;
 use crate::summary::Finish;
 
 /// In the order of [`ringroad_http::Method`].
@@ -195,6 +196,7 @@ impl Identity {
             Word::CacheTier => summary.result.tier(),
             Word::CacheWrite => summary.cache_write.map_or("-", finish),
             Word::Hierarchy => match &summary.upstream {
+                None if summary.result == CacheResult::Redirected => "DIRECT",
                 None => "NONE",
                 Some(exchange) if exchange.is_parent => "PARENT_HIT",
                 Some(_) => "DIRECT",

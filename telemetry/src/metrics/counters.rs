@@ -134,7 +134,7 @@ impl Metrics {
         let has_failed = exchange.status == 0 || exchange.finish != Finish::Complete;
         let of_parent = |bytes| if exchange.is_parent { bytes } else { 0 };
         for (metric, amount) in [
-            (Metric::UpstreamRequests, u64::from(request.head_bytes > 0)),
+            (Metric::UpstreamRequests, 1),
             (Metric::UpstreamResponses, u64::from(exchange.status != 0)),
             (Metric::UpstreamFailures, u64::from(has_failed)),
             (Metric::UpstreamRequestHeadBytes, request.head_bytes),

@@ -142,7 +142,7 @@ table! {
     Counter "pool_lookups_total" by result "Searches for an idle connection." {
         PoolHits "http.origin.reuse" "reused", PoolMisses "http.origin.not_found" "none"
     }
-    Counter "upstream_requests_total" "Requests sent to origins and parents." {
+    Counter "upstream_requests_total" "Requests for origins and parents, sent or not." {
         UpstreamRequests "http.outgoing_requests"
     }
     Counter "upstream_responses_total" "Responses from origins and parents." {
