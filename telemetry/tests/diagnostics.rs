@@ -72,6 +72,15 @@ fn a_flood_is_throttled_and_then_accounted_for() {
 }
 
 #[test]
+fn one_place_may_report_a_few_different_faults() {
+    let flood = || (0..100).for_each(|number| tracing::warn!(throttled = true, "fault {}", number / 2));
+
+    let (lines, _) = written(&["log.throttling_interval_msec INT 3600000"], |_| flood());
+
+    assert_eq!(lines, (0..8).map(|number| format!("WARNING: fault {number}")).collect::<Vec<_>>());
+}
+
+#[test]
 fn slow_and_failed_transactions_are_reported() {
     let act = |core: &Core| {
         let failed = hit().at("/dead?key=secret").ending(CacheResult::ConnectFailed, 502);

@@ -24,8 +24,17 @@ pub struct Recorder {
     routes: RwLock<Arc<Routes>>,
     stderr: Arc<Sink>,
     is_terminal: bool,
-    /// For each throttled place in the source, when it was last heard, and how often it has been held back since.
-    throttled: Mutex<HashMap<Identifier, (Instant, u64)>>,
+    throttled: Mutex<HashMap<Identifier, Period>>,
+}
+
+/// How many different messages one throttled place may write in a period, so that one fault does not hide another.
+const TEXTS_PER_PERIOD: usize = 8;
+
+/// What a throttled place in the source has said lately.
+struct Period {
+    began: Instant,
+    texts: Vec<String>,
+    held: u64,
 }
 
 impl Recorder {
@@ -60,19 +69,23 @@ impl Recorder {
         self.routes.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    /// How many messages were held back before this one, or nothing if it is held back itself. Rather than wait for
-    /// another thread, it lets the message pass.
-    fn admit(&self, place: Identifier, pause: Duration) -> Option<u64> {
+    /// The message to write, or nothing if it is held back. Rather than wait for another thread, it lets it pass.
+    fn admit(&self, place: Identifier, pause: Duration, text: impl Fn() -> String) -> Option<String> {
         let Some(mut places) = (!pause.is_zero()).then(|| self.throttled.try_lock().ok()).flatten() else {
-            return Some(0);
+            return Some(text());
         };
-        match places.get_mut(&place) {
-            Some((last, held)) if last.elapsed() < pause => {
-                *held += 1;
-                None
-            }
-            _ => Some(places.insert(place, (Instant::now(), 0)).map_or(0, |(_, held)| held)),
-        }
+        let Some(period) = places.get_mut(&place).filter(|period| period.began.elapsed() < pause) else {
+            let text = text();
+            let earlier = places.insert(place, Period { began: Instant::now(), texts: vec![text.clone()], held: 0 });
+            return Some(match earlier.map_or(0, |period| period.held) {
+                0 => text,
+                held => format!("{text} ({held} more were left out)"),
+            });
+        };
+        let new = (period.texts.len() < TEXTS_PER_PERIOD).then(text).filter(|text| !period.texts.contains(text));
+        period.held += u64::from(new.is_none());
+        period.texts.extend(new.clone());
+        new
     }
 
     fn write(&self, line: &Line, routes: &Routes, is_for_console: bool) {
@@ -110,13 +123,13 @@ impl Subscriber for Recorder {
         if routes.is_about_another_client(level, &marks) {
             return;
         }
-        let Some(held) = self.admit(metadata.callsite(), routes.pause(level, &marks)) else { return };
-        let mut text = Text::default();
-        event.record(&mut text);
-        if held > 0 {
-            text.0 += &format!(" ({held} more were left out)");
-        }
-        let line = Line { metadata, text: &text.0, at: Timestamp::now(), shows_location: routes.shows_location(level) };
+        let text = || {
+            let mut text = Text::default();
+            event.record(&mut text);
+            text.0
+        };
+        let Some(text) = self.admit(metadata.callsite(), routes.pause(level, &marks), text) else { return };
+        let line = Line { metadata, text: &text, at: Timestamp::now(), shows_location: routes.shows_location(level) };
         if metadata.target() == ERROR_LOG {
             routes.errors.iter().for_each(|errors| errors.send_line(line.for_error_log(&routes.zone)));
         } else {

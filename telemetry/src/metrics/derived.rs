@@ -153,7 +153,8 @@ fn cache_results(rows: &mut Rows) {
         ("miss_ims", &[ConditionalMiss]),
         ("miss_changed", &[Changed]),
         ("miss_client_no_cache", &[ClientRefresh]),
-        ("miss_client_not_cacheable", &[Bypass]),
+        // Traffic Server counts the redirect of a remap rule here too.
+        ("miss_client_not_cacheable", &[Bypass, Redirected]),
         ("read_error", &[ReadFailed]),
     ] {
         rows.add(family, &format!("http.cache_{result}"), result, count(&[results]));
@@ -173,7 +174,7 @@ fn cache_results(rows: &mut Rows) {
     rows.sum(
         "http.cache_miss_not_cacheable",
         "The older name of `cache_miss_client_not_cacheable`.",
-        count(&[&[Bypass]]),
+        count(&[&[Bypass, Redirected]]),
     );
     rows.sum("http.cache_lookups", "Transactions that looked in the cache.", count(&[HITS, COLD, OTHER_MISSES]));
     rows.sum("cache_total_hits", "Hits of every kind.", count(&[HITS]));
