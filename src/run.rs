@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use ringroad_config::{Environment, OneOrigin, Recipe};
 use ringroad_engine::{Prepared, Server};
+use ringroad_plugins::Registry;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -46,10 +47,10 @@ impl Options {
     }
 }
 
-pub fn run(options: &Options) -> Result<ExitCode> {
+pub fn run(options: &Options, registry: Registry) -> Result<ExitCode> {
     let prepared = match options.one_origin() {
-        None => options.folder.prepare()?,
-        Some(flags) => settings::prepare(Recipe::for_one_origin(flags, &Environment::from_process()).load())?,
+        None => options.folder.prepare(registry)?,
+        Some(flags) => settings::prepare(Recipe::for_one_origin(flags, &Environment::from_process()).load(), registry)?,
     };
     if options.origin.is_some() && options.storage.is_empty() {
         for folder in prepared.config().storage.spans.iter().filter_map(|span| span.path.parent()) {

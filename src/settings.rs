@@ -7,8 +7,8 @@ use anyhow::{Result, anyhow};
 use clap::Args;
 use ringroad_cache_store::{Plan, Store};
 use ringroad_config::{Config, Environment, Problem, find_folder};
-
 use ringroad_engine::Prepared;
+use ringroad_plugins::Registry;
 
 use crate::diagnostics::{print, say};
 
@@ -20,8 +20,8 @@ pub struct Folder {
 }
 
 impl Folder {
-    pub fn prepare(&self) -> Result<Prepared> {
-        prepare(Config::load(&self.path(), &Environment::from_process()))
+    pub fn prepare(&self, registry: Registry) -> Result<Prepared> {
+        prepare(Config::load(&self.path(), &Environment::from_process()), registry)
     }
 
     /// Without reading certificates.
@@ -34,8 +34,8 @@ impl Folder {
     }
 }
 
-pub fn prepare(loaded: (Option<Config>, Vec<Problem>)) -> Result<Prepared> {
-    accept(Prepared::new(accept(loaded)?))
+pub fn prepare(loaded: (Option<Config>, Vec<Problem>), registry: Registry) -> Result<Prepared> {
+    accept(Prepared::with_plugins(accept(loaded)?, registry))
 }
 
 /// Reports every problem, and fails if any is an error.
@@ -46,8 +46,8 @@ pub fn accept<T>((config, problems): (Option<T>, Vec<Problem>)) -> Result<T> {
     config.ok_or_else(|| unusable(problems.iter().filter(|problem| problem.is_error()).count()))
 }
 
-pub fn check(folder: &Folder) -> Result<ExitCode> {
-    let prepared = folder.prepare()?;
+pub fn check(folder: &Folder, registry: Registry) -> Result<ExitCode> {
+    let prepared = folder.prepare(registry)?;
     let config = prepared.config();
     let inspected =
         if config.storage.spans.is_empty() { Ok(Vec::new()) } else { Store::inspect(&Plan::from_config(config)) };

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use crate::access::Categories;
 use crate::inline::Inline;
 use crate::logging::Logging;
+use crate::plugins::{PluginLine, Plugins};
 use crate::problem::{Place, Problem, Problems};
 use crate::recipe::{Reload, Reread, Settled};
 use crate::records::file::{self, Places};
@@ -40,6 +41,7 @@ const TLS_PATHS: &[&str] = &[
 pub(crate) struct Kept {
     parts: BTreeMap<&'static str, Arc<Part>>,
     categories: Arc<Categories>,
+    plugin_lines: Vec<PluginLine>,
     /// As the files have it.
     pub storage: Option<Storage>,
 }
@@ -162,12 +164,22 @@ impl Folder<'_> {
             },
         );
         let tls = self.tls(&mut all, port_options.iter().any(|options| options.tls) || remap.has_https_origin());
-        all.part(("plugins", &["socks."], ()), |_| (), |problems| unread::report(self.path, self.records, problems));
+        let plugin_lines = all.part(
+            ("plugins", &["socks."], ()),
+            |kept| kept.kept.plugin_lines.clone(),
+            |problems| {
+                let lines = Plugins::read(self.path, problems);
+                unread::report(self.path, self.records, problems);
+                lines
+            },
+        );
+        let plugins = Plugins::new(&plugin_lines, (self.path, self.root), self.records, all.problems);
         Config {
             records: self.records.clone(),
             settled: self.settled.clone(),
             storage: running.map_or(&storage, |running| &running.storage).clone(),
-            kept: Kept { parts: all.parts, categories, storage: Some(storage) },
+            kept: Kept { parts: all.parts, categories, plugin_lines, storage: Some(storage) },
+            plugins,
             ports,
             remap,
             access,

@@ -16,6 +16,7 @@ pub mod logging;
 mod number;
 mod one_origin;
 mod parents;
+pub mod plugins;
 mod ports;
 mod problem;
 mod recipe;

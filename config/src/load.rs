@@ -36,6 +36,7 @@ pub struct Config {
     pub logging: Logging,
     pub statistics: Statistics,
     pub tls: Tls,
+    pub plugins: crate::plugins::Plugins,
     /// One for each of `ports`.
     pub(crate) port_options: Vec<PortOptions>,
     pub(crate) settled: Settled,

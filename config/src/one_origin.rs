@@ -76,6 +76,7 @@ pub(crate) fn read(
         access: Default::default(),
         cache_rules: Default::default(),
         error_pages: Default::default(),
+        plugins: Default::default(),
         kept: Default::default(),
         records,
         ports,

@@ -19,6 +19,7 @@ use index::{Index, Site};
 pub use rule::{Rule, RuleKind};
 use rule::{Table, Traffic};
 
+use crate::plugins::PluginLine;
 use crate::problem::{Place, Problems};
 use crate::text::Source;
 use crate::url::{self, Scheme, unrooted};
@@ -28,6 +29,7 @@ use crate::url::{self, Scheme, unrooted};
 pub struct Remap {
     /// In file order. Each table has an index of its own into them.
     rules: Arc<Vec<Rule>>,
+    chains: Arc<Vec<Vec<PluginLine>>>,
     by_receiving_port: Arc<Index>,
     forward: Arc<Index>,
     redirects: Arc<Index>,
@@ -120,13 +122,19 @@ impl Remap {
         &self.rules
     }
 
+    /// The plugins of each rule that has any.
+    pub fn plugin_chains(&self) -> &[Vec<PluginLine>] {
+        &self.chains
+    }
+
     pub(crate) fn read(source: &Source, context: Context, problems: &mut Problems) -> Remap {
         let mut builder = Builder::new(context, problems);
         match source.is_yaml() {
             true => yaml::read(source, &mut builder),
             false => file::read(source, &mut builder),
         }
-        Remap::new(builder.finish(), problems)
+        let (rules, chains) = builder.finish();
+        Remap { chains: Arc::new(chains), ..Remap::new(rules, problems) }
     }
 
     /// The rule `map / origin_url`.
@@ -145,6 +153,7 @@ impl Remap {
         let lifts_ip_allow = rules.iter().any(|rule| !rule.obeys_ip_allow);
         Remap {
             rules: Arc::new(rules),
+            chains: Arc::default(),
             by_receiving_port,
             forward,
             redirects,

@@ -14,13 +14,13 @@ mod cache;
 mod client;
 mod fetch;
 #[doc(hidden)]
-pub mod hooks;
 mod http1;
 mod http2;
 mod inspect;
 mod metrics;
 mod node;
 mod peer;
+mod plugins;
 mod server;
 mod settings;
 mod shard;
@@ -29,5 +29,6 @@ mod topology;
 mod transaction;
 
 pub use inspect::{StoredVariant, describe_stored, key_for_url};
+pub use plugins::built_in_plugins;
 pub use server::{Server, StartError};
 pub use settings::Prepared;

@@ -38,6 +38,7 @@ pub fn current(shard: &Shard) -> Snapshot {
         }
     }
     if shard.index == 0 {
+        snapshot.of_plugins = ringroad_plugins::host::metrics();
         let spans = node.store.iter().flat_map(Store::spans);
         spans.for_each(|it| snapshot.add(if it.online { Metric::SpansOnline } else { Metric::SpansOffline }, 1));
         snapshot.add(Metric::OpenUpstreamConnections, node.origin_connections.get() as u64);

@@ -12,7 +12,6 @@ use ringroad_telemetry::Telemetry;
 use crate::cache::CacheKey;
 use crate::cache::rules::Rule;
 use crate::fetch::Groups;
-use crate::hooks::Hooks;
 use crate::shard::Job;
 
 /// A fragment's key, and a margin.
@@ -24,7 +23,6 @@ const LEAST_AUTOMATIC_RAM_BYTES: u64 = 32 << 20;
 pub struct Node {
     /// As they were at the start, for what a reload cannot change.
     pub records: Records,
-    pub hooks: Hooks,
     pub telemetry: Arc<Telemetry>,
     pub store: Option<Store>,
     pub listening: Vec<SocketAddr>,
@@ -52,7 +50,6 @@ pub struct Node {
 impl Node {
     pub fn new(
         records: Records,
-        hooks: Hooks,
         telemetry: Arc<Telemetry>,
         store: Option<Store>,
         listening: Vec<SocketAddr>,
@@ -77,7 +74,6 @@ impl Node {
             addresses: if_addrs::get_if_addrs().unwrap_or_default().iter().map(if_addrs::Interface::ip).collect(),
             cores_recovering: AtomicUsize::new(postboxes.len()),
             records,
-            hooks,
             telemetry,
             store,
             listening,

@@ -19,6 +19,8 @@ pub struct Peer {
     /// What a PROXY header said.
     pub proxied: Option<Proxied>,
     pub tls: Option<Box<Secured>>,
+    /// How many sub-requests of plugins lie between a real client and this one.
+    pub depth: u8,
     /// An origin connection that is kept for this client alone.
     link: RefCell<Option<Rc<Link>>>,
     has_left: Cell<bool>,
@@ -56,6 +58,7 @@ impl Peer {
             local: canonical(local),
             proxied,
             tls: None,
+            depth: 0,
             link: RefCell::new(None),
             has_left: Cell::new(false),
         }

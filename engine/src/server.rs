@@ -12,12 +12,12 @@ use ringroad_cache_store::{OpenError, Plan, Store};
 use ringroad_config::{Config, ListenPort, Problem, WaitForCache};
 use ringroad_net::listen_as_configured;
 use ringroad_net::tls::Stapler;
+use ringroad_plugins::Event;
 use ringroad_ring::{self as ring, Answer, Mailbox, Question};
 use ringroad_telemetry::{Admin, LogSet, Telemetry};
 
 use crate::accept::{self, Port};
 use crate::cache::purge;
-use crate::hooks::Hooks;
 use crate::node::Node;
 use crate::settings::{Prepared, Snapshot};
 use crate::shard::{Job, Shard};
@@ -57,29 +57,21 @@ impl Server {
     /// Returns when the ports are open and the store is recovered. Clients may be served before that, as
     /// `proxy.config.http.wait_for_cache` allows.
     pub fn start(config: Config) -> Result<Self, StartError> {
-        Self::start_with_hooks(config, Hooks::default())
-    }
-
-    #[doc(hidden)]
-    pub fn start_with_hooks(config: Config, hooks: Hooks) -> Result<Self, StartError> {
         let (prepared, problems) = Prepared::new(config);
         let (errors, warnings): (Vec<_>, Vec<_>) = problems.into_iter().partition(Problem::is_error);
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        Self::launch(prepared.ok_or(StartError::Config(errors))?, hooks)
+        Self::start_prepared(prepared.ok_or(StartError::Config(errors))?)
     }
 
     /// Like [`start`](Self::start), for a caller that has reported the problems itself.
     pub fn start_prepared(prepared: Prepared) -> Result<Self, StartError> {
-        Self::launch(prepared, Hooks::default())
-    }
-
-    fn launch(prepared: Prepared, hooks: Hooks) -> Result<Self, StartError> {
         let snapshot = Arc::new(Snapshot::new(prepared)?);
         let config = &snapshot.config;
         // Before a disk is touched, find out whether there is io_uring at all.
         thread::spawn(|| ring::run(None, async {})).join().map_err(|_| io::Error::other("the executor failed"))??;
         let cpus = topology::place_threads(&config.records, &ring::allowed_cpus()?);
         let (ports, listeners) = open_ports(config, cpus.len())?;
+        [Event::TlsConfigured, Event::PortsInitialized].into_iter().for_each(|event| snapshot.plugins.announce(event));
         let store = open_store(config)?;
         let (postboxes, mailboxes): (Vec<_>, Vec<_>) = cpus.iter().map(|_| ring::mailbox()).unzip();
         let listening = ports.iter().map(|port| port.listen.address).collect();
@@ -93,7 +85,7 @@ impl Server {
             }
             everyone.iter().map(|_| answers.recv_timeout(Duration::from_secs(2)).ok()).sum()
         });
-        let node = Arc::new(Node::new(config.records.clone(), hooks, Arc::new(telemetry), store, listening, postboxes));
+        let node = Arc::new(Node::new(config.records.clone(), Arc::new(telemetry), store, listening, postboxes));
         let stapler = Stapler::start()?;
         stapler.look_after(&snapshot.tls, &config.records);
         let (report, reports) = mpsc::channel();
@@ -130,7 +122,9 @@ impl Server {
         drop(report);
         server.await_cores()?;
         server.check_spans()?;
+        snapshot.plugins.announce(Event::CacheReady);
         server.cues[0].drain(..).for_each(|cue| cue.answer(()));
+        snapshot.plugins.announce(Event::PortsReady);
         node.telemetry.set_ready(true);
         Ok(server)
     }
@@ -182,6 +176,7 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        self.snapshot.plugins.announce(Event::Shutdown);
         self.cues[..2].iter_mut().for_each(Vec::clear);
         // No stripe closes while another core may still write to it.
         let patience = self.snapshot.config.records.stop_shutdown_timeout.saturating_add(Duration::from_secs(5));
@@ -241,6 +236,7 @@ impl Core {
         let Self { index, node, snapshot, logs, listeners, mailbox, cues: [may_accept, must_stop, may_close], report } =
             self;
         let shard = Rc::new(Shard::new(index, node, snapshot, logs));
+        crate::plugins::start_on_core(&shard);
         ring::spawn(fetch::keep_warm(shard.clone(), shard.settings()));
         ring::spawn(shard.clone().handle_messages(mailbox));
         ring::spawn(shard.clone().do_chores());
@@ -260,6 +256,7 @@ impl Core {
         let grace = shard.records().stop_shutdown_timeout;
         ring::timeout(grace, finish_requests(&shard)).await;
         let _ = report.send(Ok(()));
+        ringroad_plugins::host::clear_core();
         may_close.await;
         join_all(shard.disks.all_own().into_iter().map(|stripe| async move { stripe.close().await })).await;
     }

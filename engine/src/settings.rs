@@ -10,6 +10,8 @@ use hashbrown::HashMap;
 use ringroad_config::{Config, OriginPolicy, Problem, Records};
 use ringroad_net::tls::{Profile, Tls};
 use ringroad_net::{Lookups, Resolver};
+use ringroad_plugins::Registry;
+use ringroad_plugins::host::Set;
 
 use crate::fetch::{ParentHealth, Prewarmed};
 
@@ -17,14 +19,22 @@ use crate::fetch::{ParentHealth, Prewarmed};
 pub struct Prepared {
     pub(crate) config: Config,
     pub(crate) tls: Tls,
+    pub(crate) plugins: Set,
 }
 
 impl Prepared {
     /// There is no result if any problem is an error. It opens no port and writes nothing.
     pub fn new(config: Config) -> (Option<Self>, Vec<Problem>) {
+        Self::with_plugins(config, crate::built_in_plugins())
+    }
+
+    /// The same, for a build that has plugins of its own.
+    pub fn with_plugins(config: Config, registry: Registry) -> (Option<Self>, Vec<Problem>) {
         let (tls, mut problems) = Tls::load(&config, None);
+        let (plugins, about_plugins) = Set::new(&config, Arc::new(registry));
+        problems.extend(about_plugins);
         problems.extend(ringroad_telemetry::check(&config.statistics));
-        (tls.map(|tls| Self { config, tls }), problems)
+        (tls.zip(plugins).map(|(tls, plugins)| Self { config, tls, plugins }), problems)
     }
 
     pub fn config(&self) -> &Config {
@@ -36,13 +46,20 @@ impl Prepared {
 pub struct Snapshot {
     pub config: Config,
     pub tls: Tls,
+    pub plugins: Set,
     pub parents: ParentHealth,
     pub lookups: Lookups,
 }
 
 impl Snapshot {
-    pub fn new(Prepared { config, tls }: Prepared) -> io::Result<Self> {
-        Ok(Self { parents: ParentHealth::new(&config.parents), lookups: Lookups::for_config(&config)?, config, tls })
+    pub fn new(Prepared { config, tls, plugins }: Prepared) -> io::Result<Self> {
+        Ok(Self {
+            parents: ParentHealth::new(&config.parents),
+            lookups: Lookups::for_config(&config)?,
+            config,
+            tls,
+            plugins,
+        })
     }
 }
 

@@ -159,6 +159,7 @@ impl Shard {
         loop {
             ring::sleep(CHORE_PERIOD).await;
             self.telemetry.tick(ring::now());
+            ringroad_plugins::host::sweep_core();
             self.pool.close_idle(self.records().http_per_server_connection_min);
             if self.node.is_cache_ready() {
                 disks::report_touches(&self);

@@ -5,12 +5,13 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use ringroad_config::{CacheControl, RecordError, Records, SniRoute};
+use ringroad_config::{CacheControl, Records, SniRoute};
 use ringroad_http::{Policy, Request, Response};
 
 use crate::account::Ledger;
 use crate::client::Route;
 use crate::peer::Peer;
+use crate::plugins::Plugged;
 use crate::settings::Settings;
 use crate::shard::patience;
 
@@ -41,6 +42,7 @@ pub struct Transaction {
     pub(crate) began: Instant,
     pub(crate) head_bytes: usize,
     pub(crate) ledger: Rc<Ledger>,
+    pub(crate) plugged: Plugged,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,9 +54,27 @@ pub(crate) enum Tunnel {
 }
 
 impl Transaction {
-    /// Changes an overridable record for this transaction alone.
-    pub fn override_record(&mut self, name: &str, value: &str) -> Result<(), RecordError> {
-        Rc::make_mut(&mut self.records).override_for_transaction(name, value)
+    pub(crate) fn blank(settings: &Rc<Settings>, peer: &Rc<Peer>) -> Self {
+        let (request, route, control) = Default::default();
+        let (peer, settings, records) = (peer.clone(), settings.clone(), settings.records.clone());
+        Self {
+            request,
+            peer,
+            settings,
+            records,
+            route,
+            control,
+            tunnel: None,
+            sni_rule: None,
+            body: None,
+            is_redirected: false,
+            id: 0,
+            stream: 0,
+            began: ringroad_ring::now(),
+            head_bytes: 0,
+            ledger: Rc::default(),
+            plugged: Plugged::default(),
+        }
     }
 
     #[inline]
@@ -103,27 +123,7 @@ pub struct Spares(RefCell<Vec<Box<Transaction>>>);
 impl Spares {
     #[inline]
     pub fn take(&self, settings: &Rc<Settings>, peer: &Rc<Peer>, id: u64) -> Box<Transaction> {
-        let mut transaction = self.0.borrow_mut().pop().unwrap_or_else(|| {
-            let (request, route, control) = Default::default();
-            let (peer, settings, records) = (peer.clone(), settings.clone(), settings.records.clone());
-            Box::new(Transaction {
-                request,
-                peer,
-                settings,
-                records,
-                route,
-                control,
-                tunnel: None,
-                sni_rule: None,
-                body: None,
-                is_redirected: false,
-                id: 0,
-                stream: 0,
-                began: ringroad_ring::now(),
-                head_bytes: 0,
-                ledger: Rc::default(),
-            })
-        });
+        let mut transaction = self.0.borrow_mut().pop().unwrap_or_else(|| Box::new(Transaction::blank(settings, peer)));
         if !Rc::ptr_eq(&transaction.records, &settings.records) {
             (transaction.settings, transaction.records) = (settings.clone(), settings.records.clone());
         }

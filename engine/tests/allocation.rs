@@ -16,7 +16,7 @@ const HITS_PER_BATCH: usize = 200;
 #[test]
 fn a_steady_ram_hit_allocates_nothing() {
     for body_bytes in [1 << 10, 32 << 10, 3 << 19] {
-        let stage = stage::Stage::new(body_bytes, Default::default());
+        let stage = stage::Stage::new(body_bytes);
         let (mut stream, mut buffer) = (TcpStream::connect(stage.server.addresses()[0]).unwrap(), vec![0; 2 << 20]);
         let mut hit = || {
             let request =

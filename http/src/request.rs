@@ -152,6 +152,19 @@ impl Request {
         Some(sibling)
     }
 
+    /// The same request with other texts and fields, all of which must be valid.
+    pub fn remade(&self, method: &str, host: &[u8], path_and_query: &[u8], mut fields: Fields) -> Self {
+        let (method_text, host) = (fields.keep(method.as_bytes()), fields.keep(host));
+        Self {
+            method: Method::of(method),
+            method_text,
+            host,
+            path_and_query: fields.keep(path_and_query),
+            fields,
+            ..*self
+        }
+    }
+
     /// Turns the request into a GET without a body.
     pub fn make_plain_get(&mut self) {
         if self.method != Method::Get {

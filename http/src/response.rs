@@ -23,6 +23,11 @@ impl Response {
         response
     }
 
+    /// `reason` must be fit for a status line.
+    pub fn from_parts(status: u16, reason: &[u8], version: Version, mut fields: Fields) -> Self {
+        Self { status, version, reason: fields.keep(reason), fields }
+    }
+
     /// Reads a head from the start of `input`. Returns its length, or `None` if it has not ended yet.
     pub fn parse(&mut self, input: &[u8], limits: &Limits) -> Result<Option<usize>, Malformed> {
         let mut slots = [const { MaybeUninit::uninit() }; FIELD_LIMIT];
@@ -92,29 +97,43 @@ impl Response {
     }
 }
 
-/// The usual phrase for the statuses that ringroad makes itself.
+/// The usual phrase for the statuses that ringroad or its plugins are likely to make.
 pub fn reason_phrase(status: u16) -> &'static str {
     match status {
         100 => "Continue",
         101 => "Switching Protocols",
         200 => "OK",
         201 => "Created",
+        202 => "Accepted",
+        203 => "Non-Authoritative Information",
+        204 => "No Content",
         206 => "Partial Content",
         301 => "Moved Permanently",
         302 => "Found",
+        303 => "See Other",
         304 => "Not Modified",
         307 => "Temporary Redirect",
+        308 => "Permanent Redirect",
         400 => "Bad Request",
+        401 => "Unauthorized",
+        402 => "Payment Required",
         403 => "Forbidden",
         404 => "Not Found",
         405 => "Method Not Allowed",
+        406 => "Not Acceptable",
         408 => "Request Timeout",
+        409 => "Conflict",
+        410 => "Gone",
         411 => "Length Required",
+        412 => "Precondition Failed",
         413 => "Content Too Large",
         414 => "URI Too Long",
+        415 => "Unsupported Media Type",
         416 => "Range Not Satisfiable",
         417 => "Expectation Failed",
+        429 => "Too Many Requests",
         431 => "Request Header Fields Too Large",
+        451 => "Unavailable For Legal Reasons",
         500 => "Internal Server Error",
         501 => "Not Implemented",
         502 => "Bad Gateway",

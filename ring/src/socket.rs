@@ -38,8 +38,8 @@ impl Socket {
     }
 
     /// The same, with a socket whose options the caller has chosen.
-    pub async fn connect_with(socket: socket2::Socket, address: SocketAddr) -> io::Result<Self> {
-        let address = Box::new(SockAddr::from(address));
+    pub async fn connect_with(socket: socket2::Socket, address: impl Into<SockAddr>) -> io::Result<Self> {
+        let address = Box::new(address.into());
         let entry = opcode::Connect::new(types::Fd(socket.as_raw_fd()), address.as_ptr().cast(), address.len()).build();
         let held = Held::Connect { socket: socket.into(), _address: address };
         // SAFETY: the entry refers to the boxed address and to the socket.
@@ -204,7 +204,11 @@ impl Socket {
         self.options(|socket| socket.local_addr()).and_then(internet_address)
     }
 
-    fn options<T>(&self, act: impl FnOnce(SockRef<'_>) -> T) -> T {
+    pub fn descriptor(&self) -> std::os::fd::RawFd {
+        self.with(|stream| stream.socket.as_raw_fd())
+    }
+
+    pub fn options<T>(&self, act: impl FnOnce(SockRef<'_>) -> T) -> T {
         self.with(|stream| act(SockRef::from(&stream.socket)))
     }
 

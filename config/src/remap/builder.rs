@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use super::filter::Filter;
 use super::referer::Referers;
-use super::rule::{Rule, RuleType};
+use super::rule::{Rule, RuleKind, RuleType, Table};
 use crate::access::Categories;
 use crate::parents::Parents;
+use crate::plugins::PluginLine;
 use crate::problem::{Place, Problems, quoted, suggestion};
 use crate::records::Records;
 use crate::text::Source;
@@ -20,10 +21,9 @@ const MOST_RULES: usize = 2_000_000;
 /// Each may be tried on every request.
 const MOST_PATTERNS: usize = 10_000;
 const MOST_ACTIVE_FILTERS: usize = 64;
+const MOST_PLUGINS: usize = 64;
 /// The filter that stands for `ip_allow.yaml`.
 const IP_ALLOW: &str = "ip_allow";
-
-pub(super) const NO_PLUGINS: &str = "plugins are not implemented yet; requests would pass without it";
 
 /// What rules can refer to.
 #[derive(Clone, Copy)]
@@ -43,12 +43,14 @@ pub(super) struct Draft<'a> {
     pub referers: &'a [&'a str],
     pub filter: Option<Filter>,
     pub strategy: Option<&'a str>,
+    pub plugins: Vec<PluginLine>,
 }
 
 pub(super) struct Builder<'a> {
     pub context: Context<'a>,
     pub problems: &'a mut Problems,
     rules: Vec<Rule>,
+    chains: Vec<Vec<PluginLine>>,
     defined: HashMap<String, Arc<Filter>>,
     active: Vec<(String, Arc<Filter>)>,
     obeys_ip_allow: bool,
@@ -66,6 +68,7 @@ impl<'a> Builder<'a> {
             context,
             problems,
             rules,
+            chains: Vec::new(),
             defined,
             active,
             obeys_ip_allow: true,
@@ -76,8 +79,8 @@ impl<'a> Builder<'a> {
         }
     }
 
-    pub fn finish(self) -> Vec<Rule> {
-        self.rules
+    pub fn finish(self) -> (Vec<Rule>, Vec<Vec<PluginLine>>) {
+        (self.rules, self.chains)
     }
 
     pub fn add(&mut self, draft: Draft, place: &Place) -> Result<(), String> {
@@ -98,6 +101,18 @@ impl<'a> Builder<'a> {
             draft.filter.map(Arc::new).into_iter().chain(self.active.iter().map(|it| it.1.clone())).collect();
         rule.filter_policy = self.context.records.url_remap_acl_behavior_policy;
         rule.obeys_ip_allow = self.obeys_ip_allow;
+        rule.position = self.rules.len();
+        match draft.plugins.len() {
+            0 => {}
+            count if count > MOST_PLUGINS => return Err(format!("more than {MOST_PLUGINS} plugins on one rule")),
+            _ if rule.kind != RuleKind::Map || rule.table == Table::Reverse => {
+                self.problems.warn(place, "plugins have no effect on a redirect or a reverse_map");
+            }
+            _ => {
+                rule.plugins = Some(self.chains.len());
+                self.chains.push(draft.plugins);
+            }
+        }
         self.rules.push(rule);
         Ok(())
     }

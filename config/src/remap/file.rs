@@ -1,8 +1,9 @@
 //! Reads `remap.config`.
 
-use super::builder::{Builder, Draft, NO_PLUGINS};
+use super::builder::{Builder, Draft};
 use super::filter::{self, Filter};
 use super::rule::RuleType;
+use crate::plugins::PluginLine;
 use crate::problem::{Place, quoted, unknown};
 use crate::text::Source;
 
@@ -13,6 +14,7 @@ const OTHER_OPTIONS: [&str; 5] = ["strategy", "plugin", "pparam", "volume", "map
 struct Options<'a> {
     filter: Option<Filter>,
     strategy: Option<&'a str>,
+    plugins: Vec<PluginLine>,
 }
 
 pub(super) fn read(source: &Source, builder: &mut Builder) {
@@ -37,16 +39,16 @@ fn read_line(line: &str, place: &Place, builder: &mut Builder) -> Result<(), Str
     let words: Vec<_> = words.filter(|word| !word.starts_with('@')).collect();
     let Some(&first) = words.first().or(line.split_whitespace().next().as_ref()) else { return Ok(()) };
     let rest = words.get(1..).unwrap_or_default();
-    let Options { filter, strategy } = read_options(line, place, builder)?;
+    let Options { filter, strategy, plugins } = read_options(line, place, builder)?;
     if first.starts_with('.') {
-        return read_directive(first, rest, Options { filter, strategy }, builder);
+        return read_directive(first, rest, Options { filter, strategy, plugins }, builder);
     }
     let rule_type = RuleType::parse(first)?;
     let [from, to, referers @ ..] = rest else { return Err(format!("expected {first} FROM-URL TO-URL")) };
     if let Some(tag) = referers.first().filter(|_| !rule_type.checks_referer) {
         builder.problems.warn(place, format!("{} and what follows it are ignored: a rule has two URLs", quoted(tag)));
     }
-    builder.add(Draft { rule_type, from, to, referers, filter, strategy }, place)
+    builder.add(Draft { rule_type, from, to, referers, filter, strategy, plugins }, place)
 }
 
 fn read_directive(word: &str, names: &[&str], options: Options, builder: &mut Builder) -> Result<(), String> {
@@ -62,6 +64,7 @@ fn read_directive(word: &str, names: &[&str], options: Options, builder: &mut Bu
     };
     match (directive, names, options.filter) {
         _ if options.strategy.is_some() => Err("@strategy belongs on a rule".into()),
+        _ if !options.plugins.is_empty() => Err("@plugin belongs on a rule".into()),
         (".include", [_, ..], None) => names.iter().try_for_each(|name| builder.include(name, read)),
         (".include", ..) => Err("expected .include and the names of files".into()),
         (".definefilter", [name], Some(filter)) => builder.define(name, filter),
@@ -80,7 +83,12 @@ fn read_options<'a>(line: &'a str, place: &Place, builder: &mut Builder) -> Resu
         let (key, value) = option.split_once('=').unwrap_or((option, ""));
         match key.to_ascii_lowercase().as_str() {
             "strategy" => options.strategy = Some(value.trim_matches(['\'', '"'])),
-            "plugin" => return Err(format!("{} is not loaded: {NO_PLUGINS}", quoted(value))),
+            "plugin" if value.is_empty() => return Err("@plugin names no plugin".into()),
+            "plugin" => options.plugins.push(PluginLine::new(value, place)),
+            "pparam" => match options.plugins.last_mut() {
+                Some(plugin) => plugin.arguments.push(value.into()),
+                None => builder.problems.warn(place, "@pparam follows no @plugin; it is ignored"),
+            },
             key if OTHER_OPTIONS.contains(&key) => {
                 builder.problems.warn(place, format!("@{key} is not implemented yet; it is ignored"));
             }

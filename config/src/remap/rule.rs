@@ -20,6 +20,10 @@ pub struct Rule {
     pub strategy: Option<usize>,
     /// Whether the inbound rules of `ip_allow.yaml` apply too.
     pub obeys_ip_allow: bool,
+    /// Its own in [`Remap::rules`](super::Remap::rules).
+    pub position: usize,
+    /// The position in [`Remap::plugin_chains`](super::Remap::plugin_chains) of its plugins.
+    pub plugins: Option<usize>,
     pub place: Place,
     pub(super) table: Table,
     pub(super) traffic: Traffic,
@@ -96,6 +100,16 @@ impl Rule {
         &self.from_path
     }
 
+    /// The same for the origin.
+    pub fn to_path(&self) -> &str {
+        &self.to_path
+    }
+
+    /// The server that requests must name, unless any will do.
+    pub fn site(&self) -> Option<&Target> {
+        self.from.as_ref()
+    }
+
     /// Whether the rule's filters let a request pass. One that they do not gets a 403.
     #[inline]
     pub fn allows(&self, query: &FilterQuery) -> bool {
@@ -167,6 +181,8 @@ impl Rule {
             kind,
             to,
             strategy: None,
+            position: 0,
+            plugins: None,
             obeys_ip_allow: true,
             filter_policy: FilterPolicy::AllMustPass,
             place: place.clone(),

@@ -1,8 +1,9 @@
 //! Reads `remap.yaml`.
 
-use super::builder::{Builder, Draft, NO_PLUGINS};
+use super::builder::{Builder, Draft};
 use super::filter::{self, Filter};
 use super::rule::RuleType;
+use crate::plugins::PluginLine;
 use crate::problem::Problems;
 use crate::text::Source;
 use crate::yaml::{self, Fields, Node};
@@ -68,9 +69,9 @@ fn read_filter(node: &Node, builder: &mut Builder) -> Filter {
 fn read_rule(node: &Node, fields: &Fields, builder: &mut Builder) -> Option<()> {
     let filter = fields.get("acl_filter").map(|filter| read_filter(filter, builder));
     let problems = &mut *builder.problems;
-    if let Some(plugin) = fields.get("plugins").and_then(|plugins| plugins.items().first()) {
-        problems.error(&plugin.place, format!("this plugin is not loaded: {NO_PLUGINS}"));
-    }
+    let plugin =
+        |node: &Node| PluginLine::from_yaml(node, &node.fields(&["name", "params"], problems)?, "name", problems);
+    let plugins = fields.get("plugins").map(Node::items).unwrap_or_default().iter().filter_map(plugin).collect();
     let rule_type = fields.required("type", problems)?.parse(RuleType::parse, problems)?;
     let [from, to] = ["from", "to"].map(|key| read_url(fields.required(key, problems)?, problems));
     let strategy = fields.get("strategy").and_then(|name| name.text(problems));
@@ -84,7 +85,7 @@ fn read_rule(node: &Node, fields: &Fields, builder: &mut Builder) -> Option<()> 
         let words = std::iter::once(redirect.required("url", problems)?).chain(patterns);
         referers.extend(words.filter_map(|word| word.text(problems)));
     }
-    let draft = Draft { rule_type, from: &from?, to: &to?, referers: &referers, filter, strategy };
+    let draft = Draft { rule_type, from: &from?, to: &to?, referers: &referers, filter, strategy, plugins };
     let outcome = builder.add(draft, &node.place);
     builder.problems.check(&node.place, outcome)
 }

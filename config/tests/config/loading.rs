@@ -84,11 +84,23 @@ fn records_can_rename_files() {
 
 #[test]
 fn files_that_have_no_effect_yet_are_never_passed_over() {
-    assert_refused("plugin.config", &[("authproxy.so", "requests would pass without it")]);
     for name in ["sni.yaml", "ssl_multicert.config", "socks.config", "splitdns.config"] {
         Folder::with(name, "# a comment\nrule").warns(&[&format!("{name}:2: ")]);
     }
-    Folder::with("plugin.config", "/lib/xdebug.so").and("parent.config", "# none").warns(&["plugin.config:1: "]);
+}
+
+#[test]
+fn global_plugins_are_read_in_either_form() {
+    let read = |name, text| {
+        let global = Folder::with(name, text).clean().plugins.global;
+        global.iter().map(|line| format!("{} {}", line.name, line.arguments.join("|"))).collect::<Vec<_>>()
+    };
+    let yaml = "plugins: [{path: a.so, params: [1]}, {path: b.so, enabled: false}, {path: c.so, load_order: 1}]";
+
+    assert_eq!(read("plugin.config", "/lib/a.so \"b c\" $proxy.config.http.cache.http # d"), ["a.so b c|1"]);
+    assert_eq!(read("plugin.yaml", yaml), ["c.so ", "a.so 1"]);
+    assert_refused("plugin.config", &[("a.so \"b", "a quote is not closed"), ("a.so $b", "is not a record")]);
+    Folder::with("plugin.config", "xdebug.so \"b").warns(&["plugin.config:1: "]);
 }
 
 #[test]

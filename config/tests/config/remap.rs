@@ -113,9 +113,13 @@ fn bad_rules_name_their_cause() {
 }
 
 #[test]
-fn what_is_not_implemented_stops_the_start_if_it_guards_or_routes() {
-    let lines = ["map / http://b/ @plugin=authproxy.so"];
-    assert_refused("remap.config", &lines.map(|line| (line, "not implemented yet")));
+fn each_pparam_belongs_to_the_plugin_before_it() {
+    let config = rules("map / http://b/ @plugin=/lib/a.so @pparam=x=1 @pparam=y @plugin=b.so").clean();
+    let lines: Vec<_> = config.remap.plugin_chains()[0].iter().map(|it| (&*it.name, it.arguments.join(" "))).collect();
+
+    assert_eq!(lines, [("a.so", "x=1 y".into()), ("b.so", String::new())]);
+    rules("map / http://b/ @pparam=1").warns(&["remap.config:1: @pparam"]);
+    rules("redirect http://a/ http://b/ @plugin=a.so").warns(&["remap.config:1: plugins have no effect"]);
     rules("map / http://b/ @mapid=1").warns(&["remap.config:1: @mapid"]);
 }
 

@@ -269,7 +269,7 @@ fn bad_rules_and_directives_name_their_cause() {
         "remap.yaml",
         &[
             ("remap: [{type: map, from: {url: /}}]", "\"to\" is missing"),
-            ("remap: [{type: map, from: {url: /}, to: {url: b}, plugins: [{name: a.so}]}]", "plugins are not"),
+            ("remap: [{type: map, from: {url: /}, to: {url: b}, plugins: [{params: [a]}]}]", "\"name\" is missing"),
             ("remap: [{activate_filter: ip_allow, type: map}]", "an item of its own"),
             ("acl_filters: {open: {src_ip: []}}", "a value is missing"),
         ],

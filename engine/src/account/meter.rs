@@ -111,7 +111,7 @@ impl Meter {
 
     pub fn note_failure(&self, failure: Failure) {
         match failure {
-            Failure::Client(_) => {}
+            Failure::Client(_) | Failure::Plugin => {}
             Failure::Silent => self.update(|exchange| exchange.finish = Finish::TimedOut),
             _ => self.update(|exchange| exchange.finish = Finish::Interrupted),
         }

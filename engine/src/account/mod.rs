@@ -55,12 +55,18 @@ impl<'a> Account<'a> {
 
 impl Drop for Account<'_> {
     fn drop(&mut self) {
+        let is_logged = crate::plugins::detach(self.transaction, self.client.traffic());
         let (metrics, transaction) = (&self.shard.telemetry.metrics, &*self.transaction);
         metrics.decrement(Metric::OpenTransactions);
         if let Some(reason) = transaction.ledger.reply.borrow().as_ref().and_then(|it| it.outcome.why_not_stored()) {
             metrics.add_to(Series::NotCached, reason, 1);
         }
-        finish(self.shard, &Sight::new(transaction, summarise(transaction, self.client.traffic())));
+        let summary = summarise(transaction, self.client.traffic());
+        if is_logged {
+            finish(self.shard, &Sight::new(transaction, summary))
+        } else {
+            metrics.count(&summary)
+        }
         match Rc::get_mut(&mut self.transaction.ledger) {
             Some(ledger) => *ledger = Ledger::default(),
             None => self.transaction.ledger = Rc::default(),

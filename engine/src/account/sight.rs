@@ -154,7 +154,7 @@ impl View for Sight<'_> {
             Fact::ConnectionId => transaction.peer.id as i64,
             Fact::StreamId => transaction.stream.into(),
             Fact::IsConnectionReused => (transaction.stream > 1).into(),
-            Fact::IsInternal => 0,
+            Fact::IsInternal => (transaction.peer.depth > 0).into(),
             Fact::ObjectBytes => self.stored.as_ref().map(|(_, len)| *len).or_else(|| self.reply_len())? as i64,
             Fact::StoredStatus => self.response(Message::StoredResponse)?.status.into(),
             Fact::StoredHeadBytes => self.response(Message::StoredResponse)?.rendered_len() as i64,

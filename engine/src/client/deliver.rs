@@ -15,8 +15,8 @@ use super::reader::Reader;
 use super::via::Text;
 use super::{Client, Visit, tunnel};
 use crate::account::Replied;
-use crate::fetch::{OriginBody, Source};
-use crate::hooks::Point;
+use crate::fetch::Source;
+use crate::plugins::{self, Body};
 use crate::shard::Shard;
 use crate::transaction::Transaction;
 
@@ -36,7 +36,7 @@ pub enum Payload {
     Pieces(SmallVec<[Bytes; 1]>),
     Stored(Box<Reader>, Vec<Piece>),
     /// These bytes of what the origin sends.
-    Relayed(Box<OriginBody>, Range<u64>),
+    Relayed(Box<Body>, Range<u64>),
     Tunnel(Box<tunnel::Opened>),
 }
 
@@ -63,35 +63,49 @@ impl Reply {
     }
 }
 
-pub async fn deliver(visit: Visit<'_>, client: &Rc<dyn Client>, reply: Reply) {
-    let (Visit { shard, transaction, .. }, Reply { mut response, len, body, age, outcome }) = (visit, reply);
-    let mut added = SmallVec::<[(Name, Text); 2]>::new();
-    decorate(transaction, &response, age, &outcome, |name, value| added.push((name, value.into())));
-    [Name::Server, Name::StrictTransportSecurity].into_iter().for_each(|name| response.fields.remove(name));
-    added.iter().for_each(|(name, value)| response.fields.append(name.text(), value));
-    drop(added);
-    if transaction.settings.config.remap.has_reverse() {
-        reverse_map(transaction, &mut response);
+pub async fn deliver(mut visit: Visit<'_>, client: &Rc<dyn Client>, mut reply: Reply) {
+    dress(visit.transaction, &mut reply);
+    if visit.transaction.plugged.is_some() {
+        visit = Box::pin(plugins::send_response(visit, &mut reply)).await;
     }
-    shard.node.hooks.run(Point::SendResponse(transaction, &mut response)).await;
+    let (Visit { shard, transaction, .. }, Reply { response, len, body, outcome, .. }) = (visit, reply);
     client.send_head(shard, transaction, &response, len);
     let is_bare = transaction.request.method == Method::Head || !response.allows_body();
     transaction.ledger.mark(Milestone::ClientBeginWrite);
     transaction.ledger.reply.replace(Some(Replied { response, len, outcome }));
-    let is_whole = match body {
-        Payload::Tunnel(opened) => Box::pin(tunnel::run(visit, &**client, *opened)).await,
-        _ if is_bare => Some(()),
+    if is_bare && !matches!(body, Payload::Tunnel(_)) || send_payload(visit, &**client, body).await.is_some() {
+        client.end();
+    }
+}
+
+/// Gives a reply the proxy's own fields.
+#[inline]
+pub fn dress(transaction: &Transaction, Reply { response, age, outcome, .. }: &mut Reply) {
+    let mut added = SmallVec::<[(Name, Text); 2]>::new();
+    decorate(transaction, response, *age, outcome, |name, value| added.push((name, value.into())));
+    [Name::Server, Name::StrictTransportSecurity].into_iter().for_each(|name| response.fields.remove(name));
+    added.iter().for_each(|(name, value)| response.fields.append(name.text(), value));
+    if transaction.settings.config.remap.has_reverse() {
+        reverse_map(transaction, response);
+    }
+}
+
+/// Nothing if the body could not be sent whole.
+#[inline]
+pub async fn send_payload(visit: Visit<'_>, client: &dyn Client, body: Payload) -> Option<()> {
+    let transaction = visit.transaction;
+    match body {
+        Payload::Tunnel(opened) => Box::pin(tunnel::run(visit, client, *opened)).await,
         Payload::Pieces(pieces) if pieces.iter().map(Bytes::len).sum::<usize>() > block_bytes(transaction) => {
-            Box::pin(send_in_blocks(&**client, pieces.into_vec(), block_bytes(transaction))).await
+            Box::pin(send_in_blocks(client, pieces.into_vec(), block_bytes(transaction))).await
         }
         Payload::Pieces(pieces) => {
             pieces.iter().for_each(|bytes| client.send_body(bytes));
             Some(())
         }
-        Payload::Stored(reader, pieces) => Box::pin(send_stored(visit, &**client, reader, pieces)).await,
-        Payload::Relayed(body, part) => relay(&**client, body, part).await,
-    };
-    is_whole.inspect(|()| client.end());
+        Payload::Stored(reader, pieces) => Box::pin(send_stored(visit, client, reader, pieces)).await,
+        Payload::Relayed(body, part) => relay(client, body, part).await,
+    }
 }
 
 /// Turns the origin's own URLs into those that clients use.
@@ -135,7 +149,7 @@ async fn send_stored(visit: Visit<'_>, client: &dyn Client, mut reader: Box<Read
     Some(())
 }
 
-async fn relay(client: &dyn Client, mut body: Box<OriginBody>, part: Range<u64>) -> Option<()> {
+async fn relay(client: &dyn Client, mut body: Box<Body>, part: Range<u64>) -> Option<()> {
     let mut offset = 0;
     while offset < part.end {
         let Some(bytes) = body.next().await.ok()? else {

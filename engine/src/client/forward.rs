@@ -19,6 +19,11 @@ pub async fn forward(visit: Visit<'_>, outcome: Outcome) -> Result<Reply, Refusa
     Ok(as_it_came(answer, outcome))
 }
 
+/// A plugin answers, and the cache has no part in it.
+pub async fn intercepted(visit: Visit<'_>) -> Result<Reply, Refusal> {
+    Ok(as_it_came(exchange(visit, Purpose::Relay).await?, Outcome::default()))
+}
+
 pub fn not_cached() -> Refusal {
     Refusal::new(504, "the request asks for a cached response only, and there is none").page("cache#not_in_cache")
 }
@@ -51,6 +56,12 @@ async fn purge_changed(visit: Visit<'_>, response: &Response) {
         request.sibling(reference).map(Ok).or_else(|| Some(Err(reference.strip_prefix(transaction.route.origin())?)))
     });
     shard.await_cache(Duration::MAX).await;
+    if transaction.plugged.is_some() {
+        // Plugins may have named the object.
+        route = transaction.route.clone();
+        route.name_object(&transaction.records, &own);
+        purge::invalidate(shard, &route.cache_key()).await;
+    }
     for target in others.chain([Ok(own.clone())]) {
         match target {
             Ok(request)

@@ -46,11 +46,14 @@ pub fn serve_hit(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce
     let (config, request) = (&transaction.settings.config, &transaction.request);
     let is_plain =
         matches!(request.method, Method::Get | Method::Head) && !request.fields.has_any(&[Name::Range, Name::Upgrade]);
-    if !is_plain || !shard.node.hooks.is_empty() || remap::needs_destination(config, &transaction.records) {
+    if !is_plain || remap::needs_destination(config, &transaction.records) {
+        return None;
+    }
+    if transaction.settings.plugins.concerns(request) {
         return None;
     }
     admit::admit(shard, transaction).ok()?;
-    remap::remap(transaction).ok()?;
+    remap::remap(transaction).ok().filter(|()| transaction.route.plugins.is_none())?;
     let hot = shard.hot.borrow();
     let entry = hot.get(Digest::of_head(transaction.route.key_text()))?;
     let Content::Object(object, heads) = &entry.resident.content else { return None };

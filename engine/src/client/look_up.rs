@@ -21,6 +21,7 @@ use crate::cache::lease::Lease;
 use crate::cache::markers::Audience;
 use crate::cache::{CacheKey, Variant};
 use crate::fetch::{self, Failure, Fetched, HoleError, Manner};
+use crate::plugins::{self, Prior};
 use crate::shard::now;
 
 /// How long a request waits for the store's recovery, just after a start, before it goes past the cache.
@@ -32,17 +33,14 @@ const SHARING_ROUNDS: usize = 12;
 type Step = Result<Option<Reply>, Refusal>;
 
 pub async fn look_up(visit: Visit<'_>) -> Result<Reply, Refusal> {
-    let (Visit { shard, transaction, .. }, policy) = (visit, visit.transaction.policy());
-    let bypass = |detail| Outcome::of(Course::Bypass).because(detail);
-    let outcome = match policy.bypass() {
-        Some(reason) => Outcome::bypassing(reason),
-        None if shard.node.store.is_none() => bypass("no-store-configured"),
-        None if transaction.route.key_text().len() > MAX_KEY_BYTES => bypass("url-too-long"),
-        None if !shard.node.is_cache_ready() && !Box::pin(shard.await_cache(RECOVERY_PATIENCE)).await => {
-            bypass("recovering")
-        }
+    let (visit, prior) = match visit.transaction.plugged.watches_lookup() {
+        true => Box::pin(plugins::look_up(visit)).await?,
+        false => (visit, Prior::default()),
+    };
+    let outcome = match reason_to_pass(visit).await {
+        Some(outcome) => outcome,
         None => {
-            let mut search = Search::new(visit);
+            let mut search = Search { prior, ..Search::new(visit) };
             for round in 0..2 * SHARING_ROUNDS {
                 if round == SHARING_ROUNDS {
                     search.go_alone();
@@ -59,8 +57,24 @@ pub async fn look_up(visit: Visit<'_>) -> Result<Reply, Refusal> {
     Box::pin(forward(visit, outcome)).await
 }
 
+/// Why the request goes past the cache, if it does.
+#[inline]
+pub async fn reason_to_pass(Visit { shard, transaction, .. }: Visit<'_>) -> Option<Outcome> {
+    let bypass = |detail| Outcome::of(Course::Bypass).because(detail);
+    Some(match transaction.policy().bypass() {
+        Some(reason) => Outcome::bypassing(reason),
+        None if shard.node.store.is_none() => bypass("no-store-configured"),
+        None if transaction.route.key_text().len() > MAX_KEY_BYTES => bypass("url-too-long"),
+        None if !shard.node.is_cache_ready() && !Box::pin(shard.await_cache(RECOVERY_PATIENCE)).await => {
+            bypass("recovering")
+        }
+        None => return None,
+    })
+}
+
 struct Search<'a> {
     visit: Visit<'a>,
+    prior: Prior,
     key: CacheKey,
     inquiry: Inquiry,
     /// The stored variant that suits the request, and needs the origin's word.
@@ -82,7 +96,17 @@ impl<'a> Search<'a> {
         };
         let inquiry = Inquiry { intent, audience: Audience::of(&request.fields), ..Inquiry::default() };
         let key = visit.transaction.route.cache_key();
-        Self { visit, key, inquiry, stale: None, course: Course::UriMiss, began: now(), failures: 0, must_pass: false }
+        Self {
+            visit,
+            prior: Prior::default(),
+            key,
+            inquiry,
+            stale: None,
+            course: Course::UriMiss,
+            began: now(),
+            failures: 0,
+            must_pass: false,
+        }
     }
 
     fn go_alone(&mut self) {
@@ -99,7 +123,10 @@ impl<'a> Search<'a> {
     async fn step(&mut self) -> Step {
         let ledger = &self.visit.transaction.ledger;
         ledger.mark_first(Milestone::CacheReadBegin);
-        let advice = keeper::consult(self.visit.shard, &self.key, self.inquiry.clone()).await;
+        let advice = match self.prior.found.take() {
+            Some(found) => Advice::Found(found),
+            None => keeper::consult(self.visit.shard, &self.key, self.inquiry.clone()).await,
+        };
         ledger.mark_first(Milestone::CacheReadEnd);
         ledger.cache_reads.update(|count| count + 1);
         let turn = match advice {
@@ -141,7 +168,7 @@ impl<'a> Search<'a> {
         if self.visit.shard.telemetry.is_logging() {
             self.visit.transaction.ledger.stored.replace(Some((variant.stored.clone(), variant.len())));
         }
-        let usability = policy.usability(&variant.stored, now());
+        let usability = self.prior.usability(variant).unwrap_or_else(|| policy.usability(&variant.stored, now()));
         match usability {
             Usability::Fresh | Usability::StaleWhileRefreshing => {
                 if usability == Usability::StaleWhileRefreshing {
@@ -328,6 +355,7 @@ impl<'a> Search<'a> {
         }
         let (shard, mut transaction) = (Rc::clone(self.visit.shard), self.visit.transaction.clone());
         transaction.ledger = Rc::default();
+        transaction.plugged = transaction.plugged.fork();
         transaction.request.make_plain_get();
         transaction.request.fields.remove(Name::Range);
         let (key, stale, inquiry) =

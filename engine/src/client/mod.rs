@@ -26,17 +26,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ringroad_http::{Method, Response, Trailers};
+pub use ringroad_plugins::host::LocalFuture;
 use ringroad_telemetry::Metric;
 
-use self::deliver::{Reply, deliver};
+pub use self::admit::check_method;
+pub use self::deliver::{Payload, Reply, deliver, dress, send_payload};
 pub use self::hit::{Hit, serve_hit};
+pub use self::look_up::reason_to_pass;
 pub use self::outcome::{Course, Outcome};
 pub use self::refusal::Refusal;
 pub use self::route::Route;
 pub use self::wait::{failure_limit, waiting_patience};
 use crate::account::{Account, Traffic};
 use crate::fetch::{self, ClientFault};
-use crate::hooks::{LocalFuture, Point};
+use crate::plugins;
 use crate::shard::Shard;
 use crate::transaction::Transaction;
 
@@ -61,6 +64,9 @@ pub trait Client {
 
     /// The next block of the request's body.
     fn receive_body(&self, patience: Duration) -> LocalFuture<'_, Result<Option<Bytes>, ClientFault>>;
+
+    /// Lends the connection's socket, if there is one.
+    fn with_socket(&self, _: &mut dyn FnMut(&ringroad_ring::Socket)) {}
 
     /// Follows the reply's whole body. A protocol need not pass trailers on, in either direction.
     fn send_trailers(&self, _: &Trailers) {}
@@ -95,7 +101,13 @@ pub async fn respond(shard: &Rc<Shard>, transaction: &mut Transaction, client: &
             shard.telemetry.metrics.increment(Metric::ThrottledRequests);
             Err(Refusal::new(503, "too many requests are in progress").page("congestion#retryAfter"))
         }
-        _ => prepare(shard, transaction, &**client).await,
+        _ => prepare(shard, transaction, client).await,
+    };
+    // A request that went no further than being admitted still shows plugins its reply.
+    let is_plugged = if matches!(prepared, Ok(None)) {
+        transaction.plugged.is_some()
+    } else {
+        plugins::attach(shard, transaction, client)
     };
     let visit = Visit { shard, transaction, client: Some(client) };
     let reply = match prepared {
@@ -103,6 +115,9 @@ pub async fn respond(shard: &Rc<Shard>, transaction: &mut Transaction, client: &
         Ok(Some(reply)) => Ok(*reply),
         Ok(None) => answer(visit, client).await,
     };
+    if is_plugged {
+        return Box::pin(plugins::deliver(visit, client, reply)).await;
+    }
     deliver(visit, client, reply.unwrap_or_else(|refusal| refusal.reply(shard, transaction))).await;
 }
 
@@ -117,9 +132,9 @@ pub async fn refuse(shard: &Rc<Shard>, transaction: &mut Transaction, client: &R
 async fn prepare(
     shard: &Rc<Shard>,
     transaction: &mut Transaction,
-    client: &dyn Client,
+    client: &Rc<dyn Client>,
 ) -> Result<Option<Box<Reply>>, Refusal> {
-    let (settings, hooks) = (transaction.settings.clone(), &shard.node.hooks);
+    let settings = transaction.settings.clone();
     let config = &settings.config;
     // The origin will not see these, so they must not select a variant.
     transaction.request.fields.remove_connection_options();
@@ -128,25 +143,29 @@ async fn prepare(
     if let Some(reply) = admit::own_reply(shard, transaction)? {
         return Ok(Some(Box::new(reply)));
     }
-    hooks.run(Point::ReadRequest(transaction)).await;
-    remap::remap(transaction)?;
-    admit::check_body(transaction)?;
-    if !hooks.is_empty() {
-        hooks.run(Point::PostRemap(transaction)).await;
-        transaction.route.name_object(&transaction.records, &transaction.request);
+    if !plugins::attach(shard, transaction, client) || !Box::pin(plugins::before_remap(transaction)).await? {
+        remap::remap(transaction)?;
     }
-    let destination = match remap::needs_destination(config, &transaction.records) {
-        true => match Box::pin(fetch::resolve(transaction, transaction.route.host())).await {
-            Err(failure) if !transaction.records.http_doc_in_cache_skip_dns => return Err(failure.into()),
-            addresses => addresses.ok().map(|addresses| addresses[0]),
-        },
-        false => None,
-    };
+    if transaction.plugged.is_some() || transaction.route.plugins.is_some() {
+        Box::pin(plugins::after_remap(shard, transaction, client)).await?;
+    }
+    admit::check_body(transaction)?;
+    let destination =
+        match remap::needs_destination(config, &transaction.records) && !transaction.plugged.has_intercept() {
+            true => match Box::pin(fetch::resolve(transaction, transaction.route.host())).await {
+                Err(failure) if !transaction.records.http_doc_in_cache_skip_dns => return Err(failure.into()),
+                addresses => addresses.ok().map(|addresses| addresses[0]),
+            },
+            false => None,
+        };
     remap::apply_rules(transaction, destination);
     fetch::check_for_parent(transaction)?;
     admit::settle_ranges(transaction)?;
     if upload::is_read_ahead(config, transaction) {
-        Box::pin(upload::read_ahead(transaction, client)).await?;
+        Box::pin(upload::read_ahead(transaction, &**client)).await?;
+    }
+    if transaction.plugged.is_some() {
+        plugins::settle(transaction);
     }
     Ok(None)
 }
@@ -161,6 +180,7 @@ async fn answer(visit: Visit<'_>, client: &Rc<dyn Client>) -> Result<Reply, Refu
         return Box::pin(tunnel::open(visit, kind)).await;
     }
     match request.method {
+        _ if visit.transaction.plugged.is_intercepted() => Box::pin(forward::intercepted(visit)).await,
         Method::Purge => Box::pin(purge::purge(visit)).await,
         Method::Push => Box::pin(push::push(visit, client)).await,
         _ => look_up::look_up(visit).await,

@@ -61,10 +61,11 @@ impl Refusal {
         &self.0.cause
     }
 
-    pub(super) fn reply(self, shard: &Shard, transaction: &Transaction) -> Reply {
+    pub fn reply(self, shard: &Shard, transaction: &Transaction) -> Reply {
         let Reasons { status, cause, page, location, outcome } = *self.0;
         let mut reply = match transaction.records.body_factory_response_suppression_mode {
             Suppression::Always => Reply::own(shard, status, "", Bytes::new()),
+            Suppression::Internal if transaction.peer.depth > 0 => Reply::own(shard, status, "", Bytes::new()),
             Suppression::Never | Suppression::Internal => {
                 pages::render(shard, transaction, status, page, location.as_deref()).unwrap_or_else(|| {
                     let text = format!("{status} {}: {cause}\n", reason_phrase(status));
@@ -116,7 +117,7 @@ impl From<Failure> for Refusal {
             Failure::Closed | Failure::Malformed(_) | Failure::Status(_) => "response#bad_response",
             Failure::Loop => "request#cycle_detected",
             Failure::Throttled => "congestion#retryAfter",
-            Failure::Forbidden | Failure::NeedsLength | Failure::Client(_) => {
+            Failure::Forbidden | Failure::NeedsLength | Failure::Plugin | Failure::Client(_) => {
                 return Self::new(failure.status(), failure.to_string());
             }
         })

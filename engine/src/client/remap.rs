@@ -33,7 +33,10 @@ pub fn remap(transaction: &mut Transaction) -> Result<(), Refusal> {
         check_guards(transaction, found)?;
     }
     let Transaction { route, records, request, .. } = transaction;
-    route.follow(found.as_ref(), records, request, request.path_and_query())
+    route.follow(found.as_ref(), records, request, request.path_and_query())?;
+    route.plugins =
+        found.and_then(|found| found.rule.plugins).filter(|&chain| transaction.settings.plugins.is_active(chain));
+    Ok(())
 }
 
 fn ask_filters(transaction: &Transaction, found: &Match<'_>) -> Option<bool> {

@@ -9,6 +9,7 @@ use std::ops::Range;
 
 use ringroad_config::{CacheQuery, Config, Match, Records, RemapQuery, RuleKind, Scheme};
 use ringroad_http::{Form, Method, Request, push_decimal};
+use ringroad_plugins::Url;
 
 use super::Refusal;
 use crate::cache::CacheKey;
@@ -20,7 +21,12 @@ pub struct Route {
     pub strategy: Option<usize>,
     /// The origin's address, if a rule asks for it.
     pub destination: Option<IpAddr>,
+    /// The position of the remap rule, and of its chain of plugins.
+    pub rule: Option<usize>,
+    pub plugins: Option<usize>,
     text: Vec<u8>,
+    /// The key without what `name_object` adds. A plugin's own follows the path.
+    name: Range<usize>,
     is_https: bool,
     port: u16,
     /// Places in the text, in their order.
@@ -81,6 +87,7 @@ impl Route {
             return Err(Refusal::new(400, "this proxy takes only requests for whole URLs"));
         }
         self.text.clear();
+        self.rule = found.map(|found| found.rule.position);
         self.strategy = found.and_then(|found| found.rule.strategy);
         match found {
             Some(found) => {
@@ -107,7 +114,7 @@ impl Route {
                 self.text.extend_from_slice(path);
             }
         }
-        self.path = self.path.start..self.text.len();
+        self.end_path();
         self.name_object(records, request);
         Ok(())
     }
@@ -118,7 +125,39 @@ impl Route {
         let (scheme, port) = site_of(target);
         self.push_origin(scheme, target.host(), port, if names_default_port { 0 } else { scheme.default_port() });
         self.text.extend_from_slice(target.path_and_query());
-        self.path = self.path.start..self.text.len();
+        self.end_path();
+    }
+
+    /// Routes to a URL that a plugin has given. The origin is told `site`'s host, if there is one.
+    pub fn aim(&mut self, url: &Url, site: Option<&Url>) {
+        self.text.clear();
+        let site = site.map(|site| {
+            let port = Some(site.port()).filter(|&port| port != site.scheme().default_port());
+            let places = self.push_authority(site.host().as_bytes(), port);
+            self.text.push(b' ');
+            places
+        });
+        self.push_origin(url.scheme(), url.host().as_bytes(), url.port(), url.scheme().default_port());
+        self.text.extend_from_slice(url.path_and_query());
+        site.into_iter().for_each(|site| (self.volume_host, self.host_field) = site);
+        self.end_path();
+    }
+
+    /// Gives the object a name of a plugin's choosing, which has no space in it.
+    pub fn rename(&mut self, name: &[u8]) {
+        self.text.truncate(self.path.end);
+        self.text.extend_from_slice(name);
+        self.name = self.path.end..self.text.len();
+    }
+
+    #[inline]
+    fn end_path(&mut self) {
+        (self.path.end, self.name) = (self.text.len(), 0..self.text.len());
+    }
+
+    /// Whether the origin is told the client's host.
+    pub fn has_site(&self) -> bool {
+        self.origin_start > 0
     }
 
     /// What the rules of `cache.config` and `parent.config` can ask.
@@ -131,7 +170,7 @@ impl Route {
             method: transaction.request.method_text(),
             client: transaction.peer.client.ip(),
             destination: self.destination,
-            internal: false,
+            internal: transaction.peer.depth > 0,
             unix_seconds: ringroad_ring::unix_millis() / 1000,
         }
     }
@@ -139,7 +178,7 @@ impl Route {
     /// Writes the part of the key that follows the URL.
     #[inline]
     pub fn name_object(&mut self, records: &Records, request: &Request) {
-        self.text.truncate(self.path.end);
+        self.text.truncate(self.name.end);
         if let Some(generation) = records.http_cache_generation {
             self.text.extend_from_slice(b" generation=");
             self.text.extend_from_slice(itoa::Buffer::new().format(generation).as_bytes());
@@ -152,7 +191,7 @@ impl Route {
     /// The route to another path of the same origin. Its object is yet to be named.
     pub fn with_origin_path(&self, path_and_query: &[u8]) -> Self {
         let text = [&self.text[..self.path.start], path_and_query].concat();
-        Self { path: self.path.start..text.len(), text, ..self.clone() }
+        Self { path: self.path.start..text.len(), name: 0..text.len(), text, ..self.clone() }
     }
 
     /// Turns the key of a URL's GET into that of its POST.
@@ -197,16 +236,19 @@ impl Route {
 
     #[inline]
     pub fn key_text(&self) -> &[u8] {
-        &self.text
+        &self.text[self.name.start..]
     }
 
     /// The key up to the end of its URL.
     pub fn key_prefix(&self) -> &[u8] {
-        &self.text[..self.path.end]
+        &self.text[self.name.clone()]
     }
 
     pub fn cache_key(&self) -> CacheKey {
-        CacheKey::new(&self.text, self.volume_host.clone())
+        CacheKey::new(
+            self.key_text(),
+            if self.name.start == 0 { self.volume_host.clone() } else { host_in(self.key_prefix()) },
+        )
     }
 
     pub fn scheme(&self) -> Scheme {
@@ -238,6 +280,16 @@ impl Route {
     pub fn path_and_query(&self) -> &[u8] {
         &self.text[self.path.clone()]
     }
+}
+
+/// Where the host is in a name that looks like a URL, so that the key lies where that URL's own would.
+fn host_in(name: &[u8]) -> Range<usize> {
+    let Some(rest) = name.strip_prefix(b"http://").or_else(|| name.strip_prefix(b"https://")) else { return 0..0 };
+    let len = match rest {
+        [b'[', ..] => memchr::memchr(b']', rest).map_or(0, |end| end + 1),
+        _ => memchr::memchr2(b':', b'/', rest).unwrap_or(rest.len()),
+    };
+    name.len() - rest.len()..name.len() - rest.len() + len
 }
 
 fn nameless(records: &Records) -> Refusal {

@@ -58,7 +58,8 @@ pub async fn select(visit: Visit<'_>, whole: Whole, mut outcome: Outcome) -> Res
         return Ok(Reply { age, ..Reply::bare(not_modified(&response), Bytes::new(), outcome) });
     }
     let total = content.len();
-    let (pieces, len) = match total.and_then(|total| Some((parts_asked(request, &response, total)?, total))) {
+    let rangeable = total.filter(|_| !visit.transaction.plugged.forbids_ranges());
+    let (pieces, len) = match rangeable.and_then(|total| Some((parts_asked(request, &response, total)?, total))) {
         None => (vec![Piece::Part(0..total.unwrap_or(u64::MAX))], total),
         Some((parts, total)) if parts.is_empty() => return Ok(unsatisfiable(visit, total, outcome)),
         Some((parts, total)) => {

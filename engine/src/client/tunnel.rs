@@ -14,9 +14,10 @@ use super::deliver::{Payload, Reply};
 use super::forward::as_it_came;
 use super::outcome::{Course, Outcome};
 use super::{Client, Refusal, Visit};
-use crate::fetch::{Link, OriginBody, Purpose, exchange};
+use crate::fetch::{Failure, Link, OriginBody, Purpose, exchange};
 use crate::metrics::Raised;
 use crate::node::Counted;
+use crate::plugins::Body;
 use crate::shard::patience;
 use crate::transaction::Tunnel;
 
@@ -45,7 +46,8 @@ pub async fn open(visit: Visit<'_>, kind: Tunnel) -> Result<Reply, Refusal> {
         answer.response.fields.set(Name::Connection, "Upgrade");
         answer.response.fields.set(Name::Upgrade, "websocket");
     }
-    let body = Payload::Tunnel(Box::new(Opened { body: answer.body, _counted: counted }));
+    let Body::Origin(body) = answer.body else { return Err(Failure::Plugin.into()) };
+    let body = Payload::Tunnel(Box::new(Opened { body, _counted: counted }));
     Ok(Reply { response: answer.response, len: None, body, age: None, outcome: Outcome::default() })
 }
 

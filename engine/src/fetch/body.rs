@@ -14,7 +14,7 @@ use super::pump::Source;
 use super::{ClientFault, Failure};
 use crate::account::{Meter, Metering};
 use crate::client::Client;
-use crate::hooks::LocalFuture;
+use crate::client::LocalFuture;
 use crate::peer::Peer;
 use crate::shard::patience;
 use crate::transaction::Transaction;

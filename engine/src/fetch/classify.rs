@@ -13,6 +13,7 @@ use crate::cache::fill::{Arrival, Cursor, News};
 use crate::cache::lease::Lease;
 use crate::cache::{Body, Edit, Layout, Variant, disks, new_body_id};
 use crate::client::Visit;
+use crate::plugins;
 use crate::shard::now;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -70,6 +71,8 @@ pub async fn lead(
     let answer = exchange(visit, purpose).await.inspect_err(|&failure| {
         lease.announce(if failure.is_origins() { News::Failed(failure) } else { News::Abandoned });
     })?;
+    let visit = plugins::current(visit);
+    let transaction = visit.transaction;
     let mut fetch = Fetch { visit, lease, stale, manner, fragment_bytes };
     let is_head = transaction.request.method == Method::Head;
     Ok(match (answer.response.status, stale) {
@@ -255,5 +258,5 @@ struct Storable {
 
 /// Whether another client's response might have been stored, so that the stale one is still of use.
 fn is_about_the_request(reason: NotStored) -> bool {
-    matches!(reason, NotStored::RequestNoStore | NotStored::Authorization | NotStored::Partial)
+    matches!(reason, NotStored::RequestNoStore | NotStored::Authorization | NotStored::Partial | NotStored::Plugin)
 }

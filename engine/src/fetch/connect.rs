@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
-use ringroad_config::{DeadPolicy, ProxyProtocolOut, RedirectAction, Scheme, SessionMatch};
+use ringroad_config::{DeadPolicy, ProxyProtocolOut, Records, RedirectAction, Scheme, SessionMatch};
 use ringroad_http::{Method, RequestDirectives};
 use ringroad_net::{origin_socket, proxy_protocol};
 use ringroad_ring::{self as ring, Socket};
@@ -17,6 +17,7 @@ use super::secure::{Intent, Plan};
 use super::upstream::{Hop, Role};
 use super::{Failure, prewarm};
 use crate::client::Visit;
+use crate::plugins;
 use crate::shard::{Shard, patience};
 use crate::transaction::Transaction;
 
@@ -36,7 +37,7 @@ pub async fn resolve(transaction: &Transaction, host: &str) -> Result<Rc<[IpAddr
 
 /// Also says whether the connection is one that was idle.
 pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Result<(Rc<Link>, Freshness), Failure> {
-    let (Visit { shard, transaction, .. }, records) = (visit, &visit.transaction.records);
+    let Visit { shard, transaction, .. } = visit;
     let plan = match hop.scheme {
         Scheme::Https => Some(Box::pin(Plan::new(&transaction.settings, Intent::of(transaction, hop.host))).await?),
         Scheme::Http => None,
@@ -48,13 +49,19 @@ pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Re
     }
     let (ledger, metrics) = (&transaction.ledger, &shard.telemetry.metrics);
     ledger.mark(Milestone::DnsBegin);
-    if records.hostdb_re_dns_on_reload && is_reload(transaction) {
-        Box::pin(transaction.settings.resolver.renew(hop.host, records, transaction.peer.client.ip())).await;
+    if transaction.records.hostdb_re_dns_on_reload && is_reload(transaction) {
+        let (resolver, client) = (&transaction.settings.resolver, transaction.peer.client.ip());
+        Box::pin(resolver.renew(hop.host, &transaction.records, client)).await;
     }
-    let resolved = resolve(transaction, hop.host).await?;
+    let (resolved, port) = match transaction.plugged.is_some() {
+        true => Box::pin(plugins::choose_address(transaction, hop)).await?,
+        false => (resolve(transaction, hop.host).await?, hop.port),
+    };
     [Milestone::DnsEnd, Milestone::UpstreamConnect].into_iter().for_each(|milestone| ledger.mark(milestone));
     ledger.mark_first(Milestone::UpstreamFirstConnect);
-    let all = || resolved.iter().map(|address| SocketAddr::new(address.to_canonical(), hop.port));
+    let visit = plugins::current(visit);
+    let (transaction, records) = (visit.transaction, &visit.transaction.records);
+    let all = || resolved.iter().map(|address| SocketAddr::new(address.to_canonical(), port));
     let is_dead = |address: &SocketAddr| shard.health.is_dead(*address, records.http_down_server_cache_time);
     let mut addresses: SmallVec<[SocketAddr; 2]> = all().filter(|address| !is_dead(address)).collect();
     // Each address that is not known to be dead gets one attempt at least.
@@ -121,7 +128,13 @@ fn name_of(transaction: &Transaction, hop: &Hop<'_>, address: SocketAddr, plan: 
     let sharing = transaction.records.http_server_session_sharing_match;
     let mut name = SmallVec::from_slice(&[plan.is_some().into(), sharing as u8]);
     plan.inspect(|plan| plan.describe(&mut name));
-    name.extend_from_slice(&hop.port.to_le_bytes());
+    name.extend_from_slice(&address.port().to_le_bytes());
+    if transaction.plugged.is_some() {
+        let own = socket_settings(&transaction.records);
+        if own != socket_settings(&transaction.settings.records) {
+            name.extend_from_slice(format!("{own:?}").as_bytes());
+        }
+    }
     match address.ip() {
         _ if sharing == SessionMatch::Host => {}
         IpAddr::V4(address) => name.extend_from_slice(&address.to_ipv6_mapped().octets()),
@@ -129,6 +142,11 @@ fn name_of(transaction: &Transaction, hop: &Hop<'_>, address: SocketAddr, plan: 
     }
     name.extend_from_slice(if sharing == SessionMatch::Address { &[] } else { hop.host.as_bytes() });
     name
+}
+
+/// What a transaction can have of its own that stays with a socket.
+pub fn socket_settings(records: &Records) -> (u32, u8, &[IpAddr]) {
+    (records.net_sock_packet_mark_out, records.net_sock_packet_tos_out, &records.outgoing_ip_to_bind)
 }
 
 /// Waits for its turn if a limit has been reached, and may then find an idle connection after all.

@@ -12,7 +12,7 @@ use super::upstream::{self, Hop, Role};
 use super::{Failure, Link, OriginBody, Purpose, redirects};
 use crate::account::Metering;
 use crate::client::Visit;
-use crate::hooks::Point;
+use crate::plugins::{self, Body};
 use crate::shard::now;
 use crate::transaction::{Transaction, Tunnel};
 
@@ -23,7 +23,7 @@ pub struct Answer {
     pub response: Response,
     /// The body's length if the head tells it; for HEAD, the length that it would have.
     pub len: Option<u64>,
-    pub body: OriginBody,
+    pub body: Body,
     pub exchanged: Exchanged,
     /// Set if the way that it came keeps it out of the cache.
     pub unstorable: Option<NotStored>,
@@ -38,6 +38,9 @@ pub struct Setback {
 
 /// The response of whichever parent or origin answers, after any redirects that are followed.
 pub async fn exchange(visit: Visit<'_>, purpose: Purpose<'_>) -> Result<Answer, Failure> {
+    if visit.transaction.plugged.is_some() {
+        return Box::pin(plugins::exchange(visit, purpose)).await;
+    }
     let answer = upstream::ask(visit, purpose).await?;
     match visit.transaction.records.http_number_of_redirections {
         1.. if answer.response.fields.has(Name::Location) => Box::pin(redirects::follow(visit, purpose, answer)).await,
@@ -48,8 +51,7 @@ pub async fn exchange(visit: Visit<'_>, purpose: Purpose<'_>) -> Result<Answer, 
 pub async fn ask_hop(visit: Visit<'_>, purpose: Purpose<'_>, hop: &Hop<'_>) -> Result<Answer, Setback> {
     let Visit { shard, transaction, client } = visit;
     let (records, request) = (&transaction.records, &transaction.request);
-    let mut fields = fields_for_origin(shard, transaction, purpose, hop.role);
-    shard.node.hooks.run(Point::SendRequest(transaction, &mut fields)).await;
+    let fields = fields_for_origin(shard, transaction, purpose, hop.role);
     let may_reuse =
         transaction.tunnel.is_none() && (request.method != Method::Post || records.http_keep_alive_post_out);
     let mut wanted = if may_reuse { Freshness::MayReuse } else { Freshness::New };
@@ -59,25 +61,30 @@ pub async fn ask_hop(visit: Visit<'_>, purpose: Purpose<'_>, hop: &Hop<'_>) -> R
             meter.note_failure(failure);
             Setback { failure, was_sent: false }
         };
-        let (link, freshness) = obtain(visit, hop, wanted).await.map_err(unsent)?;
+        let (mut link, freshness) = obtain(visit, hop, wanted).await.map_err(unsent)?;
         let is_plain_tunnel = matches!(transaction.tunnel, Some(Tunnel::Connect | Tunnel::Blind))
             && hop.role != Role::ParentProxy
             && (!records.http_forward_connect_method || transaction.sni_rule.is_some());
         let (requested, address, version) = (now(), link.address, version_for(visit, &link));
-        let mut head_bytes = 0;
+        let (mut head_bytes, mut changed) = (0, None);
         if !is_plain_tunnel {
             if version == Version::Http10 && request.framing == Framing::Chunked {
                 return Err(unsent(Failure::NeedsLength));
             }
-            link.stream.write_with(|out| {
-                let start = out.len();
-                render(transaction, hop.role, version, &fields, out);
-                head_bytes = out.len() - start;
-            });
+            if transaction.plugged.is_some() {
+                let sent = Box::pin(plugins::send_request(visit, (purpose, hop), link, (version, &fields))).await;
+                (link, changed, head_bytes) = sent.map_err(unsent)?;
+            } else {
+                link.stream.write_with(|out| {
+                    let start = out.len();
+                    render(transaction, hop.role, version, &fields, out);
+                    head_bytes = out.len() - start;
+                });
+            }
         }
         transaction.ledger.mark(Milestone::UpstreamBeginWrite);
-        meter.note_sent(&link, version, &fields, head_bytes);
-        let mut body = OriginBody::new(meter, link, transaction, client);
+        meter.note_sent(&link, version, changed.as_ref().unwrap_or(&fields), head_bytes);
+        let mut body = OriginBody::new(meter, link, plugins::current(visit).transaction, client);
         let response = match is_plain_tunnel {
             true => Ok(Response::new(200)).inspect(|response| body.meter.note_head(response, 0)),
             false => match body.receive().await {
@@ -91,14 +98,13 @@ pub async fn ask_hop(visit: Visit<'_>, purpose: Purpose<'_>, hop: &Hop<'_>) -> R
                 Err(failure) => Err(failure),
             },
         };
-        let mut answer = response
+        let answer = response
             .inspect_err(|&failure| body.meter.note_failure(failure))
             .and_then(|response| accept(visit, response, body, Exchanged { requested, received: now() }))
             .map_err(|failure| Setback { failure, was_sent: true })?;
         if version == Version::Http10 && answer.response.version == Version::Http11 {
             shard.health.note_speaks_1_1(address);
         }
-        shard.node.hooks.run(Point::ReadResponse(transaction, &mut answer.response)).await;
         return Ok(answer);
     }
 }
@@ -134,7 +140,7 @@ fn accept(
     if !response.fields.has(Name::Date) {
         visit.shard.with_date(|date| response.fields.append(Name::Date.text(), date));
     }
-    Ok(Answer { response, len, body, exchanged, unstorable: None })
+    Ok(Answer { response, len, body: Body::Origin(body), exchanged, unstorable: None })
 }
 
 fn reuse_of(transaction: &Transaction, response: &Response) -> Reuse {

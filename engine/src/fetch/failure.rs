@@ -28,6 +28,8 @@ pub enum Failure {
     Loop,
     #[error("too many connections are open")]
     Throttled,
+    #[error("a plugin has failed")]
+    Plugin,
     #[error(transparent)]
     Client(#[from] ClientFault),
 }
@@ -49,6 +51,7 @@ impl Failure {
     /// For the client that gets nothing else.
     pub fn status(self) -> u16 {
         match self {
+            Self::Plugin => 500,
             Self::Silent => 504,
             Self::Forbidden => 403,
             Self::NeedsLength => 411,
@@ -62,6 +65,6 @@ impl Failure {
 
     /// Whether another client's fetch would fare no better.
     pub fn is_origins(self) -> bool {
-        self.status() >= 500
+        self.status() > 500
     }
 }

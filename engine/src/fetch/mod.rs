@@ -20,7 +20,7 @@ mod upstream;
 
 pub use body::{OriginBody, take_available};
 pub use classify::{Fetched, Manner, lead};
-pub use connect::resolve;
+pub use connect::{Freshness, obtain, resolve, socket_settings};
 pub use exchange::{Answer, exchange};
 pub use failure::{ClientFault, Failure};
 pub use health::Health;
@@ -30,5 +30,6 @@ pub use parents::ParentHealth;
 pub use pool::{Link, Pool};
 pub use prewarm::{Prewarmed, keep_warm};
 pub use pump::{Pump, Source};
-pub use request::Purpose;
-pub use upstream::check_for_parent;
+pub use redirects::follow as follow_redirects;
+pub use request::{Purpose, end_head, fields_for_origin};
+pub use upstream::{Hop, Role, ask, check_for_parent};

@@ -82,8 +82,13 @@ pub fn render(transaction: &Transaction, role: Role, version: Version, fields: &
     }
     out.extend_from_slice(if version == Version::Http11 { b" HTTP/1.1\r\n" } else { b" HTTP/1.0\r\n" });
     push_field(out, "Host", route.host_field());
+    end_head(transaction, version, fields, out);
+}
+
+/// All that follows `Host`.
+pub fn end_head(transaction: &Transaction, version: Version, fields: &Fields, out: &mut Vec<u8>) {
     fields.render(out);
-    match request.framing {
+    match transaction.request.framing {
         Framing::Length(len) => {
             out.extend_from_slice(b"Content-Length: ");
             push_decimal(out, len);

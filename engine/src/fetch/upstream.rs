@@ -9,7 +9,8 @@ use ringroad_telemetry::Metric;
 use super::connect::resolve;
 use super::exchange::{Setback, ask_hop};
 use super::{Answer, Failure, Purpose};
-use crate::client::Visit;
+use crate::client::{Route, Visit};
+use crate::plugins;
 use crate::transaction::{Transaction, Tunnel};
 
 /// One server to connect to.
@@ -33,6 +34,11 @@ pub enum Role {
 
 pub async fn ask(visit: Visit<'_>, purpose: Purpose<'_>) -> Result<Answer, Failure> {
     let (parents, transaction) = (&visit.transaction.settings.config.parents, visit.transaction);
+    if let Some((host, port)) = &plugins::chosen_parent(transaction) {
+        let attempts = transaction.records.http_parent_proxy_per_parent_connect_attempts.max(1);
+        let parent = Hop { scheme: scheme_of(transaction), host, port: *port, role: Role::ParentProxy, attempts };
+        return Box::pin(ask_hop(visit, purpose, &parent)).await.map_err(|setback| setback.failure);
+    }
     // TLS of our own cannot be put inside a tunnel through a parent.
     let is_partial_blind = transaction.sni_route().is_some_and(|route| route.kind == RouteKind::PartialBlind);
     if let Some(number) = (!parents.is_empty() && !is_partial_blind).then(|| group_of(transaction)).flatten()
@@ -60,7 +66,11 @@ pub async fn ask(visit: Visit<'_>, purpose: Purpose<'_>) -> Result<Answer, Failu
 pub fn check_for_parent(transaction: &Transaction) -> Result<(), Failure> {
     let (records, groups) = (&transaction.records, transaction.settings.config.parents.groups());
     let needs_one = records.http_no_origin_server_dns && records.http_no_dns_just_forward_to_parent;
-    if needs_one && group_of(transaction).is_none_or(|number| groups[number].is_empty()) {
+    if needs_one
+        && group_of(transaction).is_none_or(|number| groups[number].is_empty())
+        && plugins::chosen_parent(transaction).is_none()
+        && !transaction.plugged.has_intercept()
+    {
         Err(Failure::NoParent)
     } else {
         Ok(())
@@ -103,6 +113,12 @@ async fn ask_parents(visit: Visit<'_>, purpose: Purpose<'_>, number: usize) -> O
     if group.go_direct && passes_parents_by(transaction) {
         return None;
     }
+    let stand_in = transaction.plugged.parent_selection_url().map(|url| {
+        let mut route = Route::default();
+        route.aim(&url, None);
+        route
+    });
+    let route = stand_in.as_ref().unwrap_or(route);
     let candidates = group.candidates(&Choice {
         host: route.host().as_bytes(),
         port: route.port(),
@@ -146,7 +162,7 @@ async fn ask_parents(visit: Visit<'_>, purpose: Purpose<'_>, number: usize) -> O
                 if is_at_fault && (!has_stalled || records.http_parent_proxy_enable_parent_timeout_markdowns) {
                     health.note_failure(metrics, parent, records);
                 }
-                if was_sent && !transaction.is_repeatable() || matches!(failure, Failure::Client(_)) {
+                if was_sent && !transaction.is_repeatable() || matches!(failure, Failure::Client(_) | Failure::Plugin) {
                     return Some(Err(failure));
                 }
                 attempts_left -= attempts;

@@ -12,9 +12,9 @@ use ringroad_http::{
 use ringroad_net::Transport;
 
 use crate::account::Traffic;
+use crate::client::LocalFuture;
 use crate::client::{Client, Hit};
 use crate::fetch::{ClientFault, take_available};
-use crate::hooks::LocalFuture;
 use crate::shard::Shard;
 use crate::transaction::{Transaction, Tunnel};
 
@@ -226,6 +226,10 @@ impl Client for Connection {
 
     fn stop_sending(&self) -> LocalFuture<'_, io::Result<()>> {
         Box::pin(self.stream.finish_output())
+    }
+
+    fn with_socket(&self, act: &mut dyn FnMut(&ringroad_ring::Socket)) {
+        act(self.stream.socket());
     }
 
     fn end(&self) {

@@ -2,7 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker};
 
 use ringroad_http2::Session;
@@ -10,13 +10,14 @@ use slab::Slab;
 
 pub struct Connection {
     pub session: RefCell<Session>,
+    pub transport: Weak<ringroad_net::Transport>,
     has_work: Cell<bool>,
     bell: Bell,
 }
 
 impl Connection {
-    pub fn new(session: Session) -> Self {
-        Self { session: RefCell::new(session), has_work: Cell::new(false), bell: Bell::default() }
+    pub fn new(session: Session, transport: Weak<ringroad_net::Transport>) -> Self {
+        Self { session: RefCell::new(session), transport, has_work: Cell::new(false), bell: Bell::default() }
     }
 
     /// Does something that may leave the session with frames to send.

@@ -56,7 +56,8 @@ pub async fn converse(
     let (busy, peer, timeouts) = (shard.busy.clone(), Rc::new(peer), Timeouts::of(&records));
     let water_mark_bytes = water_mark_bytes.or(records.http2_default_buffer_water_mark).unwrap_or(WATER_MARK_BYTES);
     socket.set_send_patience(timeouts.stall);
-    let connection = Rc::new(Connection::new(session));
+    let socket = Rc::new(socket);
+    let connection = Rc::new(Connection::new(session, Rc::downgrade(&socket)));
     let mut edge = Edge {
         shard: &shard,
         socket: &socket,

@@ -19,9 +19,9 @@ use super::connection::{Bell, Connection};
 use super::upload::{Taken, Upload};
 use super::{head, settings};
 use crate::account::Traffic;
+use crate::client::LocalFuture;
 use crate::client::{self, Client};
 use crate::fetch::ClientFault;
-use crate::hooks::LocalFuture;
 use crate::http1::water_marks;
 use crate::shard::{Shard, patience};
 use crate::transaction::Transaction;
@@ -219,6 +219,10 @@ impl Client for Stream {
 
     fn end(&self) {
         self.end_with(None);
+    }
+
+    fn with_socket(&self, act: &mut dyn FnMut(&ring::Socket)) {
+        self.connection.transport.upgrade().inspect(|transport| act(transport.socket()));
     }
 
     fn send_trailers(&self, trailers: &Trailers) {

@@ -6,7 +6,6 @@ use std::thread;
 
 use ringroad_config::{Config, Environment};
 use ringroad_engine::Server;
-use ringroad_engine::hooks::Hooks;
 use tempfile::TempDir;
 
 pub const BODY_END: &[u8] = b"the end";
@@ -17,22 +16,21 @@ pub struct Stage {
 }
 
 impl Stage {
-    /// The origin sends back each request field that begins with `X-`.
-    pub fn new(body_bytes: usize, hooks: Hooks) -> Self {
+    pub fn new(body_bytes: usize) -> Self {
         let (origin, folder) = (TcpListener::bind("127.0.0.1:0").unwrap(), tempfile::tempdir().unwrap());
         let (url, storage) =
             (format!("http://{}", origin.local_addr().unwrap()), format!("{}:128M", folder.path().display()));
         thread::spawn(move || {
             for mut stream in origin.incoming().flatten() {
                 let head = BufReader::new(&stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty());
-                let echo: String = head.filter(|line| line.starts_with("X-")).map(|line| line + "\r\n").collect();
+                head.for_each(drop);
                 let fields = format!("Cache-Control: max-age=600\r\nContent-Length: {}", body_bytes + BODY_END.len());
-                let head = format!("HTTP/1.1 200 OK\r\n{fields}\r\nConnection: close\r\n{echo}\r\n");
+                let head = format!("HTTP/1.1 200 OK\r\n{fields}\r\nConnection: close\r\n\r\n");
                 let _ = stream.write_all(&[head.as_bytes(), &vec![b'.'; body_bytes], BODY_END].concat());
             }
         });
         let (config, _) =
             Config::for_origin(&url, &["127.0.0.1:0".parse().unwrap()], &[storage], &Environment::default());
-        Self { server: Server::start_with_hooks(config.unwrap(), hooks).unwrap(), _folder: folder }
+        Self { server: Server::start(config.unwrap()).unwrap(), _folder: folder }
     }
 }

@@ -27,6 +27,8 @@ pub enum NotStored {
     Peer,
     /// It is some other URL's response.
     Redirected,
+    /// A plugin has said so.
+    Plugin,
 }
 
 impl NotStored {
@@ -45,6 +47,7 @@ impl NotStored {
             Self::Partial => "partial",
             Self::Peer => "peer",
             Self::Redirected => "redirected",
+            Self::Plugin => "plugin",
         }
     }
 }

@@ -156,6 +156,7 @@ impl Metrics {
     /// A copy to send to another thread. The calling thread's processor time is taken to be the core's.
     pub fn snapshot(&self) -> Snapshot {
         let mut snapshot = Snapshot {
+            of_plugins: Vec::new(),
             values: self.values.iter().map(Cell::get).collect(),
             tallies: Box::new(self.tallies.clone()),
             latencies: self.latencies.each_ref().map(|latency| latency.borrow().clone()),

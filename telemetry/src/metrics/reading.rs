@@ -36,7 +36,8 @@ pub struct Baseline {
 
 impl Reading {
     pub fn of(snapshot: &Snapshot, baseline: &Baseline) -> Reading {
-        let mut reading = Reading { samples: Vec::new(), latencies: Vec::new(), statistics: Vec::new() };
+        let statistics = snapshot.of_plugins.iter().map(|(name, value)| (name.clone(), Value::Int(*value))).collect();
+        let mut reading = Reading { samples: Vec::new(), latencies: Vec::new(), statistics };
         for row in Description::all() {
             let mut push = |name: String, label, value: Value| {
                 reading.samples.push(Sample { value: value.less(baseline.values.get(&name)), name, row, label });
@@ -65,8 +66,10 @@ impl Reading {
         reading
     }
 
-    pub(crate) fn with_statistics(self, statistics: Vec<(String, Value)>) -> Reading {
-        Reading { statistics, ..self }
+    pub(crate) fn with_statistics(mut self, statistics: Vec<(String, Value)>) -> Reading {
+        self.statistics.retain(|(own, _)| statistics.iter().all(|(name, _)| name != own));
+        self.statistics.extend(statistics);
+        self
     }
 
     /// All values by name, derived statistics included. A histogram appears as several figures.

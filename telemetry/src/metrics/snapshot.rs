@@ -13,6 +13,8 @@ pub struct Snapshot {
     pub(super) latencies: [Distribution; Latency::ALL.len()],
     pub(super) series: Vec<BTreeMap<Box<str>, i64>>,
     pub(super) texts: BTreeMap<String, String>,
+    /// Those that are in no table, by their full names.
+    pub of_plugins: Vec<(String, i64)>,
 }
 
 impl Snapshot {
@@ -46,6 +48,7 @@ impl Snapshot {
             }
         }
         self.texts.extend(other.texts);
+        self.of_plugins.extend(other.of_plugins);
     }
 }
 
@@ -57,6 +60,7 @@ impl Default for Snapshot {
             latencies: Default::default(),
             series: vec![BTreeMap::new(); SERIES],
             texts: BTreeMap::new(),
+            of_plugins: Vec::new(),
         }
     }
 }
