@@ -8,6 +8,7 @@ mod buffer;
 mod built_in;
 mod chain;
 mod core;
+mod debugging;
 mod error;
 #[doc(hidden)]
 pub mod host;
@@ -26,6 +27,7 @@ mod url;
 
 pub use buffer::{Reader, Writer};
 pub use bytes::Bytes;
+pub use debugging::{debug, is_debugging};
 pub use error::{Error, Result};
 pub use intercept::read_response;
 pub use message::{Fields, Request, Response};

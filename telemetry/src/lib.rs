@@ -20,7 +20,7 @@ extern crate self as ringroad_telemetry;
 mod tests;
 
 pub use admin::Admin;
-pub use diagnostics::{Diagnostics, ERROR_LOG};
+pub use diagnostics::{Diagnostics, ERROR_LOG, TAGGED_BY_PLUGIN};
 pub use logs::{LogSet, View};
 pub use metrics::{Description, Kind, Latency, Metric, Metrics, Reading, Series, Snapshot, Value, describe, reference};
 pub use process::{Reload, Telemetry};

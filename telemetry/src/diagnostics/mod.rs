@@ -18,6 +18,8 @@ use tracing::Dispatch;
 
 /// The target of the messages for `error.log`: `tracing::warn!(target: ERROR_LOG, ...)`.
 pub const ERROR_LOG: &str = "error_log";
+/// The target of debug messages whose tag a plugin has checked by itself.
+pub const TAGGED_BY_PLUGIN: &str = "plugin";
 
 const LONGEST_FLUSH: Duration = Duration::from_secs(2);
 

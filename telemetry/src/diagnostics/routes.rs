@@ -9,8 +9,8 @@ use ringroad_config::logging::{Debugging, Destination, Locations, Output, Output
 use ringroad_config::{Config, Records};
 use tracing::{Level, Metadata};
 
-use super::ERROR_LOG;
 use super::line::Marks;
+use super::{ERROR_LOG, TAGGED_BY_PLUGIN};
 use crate::logs::{Identity, Sink, Sinks};
 
 const SYSLOG_SOCKET: &str = "/dev/log";
@@ -60,6 +60,7 @@ impl Routes {
         match *metadata.level() {
             _ if !metadata.is_event() => false,
             _ if target == ERROR_LOG => self.errors.is_some(),
+            _ if target == TAGGED_BY_PLUGIN => self.is_debugging(),
             Level::DEBUG | Level::TRACE => {
                 self.is_debugging()
                     && (tags.matches(target) || target.strip_prefix("ringroad_").is_some_and(|rest| tags.matches(rest)))
