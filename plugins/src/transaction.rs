@@ -364,8 +364,12 @@ impl Transaction {
     /// Marks the packets of the connections that this transaction uses upstream.
     pub fn mark_server(&self, mark: Mark) {
         self.change_records(|records| match mark {
-            Mark::Firewall(mark) => records.net_sock_packet_mark_out = mark,
-            Mark::TypeOfService(bits) => records.net_sock_packet_tos_out = bits,
+            Mark::Firewall(mark) => {
+                (records.net_sock_packet_mark_out, records.net_sock_option_flag_out.packet_mark) = (mark, true);
+            }
+            Mark::TypeOfService(bits) => {
+                (records.net_sock_packet_tos_out, records.net_sock_option_flag_out.packet_tos) = (bits, true);
+            }
         });
     }
 

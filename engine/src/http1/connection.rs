@@ -176,18 +176,24 @@ impl Client for Connection {
         if transaction.tunnel == Some(Tunnel::Blind) {
             return self.reply_framing.set(Framing::None);
         }
+        let is_old = transaction.plugged.answers_in_http_1_0();
         let framing = match len {
             _ if transaction.request.method == Method::Head || !response.allows_body() => Framing::None,
             Some(len) => Framing::Length(len),
-            None if may_chunk(transaction, response) => Framing::Chunked,
+            None if may_chunk(transaction, response) && !is_old => Framing::Chunked,
             None => Framing::UntilClose,
         };
         let keeps_alive = framing != Framing::UntilClose
+            && !is_old
             && may_keep_alive(shard, transaction)
             && self.has_whole_request()
             && transaction.tunnel.is_none();
         self.write_head(|out| {
+            let start = out.len();
             response.render(out);
+            if is_old {
+                out[start..][..8].copy_from_slice(b"HTTP/1.0");
+            }
             if let Some(len) = len.filter(|_| response.allows_body()) {
                 out.extend_from_slice(b"Content-Length: ");
                 push_decimal(out, len);

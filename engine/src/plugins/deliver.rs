@@ -96,13 +96,13 @@ fn own_reply(visit: Visit<'_>, refusal: Refusal) -> Reply {
 pub async fn send_response<'a>(visit: Visit<'a>, reply: &mut Reply) -> Visit<'a> {
     let run = Run::of(visit.transaction);
     let state = run.state();
-    state.response.replace(Some(plugins::Response::from_engine(&reply.response, reply.len)));
+    show(&run, reply);
     state.is_response_touched.set(false);
     state.choices.borrow_mut().own_reply = Default::default();
     if run.call(Hook::SendResponse).await.is_err() {
         *reply = own_reply(visit, crate::fetch::Failure::Plugin.into());
         client::dress(visit.transaction, reply);
-        state.response.replace(Some(plugins::Response::from_engine(&reply.response, reply.len)));
+        show(&run, reply);
         return current(visit);
     }
     if let Some(changed) = run.handle.response().filter(|_| state.is_response_touched.get()) {
@@ -129,6 +129,13 @@ pub async fn send_response<'a>(visit: Visit<'a>, reply: &mut Reply) -> Visit<'a>
         replace_body(reply, body, &content_type);
     }
     current(visit)
+}
+
+/// The version is the proxy's own, whatever the origin's was.
+fn show(run: &Run, reply: &Reply) {
+    let mut shown = plugins::Response::from_engine(&reply.response, reply.len);
+    shown.version = plugins::Version::Http11;
+    run.state().response.replace(Some(shown));
 }
 
 fn replace_body(reply: &mut Reply, body: Bytes, content_type: &str) {

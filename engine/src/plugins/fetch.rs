@@ -184,15 +184,20 @@ pub async fn send_request(
     mut link: Rc<Link>,
     (version, fields): (Version, &Fields),
 ) -> Result<(Rc<Link>, Option<Fields>, usize), Failure> {
-    let (run, socket) = (Run::of(visit.transaction), link.stream.socket());
-    let mut server = Server::new(hop.host, link.address, hop.role != Role::Origin);
-    server.local = *link.local.get_or_init(|| socket.local_address().ok());
-    server.descriptor = Some(socket.descriptor());
-    run.state().facts.borrow_mut().server = Some(Box::new(server));
+    let run = Run::of(visit.transaction);
+    let show = |link: &Link| {
+        let (mut server, socket) =
+            (Server::new(hop.host, link.address, hop.role != Role::Origin), link.stream.socket());
+        server.local = *link.local.get_or_init(|| socket.local_address().ok());
+        server.descriptor = Some(socket.descriptor());
+        run.state().facts.borrow_mut().server = Some(Box::new(server));
+    };
+    show(&link);
     let request = server_request(visit.transaction, purpose, hop.role, version, fields.clone()).await?;
     let (before, visit) = (socket_settings(&visit.transaction.records), current(visit));
     if socket_settings(&visit.transaction.records) != before {
         link = Box::pin(obtain(visit, hop, Freshness::New)).await?.0;
+        show(&link);
     }
     let version = if request.version == Version::Http10 { Version::Http10 } else { Version::Http11 };
     if version == Version::Http10 && visit.transaction.request.framing == Framing::Chunked {

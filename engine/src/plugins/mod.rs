@@ -99,6 +99,13 @@ impl Plugged {
         self.run.as_ref().is_some_and(|run| transforms::for_clients(run).iter().any(|it| !it.is_optional))
     }
 
+    /// Whether a plugin wants the client answered in HTTP/1.0.
+    #[inline]
+    pub fn answers_in_http_1_0(&self) -> bool {
+        let is_old = |run: &Rc<Run>| run.handle.response().is_some_and(|it| it.version == plugins::Version::Http10);
+        self.run.as_ref().is_some_and(is_old)
+    }
+
     /// What consistent hashing goes by, if a plugin has said.
     pub fn parent_selection_url(&self) -> Option<plugins::Url> {
         self.run.as_ref()?.handle.parent_selection_url()
