@@ -9,7 +9,6 @@ mod store;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-pub use ringroad_engine::built_in_plugins;
 pub use ringroad_plugins as plugins;
 
 #[global_allocator]
@@ -36,6 +35,11 @@ enum Command {
     /// Look into the store or empty it, with the proxy stopped
     #[command(subcommand)]
     Store(store::Command),
+}
+
+/// The plugins that every build has.
+pub fn built_in_plugins() -> plugins::Registry {
+    ringroad_lua::register(ringroad_engine::built_in_plugins())
 }
 
 /// Does what the process's arguments say. A configuration can name the plugins in `registry`.

@@ -9,6 +9,7 @@ mod differential;
 mod faults;
 mod http2;
 mod logs;
+mod lua;
 mod metrics;
 mod names;
 mod origins;

@@ -158,6 +158,7 @@ fn describe(reply: &Reply, asked: &[(&str, Seen)], expected: &str) -> String {
             ("origin", "sni") => seen.and_then(|seen| seen.tls.name.clone()),
             ("origin", "line") => seen.map(|seen| seen.first_line.clone()),
             ("reply", name) => reply.field(name),
+            ("origin", "body") => seen.map(|seen| String::from_utf8_lossy(&seen.body).into()),
             ("origin", "target") => seen.map(|seen| seen.target().into()),
             ("origin", name) => seen.and_then(|seen| seen.field(name)),
             _ => panic!("cannot read {wanted}"),

@@ -19,6 +19,7 @@
 
 mod accounts;
 mod case;
+mod lua;
 mod servers;
 
 use std::time::Duration;

@@ -1,0 +1,56 @@
+//! `ts.sleep`, `ts.host_lookup` and `ts.schedule`.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use mlua::{IntoLua, Value};
+use ringroad_plugins::Result;
+
+use super::{Api, Call, Role};
+use crate::vm::Job;
+
+const LONGEST_DELAY_SECONDS: f64 = 366.0 * 86400.0;
+/// For one program on one core.
+const MOST_SCHEDULED: usize = 10_000;
+
+pub(super) fn define(api: &mut Api) {
+    api.define("sleep", |call| {
+        let delay = delay(call)?;
+        call.wait(async move |core| {
+            core.sleep(delay).await;
+            Ok(Value::Nil)
+        })
+    });
+    api.define("host_lookup", |call| {
+        let (host, lua) = (call.text(1)?, call.lua.clone());
+        call.wait(async move |core| {
+            let address = core.resolve(&host).await.ok().and_then(|all| Some(all.first()?.to_string()));
+            Ok(address.into_lua(&lua)?)
+        })
+    });
+    api.define("schedule", schedule);
+}
+
+/// The function keeps its visit, and so `ts.ctx`, but not the transaction, which would keep a whole configuration.
+fn schedule(call: &Call<'_>) -> Result<()> {
+    let Ok(visit) = call.visit().cloned() else { return call.tolerate(Err("the script is being loaded".into())) };
+    let (core, delay, counted) = (call.core()?, delay(call)?, call.shared.scheduled.clone());
+    let Some(job @ Job::Kept(number)) = call.job(2) else { return Ok(()) };
+    if Rc::strong_count(&counted) > MOST_SCHEDULED + 1 {
+        return Err(format!("a script may have {MOST_SCHEDULED} functions scheduled on a core").into());
+    }
+    core.clone().spawn(crate::NAME, async move {
+        core.sleep(delay).await;
+        let outcome = visit.run((Role::Scheduled(core), None), job, (Value::Nil, Value::Nil)).await.map(drop);
+        drop(counted);
+        visit.script.vm.ask::<()>("forget", (visit.slot, number)).and(outcome)
+    });
+    Ok(())
+}
+
+fn delay(call: &Call<'_>) -> Result<Duration> {
+    if matches!(call.role(), Some(Role::Scheduled(_))) && call.visit()?.script.is_retired() {
+        return Err("the script has been replaced, so what it has scheduled must end".into());
+    }
+    Ok(Duration::try_from_secs_f64(call.number(1)?.min(LONGEST_DELAY_SECONDS)).unwrap_or_default())
+}

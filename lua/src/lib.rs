@@ -1,0 +1,25 @@
+//! `tslua.so`: Traffic Server's Lua scripts, on LuaJIT. `docs/lua.md` is the guide.
+//!
+//! A *program* is a script's text with its modules, and has one *VM* on each core. A *script* is a program with its
+//! arguments, and has a table of globals in that VM. A *visit* is what one script keeps for one transaction.
+
+mod api;
+mod entry;
+mod loaded;
+mod options;
+mod program;
+mod script;
+mod visit;
+mod vm;
+#[allow(unsafe_code)]
+mod watchdog;
+
+use ringroad_plugins::Registry;
+
+const NAME: &str = "tslua.so";
+
+/// Adds `tslua.so`.
+#[must_use]
+pub fn register(registry: Registry) -> Registry {
+    registry.with(NAME, script::Script::new)
+}

@@ -1,0 +1,131 @@
+//! The plugin itself: one script with one set of arguments.
+
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use ringroad_plugins::{Core, Flow, Hook, Hooks, PerCore, Plugin, Result, Scope, ServerState, Setup, Transaction};
+
+use crate::api;
+use crate::entry::{Entries, Entry};
+use crate::loaded::{Loaded, Place, Terms};
+use crate::options::Options;
+use crate::program::{Chunk, Program, Source, placed};
+use crate::visit::Visit;
+use crate::vm::{Job, Vm};
+
+const REMAP_NO_REMAP_STOP: i64 = 2;
+const REMAP_DID_REMAP_STOP: i64 = 3;
+
+pub struct Script {
+    program: Arc<Program>,
+    terms: Arc<Terms>,
+    entries: Entries,
+    loaded: PerCore<Rc<Loaded>>,
+}
+
+impl Script {
+    pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
+        let Options { limits, inline, arguments, announces_reload, warnings } = Options::parse(setup.arguments())?;
+        warnings.into_iter().for_each(|warning| setup.warn(warning));
+        let main = match inline {
+            Some(text) => Chunk { file: "--inline".into(), text: text.into() },
+            None => Chunk { file: arguments[0].clone(), text: setup.read(&arguments[0])? },
+        };
+        let (root, folder) = (setup.root().into(), setup.folder().into());
+        let mut source = Source { main, modules: BTreeMap::new(), data: BTreeMap::new(), limits, root, folder };
+        let terms = Arc::new(Terms { scope: setup.scope(), arguments, announces_reload });
+        let entries = try_out(&mut source, &terms, setup)?;
+        let (file, is_global) = (source.main.file.clone(), terms.scope == Scope::Global);
+        let script = Self { program: Program::of(source), terms, entries, loaded: PerCore::new() };
+        if is_global && entries.has(Entry::Connection) {
+            return Err(format!("{file} has do_global_vconn_start, and ringroad has no hook on connections").into());
+        } else if script.hooks() == Hooks::NONE {
+            let wanted = if is_global { "do_global_ function" } else { "do_remap or do_os_response" };
+            setup.warn(format_args!("{file} has no {wanted}, so no request will reach it"));
+        }
+        Ok(script)
+    }
+
+    fn loaded(&self, core: impl FnOnce() -> Core) -> Result<Rc<Loaded>> {
+        let loaded = match self.loaded.get().filter(|loaded| !loaded.vm.is_spent()) {
+            Some(loaded) => loaded,
+            None => self.loaded.set(Rc::new(Loaded::new(self.program.vm()?, &self.terms, Place::Core(core()))?)),
+        };
+        Ok(Rc::clone(&loaded))
+    }
+
+    async fn handle_globally(&self, hook: Hook, transaction: &Transaction, visit: &Rc<Visit>) -> Result<Flow> {
+        if hook == Hook::ReadRequest {
+            for entry in [Entry::RequestTransform, Entry::ResponseTransform] {
+                if self.entries.has(entry) {
+                    api::add_transform(transaction, visit, entry, Job::Named(entry))?;
+                }
+            }
+            if self.entries.has(Entry::Start) && visit.call(transaction, Job::Named(Entry::Start)).await? != 0 {
+                return Ok(Flow::Refuse);
+            }
+        }
+        match Entry::global(hook).filter(|&entry| self.entries.has(entry)) {
+            Some(entry) => visit.hook(transaction, Job::Named(entry)).await,
+            None => Ok(Flow::Continue),
+        }
+    }
+}
+
+impl Plugin for Script {
+    fn hooks(&self) -> Hooks {
+        let hooks_of = |entry: Entry| match (self.terms.scope, entry) {
+            (Scope::Global, _) => entry.global_hook().into_iter().collect(),
+            (Scope::Rule, Entry::Remap) => Hook::Remap.into(),
+            (Scope::Rule, Entry::OsResponse) => Hook::ReadResponse | Hook::SendResponse,
+            (Scope::Rule, _) => Hooks::NONE,
+        };
+        self.entries.iter().fold(Hooks::NONE, |hooks, entry| hooks | hooks_of(entry))
+    }
+
+    async fn handle(&self, hook: Hook, transaction: &Transaction) -> Result<Flow> {
+        let visit = Visit::of(transaction, Arc::as_ptr(&self.terms).addr(), || self.loaded(|| transaction.core()))?;
+        if self.terms.scope == Scope::Global {
+            return self.handle_globally(hook, transaction, &visit).await;
+        }
+        let entry = match hook {
+            Hook::Remap => Entry::Remap,
+            // An origin that never answered is reported before the reply.
+            Hook::SendResponse
+                if visit.has_heard_origin.get() || transaction.server_state() == ServerState::NotAsked =>
+            {
+                return Ok(Flow::Continue);
+            }
+            _ => Entry::OsResponse,
+        };
+        visit.has_heard_origin.set(entry == Entry::OsResponse);
+        let code = visit.call(transaction, Job::Named(entry)).await?;
+        let is_last = entry == Entry::Remap && matches!(code, REMAP_NO_REMAP_STOP | REMAP_DID_REMAP_STOP);
+        Ok(if is_last { Flow::Last } else { Flow::Continue })
+    }
+
+    fn start_on_core(&self, core: &Core) -> Result<()> {
+        self.loaded(|| core.clone()).map(drop)
+    }
+}
+
+/// Loads the script once, to find its mistakes, its functions, and the files that it depends on.
+fn try_out(source: &mut Source, terms: &Arc<Terms>, setup: &mut Setup<'_>) -> Result<Entries> {
+    let vm = Rc::new(Vm::new(Arc::new(source.clone()))?);
+    let place = Place::Trial { records: Rc::new(setup.records().clone()), last_words: Rc::default() };
+    let entries = Loaded::new(vm.clone(), terms, place).and_then(|loaded| loaded.entries());
+    source.modules = vm.shared.modules.take();
+    let files = source.modules.values().chain([&source.main]).map(|chunk| &*chunk.file);
+    let entries = entries.map_err(|error| placed(&error, files.filter(|&file| file != "--inline")))?;
+    for module in source.modules.values() {
+        setup.read(&module.file)?;
+    }
+    for path in vm.shared.data.take() {
+        // One that cannot be read is watched all the same.
+        let content = setup.read(&path.to_string_lossy()).ok();
+        source.data.insert(path, BuildHasherDefault::<DefaultHasher>::default().hash_one(content));
+    }
+    Ok(entries)
+}

@@ -1,0 +1,105 @@
+//! Checking, loading and replacing scripts.
+
+use super::*;
+
+fn folder(arguments: &str, text: &str) -> Setup {
+    Setup::new()
+        .file("remap.config", format!("map / http://127.0.0.1:1/ @plugin=tslua.so {arguments}\n"))
+        .file("a.lua", text)
+}
+
+#[test]
+fn check_names_the_file_and_the_line() {
+    let long = format!("{}/b.lua", "folder".repeat(15));
+    let path = "ts.add_package_path(ts.get_config_dir() .. '/?.lua')\n";
+    let cases = [
+        ("a.lua", "function do_remap()\n  return 1 +\nend\n", "a.lua:3: tslua.so: unexpected symbol near 'end'"),
+        ("a.lua", "\nlocal none\nnone()\n", "a.lua:3: tslua.so: attempt to call local 'none'"),
+        (&long, "", &format!("{long}:2: tslua.so: unexpected symbol")),
+        ("a.lua", &format!("{path}require('broken')"), "broken.lua:2: tslua.so: unexpected symbol"),
+        ("a.lua", "\nrequire('missing')", "a.lua:2: tslua.so: module 'missing' not found"),
+        ("a.lua", "function __init__() ts.debug('no host') return -1 end", "a.lua returned -1, after it said: no host"),
+        ("a.lua @pparam=--time-limit=5", "\nwhile true do end", "a.lua:2: tslua.so: the script ran for longer"),
+        ("a.lua", "ts.sleep(1)", "a.lua:1: tslua.so: ts.sleep: a script cannot wait while it is being loaded"),
+        ("none.lua", "", "remap.config:1: tslua.so: "),
+    ];
+    for (arguments, text, expected) in cases {
+        let setup = folder(&format!("@pparam={arguments}"), text).file(&long, "\n)").file("broken.lua", "\n)");
+
+        let (is_good, said) = setup.run(&["check"]);
+
+        assert!(!is_good && said.contains(expected), "{said}");
+    }
+    let (is_good, said) = folder("@pparam=a.lua", "function do_global_read_request() end").run(&["check"]);
+    assert!(is_good && said.contains("a.lua has no do_remap"), "{said}");
+}
+
+const COUNTED: &str = r#"
+    local name
+    function __init__(arguments)
+      name = arguments[1]
+      ts.stat_create("loads"):increment(1)
+      ts.note("loaded " .. name)
+    end
+    function __clean__() ts.note("cleaned " .. name) end
+    function do_remap() ts.http.set_resp(200, name .. " " .. ts.stat_find("loads"):get_value()) end
+"#;
+
+#[test]
+fn a_script_is_loaded_once_for_each_core_and_set_of_arguments() {
+    let rule =
+        |number| format!("map /{number}/ http://127.0.0.1:1/ @plugin=tslua.so @pparam=a.lua @pparam=n{}\n", number % 2);
+    let proxy = folder("", COUNTED).file("remap.config", (0..100).map(rule).collect::<String>()).start();
+
+    eventually("both cores loaded both", || proxy.log().matches("loaded n").count() == 4);
+
+    (0..100).for_each(|number| assert_eq!(proxy.get(&format!("/{number}/")).body.text(), format!("n{} 4", number % 2)));
+}
+
+#[test]
+fn a_global_script_and_a_rules_script_read_each_others_context() {
+    let global = r#"
+        function do_global_txn_start() ts.ctx.user = { name = "a", groups = { 7 } } ts.ctx.own = "global" end
+        function do_global_send_response() ts.client_response.header.Shown = ts.ctx.said .. " " .. ts.ctx.own end
+        function do_global_txn_close() ts.note("closed with " .. ts.ctx.said) end
+        ts.hook(TS_LUA_REQUEST_TRANSFORM, function(data, eos) return data:upper(), eos end)
+        ts.hook(TS_LUA_RESPONSE_TRANSFORM, function(data, eos) return data:upper(), eos end)
+    "#;
+    let rule = "function do_remap() ts.ctx.said = ts.ctx.user.name .. ts.ctx.user.groups[1] ts.ctx.own = 'rule' end";
+    let origin = Origin::always(reply(200).body("down"));
+    let setup = with_script(&origin, "link.lua", "").file("link.lua", rule).file("global.lua", global);
+    let proxy = setup.file("plugin.config", "tslua.so global.lua\n").start();
+
+    let reply = proxy.send(request("POST", "/").body("up"));
+
+    assert_eq!((&*shown(&reply), &*reply.body.text(), &*origin.last().body), ("a7 global", "DOWN", &b"UP"[..]));
+    await_log(&proxy, "closed with a7");
+}
+
+#[test]
+fn a_module_keeps_its_globals_for_every_script_and_request() {
+    let text = r#"
+        ts.add_package_path(ts.get_config_dir() .. "/?.lua")
+        function do_remap() require("old") ts.http.set_resp(200, old.greet()) end
+    "#;
+    let module = "GREETING = 'hello'\nmodule('old', package.seeall)\nfunction greet() return GREETING end";
+    let rule = |name| format!("map /{name} http://127.0.0.1:1/ @plugin=tslua.so @pparam=a.lua @pparam={name}\n");
+    let proxy = folder("", text).file("remap.config", rule("a") + &rule("b")).file("old.lua", module).cores(1).start();
+
+    ["/a", "/a", "/b"].iter().for_each(|path| assert_eq!(proxy.get(path).body, "hello"));
+}
+
+#[test]
+fn a_c_module_finds_the_functions_of_lua() {
+    if !installed("cc") {
+        return;
+    }
+    let source = "void lua_pushnumber(void *, double); void luaL_checkany(void *, int);
+        int luaopen_native(void *state) { luaL_checkany(state, 1); lua_pushnumber(state, 42); return 1; }";
+    let origin = Origin::always(reply(200));
+    let setup = with_script(&origin, "own.lua", "").file("native.c", source);
+    let arguments = ["-shared", "-fPIC", "-o", "native.so", "native.c"];
+    assert!(tool("cc").args(arguments).current_dir(setup.folder()).status().unwrap().success());
+
+    assert_eq!(shown(&setup.start().send(case("native"))), "42");
+}
