@@ -172,9 +172,13 @@ def start_ats(site: Site, env: dict[str, str] | None = None) -> Server:
     return server
 
 
+def ringroad_binary() -> Path:
+    return Path(os.environ.get("RINGROAD", "target/release/ringroad")).resolve()
+
+
 def start_ringroad(site: Site, env: dict[str, str] | None = None) -> Server:
-    binary = Path(os.environ.get("RINGROAD", "target/release/ringroad")).resolve()
-    return Server([*ON_SERVER_CORE, binary, "run"], site.port, site.home, env or write_traffic_server_config(site))
+    command: Command = [*ON_SERVER_CORE, ringroad_binary(), "run"]
+    return Server(command, site.port, site.home, env or write_traffic_server_config(site))
 
 
 def start_nginx(site: Site) -> Server:

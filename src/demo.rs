@@ -30,7 +30,8 @@ pub fn demo(options: &Options) -> Result<ExitCode> {
     let listen = options.listen.map_or_else(free_address, Ok)?;
     let (origin_url, storage) = (format!("http://{}", origin.address()), format!("{}:256M", folder.path().display()));
     let config = Config::for_origin(&origin_url, &[listen], &[storage], &Environment::from_process());
-    let server = run::start(settings::prepare(config, crate::built_in_plugins())?)?;
+    run::raise_file_limit();
+    let server = ringroad_engine::Server::start_prepared(settings::prepare(config, crate::built_in_plugins())?)?;
     let proxy = server.addresses()[0];
     print(format_args!("origin  {origin_url}\nproxy   http://{proxy}\nstore   {}\n", folder.path().display()));
     for _ in 0..2 {

@@ -16,3 +16,8 @@ pub fn print(message: impl Display) {
 pub fn size(bytes: u64) -> impl Display {
     indicatif::BinaryBytes(bytes)
 }
+
+/// Text from a client or an origin must not be able to command the terminal.
+pub fn harmless(text: &str) -> String {
+    text.replace(char::is_control, " ")
+}

@@ -1,14 +1,14 @@
-//! `ringroad run`: serves until a signal asks it to stop.
+//! `ringroad run`: serves until it is asked to stop, or has been upgraded.
 
-use std::fs;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use clap::Args;
-use ringroad_config::{Environment, OneOrigin, Recipe};
-use ringroad_engine::{Prepared, Server};
+use ringroad_config::{Config, Environment, OneOrigin, Recipe};
+use ringroad_engine::Launch;
 use ringroad_plugins::Registry;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -48,18 +48,34 @@ impl Options {
 }
 
 pub fn run(options: &Options, registry: Registry) -> Result<ExitCode> {
-    let prepared = match options.one_origin() {
-        None => options.folder.prepare(registry)?,
-        Some(flags) => settings::prepare(Recipe::for_one_origin(flags, &Environment::from_process()).load(), registry)?,
+    let environment = Environment::from_process();
+    let recipe = match options.one_origin() {
+        None => Recipe::for_folder(&options.folder.path(), &environment),
+        Some(flags) => Recipe::for_one_origin(flags, &environment),
     };
-    if options.origin.is_some() && options.storage.is_empty() {
-        for folder in prepared.config().storage.spans.iter().filter_map(|span| span.path.parent()) {
+    serve(recipe, registry, |config, _| {
+        let has_own_store = options.origin.is_some() && options.storage.is_empty();
+        for folder in config.storage.spans.iter().filter(|_| has_own_store).filter_map(|span| span.path.parent()) {
             fs::create_dir_all(folder)
                 .with_context(|| format!("cannot create {}; give --storage", folder.display()))?;
         }
-    }
-    let stop = Stop::listen()?;
-    let server = start(prepared)?;
+        Ok(())
+    })
+}
+
+/// `before_start` is told whether this is an upgrade.
+pub fn serve(
+    recipe: Recipe,
+    registry: Registry,
+    before_start: impl FnOnce(&Config, bool) -> Result<()>,
+) -> Result<ExitCode> {
+    raise_file_limit();
+    let mut launch = Launch::new(recipe).context("cannot take over from the running proxy")?;
+    let prepared = settings::accept(launch.prepare(registry))?;
+    before_start(prepared.config(), launch.is_upgrade())?;
+    let Stop(mut signals) = Stop::listen()?;
+    let service = launch.start(prepared)?;
+    let (server, switch) = (service.server(), service.switch());
     tracing::info!(
         console = true,
         "ready: {} on {} threads, with {} of storage, {} of RAM tier and {} of directory",
@@ -69,18 +85,19 @@ pub fn run(options: &Options, registry: Registry) -> Result<ExitCode> {
         size(server.ram_tier_bytes()),
         size(server.directory_bytes()),
     );
-    stop.wait();
     drop(server);
+    let relay = move || signals.forever().for_each(|it| if it == SIGHUP { switch.reload() } else { switch.stop() });
+    thread::Builder::new().name("signals".into()).spawn(relay)?;
+    service.run();
     tracing::info!(console = true, "stopped");
     Ok(ExitCode::SUCCESS)
 }
 
-pub fn start(prepared: Prepared) -> Result<Server> {
+pub fn raise_file_limit() {
     let most = getrlimit(Resource::Nofile).maximum;
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }) {
         tracing::warn!("the limit on open files could not be raised: {error}");
     }
-    Ok(Server::start_prepared(prepared)?)
 }
 
 /// Made before the start, so that a signal that comes during it still ends in a flush.
@@ -92,8 +109,6 @@ impl Stop {
     }
 
     pub fn wait(mut self) {
-        for _ in self.0.forever().take_while(|&signal| signal == SIGHUP) {
-            tracing::warn!("SIGHUP is ignored: restart to apply a changed configuration");
-        }
+        self.0.forever().find(|&signal| signal != SIGHUP);
     }
 }

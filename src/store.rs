@@ -9,7 +9,7 @@ use ringroad_cache_store::tools::{self, Found, SpanReport, Verdict};
 use ringroad_cache_store::{Key, OpenError, Plan, SpanPlan};
 use ringroad_config::{Config, Environment, Span};
 
-use crate::diagnostics::{print, say, size};
+use crate::diagnostics::{harmless, print, say, size};
 use crate::settings::{self, Folder};
 
 #[derive(Subcommand)]
@@ -47,6 +47,10 @@ pub struct Spans {
 }
 
 impl Spans {
+    pub fn of(folder: Folder) -> Self {
+        Self { folder, storage: Vec::new(), origin: None }
+    }
+
     fn config(&self) -> Result<Config> {
         if self.storage.is_empty() && self.origin.is_none() {
             return self.folder.load();
@@ -134,11 +138,6 @@ fn show_object(found: &Found) {
         }
         variant.head.lines().for_each(|line| print(format_args!("  {}", harmless(line))));
     }
-}
-
-/// An origin's text must not be able to command the terminal.
-fn harmless(text: &str) -> String {
-    text.replace(char::is_control, " ")
 }
 
 fn verify(plan: &Plan) -> Result<Vec<Result<Verdict, OpenError>>> {

@@ -7,6 +7,7 @@ mod checksum;
 mod configured;
 mod device;
 mod error;
+mod held;
 mod key;
 mod layout;
 mod open;
@@ -23,6 +24,7 @@ mod stripe;
 pub mod tools;
 
 pub use error::{Fault, OpenError, RuleError, Shed};
+pub use held::Held;
 pub use key::{Digest, Key, Stamp};
 pub use layout::Placement;
 pub use plan::{Claim, HostPattern, HostingRule, Plan, Settings, SpanPlan, VolumePlan, VolumeSize};

@@ -25,6 +25,8 @@ const LOOK_AGAIN: Duration = Duration::from_millis(1);
 pub struct Clerk {
     witness: Option<Witness>,
     busy: AtomicBool,
+    /// The disks are another store's, and the post is never freed again.
+    has_resigned: AtomicBool,
     changes: AtomicU64,
     changes_done: AtomicU64,
     /// The epoch that every online span has.
@@ -44,6 +46,7 @@ impl Clerk {
         Self {
             witness,
             busy: false.into(),
+            has_resigned: false.into(),
             changes: 0.into(),
             changes_done: 0.into(),
             written_epoch: epoch.into(),
@@ -76,6 +79,9 @@ impl Shared {
         let clerk = &self.clerk;
         let wanted = clerk.changes.load(Acquire);
         while clerk.changes_done.load(Acquire) < wanted {
+            if clerk.has_resigned.load(Acquire) {
+                return Err(io::Error::other("the store has been handed over"));
+            }
             if !clerk.busy.swap(true, AcqRel) {
                 // A task of its own, so that a caller who gives up cannot leave a header half written.
                 let duty = OnDuty(self.clone());
@@ -92,6 +98,14 @@ impl Shared {
         Err(io::Error::other("no disk is online, and there is no witness file to record that"))
     }
 
+    pub async fn release(self: &Arc<Self>) {
+        drop(self.settle().await);
+        while self.clerk.busy.swap(true, AcqRel) && !self.clerk.has_resigned.load(Acquire) {
+            self.runtime.sleep(LOOK_AGAIN).await;
+        }
+        self.clerk.has_resigned.store(true, Release);
+    }
+
     /// Runs `attempt` until it succeeds. If it keeps failing or hangs, the span goes offline.
     pub async fn insist(
         self: &Arc<Self>,
@@ -106,7 +120,7 @@ impl Shared {
                 Some(Err(error)) => {
                     span.errors.fetch_add(1, Relaxed);
                     failures += 1;
-                    if failures < self.settings.max_disk_errors {
+                    if failures < self.max_disk_errors.load(Relaxed) {
                         self.runtime.sleep(RETRY_PAUSE).await;
                         continue;
                     }
@@ -126,7 +140,7 @@ impl Shared {
             None => span.read_errors_in_a_row.store(0, Relaxed),
             Some(error) => {
                 span.errors.fetch_add(1, Relaxed);
-                if span.read_errors_in_a_row.fetch_add(1, Relaxed) + 1 >= self.settings.max_disk_errors {
+                if span.read_errors_in_a_row.fetch_add(1, Relaxed) + 1 >= self.max_disk_errors.load(Relaxed) {
                     self.fail(id, &format!("reads keep failing: {error}"));
                 }
             }

@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::device::{Device, Runtime};
 use crate::error::{OpenError, RuleError};
+use crate::held::Held;
 use crate::key::Stamp;
 use crate::layout::{Hosting, Placement, Target, Volumes};
 use crate::plan::{Plan, Settings};
@@ -74,12 +75,28 @@ pub struct SpanInfo {
 impl Store {
     /// Checks every span, then takes them. Blocks, and needs no ring.
     pub fn open(plan: &Plan) -> Result<Self, Vec<OpenError>> {
-        crate::open::open(plan)
+        Self::take_over(plan, &Held::default()).map(|(store, _)| store)
+    }
+
+    /// The same for spans that may be `held` by a store that has been [released](Self::release). Also gives what the
+    /// next store would need.
+    pub fn take_over(plan: &Plan, held: &Held) -> Result<(Self, Held), Vec<OpenError>> {
+        crate::open::open(plan, held)
     }
 
     /// Makes the checks of [`open`](Self::open) without creating, writing or holding anything. Returns warnings.
     pub fn inspect(plan: &Plan) -> Result<Vec<String>, Vec<OpenError>> {
-        crate::open::inspect(plan)
+        Self::inspect_held(plan, &Held::default())
+    }
+
+    /// The same for [`take_over`](Self::take_over).
+    pub fn inspect_held(plan: &Plan, held: &Held) -> Result<Vec<String>, Vec<OpenError>> {
+        crate::open::inspect(plan, held)
+    }
+
+    /// Ends all writing, once every stripe has been [released](Stripe::release). What is not settled then, fails.
+    pub async fn release(&self) {
+        self.0.release().await;
     }
 
     /// What the operator should hear about the start: disks left out, and objects lost.
@@ -149,6 +166,11 @@ impl Store {
         self.0.take_offline(span, "it could not be relied on");
     }
 
+    /// The same, on the operator's word.
+    pub fn withdraw(&self, span: SpanId) {
+        self.0.take_offline(span, "the operator asked for that");
+    }
+
     /// Resolves once the disks that are offline can no longer bring back what they hold. Call it before
     /// acknowledging a purge that found no stripe, or whose removal failed.
     pub async fn settle(&self) -> io::Result<()> {
@@ -158,6 +180,11 @@ impl Store {
     /// Changes [`Settings::permit_pinning`].
     pub fn permit_pinning(&self, permit: bool) {
         self.0.permit_pinning.store(permit, Relaxed);
+    }
+
+    /// Changes [`Settings::max_disk_errors`].
+    pub fn set_max_disk_errors(&self, count: u32) {
+        self.0.max_disk_errors.store(count, Relaxed);
     }
 
     /// A stamp above every earlier one, of any thread and any run. No clock is involved.
@@ -197,6 +224,7 @@ pub(crate) struct Shared {
     pub runtime: Arc<dyn Runtime>,
     pub settings: Settings,
     pub permit_pinning: AtomicBool,
+    pub max_disk_errors: AtomicU32,
     pub warnings: Vec<String>,
     pub spans: Vec<Span>,
     pub stripes: Vec<StripeInfo>,

@@ -190,7 +190,7 @@ pub fn format(plan: &SpanPlan, force: bool) -> Result<SpanReport, OpenError> {
     if let (Some(file), Content::Foreign(_)) = (&span.file, &span.content) {
         erase_tail(file).map_err(|error| span.failure("write to", &error))?;
     }
-    let span = span.prepare(&mut Vec::new())?;
+    let span = span.prepare(&mut Vec::new(), &mut crate::Held::default())?;
     let header = Header { uuid: new_uuid(&mut seeded()?), size_bytes: span.size_bytes, ..Header::default() };
     let blocks: Vec<_> = blank_front().into_iter().chain(header.copies(0).into_iter().flatten()).collect();
     block_on(write_in_turn(&*span.medium.blocking, &blocks)).map_err(|error| span.unreadable("write to", &error))?;

@@ -55,6 +55,10 @@ struct Part {
 }
 
 impl Kept {
+    pub fn shares(&self, key: &str, other: &Self) -> bool {
+        self.parts.get(key).zip(other.parts.get(key)).is_some_and(|(own, other)| Arc::ptr_eq(own, other))
+    }
+
     pub fn files(&self) -> impl Iterator<Item = &Watched> {
         self.parts.values().flat_map(|part| &part.files)
     }

@@ -91,6 +91,11 @@ impl Config {
         self.settled.waiting.iter().cloned().chain(storage.then(|| "the storage files".into())).collect()
     }
 
+    /// Whether it has kept all that bears on names from `before`, which it was reloaded from.
+    pub fn resolves_as(&self, before: &Config) -> bool {
+        self.kept.shares("split_dns", &before.kept)
+    }
+
     /// Whether a file has changed since it was read.
     pub fn is_outdated(&self) -> bool {
         self.settled.files.iter().chain(self.kept.files()).any(|file| file.has_changed())

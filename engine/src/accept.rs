@@ -1,16 +1,15 @@
 //! Taking in connections, within the limits and the access rules.
 
 use std::cell::Cell;
-use std::future::{Future, poll_fn};
 use std::net::{SocketAddr, TcpListener};
 use std::rc::Rc;
-use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, BytesMut};
+use futures_lite::FutureExt;
 use ringroad_config::{ListenPort, PortOptions};
 use ringroad_net::proxy_protocol;
-use ringroad_ring::{self as ring, Listener, Socket};
+use ringroad_ring::{self as ring, Answer, Listener, Question, Socket};
 use ringroad_telemetry::{Metric, Series};
 
 use crate::http1::{self, Blind};
@@ -57,33 +56,38 @@ impl Drop for Seat {
     }
 }
 
-/// Dropping the future closes the ports, and leaves the connections open.
-pub async fn serve(shard: &Rc<Shard>, sockets: Vec<(Port, TcpListener)>) {
-    let mut ports: Vec<_> =
-        sockets.into_iter().map(|(port, socket)| Box::pin(serve_port(shard, port, socket))).collect();
-    poll_fn(|context| {
-        ports.iter_mut().for_each(|port| _ = port.as_mut().poll(context));
-        Poll::Pending
-    })
-    .await
+pub type Ports = Vec<(Port, TcpListener)>;
+
+/// For each socket that a core accepts on: what stops that when it is dropped, and what tells that it has stopped.
+pub type Accepting = Vec<(Question<()>, Answer<()>)>;
+
+pub fn open(shard: &Rc<Shard>, ports: Ports) {
+    for (port, socket) in ports {
+        let ((stop, must_stop), (stopped, has_stopped), shard) = (ring::oneshot(), ring::oneshot(), shard.clone());
+        shard.accepting.borrow_mut().push((stop, has_stopped));
+        ring::spawn(async move {
+            let mut listener = Listener::new(socket);
+            serve(&shard, port, &mut listener).or(async { _ = must_stop.await }).await;
+            listener.finish().await.into_iter().for_each(|stream| _ = take_in(&shard, port, stream));
+            stopped.answer(());
+        });
+    }
 }
 
-async fn serve_port(shard: &Rc<Shard>, port: Port, socket: TcpListener) {
-    let (mut listener, mut warned, node) = (Listener::new(socket), None::<Instant>, &shard.node);
-    let count = || {
-        node.has_room_for_connection(&shard.records())
-            .then(|| node.client_connections.add_below(shard.records().net_max_connections_in))?
-    };
+/// Connections stay open.
+pub async fn close(shard: &Shard) {
+    let stopping: Vec<_> = shard.accepting.take().into_iter().map(|(_, has_stopped)| has_stopped).collect();
+    for has_stopped in stopping {
+        has_stopped.await;
+    }
+}
+
+async fn serve(shard: &Rc<Shard>, port: Port, listener: &mut Listener) {
+    let mut warned = None::<Instant>;
     loop {
-        let trouble = match listener.accept().await.map(|stream| (stream, count())) {
-            Ok((stream, Some(counted))) => {
-                greet(shard, port, stream, Seat::new(shard, port, counted));
-                continue;
-            }
-            Ok(_) => {
-                shard.telemetry.metrics.increment(Metric::ThrottledClients);
-                "the connection limit has been reached".to_owned()
-            }
+        let trouble = match listener.accept().await.map(|stream| take_in(shard, port, stream)) {
+            Ok(true) => continue,
+            Ok(false) => "the connection limit has been reached".to_owned(),
             Err(error) => {
                 ring::sleep(REST).await;
                 error.to_string()
@@ -94,6 +98,20 @@ async fn serve_port(shard: &Rc<Shard>, port: Port, socket: TcpListener) {
             warned = Some(ring::now());
         }
     }
+}
+
+/// Whether there was room for it.
+fn take_in(shard: &Rc<Shard>, port: Port, stream: Socket) -> bool {
+    let (node, records) = (&shard.node, shard.records());
+    let counted = node
+        .has_room_for_connection(&records)
+        .then(|| node.client_connections.add_below(records.net_max_connections_in));
+    let Some(counted) = counted.flatten() else {
+        shard.telemetry.metrics.increment(Metric::ThrottledClients);
+        return false;
+    };
+    greet(shard, port, stream, Seat::new(shard, port, counted));
+    true
 }
 
 fn greet(shard: &Rc<Shard>, port: Port, stream: Socket, seat: Seat) {

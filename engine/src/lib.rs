@@ -6,12 +6,14 @@
 //! fetch:                    connect -> send -> classify -> fill
 //! ```
 //!
-//! [`Server::start`] is the way in. `docs/architecture.md` has the whole picture.
+//! [`Launch`] is the way in, or [`Server::start`] for a proxy without a control plane. `docs/architecture.md` has the whole picture.
 
 mod accept;
 mod account;
 mod cache;
 mod client;
+mod control;
+mod explain;
 mod fetch;
 #[doc(hidden)]
 mod http1;
@@ -28,7 +30,14 @@ mod tls;
 mod topology;
 mod transaction;
 
+pub use control::{Launch, Service, Switch, call};
+pub use explain::explain;
 pub use inspect::{StoredVariant, describe_stored, key_for_url};
 pub use plugins::built_in_plugins;
 pub use server::{Server, StartError};
 pub use settings::Prepared;
+
+/// No update under the engine's locks can be left half done by a panic.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

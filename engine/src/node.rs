@@ -11,6 +11,7 @@ use ringroad_telemetry::Telemetry;
 
 use crate::cache::CacheKey;
 use crate::cache::rules::Rule;
+use crate::cache::succession::Succession;
 use crate::fetch::Groups;
 use crate::shard::Job;
 
@@ -32,6 +33,7 @@ pub struct Node {
     pub max_record_bytes: usize,
     /// The purge rules found at the start, the newest one retired, and a stamp above them all.
     pub first_rules: (Vec<(Stamp, Rule)>, Stamp, Stamp),
+    pub succession: Succession,
     pub client_connections: Count,
     pub origin_connections: Count,
     pub origin_groups: Groups,
@@ -65,6 +67,7 @@ impl Node {
             first_rules: first_rules.unwrap_or_default(),
             first_placement: store.as_ref().map(Store::placement),
             identity: telemetry.uuid().into(),
+            succession: Succession::default(),
             client_connections: Count::default(),
             origin_connections: Count::default(),
             origin_groups: Groups::default(),

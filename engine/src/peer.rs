@@ -21,6 +21,8 @@ pub struct Peer {
     pub tls: Option<Box<Secured>>,
     /// How many sub-requests of plugins lie between a real client and this one.
     pub depth: u8,
+    /// Whether it stands for the control socket, which no access rule applies to.
+    pub is_operator: bool,
     /// An origin connection that is kept for this client alone.
     link: RefCell<Option<Rc<Link>>>,
     has_left: Cell<bool>,
@@ -59,6 +61,7 @@ impl Peer {
             proxied,
             tls: None,
             depth: 0,
+            is_operator: false,
             link: RefCell::new(None),
             has_left: Cell::new(false),
         }

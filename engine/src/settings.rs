@@ -49,17 +49,23 @@ pub struct Snapshot {
     pub plugins: Set,
     pub parents: ParentHealth,
     pub lookups: Lookups,
+    pub made: jiff::Timestamp,
 }
 
 impl Snapshot {
-    pub fn new(Prepared { config, tls, plugins }: Prepared) -> io::Result<Self> {
-        Ok(Self {
-            parents: ParentHealth::new(&config.parents),
-            lookups: Lookups::for_config(&config)?,
-            config,
-            tls,
-            plugins,
-        })
+    /// What is known of parents and of names is taken from `before`, as far as it still applies.
+    pub fn new(Prepared { config, tls, plugins }: Prepared, before: Option<&Self>) -> io::Result<Self> {
+        let parents = ParentHealth::new(&config.parents, before.map(|it| (&it.config.parents, &it.parents)));
+        let lookups = match before.filter(|before| config.resolves_as(&before.config)) {
+            Some(before) => before.lookups.clone(),
+            None => Lookups::for_config(&config)?,
+        };
+        Ok(Self { config, tls, plugins, parents, lookups, made: jiff::Timestamp::now() })
+    }
+
+    /// Whether a file has changed since it was read, if `track_config_files` wants that known.
+    pub fn is_outdated(&self) -> Option<bool> {
+        self.config.records.track_config_files.then(|| self.config.is_outdated() || self.plugins.is_outdated())
     }
 }
 
@@ -73,10 +79,11 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn new(snapshot: Arc<Snapshot>) -> Self {
+    pub fn new(snapshot: Arc<Snapshot>, before: Option<&Self>) -> Self {
+        let resolver = before.filter(|it| it.lookups.is_same_as(&snapshot.lookups)).map(|it| it.resolver.clone());
         Self {
             records: Rc::new(snapshot.config.records.clone()),
-            resolver: Rc::new(Resolver::new(snapshot.lookups.clone())),
+            resolver: resolver.unwrap_or_else(|| Rc::new(Resolver::new(snapshot.lookups.clone()))),
             profiles: RefCell::default(),
             prewarmed: Prewarmed::new(&snapshot.config),
             snapshot,

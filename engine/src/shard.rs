@@ -3,19 +3,21 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ringroad_config::Records;
 use ringroad_http::Timestamp;
 use ringroad_ring::{self as ring, Mailbox};
 use ringroad_telemetry::{Core, LogSet};
 
+use crate::accept::Accepting;
 use crate::cache::disks::{self, Disks};
 use crate::cache::hot::Hot;
 use crate::cache::keeper::Keeper;
 use crate::cache::rules::Rules;
+use crate::cache::succession::OVERLAP;
 use crate::cache::troubles::Troubles;
-use crate::fetch::{Health, Pool};
+use crate::fetch::{self, Health, Pool};
 use crate::http2::Roster;
 use crate::node::Node;
 use crate::peer::Peer;
@@ -41,7 +43,12 @@ pub struct Shard {
     pub spares: Spares,
     pub telemetry: Core,
     pub http2_connections: Roster,
+    pub accepting: RefCell<Accepting>,
+    /// Whether connections are to end after their next response.
+    pub draining: Cell<bool>,
     pub stopping: Cell<bool>,
+    /// When what is stored here may no longer be served, since a successor takes the purges.
+    cache_until: Cell<Option<Instant>>,
     /// Each transaction that is under way holds a clone.
     pub busy: Rc<()>,
     settings: RefCell<Rc<Settings>>,
@@ -62,12 +69,52 @@ impl Shard {
             spares: Spares::default(),
             telemetry: Core::new(index, node.cores(), logs),
             http2_connections: Roster::default(),
+            accepting: RefCell::default(),
+            draining: Cell::new(false),
             stopping: Cell::new(false),
+            cache_until: Cell::new(None),
             busy: Rc::new(()),
-            settings: RefCell::new(Rc::new(Settings::new(snapshot))),
+            settings: RefCell::new(Rc::new(Settings::new(snapshot, None))),
             date: RefCell::default(),
             node,
         }
+    }
+
+    /// Transactions that are under way keep the settings that they have.
+    pub fn adopt(self: &Rc<Self>, snapshot: Arc<Snapshot>, logs: LogSet) {
+        let settings = Rc::new(Settings::new(snapshot, Some(&self.settings())));
+        self.spares.drop_outdated(&settings);
+        self.settings.replace(settings);
+        self.telemetry.replace_logs(logs);
+        self.take_up_settings();
+    }
+
+    /// Starts what runs for as long as the present settings hold.
+    pub fn take_up_settings(self: &Rc<Self>) {
+        crate::plugins::start_on_core(self);
+        ring::spawn(fetch::keep_warm(self.clone(), self.settings()));
+    }
+
+    pub fn drain(&self, is_draining: bool) {
+        self.draining.set(is_draining);
+        self.http2_connections.rouse_all();
+    }
+
+    pub fn is_busy(&self) -> bool {
+        Rc::strong_count(&self.busy) > 1 || ring::has_unsent_bytes()
+    }
+
+    pub fn limit_cache(&self) {
+        self.cache_until.set(self.cache_until.get().or(Some(Instant::now() + OVERLAP)));
+    }
+
+    pub fn has_successor(&self) -> bool {
+        self.cache_until.get().is_some()
+    }
+
+    #[inline]
+    pub fn has_lost_cache(&self) -> bool {
+        self.cache_until.get().is_some_and(|until| Instant::now() >= until)
     }
 
     /// The newest. Whoever waits for long with no transaction must let go of it.
@@ -161,7 +208,10 @@ impl Shard {
             self.telemetry.tick(ring::now());
             ringroad_plugins::host::sweep_core();
             self.pool.close_idle(self.records().http_per_server_connection_min);
-            if self.node.is_cache_ready() {
+            self.spares.drop_outdated(&self.settings());
+            if self.has_lost_cache() {
+                crate::cache::resize_ram(&self, 0);
+            } else if self.node.is_cache_ready() && !self.node.succession.is_released() {
                 disks::report_touches(&self);
                 troubles.report(&self);
             }

@@ -135,6 +135,11 @@ impl Spares {
         transaction
     }
 
+    /// A spare must not keep an earlier configuration in memory.
+    pub fn drop_outdated(&self, settings: &Rc<Settings>) {
+        self.0.borrow_mut().retain(|spare| Rc::ptr_eq(&spare.settings, settings));
+    }
+
     #[inline]
     pub fn give_back(&self, mut transaction: Box<Transaction>) {
         (transaction.tunnel, transaction.sni_rule, transaction.body) = (None, None, None);

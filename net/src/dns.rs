@@ -13,7 +13,7 @@ use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-pub use lookups::Lookups;
+pub use lookups::{KnownName, Lookups};
 pub use resolver::Resolver;
 use ringroad_config::Family;
 

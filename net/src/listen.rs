@@ -4,7 +4,7 @@ use std::io;
 use std::net::{SocketAddr, TcpListener};
 
 use ringroad_config::Records;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 
 use crate::options;
 
@@ -27,10 +27,21 @@ pub fn listen_as_configured(address: SocketAddr, cores: usize, records: &Records
         listener.set_reuse_port(true)?;
         options::set_inbound(&listener, records)?;
         listener.bind(&address)?;
-        listener.listen(records.net_listen_backlog.and_then(|backlog| backlog.try_into().ok()).unwrap_or(i32::MAX))?;
+        listener.listen(backlog(records))?;
         Ok(listener.into())
     };
     (0..cores).map(listen).collect()
+}
+
+/// Gives a socket that is listening already the backlog and the options of `records`.
+pub fn listen_again(listener: &TcpListener, records: &Records) -> io::Result<()> {
+    let listener = SockRef::from(listener);
+    listener.listen(backlog(records))?;
+    options::set_inbound(&listener, records)
+}
+
+fn backlog(records: &Records) -> i32 {
+    records.net_listen_backlog.and_then(|backlog| backlog.try_into().ok()).unwrap_or(i32::MAX)
 }
 
 /// Whether an error says that the kernel does not have the address's family.

@@ -40,4 +40,14 @@ impl Listener {
             }
         }
     }
+
+    /// Stops accepting, and gives the connections that the kernel has accepted ahead. Dropping would close them.
+    pub async fn finish(self) -> Vec<Socket> {
+        let (Some(mut accepting), mut accepted) = (self.accepting, Vec::new()) else { return Vec::new() };
+        accepting.cancel();
+        while let Some(connection) = accepting.next_accepted().await {
+            accepted.push(Socket::adopt(connection, Receiving::Continuously));
+        }
+        accepted
+    }
 }

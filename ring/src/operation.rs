@@ -87,6 +87,16 @@ impl Operation {
         .await
     }
 
+    /// Asks the kernel to end it. Its last completion is still to be waited for.
+    pub fn cancel(&self) {
+        let Some(index) = self.index else { return };
+        reactor::with(|reactor| {
+            if reactor.operations.0[index].result.is_none() {
+                reactor.ring.cancel(Kind::Operation.token(index));
+            }
+        });
+    }
+
     async fn wait<T>(&mut self, mut ready: impl FnMut(&mut State) -> Option<T>) -> T {
         let index = self.index.expect("an operation is awaited before it finishes");
         poll_fn(|context| {

@@ -158,6 +158,7 @@ fn build(
         runtime: parts.runtime,
         settings: plan.settings.clone(),
         permit_pinning: plan.settings.permit_pinning.into(),
+        max_disk_errors: plan.settings.max_disk_errors.into(),
         warnings: parts.warnings,
         placement: Mutex::new(Arc::new(Placement::new(common.layout.clone(), &targets))),
         epoch: epoch.into(),

@@ -16,6 +16,7 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use crate::device::Cores;
 use crate::error::{Fault, OpenError};
+use crate::held::Held;
 use crate::plan::Plan;
 use crate::span::carve::{Quotas, shared_quotas};
 use crate::span::file::{self, Access, Identity, SpanFile};
@@ -25,23 +26,28 @@ use crate::store::Store;
 
 const WITNESS_FILE: &str = "ringroad.witness";
 
-pub fn open(plan: &Plan) -> Result<Store, Vec<OpenError>> {
-    let mut warnings = Vec::new();
-    let (files, quotas) = check(plan, Access::Write, &mut warnings)?;
-    let prepared = files.into_iter().map(|file| file.prepare(&mut warnings)).collect();
+pub fn open(plan: &Plan, given: &Held) -> Result<(Store, Held), Vec<OpenError>> {
+    let (mut warnings, mut held) = (Vec::new(), Held::default());
+    let (files, quotas) = check(plan, Access::Write, given, &mut warnings)?;
+    let prepared = files.into_iter().map(|file| file.prepare(&mut warnings, &mut held)).collect();
     let candidates = sift(prepared, &mut warnings)?;
     let witness = plan.settings.state_folder.as_deref().and_then(|folder| {
         let complain =
             |error: &io::Error| warnings.push(format!("cannot keep a witness file in {}: {error}", folder.display()));
-        open_witness(folder).inspect_err(complain).ok()
+        open_witness(folder, given, &mut held).inspect_err(complain).ok()
     });
+    for (path, file) in given.files.iter().filter(|(path, _)| given.offline.contains(path)) {
+        held.files.extend(file.try_clone().map(|file| (path.clone(), file)));
+        held.offline.push(path.clone());
+    }
     let random = seeded().map_err(|error| vec![error])?;
-    block_on(assemble(plan, Parts { candidates, quotas, witness, warnings, runtime: Arc::new(Cores), random }))
+    let parts = Parts { candidates, quotas, witness, warnings, runtime: Arc::new(Cores), random };
+    Ok((block_on(assemble(plan, parts))?, held))
 }
 
-pub fn inspect(plan: &Plan) -> Result<Vec<String>, Vec<OpenError>> {
+pub fn inspect(plan: &Plan, held: &Held) -> Result<Vec<String>, Vec<OpenError>> {
     let mut warnings = Vec::new();
-    check(plan, Access::Look, &mut warnings).map(|_| warnings)
+    check(plan, Access::Look, held, &mut warnings).map(|_| warnings)
 }
 
 pub fn seeded() -> Result<fastrand::Rng, OpenError> {
@@ -52,7 +58,12 @@ pub fn seeded() -> Result<fastrand::Rng, OpenError> {
     }
 }
 
-fn check(plan: &Plan, access: Access, warnings: &mut Vec<String>) -> Result<(Vec<SpanFile>, Quotas), Vec<OpenError>> {
+fn check(
+    plan: &Plan,
+    access: Access,
+    held: &Held,
+    warnings: &mut Vec<String>,
+) -> Result<(Vec<SpanFile>, Quotas), Vec<OpenError>> {
     let (mut identities, mut uuids, mut found) = (Vec::new(), Vec::new(), Vec::new());
     let mut examine = |span| {
         let identity = Identity::of(span);
@@ -60,7 +71,7 @@ fn check(plan: &Plan, access: Access, warnings: &mut Vec<String>) -> Result<(Vec
             return Err(OpenError::new(&span.origin, Fault::Plan, format!("{} is listed twice", span.path.display())));
         }
         identities.push(identity);
-        let file = SpanFile::find(span, access)?;
+        let file = SpanFile::find_among(span, access, held)?;
         file.check_content()?;
         file.check_size()?;
         if let Content::Ours(front) = &file.content
@@ -99,14 +110,20 @@ fn sift<T>(results: Vec<Result<T, OpenError>>, warnings: &mut Vec<String>) -> Re
 }
 
 /// The witness has the shape of a span's front, and is sparse.
-fn open_witness(folder: &Path) -> io::Result<Medium> {
-    fs::create_dir_all(folder)?;
+fn open_witness(folder: &Path, given: &Held, held: &mut Held) -> io::Result<Medium> {
     let path = folder.join(WITNESS_FILE);
-    let witness = OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path)?;
+    let witness = match given.find(&path) {
+        Some((_, file)) => file,
+        None => {
+            fs::create_dir_all(folder)?;
+            OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path)?
+        }
+    };
     witness.try_lock().map_err(|_| io::Error::other("another process has it"))?;
     if witness.metadata()?.len() < FRONT_BYTES as u64 {
         witness.set_len(FRONT_BYTES as u64)?;
         file::sync_folder_of(&path)?;
     }
+    held.files.push((path, witness.try_clone()?));
     file::medium(witness)
 }

@@ -17,10 +17,11 @@ use super::{Candidate, MIN_SPAN_BYTES, Medium};
 use crate::FORMAT_VERSION;
 use crate::device::PAGE_BYTES;
 use crate::error::{Fault, OpenError, located, readable};
+use crate::held::Held;
 use crate::plan::SpanPlan;
 
 /// The file that a folder gets. Traffic Server's is `cache.db`.
-const FILE_IN_FOLDER: &str = "ringroad.span";
+pub const FILE_IN_FOLDER: &str = "ringroad.span";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -44,10 +45,20 @@ pub struct SpanFile {
 
 impl SpanFile {
     pub fn find(plan: &SpanPlan, access: Access) -> Result<Self, OpenError> {
+        Self::find_among(plan, access, &Held::default())
+    }
+
+    /// Opens nothing that is `held` already.
+    pub fn find_among(plan: &SpanPlan, access: Access, held: &Held) -> Result<Self, OpenError> {
         let path = resolve(&plan.path);
+        let (known, file) = held.find(&path).unzip();
+        let path = known.filter(|_| !path.exists()).map_or(path, Path::to_owned);
         let mut span =
-            Self { plan: plan.clone(), path, file: None, is_device: false, size_bytes: 0, content: Content::Blank };
-        let len = match fs::metadata(&span.path) {
+            Self { plan: plan.clone(), path, file, is_device: false, size_bytes: 0, content: Content::Blank };
+        if held.offline.iter().any(|offline| *offline == span.path || Some(&**offline) == known) {
+            return Err(span.error(Fault::Unreadable, "is offline"));
+        }
+        let len = match span.file.as_ref().map_or_else(|| fs::metadata(&span.path), File::metadata) {
             Ok(metadata) => span.open(&metadata, access)?,
             Err(error) if error.kind() == ErrorKind::NotFound && span.may_be_created() => 0,
             Err(error) => return Err(span.failure("open", &error)),
@@ -104,7 +115,7 @@ impl SpanFile {
     }
 
     /// Makes the file if need be, sizes it, and switches to direct I/O.
-    pub fn prepare(mut self, warnings: &mut Vec<String>) -> Result<Candidate, OpenError> {
+    pub fn prepare(mut self, warnings: &mut Vec<String>, held: &mut Held) -> Result<Candidate, OpenError> {
         let created = self.file.is_none();
         let file = match self.file.take() {
             Some(file) => file,
@@ -124,6 +135,7 @@ impl SpanFile {
         }
         let sector_bytes = self.sector_bytes(&file)?;
         let rotational = self.is_device && is_rotational(&file);
+        held.files.push((self.path.clone(), file.try_clone().map_err(|error| self.failure("open", &error))?));
         let medium = medium(file).map_err(|error| self.failure("open", &error))?;
         let Self { plan, path, size_bytes, content, .. } = self;
         Ok(Candidate { plan, path, medium, size_bytes, sector_bytes, rotational, content })
@@ -158,10 +170,11 @@ impl SpanFile {
         if !self.is_device && !metadata.is_file() {
             return Err(self.error(Fault::Plan, "is not a block device, a file or a folder"));
         }
-        let mut file = self.open_as(access)?;
+        let is_held = self.file.is_some();
+        let mut file = self.file.take().map_or_else(|| self.open_as(access), Ok)?;
         let len = file.seek(SeekFrom::End(0)).map_err(|error| self.failure("measure", &error))?;
         self.content = block_on(probe(&file, len)).map_err(|error| self.failure("read", &error))?;
-        if access == Access::Look && !matches!(self.content, Content::Ours(_) | Content::TrafficServer) {
+        if access == Access::Look && !is_held && !matches!(self.content, Content::Ours(_) | Content::TrafficServer) {
             self.open_as(Access::Read)?;
         }
         self.file = Some(file);
@@ -227,11 +240,17 @@ pub enum Identity {
 }
 
 impl Identity {
+    pub fn of_existing(metadata: &Metadata) -> Self {
+        match metadata.file_type().is_block_device() {
+            true => Self::Device(metadata.rdev()),
+            false => Self::File(metadata.dev(), metadata.ino()),
+        }
+    }
+
     pub fn of(plan: &SpanPlan) -> Self {
         let path = resolve(&plan.path);
         match fs::metadata(&path) {
-            Ok(metadata) if metadata.file_type().is_block_device() => Self::Device(metadata.rdev()),
-            Ok(metadata) => Self::File(metadata.dev(), metadata.ino()),
+            Ok(metadata) => Self::of_existing(&metadata),
             Err(_) => match (folder_of(&path).canonicalize(), path.file_name()) {
                 (Ok(folder), Some(name)) => Self::Absent(folder.join(name)),
                 _ => Self::Absent(path),

@@ -199,6 +199,13 @@ impl Stripe {
         self.0.progress.until(|| self.0.has_stopped()).await;
     }
 
+    /// Closes the stripe for writing alone, so that another store can take it over. What that one overwrites fails
+    /// its check here, and is a miss.
+    pub async fn release(&self) {
+        self.0.goes_on_reading.set(true);
+        self.close().await;
+    }
+
     pub fn counters(&self) -> Counters {
         let state = self.0.state.borrow();
         let Some(state) = &*state else { return self.0.last_counters.get() };
@@ -224,10 +231,13 @@ struct Inner {
     max_backlog_bytes: usize,
     /// A recent placement, to spare reads its lock.
     placement: RefCell<Arc<Placement>>,
-    /// `None` once the keeper has stopped.
+    /// `None` once the stripe is closed.
     state: RefCell<Option<State>>,
     last_counters: Cell<Counters>,
     is_closing: Cell<bool>,
+    goes_on_reading: Cell<bool>,
+    /// Whether the keeper runs.
+    is_kept: Cell<bool>,
     /// The serial of the latest removal that someone waits for.
     awaited: Cell<u64>,
     /// Removals up to this serial are on disk.
@@ -295,11 +305,14 @@ impl Inner {
     fn stop(self: &Rc<Self>) {
         let counters = Stripe(self.clone()).counters();
         self.last_counters.set(Counters { entries: 0, used_bytes: 0, pinned_bytes: 0, backlog_bytes: 0, ..counters });
-        self.state.take();
+        if !self.goes_on_reading.get() {
+            self.state.take();
+        }
+        self.is_kept.set(false);
         self.progress.notify();
     }
 
     fn has_stopped(&self) -> bool {
-        self.state.borrow().is_none()
+        !self.is_kept.get()
     }
 }

@@ -41,6 +41,8 @@ impl Stripe {
             state: RefCell::new(None),
             last_counters: Cell::default(),
             is_closing: Cell::new(false),
+            goes_on_reading: Cell::new(false),
+            is_kept: Cell::new(false),
             awaited: Cell::new(0),
             committed: Cell::new(0),
             work: Signal::default(),
@@ -70,6 +72,7 @@ impl Stripe {
         }
         seat.oldest_stamp.store(state.oldest_stamp().0, Relaxed);
         stripe.state.replace(Some(state));
+        stripe.is_kept.set(true);
         let reclaim = Reclaim::new(&geometry);
         let keeper = Keeper { stripe: stripe.clone(), geometry, journal, reclaim, keep, is_dirty: false };
         shared.runtime.spawn(Box::pin(keeper.run(stale)));
@@ -89,7 +92,7 @@ async fn recover(shared: &Arc<Shared>, span: &Span, seat: &Seat) -> io::Result<R
     while let Err(error) = recovered.mend(&device, geometry, &mirrors).await {
         span.errors.fetch_add(1, Relaxed);
         failures += 1;
-        if failures >= shared.settings.max_disk_errors {
+        if failures >= shared.max_disk_errors.load(Relaxed) {
             return Err(error);
         }
     }

@@ -143,8 +143,10 @@ pub async fn remove(shard: &Rc<Shard>, key: &CacheKey) -> io::Result<()> {
     let Some(store) = &shard.node.store else { return Ok(()) };
     if let Some(id) = stripe_of_head(shard, key) {
         let head = key.head().clone();
-        let remove =
-            async move |shard: Rc<Shard>| Some((shard.disks.own(id)?.remove(&head).await, shard.stopping.get()));
+        let remove = async move |shard: Rc<Shard>| {
+            let removed = shard.disks.own(id)?.remove(&head).await;
+            Some((removed, shard.stopping.get() || shard.node.succession.is_released()))
+        };
         match shard.ask(shard.node.owner_of(id), remove).await.flatten() {
             Some((Ok(_), _)) => {}
             // A disk that cannot forget must not be heard from again.

@@ -31,6 +31,10 @@ impl CacheKey {
         self.head.digest()
     }
 
+    pub fn host_place(&self) -> Range<usize> {
+        self.host.clone()
+    }
+
     pub fn host(&self) -> &[u8] {
         &self.text[self.host.clone()]
     }

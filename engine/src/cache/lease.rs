@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use ringroad_cache_store::Stamp;
+use ringroad_http::NotStored;
 use ringroad_ring::{self as ring, Postbox};
 
 use super::fill::{Fill, News};
@@ -27,6 +28,7 @@ pub struct Lease {
     audience: Audience,
     /// What the response showed, for the key's marker.
     shareable: Option<bool>,
+    pub not_stored: Option<NotStored>,
     /// Absent until there is someone to read it.
     fill: Option<Arc<Fill>>,
     keeper: Postbox<Job>,
@@ -49,7 +51,7 @@ impl Lease {
             fill
         });
         let keeper = shard.node.postbox(shard.index).clone();
-        Self { key, number, began, purges: slot.purges, audience, shareable: None, fill, keeper }
+        Self { key, number, began, purges: slot.purges, audience, shareable: None, not_stored: None, fill, keeper }
     }
 
     pub fn number(&self) -> u64 {
@@ -119,12 +121,13 @@ impl Lease {
 impl Drop for Lease {
     fn drop(&mut self) {
         self.fill.iter().for_each(|fill| fill.abandon());
+        let reason = self.not_stored;
         let (key, number, audience, shareable) = (self.key.clone(), self.number, self.audience, self.shareable);
         self.keeper.send(Box::new(move |shard| {
             let mut keeper = shard.keeper.borrow_mut();
             match shareable {
                 Some(true) => keeper.markers.clear(key.digest(), audience),
-                Some(false) => keeper.markers.set(key.digest(), audience, ring::now()),
+                Some(false) => keeper.markers.set(key.digest(), audience, ring::now(), reason),
                 None => {}
             }
             end_flight(&mut keeper, &key, number);

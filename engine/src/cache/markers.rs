@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use ringroad_cache_store::Digest;
-use ringroad_http::{Fields, Name};
+use ringroad_http::{Fields, Name, NotStored};
 
 const LIFETIME: Duration = Duration::from_secs(30);
 /// A new marker takes the place of any other that shares its slot.
@@ -21,7 +21,10 @@ impl Audience {
     }
 }
 
-pub struct Markers(Box<[Option<(u64, Instant)>]>);
+pub struct Markers(Box<[Option<Marker>]>);
+
+/// Its tag, its end, and its reason.
+type Marker = (u64, Instant, Option<NotStored>);
 
 impl Default for Markers {
     fn default() -> Self {
@@ -32,17 +35,24 @@ impl Default for Markers {
 impl Markers {
     pub fn has(&self, digest: Digest, audience: Audience, now: Instant) -> bool {
         let (slot, tag) = place(digest, audience);
-        self.0[slot].is_some_and(|(marked, until)| marked == tag && now < until)
+        self.0[slot].is_some_and(|(marked, until, _)| marked == tag && now < until)
     }
 
-    pub fn set(&mut self, digest: Digest, audience: Audience, now: Instant) {
+    pub fn set(&mut self, digest: Digest, audience: Audience, now: Instant, reason: Option<NotStored>) {
         let (slot, tag) = place(digest, audience);
-        self.0[slot] = Some((tag, now + LIFETIME));
+        self.0[slot] = Some((tag, now + LIFETIME, reason));
+    }
+
+    /// Why the key's last response was not stored, for any audience and however long ago.
+    pub fn last_reason(&self, digest: Digest) -> Option<NotStored> {
+        let places = (0..8).map(|audience| place(digest, Audience(audience)));
+        let marked = places.filter_map(|(slot, tag)| self.0[slot].filter(|(marked, ..)| *marked == tag));
+        marked.max_by_key(|(_, until, _)| *until)?.2
     }
 
     pub fn clear(&mut self, digest: Digest, audience: Audience) {
         let (slot, tag) = place(digest, audience);
-        self.0[slot].take_if(|(marked, _)| *marked == tag);
+        self.0[slot].take_if(|(marked, ..)| *marked == tag);
     }
 }
 
@@ -58,7 +68,7 @@ mod tests {
     #[test]
     fn a_marker_holds_for_one_audience_and_for_a_short_while() {
         let (mut markers, digest, now) = (Markers::default(), Digest::of_head(b"key"), Instant::now());
-        markers.set(digest, Audience(1), now);
+        markers.set(digest, Audience(1), now, None);
 
         assert!(markers.has(digest, Audience(1), now + LIFETIME / 2));
         assert!(!markers.has(digest, Audience(1), now + LIFETIME));

@@ -16,10 +16,12 @@ pub mod purge;
 pub mod resident;
 pub mod rules;
 mod shelf;
+pub mod sighting;
 mod slots;
+pub mod succession;
 pub mod troubles;
 
 pub use encoding::decode as decode_object;
 pub use key::CacheKey;
 pub use object::{Body, Layout, Object, Variant, new_body_id};
-pub use shelf::{Edit, read_fragment};
+pub use shelf::{Edit, read_fragment, resize_ram};

@@ -11,6 +11,7 @@ use ringroad_ring as ring;
 use ringroad_telemetry::Metric;
 
 use super::rules::{Mode, PATTERN_LIMIT, Rule, Test};
+use super::succession::Purge;
 use super::{CacheKey, Variant, disks, encoding, shelf};
 use crate::shard::Shard;
 
@@ -18,6 +19,7 @@ use crate::shard::Shard;
 const RULING_CORE: usize = 0;
 const RETIREMENT_DELAY: Duration = Duration::from_secs(60);
 const INVALIDATION_PATIENCE: Duration = Duration::from_millis(100);
+const HAND_OVER_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
 pub enum PurgeError {
@@ -29,10 +31,26 @@ pub enum PurgeError {
     Disk(#[from] io::Error),
     #[error("the cache is stopping")]
     Stopping,
+    #[error("{0}")]
+    Successor(String),
 }
 
-/// Returns whether there was anything to purge, stored or on its way.
-pub async fn by_key(shard: &Rc<Shard>, key: &CacheKey, mode: Mode) -> Result<bool, PurgeError> {
+/// Returns whether there was anything to purge, stored or on its way. A rule counts as having found something.
+pub async fn carry_out(shard: &Rc<Shard>, purge: Purge) -> Result<bool, PurgeError> {
+    let succession = &shard.node.succession;
+    let outcome = match &purge {
+        _ if succession.is_released() => Err(PurgeError::Stopping),
+        Purge::Key(key, mode) => by_key(shard, key, *mode).await,
+        Purge::Rule(rule) => by_rule(shard, rule.clone()).await.map(|()| true),
+    };
+    if outcome.is_err() && succession.is_released() {
+        return succession.pass_on(purge).await;
+    }
+    succession.outlast_predecessor().await;
+    outcome
+}
+
+async fn by_key(shard: &Rc<Shard>, key: &CacheKey, mode: Mode) -> Result<bool, PurgeError> {
     let (core, key) = (shard.node.keeper_of(key), key.clone());
     let purge = async move |shard: Rc<Shard>| {
         let found = shelf::load(&shard, &key).await;
@@ -62,9 +80,16 @@ pub async fn invalidate(shard: &Rc<Shard>, key: &CacheKey) {
     let (core, key) = (shard.node.keeper_of(key), key.clone());
     let invalidate = async move |shard: Rc<Shard>| {
         withdraw(&shard, &key);
-        if disks::may_hold_head(&shard, &key) {
+        let (is_held, succession) = (disks::may_hold_head(&shard, &key), &shard.node.succession);
+        let mut is_done = !is_held && !shard.has_successor();
+        if is_held {
             shard.telemetry.metrics.increment(Metric::CacheDeletes);
-            ring::timeout(INVALIDATION_PATIENCE, disks::remove(&shard, &key)).await;
+            let removed = ring::timeout(INVALIDATION_PATIENCE, disks::remove(&shard, &key)).await;
+            is_done = matches!(removed, Some(Ok(())));
+            succession.outlast_predecessor().await;
+        }
+        if !is_done && succession.is_released() {
+            ring::timeout(HAND_OVER_PATIENCE, succession.pass_on(Purge::Key(key, Mode::Hard))).await;
         }
     };
     shard.ask(core, invalidate).await;
@@ -79,7 +104,7 @@ fn withdraw(shard: &Shard, key: &CacheKey) -> bool {
     })
 }
 
-pub async fn by_rule(shard: &Rc<Shard>, rule: Rule) -> Result<(), PurgeError> {
+async fn by_rule(shard: &Rc<Shard>, rule: Rule) -> Result<(), PurgeError> {
     shard.ask(RULING_CORE, async move |shard| issue(&shard, rule).await).await.ok_or(PurgeError::Stopping)?
 }
 

@@ -96,6 +96,9 @@ impl Rule {
         else {
             return false;
         };
+        if self.scope.is_empty() {
+            return matches_whole_url(pattern, key);
+        }
         let rest = &rest[..memchr::memchr(b' ', rest).unwrap_or(rest.len())];
         // Remapping joins the two paths with exactly one slash.
         let joint_is_doubled = client_path.ends_with(b"/") && !self.scope.ends_with(b"/");
@@ -104,6 +107,17 @@ impl Rule {
         pattern.is_match(&[client_path, rest].concat())
             || joint_is_lost && pattern.is_match(&[client_path, &b"/"[..], rest].concat())
     }
+}
+
+/// A key names its origin's URL, and before that the client's host if the origin is told it. Either form will do.
+fn matches_whole_url(pattern: &Regex, key: &[u8]) -> bool {
+    let mut words = key.split(|&byte| byte == b' ');
+    let first = words.next().unwrap_or_default();
+    let Some((url, joint)) = words.next().and_then(|url| Some((url, memchr::memmem::find(url, b"://")? + 3))) else {
+        return pattern.is_match(first);
+    };
+    let path = memchr::memchr(b'/', &url[joint..]).map_or(&[][..], |start| &url[joint + start..]);
+    pattern.is_match(url) || pattern.is_match(&[&url[..joint], first, path].concat())
 }
 
 #[derive(Default)]

@@ -225,6 +225,11 @@ fn insert(shard: &Shard, digest: Digest, resident: Resident, size: usize) -> Arc
     resident
 }
 
+/// Gives this core's part of the RAM tier another size.
+pub fn resize_ram(shard: &Shard, bytes: usize) {
+    shard.keeper.borrow_mut().ram.resize(bytes, |digest, evicted| bury(shard, digest, &evicted));
+}
+
 fn evict(shard: &Shard, digest: Digest) -> bool {
     let resident = shard.keeper.borrow_mut().ram.remove(digest);
     resident.inspect(|resident| bury(shard, digest, resident)).is_some()

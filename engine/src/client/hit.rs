@@ -46,7 +46,7 @@ pub fn serve_hit(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce
     let (config, request) = (&transaction.settings.config, &transaction.request);
     let is_plain =
         matches!(request.method, Method::Get | Method::Head) && !request.fields.has_any(&[Name::Range, Name::Upgrade]);
-    if !is_plain || remap::needs_destination(config, &transaction.records) {
+    if !is_plain || shard.has_lost_cache() || remap::needs_destination(config, &transaction.records) {
         return None;
     }
     if transaction.settings.plugins.concerns(request) {

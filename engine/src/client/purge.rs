@@ -10,12 +10,12 @@ use ringroad_telemetry::CacheResult;
 use super::{Outcome, Refusal, Reply, Route, Visit};
 use crate::cache::purge::{self, PurgeError};
 use crate::cache::rules::{self, Mode, Rule, Test};
+use crate::cache::succession::Purge;
 
 /// The most remap rules that one purge may reach.
 const SCOPE_LIMIT: usize = 64;
 
 pub async fn purge(visit: Visit<'_>) -> Result<Reply, Refusal> {
-    let Visit { shard, transaction, .. } = visit;
     let mode = match only(visit, "Purge-Mode")? {
         Some(mode) if mode.eq_ignore_ascii_case(b"soft") => Mode::Soft,
         Some(mode) if !mode.eq_ignore_ascii_case(b"hard") => {
@@ -24,29 +24,34 @@ pub async fn purge(visit: Visit<'_>) -> Result<Reply, Refusal> {
         _ => Mode::Hard,
     };
     let test = only(visit, "Purge-By")?.map(read_test).transpose()?;
-    shard.await_cache(Duration::MAX).await;
-    match test {
-        None => {
-            let mut route = transaction.route.clone();
-            let mut found = purge::by_key(shard, &route.cache_key(), mode).await?;
-            if transaction.records.http_cache_post_method {
-                route.name_post();
-                found |= purge::by_key(shard, &route.cache_key(), mode).await?;
-            }
-            found.then_some(()).ok_or_else(|| Refusal::new(404, "the object is not in the cache"))?;
-        }
-        Some(test) => {
-            for (scope, client_path) in scopes(visit)? {
-                let test = match test.clone() {
-                    Test::Pattern { pattern, .. } => Test::Pattern { pattern, client_path },
-                    other => other,
-                };
-                purge::by_rule(shard, Rule { mode, scope, test }).await?;
-            }
-        }
+    if !purge_under(visit, mode, test).await? {
+        return Err(Refusal::new(404, "the object is not in the cache"));
     }
     let outcome = Outcome { verdict: Some(CacheResult::DiskHit), ..Outcome::default() };
-    Ok(Reply { outcome, ..Reply::own(shard, 200, "", Bytes::new()) })
+    Ok(Reply { outcome, ..Reply::own(visit.shard, 200, "", Bytes::new()) })
+}
+
+/// Purges the request's own object, or with a `test` those under its URL. False if it is known that there was none.
+pub async fn purge_under(visit: Visit<'_>, mode: Mode, test: Option<Test>) -> Result<bool, Refusal> {
+    let Visit { shard, transaction, .. } = visit;
+    shard.await_cache(Duration::MAX).await;
+    let Some(test) = test else {
+        let mut route = transaction.route.clone();
+        let mut found = purge::carry_out(shard, Purge::Key(route.cache_key(), mode)).await?;
+        if transaction.records.http_cache_post_method {
+            route.name_post();
+            found |= purge::carry_out(shard, Purge::Key(route.cache_key(), mode)).await?;
+        }
+        return Ok(found);
+    };
+    for (scope, client_path) in scopes(visit)? {
+        let test = match test.clone() {
+            Test::Pattern { pattern, .. } => Test::Pattern { pattern, client_path },
+            other => other,
+        };
+        purge::carry_out(shard, Purge::Rule(Rule { mode, scope, test })).await?;
+    }
+    Ok(true)
 }
 
 fn only<'a>(visit: Visit<'a>, name: &'static str) -> Result<Option<&'a [u8]>, Refusal> {

@@ -23,7 +23,7 @@ pub fn remap(transaction: &mut Transaction) -> Result<(), Refusal> {
         Some(Tunnel::Connect) => tunnel().or_else(by_url),
         Some(Tunnel::Blind) => tunnel(),
     };
-    let guarded = found.as_ref().filter(|found| found.rule.is_guarded());
+    let guarded = found.as_ref().filter(|found| found.rule.is_guarded() && !transaction.peer.is_operator);
     match guarded.and_then(|found| ask_filters(transaction, found)) {
         Some(false) => return Err(admit::forbidden()),
         None if found.as_ref().is_none_or(|found| found.rule.obeys_ip_allow) => admit::check_method(transaction)?,
@@ -55,7 +55,8 @@ fn check_guards(transaction: &Transaction, found: &Match<'_>) -> Result<(), Refu
         return Err(Refusal::redirect(if permanent { 301 } else { temporary }, found.url(request.path_and_query())));
     }
     let referer = request.fields.get(Name::Referer);
-    let elsewhere = records.http_referer_filter.then(|| found.rule.refuse_referer(referer, &request.url(), records));
+    let is_asked = records.http_referer_filter && !transaction.peer.is_operator;
+    let elsewhere = is_asked.then(|| found.rule.refuse_referer(referer, &request.url(), records));
     elsewhere.flatten().map_or(Ok(()), |location| Err(Refusal::redirect(302, location)))
 }
 

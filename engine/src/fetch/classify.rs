@@ -104,6 +104,7 @@ pub async fn lead(
                 if stale.is_some() && answer.response.status < 500 && !is_about_the_request(reason) {
                     Box::pin(fetch.lease.commit(shard, fetch.edit(None))).await;
                 }
+                fetch.lease.not_stored = Some(reason);
                 fetch.lease.announce(News::Unshareable);
                 Fetched::Unstored { answer: Box::new(answer), reason: Some(reason) }
             }

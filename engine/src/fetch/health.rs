@@ -33,6 +33,10 @@ impl Health {
         self.dead_since.borrow_mut().remove(&address);
     }
 
+    pub fn forget_dead(&self) {
+        self.dead_since.take();
+    }
+
     pub fn speaks_1_1(&self, address: SocketAddr) -> bool {
         self.speak_1_1.borrow().contains(&address)
     }

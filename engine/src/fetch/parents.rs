@@ -1,5 +1,7 @@
 //! Which parents are up, as all cores see it. While they are, nothing here is written to.
 
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use ringroad_config::{Parent, Parents, Records};
@@ -9,7 +11,7 @@ use ringroad_telemetry::{Metric, Metrics};
 use crate::node::{Count, Counted};
 
 pub struct ParentHealth {
-    pub hosts: Vec<HostHealth>,
+    pub hosts: Vec<Arc<HostHealth>>,
     pub groups: Vec<GroupState>,
 }
 
@@ -18,6 +20,8 @@ pub struct HostHealth {
     failures: AtomicU32,
     failed_unix_millis: AtomicU64,
     probes: Count,
+    /// Until when the operator has it down.
+    barred_until_unix_millis: AtomicU64,
 }
 
 pub struct GroupState {
@@ -32,10 +36,13 @@ pub struct Pass {
 }
 
 impl ParentHealth {
-    pub fn new(parents: &Parents) -> Self {
+    /// A parent that was one `before` is as healthy as it was.
+    pub fn new(parents: &Parents, before: Option<(&Parents, &Self)>) -> Self {
+        let known: HashMap<_, _> =
+            before.iter().flat_map(|(old, health)| old.hosts().iter().zip(&health.hosts)).collect();
         let group = |_| GroupState { turn: AtomicU64::new(0), latched: AtomicUsize::new(usize::MAX) };
         Self {
-            hosts: parents.hosts().iter().map(|_| HostHealth::default()).collect(),
+            hosts: parents.hosts().iter().map(|it| known.get(it).copied().cloned().unwrap_or_default()).collect(),
             groups: parents.groups().iter().map(group).collect(),
         }
     }
@@ -43,6 +50,9 @@ impl ParentHealth {
 
 impl HostHealth {
     pub fn admit(&self, records: &Records) -> Option<Pass> {
+        if ring::unix_millis() < self.barred_until_unix_millis.load(Relaxed) {
+            return None;
+        }
         if !self.is_down(records) {
             return Some(Pass { _probe: None });
         }
@@ -72,7 +82,12 @@ impl HostHealth {
         }
     }
 
-    fn is_down(&self, records: &Records) -> bool {
+    pub fn bar_until(&self, unix_millis: u64) {
+        self.barred_until_unix_millis.store(unix_millis, Relaxed);
+    }
+
+    /// Whether its own failures have marked it down.
+    pub fn is_down(&self, records: &Records) -> bool {
         self.failures.load(Relaxed) >= threshold(records)
     }
 

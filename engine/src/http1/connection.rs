@@ -276,7 +276,7 @@ impl Client for Connection {
 
 #[inline]
 fn may_keep_alive(shard: &Shard, transaction: &Transaction) -> bool {
-    transaction.records.http_keep_alive_enabled_in && transaction.request.keeps_alive() && !shard.stopping.get()
+    transaction.records.http_keep_alive_enabled_in && transaction.request.keeps_alive() && !shard.draining.get()
 }
 
 pub fn water_marks(records: &Records) -> (usize, usize) {

@@ -147,7 +147,9 @@ impl Edge<'_> {
             self.next_tick = now + TICK;
         }
         self.streams.take_input(session, input, now);
-        if self.shard.stopping.get() || self.time_left(session, now).is_zero() {
+        // A client that has just connected would take a GOAWAY before its first request for a failure.
+        let is_drained = self.shard.draining.get() && self.streams.last_activity.is_some();
+        if is_drained || self.shard.stopping.get() || self.time_left(session, now).is_zero() {
             session.shut_down();
             self.timeouts = Timeouts::none();
         }

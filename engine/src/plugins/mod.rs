@@ -24,6 +24,7 @@ use ringroad_plugins::{self as plugins, Core, Hook, Registry};
 use ringroad_ring as ring;
 
 pub use self::body::Body;
+pub use self::conduit::Conduit;
 pub use self::deliver::{deliver, send_response};
 pub use self::fetch::{choose_address, chosen_parent, exchange, send_request};
 use self::host::Surroundings;

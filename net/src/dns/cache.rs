@@ -26,6 +26,14 @@ impl<T> Cache<T> {
         self.names.get_mut(name)?.iter_mut().find(|(known, _)| *known == wanted).map(|(_, value)| value)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &T)> {
+        self.names.iter().flat_map(|(name, values)| values.iter().map(|(_, value)| (&**name, value)))
+    }
+
+    pub fn clear(&mut self) {
+        self.names = HashMap::new();
+    }
+
     /// When the table is full, names without a value that `is_useful` go first, and then arbitrary ones. An eighth
     /// goes at once, so that the sweep is rare.
     pub fn insert(&mut self, name: &str, wanted: Wanted, value: T, is_useful: impl Fn(&T) -> bool) {

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
 use ringroad_config::{Config, Records, TtlMode};
@@ -36,6 +36,17 @@ pub(super) enum Memory {
 pub struct Lookups {
     queue: mpsc::Sender<(Key, Memory, Question<Outcome>)>,
     pub(super) records: Arc<Records>,
+    service: Weak<Service>,
+}
+
+/// What the name servers have said, for as long as it holds.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct KnownName {
+    pub name: String,
+    /// Addresses, or the `host:port` of services. None for a failure.
+    pub answers: Vec<String>,
+    pub lasts: Duration,
 }
 
 struct Service {
@@ -65,7 +76,7 @@ impl Lookups {
             in_flight: Semaphore::new(records.dns_max_dns_in_flight),
             state: Mutex::new(State { hosts, known: Cache::new(&records), waiting: HashMap::new(), waiting_count: 0 }),
         });
-        let (queue, mut questions) = mpsc::channel(MOST_WAITING);
+        let ((queue, mut questions), seen_from_outside) = (mpsc::channel(MOST_WAITING), Arc::downgrade(&service));
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         std::thread::Builder::new().name("resolver".into()).spawn(move || {
             runtime.block_on(async {
@@ -74,7 +85,33 @@ impl Lookups {
                 }
             })
         })?;
-        Ok(Self { queue, records })
+        Ok(Self { queue, records, service: seen_from_outside })
+    }
+
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.queue.same_channel(&other.queue)
+    }
+
+    /// At most `limit`, of those whose names `is_wanted`.
+    pub fn known(&self, limit: usize, is_wanted: impl Fn(&str) -> bool) -> Vec<KnownName> {
+        let (Some(service), now) = (self.service.upgrade(), Instant::now()) else { return Vec::new() };
+        let describe = |(name, outcome): (&str, &Outcome)| {
+            let addresses = outcome.found.iter().flat_map(|found| &found.addresses).map(ToString::to_string);
+            let services = outcome.found.iter().flat_map(|found| &found.services);
+            let answers = addresses.chain(services.map(|it| format!("{}:{}", it.host, it.port))).collect();
+            KnownName { name: name.into(), answers, lasts: outcome.expires - now }
+        };
+        let state = service.state();
+        state.known.iter().filter(|(name, it)| now < it.expires && is_wanted(name)).take(limit).map(describe).collect()
+    }
+
+    /// Each core's [`Resolver`](super::Resolver) is to forget too, after this.
+    pub fn forget(&self) {
+        if let Some(service) = self.service.upgrade() {
+            let mut state = service.state();
+            state.known.clear();
+            state.hosts.expires = Instant::now();
+        }
     }
 
     /// The answer is `None` at once if too many are waiting.

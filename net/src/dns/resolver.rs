@@ -72,6 +72,10 @@ impl Resolver {
         })
     }
 
+    pub fn forget(&self) {
+        self.names.known.borrow_mut().clear();
+    }
+
     /// Asks the name servers about a host whatever is known of it. If they fail, what is known stays.
     pub async fn renew(&self, host: &str, records: &Records, client: IpAddr) {
         if host.trim_matches(['[', ']']).parse::<IpAddr>().is_err() && host.len() <= LONGEST_NAME_BYTES {

@@ -42,10 +42,12 @@ impl Admin {
     /// Binds the port that the records name, if they name one.
     pub fn start(records: &Records, telemetry: &Telemetry) -> io::Result<Option<Admin>> {
         let Some(address) = Admin::configured_address(records) else { return Ok(None) };
-        let listener = TcpListener::bind(address).map_err(|error| {
-            io::Error::new(error.kind(), format!("the admin listener cannot use {address}: {error}"))
-        })?;
-        Admin::on(listener, telemetry).map(Some)
+        Admin::on(Admin::bind(address)?, telemetry).map(Some)
+    }
+
+    pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+        TcpListener::bind(address)
+            .map_err(|error| io::Error::new(error.kind(), format!("the admin listener cannot use {address}: {error}")))
     }
 
     /// Serves on a socket that is bound already, and that another process may share.

@@ -121,15 +121,8 @@ fn chromium_loads_a_page_with_its_parts() {
     });
     let proxy = super::before(&origin).record("http.insert_forwarded", "connection=std").start();
 
-    let mut chromium = tool("chromium");
-    chromium.env("HOME", proxy.setup().folder()).args([
-        "--headless",
-        "--no-sandbox",
-        "--disable-gpu",
-        "--no-first-run",
-    ]);
-    chromium.args(["--no-proxy-server", "--disable-background-networking", "--ignore-certificate-errors"]);
-    chromium.arg(format!("--user-data-dir={}", proxy.setup().path("profile").display()));
+    let mut chromium = chromium(proxy.setup());
+    chromium.arg("--ignore-certificate-errors");
     chromium.arg(format!("--host-resolver-rules=MAP site.test {}, MAP * ~NOTFOUND", proxy.address));
     let page = text(chromium.args(["--dump-dom", "https://site.test/"]));
 

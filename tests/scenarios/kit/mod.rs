@@ -3,7 +3,9 @@
 //! It shares no code with the product, and every wait has a deadline. To make a stored response stale, give it an
 //! `Age` rather than sleeping.
 
+mod browser;
 mod client;
+mod control;
 mod disk;
 mod frames;
 mod gate;
@@ -19,7 +21,9 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant, SystemTime};
 
+pub use browser::chromium;
 pub use client::{Connection, Reply, Request, get, request};
+pub use control::Said;
 pub use disk::LoopDevice;
 pub use frames::{Frames, block, frame, h2, request_fields};
 pub use gate::Gate;

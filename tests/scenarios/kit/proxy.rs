@@ -145,7 +145,16 @@ impl Setup {
                 }
             }
         });
-        let proxy = Proxy { address: self.address, setup: Some(self), child, log, reader: Some(reader) };
+        let successors = Mutex::default();
+        let proxy = Proxy {
+            address: self.address,
+            folder: self.folder().into(),
+            setup: Some(self),
+            child,
+            successors,
+            log,
+            reader: Some(reader),
+        };
         assert!(is_ready.recv_timeout(PATIENCE).is_ok(), "ringroad did not start");
         proxy
     }
@@ -153,8 +162,11 @@ impl Setup {
 
 pub struct Proxy {
     pub address: SocketAddr,
+    folder: PathBuf,
     setup: Option<Setup>,
     child: Child,
+    /// The processes that upgrades have started.
+    successors: Mutex<Vec<u32>>,
     log: Arc<Mutex<String>>,
     reader: Option<thread::JoinHandle<()>>,
 }
@@ -240,8 +252,28 @@ impl Proxy {
         self.log()
     }
 
+    /// Of the newest process.
     pub fn process_id(&self) -> u32 {
-        self.child.id()
+        self.successors.lock().unwrap().last().copied().unwrap_or(self.child.id())
+    }
+
+    pub(super) fn note_successor(&self, process_id: u32) {
+        self.successors.lock().unwrap().push(process_id);
+    }
+
+    /// Those of its successors that have not ended. Their number may be another's by now, so the folder must fit too.
+    fn live_successors(&self) -> Vec<Pid> {
+        let folder = self.folder.as_os_str().as_encoded_bytes();
+        let is_ours = |id: &&u32| {
+            fs::read(format!("/proc/{id}/environ")).is_ok_and(|all| memchr::memmem::find(&all, folder).is_some())
+        };
+        self.successors.lock().unwrap().iter().filter(is_ours).filter_map(|&id| Pid::from_raw(id as i32)).collect()
+    }
+
+    /// Waits for the end of the process that the test has started, which may have a successor.
+    pub fn first_exit_status(&mut self) -> ExitStatus {
+        eventually("ringroad ended", || self.child.try_wait().unwrap().is_some());
+        self.child.wait().unwrap()
     }
 
     /// The most memory that it has held so far.
@@ -267,7 +299,7 @@ impl Proxy {
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        kill_process(Pid::from_raw(self.process_id() as i32).unwrap(), signal).unwrap();
     }
 
     /// Stops it in good order, and returns its folder for another start.
@@ -294,13 +326,14 @@ impl Proxy {
     }
 
     pub fn exit_status(&mut self) -> ExitStatus {
-        eventually("ringroad ended", || self.child.try_wait().unwrap().is_some());
-        self.child.wait().unwrap()
+        eventually("its successors ended", || self.live_successors().is_empty());
+        self.first_exit_status()
     }
 }
 
 impl Drop for Proxy {
     fn drop(&mut self) {
+        self.live_successors().into_iter().for_each(|id| _ = kill_process(id, Signal::KILL));
         let _ = (self.child.kill(), self.child.wait(), self.reader.take().map(thread::JoinHandle::join));
         if thread::panicking() {
             eprintln!("ringroad said:\n{}", self.log());

@@ -1,0 +1,182 @@
+//! The control plane: all that changes a running proxy. None of it runs on a core.
+//!
+//! One change at a time holds the [slot](slot), and leaves a [trace](trace). A reload gives the server a new
+//! snapshot. A restart or an upgrade gives its ports and its store to a new server, here or in a new process.
+
+mod heir;
+mod hosts;
+mod launch;
+mod methods;
+mod reload;
+mod restart;
+mod rpc;
+mod slot;
+mod socket;
+mod systemd;
+mod trace;
+mod upgrade;
+mod user;
+mod wire;
+
+use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, OnceLock, mpsc};
+use std::time::{Duration, Instant, SystemTime};
+
+use ringroad_config::Recipe;
+
+use self::hosts::Hosts;
+pub use self::launch::Launch;
+use self::slot::Slot;
+use self::socket::ControlSocket;
+pub use self::socket::call;
+use self::systemd::Systemd;
+use self::upgrade::Successor;
+use crate::cache::succession::Heir;
+use crate::lock;
+use crate::node::Count;
+use crate::server::Server;
+use crate::settings::Snapshot;
+
+const TICK: Duration = Duration::from_secs(1);
+/// While something is waited for.
+const QUICK_TICK: Duration = Duration::from_millis(20);
+/// How long a server that has stepped down keeps connections that are idle.
+const IDLE_GRACE: Duration = Duration::from_secs(5);
+
+/// A proxy with its control plane.
+pub struct Service {
+    control: Arc<Control>,
+    orders: mpsc::Receiver<Order>,
+}
+
+/// Lets another thread, such as one that waits for signals, tell a [`Service`] what to do.
+#[derive(Clone)]
+pub struct Switch(mpsc::SyncSender<Order>);
+
+enum Order {
+    Reload,
+    Stop,
+    StopWhenDrained,
+    /// Something has changed that the loop should look at.
+    Look,
+}
+
+struct Control {
+    server: Mutex<Arc<Server>>,
+    recipe: Mutex<Recipe>,
+    slot: Slot,
+    hosts: Mutex<Hosts>,
+    is_draining: AtomicBool,
+    /// Servers that finish what they have begun, each with the time when it stepped down.
+    retired: Mutex<Vec<(Arc<Server>, Instant)>>,
+    /// Kept until no transaction has them, so that no core has to free one.
+    outdated: Mutex<Vec<Arc<Snapshot>>>,
+    socket: Mutex<Option<ControlSocket>>,
+    successor: OnceLock<Successor>,
+    /// Each tells an earlier process, by closing, that the proxy has ended.
+    lifelines: Mutex<Vec<OwnedFd>>,
+    builders: Count,
+    has_reload_waiting: AtomicBool,
+    heir: Heir,
+    switch: Switch,
+    systemd: Systemd,
+}
+
+impl Switch {
+    pub fn reload(&self) {
+        self.order(Order::Reload);
+    }
+
+    pub fn stop(&self) {
+        let _ = self.0.send(Order::Stop);
+    }
+
+    fn order(&self, order: Order) {
+        let _ = self.0.try_send(order);
+    }
+}
+
+impl Service {
+    pub fn server(&self) -> Arc<Server> {
+        self.control.server()
+    }
+
+    pub fn switch(&self) -> Switch {
+        self.control.switch.clone()
+    }
+
+    /// Returns when the proxy has stopped, or has been upgraded and has seen its last client off.
+    pub fn run(self) {
+        let (control, mut stops_when_drained) = (&self.control, false);
+        while !(control.has_ended() || stops_when_drained && control.is_drained()) {
+            let is_waiting = stops_when_drained || !lock(&control.retired).is_empty();
+            let tick = if is_waiting { QUICK_TICK } else { TICK.min(control.systemd.pulse_period()) };
+            match self.orders.recv_timeout(tick) {
+                Ok(Order::Stop) => break,
+                Ok(Order::StopWhenDrained) => stops_when_drained = true,
+                Ok(Order::Reload) => reload::on_signal(control),
+                Ok(Order::Look) | Err(_) => {}
+            }
+            control.tidy();
+        }
+        control.stop();
+    }
+}
+
+impl Control {
+    fn server(&self) -> Arc<Server> {
+        lock(&self.server).clone()
+    }
+
+    fn drain(&self, is_draining: bool) {
+        self.is_draining.store(is_draining, SeqCst);
+        self.server().drain(is_draining);
+    }
+
+    fn is_drained(&self) -> bool {
+        let server = self.server();
+        server.node.client_connections.get() <= server.snapshot().config.records.restart_active_client_threshold
+    }
+
+    fn retire(&self, server: Arc<Server>) {
+        server.step_down();
+        lock(&self.retired).push((server, Instant::now()));
+        self.switch.order(Order::Look);
+    }
+
+    fn has_ended(&self) -> bool {
+        let is_over = |successor: &Successor| lock(&self.retired).is_empty() || successor.has_ended();
+        self.slot.is_closed() && self.successor.get().is_some_and(is_over)
+    }
+
+    fn tidy(&self) {
+        let unused: Vec<_> = lock(&self.outdated).extract_if(.., |snapshot| Arc::strong_count(snapshot) == 1).collect();
+        drop(unused);
+        let retired = lock(&self.retired).clone();
+        for (server, since) in retired {
+            if (server.node.client_connections.get() == 0 || since.elapsed() > IDLE_GRACE) && !server.is_busy() {
+                server.stop();
+                lock(&self.retired).retain(|(other, _)| !Arc::ptr_eq(other, &server));
+            }
+        }
+        if self.successor.get().is_none() {
+            self.systemd.pulse(|patience| self.server().on_cores(patience, async |_| ()).is_some());
+        }
+    }
+
+    fn stop(&self) {
+        self.slot.close_when_free();
+        if self.successor.get().is_none() {
+            self.systemd.tell("STOPPING=1");
+        }
+        let retired = std::mem::take(&mut *lock(&self.retired));
+        self.server().stop();
+        retired.iter().for_each(|(server, _)| server.stop());
+        lock(&self.socket).take().into_iter().for_each(ControlSocket::close);
+    }
+}
+
+fn unix_millis() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}

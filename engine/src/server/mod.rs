@@ -1,0 +1,288 @@
+//! One set of serving threads, with its ports and its store.
+
+mod core;
+mod opening;
+mod sockets;
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use ringroad_cache_store::{Held, OpenError, Store};
+use ringroad_config::{Config, Problem};
+use ringroad_net::tls::Stapler;
+use ringroad_plugins::Event;
+use ringroad_ring::{self as ring, Question};
+use ringroad_telemetry::Admin;
+
+pub(crate) use self::opening::Opening;
+pub(crate) use self::sockets::Sockets;
+use crate::accept::{self, Port, Ports};
+use crate::lock;
+use crate::node::Node;
+use crate::settings::{Prepared, Snapshot};
+use crate::shard::Shard;
+
+/// How long a core may take over what it can do at once.
+pub(crate) const CORE_PATIENCE: Duration = Duration::from_secs(60);
+const LIVENESS_POLL: Duration = Duration::from_millis(100);
+
+/// A running proxy. Dropping it stops it in good order: requests get their grace period, and the store is flushed.
+pub struct Server {
+    pub(crate) node: Arc<Node>,
+    snapshot: Mutex<Arc<Snapshot>>,
+    ports: Vec<Port>,
+    /// For each core, until it is to accept.
+    unopened: Mutex<Vec<Ports>>,
+    /// Duplicates, for a successor.
+    sockets: Mutex<Sockets>,
+    held: Mutex<Held>,
+    stapler: Stapler,
+    admin: Mutex<Option<Admin>>,
+    /// Whether its plugins go on in another server of this process.
+    has_passed_plugins_on: AtomicBool,
+    /// Dropping one makes a core close its stripes, and end.
+    ends: Mutex<Vec<Question<()>>>,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+}
+
+/// What one server leaves to the next.
+#[derive(Default)]
+pub(crate) struct Estate {
+    pub sockets: Sockets,
+    pub disks: Held,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    #[error("cannot listen on {address}: {cause}")]
+    Listen { address: SocketAddr, cause: io::Error },
+    #[error("{}", .0.iter().map(OpenError::to_string).collect::<Vec<_>>().join("\n"))]
+    Store(Vec<OpenError>),
+    #[error("{}", .0.iter().map(Problem::to_string).collect::<Vec<_>>().join("\n"))]
+    Config(Vec<Problem>),
+    #[error("proxy.config.http.wait_for_cache asks for {wanted} working spans, and there are {working}")]
+    TooFewSpans { wanted: usize, working: usize },
+    #[error(transparent)]
+    System(#[from] io::Error),
+}
+
+impl Server {
+    /// Returns when the ports are open and the store is recovered. Clients may be served before that, as
+    /// `proxy.config.http.wait_for_cache` allows.
+    pub fn start(config: Config) -> Result<Self, StartError> {
+        let (prepared, problems) = Prepared::new(config);
+        let (errors, warnings): (Vec<_>, Vec<_>) = problems.into_iter().partition(Problem::is_error);
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Self::start_prepared(prepared.ok_or(StartError::Config(errors))?)
+    }
+
+    /// Like [`start`](Self::start), for a caller that has reported the problems itself.
+    pub fn start_prepared(prepared: Prepared) -> Result<Self, StartError> {
+        let server = Opening::first(Arc::new(Snapshot::new(prepared, None)?))?.start(|| Ok(()))?;
+        server.announce_ready();
+        Ok(server)
+    }
+
+    /// Where it listens, with the ports that the kernel chose.
+    pub fn addresses(&self) -> &[SocketAddr] {
+        &self.node.listening
+    }
+
+    /// The same, each with its scheme.
+    pub fn urls(&self) -> Vec<String> {
+        let url = |port: &Port| format!("http{}://{}", if port.options.tls { "s" } else { "" }, port.listen.address);
+        self.ports.iter().map(url).collect()
+    }
+
+    pub fn threads(&self) -> usize {
+        self.node.cores()
+    }
+
+    /// The room for objects on all spans.
+    pub fn store_bytes(&self) -> u64 {
+        self.node.store.iter().flat_map(Store::stripes).map(|stripe| stripe.log_bytes).sum()
+    }
+
+    pub fn ram_tier_bytes(&self) -> u64 {
+        self.node.ram_bytes()
+    }
+
+    pub fn directory_bytes(&self) -> u64 {
+        self.node.store.as_ref().map_or(0, Store::directory_bytes)
+    }
+
+    pub(crate) fn snapshot(&self) -> Arc<Snapshot> {
+        lock(&self.snapshot).clone()
+    }
+
+    /// Runs `job` on every core. `None` if one has ended, or takes longer than `patience`.
+    pub(crate) fn on_cores<T: Send + 'static>(
+        &self,
+        patience: Duration,
+        job: impl AsyncFnOnce(Rc<Shard>) -> T + Clone + Send + 'static,
+    ) -> Option<Vec<T>> {
+        let answers: Vec<_> = (0..self.node.cores()).map(|core| self.post(core, job.clone())).collect();
+        let deadline = Instant::now().checked_add(patience);
+        answers.iter().map(|answer| self.await_answer(answer, deadline)).collect()
+    }
+
+    /// The same on the first core alone.
+    pub(crate) fn on_a_core<T: Send + 'static>(
+        &self,
+        patience: Duration,
+        job: impl AsyncFnOnce(Rc<Shard>) -> T + Send + 'static,
+    ) -> Option<T> {
+        self.await_answer(&self.post(0, job), Instant::now().checked_add(patience))
+    }
+
+    fn post<T: Send + 'static>(
+        &self,
+        core: usize,
+        job: impl AsyncFnOnce(Rc<Shard>) -> T + Send + 'static,
+    ) -> mpsc::Receiver<T> {
+        let (sender, answer) = mpsc::channel();
+        self.node.postbox(core).send(Box::new(move |shard| {
+            let shard = shard.clone();
+            ring::spawn(async move { _ = sender.send(job(shard).await) });
+        }));
+        answer
+    }
+
+    fn await_answer<T>(&self, answer: &mpsc::Receiver<T>, deadline: Option<Instant>) -> Option<T> {
+        loop {
+            match answer.recv_timeout(LIVENESS_POLL) {
+                Err(mpsc::RecvTimeoutError::Timeout) if deadline.is_none_or(|deadline| Instant::now() < deadline) => {
+                    let threads = lock(&self.threads);
+                    (!threads.is_empty() && !threads.iter().any(JoinHandle::is_finished)).then_some(())?;
+                }
+                outcome => return outcome.ok(),
+            }
+        }
+    }
+
+    /// Gives every core the snapshot, and returns when they all have it.
+    pub(crate) fn adopt(&self, snapshot: Arc<Snapshot>) -> io::Result<()> {
+        let (records, logs) = (&snapshot.config.records, self.node.telemetry.configure(&snapshot.config)?);
+        *lock(&self.snapshot) = snapshot.clone();
+        self.stapler.look_after(&snapshot.tls, records);
+        if let Some(store) = &self.node.store {
+            store.permit_pinning(records.cache_permit_pinning);
+            store.set_max_disk_errors(records.cache_max_disk_errors);
+        }
+        let adopt = async move |shard: Rc<Shard>| shard.adopt(snapshot, logs);
+        self.on_cores(Duration::MAX, adopt).map(drop).ok_or_else(|| io::Error::other("a serving thread has ended"))
+    }
+
+    fn open_ports(&self) {
+        for (core, ports) in lock(&self.unopened).drain(..).enumerate() {
+            self.node.postbox(core).send(Box::new(move |shard| accept::open(shard, ports)));
+        }
+    }
+
+    /// Accepts clients, if it does not yet.
+    pub(crate) fn announce_ready(&self) {
+        self.open_ports();
+        self.snapshot().plugins.announce(Event::PortsReady);
+        self.node.telemetry.set_ready(true);
+    }
+
+    /// Connections that are waiting to be accepted are left to a successor, if there is one.
+    pub(crate) fn close_ports(&self) {
+        lock(&self.unopened).clear();
+        *lock(&self.sockets) = Sockets::default();
+        self.on_cores(CORE_PATIENCE, async |shard| accept::close(&shard).await);
+    }
+
+    /// While it drains, each connection ends after its next response.
+    pub(crate) fn drain(&self, is_draining: bool) {
+        self.node.telemetry.set_ready(!is_draining);
+        self.on_cores(CORE_PATIENCE, async move |shard| shard.drain(is_draining));
+    }
+
+    /// Its spans that are offline stay so, but for those in `revived`. If all are, they all come back.
+    pub(crate) fn estate(&self, revived: &[PathBuf]) -> io::Result<Estate> {
+        let (mut disks, spans) = (lock(&self.held).try_clone()?, self.node.store.iter().flat_map(Store::spans));
+        let (online, offline): (Vec<_>, Vec<_>) = spans.partition(|span| span.online);
+        disks.offline.extend(offline.into_iter().map(|span| span.path));
+        let all_come_back = online.is_empty() && revived.is_empty();
+        disks.offline.retain(|path| !all_come_back && !revived.contains(path));
+        Ok(Estate { sockets: lock(&self.sockets).try_clone()?, disks })
+    }
+
+    /// The device or file of a span that was left out at the start.
+    pub(crate) fn left_out(&self, configured: &Path) -> Option<PathBuf> {
+        lock(&self.held).offline.iter().find(|path| *path == configured || path.parent() == Some(configured)).cloned()
+    }
+
+    /// Flushes the store and writes to it no more. Objects are still served, and purges go to the heir.
+    pub(crate) fn release_store(&self) {
+        self.node.succession.release();
+        self.on_cores(Duration::MAX, async |shard| core::release_stripes(&shard).await);
+        self.on_a_core(Duration::MAX, async |shard| {
+            if let Some(store) = &shard.node.store {
+                store.release().await;
+            }
+        });
+    }
+
+    /// To be called before a successor accepts its first client.
+    pub(crate) fn expect_successor(&self) {
+        self.on_cores(Duration::MAX, async |shard| shard.limit_cache());
+    }
+
+    /// Takes no more clients, and lets the present ones finish.
+    pub(crate) fn step_down(&self) {
+        lock(&self.admin).take();
+        self.close_ports();
+        self.drain(true);
+    }
+
+    pub(crate) fn pass_plugins_on(&self) {
+        self.has_passed_plugins_on.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether a request is under way, or a response is yet to be sent.
+    pub(crate) fn is_busy(&self) -> bool {
+        self.on_cores(CORE_PATIENCE, async |shard| shard.is_busy()).is_some_and(|cores| cores.contains(&true))
+    }
+
+    /// Does nothing the second time.
+    pub(crate) fn stop(&self) {
+        let (ends, snapshot) = (std::mem::take(&mut *lock(&self.ends)), self.snapshot());
+        if ends.is_empty() {
+            return;
+        }
+        if !self.has_passed_plugins_on.load(Ordering::Relaxed) {
+            snapshot.plugins.announce(Event::Shutdown);
+        }
+        self.drain(true);
+        let records = &snapshot.config.records;
+        let is_accepting = lock(&self.unopened).is_empty() && !lock(&self.sockets).is_empty();
+        let mut grace = records.stop_shutdown_timeout;
+        if is_accepting && !records.restart_stop_listening && records.is_set("proxy.config.restart.stop_listening") {
+            thread::sleep(std::mem::take(&mut grace));
+        }
+        self.close_ports();
+        // No stripe closes while another core may still write to it.
+        let finish = async move |shard: Rc<Shard>| core::finish_requests(&shard, grace).await;
+        self.on_cores(grace.saturating_add(Duration::from_secs(5)), finish);
+        drop(ends);
+        let threads = std::mem::take(&mut *lock(&self.threads));
+        threads.into_iter().for_each(|thread| _ = thread.join());
+        (*lock(&self.admin), *lock(&self.held)) = Default::default();
+        self.node.telemetry.stop();
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

@@ -1,0 +1,148 @@
+//! Starting a server, in two steps: all that can be done beside a predecessor, and then taking the store.
+
+use std::io;
+use std::sync::{Arc, Mutex, mpsc};
+use std::thread;
+use std::time::Duration;
+
+use ringroad_cache_store::{Held, Plan, Store};
+use ringroad_config::{Config, WaitForCache};
+use ringroad_net::tls::Stapler;
+use ringroad_plugins::Event;
+use ringroad_ring::{self as ring, Postbox};
+use ringroad_telemetry::{Admin, Telemetry};
+
+use super::core::Core;
+use super::sockets::Bound;
+use super::{Estate, Server, StartError};
+use crate::node::Node;
+use crate::settings::Snapshot;
+use crate::shard::Job;
+use crate::{lock, topology};
+
+const METRICS_PATIENCE: Duration = Duration::from_secs(2);
+
+pub struct Opening {
+    snapshot: Arc<Snapshot>,
+    cpus: Vec<Option<usize>>,
+    bound: Bound,
+    /// Absent if there is no predecessor.
+    disks: Option<Held>,
+}
+
+impl Opening {
+    pub fn first(snapshot: Arc<Snapshot>) -> Result<Self, StartError> {
+        Ok(Self { disks: None, ..Self::bind(snapshot, Estate::default())? })
+    }
+
+    /// Fails now for all that can be known to fail later. Nothing is written.
+    pub fn after(snapshot: Arc<Snapshot>, estate: Estate) -> Result<Self, StartError> {
+        if !snapshot.config.storage.spans.is_empty() {
+            Store::inspect_held(&Plan::from_config(&snapshot.config), &estate.disks).map_err(StartError::Store)?;
+        }
+        Self::bind(snapshot, estate)
+    }
+
+    fn bind(snapshot: Arc<Snapshot>, Estate { sockets, disks }: Estate) -> Result<Self, StartError> {
+        // Before a disk is touched, find out whether there is io_uring at all.
+        thread::spawn(|| ring::run(None, async {})).join().map_err(|_| io::Error::other("the executor failed"))??;
+        let cpus = topology::place_threads(&snapshot.config.records, &ring::allowed_cpus()?);
+        let bound = sockets.bind(&snapshot.config, cpus.len())?;
+        [Event::TlsConfigured, Event::PortsInitialized].into_iter().for_each(|event| snapshot.plugins.announce(event));
+        Ok(Self { snapshot, cpus, bound, disks: Some(disks) })
+    }
+
+    /// Returns when the store is recovered. `when_open` is called as soon as ports and disks are open. A successor
+    /// accepts no client before [`Server::announce_ready`].
+    pub fn start(self, when_open: impl FnOnce() -> io::Result<()>) -> Result<Server, StartError> {
+        let Self { snapshot, cpus, bound: Bound { ports, by_core, sockets }, disks } = self;
+        let (config, is_first) = (&snapshot.config, disks.is_none());
+        let (store, held) = open_store(config, &disks.unwrap_or_default())?;
+        when_open()?;
+        let (postboxes, mailboxes): (Vec<_>, Vec<_>) = cpus.iter().map(|_| ring::mailbox()).unzip();
+        let (telemetry, logs) = Telemetry::start(config)?;
+        collect_from(postboxes.clone(), &telemetry);
+        let listening = ports.iter().map(|port| port.listen.address).collect();
+        let server = Server {
+            node: Arc::new(Node::new(config.records.clone(), Arc::new(telemetry), store, listening, postboxes)),
+            snapshot: Mutex::new(snapshot.clone()),
+            ports,
+            unopened: Mutex::new(by_core),
+            sockets: Mutex::new(sockets),
+            held: Mutex::new(held),
+            stapler: Stapler::start()?,
+            admin: Mutex::default(),
+            has_passed_plugins_on: (!is_first).into(),
+            ends: Mutex::default(),
+            threads: Mutex::default(),
+        };
+        if is_first {
+            server.open_admin()?;
+        }
+        server.stapler.look_after(&snapshot.tls, &config.records);
+        let (report, reports) = mpsc::channel();
+        for (index, (cpu, mailbox)) in cpus.into_iter().zip(mailboxes).enumerate() {
+            let ((end, must_end), node, snapshot) = (ring::oneshot(), server.node.clone(), snapshot.clone());
+            let core = Core { index, node, snapshot, logs: logs.clone(), mailbox, must_end, report: report.clone() };
+            let (builder, report) = (thread::Builder::new().name(format!("core-{index}")), report.clone());
+            let run = move || _ = ring::run(cpu, core.run()).map_err(|error| report.send(Err(error)));
+            lock(&server.threads).push(builder.stack_size(config.records.thread_default_stacksize).spawn(run)?);
+            lock(&server.ends).push(end);
+        }
+        if is_first && config.records.http_wait_for_cache == WaitForCache::No {
+            server.open_ports();
+        }
+        for _ in 0..server.threads() {
+            let ended = || io::Error::other("a serving thread ended unexpectedly");
+            server.await_answer(&reports, None).ok_or_else(ended)??;
+        }
+        check_spans(config, server.node.store.as_ref())?;
+        snapshot.plugins.announce(Event::CacheReady);
+        Ok(server)
+    }
+}
+
+impl Server {
+    fn open_admin(&self) -> io::Result<()> {
+        let socket = lock(&self.sockets).admin.as_ref().map(|(_, socket)| socket.try_clone()).transpose()?;
+        *lock(&self.admin) = socket.map(|socket| Admin::on(socket, &self.node.telemetry)).transpose()?;
+        Ok(())
+    }
+
+    /// Begins to serve in place of a predecessor that [expects](Self::expect_successor) it.
+    pub(crate) fn succeed(&self) {
+        self.has_passed_plugins_on.store(false, std::sync::atomic::Ordering::Relaxed);
+        self.node.succession.note_predecessor();
+        self.announce_ready();
+        self.open_admin().unwrap_or_else(|error| tracing::error!("the admin listener cannot start: {error}"));
+    }
+}
+
+fn open_store(config: &Config, held: &Held) -> Result<(Option<Store>, Held), StartError> {
+    if config.storage.spans.is_empty() {
+        return Ok(Default::default());
+    }
+    let (store, held) = Store::take_over(&Plan::from_config(config), held).map_err(StartError::Store)?;
+    store.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok((Some(store), held))
+}
+
+fn check_spans(config: &Config, store: Option<&Store>) -> Result<(), StartError> {
+    let working = store.into_iter().flat_map(Store::spans).filter(|span| span.online).count();
+    let wanted = match config.records.http_wait_for_cache {
+        WaitForCache::No | WaitForCache::UntilOpened => 0,
+        WaitForCache::RequireOneSpan => 1,
+        WaitForCache::RequireAllSpans => config.storage.spans.len().max(1),
+    };
+    if working < wanted { Err(StartError::TooFewSpans { wanted, working }) } else { Ok(()) }
+}
+
+fn collect_from(cores: Vec<Postbox<Job>>, telemetry: &Telemetry) {
+    telemetry.collect_with(move || {
+        let (sender, answers) = mpsc::channel();
+        for (postbox, sender) in cores.iter().map(|postbox| (postbox, sender.clone())) {
+            postbox.send(Box::new(move |shard| _ = sender.send(crate::metrics::current(shard))));
+        }
+        cores.iter().map(|_| answers.recv_timeout(METRICS_PATIENCE).ok()).sum()
+    });
+}

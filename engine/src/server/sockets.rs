@@ -1,0 +1,82 @@
+//! Listening sockets: new ones, or those of a predecessor.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+
+use ringroad_config::{Config, ListenPort, Records};
+use ringroad_net::{lacks_family, listen_again, listen_as_configured};
+use ringroad_telemetry::Admin;
+
+use super::StartError;
+use crate::accept::{Port, Ports};
+
+/// Each with the address that the configuration gave for it.
+#[derive(Default)]
+pub struct Sockets {
+    pub clients: Vec<(SocketAddr, TcpListener)>,
+    pub admin: Option<(SocketAddr, TcpListener)>,
+}
+
+/// The ports of one configuration.
+pub struct Bound {
+    /// With the numbers that the kernel chose.
+    pub ports: Vec<Port>,
+    pub by_core: Vec<Ports>,
+    pub sockets: Sockets,
+}
+
+impl Sockets {
+    pub fn is_empty(&self) -> bool {
+        self.clients.is_empty()
+    }
+
+    pub fn try_clone(&self) -> io::Result<Self> {
+        let clone = |(address, socket): &(SocketAddr, TcpListener)| io::Result::Ok((*address, socket.try_clone()?));
+        let clients = self.clients.iter().map(clone).collect::<io::Result<_>>()?;
+        Ok(Self { clients, admin: self.admin.as_ref().map(clone).transpose()? })
+    }
+
+    /// Keeps those that `config` still names, closes the others, and binds what is missing.
+    pub fn bind(mut self, config: &Config, cores: usize) -> Result<Bound, StartError> {
+        let by_core = (0..cores).map(|_| Vec::new()).collect();
+        let mut bound = Bound { ports: Vec::new(), by_core, sockets: Self::default() };
+        for (position, &port) in config.ports.iter().enumerate() {
+            let address = port.address;
+            let sockets = match self.take_or_bind(address, cores, &config.records) {
+                // The default ports include one for IPv6, which a host need not have.
+                Err(cause) if address.is_ipv6() && config.ports.len() > 1 && lacks_family(&cause) => {
+                    tracing::warn!("{address} is skipped: this host has no IPv6");
+                    continue;
+                }
+                sockets => sockets.map_err(|cause| StartError::Listen { address, cause })?,
+            };
+            let listen = ListenPort { address: sockets[0].local_addr()?, ..port };
+            let port = Port { listen, options: config.port_options(position) };
+            bound.ports.push(port);
+            // The kernel goes on dealing connections to every socket, so each needs a core, as each core needs one.
+            for turn in 0..cores.max(sockets.len()) {
+                bound.by_core[turn % cores].push((port, sockets[turn % sockets.len()].try_clone()?));
+            }
+            bound.sockets.clients.extend(sockets.into_iter().map(|socket| (address, socket)));
+        }
+        if let Some(address) = Admin::configured_address(&config.records) {
+            let inherited = self.admin.filter(|(known, _)| *known == address).map(|(_, socket)| socket);
+            bound.sockets.admin = Some((address, inherited.map_or_else(|| Admin::bind(address), Ok)?));
+        }
+        Ok(bound)
+    }
+
+    fn take_or_bind(&mut self, address: SocketAddr, cores: usize, records: &Records) -> io::Result<Vec<TcpListener>> {
+        // Several ports may have left their number to the kernel.
+        let of_address = self.clients.iter().find(|(known, _)| *known == address);
+        let Some(local) = of_address.map(|(_, socket)| socket.local_addr()).transpose()? else {
+            return listen_as_configured(address, cores, records);
+        };
+        let is_wanted = |(_, socket): &mut (_, TcpListener)| socket.local_addr().is_ok_and(|it| it == local);
+        let sockets: Vec<_> = self.clients.extract_if(.., is_wanted).map(|(_, socket)| socket).collect();
+        if let Err(error) = sockets.iter().try_for_each(|socket| listen_again(socket, records)) {
+            tracing::warn!("{address} keeps its earlier socket options: {error}");
+        }
+        Ok(sockets)
+    }
+}
