@@ -345,12 +345,17 @@ impl Folder<'_> {
 
     fn storage(&self, problems: &mut Problems) -> Storage {
         let errors_before = problems.errors();
+        let read = |name, problems: &mut Problems| Source::read(self.path, name, problems);
+        let either =
+            |problems: &mut Problems| read("storage.yaml", problems).or_else(|| read("storage.config", problems));
+        let (given, volumes) = (self.inline.instead_of("storage", either), &self.records.cache_volume_filename);
+        let has_files = given.is_none();
         let sources = Sources {
-            yaml: self
-                .inline
-                .or_file("storage", problems, |problems| Source::read(self.path, "storage.yaml", problems)),
-            spans: Source::read(self.path, "storage.config", problems),
-            volumes: self.named_by("proxy.config.cache.volume_filename", &self.records.cache_volume_filename, problems),
+            yaml: given.or_else(|| read("storage.yaml", problems)),
+            spans: has_files.then(|| read("storage.config", problems)).flatten(),
+            volumes: has_files
+                .then(|| self.named_by("proxy.config.cache.volume_filename", volumes, problems))
+                .flatten(),
             hosts: self.named_by("proxy.config.cache.hosting_filename", &self.records.cache_hosting_filename, problems),
         };
         let storage = Storage::read(&sources, self.root, problems);

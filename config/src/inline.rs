@@ -81,9 +81,14 @@ impl Inline {
         problems: &mut Problems,
         read: impl Fn(&mut Problems) -> Option<Source>,
     ) -> Option<Source> {
-        let Some(entry) = self.0.get(key).filter(|entry| !entry.is_superseded.get()) else { return read(problems) };
+        self.instead_of(key, &read).or_else(|| read(problems))
+    }
+
+    /// The same, without falling back on the file.
+    pub fn instead_of(&self, key: &str, read: impl Fn(&mut Problems) -> Option<Source>) -> Option<Source> {
+        let entry = self.0.get(key).filter(|entry| !entry.is_superseded.get())?;
         let file = read(&mut Problems::default()).map_or(0, |source| xxh3_64(source.text.as_bytes()));
         entry.is_superseded.set(entry.file.replace(Some(file)).is_some_and(|earlier| earlier != file));
-        if entry.is_superseded.get() { read(problems) } else { Some(named(key, entry.text.clone())) }
+        (!entry.is_superseded.get()).then(|| named(key, entry.text.clone()))
     }
 }
