@@ -103,3 +103,51 @@ fn a_c_module_finds_the_functions_of_lua() {
 
     assert_eq!(shown(&setup.start().send(case("native"))), "42");
 }
+
+const GENERATION: &str = r#"
+    ts.add_package_path(ts.get_config_dir() .. "/?.lua")
+    local word, calls = require("word"), 0
+    local function again() ts.schedule(TS_LUA_THREAD_POOL_NET, 0.01, again) end
+    local witness = newproxy(true)
+    if not ts.process.uuid():find("^[0-]+$") then
+      getmetatable(witness).__gc = function() io.stderr:write("freed " .. word .. "\n") end
+    end
+    package.loaded.witness = witness
+    function __reload__() ts.note("replaced " .. word) end
+    function __clean__() ts.note("cleaned " .. word) end
+    function do_remap()
+      calls = calls + 1
+      again()
+      ts.hook(TS_LUA_HOOK_SEND_RESPONSE_HDR, function()
+        ts.client_response.header.Shown = word .. " " .. calls .. " " .. ts.mgmt.get_int("plugin.lua.remap.states")
+      end)
+    end
+"#;
+
+#[test]
+fn a_reload_replaces_a_changed_script_and_frees_the_old_one() {
+    let (gate, origin) = (Gate::new(), Origin::always(reply(200)));
+    let setup = with_script(&origin, "link.lua", "@pparam=--enable-reload").file("link.lua", GENERATION);
+    let proxy = setup.file("word.lua", "return 'old'").cores(1).start();
+    let reload = |module: &str| {
+        std::fs::write(proxy.setup().path("word.lua"), module).unwrap();
+        proxy.setup().run(&["ctl", "config", "reload", "-m"])
+    };
+    assert_eq!(shown(&proxy.get("/")), "old 1 1");
+
+    assert!(reload("return 'old'").0);
+    let (is_good, said) = reload("\n)");
+    assert!(!is_good && said.contains("word.lua:2: tslua.so: unexpected symbol"), "{said}");
+    origin.switch_to(reply(200).held_at(&gate));
+    let mut under_way = proxy.begin(get("/held"));
+    gate.await_arrivals(1);
+    origin.switch_to(reply(200));
+    assert!(reload("return 'new'").0);
+
+    assert_eq!(shown(&proxy.get("/")), "new 1 2");
+    assert!(!proxy.log().contains("cleaned"));
+    gate.open();
+    assert_eq!(shown(&under_way.reply()), "old 2 2");
+    ["replaced old", "cleaned old", "freed old"].iter().for_each(|line| await_log(&proxy, line));
+    assert_eq!(shown(&proxy.get("/")), "new 2 1");
+}
