@@ -1,10 +1,15 @@
 //! The bytes queued on one socket, and the send that the kernel is working on.
 
 use std::collections::VecDeque;
-use std::os::fd::RawFd;
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
 
 use bytes::Bytes;
 use io_uring::{opcode, squeue, types};
+use socket2::SockRef;
+
+use crate::pages::{LEAST_LENT_BYTES, may_be_lent};
+use crate::splice::{Broken, Pipe};
 
 const CHUNKS_PER_SEND: usize = 32;
 /// A buffer that grew beyond this is freed rather than kept for the next reply.
@@ -19,6 +24,8 @@ pub(crate) struct Outbox {
     /// How much of the first chunk is sent.
     offset: usize,
     chunk_bytes: usize,
+    /// How many of the chunks are lent.
+    lent_chunks: usize,
     /// Bytes that follow the chunks and can still be appended to.
     pub tail: Vec<u8>,
     /// What the send in flight asked for.
@@ -31,13 +38,22 @@ pub(crate) struct Outbox {
 enum Chunk {
     Owned(Vec<u8>),
     Shared(Bytes),
+    Lent(Bytes),
+}
+
+/// How lending has ended.
+pub(crate) enum Lending {
+    /// What is left, if anything, is for an ordinary send.
+    Done,
+    SocketIsFull,
+    Failed(i32),
 }
 
 impl Chunk {
     fn bytes(&self) -> &[u8] {
         match self {
             Self::Owned(bytes) => bytes,
-            Self::Shared(bytes) => bytes,
+            Self::Shared(bytes) | Self::Lent(bytes) => bytes,
         }
     }
 }
@@ -48,6 +64,7 @@ impl Outbox {
             chunks: VecDeque::with_capacity(4),
             offset: 0,
             chunk_bytes: 0,
+            lent_chunks: 0,
             tail: Vec::new(),
             asked_bytes: 0,
             socket_is_full: false,
@@ -64,7 +81,45 @@ impl Outbox {
     pub fn push_shared(&mut self, bytes: Bytes) {
         self.seal_tail();
         self.chunk_bytes += bytes.len();
-        self.chunks.push_back(Chunk::Shared(bytes));
+        let is_lent = bytes.len() >= LEAST_LENT_BYTES && may_be_lent(&bytes);
+        self.lent_chunks += usize::from(is_lent);
+        self.chunks.push_back(if is_lent { Chunk::Lent(bytes) } else { Chunk::Shared(bytes) });
+    }
+
+    #[inline]
+    pub fn has_lent_chunks(&self) -> bool {
+        self.lent_chunks > 0
+    }
+
+    /// Sends, here and now, all up to the last lent chunk. A `pipe` that fails is taken away.
+    pub fn lend(&mut self, socket: SockRef<'_>, pipe: &mut Option<Pipe>) -> Lending {
+        while let (true, Some(chunk), Some(through)) = (self.has_lent_chunks(), self.chunks.front(), &*pipe) {
+            let rest = &chunk.bytes()[self.offset..];
+            let sent = match chunk {
+                Chunk::Lent(_) => through.send(socket.as_raw_fd(), rest, self.len() > rest.len()),
+                _ => Ok(socket
+                    .send_with_flags(rest, libc::MSG_MORE | libc::MSG_NOSIGNAL)
+                    .map(|it| (it, it == rest.len()))),
+            };
+            match sent {
+                Ok(Ok((bytes, has_room))) => {
+                    self.advance(bytes);
+                    if !has_room {
+                        return Lending::SocketIsFull;
+                    }
+                }
+                Ok(Err(error)) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {
+                    return Lending::SocketIsFull;
+                }
+                Ok(Err(error)) => return Lending::Failed(error.raw_os_error().unwrap_or(libc::EIO)),
+                Err(Broken(bytes)) => {
+                    self.advance(bytes);
+                    *pipe = None;
+                }
+            }
+        }
+        self.socket_is_full = false;
+        Lending::Done
     }
 
     /// An entry that sends what is queued. It refers to `self` until [`advance`](Self::advance) is called.
@@ -95,12 +150,15 @@ impl Outbox {
         self.offset += sent_bytes;
         while let Some(len) = self.chunks.front().map(|chunk| chunk.bytes().len()).filter(|&len| len <= self.offset) {
             self.offset -= len;
-            if let Some(Chunk::Owned(mut buffer)) = self.chunks.pop_front()
-                && self.tail.capacity() == 0
-                && buffer.capacity() <= KEPT_BUFFER_BYTES
-            {
-                buffer.clear();
-                self.tail = buffer;
+            match self.chunks.pop_front() {
+                Some(Chunk::Owned(mut buffer))
+                    if self.tail.capacity() == 0 && buffer.capacity() <= KEPT_BUFFER_BYTES =>
+                {
+                    buffer.clear();
+                    self.tail = buffer;
+                }
+                Some(Chunk::Lent(_)) => self.lent_chunks -= 1,
+                _ => {}
             }
         }
     }

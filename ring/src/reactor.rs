@@ -128,7 +128,7 @@ pub(crate) fn uninstall() {
 impl Reactor {
     /// Submits, waits if allowed, and handles every completion.
     pub fn turn(&mut self, wait: Wait) {
-        self.streams.start_sends(&mut self.ring);
+        self.streams.start_sends(&mut self.ring, &mut self.woken);
         if !self.doorbell_armed {
             self.doorbell.arm(&mut self.ring);
             self.doorbell_armed = true;

@@ -11,10 +11,12 @@ use std::time::{Duration, Instant};
 use bytes::BytesMut;
 use io_uring::{IoUring, cqueue, opcode, squeue, types};
 use slab::Slab;
+use socket2::SockRef;
 
-use crate::outbox::{Outbox, POLL_FIRST};
+use crate::outbox::{Lending, Outbox, POLL_FIRST};
 use crate::provided::ProvidedBuffers;
 use crate::reactor::{Kind, Ring};
+use crate::splice::Pipe;
 use crate::timer;
 
 const SMALL_GROUP: u16 = 0;
@@ -57,6 +59,9 @@ pub(crate) struct Stream {
     /// Whether the last receive left the socket empty, so that trying it before polling would be wasted.
     drained: bool,
     sending: Sending,
+    /// Whether what is in flight only waits for room in the socket.
+    awaits_room: bool,
+    mode: Mode,
     abandoned: bool,
 }
 
@@ -72,6 +77,15 @@ enum Sending {
     InFlight,
 }
 
+/// What a plain system call on the socket does when it cannot go on. Lending needs it not to wait.
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Blocking,
+    Nonblocking,
+    /// The peer has stopped sending. That ends every poll at once, so only a send can wait for room.
+    BlockingForGood,
+}
+
 pub(crate) struct Streams {
     pub table: Slab<Stream>,
     /// Streams with bytes to send at the next turn.
@@ -81,6 +95,8 @@ pub(crate) struct Streams {
     spare_inboxes: Vec<BytesMut>,
     #[expect(clippy::vec_box, reason = "an outbox is handed to the kernel by address")]
     spare_outboxes: Vec<Box<Outbox>>,
+    /// Without one, lent pages are copied like any others.
+    pipe: Option<Pipe>,
     next_sweep: Instant,
     sweep_position: usize,
 }
@@ -98,6 +114,7 @@ impl Streams {
             large: unsafe { ProvidedBuffers::register(ring, LARGE_GROUP, 64, LARGE_BUFFER_BYTES)? },
             spare_inboxes: Vec::with_capacity(POOL_LIMIT),
             spare_outboxes: Vec::with_capacity(POOL_LIMIT),
+            pipe: Pipe::new().ok(),
             next_sweep: Instant::now(),
             sweep_position: 0,
         })
@@ -119,6 +136,8 @@ impl Streams {
             receive_in_flight: false,
             drained: false,
             sending: Sending::Idle,
+            awaits_room: false,
+            mode: Mode::Blocking,
             abandoned: false,
         })
     }
@@ -148,36 +167,60 @@ impl Streams {
         Some(stream.outbox.get_or_insert_with(|| self.spare_outboxes.pop().unwrap_or_else(Outbox::new)))
     }
 
-    pub fn start_sends(&mut self, ring: &mut Ring) {
+    pub fn start_sends(&mut self, ring: &mut Ring, woken: &mut Vec<Waker>) {
         let mut due = std::mem::take(&mut self.due);
         for index in due.drain(..) {
             self.table[index].last_progress = timer::now();
-            self.send_next(index, ring);
+            self.send_next(index, ring, woken);
         }
         self.due = due;
     }
 
     pub fn sent(&mut self, index: usize, result: i32, ring: &mut Ring, woken: &mut Vec<Waker>) {
         let stream = &mut self.table[index];
-        match (usize::try_from(result), &mut stream.outbox) {
-            (Ok(bytes), Some(outbox)) => outbox.advance(bytes),
-            _ => {
-                stream.send_error.get_or_insert(-result);
-            }
+        match (usize::try_from(result), &mut stream.outbox, std::mem::take(&mut stream.awaits_room)) {
+            (Ok(_), _, true) if result & i32::from(libc::POLLOUT) != 0 => {}
+            (Ok(_), _, true) => stream.stop_lending(),
+            (Err(_), ..) if result == -libc::EAGAIN && stream.mode == Mode::Nonblocking => stream.stop_lending(),
+            (Ok(bytes), Some(outbox), false) => outbox.advance(bytes),
+            _ => _ = stream.send_error.get_or_insert(-result),
         }
         stream.last_progress = timer::now();
-        if stream.send_error.is_some() || stream.queued() <= stream.writer_level {
-            woken.extend(stream.writer.take().map(|waiter| waiter.waker));
-        }
-        if stream.send_error == Some(libc::ETIMEDOUT) {
-            woken.extend(stream.reader.take().map(|waiter| waiter.waker));
-        }
-        self.send_next(index, ring);
+        stream.wake_writer(woken);
+        self.send_next(index, ring, woken);
     }
 
-    fn send_next(&mut self, index: usize, ring: &mut Ring) {
+    /// Returns whether the stream now waits for room.
+    #[cold]
+    fn lend(&mut self, index: usize, ring: &mut Ring, woken: &mut Vec<Waker>) -> bool {
         let stream = &mut self.table[index];
-        let usable = stream.send_error.is_none() && !stream.abandoned;
+        let socket = SockRef::from(&stream.socket);
+        if stream.mode == Mode::Blocking && socket.set_nonblocking(true).is_ok() {
+            stream.mode = Mode::Nonblocking;
+        }
+        let Some(outbox) = stream.outbox.as_mut().filter(|_| stream.mode == Mode::Nonblocking) else { return false };
+        match outbox.lend(socket, &mut self.pipe) {
+            Lending::Done => {}
+            Lending::Failed(errno) => stream.send_error = Some(errno),
+            Lending::SocketIsFull => {
+                (stream.sending, stream.awaits_room) = (Sending::InFlight, true);
+                let poll = opcode::PollAdd::new(types::Fd(stream.socket.as_raw_fd()), libc::POLLOUT as u32).build();
+                // SAFETY: a poll refers to no memory, and the socket stays in the table until `sent` has seen it end.
+                unsafe { ring.push(poll.user_data(Kind::Send.token(index))) };
+            }
+        }
+        stream.wake_writer(woken);
+        stream.awaits_room
+    }
+
+    fn send_next(&mut self, index: usize, ring: &mut Ring, woken: &mut Vec<Waker>) {
+        let stream = &self.table[index];
+        let lends = stream.outbox.as_ref().is_some_and(|outbox| outbox.has_lent_chunks()) && stream.may_send();
+        if lends && self.lend(index, ring, woken) {
+            return;
+        }
+        let stream = &mut self.table[index];
+        let usable = stream.may_send();
         if let Some(outbox) = stream.outbox.as_mut().filter(|outbox| usable && outbox.len() > 0) {
             stream.sending = Sending::InFlight;
             // SAFETY: the outbox and the socket stay in the table until `sent` has seen this send complete.
@@ -305,6 +348,26 @@ impl Streams {
 const ON_DEMAND_BIT: usize = 1 << 40;
 
 impl Stream {
+    fn stop_lending(&mut self) {
+        let _ = SockRef::from(&self.socket).set_nonblocking(false);
+        self.mode = Mode::BlockingForGood;
+    }
+
+    #[inline]
+    fn may_send(&self) -> bool {
+        self.send_error.is_none() && !self.abandoned
+    }
+
+    #[inline]
+    fn wake_writer(&mut self, woken: &mut Vec<Waker>) {
+        if self.send_error.is_some() || self.queued() <= self.writer_level {
+            woken.extend(self.writer.take().map(|waiter| waiter.waker));
+        }
+        if self.send_error == Some(libc::ETIMEDOUT) {
+            woken.extend(self.reader.take().map(|waiter| waiter.waker));
+        }
+    }
+
     pub fn queued(&self) -> usize {
         self.outbox.as_ref().filter(|_| self.send_error.is_none()).map_or(0, |outbox| outbox.len())
     }

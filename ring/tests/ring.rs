@@ -49,6 +49,64 @@ fn copied_and_shared_writes_arrive_in_order_through_partial_sends() {
 }
 
 #[test]
+fn lent_pages_arrive_whole_although_their_addresses_are_used_again_before_the_peer_reads() {
+    let piece = |number: usize| vec![number as u8; (128 << 10) + number * 4099];
+    for is_half_closed in [false, true] {
+        let (sent, first_are_sent) = std::sync::mpsc::channel();
+        converse(
+            move |mut stream| {
+                if is_half_closed {
+                    stream.shutdown(std::net::Shutdown::Write).unwrap();
+                }
+                let _ = first_are_sent.recv_timeout(Duration::from_millis(200));
+                let mut got = Vec::new();
+                stream.read_to_end(&mut got).unwrap();
+                assert!(
+                    got == (0..100).flat_map(|number| [b"head".to_vec(), piece(number)]).flatten().collect::<Vec<_>>()
+                );
+            },
+            async move |socket| {
+                for number in 0..100 {
+                    socket.write(b"head");
+                    socket.write_shared(&ring::copy_for_sending(&piece(number)));
+                    socket.drain(0, PATIENCE).await.unwrap();
+                    drop(ring::copy_for_sending(&vec![0xff; piece(number).len()]));
+                }
+                let _ = sent.send(());
+            },
+        );
+    }
+}
+
+#[test]
+fn what_a_full_socket_has_left_goes_to_no_other_and_a_peer_that_never_reads_it_times_out() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let [stuck, half_closed, mut reading] = [0; 3].map(|_| TcpStream::connect(listener.local_addr().unwrap()).unwrap());
+    half_closed.shutdown(std::net::Shutdown::Write).unwrap();
+    let reader = thread::spawn(move || {
+        let mut got = Vec::new();
+        reading.read_to_end(&mut got).map(|_| got).unwrap()
+    });
+
+    ring::run(None, async move {
+        let (mut listener, large) = (Listener::new(listener), ring::copy_for_sending(&vec![1; 64 << 20]));
+        for _ in 0..2 {
+            let socket = listener.accept().await.unwrap();
+            socket.set_send_patience(Duration::from_millis(50));
+            socket.write_shared(&large);
+            assert_eq!(socket.drain(0, Duration::MAX).await.unwrap_err().kind(), ErrorKind::TimedOut);
+        }
+        let socket = listener.accept().await.unwrap();
+        socket.write_shared(&ring::copy_for_sending(&pattern(1 << 20)));
+        socket.drain(0, PATIENCE).await.unwrap();
+    })
+    .unwrap();
+
+    assert!(reader.join().unwrap() == pattern(1 << 20));
+    drop(stuck);
+}
+
+#[test]
 fn a_fast_sender_is_held_back_and_loses_nothing() {
     converse(
         |mut stream| stream.write_all(&pattern(32 << 20)).unwrap(),

@@ -13,7 +13,7 @@ const END_OF_HEAD: &[u8] = b"\r\n\r\n";
 pub(super) fn reply(body_bytes: usize) -> Bytes {
     let mut reply = format!("HTTP/1.1 200 OK\r\nContent-Length: {body_bytes}\r\n\r\n").into_bytes();
     reply.resize(reply.len() + body_bytes, b'.');
-    reply.into()
+    ringroad_ring::copy_for_sending(&reply)
 }
 
 pub(super) async fn serve(socket: &Socket, reply: &Bytes, requests: &Requests) -> io::Result<()> {

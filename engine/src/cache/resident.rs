@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use bytes::Bytes;
 use ringroad_cache_store::{Heat, StripeId};
 use ringroad_http::{Name, Stored, push_decimal, push_field};
+use ringroad_ring::copy_for_sending;
 use smallvec::SmallVec;
 
 use super::{Body, Object, Variant};
@@ -40,7 +41,7 @@ impl Resident {
     /// Copies what it is given, which may be a small part of a large buffer.
     pub fn of_object(object: &Object, stripe: StripeId) -> Self {
         let own = |variant: &Variant| match &variant.body {
-            Body::Inline(bytes) => Variant { body: Body::Inline(Bytes::copy_from_slice(bytes)), ..variant.clone() },
+            Body::Inline(bytes) => Variant { body: Body::Inline(copy_for_sending(bytes)), ..variant.clone() },
             Body::Fragments { .. } => variant.clone(),
         };
         let Object { key, version, pinned_until_unix_seconds: pinned, variants, .. } = object;
@@ -49,7 +50,7 @@ impl Resident {
     }
 
     pub fn of_fragment(bytes: &[u8], stripe: StripeId) -> Self {
-        Self::new(Content::Fragment(Bytes::copy_from_slice(bytes)), stripe)
+        Self::new(Content::Fragment(copy_for_sending(bytes)), stripe)
     }
 
     fn new(content: Content, stripe: StripeId) -> Self {
