@@ -64,7 +64,9 @@ pub struct State {
     pub records: RefCell<Rc<Records>>,
     pub server_request: RefCell<Option<Box<Request>>>,
     pub server_response: RefCell<Option<Box<Response>>>,
-    pub cached_response: RefCell<Option<Box<Response>>>,
+    /// What the cache has, with its body's length. Few plugins look at it, so its copy is made when one does.
+    pub stored: OnceCell<(Arc<ringroad_http::Stored>, u64)>,
+    pub(crate) cached_response: RefCell<Option<Box<Response>>>,
     pub response: RefCell<Option<Response>>,
     pub facts: RefCell<Facts>,
     pub choices: RefCell<Choices>,
@@ -79,6 +81,7 @@ pub struct Facts {
     pub server_state: ServerState,
     pub is_websocket: bool,
     pub is_aborted: bool,
+    pub is_own_reply: bool,
 }
 
 /// What plugins have asked for.
@@ -123,6 +126,7 @@ impl State {
             records: RefCell::new(records),
             server_request: RefCell::default(),
             server_response: RefCell::default(),
+            stored: OnceCell::new(),
             cached_response: RefCell::default(),
             response: RefCell::default(),
             facts: RefCell::default(),
@@ -136,7 +140,7 @@ impl State {
         Self {
             chain: self.chain.clone(),
             pristine_url: self.pristine_url.clone(),
-            cached_response: self.cached_response.clone(),
+            stored: self.stored.clone(),
             facts: self.facts.clone(),
             choices: self.choices.clone(),
             context: self.context.clone(),

@@ -46,6 +46,11 @@ impl Fields {
         self.lines(name).next().is_some()
     }
 
+    /// The value as a date, if there is one line with this name.
+    pub fn unix_seconds(&self, name: impl AsRef<[u8]>) -> Option<u64> {
+        Some(http::Timestamp::parse(&self.get(name)?)?.unix_millis() / 1000)
+    }
+
     /// The value of each line with this name.
     pub fn lines(&self, name: impl AsRef<[u8]>) -> impl Iterator<Item = &[u8]> {
         self.0.named(name)

@@ -15,8 +15,9 @@ pub trait Plugin: Send + Sync + 'static {
     /// An error or a panic is logged, and fails this transaction with a 500.
     fn handle(&self, hook: Hook, transaction: &Transaction) -> impl Future<Output = Result<Flow>>;
 
-    /// Whether a global plugin has anything to do for a request, given its path with the query and a test for whether
-    /// it has a field. A RAM hit that concerns no plugin stays on the shortest path.
+    /// Whether the plugin has anything to do for a request, given the client's path with its query, and a test for
+    /// whether it has a field. A RAM hit that concerns no plugin stays on the shortest path. If a request concerns one
+    /// plugin of a remap rule, all of that rule's are called.
     fn concerns(&self, _path_and_query: &[u8], _has_field: &dyn Fn(&str) -> bool) -> bool {
         true
     }

@@ -10,7 +10,7 @@ use ringroad_config::{Config, Problem, Severity};
 use crate::error::{Author, contain};
 use crate::plugin::Erased;
 use crate::setup::{ReadFile, Warning};
-use crate::{Core, Error, Event, Hook, Hooks, Registry, Scope, Setup};
+use crate::{Core, Error, Event, Hook, Hooks, RecordValue, Registry, Scope, Setup};
 
 const MOST_PROBLEMS: usize = 1000;
 
@@ -32,6 +32,7 @@ pub(crate) struct Instance {
     line: PluginLine,
     scope: Scope,
     files: Vec<ReadFile>,
+    records: Vec<(String, Option<RecordValue>)>,
     warnings: Vec<Warning>,
 }
 
@@ -58,7 +59,7 @@ impl Set {
         Self::make(config, registry, &[])
     }
 
-    /// The same for a reload. A plugin whose arguments and files are unchanged is taken over, with all its state.
+    /// The same for a reload. A plugin whose arguments, files and heeded records are unchanged is taken over, with all its state.
     pub fn after(config: &Config, previous: &Self) -> (Option<Self>, Vec<Problem>) {
         Self::make(config, previous.registry.clone(), &previous.instances)
     }
@@ -117,22 +118,27 @@ impl Set {
     }
 
     pub(crate) fn concerned(&self, request: &ringroad_http::Request) -> impl Iterator<Item = usize> {
-        self.global.iter().copied().filter(|&position| {
-            let Instance { plugin, hooks, .. } = &*self.instances[position];
-            let has_field = |name: &str| request.fields.named(name).next().is_some();
-            *hooks != Hooks::NONE
-                && contain(|| Ok(plugin.concerns(request.path_and_query(), &has_field))).unwrap_or(true)
-        })
+        self.global.iter().copied().filter(|&position| self.instances[position].concerns(request))
     }
 
-    /// Whether any plugin of a rule's chain has a hook.
+    /// Whether any plugin of a rule's chain wants to see this request.
     #[inline]
-    pub fn is_active(&self, chain: usize) -> bool {
-        self.chains[chain].iter().any(|&position| self.instances[position].hooks != Hooks::NONE)
+    pub fn is_active(&self, chain: usize, request: &ringroad_http::Request) -> bool {
+        self.chains[chain].iter().any(|&position| self.instances[position].concerns(request))
     }
 }
 
 impl Instance {
+    fn concerns(&self, request: &ringroad_http::Request) -> bool {
+        let has_field = |name: &str| request.fields.named(name).next().is_some();
+        self.hooks != Hooks::NONE
+            && contain(|| Ok(self.plugin.concerns(request.path_and_query(), &has_field))).unwrap_or(true)
+    }
+
+    fn suits(&self, config: &Config) -> bool {
+        !self.is_outdated() && self.records.iter().all(|(name, value)| config.records.get(name) == *value)
+    }
+
     fn is_outdated(&self) -> bool {
         self.files.iter().any(ReadFile::has_changed)
     }
@@ -149,7 +155,7 @@ impl<'a> Making<'a> {
             return *known;
         }
         let position = self.set.instances.len();
-        let instance = match self.earlier.get(&key).filter(|instance| !instance.is_outdated()) {
+        let instance = match self.earlier.get(&key).filter(|instance| instance.suits(self.config)) {
             Some(&instance) => Ok(instance.clone()),
             None => self.instance(line, scope).inspect(|_| self.set.made.push(position)),
         };
@@ -171,8 +177,8 @@ impl<'a> Making<'a> {
         if scope == Scope::Global && hooks == Hook::Remap.into() {
             return Err("it works only on a remap rule, with @plugin".into());
         }
-        let (files, warnings) = (setup.files, setup.warnings);
-        Ok(Arc::new(Instance { name, plugin, hooks, line: line.clone(), scope, files, warnings }))
+        let (files, records, warnings) = (setup.files, setup.heeded, setup.warnings);
+        Ok(Arc::new(Instance { name, plugin, hooks, line: line.clone(), scope, files, records, warnings }))
     }
 
     fn report(&mut self, error: Error, line: &PluginLine, scope: Scope) {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use ringroad_config::plugins::{PluginLine, decode_text, read_file};
 use ringroad_config::{Config, Place, Problem, Records, Severity};
 
-use crate::{Error, Result};
+use crate::{Error, RecordValue, Result};
 
 const MOST_WARNINGS: usize = 100;
 
@@ -16,6 +16,7 @@ pub struct Setup<'a> {
     scope: Scope,
     config: &'a Config,
     pub(crate) files: Vec<ReadFile>,
+    pub(crate) heeded: Vec<(String, Option<RecordValue>)>,
     pub(crate) warnings: Vec<Warning>,
 }
 
@@ -37,7 +38,7 @@ pub(crate) struct Warning(Option<Place>, String);
 
 impl<'a> Setup<'a> {
     pub(crate) fn new(line: &'a PluginLine, scope: Scope, config: &'a Config) -> Self {
-        Self { line, scope, config, files: Vec::new(), warnings: Vec::new() }
+        Self { line, scope, config, files: Vec::new(), heeded: Vec::new(), warnings: Vec::new() }
     }
 
     /// Without the plugin's own name.
@@ -53,6 +54,13 @@ impl<'a> Setup<'a> {
     /// transaction for values that can change.
     pub fn records(&self) -> &'a Records {
         &self.config.records
+    }
+
+    /// One record, by its full name. A reload makes the plugin anew when its value has changed.
+    pub fn record(&mut self, name: &str) -> Option<RecordValue> {
+        let value = self.config.records.get(name);
+        self.heeded.push((name.into(), value.clone()));
+        value
     }
 
     /// The configuration folder.

@@ -1,9 +1,10 @@
 //! One request and its response, as plugins see and steer them.
 
 mod facts;
+mod routing;
+mod settings;
 
 use std::cell::{Ref, RefCell, RefMut};
-use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use bytes::Bytes;
 pub use self::facts::{Connection, Lookup, Mark, RemapRule, Server, ServerState, Timeout, TlsFacts};
 use crate::host::{Choices, Intercept, State};
 use crate::message::final_status;
-use crate::{Core, Flow, Hook, Keep, LogFormat, Milestone, Reader, Records, Request, Response, Result, Transform, Url};
+use crate::{Core, Flow, Hook, Keep, LogFormat, Milestone, Reader, Request, Response, Result, Transform, Url};
 
 const MOST_TRANSFORMS: usize = 32;
 
@@ -62,6 +63,10 @@ impl Transaction {
 
     /// What the cache has for the request, from [`Hook::ReadCache`] on.
     pub fn cached_response(&self) -> Option<Ref<'_, Response>> {
+        let (stored, len) = self.0.stored.get()?;
+        if self.0.cached_response.borrow().is_none() {
+            self.0.cached_response.replace(Some(Box::new(Response::from_engine(&stored.response, Some(*len)))));
+        }
         lend(&self.0.cached_response)
     }
 
@@ -112,6 +117,11 @@ impl Transaction {
 
     pub fn is_websocket(&self) -> bool {
         self.0.facts.borrow().is_websocket
+    }
+
+    /// From [`Hook::SendResponse`] on: whether the reply is an error page or a redirect of the proxy's own.
+    pub fn is_own_reply(&self) -> bool {
+        self.0.facts.borrow().is_own_reply
     }
 
     /// At [`Hook::Close`]: whether the client got less than a whole response.
@@ -244,157 +254,7 @@ impl Transaction {
     }
 }
 
-/// Routing and the cache.
 impl Transaction {
-    /// Before remapping: the request goes where its own URL says.
-    pub fn skip_remap(&self, skips: bool) {
-        self.choices().skips_remap = skips;
-    }
-
-    /// The name of the object, from [`Hook::PostRemap`] on or once it has been set.
-    pub fn cache_key(&self) -> Vec<u8> {
-        self.choices().cache_key.clone().unwrap_or_else(|| self.0.facts.borrow().cache_key.clone())
-    }
-
-    /// Requests with the same key share their responses. At [`Hook::CacheLookupComplete`], the new key is looked up.
-    pub fn set_cache_key(&self, key: impl AsRef<[u8]>) -> Result<()> {
-        self.check_before(Hook::Dns, "set the cache key")?;
-        let mut escaped = Vec::with_capacity(key.as_ref().len());
-        crate::url::escape(key.as_ref(), b"", &mut escaped);
-        self.choices().cache_key =
-            Some(Some(escaped).filter(|key| !key.is_empty()).ok_or("a cache key cannot be empty")?);
-        Ok(())
-    }
-
-    /// What the cache said, from [`Hook::ReadCache`] on.
-    pub fn lookup(&self) -> Option<Lookup> {
-        self.choices().lookup
-    }
-
-    /// Overrules the cache about a response that it has found, up to [`Hook::CacheLookupComplete`].
-    pub fn set_lookup(&self, lookup: Lookup) -> Result<()> {
-        self.check_before(Hook::Dns, "set the result of the lookup")?;
-        match (self.lookup(), lookup) {
-            (None, _) => return Err("the cache has not been asked yet".into()),
-            (_, Lookup::Fresh | Lookup::Stale) if self.cached_response().is_none() => {
-                return Err("the cache has no response for this request".into());
-            }
-            _ => self.choices().lookup = Some(lookup),
-        }
-        Ok(())
-    }
-
-    /// Keeps the origin's response out of the cache. What is stored already stays.
-    pub fn set_no_store(&self, is_not_stored: bool) {
-        self.choices().is_not_stored = is_not_stored;
-    }
-
-    /// Where to connect, whatever the name resolves to. Up to [`Hook::Dns`].
-    pub fn set_server_address(&self, address: SocketAddr) {
-        self.choices().server_address = Some(address);
-    }
-
-    /// Where to connect from. Up to [`Hook::SendRequest`].
-    pub fn set_outgoing_address(&self, address: IpAddr) {
-        self.change_records(|records| records.outgoing_ip_to_bind = [address].into());
-    }
-
-    /// The one that a plugin has set.
-    pub fn parent(&self) -> Option<(String, u16)> {
-        self.choices().parent.clone()
-    }
-
-    /// Sends the request to this proxy, in place of the configured parents and the origin.
-    pub fn set_parent(&self, host: &str, port: u16) -> Result<()> {
-        let mut url = self.pristine_url();
-        url.set_host(host)?;
-        self.choices().parent = Some((url.host().into(), port));
-        Ok(())
-    }
-
-    /// The one that a plugin has set.
-    pub fn parent_selection_url(&self) -> Option<Url> {
-        self.choices().parent_selection_url.as_deref().cloned()
-    }
-
-    /// What consistent hashing goes by, in place of the request's URL.
-    pub fn set_parent_selection_url(&self, url: Url) {
-        self.choices().parent_selection_url = Some(Box::new(url));
-    }
-
-    /// At [`Hook::ReadResponse`]: drops the response and asks this URL, which is not remapped.
-    pub fn follow(&self, url: Url) {
-        self.choices().redirect = Some(Box::new(url));
-    }
-}
-
-/// Settings.
-impl Transaction {
-    /// With this transaction's overrides.
-    pub fn records(&self) -> Rc<Records> {
-        self.0.records.borrow().clone()
-    }
-
-    /// Changes an overridable record for this transaction alone. It takes the full name, and the value as
-    /// `records.config` has it. For values that are known beforehand, [`Overrides`](crate::Overrides) is cheaper.
-    pub fn override_record(&self, name: &str, value: &str) -> Result<()> {
-        Ok(self.change_records(|records| records.override_for_transaction(name, value))?)
-    }
-
-    /// Zero means no limit.
-    pub fn set_timeout(&self, timeout: Timeout, limit: Duration) {
-        let limit = Some(limit).filter(|limit| !limit.is_zero());
-        self.change_records(|records| match timeout {
-            Timeout::Active => records.http_transaction_active_timeout_out = limit,
-            Timeout::NoActivity => records.http_transaction_no_activity_timeout_out = limit,
-            Timeout::Dns => records.hostdb_lookup_timeout = limit,
-            Timeout::Connect => {
-                records.http_connect_attempts_timeout = limit;
-                records.http_post_connect_attempts_timeout = limit;
-                records.http_parent_proxy_connect_attempts_timeout = limit;
-            }
-        });
-    }
-
-    /// Marks the packets of the client's connection from now on.
-    pub fn mark_client(&self, mark: Mark) -> Result<()> {
-        self.0.host.mark_client(mark)
-    }
-
-    /// Marks the packets of the connections that this transaction uses upstream.
-    pub fn mark_server(&self, mark: Mark) {
-        self.change_records(|records| match mark {
-            Mark::Firewall(mark) => {
-                (records.net_sock_packet_mark_out, records.net_sock_option_flag_out.packet_mark) = (mark, true);
-            }
-            Mark::TypeOfService(bits) => {
-                (records.net_sock_packet_tos_out, records.net_sock_option_flag_out.packet_tos) = (bits, true);
-            }
-        });
-    }
-
-    pub fn is_logged(&self) -> bool {
-        !self.choices().is_not_logged
-    }
-
-    /// Whether the access logs get this transaction.
-    pub fn set_logged(&self, is_logged: bool) {
-        self.choices().is_not_logged = !is_logged;
-    }
-
-    pub fn is_debugged(&self) -> bool {
-        self.choices().is_debugged
-    }
-
-    /// Has each call of a plugin for this transaction noted in the diagnostics.
-    pub fn set_debugged(&self, is_debugged: bool) {
-        self.choices().is_debugged = is_debugged;
-    }
-
-    fn change_records<T>(&self, change: impl FnOnce(&mut Records) -> T) -> T {
-        change(Rc::make_mut(&mut self.0.records.borrow_mut()))
-    }
-
     fn choices(&self) -> RefMut<'_, Choices> {
         self.0.choices.borrow_mut()
     }

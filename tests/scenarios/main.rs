@@ -15,6 +15,7 @@ mod metrics;
 mod names;
 mod origins;
 mod parents;
+mod plugins;
 mod purging;
 mod ranges;
 mod real_parts;

@@ -352,7 +352,10 @@ fn with_argument(code: &str, argument: &str, records: &Records) -> Result<Field,
             })
         }
         (_, Some(message)) => {
-            let name = parse_method(argument).ok().filter(|name| !name.is_empty());
+            // A name that begins with `@` is one that plugins keep for logs.
+            let token =
+                parse_method(argument.strip_prefix('@').unwrap_or(argument)).ok().filter(|name| !name.is_empty());
+            let name = token.map(|name| if argument.starts_with('@') { format!("@{name}").into() } else { name });
             let name = name.ok_or_else(|| format!("{} is not a header's name", quoted(argument)))?;
             Ok(if code.starts_with('e') {
                 Field::PercentEncodedHeader(message, name)

@@ -38,7 +38,10 @@ pub async fn look_up(visit: Visit<'_>) -> Result<Reply, Refusal> {
         false => (visit, Prior::default()),
     };
     let outcome = match reason_to_pass(visit).await {
-        Some(outcome) => outcome,
+        Some(outcome) => {
+            visit.transaction.plugged.note_lookup(None, true);
+            outcome
+        }
         None => {
             let mut search = Search { prior, ..Search::new(visit) };
             for round in 0..2 * SHARING_ROUNDS {
@@ -138,6 +141,7 @@ impl<'a> Search<'a> {
                 turn
             }
         };
+        self.visit.transaction.plugged.note_lookup(None, false);
         let (lease, expects_nothing) = match turn {
             Turn::None => return Err(not_cached()),
             Turn::Follow(flight) => return Box::pin(self.follow(flight)).await,
@@ -170,6 +174,7 @@ impl<'a> Search<'a> {
             self.visit.transaction.ledger.stored.replace(Some((variant.stored.clone(), variant.len())));
         }
         let usability = self.prior.usability(variant).unwrap_or_else(|| policy.usability(&variant.stored, now()));
+        self.visit.transaction.plugged.note_lookup(Some((variant, usability)), false);
         match usability {
             Usability::Fresh | Usability::StaleWhileRefreshing => {
                 if usability == Usability::StaleWhileRefreshing {

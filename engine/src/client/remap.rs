@@ -34,8 +34,9 @@ pub fn remap(transaction: &mut Transaction) -> Result<(), Refusal> {
     }
     let Transaction { route, records, request, .. } = transaction;
     route.follow(found.as_ref(), records, request, request.path_and_query())?;
-    route.plugins =
-        found.and_then(|found| found.rule.plugins).filter(|&chain| transaction.settings.plugins.is_active(chain));
+    route.plugins = found
+        .and_then(|found| found.rule.plugins)
+        .filter(|&chain| transaction.settings.plugins.is_active(chain, request));
     Ok(())
 }
 

@@ -81,7 +81,9 @@ async fn send_transformed(visit: Visit<'_>, client: &Rc<dyn Client>, transforms:
 
 /// The refusal's reply, unless plugins have asked for another status or body.
 fn own_reply(visit: Visit<'_>, refusal: Refusal) -> Reply {
-    let wanted = std::mem::take(&mut Run::of(visit.transaction).state().choices.borrow_mut().own_reply);
+    let run = Run::of(visit.transaction);
+    run.state().facts.borrow_mut().is_own_reply = true;
+    let wanted = std::mem::take(&mut run.state().choices.borrow_mut().own_reply);
     let refusal = match (wanted.status, wanted.location) {
         (None, _) => refusal,
         (Some(status), None) => Refusal::new(status, "a plugin has ended the transaction"),

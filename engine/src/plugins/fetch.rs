@@ -1,42 +1,34 @@
 //! The hooks of a request that goes upstream, with its intercept and its transforms.
 
-use std::cell::Cell;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
 use bytes::Bytes;
-use ringroad_http::{Exchanged, Fields, Framing, Method, Name, NotStored, Response, Version, decimal, push_field};
-use ringroad_plugins::host::Intercept;
-use ringroad_plugins::{self as plugins, Hook, Reader, Server, ServerState};
-use ringroad_ring as ring;
+use ringroad_http::{Fields, Framing, Method, Name, NotStored, Version, push_field};
+use ringroad_plugins::{self as plugins, Hook, Server, ServerState};
 
-use super::body::{failure_of, silence_of};
-use super::conduit::Conduit;
+use super::intercept::{Upload, ask_intercept, transform_request};
 use super::{Body, Run, current, has_body, route, transforms};
-use crate::client::{Client, Visit};
+use crate::client::Visit;
 use crate::fetch::{
-    Answer, ClientFault, Failure, Freshness, Hop, Link, Purpose, Role, ask, end_head, fields_for_origin,
-    follow_redirects, obtain, resolve, socket_settings,
+    Answer, Failure, Freshness, Hop, Link, Purpose, Role, ask, end_head, follow_redirects, obtain, resolve,
+    socket_settings,
 };
-use crate::shard::now;
 use crate::transaction::Transaction;
 
 /// How many redirects plugins may have one request follow.
 const REDIRECT_LIMIT: usize = 8;
 
-/// What went wrong with the client's body while plugins were reading it.
-type UploadFault = Rc<Cell<Option<ClientFault>>>;
-
 /// The response of the origin or of an intercept, as plugins leave it.
 pub async fn exchange(visit: Visit<'_>, purpose: Purpose<'_>) -> Result<Answer, Failure> {
-    let (run, fault) = (Run::of(visit.transaction), UploadFault::default());
+    let (run, upload) = (Run::of(visit.transaction), Rc::<Upload>::default());
     let mut transaction = Transaction { records: run.handle.records(), ..visit.transaction.clone() };
     let outcome = async {
-        let uploader = transform_request(visit, &mut transaction, &fault).await?;
+        let uploader = transform_request(visit, &mut transaction, &upload).await?;
         let visit = Visit { transaction: &transaction, client: uploader.as_ref().or(visit.client), ..visit };
-        converse(visit, purpose, &fault).await
+        converse(visit, purpose, &upload).await
     };
-    let outcome = outcome.await.map_err(|failure| fault.get().map_or(failure, Failure::Client));
+    let outcome = outcome.await.map_err(|failure| upload.fault.get().map_or(failure, Failure::Client));
     run.state().facts.borrow_mut().server_state = match outcome {
         Ok(_) => ServerState::Alive,
         Err(Failure::Silent) => ServerState::TimedOut,
@@ -48,9 +40,9 @@ pub async fn exchange(visit: Visit<'_>, purpose: Purpose<'_>) -> Result<Answer, 
     outcome
 }
 
-async fn converse(visit: Visit<'_>, purpose: Purpose<'_>, fault: &UploadFault) -> Result<Answer, Failure> {
+async fn converse(visit: Visit<'_>, purpose: Purpose<'_>, upload: &Rc<Upload>) -> Result<Answer, Failure> {
     let (run, is_for_hole) = (Run::of(visit.transaction), matches!(purpose, Purpose::Fill { if_range: Some(_), .. }));
-    let mut answer = get_answer(visit, purpose, fault).await?;
+    let mut answer = get_answer(visit, purpose, upload).await?;
     if visit.transaction.opens_tunnel(&answer.response) {
         return Ok(answer);
     }
@@ -68,7 +60,7 @@ async fn converse(visit: Visit<'_>, purpose: Purpose<'_>, fault: &UploadFault) -
             Purpose::Relay => purpose,
         };
         drop(answer);
-        answer = Box::pin(get_answer(Visit { transaction: &whole, ..visit }, purpose, fault)).await?;
+        answer = Box::pin(get_answer(Visit { transaction: &whole, ..visit }, purpose, upload)).await?;
         chosen = choose(&answer)?;
         if answer.response.status == 206 {
             return Err(Failure::Status(206));
@@ -84,11 +76,11 @@ async fn converse(visit: Visit<'_>, purpose: Purpose<'_>, fault: &UploadFault) -
 }
 
 /// Asks, and follows the redirects that the records or a plugin want followed.
-async fn get_answer(visit: Visit<'_>, purpose: Purpose<'_>, fault: &UploadFault) -> Result<Answer, Failure> {
+async fn get_answer(visit: Visit<'_>, purpose: Purpose<'_>, upload: &Rc<Upload>) -> Result<Answer, Failure> {
     let run = Run::of(visit.transaction);
     let intercept = run.state().choices.borrow().intercept.clone();
     let mut answer = match intercept {
-        Some(intercept) => Box::pin(ask_intercept(visit, purpose, &intercept, fault)).await?,
+        Some(intercept) => Box::pin(ask_intercept(visit, purpose, &intercept, upload)).await?,
         None => ask(visit, purpose).await?,
     };
     read_response(visit, purpose, &mut answer).await?;
@@ -220,7 +212,7 @@ pub async fn send_request(
 }
 
 /// The request as the hooks at [`Hook::SendRequest`] leave it.
-async fn server_request(
+pub(super) async fn server_request(
     transaction: &Transaction,
     purpose: Purpose<'_>,
     role: Role,
@@ -247,91 +239,4 @@ async fn server_request(
     let request = run.handle.server_request().map(|request| request.clone());
     let request = request.filter(|request| request.method().as_bytes() == method);
     Ok(request.ok_or_else(|| run.fail("the method cannot be changed at SendRequest"))?)
-}
-
-async fn ask_intercept(
-    visit: Visit<'_>,
-    purpose: Purpose<'_>,
-    intercept: &Intercept,
-    fault: &UploadFault,
-) -> Result<Answer, Failure> {
-    let (Visit { shard, transaction, .. }, run, requested) = (visit, Run::of(visit.transaction), now());
-    let fields = fields_for_origin(shard, transaction, purpose, Role::Origin);
-    let mut request = server_request(transaction, purpose, Role::Origin, Version::Http11, fields).await?;
-    request.fields.remove("Expect");
-    let (body, heard) = (request_body(visit, fault), silence_of(transaction));
-    // An upload has its own limits.
-    let patience = if transaction.is_replayable() { heard } else { std::time::Duration::MAX };
-    let answered = ring::timeout(patience, intercept.answer(&run.handle, request, body)).await;
-    let (head, mut body) = answered.ok_or(Failure::Silent)?.map_err(failure_of)?;
-    let stated = head.fields.inner().only(Name::ContentLength).and_then(decimal);
-    let mut response = head.to_engine();
-    response.fields.remove_hop_by_hop();
-    if !response.fields.has(Name::Date) {
-        shard.with_date(|date| response.fields.append(Name::Date.text(), date));
-    }
-    if !body.is_complete() {
-        // The task that writes the body may have all of it at hand.
-        ring::yield_now().await;
-    }
-    let len = match (has_body(transaction, &response), stated) {
-        (false, _) => stated.or(std::mem::replace(&mut body, Bytes::new().into()).total_len().filter(|&len| len > 0)),
-        (true, Some(len)) if body.total_len() != stated => {
-            body = Reader::produced_by(async move |writer| {
-                writer.declare_len(len);
-                body.pass_to(&writer).await
-            });
-            stated
-        }
-        (true, _) => body.total_len(),
-    };
-    let exchanged = Exchanged { requested, received: now() };
-    Ok(Answer { response, len, body: Body::piped(body, transaction), exchanged, unstorable: None })
-}
-
-/// Gives whoever has the transformed body to upload, unless the transaction has all of it.
-async fn transform_request(
-    visit: Visit<'_>,
-    transaction: &mut Transaction,
-    fault: &UploadFault,
-) -> Result<Option<Rc<dyn Client>>, Failure> {
-    let transforms = Run::of(transaction).state().choices.borrow().request_transforms.clone();
-    if transforms.is_empty() || transaction.request.framing.is_empty() {
-        return Ok(None);
-    }
-    let mut output = transforms::start(transaction, &transforms, request_body(visit, fault)).await?;
-    transaction.request.fields.remove(Name::Expect);
-    transaction.request.framing = output.total_len().map_or(Framing::Chunked, Framing::Length);
-    transaction.body = output.is_complete().then(|| output.take(usize::MAX));
-    let conduit = Conduit { input: Cell::new(Some(output)), client: visit.client.cloned(), ..Conduit::default() };
-    Ok(Some(Rc::new(conduit)))
-}
-
-fn request_body(visit: Visit<'_>, fault: &UploadFault) -> Reader {
-    let (transaction, records) = (visit.transaction, &visit.transaction.records);
-    let Some(client) = visit.client.filter(|_| !transaction.is_replayable()).cloned() else {
-        return transaction.body.clone().unwrap_or_default().into();
-    };
-    if transaction.request.expects_continue() && !records.http_send_100_continue_response {
-        client.send_interim(transaction, &Response::new(100));
-    }
-    let (len, around, fault) =
-        (transaction.request.framing.length(), Run::of(transaction).surroundings.clone(), fault.clone());
-    let (patience, mut room) =
-        (transaction.silence(records.http_transaction_no_activity_timeout_in), records.http_max_post_size);
-    Reader::produced_by(async move |writer| {
-        len.inspect(|&len| writer.declare_len(len));
-        loop {
-            let received = if around.is_over() { Err(ClientFault::Gone) } else { client.receive_body(patience).await };
-            let received = received.and_then(|block| {
-                let len = block.as_ref().map_or(0, Bytes::len) as u64;
-                room = room.map(|room| room.checked_sub(len).ok_or(ClientFault::TooLarge)).transpose()?;
-                Ok(block)
-            });
-            match received.inspect_err(|&why| fault.set(Some(why)))? {
-                Some(block) => writer.send(block).await?,
-                None => return Ok(()),
-            }
-        }
-    })
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use ringroad_http::{Stored, Usability};
-use ringroad_plugins::{Hook, Lookup, Milestone, Response};
+use ringroad_plugins::{Hook, Lookup, Milestone};
 
-use super::{Run, amend, route};
+use super::{Plugged, Run, amend, route};
 use crate::cache::Variant;
 use crate::cache::keeper::{self, Advice, Found, Inquiry, Intent};
 use crate::client::{Refusal, Visit, reason_to_pass};
@@ -27,6 +27,28 @@ impl Prior {
     }
 }
 
+impl Plugged {
+    /// Tells later hooks what the cache has said first, unless a hook has seen that already.
+    #[inline]
+    pub fn note_lookup(&self, judged: Option<(&Variant, Usability)>, is_skipped: bool) {
+        self.run.iter().filter(|run| run.handle.lookup().is_none()).for_each(|run| _ = note(run, judged, is_skipped));
+    }
+}
+
+fn note(run: &Run, judged: Option<(&Variant, Usability)>, is_skipped: bool) -> Lookup {
+    let lookup = match judged {
+        _ if is_skipped => Lookup::Skipped,
+        None | Some((_, Usability::NotForThisRequest)) => Lookup::Miss,
+        Some((_, Usability::Fresh | Usability::StaleWhileRefreshing)) => Lookup::Fresh,
+        Some(_) => Lookup::Stale,
+    };
+    run.state().choices.borrow_mut().lookup = Some(lookup);
+    if let Some((variant, _)) = judged.filter(|_| lookup != Lookup::Miss) {
+        let _ = run.state().stored.set((variant.stored.clone(), variant.len()));
+    }
+    lookup
+}
+
 pub async fn look_up(visit: Visit<'_>) -> Result<(Visit<'_>, Prior), Refusal> {
     let (Visit { shard, transaction, .. }, run) = (visit, Run::of(visit.transaction));
     let (state, policy, is_skipped) = (run.state(), transaction.policy(), reason_to_pass(visit).await.is_some());
@@ -44,18 +66,9 @@ pub async fn look_up(visit: Visit<'_>) -> Result<(Visit<'_>, Prior), Refusal> {
         Some(&object.variants[policy.choose(object.variants.iter().map(|variant| &*variant.stored))?])
     });
     let judged = variant.map(|variant| (variant, policy.usability(&variant.stored, now())));
-    let judged = judged.filter(|(_, usability)| *usability != Usability::NotForThisRequest);
-    let lookup = match judged {
-        None if is_skipped => Lookup::Skipped,
-        None => Lookup::Miss,
-        Some((_, Usability::Fresh | Usability::StaleWhileRefreshing)) => Lookup::Fresh,
-        Some(_) => Lookup::Stale,
-    };
-    state.choices.borrow_mut().lookup = Some(lookup);
-    if let Some((variant, _)) = judged {
-        state
-            .cached_response
-            .replace(Some(Box::new(Response::from_engine(&variant.stored.response, Some(variant.len())))));
+    let lookup = note(&run, judged, is_skipped);
+    let judged = judged.filter(|_| lookup != Lookup::Miss);
+    if judged.is_some() {
         run.call(Hook::ReadCache).await?;
     }
     run.call(Hook::CacheLookupComplete).await?;

@@ -8,6 +8,7 @@ mod conduit;
 mod deliver;
 mod fetch;
 mod host;
+mod intercept;
 mod look_up;
 mod route;
 mod sub_request;

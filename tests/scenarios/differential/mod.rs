@@ -92,6 +92,16 @@ fn the_rules_of_parent_config() {
 }
 
 #[test]
+fn the_rules_of_header_rewrite() {
+    replay(include_str!("header_rewrite.txt"));
+}
+
+#[test]
+fn the_other_plugins() {
+    replay(include_str!("plugins.txt"));
+}
+
+#[test]
 fn the_strategies() {
     replay(include_str!("strategies.txt"));
 }

@@ -79,5 +79,9 @@ pub fn tool(program: &str) -> Command {
 
 fn find(program: &str) -> Option<PathBuf> {
     let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
-    std::env::split_paths(&path).map(|folder| folder.join(program)).find(|path| path.exists())
+    let plain = std::env::split_paths(&path).map(|folder| folder.join(program)).find(|path| path.exists());
+    // Debian has only names such as `php-fpm8.2`.
+    let is_versioned = |name: &str| name.strip_prefix(program).is_some_and(|version| version.parse::<f32>().is_ok());
+    let mut others = std::fs::read_dir("/usr/sbin").into_iter().flatten().flatten();
+    plain.or_else(|| Some(others.find(|file| is_versioned(&file.file_name().to_string_lossy()))?.path()))
 }

@@ -4,11 +4,14 @@ use std::fs::{self, File};
 use std::net::{SocketAddr, TcpStream};
 use std::process::{Child, Command, Stdio};
 
+use rustix::process::{Pid, Signal, kill_process};
+
 use super::{Setup, eventually, installed, tool};
 
 pub struct Peer {
     pub address: SocketAddr,
     child: Child,
+    stop: Signal,
     setup: Setup,
 }
 
@@ -72,6 +75,24 @@ impl Peer {
         Self::start(command, setup)
     }
 
+    /// php-fpm with this many workers at its address, and one more at the socket `php.sock` in its folder.
+    pub fn php_fpm(setup: Setup, workers: usize) -> Self {
+        let pool = |name, listen: String, workers| {
+            format!("[{name}]\nlisten={listen}\npm=static\npm.max_children={workers}\n")
+        };
+        let pools = pool("unix", setup.path("php.sock").display().to_string(), 1)
+            + &pool("tcp", setup.address.to_string(), workers);
+        let content = format!("[global]\nerror_log={}\n{pools}", setup.path("state/diags.log").display());
+        let (setup, mut command) = (setup.file("fpm.conf", content), tool("php-fpm"));
+        command
+            .args(["--nodaemonize", "--allow-to-run-as-root", "-n", "-d", "log_errors=1", "-y"])
+            .arg(setup.path("fpm.conf"));
+        let mut peer = Self::start(command, setup);
+        // It must have the chance to end its workers.
+        peer.stop = Signal::TERM;
+        peer
+    }
+
     /// A name server for `.test` that asks no other. `None`, with a message, if it is not installed.
     pub fn dnsmasq(records: &[String]) -> Option<Self> {
         installed("dnsmasq").then(|| Self::dnsmasq_on(Setup::new(), records))
@@ -105,7 +126,7 @@ impl Peer {
     fn start(mut command: Command, setup: Setup) -> Self {
         let output = File::create(setup.path("output")).unwrap();
         let child = command.stdin(Stdio::null()).stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();
-        let mut peer = Self { address: setup.address, child, setup };
+        let mut peer = Self { address: setup.address, child, stop: Signal::KILL, setup };
         eventually("the peer listens", || {
             let said = |name| fs::read_to_string(peer.setup.path(name)).unwrap_or_default();
             assert!(
@@ -126,6 +147,8 @@ impl Peer {
 
 impl Drop for Peer {
     fn drop(&mut self) {
-        let _ = (self.child.kill(), self.child.wait());
+        if self.child.try_wait().is_ok_and(|status| status.is_none()) {
+            let _ = (kill_process(Pid::from_child(&self.child), self.stop), self.child.wait());
+        }
     }
 }

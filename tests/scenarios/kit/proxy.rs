@@ -132,6 +132,16 @@ impl Setup {
         self.start_with(command)
     }
 
+    /// Starts one of the package's examples, each of which is a ringroad with a plugin of its own.
+    #[track_caller]
+    pub fn start_example(self, name: &str) -> Proxy {
+        let program = Path::new(env!("CARGO_BIN_EXE_ringroad")).with_file_name("examples").join(name);
+        assert!(program.exists(), "{name} is not built: run `cargo build --examples`, or all the tests");
+        let mut command = Command::new(program);
+        command.env_clear().stdin(Stdio::null()).arg("run").env("PROXY_CONFIG_CONFIG_DIR", self.folder());
+        self.start_with(command)
+    }
+
     #[track_caller]
     pub fn start_with(self, mut command: Command) -> Proxy {
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
@@ -250,6 +260,12 @@ impl Proxy {
         self.exit_status();
         self.reader.take().map(thread::JoinHandle::join);
         self.log()
+    }
+
+    /// The same, for a test that expects a panic in it.
+    pub fn log_with_panics(mut self) -> String {
+        self.whole_log();
+        std::mem::take(&mut self.log.lock().unwrap())
     }
 
     /// Of the newest process.

@@ -1,0 +1,153 @@
+//! `cachekey.so`: cache keys that are put together from parts of the request.
+
+mod capture;
+mod settings;
+
+use std::cell::Cell;
+use std::collections::BTreeSet;
+
+use self::settings::Settings;
+use super::syntax::{cookies, name_in, path_and_parameters};
+use crate::{Fields, Flow, Hook, Hooks, Plugin, Result, Scope, Setup, Transaction, Url};
+
+pub struct CacheKey {
+    settings: Settings,
+    hook: Hook,
+}
+
+/// What has been set for a transaction. The first plugin to set each has its way, so a rule's goes before a global one.
+#[derive(Default)]
+struct Named {
+    key: Cell<bool>,
+    parent_url: Cell<bool>,
+}
+
+struct Key<'a> {
+    text: Vec<u8>,
+    settings: &'a Settings,
+}
+
+impl CacheKey {
+    pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
+        let hook = if setup.scope() == Scope::Rule { Hook::Remap } else { Hook::PostRemap };
+        Ok(Self { settings: Settings::read(setup)?, hook })
+    }
+}
+
+impl Plugin for CacheKey {
+    fn hooks(&self) -> Hooks {
+        self.hook.into()
+    }
+
+    async fn handle(&self, _: Hook, transaction: &Transaction) -> Result<Flow> {
+        let (settings, request, named) =
+            (&self.settings, transaction.request(), transaction.context_or(Named::default));
+        let mut url = if settings.is_pristine { transaction.pristine_url() } else { request.url.clone() };
+        let mut key = Key { text: Vec::with_capacity(128), settings };
+        key.add_prefix(&url);
+        key.add_user_agent(&request.fields);
+        key.add_fields(&request.fields);
+        key.add_path(&url);
+        key.add_query(&url);
+        if settings.names_object && !named.key.replace(true) {
+            transaction.set_cache_key(&key.text)?;
+        }
+        if settings.chooses_parent && !named.parent_url.replace(true) {
+            url.set_path_and_query(&key.text);
+            transaction.set_parent_selection_url(Url::parse(&key.text).unwrap_or(url));
+        }
+        Ok(Flow::Continue)
+    }
+}
+
+impl Key<'_> {
+    fn add(&mut self, element: impl AsRef<[u8]>) {
+        self.text.extend_from_slice(self.settings.separator.as_bytes());
+        for &byte in element.as_ref() {
+            match byte.is_ascii_control() || b" \"#%,<>[\\]^`{|}~".contains(&byte) {
+                true => self.text.extend(percent_encoding::percent_encode_byte(byte).bytes()),
+                false => self.text.push(byte),
+            }
+        }
+    }
+
+    fn add_prefix(&mut self, url: &Url) {
+        let settings = self.settings;
+        let site = || match settings.is_canonical {
+            true => format!("{}://{}:{}", url.scheme().as_str(), url.host(), url.port()).into_bytes(),
+            false => format!("{}:{}", url.host(), url.port()).into_bytes(),
+        };
+        match (&settings.static_prefix, &settings.prefix, &settings.prefix_of_url) {
+            _ if settings.drops_prefix => {}
+            (None, None, None) if settings.is_canonical => self.text.extend(site()),
+            (None, None, None) => {
+                [url.host(), itoa::Buffer::new().format(url.port())].iter().for_each(|it| self.add(it))
+            }
+            (fixed, of_site, of_url) => {
+                fixed.iter().for_each(|fixed| self.add(fixed));
+                let of_site = of_site.iter().flat_map(|capture| capture.apply(&site()));
+                for element in of_site.chain(of_url.iter().flat_map(|capture| capture.apply(&url.to_bytes()))) {
+                    if settings.is_canonical { self.text.extend(element) } else { self.add(element) }
+                }
+            }
+        }
+    }
+
+    fn add_user_agent(&mut self, fields: &Fields) {
+        let Settings { classes, user_agent, .. } = self.settings;
+        let class_of = |agent| {
+            classes.iter().find(|class| class.patterns.iter().any(|it| it.is_match(agent)) == class.is_for_matches)
+        };
+        fields.members("User-Agent").find_map(class_of).into_iter().for_each(|class| self.add(&class.name));
+        if let Some((capture, agent)) = user_agent.as_ref().zip(fields.lines("User-Agent").next()) {
+            capture.apply(agent).into_iter().for_each(|element| self.add(element));
+        }
+    }
+
+    fn add_fields(&mut self, fields: &Fields) {
+        let settings = self.settings;
+        let whole =
+            settings.fields.iter().flat_map(|name| fields.members(name).map(|it| [name.as_bytes(), b":", it].concat()));
+        whole.collect::<BTreeSet<_>>().into_iter().for_each(|element| self.add(element));
+        for (name, captures) in &settings.of_fields {
+            let elements = fields.members(name).flat_map(|member| captures.iter().flat_map(|it| it.apply(member)));
+            elements.for_each(|element| self.add(element));
+        }
+        let wanted = cookies(fields).filter(|(name, _)| settings.cookies.iter().any(|it| it.as_bytes() == *name));
+        let pairs: BTreeSet<_> = wanted.map(|(_, pair)| pair).collect();
+        if !pairs.is_empty() {
+            self.add(Vec::from_iter(pairs).join(&b';'));
+        }
+    }
+
+    fn add_path(&mut self, url: &Url) {
+        let (settings, (path, parameters)) = (self.settings, path_and_parameters(url));
+        match (&settings.path_of_url, &settings.path) {
+            _ if settings.drops_path => {}
+            (None, None) if path.is_empty() => {}
+            (None, None) => self.add(path),
+            (of_url, of_path) => {
+                let of_url = of_url.iter().flat_map(|capture| capture.apply(&url.to_bytes()));
+                of_url.chain(of_path.iter().flat_map(|capture| capture.apply(path))).for_each(|it| self.add(it));
+            }
+        }
+        if !parameters.is_empty() {
+            self.text.extend(b";".iter().chain(parameters));
+        }
+    }
+
+    fn add_query(&mut self, url: &Url) {
+        let Settings { included, excluded, sorts_query, drops_query, .. } = self.settings;
+        let Some(query) = url.query().filter(|query| !query.is_empty() && !drops_query) else { return };
+        let is_wanted = |name: &[u8]| (included.is_empty() || included.has(name)) && !excluded.has(name);
+        let mut pairs: Vec<_> = query.split(|&byte| byte == b'&').filter(|pair| is_wanted(name_in(pair))).collect();
+        if *sorts_query {
+            pairs.sort_unstable();
+            pairs.dedup();
+        }
+        if !pairs.is_empty() {
+            self.text.push(b'?');
+            self.text.extend(pairs.join(&b'&'));
+        }
+    }
+}

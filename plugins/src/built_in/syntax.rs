@@ -1,0 +1,141 @@
+//! What the plugins' arguments and files have in common.
+
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use ipnet::IpNet;
+use regex::bytes::{Regex, RegexBuilder};
+
+use crate::{Error, Lookup, Result, Scope, Setup, Url};
+
+const LARGEST_PATTERN_BYTES: usize = 4 << 20;
+
+/// Each option's name, with its dashes, and its value. An argument that is no option has an empty name. Those that
+/// are `valued` take the next argument if they have no value of their own.
+pub fn options<'a>(arguments: &'a [String], valued: &[&str]) -> Result<Vec<(&'a str, &'a str)>> {
+    let (mut found, mut arguments) = (Vec::new(), arguments.iter().map(String::as_str));
+    while let Some(argument) = arguments.next() {
+        let joined = match argument.as_bytes() {
+            [b'-', b'-', ..] => argument.split_once('='),
+            [b'-', _, _, ..] => argument.split_at_checked(2),
+            [b'-', _] => None,
+            _ => Some(("", argument)),
+        };
+        found.push(match joined {
+            Some(pair) => pair,
+            None if !valued.contains(&argument) => (argument, ""),
+            None => (argument, arguments.next().ok_or_else(|| format!("{argument} needs a value"))?),
+        });
+    }
+    Ok(found)
+}
+
+pub fn unknown_option(name: &str, value: &str) -> Error {
+    Error::new(format_args!("unknown option {:?}", if name.is_empty() { value } else { name }))
+}
+
+pub fn expect_scope(setup: &Setup<'_>, scope: Scope) -> Result<()> {
+    match scope {
+        _ if setup.scope() == scope => Ok(()),
+        Scope::Global => Err("it works only as a global plugin, in plugin.config".into()),
+        Scope::Rule => Err("it works only on a remap rule, with @plugin".into()),
+    }
+}
+
+/// The lines that are neither blank nor comments, with their numbers.
+pub fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
+    (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+}
+
+/// The first word, and what follows it.
+pub fn first_word(text: &str) -> (&str, &str) {
+    text.split_once(char::is_whitespace).map_or((text, ""), |(word, rest)| (word, rest.trim_start()))
+}
+
+/// The name and the value in a line of `records.config`.
+pub fn record_line(line: &str) -> Result<(&str, &str)> {
+    let (keyword, rest) = first_word(line);
+    let (name, rest) = first_word(rest);
+    match (keyword, first_word(rest)) {
+        ("CONFIG", ("INT" | "FLOAT" | "STRING", value)) if !value.is_empty() => Ok((name, value)),
+        _ => Err("expected CONFIG, a name, one of INT, FLOAT and STRING, and a value".into()),
+    }
+}
+
+pub fn number<T: FromStr + PartialOrd + std::fmt::Display>(text: &str, range: RangeInclusive<T>) -> Result<T> {
+    let bad = || format!("expected a number from {} to {}, not {text:?}", range.start(), range.end());
+    Ok(text.parse().ok().filter(|number| range.contains(number)).ok_or_else(bad)?)
+}
+
+pub fn switch(text: &str) -> Result<bool> {
+    match &*text.to_ascii_lowercase() {
+        "1" | "true" | "yes" | "on" | "enable" => Ok(true),
+        "0" | "false" | "no" | "off" | "disable" => Ok(false),
+        _ => Err(format!("expected true or false, not {text:?}").into()),
+    }
+}
+
+pub fn pattern(text: &str) -> Result<Regex> {
+    RegexBuilder::new(text).unicode(false).size_limit(LARGEST_PATTERN_BYTES).build().map_err(|error| {
+        // The last line has the cause; those before it draw the pattern.
+        let message = error.to_string();
+        let cause = message.lines().next_back().unwrap_or_default().trim_start_matches("error: ");
+        format!("bad regular expression {text:?}: {cause}").into()
+    })
+}
+
+/// Addresses, networks and ranges.
+#[derive(Default)]
+pub struct Addresses(Vec<RangeInclusive<IpAddr>>);
+
+impl Addresses {
+    pub fn parse(list: &str) -> Result<Self> {
+        let range = |text: &str| match (text.split_once('-'), text.parse::<IpNet>()) {
+            (Some((first, last)), _) => Some(first.parse().ok()?..=last.parse().ok()?),
+            (None, Ok(network)) => Some(network.network()..=network.broadcast()),
+            (None, Err(_)) => text.parse().ok().map(|address: IpAddr| address..=address),
+        };
+        let is_sound =
+            |range: &RangeInclusive<IpAddr>| range.start().is_ipv4() == range.end().is_ipv4() && !range.is_empty();
+        let read =
+            |text| range(text).filter(is_sound).ok_or_else(|| format!("{text:?} is no address, network or range"));
+        Ok(Self(list.split([',', ' ', '\t']).filter(|text| !text.is_empty()).map(read).collect::<Result<_, _>>()?))
+    }
+
+    pub fn contains(&self, address: IpAddr) -> bool {
+        self.0.iter().any(|range| range.contains(&address))
+    }
+}
+
+/// As Traffic Server divides a path: without its first slash, and with its `;parameters` apart.
+pub fn path_and_parameters(url: &Url) -> (&[u8], &[u8]) {
+    let path = url.path().strip_prefix(b"/").unwrap_or(url.path());
+    memchr::memchr(b';', path).map_or((path, &[]), |at| (&path[..at], &path[at + 1..]))
+}
+
+/// The same path, of a request's target.
+pub fn bare_path(path_and_query: &[u8]) -> &[u8] {
+    let path = path_and_query.strip_prefix(b"/").unwrap_or(path_and_query);
+    &path[..memchr::memchr2(b'?', b';', path).unwrap_or(path.len())]
+}
+
+/// Each `name=value` in the lines of `Cookie`, with its name.
+pub fn cookies(fields: &crate::Fields) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let pairs = fields.lines("Cookie").flat_map(|line| line.split(|&byte| byte == b';')).map(<[u8]>::trim_ascii);
+    pairs.filter(|pair| !pair.is_empty()).map(|pair| (name_in(pair), pair))
+}
+
+pub fn name_in(pair: &[u8]) -> &[u8] {
+    &pair[..memchr::memchr(b'=', pair).unwrap_or(pair.len())]
+}
+
+pub fn lookup_name(lookup: Option<Lookup>) -> &'static str {
+    match lookup {
+        None => "none",
+        Some(Lookup::Miss) => "miss",
+        Some(Lookup::Stale) => "hit-stale",
+        Some(Lookup::Fresh) => "hit-fresh",
+        Some(Lookup::Skipped) => "skipped",
+    }
+}

@@ -1,0 +1,90 @@
+//! Where a request goes, and what the cache does with it.
+
+use std::net::{IpAddr, SocketAddr};
+
+use super::{Lookup, Transaction};
+use crate::{Hook, Result, Url};
+
+/// Routing and the cache.
+impl Transaction {
+    /// Before remapping: the request goes where its own URL says.
+    pub fn skip_remap(&self, skips: bool) {
+        self.choices().skips_remap = skips;
+    }
+
+    /// The name of the object, from [`Hook::PostRemap`] on or once it has been set.
+    pub fn cache_key(&self) -> Vec<u8> {
+        self.choices().cache_key.clone().unwrap_or_else(|| self.0.facts.borrow().cache_key.clone())
+    }
+
+    /// Requests with the same key share their responses. At [`Hook::CacheLookupComplete`], the new key is looked up.
+    pub fn set_cache_key(&self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.check_before(Hook::Dns, "set the cache key")?;
+        let mut escaped = Vec::with_capacity(key.as_ref().len());
+        crate::url::escape(key.as_ref(), b"", &mut escaped);
+        self.choices().cache_key =
+            Some(Some(escaped).filter(|key| !key.is_empty()).ok_or("a cache key cannot be empty")?);
+        Ok(())
+    }
+
+    /// What the cache said, from [`Hook::ReadCache`] on.
+    pub fn lookup(&self) -> Option<Lookup> {
+        self.choices().lookup
+    }
+
+    /// Overrules the cache about a response that it has found, up to [`Hook::CacheLookupComplete`].
+    pub fn set_lookup(&self, lookup: Lookup) -> Result<()> {
+        self.check_before(Hook::Dns, "set the result of the lookup")?;
+        match (self.lookup(), lookup) {
+            (None, _) => return Err("the cache has not been asked yet".into()),
+            (_, Lookup::Fresh | Lookup::Stale) if self.cached_response().is_none() => {
+                return Err("the cache has no response for this request".into());
+            }
+            _ => self.choices().lookup = Some(lookup),
+        }
+        Ok(())
+    }
+
+    /// Keeps the origin's response out of the cache. What is stored already stays.
+    pub fn set_no_store(&self, is_not_stored: bool) {
+        self.choices().is_not_stored = is_not_stored;
+    }
+
+    /// Where to connect, whatever the name resolves to. Up to [`Hook::Dns`].
+    pub fn set_server_address(&self, address: SocketAddr) {
+        self.choices().server_address = Some(address);
+    }
+
+    /// Where to connect from. Up to [`Hook::SendRequest`].
+    pub fn set_outgoing_address(&self, address: IpAddr) {
+        self.change_records(|records| records.outgoing_ip_to_bind = [address].into());
+    }
+
+    /// The one that a plugin has set.
+    pub fn parent(&self) -> Option<(String, u16)> {
+        self.choices().parent.clone()
+    }
+
+    /// Sends the request to this proxy, in place of the configured parents and the origin.
+    pub fn set_parent(&self, host: &str, port: u16) -> Result<()> {
+        let mut url = self.pristine_url();
+        url.set_host(host)?;
+        self.choices().parent = Some((url.host().into(), port));
+        Ok(())
+    }
+
+    /// The one that a plugin has set.
+    pub fn parent_selection_url(&self) -> Option<Url> {
+        self.choices().parent_selection_url.as_deref().cloned()
+    }
+
+    /// What consistent hashing goes by, in place of the request's URL.
+    pub fn set_parent_selection_url(&self, url: Url) {
+        self.choices().parent_selection_url = Some(Box::new(url));
+    }
+
+    /// At [`Hook::ReadResponse`]: drops the response and asks this URL, which is not remapped.
+    pub fn follow(&self, url: Url) {
+        self.choices().redirect = Some(Box::new(url));
+    }
+}

@@ -1,0 +1,4 @@
+//! The parts of the interface that need no running proxy.
+
+mod buffer;
+mod setting_up;

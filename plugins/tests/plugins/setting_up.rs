@@ -1,0 +1,207 @@
+//! Making plugins from a configuration, at the start and in a reload.
+
+use std::fs;
+use std::sync::{Arc, Mutex};
+
+use ringroad_config::{Config, Environment, Problem};
+use ringroad_plugins::host::Set;
+use ringroad_plugins::{Event, Flow, Hook, Hooks, Plugin, Registry, Result, Transaction};
+use tempfile::TempDir;
+
+struct Folder(TempDir);
+
+impl Folder {
+    fn new() -> Self {
+        let folder = Self(tempfile::tempdir().unwrap());
+        folder.write("records.config", "").write("storage.config", "");
+        folder
+    }
+
+    fn write(&self, name: &str, text: &str) -> &Self {
+        fs::write(self.0.path().join(name), text).unwrap();
+        self
+    }
+
+    fn config(&self) -> Config {
+        let (config, problems) = Config::load(self.0.path(), &Environment::default());
+        config.unwrap_or_else(|| panic!("{problems:?}"))
+    }
+
+    /// `line` is a plugin and its arguments. It goes on a rule unless it begins with `global`.
+    fn name(&self, line: &str) -> &Self {
+        match line.strip_prefix("global ") {
+            Some(line) => self.write("plugin.config", line).write("remap.config", ""),
+            None => self
+                .write("plugin.config", "")
+                .write("remap.config", &format!("map / http://a/ @plugin={}", line.replace(' ', " @pparam="))),
+        }
+    }
+}
+
+fn problems(config: &Config) -> Vec<Problem> {
+    Set::new(config, Arc::new(Registry::built_in())).1
+}
+
+/// A plugin's line, its file `own`, and the start of the one problem.
+const MISTAKES: &[(&str, &str, &str)] = &[
+    ("header_rewrite.so own", "\ncond %{GEO:COUNTRY} =US", "error own:2: header_rewrite.so: %{GEO} is not implemented"),
+    ("header_rewrite.so own", "cond %{HEADER:A} /(?=a)/", "error own:1: header_rewrite.so: bad regular expression"),
+    ("header_rewrite.so own", "cond %{STATUS} >x", "error own:1: header_rewrite.so: expected a number"),
+    ("header_rewrite.so own", "set-header A \"b", "error own:1: header_rewrite.so: a quote is not closed"),
+    ("header_rewrite.so own", "set-headr A b", "error own:1: header_rewrite.so: the operator"),
+    ("header_rewrite.so own", "no-op [NOCASE]", "error own:1: header_rewrite.so: the flag"),
+    (
+        "header_rewrite.so own",
+        "set-config proxy.config.none %{METHOD}",
+        "error own:1: header_rewrite.so: unknown record",
+    ),
+    (
+        "header_rewrite.so own",
+        "set-status-reason a",
+        "warning own:1: header_rewrite.so: set-status-reason has no effect",
+    ),
+    (
+        "header_rewrite.so own",
+        "set-http-cntl REQ_CACHEABLE on",
+        "warning own:1: header_rewrite.so: REQ_CACHEABLE is not",
+    ),
+    (
+        "header_rewrite.so own",
+        "cond %{READ_REQUEST_HDR_HOOK}\nno-op",
+        "warning own:1: header_rewrite.so: this rule has no",
+    ),
+    ("header_rewrite.so none", "", "error remap.config:1: header_rewrite.so: "),
+    (
+        "conf_remap.so proxy.config.http.cache.http=7",
+        "",
+        "error remap.config:1: conf_remap.so: proxy.config.http.cache.http",
+    ),
+    (
+        "conf_remap.so own",
+        "CONFIG proxy.config.exec_thread.limit INT 1",
+        "warning own:1: conf_remap.so: proxy.config.exec",
+    ),
+    ("conf_remap.so own", "records:", "error own:1: conf_remap.so: expected CONFIG"),
+    (
+        "global conf_remap.so proxy.config.http.cache.http=0",
+        "",
+        "error plugin.config:1: conf_remap.so: it works only on",
+    ),
+    ("cachekey.so --sort-parms", "", "error remap.config:1: cachekey.so: unknown option"),
+    ("cachekey.so --capture-path=/(a)/$2/", "", "error remap.config:1: cachekey.so: a $ in"),
+    ("regex_remap.so own", "(a) http://b/$2", "error own:1: regex_remap.so: the regular expression has no group"),
+    ("regex_remap.so own profile", "a http://b/", "warning remap.config:1: regex_remap.so: profile"),
+    ("global regex_revalidate.so -c own", "a soon", "warning own:1: regex_revalidate.so: this rule is ignored"),
+    ("global regex_revalidate.so -c own -l log", "", "warning plugin.config:1: regex_revalidate.so: -l has no effect"),
+    ("compress.so", "", "warning remap.config:1: compress.so: there is no compressible-content-type"),
+    (
+        "compress.so own",
+        "compressible-content-type *\nsupported-algorithms br",
+        "warning remap.config:1: compress.so: proxy.config.http.normalize_ae",
+    ),
+    ("compress.so own", "supported-algorithms lzma", "error own:1: compress.so: expected zstd"),
+    ("cache_promote.so --hits=2", "", "error remap.config:1: cache_promote.so: --hits must follow"),
+    ("global stats_over_http.so own", "allow_ip=near", "warning own:1: stats_over_http.so is not loaded"),
+    ("global xdebug.so --enable=x-cache,probe", "", "warning plugin.config:1: xdebug.so: \"probe\" is not implemented"),
+    ("global healthchecks.so own", "/a /b text/plain 200", "error own:1: healthchecks.so: expected a path"),
+    ("slice.so --blockbytes=4m", "", "warning remap.config:1: slice.so: \"--blockbytes\" has no effect"),
+    (
+        "ats_fastcgi.so own",
+        "CONFIG proxy.config.http.fcgi.host.max_connections INT 0",
+        "error own:1: ats_fastcgi.so: expected a number",
+    ),
+];
+
+#[test]
+fn a_mistake_or_an_option_without_effect_is_named_with_its_place() {
+    let folder = Folder::new();
+    for (line, file, expected) in MISTAKES {
+        let said = problems(&folder.name(line).write("own", file).config());
+        let describe =
+            |it: &Problem| format!("{} {}: {}", if it.is_error() { "error" } else { "warning" }, it.place, it.cause);
+        let said: Vec<_> = said.iter().map(describe).collect();
+        assert!(said.len() == 1 && said[0].starts_with(expected), "{line}, {file}: {said:?}");
+    }
+}
+
+#[test]
+fn no_damaged_file_makes_a_plugin_panic() {
+    let (folder, mut random) = (Folder::new(), fastrand::Rng::with_seed(1));
+    let marks = [
+        "\"",
+        "\\",
+        "/",
+        "%{",
+        "}",
+        "{",
+        "[",
+        "]",
+        "#",
+        " ",
+        "=",
+        "$",
+        "é",
+        "\n",
+        ":",
+        ",",
+        "-",
+        "@",
+        "99999999999999999999",
+    ];
+    for (line, file, _) in MISTAKES.iter().filter(|(_, file, _)| !file.is_empty()) {
+        let config = folder.name(line).config();
+        for _ in 0..150 {
+            let mut parts: Vec<_> = file.chars().map(String::from).collect();
+            for _ in 0..random.usize(1..4) {
+                let at = random.usize(..=parts.len());
+                parts.splice(at..parts.len().min(at + random.usize(..8)), [random.choice(marks).unwrap().into()]);
+            }
+            folder.write("own", &parts.concat());
+            assert!(problems(&config).iter().all(|it| !it.cause.contains("panicked")), "{line}: {:?}", parts.concat());
+        }
+    }
+}
+
+struct Listener(Arc<Mutex<Vec<String>>>);
+
+impl Plugin for Listener {
+    fn hooks(&self) -> Hooks {
+        Hooks::NONE
+    }
+
+    async fn handle(&self, _: Hook, _: &Transaction) -> Result<Flow> {
+        Ok(Flow::Continue)
+    }
+
+    fn notice(&self, event: Event<'_>) -> Result<()> {
+        if let Event::Message { tag, data } = event {
+            self.0.lock().unwrap().push(format!("{tag} {}", data.len()));
+        }
+        panic!("which the others do not feel")
+    }
+}
+
+#[test]
+fn a_reload_makes_anew_only_the_plugins_whose_arguments_files_or_records_have_changed() {
+    let (folder, heard) = (Folder::new(), Arc::<Mutex<Vec<String>>>::default());
+    let shared = heard.clone();
+    let registry = Registry::built_in().with("listener.so", move |_| Ok(Listener(shared.clone())));
+    let rule = |path| format!("map /{path} http://a/ @plugin=header_rewrite.so @pparam=own\n");
+    folder.write("plugin.config", "listener.so 1\nlistener.so 2\ncollapsed_forwarding.so").write("own", "no-op");
+    folder.write("remap.config", &["a", "b"].map(rule).concat());
+    let first = Set::new(&folder.config(), Arc::new(registry)).0.unwrap();
+    let made =
+        || Set::after(&folder.config(), &first).0.map(|set| set.made().map(|it| it.name.clone()).collect::<Vec<_>>());
+
+    assert_eq!((first.made().count(), first.is_outdated(), made()), (4, false, Some(vec![])));
+    folder
+        .write("own", "set-debug")
+        .write("records.config", "CONFIG proxy.config.http.cache.open_write_fail_action INT 1");
+    assert!(first.is_outdated());
+    assert_eq!(made().unwrap(), ["collapsed_forwarding.so", "header_rewrite.so"]);
+    folder.write("own", "nonsense");
+    assert_eq!(made(), None);
+
+    first.announce(Event::Message { tag: "tag", data: b"abc" });
+    assert_eq!(*heard.lock().unwrap(), ["tag 3", "tag 3"]);
+}

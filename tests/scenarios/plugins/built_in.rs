@@ -1,0 +1,144 @@
+//! What the differential cases cannot show of the built-in plugins.
+
+use std::fs;
+
+use super::assert_field;
+use crate::kit::*;
+
+#[test]
+fn files_are_followed_without_a_reload() {
+    let origin = Origin::always(reply(200));
+    let setup = Proxy::before(&origin)
+        .file("up", "fine")
+        .file("plugin.config", "healthchecks.so checks\nheader_rewrite.so rules");
+    let file = setup.path("up");
+    let rules = format!("cond %{{ACCESS:{}}} [NOT]\nset-header Draining yes", file.display());
+    let proxy = setup.file("checks", format!("/up {} text/plain 200 503", file.display())).file("rules", rules).start();
+    assert!(proxy.get("/up").body == *"fine" && !proxy.get("/").has("Draining"));
+
+    fs::remove_file(&file).unwrap();
+    eventually("both noticed", || proxy.get("/up").status == 503 && proxy.get("/").has("Draining"));
+    fs::write(&file, "back").unwrap();
+    eventually("it is back", || proxy.get("/up").body == *"back");
+    proxy.stop();
+}
+
+#[test]
+fn metrics_are_served_in_each_form_to_those_who_are_allowed() {
+    let origin = Origin::always(reply(404));
+    let plugins = "stats_over_http.so\nstats_over_http.so --integer-counters guarded\nheader_rewrite.so rules";
+    let setup =
+        Proxy::before(&origin).file("plugin.config", plugins).file("guarded", "path=own\nallow_ip=127.0.0.2/32");
+    let proxy = setup.file("rules", "cond %{STATUS} =404\ncounter proxy.own.missing").start();
+
+    assert_eq!(proxy.get("/own").status, 404);
+    assert_eq!(Metrics::at(proxy.address).count("proxy.own.missing"), 1);
+    let numbers: serde_json::Value =
+        serde_json::from_slice(&Connection::from("127.0.0.2", proxy.address).send(get("/own")).body).unwrap();
+    assert_eq!(numbers["global"]["proxy.own.missing"], 1);
+    let accepting = |kind| proxy.send(get("/_stats").field("Accept", kind)).body.text();
+    assert!(accepting("text/csv").contains("\nproxy.own.missing,1\n"));
+    assert!(accepting("text/plain; version=0.0.4").contains("{name=\"proxy.own.missing\"} 1\n"));
+    let packed = proxy.send(get("/_stats").field("Accept-Encoding", "gzip"));
+    assert!(
+        std::io::read_to_string(flate2::read::GzDecoder::new(&packed.body[..])).unwrap().contains("proxy.own.missing")
+    );
+}
+
+#[test]
+fn a_rule_to_revalidate_keeps_its_first_time_through_a_restart() {
+    let origin =
+        Origin::serve(|seen| reply(200).max_age(6000).field("Date", date_in(-100)).body(seen.number.to_string()));
+    let setup = Proxy::before(&origin).file("rules", "/old 9000000000\n/new 9000000000");
+    let (state, long_ago) = (setup.path("state/rules"), "/old 1000 9000000000 STALE\n");
+    let line = format!("regex_revalidate.so -c rules -f {}", state.display());
+    let proxy = setup.file("plugin.config", line).file("state/rules", long_ago).start();
+
+    assert_eq!(["/old", "/old", "/new", "/new"].map(|target| proxy.get(target).body.text()), ["0", "0", "1", "2"]);
+    let saved = fs::read_to_string(state).unwrap();
+    assert!(saved.starts_with(long_ago) && saved.contains("/new "), "{saved}");
+}
+
+#[test]
+fn the_plugins_that_the_cache_stands_for_undo_the_records_that_would_stop_it() {
+    let (gate, body) = (Gate::new(), noise(1, 3 * MIB));
+    let (file, held) = (resource("a", body.clone()).max_age(60), reply(200).max_age(60).body("one").held_at(&gate));
+    let origin = Origin::serve(move |seen| if seen.target().ends_with("held") { held.clone() } else { file.clone() });
+    let names = ["slice", "cache_range_requests", "background_fetch", "collapsed_forwarding"];
+    let rules = names.map(|name| format!("map /{name} {}/{name} @plugin={name}.so\n", origin.url())).concat();
+    let setup =
+        Proxy::before(&origin).record("http.cache.range.write", 0).record("http.cache.open_write_fail_action", 1);
+    let proxy = setup.file("remap.config", rules).start();
+
+    for name in names {
+        let part = || proxy.send(get(&format!("/{name}")).range("10-19"));
+        assert_eq!(part().body, body[10..20]);
+        match name {
+            "collapsed_forwarding" => assert!(!part().is_hit()),
+            _ => eventually("the part is stored", || part().is_hit()),
+        }
+    }
+    let mut waiting = proxy.begin_many(6, get("/collapsed_forwarding/held"));
+    gate.await_arrivals(1);
+    gate.open();
+    assert!(waiting.iter_mut().all(|connection| connection.reply().body == *"one"));
+    assert_eq!(origin.seen().iter().filter(|seen| seen.target().ends_with("held")).count(), 1);
+}
+
+#[test]
+fn promotion_counts_bytes_forgets_the_least_recent_and_has_metrics() {
+    let origin = Origin::always(reply(200).max_age(60).body(noise(1, 600)));
+    let options =
+        "--policy=lru --hits=9 --bytes=1000 --buckets=10 --stats-enable-with-id=a".replace("--", "@pparam=--");
+    let (setup, admin) = Setup::new()
+        .file("remap.config", format!("map / {}/ @plugin=cache_promote.so {options}", origin.url()))
+        .with_admin();
+    let proxy = setup.start();
+
+    assert_eq!([(); 4].map(|()| proxy.get("/a").is_hit()), [false, false, false, true]);
+    (0..=10).for_each(|number| _ = proxy.get(&format!("/{number}")));
+
+    let metrics = Connection::to(admin).send(get("/_stats")).body.text();
+    for (name, count) in [
+        ("total_requests", 15),
+        ("cache_hits", 1),
+        ("promoted", 1),
+        ("lru_hit", 2),
+        ("lru_miss", 12),
+        ("lru_size", 10),
+        ("lru_vacated", 1),
+    ] {
+        assert!(metrics.contains(&format!("\"plugin.cache_promote.a.{name}\": \"{count}\"")), "{name}");
+    }
+}
+
+#[test]
+fn header_rewrite_sets_timeouts_logging_and_parents_go_by_a_cache_key() {
+    let (gate, parents) = (Gate::new(), [(); 2].map(|()| Origin::always(reply(200))));
+    let origin = Origin::always(reply(200).held_at(&gate));
+    let rules = "cond %{CLIENT-URL:PATH} =slow\nset-timeout-out inactive 50\nset-http-cntl LOGGING off [L]\n\
+        cond %{NOW:YEAR} >2000\ncond %{NOW:MONTH} <12\nset-header @Tag %{ID:UNIQUE}\nset-status 403\n";
+    let remap = format!(
+        "map /hashed/ http://hashed.test/ @plugin=cachekey.so @pparam=--key-type=parent_selection_url @pparam=--remove-path\n\
+        map / {}/ @plugin=header_rewrite.so @pparam=rules",
+        origin.url()
+    );
+    let line = format!(
+        "dest_host=hashed.test parent=\"{};{}\" round_robin=consistent_hash go_direct=false ignore_self_detect=true",
+        parents[0].address, parents[1].address
+    );
+    let setup = Setup::new().file("remap.config", remap).file("rules", rules).file("parent.config", line);
+    let proxy = setup.file("plugin.config", "xdebug.so").logging("%<pssc> %<{@Tag}cqh>").cores(1).start();
+
+    assert_eq!(proxy.get("/slow").status, 504);
+    let refused = proxy.send(get("/other").field("X-Debug", "X-Transaction-ID, probe"));
+    assert_field(&refused, "X-Debug-Not-Implemented", "probe");
+    assert_eq!(
+        lines_of(&proxy.setup().path("state/access.log"), 1),
+        [format!("403 {}", refused.field("X-Transaction-ID").unwrap())]
+    );
+
+    (0..20).for_each(|number| _ = proxy.get(&format!("/hashed/{number}")));
+    assert!(parents.iter().any(|parent| parent.requests() == 20));
+    gate.open();
+}
