@@ -78,12 +78,13 @@ pub fn serve(
     let (server, switch) = (service.server(), service.switch());
     tracing::info!(
         console = true,
-        "ready: {} on {} threads, with {} of storage, {} of RAM tier and {} of directory",
+        "ready: {} on {} threads, with {} of storage, {} of RAM tier and {} of directory; {} of memory in all",
         server.urls().join(" "),
         server.threads(),
         size(server.store_bytes()),
         size(server.ram_tier_bytes()),
         size(server.directory_bytes()),
+        size(server.memory_bytes()),
     );
     drop(server);
     let relay = move || signals.forever().for_each(|it| if it == SIGHUP { switch.reload() } else { switch.stop() });

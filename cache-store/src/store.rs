@@ -132,6 +132,11 @@ impl Store {
         self.stripes().iter().map(|stripe| stripe.directory_bytes).sum()
     }
 
+    /// The most memory that records may take while they wait for their disks.
+    pub fn backlog_limit_bytes(&self) -> u64 {
+        self.stripes().iter().map(|stripe| self.0.backlog_limit_bytes(stripe.id) as u64).sum()
+    }
+
     /// Takes a lock: keep the result until [`placement_version`](Self::placement_version) changes.
     pub fn placement(&self) -> Arc<Placement> {
         self.0.placement()

@@ -87,7 +87,7 @@ async fn serve(shard: &Rc<Shard>, port: Port, listener: &mut Listener) {
     loop {
         let trouble = match listener.accept().await.map(|stream| take_in(shard, port, stream)) {
             Ok(true) => continue,
-            Ok(false) => "the connection limit has been reached".to_owned(),
+            Ok(false) => "the connection limit or the memory limit has been reached".to_owned(),
             Err(error) => {
                 ring::sleep(REST).await;
                 error.to_string()

@@ -19,6 +19,7 @@ mod fetch;
 mod http1;
 mod http2;
 mod inspect;
+mod memory;
 mod metrics;
 mod node;
 mod peer;

@@ -29,9 +29,10 @@ pub fn current(shard: &Shard) -> Snapshot {
     snapshot.add(Metric::PooledConnections, shard.pool.len() as u64);
     snapshot.add(Metric::NameLookups, names.needed_here);
     snapshot.add(Metric::NameHits, names.known_here);
-    snapshot.add(Metric::RamBytes, node.ram_bytes_of(shard.index) as u64);
+    snapshot.add(Metric::RamBytes, shard.keeper.borrow().ram_bytes() as u64);
     snapshot.add(Metric::RamBytesUsed, ram_bytes);
     snapshot.add_to(Series::Memory, "ram_tier", ram_bytes);
+    snapshot.add_to(Series::Memory, "readers", shard.readers.held_bytes() as u64);
     if let Some(store) = &node.store {
         for (info, stripe) in store.stripes().iter().filter_map(|info| Some((info, shard.disks.own(info.id)?))) {
             add_stripe(&mut snapshot, store, info, &stripe);

@@ -13,6 +13,7 @@ use crate::cache::CacheKey;
 use crate::cache::rules::Rule;
 use crate::cache::succession::Succession;
 use crate::fetch::Groups;
+use crate::memory::{Memory, Pressure};
 use crate::shard::Job;
 
 /// A fragment's key, and a margin.
@@ -34,6 +35,7 @@ pub struct Node {
     /// The purge rules found at the start, the newest one retired, and a stamp above them all.
     pub first_rules: (Vec<(Stamp, Rule)>, Stamp, Stamp),
     pub succession: Succession,
+    pub memory: Memory,
     pub client_connections: Count,
     pub origin_connections: Count,
     pub origin_groups: Groups,
@@ -68,6 +70,7 @@ impl Node {
             first_placement: store.as_ref().map(Store::placement),
             identity: telemetry.uuid().into(),
             succession: Succession::default(),
+            memory: Memory::new(&records, postboxes.len(), store.as_ref()),
             client_connections: Count::default(),
             origin_connections: Count::default(),
             origin_groups: Groups::default(),
@@ -116,6 +119,11 @@ impl Node {
         self.records.cache_ram_cache_size.unwrap_or(automatic)
     }
 
+    /// The RAM tier, the directory and the buffers.
+    pub fn announced_bytes(&self) -> u64 {
+        self.ram_bytes() + self.store.as_ref().map_or(0, Store::directory_bytes) + self.memory.buffer_bytes
+    }
+
     /// A core's part of the RAM tier follows its part of the keys.
     pub fn ram_bytes_of(&self, core: usize) -> usize {
         let stripes = || self.store.iter().flat_map(Store::stripes).filter(|stripe| stripe.ram_cache);
@@ -147,10 +155,10 @@ impl Node {
         })
     }
 
-    /// Whether `net.connections_throttle` allows another connection of either kind.
+    /// Whether `net.connections_throttle` and memory allow another connection of either kind.
     pub fn has_room_for_connection(&self, records: &Records) -> bool {
         let open = self.client_connections.get() + self.origin_connections.get();
-        records.net_connections_throttle.is_none_or(|limit| open < limit)
+        records.net_connections_throttle.is_none_or(|limit| open < limit) && !self.memory.is_at_least(Pressure::Closed)
     }
 }
 

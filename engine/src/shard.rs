@@ -19,6 +19,7 @@ use crate::cache::succession::OVERLAP;
 use crate::cache::troubles::Troubles;
 use crate::fetch::{self, Health, Pool};
 use crate::http2::Roster;
+use crate::memory::Readers;
 use crate::node::Node;
 use crate::peer::Peer;
 use crate::settings::{Settings, Snapshot};
@@ -38,6 +39,7 @@ pub struct Shard {
     pub keeper: RefCell<Keeper>,
     pub rules: RefCell<Rules>,
     pub disks: Disks,
+    pub readers: Readers,
     pub pool: Pool,
     pub health: Health,
     pub spares: Spares,
@@ -64,6 +66,7 @@ impl Shard {
             keeper: RefCell::new(Keeper::new(node.ram_bytes_of(index), records.cache_ram_cache_use_seen_filter)),
             rules: RefCell::new(Rules::new(rules, *floor, *horizon)),
             disks: Disks::default(),
+            readers: Readers::new(node.ram_bytes_of(index)),
             pool: Pool::default(),
             health: Health::default(),
             spares: Spares::default(),

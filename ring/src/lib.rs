@@ -21,7 +21,7 @@ mod splice;
 mod stream;
 mod timer;
 
-pub use buffer::{AlignedBuf, Arena};
+pub use buffer::{AlignedBuf, Arena, release_memory};
 pub use channel::{Answer, Mailbox, Postbox, Question, mailbox, oneshot};
 pub use disk::Disk;
 pub use executor::{allowed_cpus, run, spawn, yield_now};

@@ -11,6 +11,7 @@ mod faults;
 mod http2;
 mod logs;
 mod lua;
+mod memory;
 mod metrics;
 mod names;
 mod origins;

@@ -125,6 +125,10 @@ impl<V: Resident> RamTier<V> {
         self.queues.remove(digest).map(|(value, _)| value)
     }
 
+    pub fn capacity_bytes(&self) -> usize {
+        self.capacity_bytes
+    }
+
     /// The objects' bytes and the tier's own bookkeeping for them.
     pub fn used_bytes(&self) -> usize {
         self.queues.bytes(Queue::Probation) + self.queues.bytes(Queue::Main)

@@ -30,13 +30,11 @@ impl Stripe {
     pub(crate) async fn start(shared: Arc<Shared>, id: StripeId, keep: Keep) -> Self {
         let (span_id, seat) = (shared.stripes[id.index()].span, &shared.seats[id.index()]);
         let (span, geometry) = (&shared.spans[span_id.index()], seat.geometry);
-        let siblings = shared.stripes.iter().filter(|stripe| stripe.span == span_id).count();
-        let backlog_bytes = (SPAN_BACKLOG_BYTES / siblings).clamp(MIN_BACKLOG_BYTES, MAX_BACKLOG_BYTES);
         let stripe = Rc::new(Inner {
             shared: shared.clone(),
             id,
             span: span_id,
-            max_backlog_bytes: backlog_bytes.min(geometry.log_bytes as usize / 2),
+            max_backlog_bytes: shared.backlog_limit_bytes(id),
             placement: RefCell::new(shared.placement()),
             state: RefCell::new(None),
             last_counters: Cell::default(),
@@ -77,6 +75,15 @@ impl Stripe {
         let keeper = Keeper { stripe: stripe.clone(), geometry, journal, reclaim, keep, is_dirty: false };
         shared.runtime.spawn(Box::pin(keeper.run(stale)));
         Self(stripe)
+    }
+}
+
+impl Shared {
+    /// The most that a stripe's records may take while they wait for its disk.
+    pub fn backlog_limit_bytes(&self, id: StripeId) -> usize {
+        let own = &self.stripes[id.index()];
+        let siblings = self.stripes.iter().filter(|stripe| stripe.span == own.span).count();
+        (SPAN_BACKLOG_BYTES / siblings).clamp(MIN_BACKLOG_BYTES, MAX_BACKLOG_BYTES).min(own.log_bytes as usize / 2)
     }
 }
 

@@ -81,6 +81,10 @@ impl Keeper {
         Self { ram, slots: Slots::default(), markers: Markers::default(), leases: 0 }
     }
 
+    pub fn ram_bytes(&self) -> usize {
+        self.ram.capacity_bytes()
+    }
+
     pub fn ram_bytes_used(&self) -> usize {
         self.ram.used_bytes()
     }

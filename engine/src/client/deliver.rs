@@ -137,7 +137,7 @@ async fn send_stored(visit: Visit<'_>, client: &dyn Client, mut reader: Box<Read
             Piece::Text(text) => client.send_body(&text),
             Piece::Part(mut part) => {
                 while !part.is_empty() {
-                    client.room().await.ok()?;
+                    reader.await_room(client).await.ok()?;
                     let Some(mut bytes) = reader.read(visit, part.clone()).await.ok()? else { break };
                     bytes.truncate(block_bytes(visit.transaction));
                     client.send_body(&bytes);

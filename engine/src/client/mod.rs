@@ -42,6 +42,7 @@ pub use self::route::{Route, rule_for};
 pub use self::wait::{failure_limit, waiting_patience};
 use crate::account::{Account, Traffic};
 use crate::fetch::{self, ClientFault};
+use crate::memory::Pressure;
 use crate::plugins;
 use crate::shard::Shard;
 use crate::transaction::Transaction;
@@ -58,6 +59,11 @@ pub trait Client {
 
     /// Waits until the client can take more. Fails if it has left.
     fn room(&self) -> LocalFuture<'_, io::Result<()>>;
+
+    /// The same, until little or nothing is queued for it.
+    fn flushed(&self) -> LocalFuture<'_, io::Result<()>> {
+        self.room()
+    }
 
     /// Ends this direction of a tunnel, and leaves the other open.
     fn stop_sending(&self) -> LocalFuture<'_, io::Result<()>>;
@@ -103,6 +109,10 @@ pub async fn respond(shard: &Rc<Shard>, transaction: &mut Transaction, client: &
         Some(None) => {
             shard.telemetry.metrics.increment(Metric::ThrottledRequests);
             Err(Refusal::new(503, "too many requests are in progress").page("congestion#retryAfter"))
+        }
+        _ if shard.node.memory.is_at_least(Pressure::Shedding) => {
+            shard.telemetry.metrics.increment(Metric::ThrottledRequests);
+            Err(Refusal::new(503, "memory is short").page("congestion#retryAfter"))
         }
         _ => prepare(shard, transaction, client).await,
     };

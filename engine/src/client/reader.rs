@@ -1,20 +1,27 @@
 //! Reads any bytes of one body from wherever they are: a fetch in progress, RAM, disk, or the origin.
 
+use std::io;
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
+use ringroad_cache_store::Digest;
 use ringroad_http::conditional::strong_validator;
 
-use super::Visit;
+use super::{Client, Visit};
 use crate::cache::fill::{Arrival, Cursor, Taken};
 use crate::cache::keeper::{self, Tier};
 use crate::cache::{CacheKey, disks, read_fragment};
 use crate::fetch::{Doubt, Failure, HoleError, fetch_hole};
+use crate::memory::Grant;
 
 /// How far ahead a hole is looked for before the head is sent, if one found later can still be filled.
 const LOOK_AHEAD_FRAGMENTS: u32 = 1024;
 /// How many fetches in a row may fail to bring a byte.
 const FETCH_LIMIT: usize = 2;
+/// What a client is given at a time of a fragment that is held only briefly, and how long it may take over that.
+const THRIFTY_BLOCK_BYTES: usize = 16 << 10;
+const THRIFTY_PATIENCE: Duration = Duration::from_millis(4);
 
 pub struct Reader {
     key: CacheKey,
@@ -23,6 +30,10 @@ pub struct Reader {
     after_flight: u64,
     /// The fragment read last, with its offset.
     fragment: (u64, Bytes),
+    /// Set while that is held beyond the core's allowance.
+    brief: Option<Grant>,
+    /// Whether the last one was.
+    is_thrifty: bool,
 }
 
 /// Where the bytes of a reply will come from.
@@ -36,7 +47,15 @@ impl Reader {
     /// `fetch` is a cursor on the fetch that is bringing the body, with its number.
     pub fn new(key: CacheKey, body: Arrival, fetch: Option<(Cursor, u64)>) -> Self {
         let (cursor, after_flight) = fetch.unzip();
-        Self { key, body, cursor, after_flight: after_flight.unwrap_or(0), fragment: Default::default() }
+        Self {
+            key,
+            body,
+            cursor,
+            after_flight: after_flight.unwrap_or(0),
+            fragment: Default::default(),
+            brief: None,
+            is_thrifty: false,
+        }
     }
 
     pub fn len(&self) -> Option<u64> {
@@ -54,6 +73,7 @@ impl Reader {
                 return Ok(Primed::Fetching);
             }
             let first = if position == 0 { self.load(visit, fragments.start).await } else { Some(Tier::Ram) };
+            self.let_go_if_brief();
             let hole = match first {
                 None => Some(fragments.start),
                 Some(_) if self.body.len.is_none() => return Ok(Primed::Fetching),
@@ -76,6 +96,24 @@ impl Reader {
         Ok(Primed::Stored(tier))
     }
 
+    /// Waits until `client` can take more.
+    pub async fn await_room(&mut self, client: &dyn Client) -> io::Result<()> {
+        if !self.is_thrifty {
+            return client.room().await;
+        }
+        if let Some(outcome) = ringroad_ring::timeout(THRIFTY_PATIENCE, client.flushed()).await {
+            return outcome;
+        }
+        self.let_go_if_brief();
+        client.flushed().await
+    }
+
+    fn let_go_if_brief(&mut self) {
+        if self.brief.take().is_some() {
+            self.fragment = Default::default();
+        }
+    }
+
     /// Some bytes from the start of `wanted`, or `None` where a body of unknown length ends.
     pub async fn read(&mut self, visit: Visit<'_>, wanted: Range<u64>) -> Result<Option<Bytes>, HoleError> {
         let clip = |bytes: Bytes| Some(bytes.slice(..(bytes.len() as u64).min(wanted.end - wanted.start) as usize));
@@ -83,6 +121,7 @@ impl Reader {
             if let Some(bytes) = self.in_fragment(wanted.start) {
                 return Ok(clip(bytes));
             }
+            self.let_go_if_brief();
             if let Some(cursor) = &self.cursor {
                 match cursor.take(wanted.start).await {
                     Taken::Bytes(bytes) => return Ok(clip(bytes)),
@@ -94,6 +133,7 @@ impl Reader {
             if let Some(bytes) = self.in_fragment(wanted.start) {
                 return Ok(clip(bytes));
             }
+            self.let_go_if_brief();
             if fetches < FETCH_LIMIT {
                 self.fetch(visit, wanted.clone(), if fetches == 0 { Doubt::MayHaveArrived } else { Doubt::None })
                     .await?;
@@ -111,16 +151,27 @@ impl Reader {
     fn in_fragment(&self, offset: u64) -> Option<Bytes> {
         let (start, bytes) = &self.fragment;
         let within = offset.checked_sub(*start).filter(|&within| within < bytes.len() as u64)?;
-        Some(bytes.slice(within as usize..))
+        let rest = &bytes[within as usize..];
+        // A slice would keep the whole fragment.
+        let copy = || Bytes::copy_from_slice(&rest[..rest.len().min(THRIFTY_BLOCK_BYTES)]);
+        Some(if self.brief.is_some() { copy() } else { bytes.slice_ref(rest) })
     }
 
     async fn load(&mut self, visit: Visit<'_>, index: u32) -> Option<Tier> {
         let Arrival { layout, len, .. } = self.body;
-        self.fragment = Default::default();
-        let (bytes, tier) = read_fragment(visit.shard, &self.key, layout, index, len).await?;
+        (self.fragment, self.brief) = Default::default();
         let start = layout.start_of(index);
         let expected = len.map(|len| len.saturating_sub(start).min(layout.fragment_bytes.into()));
-        expected.is_none_or(|expected| expected == bytes.len() as u64).then(|| self.fragment = (start, bytes))?;
+        let is_at_hand = visit.shard.hot.borrow().fragment(Digest::of_fragment(layout.id, index)).is_some();
+        let most_bytes = expected.map_or(layout.fragment_bytes as usize, |bytes| bytes as usize);
+        let grant = if is_at_hand { None } else { Some(Grant::ask(visit.shard, most_bytes).await) };
+        let (bytes, tier) = read_fragment(visit.shard, &self.key, layout, index, len).await?;
+        expected.is_none_or(|expected| expected == bytes.len() as u64).then_some(())?;
+        let (bytes, brief) = match grant.filter(|_| tier == Tier::Disk) {
+            Some(Grant::Lasting(share)) => (share.attach(bytes), None),
+            brief => (bytes, brief),
+        };
+        (self.fragment, self.is_thrifty, self.brief) = ((start, bytes), brief.is_some(), brief);
         Some(tier)
     }
 

@@ -230,6 +230,10 @@ impl Client for Connection {
         Box::pin(self.stream.drain(if self.stream.queued() > high { low } else { high }, Duration::MAX))
     }
 
+    fn flushed(&self) -> LocalFuture<'_, io::Result<()>> {
+        Box::pin(self.stream.drain(0, Duration::MAX))
+    }
+
     fn stop_sending(&self) -> LocalFuture<'_, io::Result<()>> {
         Box::pin(self.stream.finish_output())
     }

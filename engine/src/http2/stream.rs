@@ -138,6 +138,14 @@ impl Stream {
         }
     }
 
+    fn room_below(&self, level_bytes: usize) -> impl Future<Output = io::Result<()>> {
+        poll_fn(move |context| match self.is_over.get() {
+            true => Poll::Ready(Err(io::ErrorKind::ConnectionReset.into())),
+            false if self.has_room(level_bytes) => Poll::Ready(Ok(())),
+            false => self.task.wait(context),
+        })
+    }
+
     fn has_room(&self, level_bytes: usize) -> bool {
         self.connection.session.borrow_mut().has_room(self.id, level_bytes)
     }
@@ -204,12 +212,11 @@ impl Client for Stream {
 
     fn room(&self) -> LocalFuture<'_, io::Result<()>> {
         let (high, low) = self.water_marks.get();
-        let level_bytes = if self.has_room(high) { high } else { low };
-        Box::pin(poll_fn(move |context| match self.is_over.get() {
-            true => Poll::Ready(Err(io::ErrorKind::ConnectionReset.into())),
-            false if self.has_room(level_bytes) => Poll::Ready(Ok(())),
-            false => self.task.wait(context),
-        }))
+        Box::pin(self.room_below(if self.has_room(high) { high } else { low }))
+    }
+
+    fn flushed(&self) -> LocalFuture<'_, io::Result<()>> {
+        Box::pin(self.room_below(0))
     }
 
     fn stop_sending(&self) -> LocalFuture<'_, io::Result<()>> {

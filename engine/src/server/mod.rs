@@ -118,6 +118,11 @@ impl Server {
         self.node.store.as_ref().map_or(0, Store::directory_bytes)
     }
 
+    /// The most memory that it means to hold: the RAM tier, the directory and the buffers.
+    pub fn memory_bytes(&self) -> u64 {
+        self.node.announced_bytes()
+    }
+
     pub(crate) fn snapshot(&self) -> Arc<Snapshot> {
         lock(&self.snapshot).clone()
     }
@@ -172,6 +177,7 @@ impl Server {
         let (records, logs) = (&snapshot.config.records, self.node.telemetry.configure(&snapshot.config)?);
         *lock(&self.snapshot) = snapshot.clone();
         self.stapler.look_after(&snapshot.tls, records);
+        self.node.memory.configure(records);
         if let Some(store) = &self.node.store {
             store.permit_pinning(records.cache_permit_pinning);
             store.set_max_disk_errors(records.cache_max_disk_errors);

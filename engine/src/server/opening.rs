@@ -97,6 +97,7 @@ impl Opening {
             server.await_answer(&reports, None).ok_or_else(ended)??;
         }
         check_spans(config, server.node.store.as_ref())?;
+        crate::memory::watch(&server.node)?;
         snapshot.plugins.announce(Event::CacheReady);
         Ok(server)
     }

@@ -37,6 +37,9 @@ subject! { $ process
     "local_state_dir" STRING("/run/ringroad") []
         => local_state_dir: Arc<str> = Text,
         "The folder for files that exist only while the proxy runs.";
+    "memory.max_usage" INT("0") [RELOAD]
+        => memory_max_usage: Option<u64> = Unless(0, Int(1, MAX)),
+        "The most resident bytes. Near it the RAM tier shrinks, and then load is shed.";
     "net.connections_throttle" INT("30000") [RELOAD]
         => net_connections_throttle: Option<usize> = Unless(0, Int(1, MAX)),
         "The most connections, to clients and origins together.";
@@ -140,7 +143,6 @@ subject! { $ process
     "lm.pserver_timeout_secs" INT("1") []: ONE_PROCESS;
     "log.io.max_buffer_index" INT("8") []: ALLOCATOR;
     "manager_binary" STRING("traffic_manager") []: ONE_PROCESS;
-    "memory.max_usage" INT("0") []: LIMITS;
     "mlock_enabled" INT("0") []: LIMITS;
     "msg.io.max_buffer_index" INT("8") []: ALLOCATOR;
     "net.accept_period" INT("10") []: EVENT_LOOP;

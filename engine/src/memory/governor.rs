@@ -1,0 +1,214 @@
+//! The thread that watches the resident size, and what it decides.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use ringroad_ring as ring;
+
+use super::Pressure;
+use super::cgroup::Cgroups;
+use crate::cache;
+use crate::node::Node;
+use crate::shard::Shard;
+
+const PERIOD: Duration = Duration::from_millis(50);
+const CGROUP_PERIOD: Duration = Duration::from_millis(500);
+const CORE_PATIENCE: Duration = Duration::from_secs(10);
+/// How much a core evicts before its other work gets a turn.
+const EVICTION_STEP_BYTES: usize = 512 << 10;
+/// With no limit, the RAM tier keeps one part in so many whatever else is needed.
+const LEAST_TIER_PART: u64 = 8;
+
+pub struct Usage {
+    pub resident_bytes: u64,
+    /// Those of them that are no file's.
+    own_bytes: u64,
+}
+
+impl Usage {
+    pub fn read() -> Option<Self> {
+        let mut buffer = [0; 160];
+        let len = File::open("/proc/self/statm").and_then(|mut file| file.read(&mut buffer)).ok()?;
+        let text = str::from_utf8(&buffer[..len]).ok()?;
+        let mut bytes =
+            text.split(' ').skip(1).map(|it| Some(it.parse::<u64>().ok()? * rustix::param::page_size() as u64));
+        let (resident_bytes, shared_bytes) = (bytes.next()??, bytes.next()??);
+        Some(Self { resident_bytes, own_bytes: resident_bytes.saturating_sub(shared_bytes) })
+    }
+}
+
+/// All in bytes.
+#[derive(Clone, Copy, Debug)]
+struct Bounds {
+    announced: u64,
+    limit: Option<u64>,
+    whole_tier: u64,
+}
+
+impl Bounds {
+    fn target(self) -> u64 {
+        self.limit.map_or(self.announced, |limit| self.announced.min(limit / 100 * 90))
+    }
+
+    /// The size for a tier that holds `used`, if the process is to stay on target.
+    fn tier(self, resident: u64, used: u64, size: u64) -> u64 {
+        let is_near_limit = self.limit.is_some_and(|limit| resident > limit / 100 * 90);
+        let least = if is_near_limit { 0 } else { size.min(self.whole_tier / LEAST_TIER_PART) };
+        match self.target().checked_sub(resident) {
+            // A little more than the excess goes, so that the next look finds the process below its target.
+            None => size.min(used).saturating_sub(resident - self.target() + self.target() / 100).max(least),
+            // An object costs somewhat more than it is charged.
+            Some(room) if room > self.target() / 32 => size.max(used + room / 2).min(self.whole_tier),
+            Some(_) => size,
+        }
+    }
+
+    fn pressure(self, resident: u64, size: u64) -> Pressure {
+        match self.limit {
+            Some(limit) if size == 0 && resident >= limit => Pressure::Closed,
+            Some(limit) if size == 0 && resident >= limit / 100 * 95 => Pressure::Shedding,
+            _ if resident > self.target() && size <= self.whole_tier / LEAST_TIER_PART => Pressure::Tight,
+            _ => Pressure::None,
+        }
+    }
+}
+
+/// The thread ends with the server.
+pub fn watch(node: &Arc<Node>) -> io::Result<()> {
+    let (node, whole_tier) = (Arc::downgrade(node), node.ram_bytes());
+    let mut governor =
+        Governor { cgroups: Cgroups::own(), room: None, room_read: None, size: whole_tier, is_collected: false };
+    let watch = move || {
+        while let Some(node) = Weak::upgrade(&node).filter(|node| !node.succession.is_released()) {
+            governor.look(&node);
+            drop(node);
+            thread::sleep(PERIOD);
+        }
+    };
+    thread::Builder::new().name("memory".into()).spawn(watch).map(drop)
+}
+
+struct Governor {
+    cgroups: Cgroups,
+    /// The resident size at which a cgroup would be full, and when that was found.
+    room: Option<u64>,
+    room_read: Option<Instant>,
+    size: u64,
+    /// Whether the last look has had the allocator give back what is free.
+    is_collected: bool,
+}
+
+impl Governor {
+    fn look(&mut self, node: &Node) -> Option<()> {
+        let usage = Usage::read()?;
+        if self.room_read.is_none_or(|then| then.elapsed() >= CGROUP_PERIOD) {
+            self.room = self.cgroups.room_bytes(usage.own_bytes);
+            self.room_read = Some(Instant::now());
+        }
+        let configured = Some(node.memory.limit_bytes.load(Relaxed)).filter(|&bytes| bytes > 0);
+        let limit = configured.into_iter().chain(self.room).min();
+        let bounds = Bounds { announced: node.announced_bytes(), limit, whole_tier: node.ram_bytes() };
+        let (mut resident, is_over) = (usage.resident_bytes, usage.resident_bytes > bounds.target());
+        if is_over || self.size < bounds.whole_tier {
+            let used = resize(node, self.size, is_over && !self.is_collected)?;
+            resident = Usage::read()?.resident_bytes;
+            let before = self.size;
+            self.size = bounds.tier(resident, used, before);
+            if self.size != before {
+                resize(node, self.size, self.size < before)?;
+                resident = Usage::read()?.resident_bytes;
+            }
+        }
+        self.is_collected = is_over && !self.is_collected;
+        report(node, bounds.pressure(resident, self.size), resident, bounds);
+        Some(())
+    }
+}
+
+fn report(node: &Node, pressure: Pressure, resident: u64, bounds: Bounds) {
+    let (before, mib) = (node.memory.pressure.swap(pressure as u8, Relaxed), |bytes: u64| bytes >> 20);
+    match bounds.limit {
+        _ if before >= pressure as u8 => {}
+        Some(limit) if pressure >= Pressure::Shedding => {
+            tracing::warn!(throttled = true, "memory is near its limit of {} MiB, so load is being shed", mib(limit));
+        }
+        _ => tracing::warn!(
+            throttled = true,
+            "connections need so much memory that the RAM tier has given way, and {} MiB are resident",
+            mib(resident).next_multiple_of(16)
+        ),
+    }
+}
+
+/// Gives each core its part of `size`. Returns what the tier holds then.
+fn resize(node: &Node, size: u64, collects: bool) -> Option<u64> {
+    let (sender, answers) = mpsc::channel();
+    for (core, sender) in (0..node.cores()).map(|core| (core, sender.clone())) {
+        let part =
+            (node.ram_bytes_of(core) as u128 * u128::from(size)).checked_div(node.ram_bytes().into()).unwrap_or(0);
+        node.postbox(core).send(Box::new(move |shard| {
+            let shard = shard.clone();
+            ring::spawn(async move { _ = sender.send(resize_part(&shard, part as usize, collects).await) });
+        }));
+    }
+    (0..node.cores()).map(|_| answers.recv_timeout(CORE_PATIENCE).ok()).sum()
+}
+
+async fn resize_part(shard: &Rc<Shard>, bytes: usize, collects: bool) -> u64 {
+    let used = || shard.keeper.borrow().ram_bytes_used();
+    while !shard.has_lost_cache() {
+        let step = used().saturating_sub(EVICTION_STEP_BYTES).max(bytes);
+        cache::resize_ram(shard, step);
+        if step == bytes {
+            break;
+        }
+        ring::yield_now().await;
+    }
+    if collects {
+        // What was evicted is free once every core has let go of it.
+        shard.tell_all(|_| ()).await;
+        ring::release_memory();
+    }
+    used() as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FREE: Bounds = Bounds { announced: 10_000, limit: None, whole_tier: 8000 };
+    const LIMITED: Bounds = Bounds { limit: Some(5000), ..FREE };
+
+    /// Where the tier settles if it is always full, wastes a quarter, and has `other` beside it.
+    fn settle(bounds: Bounds, other: u64, mut size: u64) -> (u64, u64, Pressure) {
+        let resident = |size: u64| other + size + size / 4;
+        (0..50).for_each(|_| size = bounds.tier(resident(size), size, size));
+        (size, resident(size), bounds.pressure(resident(size), size))
+    }
+
+    #[test]
+    fn the_tier_takes_what_is_left_from_either_side() {
+        for (bounds, other) in [(FREE, 500), (FREE, 3000), (LIMITED, 1000)] {
+            for (size, resident, pressure) in [0, 8000].map(|start| settle(bounds, other, start)) {
+                assert!((bounds.target() * 9 / 10..=bounds.target()).contains(&resident), "{size} {resident}");
+                assert_eq!(pressure, Pressure::None);
+            }
+        }
+        assert_eq!(settle(Bounds { announced: 20_000, ..FREE }, 0, 0).0, 8000);
+    }
+
+    #[test]
+    fn load_is_shed_only_for_a_limit_and_only_after_the_tier_is_gone() {
+        assert_eq!(settle(FREE, 50_000, 8000), (1000, 51_250, Pressure::Tight));
+        assert_eq!(
+            [4600, 4800, 5000].map(|other| settle(LIMITED, other, 8000)),
+            [(0, 4600, Pressure::Tight), (0, 4800, Pressure::Shedding), (0, 5000, Pressure::Closed)]
+        );
+        assert_eq!(LIMITED.pressure(6000, 2000), Pressure::None);
+    }
+}

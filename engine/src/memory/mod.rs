@@ -1,0 +1,60 @@
+//! Keeps the process within the memory that it has announced, and within any limit that it has been given.
+//!
+//! What the allocator wastes and what clients hold cannot be foreseen. So a thread watches the resident size, and the
+//! RAM tier gets what is left.
+
+mod cgroup;
+mod governor;
+mod readers;
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+
+use ringroad_cache_store::Store;
+use ringroad_config::Records;
+
+pub use self::governor::watch;
+pub use self::readers::{Grant, Readers};
+
+/// For each core: receive buffers, pools, what its readers of stored bodies may hold, and connections.
+const CORE_BYTES: u64 = 64 << 20;
+
+pub struct Memory {
+    /// All that is neither RAM tier nor directory.
+    pub buffer_bytes: u64,
+    /// `memory.max_usage`, or 0.
+    limit_bytes: AtomicU64,
+    pressure: AtomicU8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Pressure {
+    None,
+    /// The RAM tier has given up all that it can.
+    Tight,
+    /// A limit is near, so only what is in RAM is served.
+    Shedding,
+    /// It has been reached, so no connection is taken either.
+    Closed,
+}
+
+impl Memory {
+    pub fn new(records: &Records, cores: usize, store: Option<&Store>) -> Self {
+        // A server that follows another in this process must not count that one's cache.
+        static PROGRAM_BYTES: OnceLock<u64> = OnceLock::new();
+        let program = *PROGRAM_BYTES.get_or_init(|| governor::Usage::read().map_or(0, |usage| usage.resident_bytes));
+        let buffer_bytes = program + cores as u64 * CORE_BYTES + store.map_or(0, Store::backlog_limit_bytes);
+        let memory = Self { buffer_bytes, limit_bytes: 0.into(), pressure: 0.into() };
+        memory.configure(records);
+        memory
+    }
+
+    pub fn configure(&self, records: &Records) {
+        self.limit_bytes.store(records.memory_max_usage.unwrap_or(0), Relaxed);
+    }
+
+    #[inline]
+    pub fn is_at_least(&self, pressure: Pressure) -> bool {
+        self.pressure.load(Relaxed) >= pressure as u8
+    }
+}

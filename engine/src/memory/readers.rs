@@ -1,0 +1,74 @@
+//! Bounds the fragments that a core holds for its clients alone, having read them from disk.
+//!
+//! Within an allowance, a fragment stays until its client has taken it. Beyond that, only a few clients have one at a
+//! time. They are fed small copies, and one that stops to wait loses its fragment and has it read again.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use async_lock::{Semaphore, SemaphoreGuardArc};
+use bytes::Bytes;
+
+use super::Pressure;
+use crate::shard::Shard;
+
+/// Besides half of the core's part of the RAM tier.
+const LEAST_ALLOWANCE_BYTES: usize = 16 << 20;
+const BRIEF_READERS: usize = 8;
+
+pub struct Readers {
+    held_bytes: Arc<AtomicUsize>,
+    tier_part_bytes: usize,
+    turns: Arc<Semaphore>,
+}
+
+/// Leave to read one fragment.
+pub enum Grant {
+    Lasting(Share),
+    Brief { _turn: SemaphoreGuardArc },
+}
+
+pub struct Share(Arc<AtomicUsize>, usize);
+
+struct Charged(Bytes, #[expect(dead_code, reason = "it is held for its drop")] Share);
+
+impl Readers {
+    pub fn new(tier_part_bytes: usize) -> Self {
+        Self { held_bytes: Arc::default(), tier_part_bytes, turns: Arc::new(Semaphore::new(BRIEF_READERS)) }
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.held_bytes.load(Relaxed)
+    }
+}
+
+impl Grant {
+    pub async fn ask(shard: &Shard, bytes: usize) -> Self {
+        let Readers { held_bytes, tier_part_bytes, turns } = &shard.readers;
+        let borrowed = if shard.node.memory.is_at_least(Pressure::Tight) { 0 } else { tier_part_bytes / 2 };
+        if held_bytes.load(Relaxed) + bytes > LEAST_ALLOWANCE_BYTES + borrowed {
+            return Self::Brief { _turn: turns.acquire_arc().await };
+        }
+        held_bytes.fetch_add(bytes, Relaxed);
+        Self::Lasting(Share(held_bytes.clone(), bytes))
+    }
+}
+
+impl Share {
+    /// It lasts for as long as any part of `fragment` does.
+    pub fn attach(self, fragment: Bytes) -> Bytes {
+        Bytes::from_owner(Charged(fragment, self))
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.0.fetch_sub(self.1, Relaxed);
+    }
+}
+
+impl AsRef<[u8]> for Charged {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}

@@ -1,0 +1,160 @@
+"""The yardstick's workloads, and one measured round of any of them."""
+
+from __future__ import annotations
+
+import re
+import statistics
+import subprocess
+import tempfile
+import urllib.request
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from servers import ON_LOAD_CORE, SIZES, Command, Server, Site, free_port, origin
+
+HEADERS = {
+    "User-Agent": "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0",
+    "Accept": "image/avif,image/webp,image/png,image/*;q=0.8,*/*;q=0.5",
+    "Accept-Language": "en-GB,en;q=0.5",
+    "Accept-Encoding": "gzip, deflate, br, zstd",
+    "Referer": "https://www.example.com/articles/2026/some-page",
+}
+
+
+@dataclass(frozen=True)
+class Workload:
+    folder: str
+    keys: int  # 0: every request names a new URL
+    protocol: str = "http"
+    peers: tuple[str, ...] = ("ats", "nginx", "varnish", "haproxy")
+    from_disk: bool = False
+    keeps_alive: bool = True
+
+    @property
+    def all_hits(self) -> bool:
+        return self.keys > 0 and self.folder != "pass"
+
+
+WITH_TLS = ("ats", "nginx", "haproxy")
+WITH_DISK = ("ats", "nginx")
+WORKLOADS = {
+    "hit-1k": Workload("1k", 10_000),
+    "hit-32k": Workload("32k", 5_000),
+    "hit-1m": Workload("1m", 100),
+    "tls-1k": Workload("1k", 10_000, "https", WITH_TLS),
+    "h2-1k": Workload("1k", 10_000, "h2", WITH_TLS),
+    "disk-32k": Workload("32k", 20_000, peers=WITH_DISK, from_disk=True),
+    "fill-16k": Workload("16k", 0, peers=WITH_DISK, from_disk=True),
+    "pass-1k": Workload("pass", 10_000),
+}
+
+
+def run(command: Command) -> str:
+    return subprocess.run([*ON_LOAD_CORE, *command], check=True, capture_output=True, text=True).stdout
+
+
+def number_in(report: str, pattern: str) -> int:
+    found = re.search(pattern, report)
+    if not found:
+        raise RuntimeError(f"nothing matches {pattern} in:\n{report}")
+    return int(found[1])
+
+
+def base_url(site: Site, work: Workload) -> str:
+    return f"http://127.0.0.1:{site.port}" if work.protocol == "http" else f"https://127.0.0.1:{site.tls_port}"
+
+
+def h2load(site: Site, work: Workload, options: list[str]) -> int:
+    urls = site.write(
+        "urls", "".join(f"{base_url(site, work)}/{work.folder}/assets/{n}.bin\n" for n in range(work.keys))
+    )
+    headers = [word for name, value in HEADERS.items() for word in ("-H", f"{name}: {value}")]
+    report = run(["h2load", "-i", urls, *headers, *options, *([] if work.protocol == "h2" else ["--h1"])])
+    if "0 failed, 0 errored" not in report or " 0 3xx, 0 4xx, 0 5xx" not in report:
+        raise RuntimeError(report)
+    good = number_in(report, r"(\d+) succeeded")
+    if number_in(report, r"\((\d+)\) data") < good * SIZES.get(work.folder, 1024):
+        raise RuntimeError(f"bodies are short:\n{report}")
+    return good
+
+
+def wrk(site: Site, work: Workload, seconds: int, salt: int) -> int:
+    fields = HEADERS if work.keeps_alive else {**HEADERS, "Connection": "close"}
+    headers = "".join(f'wrk.headers["{name}"] = "{value}"\n' for name, value in fields.items())
+    pick = (
+        f"return made[math.random({work.keys})]"
+        if work.keys
+        else f'sent = sent + 1; return wrk.format(nil, "/{work.folder}/new/{salt}/" .. sent)'
+    )
+    script = site.write(
+        "load.lua",
+        f"""{headers} local made, sent = {{}}, 0
+        function init()
+            for n = 1, {work.keys} do made[n] = wrk.format(nil, "/{work.folder}/assets/" .. n - 1 .. ".bin") end
+        end
+        function request() {pick} end""",
+    )
+    report = run(["wrk", "-t1", "-c64", f"-d{seconds}", "--timeout", "10", "-s", script, base_url(site, work)])
+    if "Non-2xx" in report or "Socket errors" in report:
+        raise RuntimeError(report)
+    return number_in(report, r"(\d+) requests in")
+
+
+def get(port: int, path: str) -> bytes:
+    request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", headers=HEADERS)
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as reply:
+        return bytes(reply.read())
+
+
+def origin_count(port: int) -> int:
+    return int(get(port, "/count").split()[9])
+
+
+def check_stored(site: Site, work: Workload, served: int, salt: int) -> None:
+    """A server that skips its cache writes must not look fast."""
+    before = origin_count(site.origin)
+    for step in range(1, 101):
+        get(site.port, f"/{work.folder}/new/{salt}/{served * step // 102}")
+    if (missing := origin_count(site.origin) - before - 1) > 20:
+        raise RuntimeError(f"{site.home.name}: {missing} of 100 sampled objects were not stored")
+
+
+def one_round(server: Server, site: Site, work: Workload, seconds: int, salt: int) -> tuple[float, float]:
+    fetched, cpu = origin_count(site.origin), server.cpu_seconds()
+    if work.protocol == "h2":
+        served = h2load(site, work, ["-c16", "-m16", f"-D{seconds}"])
+    else:
+        served = wrk(site, work, seconds, salt)
+    cpu = server.cpu_seconds() - cpu
+    fetched = origin_count(site.origin) - fetched
+    if work.all_hits and fetched > served / 100:
+        raise RuntimeError(f"{site.home.name}: {fetched} of {served} requests reached the origin")
+    if not work.all_hits and fetched < served * 0.99:
+        raise RuntimeError(f"{site.home.name}: only {fetched} of {served} requests reached the origin")
+    if not work.keys:
+        check_stored(site, work, served, salt)
+    return cpu / served * 1e6, served / seconds
+
+
+def warm(site: Site, work: Workload) -> None:
+    for _ in range(3 if work.all_hits and not work.from_disk else int(work.all_hits)):
+        h2load(site, work, ["-c1", f"-n{work.keys}"])
+
+
+@contextmanager
+def stage() -> Iterator[tuple[ExitStack, Path, int]]:
+    """A stack for servers, a scratch folder, and the port of a running origin."""
+    with ExitStack() as stack:
+        home, port = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="yardstick-"))), free_port()
+        stack.enter_context(origin(home / "origin", port))
+        yield stack, home, port
+
+
+def report_beside(figures: dict[str, list[float]], base: str, title: str = "") -> None:
+    """Divides each round by the round of `base` beside it."""
+    for name, rounds in figures.items():
+        low, ratio, high = statistics.quantiles(own / other for own, other in zip(rounds, figures[base], strict=True))
+        cpu = f"{statistics.median(rounds):7.2f} us CPU/response"
+        print(f"{title}{name:20} {cpu}  {ratio:.2f}x {base} (quartiles {low:.2f} to {high:.2f})", flush=True)

@@ -1,0 +1,69 @@
+//! What happens when memory or descriptors run short. How much is used is for `scripts/memory` to measure.
+
+use crate::kit::*;
+
+fn metric(proxy: &Proxy, name: &str) -> usize {
+    proxy.ctl(&format!("metric get proxy.process.{name}")).trim().rsplit(' ').next().unwrap().parse().unwrap()
+}
+
+#[test]
+fn near_a_limit_the_ram_tier_gives_way_first_then_load_is_shed_and_all_comes_back() {
+    let origin = Origin::always(reply(200).max_age(600).body(noise(1, 900 * KIB)));
+    let proxy = Proxy::before(&origin).store_size("1G").record("cache.ram_cache.size", "256M").start();
+    let fetch_all = || (0..200).all(|number| (0..2).all(|_| proxy.get(&format!("/{number}")).status == 200));
+    let limit = |bytes: usize| proxy.ctl(&format!("config set proxy.config.memory.max_usage {bytes}"));
+    assert!(fetch_all());
+    let (tier, resident) = (metric(&proxy, "cache.ram_cache.total_bytes"), metric(&proxy, "traffic_server.memory.rss"));
+
+    limit(resident - 40 * MIB);
+    eventually("the tier shrank", || metric(&proxy, "cache.ram_cache.total_bytes") < tier);
+    assert!(fetch_all());
+
+    let mut open = proxy.connect();
+    open.send(get("/0"));
+    limit(MIB);
+    eventually("requests were refused", || open.send(get("/0")).status == 503);
+    assert!(proxy.connect().closes() && metric(&proxy, "cache.ram_cache.bytes_used") == 0);
+
+    limit(0);
+    eventually("it recovered", || open.send(get("/0")).status == 200);
+    eventually("the tier grew again", || fetch_all() && metric(&proxy, "cache.ram_cache.total_bytes") == tier);
+    assert!(proxy.log().contains("load is being shed"));
+}
+
+#[test]
+fn slow_readers_of_stored_bodies_hold_a_bounded_amount_and_get_every_byte() {
+    let film = noise(1, 9 * MIB + 5);
+    let origin = Origin::always(reply(200).max_age(600).body(film.clone()));
+    let proxy = Proxy::before(&origin).store_size("256M").without_ram().cores(1).start();
+    proxy.get("/");
+
+    let readers = Vec::from_iter((0..40).map(|_| {
+        let mut connection = proxy.begin(get("/"));
+        (connection.head(), connection)
+    }));
+
+    eventually("the allowance was used up", || metric(&proxy, "ringroad.memory.readers") > 14 * MIB);
+    assert!(proxy.get("/").body == film && metric(&proxy, "ringroad.memory.readers") <= 16 * MIB);
+    assert!(readers.into_iter().rev().all(|(head, mut connection)| connection.finish(head).body == film));
+    eventually("all was given back", || metric(&proxy, "ringroad.memory.readers") == 0);
+    assert_eq!(origin.requests(), 1);
+}
+
+#[test]
+fn without_descriptors_open_connections_are_served_and_new_ones_later() {
+    let origin = Origin::always(reply(200).max_age(600).body("stored"));
+    let (setup, mut limited) = (Proxy::before(&origin), std::process::Command::new("/bin/sh"));
+    limited.args(["-c", "ulimit -n 100; exec \"$0\" run", env!("CARGO_BIN_EXE_ringroad")]);
+    limited.env_clear().env("PROXY_CONFIG_CONFIG_DIR", setup.folder());
+    let proxy = setup.start_with(limited);
+    let mut open = proxy.connect();
+    open.send(get("/"));
+
+    let crowd = Vec::from_iter((0..100).map(|_| proxy.connect()));
+    eventually("it said so", || proxy.log().contains("Too many open files"));
+    assert_eq!(open.send(get("/")).body, "stored");
+    drop(crowd);
+
+    eventually("it fetched again", || proxy.get("/other").status == 200);
+}
