@@ -117,7 +117,7 @@ impl Store {
             path: span.path.clone(),
             uuid: span.header.uuid,
             size_bytes: span.header.size_bytes,
-            sector_bytes: span.sector_bytes,
+            sector_bytes: span.sector_bytes(),
             online: span.is_online(),
             errors: span.errors.load(Relaxed),
         }
@@ -192,6 +192,14 @@ impl Store {
         self.0.max_disk_errors.store(count, Relaxed);
     }
 
+    /// Replaces [`Settings::force_sector_bytes`](crate::Settings::force_sector_bytes). Sizes that a plan may not have
+    /// are ignored.
+    pub fn force_sector_bytes(&self, bytes: Option<u32>) {
+        if matches!(bytes, None | Some(512 | 1024 | 2048 | 4096)) {
+            self.0.spans.iter().for_each(|span| span.forced_sector_bytes.store(bytes.unwrap_or(0), Relaxed));
+        }
+    }
+
     /// A stamp above every earlier one, of any thread and any run. No clock is involved.
     pub fn stamp(&self) -> Stamp {
         Stamp(self.0.next_stamp.fetch_add(1, Relaxed))
@@ -250,7 +258,8 @@ pub(crate) struct Shared {
 pub(crate) struct Span {
     pub path: PathBuf,
     pub device: Arc<dyn Device>,
-    pub sector_bytes: u32,
+    pub own_sector_bytes: u32,
+    pub forced_sector_bytes: AtomicU32,
     /// As written at the start.
     pub header: Header,
     pub online: AtomicBool,
@@ -271,6 +280,10 @@ pub(crate) struct Seat {
 
 impl Span {
     #[inline]
+    pub fn sector_bytes(&self) -> u32 {
+        self.own_sector_bytes.max(self.forced_sector_bytes.load(Relaxed))
+    }
+
     pub fn is_online(&self) -> bool {
         self.online.load(Acquire)
     }

@@ -18,8 +18,8 @@ use crate::statistics::Statistics;
 use crate::storage::Sources;
 use crate::text::Source;
 use crate::watch::{self, Watched, hash_of};
-use crate::{Access, CacheRules, Config, Dns, ErrorPages, OriginPolicy, Parents, Remap, Storage, Tls};
-use crate::{ports, unread};
+use crate::{Access, CacheRules, Config, Dns, ErrorPages, OriginPolicy, Parents, Remap, Socks, Storage, Tls};
+use crate::{alarm, ports};
 
 pub(crate) const PORTS: &str = "proxy.config.http.server_ports";
 
@@ -168,15 +168,21 @@ impl Folder<'_> {
             },
         );
         let tls = self.tls(&mut all, port_options.iter().any(|options| options.tls) || remap.has_https_origin());
-        let plugin_lines = all.part(
-            ("plugins", &["socks."], ()),
-            |kept| kept.kept.plugin_lines.clone(),
+        let socks = all.part(
+            ("socks", &["socks."], ()),
+            |kept| kept.socks.clone(),
             |problems| {
-                let lines = Plugins::read(self.path, problems);
-                unread::report(self.path, self.records, problems);
-                lines
+                let (record, name) = ("proxy.config.socks.socks_config_file", &self.records.socks_socks_config_file);
+                let source = self.records.socks_socks_needed.then(|| self.named_by(record, name, problems)).flatten();
+                Socks::read(source.as_ref(), self.records, &self.settled.places, problems)
             },
         );
+        let plugin_lines = all.part(
+            ("plugins", &[], ()),
+            |kept| kept.kept.plugin_lines.clone(),
+            |problems| Plugins::read(self.path, problems),
+        );
+        let alarm_script = alarm::script(self.root, self.records, &self.settled.places, all.problems);
         let plugins = Plugins::new(&plugin_lines, (self.path, self.root), self.records, all.problems);
         Config {
             records: self.records.clone(),
@@ -194,6 +200,8 @@ impl Folder<'_> {
             logging,
             statistics,
             tls,
+            socks,
+            alarm_script,
             port_options,
         }
     }

@@ -4,6 +4,7 @@
 
 mod access;
 mod address;
+mod alarm;
 mod cache_rules;
 mod condition;
 mod dns;
@@ -22,11 +23,11 @@ mod problem;
 mod recipe;
 mod records;
 mod remap;
+mod socks;
 pub mod statistics;
 mod storage;
 mod text;
 mod tls;
-mod unread;
 mod url;
 mod watch;
 mod yaml;
@@ -41,14 +42,14 @@ pub use load::Config;
 pub use number::{parse_duration, parse_size};
 pub use one_origin::OneOrigin;
 pub use parents::{Choice, Group, Parent, Parents, Retry, StatusRetry};
-pub use ports::{ListenPort, Port, PortOptions};
+pub use ports::{ListenPort, Passage, Port, PortOptions};
 pub use problem::{Place, Problem, Severity};
 pub use recipe::{Amendments, Progress, Recipe, Reload, Reread};
 pub use records::choices::{
-    Chunking, ClientCertificate, ClientIpField, CookieCaching, Customization, DeadPolicy, DnsTransport, IgnoreMismatch,
-    MultiRange, NormalizeAe, ProxyProtocolOut, ReadWhileWriter, RequiredHeaders, Revalidation, SearchDomains,
-    SelfDetect, SendHttp11, ServerField, Suppression, ThreadAffinity, TlsVersion, TtlMode, UriParsing, VerifyPolicy,
-    VerifyProperties, Via, WaitForCache, WriteFailAction,
+    Chunking, ClientCertificate, ClientIpField, ClientTarget, CookieCaching, Customization, DeadPolicy, DnsTransport,
+    IgnoreMismatch, MultiRange, NormalizeAe, ProxyProtocolOut, ReadWhileWriter, RequiredHeaders, Revalidation,
+    SearchDomains, SelfDetect, SendHttp11, ServerField, Suppression, ThreadAffinity, TlsVersion, TtlMode, UriParsing,
+    VerifyPolicy, VerifyProperties, Via, WaitForCache, WriteFailAction,
 };
 pub use records::policies::{
     AclSubject, Allowlist, Family, FamilyOrder, Forwarded, PortSet, RedirectAction, RedirectActions, ServerGrouping,
@@ -56,6 +57,7 @@ pub use records::policies::{
 };
 pub use records::{Kind, Record, RecordError, Records, Status, Value};
 pub use remap::{FilterQuery, Match, Remap, RemapQuery, Rule, RuleKind};
+pub use socks::{Credentials, Socks};
 pub use storage::{Claim, HostRule, Hosts, Share, Span, Storage, Volume};
 pub use tls::{
     Authorities, Demand, Destination, KeyPair, OriginPolicy, Prewarm, RouteKind, Site, Sni, SniRoute, SniRule, Tls,

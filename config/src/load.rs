@@ -1,7 +1,7 @@
 //! The snapshot, and the plain ways to get one.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::access::Access;
 use crate::cache_rules::CacheRules;
@@ -17,6 +17,7 @@ use crate::problem::{Place, Problem};
 use crate::recipe::{Recipe, Settled};
 use crate::records::{Records, Value, file};
 use crate::remap::Remap;
+use crate::socks::Socks;
 use crate::statistics::Statistics;
 use crate::storage::Storage;
 use crate::tls::{RouteKind, Tls};
@@ -37,6 +38,8 @@ pub struct Config {
     pub statistics: Statistics,
     pub tls: Tls,
     pub plugins: crate::plugins::Plugins,
+    pub socks: Socks,
+    pub alarm_script: Option<PathBuf>,
     /// One for each of `ports`.
     pub(crate) port_options: Vec<PortOptions>,
     pub(crate) settled: Settled,
@@ -67,6 +70,11 @@ impl Config {
 
     pub fn has_tls_port(&self) -> bool {
         self.port_options.iter().any(|options| options.tls)
+    }
+
+    /// Whether origin connections may come from clients' addresses.
+    pub fn poses_as_clients(&self) -> bool {
+        self.port_options.iter().any(|options| options.passage.poses_as_client)
     }
 
     /// Whether a rule sends requests or connections on with TLS.

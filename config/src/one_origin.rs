@@ -72,6 +72,8 @@ pub(crate) fn read(
     let remap = Remap::all_to(&flags.url, &Place::outside_files("--origin"), problems);
     Config {
         logging: Logging::read(None, Path::new(""), &records, problems),
+        socks: crate::Socks::read(None, &records, places, problems),
+        alarm_script: crate::alarm::script(Path::new("/"), &records, places, problems),
         statistics: Default::default(),
         access: Default::default(),
         cache_rules: Default::default(),

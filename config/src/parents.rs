@@ -63,6 +63,10 @@ impl Parents {
         file::read(self, source, problems);
     }
 
+    pub(crate) fn read_rule(&mut self, line: &str, place: &Place, problems: &mut Problems) -> Result<(), String> {
+        file::read_rule(self, line, place, problems)
+    }
+
     /// Adds the rule for requests that no earlier one covers.
     pub(crate) fn read_default(&mut self, list: &str, place: &Place, problems: &mut Problems) {
         problems.check(place, file::read_default(self, list, place));

@@ -5,6 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use crate::address::parse_address;
 use crate::problem::{Place, Problems, quoted, unknown};
 use crate::records::Records;
+use crate::records::convert::FromText;
+use crate::records::policies::FamilyOrder;
 
 const MOST_PORTS: usize = 1024;
 
@@ -39,11 +41,30 @@ pub struct PortOptions {
     pub http1: bool,
     /// Only with TLS.
     pub http2: bool,
+    pub multipath: bool,
+    /// Connections begin with a SOCKS request.
+    pub socks: bool,
+    pub passage: Passage,
+}
+
+/// How a port's clients reach the proxy, and how the proxy reaches their origins.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Passage {
+    /// `tr-in`: connections were meant for other addresses.
+    pub intercepts: bool,
+    /// `tr-out`: origins see the client's address.
+    pub poses_as_client: bool,
+    /// `tr-pass`: what is not HTTP is tunnelled.
+    pub passes_other_protocols: bool,
+    pub source_v4: Option<Ipv4Addr>,
+    pub source_v6: Option<Ipv6Addr>,
+    pub families: Option<FamilyOrder>,
 }
 
 impl Default for PortOptions {
     fn default() -> Self {
-        Self { tls: false, http1: true, http2: true }
+        Self { tls: false, http1: true, http2: true, multipath: false, socks: false, passage: Passage::default() }
     }
 }
 
@@ -62,18 +83,25 @@ enum Fallback {
     Refuse,
 }
 
-const FLAGS: &[(&str, Fallback)] = &[
-    ("quic", Fallback::SkipPort),
-    ("mptcp", Fallback::IgnoreOption),
-    ("compress", Fallback::IgnoreOption),
-    ("plugin", Fallback::Refuse),
-    ("tr-full", Fallback::Refuse),
-    ("tr-in", Fallback::Refuse),
-    ("tr-out", Fallback::Refuse),
-    ("tr-pass", Fallback::Refuse),
-];
+const FLAGS: &[(&str, Fallback)] =
+    &[("quic", Fallback::SkipPort), ("compress", Fallback::IgnoreOption), ("plugin", Fallback::Refuse)];
 
-const WITH_VALUES: &[(&str, Fallback)] = &[("ip-resolve", Fallback::IgnoreOption), ("ip-out", Fallback::Refuse)];
+const OPTIONS: &[&str] = &[
+    "ipv4",
+    "ipv6",
+    "ip-in",
+    "ip-out",
+    "ip-resolve",
+    "blind",
+    "pp",
+    "ssl",
+    "proto",
+    "mptcp",
+    "tr-in",
+    "tr-out",
+    "tr-full",
+    "tr-pass",
+];
 
 pub(crate) fn parse(descriptor: &str) -> Result<Port, String> {
     parse_options(&descriptor.to_ascii_lowercase())
@@ -103,6 +131,22 @@ fn parse_options(descriptor: &str) -> Result<Port, String> {
             proxy_protocol = true;
         } else if option == "ssl" {
             options.tls = true;
+        } else if option == "mptcp" {
+            options.multipath = true;
+        } else if matches!(option, "tr-in" | "tr-out" | "tr-full") {
+            options.passage.intercepts |= option != "tr-out";
+            options.passage.poses_as_client |= option != "tr-in";
+        } else if option == "tr-pass" {
+            options.passage.passes_other_protocols = true;
+        } else if let Some(value) = value_of("ip-out") {
+            match parse_address(value).ok_or("ip-out needs an address, in brackets if it is IPv6")? {
+                IpAddr::V4(source) => options.passage.source_v4 = Some(source),
+                IpAddr::V6(source) => options.passage.source_v6 = Some(source),
+            }
+        } else if let Some(value) = value_of("ip-resolve") {
+            let order =
+                FamilyOrder::from_text(value).ok_or_else(|| format!("ip-resolve must be {}", FamilyOrder::FORM));
+            options.passage.families = Some(order?);
         } else if let Some(list) = value_of("proto") {
             (options.http1, options.http2) = parse_protocols(list)?;
         } else if let Some(value) = value_of("ip-in") {
@@ -110,11 +154,11 @@ fn parse_options(descriptor: &str) -> Result<Port, String> {
         } else if parse_address(option).is_some() {
             return Err(format!("write the address as ip-in={option}"));
         } else {
-            let flag = FLAGS.iter().find(|(name, _)| *name == option);
-            let known = flag.or_else(|| WITH_VALUES.iter().find(|(name, _)| value_of(name).is_some()));
+            let known = FLAGS.iter().find(|(name, _)| *name == option);
             missing.push(*known.ok_or_else(|| unknown_option(option))?);
         }
     }
+    options.passage.settle()?;
     let family = address.map(|address| address.is_ipv6());
     if ipv6.zip(family).is_some_and(|(stated, actual)| stated != actual) {
         return Err("ip-in is of the other address family".into());
@@ -130,6 +174,25 @@ fn parse_options(descriptor: &str) -> Result<Port, String> {
     })
 }
 
+impl Passage {
+    fn settle(&mut self) -> Result<(), &'static str> {
+        if self.passes_other_protocols && !self.intercepts {
+            return Err("tr-pass needs tr-in or tr-full");
+        }
+        if self.poses_as_client && (self.source_v4.is_some() || self.source_v6.is_some()) {
+            return Err("with tr-out, connections come from the client's address, so ip-out cannot apply");
+        }
+        if self.poses_as_client {
+            let own_family = FamilyOrder::from_text("client;only");
+            if self.families.is_some() && self.families != own_family {
+                return Err("with tr-out, origins must be of the client's address family, so ip-resolve cannot apply");
+            }
+            self.families = own_family;
+        }
+        Ok(())
+    }
+}
+
 /// Whether the list has HTTP/1, and whether it has HTTP/2.
 fn parse_protocols(list: &str) -> Result<(bool, bool), String> {
     const NAMES: [&str; 6] = ["http", "http/0.9", "http/1.0", "http/1.1", "http2", "h2"];
@@ -143,8 +206,7 @@ fn parse_protocols(list: &str) -> Result<(bool, bool), String> {
 }
 
 fn unknown_option(option: &str) -> String {
-    let others = FLAGS.iter().chain(WITH_VALUES).map(|(name, _)| *name);
-    let names: Vec<_> = ["ipv4", "ipv6", "ip-in", "blind", "pp", "ssl", "proto"].into_iter().chain(others).collect();
+    let names: Vec<_> = OPTIONS.iter().copied().chain(FLAGS.iter().map(|(name, _)| *name)).collect();
     unknown("option", option.split('=').next().unwrap_or_default(), &names)
 }
 
@@ -165,7 +227,7 @@ pub(crate) fn resolve(
             continue;
         }
         for (option, fallback) in missing {
-            let cause = format!("port {number}: the option {option} is not implemented yet");
+            let cause = format!("port {number}: the option {option} is not implemented");
             match fallback {
                 Fallback::Refuse => problems.error(place, cause + ", and the port is not safe to open without it"),
                 _ => problems.warn(place, cause + " and has no effect"),
@@ -175,13 +237,24 @@ pub(crate) fn resolve(
             problems.warn(place, format!("port {number}: HTTP/2 needs ssl, so the port speaks HTTP/1"));
         }
         all_options.push(*options);
-        let any = if *ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
-        let shared = records.incoming_ip_to_bind.iter().copied().find(|address| address.is_ipv6() == *ipv6);
-        let address = SocketAddr::new(address.or(shared).unwrap_or(any), *number);
+        let default = if options.passage.intercepts { any_address(*ipv6) } else { usual_address(records, *ipv6) };
+        let address = SocketAddr::new(address.unwrap_or(default), *number);
         listen.push(ListenPort { address, blind: *blind, proxy_protocol: *proxy_protocol });
+    }
+    if records.socks_accept_enabled && records.socks_socks_needed {
+        listen.push(SocketAddr::new(usual_address(records, false), records.socks_accept_port).into());
+        all_options.push(PortOptions { socks: true, ..PortOptions::default() });
     }
     check(&listen, place, problems);
     (listen, all_options)
+}
+
+fn usual_address(records: &Records, ipv6: bool) -> IpAddr {
+    records.incoming_ip_to_bind.iter().copied().find(|address| address.is_ipv6() == ipv6).unwrap_or(any_address(ipv6))
+}
+
+fn any_address(ipv6: bool) -> IpAddr {
+    if ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() }
 }
 
 /// Every core binds every address with `SO_REUSEPORT`, so the kernel would not object to one that is listed twice.

@@ -3,6 +3,7 @@
 pub(crate) mod choices;
 pub(crate) mod convert;
 pub(crate) mod file;
+mod older;
 pub(crate) mod policies;
 mod reasons;
 mod renamed;
@@ -16,7 +17,7 @@ use std::sync::{Arc, LazyLock};
 pub use table::Records;
 
 use crate::number::parse_integer;
-use crate::problem::{quoted, suggestion};
+use crate::problem::{Place, Problems, quoted, suggestion};
 
 const PREFIX: &str = "proxy.config.";
 
@@ -164,18 +165,18 @@ impl Record {
         table::TABLE
     }
 
-    /// The record with this full name, which may be one that a later Traffic Server gave it.
+    /// The record with this full name, which may be one that another release of Traffic Server gave it.
     pub fn find(name: &str) -> Option<&'static Record> {
         static BY_NAME: LazyLock<HashMap<String, &Record>> = LazyLock::new(|| Record::names().collect());
         BY_NAME.get(name).copied()
     }
 
-    /// Every full name, newer ones too, with its record.
+    /// Every full name, older and newer ones too, with its record.
     fn names() -> impl Iterator<Item = (String, &'static Record)> {
-        let newer = renamed::RENAMED.iter().filter_map(|(newer, older)| {
-            Some((format!("{PREFIX}{newer}"), Record::all().iter().find(|record| record.short_name == *older)?))
+        let others = renamed::RENAMED.iter().chain(older::RENAMED).filter_map(|(other, own)| {
+            Some((format!("{PREFIX}{other}"), Record::all().iter().find(|record| record.short_name == *own)?))
         });
-        Record::all().iter().map(|record| (record.name(), record)).chain(newer)
+        Record::all().iter().map(|record| (record.name(), record)).chain(others)
     }
 
     /// The full name, such as `proxy.config.http.cache.http`.
@@ -191,6 +192,15 @@ impl Record {
 
     pub fn default_value(&self) -> Option<Value> {
         Value::parse(self.kind, self.default).ok()
+    }
+
+    /// Like [`find`](Self::find), for a name that the operator has written at `place`.
+    fn written(name: &str, place: &Place, problems: &mut Problems) -> Option<&'static Record> {
+        let record = Record::known(name).map_err(|unknown| problems.warn(place, unknown.to_string())).ok()?;
+        if older::is_renamed(name) {
+            problems.warn(place, format!("{name} is read as {}, which is its name now", record.name()));
+        }
+        Some(record)
     }
 
     fn known(name: &str) -> Result<&'static Record, RecordError> {
@@ -246,6 +256,9 @@ impl fmt::Display for RecordError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             RecordError::Unknown { name } => {
+                if let Some(advice) = older::advice(name) {
+                    return write!(f, "Traffic Server has dropped {}, and it has no effect: {advice}", quoted(name));
+                }
                 let hint = suggestion(name, Record::all().iter().map(Record::name));
                 write!(f, "unknown record {}{hint}", quoted(name))
             }

@@ -16,7 +16,7 @@ use crate::http1::{self, Blind};
 use crate::node::Counted;
 use crate::peer::{Peer, Proxied};
 use crate::shard::{Shard, patience};
-use crate::tls;
+use crate::{socks, tls};
 
 /// How long accepting rests after an error, such as running out of descriptors.
 const REST: Duration = Duration::from_millis(50);
@@ -26,6 +26,16 @@ const WARNING_PERIOD: Duration = Duration::from_secs(60);
 pub struct Port {
     pub listen: ListenPort,
     pub options: PortOptions,
+}
+
+impl Port {
+    pub fn scheme(&self) -> &'static str {
+        match self.options {
+            PortOptions { socks: true, .. } => "socks",
+            PortOptions { tls: true, .. } => "https",
+            _ => "http",
+        }
+    }
 }
 
 /// A client connection's place within the limits, and in the metrics.
@@ -115,8 +125,8 @@ fn take_in(shard: &Rc<Shard>, port: Port, stream: Socket) -> bool {
 }
 
 fn greet(shard: &Rc<Shard>, port: Port, stream: Socket, seat: Seat) {
-    let local =
-        if port.listen.address.ip().is_unspecified() { stream.local_address() } else { Ok(port.listen.address) };
+    let is_unknown = port.listen.address.ip().is_unspecified() || port.options.passage.intercepts;
+    let local = if is_unknown { stream.local_address() } else { Ok(port.listen.address) };
     let (Ok(client), Ok(local)) = (stream.peer_address(), local) else { return };
     if !port.listen.proxy_protocol {
         return admit(
@@ -166,7 +176,7 @@ async fn read_proxy_header(
 }
 
 fn admit(shard: &Rc<Shard>, port: Port, stream: Socket, peer: Peer, input: BytesMut, seat: Seat) {
-    let (shard, settings) = (shard.clone(), shard.settings());
+    let (shard, settings, peer) = (shard.clone(), shard.settings(), peer.on_port(port.options.passage));
     let config = &settings.config;
     if config.access.inbound(peer.subject(&settings.records)).denies_all() && !config.remap.lifts_ip_allow() {
         return seat.ends_by("denied");
@@ -174,6 +184,8 @@ fn admit(shard: &Rc<Shard>, port: Port, stream: Socket, peer: Peer, input: Bytes
     if port.listen.blind {
         let to = Blind::to_own_address(settings, &peer);
         ring::spawn(http1::tunnel_blindly(shard, to, stream.into(), peer, input, seat));
+    } else if port.options.socks {
+        ring::spawn(socks::greet(shard, stream, peer, input, seat));
     } else if port.options.tls {
         ring::spawn(tls::greet(shard, port.options, stream, peer, input, seat));
     } else {

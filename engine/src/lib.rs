@@ -27,6 +27,7 @@ mod plugins;
 mod server;
 mod settings;
 mod shard;
+mod socks;
 mod tls;
 mod topology;
 mod transaction;

@@ -4,8 +4,9 @@ use std::cell::{Cell, RefCell};
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
-use ringroad_config::{AclSubject, Authorities, Records};
+use ringroad_config::{AclSubject, Authorities, Passage, Records};
 use ringroad_net::proxy_protocol::Version;
+use ringroad_net::socks;
 use ringroad_net::tls::Negotiated;
 
 use crate::fetch::Link;
@@ -19,6 +20,8 @@ pub struct Peer {
     /// What a PROXY header said.
     pub proxied: Option<Proxied>,
     pub tls: Option<Box<Secured>>,
+    /// Absent on an ordinary port.
+    pub way: Option<Box<Way>>,
     /// How many sub-requests of plugins lie between a real client and this one.
     pub depth: u8,
     /// Whether it stands for the control socket, which no access rule applies to.
@@ -26,6 +29,15 @@ pub struct Peer {
     /// An origin connection that is kept for this client alone.
     link: RefCell<Option<Rc<Link>>>,
     has_left: Cell<bool>,
+}
+
+#[derive(Default)]
+pub struct Way {
+    pub passage: Passage,
+    /// Where the client meant to connect to, if that was not the proxy.
+    pub target: Option<SocketAddr>,
+    /// Set if the client waits for the answer to a SOCKS request.
+    pub socks: Option<socks::Version>,
 }
 
 pub struct Secured {
@@ -60,6 +72,7 @@ impl Peer {
             local: canonical(local),
             proxied,
             tls: None,
+            way: None,
             depth: 0,
             is_operator: false,
             link: RefCell::new(None),
@@ -76,6 +89,20 @@ impl Peer {
     /// The client and the address that it connected to, as far back as they are known.
     pub fn original_ends(&self) -> (SocketAddr, SocketAddr) {
         self.proxied.map_or((self.client, self.local), |proxied| (proxied.source, proxied.destination))
+    }
+
+    pub fn on_port(self, passage: Passage) -> Self {
+        let target = passage.intercepts.then_some(self.local);
+        Self { way: (passage != Passage::default()).then(|| Box::new(Way { passage, target, socks: None })), ..self }
+    }
+
+    #[inline]
+    pub fn target(&self) -> Option<SocketAddr> {
+        self.way.as_ref()?.target
+    }
+
+    pub fn awaits_socks_answer(&self) -> Option<socks::Version> {
+        self.way.as_ref()?.socks
     }
 
     /// The address that access rules judge.

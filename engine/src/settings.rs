@@ -13,7 +13,7 @@ use ringroad_net::{Lookups, Resolver};
 use ringroad_plugins::Registry;
 use ringroad_plugins::host::Set;
 
-use crate::fetch::{ParentHealth, Prewarmed};
+use crate::fetch::{ParentHealth, Prewarmed, SocksHealth};
 
 /// A configuration whose certificates and keys have been read.
 pub struct Prepared {
@@ -48,6 +48,7 @@ pub struct Snapshot {
     pub tls: Tls,
     pub plugins: Set,
     pub parents: ParentHealth,
+    pub socks: SocksHealth,
     pub lookups: Lookups,
     pub made: jiff::Timestamp,
 }
@@ -60,7 +61,15 @@ impl Snapshot {
             Some(before) => before.lookups.clone(),
             None => Lookups::for_config(&config)?,
         };
-        Ok(Self { config, tls, plugins, parents, lookups, made: jiff::Timestamp::now() })
+        Ok(Self {
+            socks: SocksHealth::new(&config.socks),
+            config,
+            tls,
+            plugins,
+            parents,
+            lookups,
+            made: jiff::Timestamp::now(),
+        })
     }
 
     /// Whether a file has changed since it was read, if `track_config_files` wants that known.

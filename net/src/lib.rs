@@ -1,15 +1,18 @@
-//! Listening sockets, streams, TLS, the PROXY protocol and name resolution.
+//! Listening sockets, streams, TLS, the PROXY protocol, SOCKS and name resolution.
 
 mod dns;
 mod listen;
 mod options;
 pub mod proxy_protocol;
+pub mod socks;
 pub mod tls;
 mod transport;
 
 pub use dns::{DnsCounts, KnownName, Lookups, Resolver};
-pub use listen::{lacks_family, listen_again, listen_as_configured, listen_per_core};
-pub use options::origin_socket;
+pub use listen::{
+    intercept, lacks_family, listen_again, listen_as_configured, listen_for_port, listen_per_core, set_backlog,
+};
+pub use options::{Source, origin_socket, origin_socket_from};
 /// A plain connection.
 pub use ringroad_ring::Socket as Stream;
 pub use transport::Transport;

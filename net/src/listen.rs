@@ -3,8 +3,8 @@
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 
-use ringroad_config::Records;
-use socket2::{Domain, SockRef, Socket, Type};
+use ringroad_config::{PortOptions, Records};
+use socket2::{Domain, Protocol, SockRef, Socket, Type};
 
 use crate::options;
 
@@ -17,6 +17,24 @@ pub fn listen_per_core(address: SocketAddr, cores: usize, backlog: Option<u32>) 
 
 /// Listeners with the backlog and the inbound socket options of `records`, which their connections inherit.
 pub fn listen_as_configured(address: SocketAddr, cores: usize, records: &Records) -> io::Result<Vec<TcpListener>> {
+    listen_for_port(address, PortOptions::default(), cores, records)
+}
+
+/// The same, with the options of a port.
+pub fn listen_for_port(
+    address: SocketAddr,
+    port: PortOptions,
+    cores: usize,
+    records: &Records,
+) -> io::Result<Vec<TcpListener>> {
+    let mut protocol = port.multipath.then_some(Protocol::MPTCP);
+    if port.multipath
+        && let Err(error) = socket(address, port, protocol)
+    {
+        tracing::warn!("{address} takes plain TCP only, since the kernel refuses Multipath TCP: {error}");
+        protocol = None;
+    }
+    let socket = |address| socket(address, port, protocol);
     // `SO_REUSEPORT` would let us share the port with another server unawares; a plain bind notices one.
     let probe = socket(address)?;
     probe.bind(&address.into())?;
@@ -35,9 +53,17 @@ pub fn listen_as_configured(address: SocketAddr, cores: usize, records: &Records
 
 /// Gives a socket that is listening already the backlog and the options of `records`.
 pub fn listen_again(listener: &TcpListener, records: &Records) -> io::Result<()> {
-    let listener = SockRef::from(listener);
-    listener.listen(backlog(records))?;
-    options::set_inbound(&listener, records)
+    set_backlog(listener, records)?;
+    options::set_inbound(&SockRef::from(listener), records)
+}
+
+pub fn set_backlog(listener: &TcpListener, records: &Records) -> io::Result<()> {
+    SockRef::from(listener).listen(backlog(records))
+}
+
+/// Makes a socket that is listening already take connections for any address, or no longer.
+pub fn intercept(listener: &TcpListener, intercepts: bool) -> io::Result<()> {
+    options::set_transparent(&SockRef::from(listener), intercepts)
 }
 
 fn backlog(records: &Records) -> i32 {
@@ -49,8 +75,11 @@ pub fn lacks_family(error: &io::Error) -> bool {
     error.raw_os_error() == Some(libc::EAFNOSUPPORT)
 }
 
-fn socket(address: SocketAddr) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+fn socket(address: SocketAddr, port: PortOptions, protocol: Option<Protocol>) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, protocol)?;
+    if port.passage.intercepts {
+        options::set_transparent(&socket, true)?;
+    }
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;

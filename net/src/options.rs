@@ -1,7 +1,7 @@
 //! The socket options that records ask for.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use nix::sys::socket::setsockopt;
@@ -12,6 +12,18 @@ use socket2::{Domain, Socket, Type};
 
 sockopt_impl!(DeferAccept, Both, libc::IPPROTO_TCP, libc::TCP_DEFER_ACCEPT, usize);
 sockopt_impl!(FastOpenQueue, Both, libc::IPPROTO_TCP, libc::TCP_FASTOPEN, usize);
+sockopt_impl!(TransparentV4, Both, libc::IPPROTO_IP, libc::IP_TRANSPARENT, bool);
+sockopt_impl!(TransparentV6, Both, libc::IPPROTO_IPV6, libc::IPV6_TRANSPARENT, bool);
+
+/// Where an origin connection comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// What `outgoing_ip_to_bind` says, or else what the kernel chooses.
+    Usual,
+    Own(IpAddr),
+    /// An address that is not this host's. Its port may be 0.
+    Foreign(SocketAddr),
+}
 
 /// What both directions have a record for.
 struct Options<'a> {
@@ -27,6 +39,10 @@ struct Options<'a> {
 
 /// A socket that is ready to connect to `address`, with the outbound options of `records` and its local address.
 pub fn origin_socket(address: SocketAddr, records: &Records) -> io::Result<Socket> {
+    origin_socket_from(Source::Usual, address, records)
+}
+
+pub fn origin_socket_from(source: Source, address: SocketAddr, records: &Records) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     let options = Options {
         direction: "out",
@@ -41,12 +57,33 @@ pub fn origin_socket(address: SocketAddr, records: &Records) -> io::Result<Socke
     if options.flags.fast_open {
         setsockopt(&socket, TcpFastOpenConnect, &true).map_err(blame("sock_option_flag", "out"))?;
     }
-    if let Some(local) = records.outgoing_ip_to_bind.iter().find(|local| local.is_ipv4() == address.is_ipv4()) {
-        // A port chosen now could not be shared between origins, and ports would run out.
-        setsockopt(&socket, IpBindAddressNoPort, &true)?;
-        socket.bind(&SocketAddr::new(*local, 0).into())?;
-    }
+    let local = match source {
+        Source::Usual => match records.outgoing_ip_to_bind.iter().find(|own| own.is_ipv4() == address.is_ipv4()) {
+            Some(&own) => SocketAddr::new(own, 0),
+            None => return Ok(socket),
+        },
+        Source::Own(own) => SocketAddr::new(own, 0),
+        Source::Foreign(client) => {
+            set_transparent(&socket, true)?;
+            socket.set_reuse_address(true)?;
+            client
+        }
+    };
+    // A port chosen now could not be shared between origins, and ports would run out.
+    setsockopt(&socket, IpBindAddressNoPort, &true)?;
+    socket.bind(&local.into())?;
     Ok(socket)
+}
+
+pub(crate) fn set_transparent(socket: &Socket, is_on: bool) -> io::Result<()> {
+    let outcome = match socket.domain()? {
+        Domain::IPV6 => setsockopt(socket, TransparentV6, &is_on),
+        _ => setsockopt(socket, TransparentV4, &is_on),
+    };
+    outcome.map_err(|error| {
+        let cause = format!("transparent proxying takes root, CAP_NET_RAW or CAP_NET_ADMIN: {error}");
+        io::Error::new(io::Error::from(error).kind(), cause)
+    })
 }
 
 pub(crate) fn set_inbound(listener: &Socket, records: &Records) -> io::Result<()> {

@@ -97,6 +97,16 @@ impl Socket {
         })
     }
 
+    /// Has the next [`receive`](Self::receive) begin with `bytes`.
+    pub fn put_back(&self, mut bytes: BytesMut) {
+        if !bytes.is_empty() {
+            self.with(|stream| {
+                bytes.extend_from_slice(&stream.inbox);
+                stream.inbox = bytes;
+            });
+        }
+    }
+
     /// Whether the connection is open with nothing unread, as far as the last turn saw. It also has the kernel
     /// watch the socket, so that a later call notices a close.
     pub fn is_quiet(&self) -> bool {

@@ -125,6 +125,10 @@ impl Telemetry {
         self.shared.is_ready.store(is_ready, Relaxed);
     }
 
+    pub fn is_out_of_log_space(&self) -> bool {
+        lock(&self.shared.sinks).is_full
+    }
+
     pub fn uuid(&self) -> &str {
         &self.shared.uuid
     }

@@ -428,3 +428,14 @@ fn a_status_other_than_200_gets_a_guessed_lifetime_only_where_that_is_harmless()
         }
     }
 }
+
+#[test]
+fn the_loss_of_a_variant_can_be_noted() {
+    let origin = Origin::always(reply(200).max_age(60).field("Vary", "Colour"));
+    let setup = Proxy::before(&origin).record("cache.limits.http.max_alts", 2);
+    let mut proxy = setup.record("cache.log.alternate.eviction", 1).start();
+
+    ["red", "green", "blue"].iter().for_each(|colour| _ = proxy.send(get("/paint").field("Colour", colour)));
+
+    assert_eq!(proxy.whole_log().matches("/paint loses a variant").count(), 1);
+}

@@ -2,6 +2,7 @@
 
 mod kit;
 
+mod alarms;
 mod caching;
 mod collapsing;
 mod command_line;
@@ -17,14 +18,18 @@ mod names;
 mod origins;
 mod parents;
 mod plugins;
+mod ports;
+mod process;
 mod purging;
 mod ranges;
 mod real_parts;
 mod relaying;
 mod releases;
 mod sni;
+mod socks;
 mod storage;
 mod tls;
 mod tls_origins;
+mod transparency;
 mod tunnels;
 mod views;

@@ -380,3 +380,16 @@ fn a_304_moves_a_large_body_out_of_the_head_so_that_it_is_not_written_again() {
         assert!(proxy.stop().run(&["store", "find", "http://site.test/"]).1.contains(expected));
     }
 }
+
+#[test]
+fn a_forced_sector_size_can_change_under_stored_objects() {
+    let (origin, all) = (objects(), targets(700, 50));
+    let proxy = Proxy::before(&origin).without_ram().start();
+    hits(&proxy, &all);
+    let proxy = proxy.restart();
+
+    proxy.ctl("config set proxy.config.cache.force_sector_size 4096");
+
+    assert_eq!(hits(&proxy, &all), all.len());
+    assert!(!proxy.ctl("config status").contains("restart"));
+}

@@ -145,7 +145,8 @@ fn build(
         spans.push(Span {
             path: span.path,
             device: span.medium.ring,
-            sector_bytes: span.sector_bytes.max(plan.settings.force_sector_bytes.unwrap_or(0)),
+            own_sector_bytes: span.sector_bytes,
+            forced_sector_bytes: plan.settings.force_sector_bytes.unwrap_or(0).into(),
             header,
             online: true.into(),
             errors: 0.into(),

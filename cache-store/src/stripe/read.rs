@@ -43,7 +43,7 @@ impl Inner {
     /// A record that cannot be read or is damaged is counted and dropped.
     pub async fn fetch(&self, name: Name, entry: Entry) -> Option<Bytes> {
         let (shared, span) = (&self.shared, &self.shared.spans[self.span.index()]);
-        let read = record::fetch(&*span.device, &self.seat().geometry, span.sector_bytes, entry);
+        let read = record::fetch(&*span.device, &self.seat().geometry, span.sector_bytes(), entry);
         let Some(read) = shared.runtime.timeout(HUNG_AFTER, read).await else {
             shared.fail(self.span, &format!("a read took more than {} s", HUNG_AFTER.as_secs()));
             return None;

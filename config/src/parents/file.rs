@@ -66,7 +66,12 @@ pub(super) fn read_default(parents: &mut Parents, list: &str, place: &Place) -> 
     Ok(())
 }
 
-fn read_rule(parents: &mut Parents, line: &str, place: &Place, problems: &mut Problems) -> Result<(), String> {
+pub(super) fn read_rule(
+    parents: &mut Parents,
+    line: &str,
+    place: &Place,
+    problems: &mut Problems,
+) -> Result<(), String> {
     let pairs = pairs(line)?;
     let conditions = condition::parse_all(&pairs, ACTIONS)?;
     let get = |wanted: &str| pairs.iter().find(|(key, _)| key == wanted).map(|(_, value)| *value);

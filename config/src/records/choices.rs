@@ -33,6 +33,12 @@ choices! {
         Core "a core",
         ProcessingUnit "a hardware thread",
     }
+    /// Whether a request goes to the address that its client meant to reach.
+    ClientTarget {
+        Ignored "no",
+        Verified "yes, and past the cache unless the host's name leads there too",
+        Trusted "yes, although any client can then fill the cache for any host",
+    }
     /// How the filters of a remap rule work together.
     FilterPolicy {
         AllMustPass "a request must pass all of them and ip_allow.yaml",

@@ -124,11 +124,11 @@ pub struct SectorSize;
 
 impl Convert<Option<u32>> for SectorSize {
     fn accept(&self, value: &Value) -> Option<Option<u32>> {
-        Unless(0, Int(512, 8192)).accept(value).filter(|size: &Option<u32>| size.is_none_or(u32::is_power_of_two))
+        Unless(0, Int(512, 4096)).accept(value).filter(|size: &Option<u32>| size.is_none_or(u32::is_power_of_two))
     }
 
     fn limits(&self) -> String {
-        "a power of two from 512 to 8192, or 0 for unset".into()
+        "a power of two from 512 to 4096, or 0 for unset".into()
     }
 }
 

@@ -60,7 +60,7 @@ fn parse_line(line: &str, place: Place, problems: &mut Problems) -> Option<Setti
         problems.error(&place, format!("expected INT, FLOAT or STRING after the name, not {}{hint}", quoted(kind)));
         return None;
     }
-    let record = Record::known(name).map_err(|unknown| problems.warn(&place, unknown.to_string())).ok()?;
+    let record = Record::written(name, &place, problems)?;
     if !kind.eq_ignore_ascii_case(&record.kind.to_string()) {
         problems.warn(&place, format!("{name} is read as {}, which is its type, not as {kind}", record.kind));
     }

@@ -29,9 +29,7 @@ fn walk(mapping: &Node, prefix: &str, settings: &mut Vec<Setting>, problems: &mu
             walk(node, &(name + "."), settings, problems);
             continue;
         }
-        let Ok(record) = Record::known(&name).map_err(|unknown| problems.warn(&node.place, unknown.to_string())) else {
-            continue;
-        };
+        let Some(record) = Record::written(&name, &node.place, problems) else { continue };
         let value = match (record.kind, if node.is_blank() { Some("") } else { node.text(problems) }) {
             (_, None) => continue,
             (Kind::Int, Some("true")) => "1",

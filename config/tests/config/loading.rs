@@ -83,8 +83,8 @@ fn records_can_rename_files() {
 }
 
 #[test]
-fn files_that_have_no_effect_yet_are_never_passed_over() {
-    for name in ["sni.yaml", "ssl_multicert.config", "socks.config", "splitdns.config"] {
+fn files_that_have_no_effect_are_never_passed_over() {
+    for name in ["sni.yaml", "ssl_multicert.config", "splitdns.config"] {
         Folder::with(name, "# a comment\nrule").warns(&[&format!("{name}:2: ")]);
     }
 }

@@ -70,7 +70,7 @@ fn bad_lines_name_their_cause() {
             ("CONFIG proxy.config.cache.ram_cache.size INT 1.5G", "must be an integer"),
             ("CONFIG proxy.config.http.cache.heuristic_lm_factor FLOAT NaN", "must be a number"),
             ("CONFIG proxy.config.http.normalize_ae INT 9", "one of 0 (left alone)"),
-            ("CONFIG proxy.config.socks.socks_needed INT 1", "would go elsewhere"),
+            ("CONFIG proxy.config.socks.socks_needed INT 1", "name no server"),
         ],
     );
 }
@@ -96,7 +96,12 @@ fn bad_ports_name_their_cause() {
         ("80 80", "listed twice"),
         ("127.0.0.1:80", "write the address as ip-in=127.0.0.1"),
         ("80:ipv6:ip-in=127.0.0.1", "other address family"),
-        ("80:tr-in", "not safe to open"),
+        ("80:plugin", "not safe to open"),
+        ("80:tr-pass", "needs tr-in"),
+        ("80:tr-out:ip-out=192.0.2.1", "ip-out cannot apply"),
+        ("80:tr-full:ip-resolve=ipv6", "ip-resolve cannot apply"),
+        ("80:ip-resolve=ipv5", "ip-resolve must be"),
+        ("80:tr-ful", "did you mean \"tr-full\""),
         ("443:quic", "no port"),
         ("443:ssl:proto=htp2", "did you mean"),
     ];
@@ -190,5 +195,32 @@ fn bad_split_dns_rules_name_their_cause() {
     ] {
         let folder = Folder::with("rules", line).variable("PROXY_CONFIG_DNS_SPLITDNS_FILENAME", "rules");
         folder.variable("PROXY_CONFIG_DNS_SPLITDNS_ENABLED", "1").fails(&[&format!("rules:1: {cause}")]);
+    }
+}
+
+#[test]
+fn an_older_name_sets_its_successor_with_a_notice() {
+    let config = records(&["http.origin_max_connections INT 7", "http.normalize_ae_gzip INT 0"]).warns(&[
+        "records.config:1: proxy.config.http.origin_max_connections is read as proxy.config.http.per_server.connection.max",
+        "records.config:2: proxy.config.http.normalize_ae_gzip is read as proxy.config.http.normalize_ae,",
+    ]);
+    let mut own = config.records.clone();
+    own.override_for_transaction("proxy.config.http.origin_min_keep_alive_connections", "3").unwrap();
+
+    assert_eq!((own.http_per_server_connection_max, own.http_per_server_connection_min), (Some(7), 3));
+    assert_eq!(own.get("proxy.config.http.normalize_ae"), Some(Value::Int(0)));
+}
+
+#[test]
+fn a_record_that_traffic_server_has_dropped_is_told_what_took_its_place() {
+    for (line, advice) in [
+        ("LOCAL proxy.local.cluster.type INT 1", "parent.config"),
+        ("LOCAL proxy.local.log.collation_mode INT 2", "log shipper"),
+        ("CONFIG proxy.config.cop.core_signal INT 11", "WatchdogSec"),
+        ("CONFIG proxy.config.cop.linux_min_memfree_kb INT 1", "memory.max_usage"),
+        ("CONFIG proxy.config.ssl.client.verify.server.polcy STRING ENFORCED", "did you mean"),
+    ] {
+        let (config, problems) = Folder::with("records.config", line).load();
+        assert!(config.is_some() && problems.len() == 1 && problems[0].cause.contains(advice), "{problems:?}");
     }
 }

@@ -100,6 +100,9 @@ pub fn edit(shard: &Shard, key: &CacheKey, current: Option<&Object>, edit: Edit)
         false => Metric::CacheDeletes,
     });
     let limit = shard.records().cache_limits_http_max_alts.unwrap_or(VARIANT_LIMIT).min(VARIANT_LIMIT);
+    if variants.len() > limit && shard.records().cache_log_alternate_eviction {
+        tracing::info!("{} loses a variant, since it may have only {limit}", key.text().escape_ascii());
+    }
     variants.drain(..variants.len().saturating_sub(limit));
     let pinned = edit.pinned_until_unix_seconds.max(current.map_or(0, |object| object.pinned_until_unix_seconds));
     current.inspect(|current| disks::unpin_dropped(shard, key, current, &variants));

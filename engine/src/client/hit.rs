@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ringroad_cache_store::Digest;
+use ringroad_config::ClientTarget;
 use ringroad_http::conditional::is_not_modified;
 use ringroad_http::{Method, Name, Response, Usability, Version};
 use smallvec::SmallVec;
@@ -49,7 +50,10 @@ pub fn serve_hit(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce
     if !is_plain || shard.has_lost_cache() || remap::needs_destination(config, &transaction.records) {
         return None;
     }
-    if transaction.settings.plugins.concerns(request) {
+    // The address that an intercepted client has chosen may keep it from the cache.
+    let has_target =
+        transaction.peer.target().is_some() && transaction.records.http_use_client_target_addr != ClientTarget::Ignored;
+    if has_target || transaction.settings.plugins.concerns(request) {
         return None;
     }
     admit::admit(shard, transaction).ok()?;

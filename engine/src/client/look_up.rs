@@ -68,6 +68,7 @@ pub async fn reason_to_pass(Visit { shard, transaction, .. }: Visit<'_>) -> Opti
         Some(reason) => Outcome::bypassing(reason),
         None if shard.node.store.is_none() => bypass("no-store-configured"),
         None if shard.has_lost_cache() => bypass("handed-over"),
+        None if transaction.route.target.is_some_and(|target| !target.is_trusted) => bypass("unverified-address"),
         None if transaction.route.key_text().len() > MAX_KEY_BYTES => bypass("url-too-long"),
         None if !shard.node.is_cache_ready() && !Box::pin(shard.await_cache(RECOVERY_PATIENCE)).await => {
             bypass("recovering")

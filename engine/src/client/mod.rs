@@ -5,6 +5,7 @@ mod decorate;
 mod deliver;
 mod forward;
 mod hit;
+mod intercepted;
 mod look_up;
 mod operator;
 mod outcome;
@@ -156,6 +157,7 @@ async fn prepare(
     if let Some(reply) = admit::own_reply(shard, transaction)? {
         return Ok(Some(Box::new(reply)));
     }
+    let meant = transaction.peer.target().map(|target| (target, intercepted::name_host(transaction, target)));
     if !plugins::attach(shard, transaction, client) || !Box::pin(plugins::before_remap(transaction)).await? {
         remap::remap(transaction)?;
     }
@@ -163,8 +165,12 @@ async fn prepare(
         Box::pin(plugins::after_remap(shard, transaction, client)).await?;
     }
     admit::check_body(transaction)?;
+    if let Some((target, host)) = meant {
+        Box::pin(intercepted::choose_target(transaction, target, &host)).await;
+    }
     let destination =
         match remap::needs_destination(config, &transaction.records) && !transaction.plugged.has_intercept() {
+            true if transaction.route.target.is_some() => transaction.route.target.map(|target| target.address.ip()),
             true => match Box::pin(fetch::resolve(transaction, transaction.route.host())).await {
                 Err(failure) if !transaction.records.http_doc_in_cache_skip_dns => return Err(failure.into()),
                 addresses => addresses.ok().map(|addresses| addresses[0]),

@@ -112,7 +112,7 @@ impl From<Failure> for Refusal {
         let refusal = Self::new(failure.status(), failure.to_string());
         refusal.page(match failure {
             Failure::Unresolved => "connect#dns_failed",
-            Failure::Unreachable | Failure::Insecure | Failure::NoParent => "connect#failed_connect",
+            Failure::Unreachable | Failure::Insecure | Failure::NoParent | Failure::NoSocks => "connect#failed_connect",
             Failure::Silent | Failure::Client(ClientFault::Silent) => "timeout#inactivity",
             Failure::Closed | Failure::Malformed(_) | Failure::Status(_) => "response#bad_response",
             Failure::Loop => "request#cycle_detected",

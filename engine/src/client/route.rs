@@ -4,7 +4,7 @@
 //! `Host`, and is there when the origin gets to see it. No part can hold a space, so no two requests that an origin
 //! could tell apart by their URL share a key.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 
 use ringroad_config::{CacheQuery, Config, Match, Records, RemapQuery, RuleKind, Scheme};
@@ -21,6 +21,8 @@ pub struct Route {
     pub strategy: Option<usize>,
     /// The origin's address, if a rule asks for it.
     pub destination: Option<IpAddr>,
+    /// Replaces the addresses of the host.
+    pub target: Option<Target>,
     /// The position of the remap rule, and of its chain of plugins.
     pub rule: Option<usize>,
     pub plugins: Option<usize>,
@@ -37,6 +39,14 @@ pub struct Route {
     volume_host: Range<usize>,
     /// What the origin gets as `Host`.
     host_field: Range<usize>,
+}
+
+/// Where an intercepted client meant to connect to.
+#[derive(Clone, Copy)]
+pub struct Target {
+    pub address: SocketAddr,
+    /// Whether what comes from there may stand for the URL in the cache.
+    pub is_trusted: bool,
 }
 
 /// The remap rule for `request`, if it had this path.
@@ -87,6 +97,7 @@ impl Route {
             return Err(Refusal::new(400, "this proxy takes only requests for whole URLs"));
         }
         self.text.clear();
+        self.target = None;
         self.rule = found.map(|found| found.rule.position);
         self.strategy = found.and_then(|found| found.rule.strategy);
         match found {
@@ -130,6 +141,7 @@ impl Route {
 
     /// Routes to a URL that a plugin has given. The origin is told `site`'s host, if there is one.
     pub fn aim(&mut self, url: &Url, site: Option<&Url>) {
+        self.target = self.target.filter(|_| (self.host(), self.port) == (url.host(), url.port()));
         self.text.clear();
         let site = site.map(|site| {
             let port = Some(site.port()).filter(|&port| port != site.scheme().default_port());

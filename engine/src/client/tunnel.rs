@@ -30,7 +30,9 @@ pub struct Opened {
 
 pub async fn open(visit: Visit<'_>, kind: Tunnel) -> Result<Reply, Refusal> {
     let (transaction, records, outcome) = (visit.transaction, &visit.transaction.records, Outcome::of(Course::Method));
-    let is_port_chosen = kind == Tunnel::Connect || transaction.sni_route().is_some_and(|route| !route.states_port());
+    let is_port_chosen = kind == Tunnel::Connect
+        || transaction.peer.awaits_socks_answer().is_some()
+        || transaction.sni_route().is_some_and(|route| !route.states_port());
     if is_port_chosen && !records.http_connect_ports.contains(transaction.route.port()) {
         return Err(Refusal::new(403, "tunnels may not go to this port").page("access#connect_forbidden"));
     }

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use ringroad_config::{Problem, Recipe};
 use ringroad_plugins::Registry;
 
+use super::alarms::Alarms;
 use super::socket::ControlSocket;
 use super::systemd::Systemd;
 use super::upgrade::Predecessor;
@@ -67,7 +68,7 @@ fn start_afresh(recipe: &Recipe, prepared: Prepared) -> Result<(Server, Option<C
     let (snapshot, mut socket) = (Arc::new(Snapshot::new(prepared, None)?), None);
     let server = Opening::first(snapshot.clone())?.start(|| {
         socket = ControlSocket::bind(&recipe.socket_paths(), None);
-        user::assume(&snapshot.config.records)
+        user::assume(&snapshot.config)
     })?;
     Ok((server, socket))
 }
@@ -77,7 +78,7 @@ fn succeed(recipe: Recipe, prepared: Prepared, predecessor: &mut Predecessor) ->
     let opening = Opening::after(snapshot.clone(), legacy.estate)?;
     let socket = ControlSocket::bind(&recipe.socket_paths(), legacy.socket);
     predecessor.await_store()?;
-    let server = opening.start(|| user::assume(&snapshot.config.records))?;
+    let server = opening.start(|| user::assume(&snapshot.config))?;
     let path = socket.as_ref().map(|socket| socket.path.clone());
     let service = assemble(recipe, server, socket)?;
     let state = predecessor.await_turn(path.as_deref())?;
@@ -99,6 +100,7 @@ fn assemble(recipe: Recipe, server: Server, socket: Option<ControlSocket>) -> io
         heir: sender,
         switch: Switch(switch),
         systemd: Systemd::from_environment(),
+        alarms: Alarms::start()?,
         slot: Default::default(),
         hosts: Default::default(),
         is_draining: Default::default(),

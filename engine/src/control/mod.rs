@@ -3,6 +3,7 @@
 //! One change at a time holds the [slot](slot), and leaves a [trace](trace). A reload gives the server a new
 //! snapshot. A restart or an upgrade gives its ports and its store to a new server, here or in a new process.
 
+mod alarms;
 mod heir;
 mod hosts;
 mod launch;
@@ -25,6 +26,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use ringroad_config::Recipe;
 
+use self::alarms::Alarms;
 use self::hosts::Hosts;
 pub use self::launch::Launch;
 use self::slot::Slot;
@@ -66,6 +68,7 @@ struct Control {
     server: Mutex<Arc<Server>>,
     recipe: Mutex<Recipe>,
     slot: Slot,
+    alarms: Alarms,
     hosts: Mutex<Hosts>,
     is_draining: AtomicBool,
     /// Servers that finish what they have begun, each with the time when it stepped down.
@@ -161,6 +164,7 @@ impl Control {
             }
         }
         if self.successor.get().is_none() {
+            self.alarms.look(&self.server());
             self.systemd.pulse(|patience| self.server().on_cores(patience, async |_| ()).is_some());
         }
     }

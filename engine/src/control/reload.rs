@@ -118,6 +118,9 @@ impl Turn {
             Err(Setback::TimedOut(_)) => "timed out".into(),
         };
         let (unix_seconds, is_applied, token) = (unix_millis() / 1000, outcome.is_ok(), &trace.token);
+        if !is_applied {
+            control.alarms.raise(&control.server(), &format!("A reload has failed, and nothing has changed: {detail}"));
+        }
         let note = ringroad_telemetry::Reload { unix_seconds, is_applied, detail: format!("{token}: {detail}") };
         control.server().node.telemetry.note_reload(note);
         if control.successor.get().is_none() {

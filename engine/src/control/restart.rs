@@ -35,7 +35,7 @@ fn replace(turn: &Turn, snapshot: Arc<Snapshot>, revived: &[PathBuf]) -> Result<
     check_room(control)?;
     let opening = trace.step("ports and disks", || Opening::after(snapshot.clone(), old.estate(revived)?))?;
     release(turn)?;
-    let new = trace.step("recover the store", || opening.start(|| user::assume(&snapshot.config.records)));
+    let new = trace.step("recover the store", || opening.start(|| user::assume(&snapshot.config)));
     install(control, new.inspect_err(|_| resume(turn))?);
     Ok(())
 }

@@ -1,17 +1,24 @@
-//! Giving up root.
+//! What the process may do: its resource limits, and giving up root.
 
 use std::ffi::CString;
-use std::io;
+use std::{fs, io};
 
 use nix::unistd::{Gid, Uid, User, initgroups, setgid, setgroups, setuid};
-use ringroad_config::Records;
+use ringroad_config::{Config, Records};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::thread::{
+    CapabilitySet, CapabilitySets, capabilities, configure_capability_in_ambient_set, set_capabilities,
+    set_keep_capabilities,
+};
 
 /// Whom root becomes if the user that was asked for is not known.
 const NOBODY: u32 = 65534;
+const FEWEST_FILES: u64 = 64;
 
-/// Becomes the user of `admin.user_id`, if this is root.
-pub fn assume(records: &Records) -> io::Result<()> {
-    let wanted = &*records.admin_user_id;
+/// Applies the limits, and becomes the user of `admin.user_id` if this is root.
+pub fn assume(config: &Config) -> io::Result<()> {
+    let (records, wanted) = (&config.records, &*config.records.admin_user_id);
+    set_limits(records)?;
     if wanted == "#-1" || !Uid::effective().is_root() {
         return Ok(());
     }
@@ -28,5 +35,30 @@ pub fn assume(records: &Records) -> io::Result<()> {
     if user.is_none() && number.is_none() {
         tracing::warn!("proxy.config.admin.user_id: there is no user {wanted:?}, so ringroad runs as nobody");
     }
-    change().map_err(|error| io::Error::other(format!("cannot become the user {wanted:?}: {error}")))
+    let needs_raw = (config.poses_as_clients() || records.net_sock_option_flag_out.packet_mark)
+        && capabilities(None)?.permitted.contains(CapabilitySet::NET_RAW);
+    set_keep_capabilities(needs_raw)?;
+    change().map_err(|error| io::Error::other(format!("cannot become the user {wanted:?}: {error}")))?;
+    if needs_raw {
+        // Threads that are started from here on inherit it, and so does an upgrade.
+        let raw = CapabilitySet::NET_RAW;
+        set_capabilities(None, CapabilitySets { effective: raw, permitted: raw, inheritable: raw })?;
+        configure_capability_in_ambient_set(raw, true)?;
+    }
+    Ok(())
+}
+
+fn set_limits(records: &Records) -> io::Result<()> {
+    let set = |resource, wanted: Option<u64>| {
+        let maximum = getrlimit(resource).maximum;
+        setrlimit(resource, Rlimit { current: wanted.into_iter().chain(maximum).min(), maximum })
+    };
+    if records.is_set("proxy.config.core_limit") {
+        set(Resource::Core, records.core_limit)?;
+    }
+    if let Some(all) = fs::read_to_string("/proc/sys/fs/file-max").ok().and_then(|text| text.trim().parse::<f64>().ok())
+    {
+        set(Resource::Nofile, Some(((all * records.system_file_max_pct) as u64).max(FEWEST_FILES)))?;
+    }
+    Ok(())
 }

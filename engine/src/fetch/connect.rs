@@ -4,13 +4,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
-use ringroad_config::{DeadPolicy, ProxyProtocolOut, Records, RedirectAction, Scheme, SessionMatch};
+use ringroad_config::{DeadPolicy, FamilyOrder, ProxyProtocolOut, Records, RedirectAction, Scheme, SessionMatch};
 use ringroad_http::{Method, RequestDirectives};
-use ringroad_net::{origin_socket, proxy_protocol};
-use ringroad_ring::{self as ring, Socket};
+use ringroad_net::{Source, proxy_protocol};
+use ringroad_ring as ring;
 use ringroad_telemetry::{ERROR_LOG, Metric, Milestone};
 use smallvec::SmallVec;
 
+use super::dial::Caller;
 use super::limits::{Limit, Permit};
 use super::pool::Link;
 use super::secure::{Intent, Plan};
@@ -30,9 +31,22 @@ pub enum Freshness {
 }
 
 pub async fn resolve(transaction: &Transaction, host: &str) -> Result<Rc<[IpAddr]>, Failure> {
-    let addresses =
-        transaction.settings.resolver.resolve(host, &transaction.records, transaction.peer.client.ip()).await;
+    let Transaction { settings, records, peer, .. } = transaction;
+    let addresses = settings.resolver.resolve_in(families_of(transaction), host, records, peer.client.ip()).await;
     addresses.ok().filter(|addresses| !addresses.is_empty()).ok_or(Failure::Unresolved)
+}
+
+fn families_of(transaction: &Transaction) -> FamilyOrder {
+    let of_port = transaction.peer.way.as_ref().and_then(|way| way.passage.families);
+    of_port.unwrap_or(transaction.records.hostdb_ip_resolve)
+}
+
+/// The addresses and the port of a hop, unless a plugin chooses others.
+pub async fn locate(transaction: &Transaction, hop: &Hop<'_>) -> Result<(Rc<[IpAddr]>, u16), Failure> {
+    match transaction.route.target.filter(|_| hop.role == Role::Origin) {
+        Some(target) => Ok((Rc::from([target.address.ip()]), target.address.port())),
+        None => Ok((resolve(transaction, hop.host).await?, hop.port)),
+    }
 }
 
 /// Also says whether the connection is one that was idle.
@@ -42,7 +56,7 @@ pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Re
         Scheme::Https => Some(Box::pin(Plan::new(&transaction.settings, Intent::of(transaction, hop.host))).await?),
         Scheme::Http => None,
     };
-    if let Some(rule) = transaction.sni_rule.filter(|_| hop.role == Role::Origin)
+    if let Some(rule) = transaction.sni_rule.filter(|_| hop.role == Role::Origin && transaction.peer.way.is_none())
         && let Some(link) = prewarm::take(shard, &transaction.settings, rule, plan.as_ref())
     {
         return check_destination(shard, transaction, hop, link.address).map(|()| (link, Freshness::New));
@@ -51,11 +65,11 @@ pub async fn obtain(visit: Visit<'_>, hop: &Hop<'_>, freshness: Freshness) -> Re
     ledger.mark(Milestone::DnsBegin);
     if transaction.records.hostdb_re_dns_on_reload && is_reload(transaction) {
         let (resolver, client) = (&transaction.settings.resolver, transaction.peer.client.ip());
-        Box::pin(resolver.renew(hop.host, &transaction.records, client)).await;
+        Box::pin(resolver.renew_in(families_of(transaction), hop.host, client)).await;
     }
     let (resolved, port) = match transaction.plugged.is_some() {
         true => Box::pin(plugins::choose_address(transaction, hop)).await?,
-        false => (resolve(transaction, hop.host).await?, hop.port),
+        false => locate(transaction, hop).await?,
     };
     [Milestone::DnsEnd, Milestone::UpstreamConnect].into_iter().for_each(|milestone| ledger.mark(milestone));
     ledger.mark_first(Milestone::UpstreamFirstConnect);
@@ -125,10 +139,17 @@ fn take_idle(visit: Visit<'_>, name: &[u8]) -> Option<Rc<Link>> {
 }
 
 fn name_of(transaction: &Transaction, hop: &Hop<'_>, address: SocketAddr, plan: Option<&Plan>) -> SmallVec<[u8; 64]> {
-    let sharing = transaction.records.http_server_session_sharing_match;
+    // An address that a client has chosen says nothing about who has the host's name.
+    let sharing = match transaction.route.target {
+        Some(_) => SessionMatch::Both,
+        None => transaction.records.http_server_session_sharing_match,
+    };
     let mut name = SmallVec::from_slice(&[plan.is_some().into(), sharing as u8]);
     plan.inspect(|plan| plan.describe(&mut name));
     name.extend_from_slice(&address.port().to_le_bytes());
+    if let source @ (Source::Own(_) | Source::Foreign(_)) = caller_of(transaction).source_for(address) {
+        name.extend_from_slice(format!("{source:?}").as_bytes());
+    }
     if transaction.plugged.is_some() {
         let own = socket_settings(&transaction.records);
         if own != socket_settings(&transaction.settings.records) {
@@ -142,6 +163,10 @@ fn name_of(transaction: &Transaction, hop: &Hop<'_>, address: SocketAddr, plan: 
     }
     name.extend_from_slice(if sharing == SessionMatch::Address { &[] } else { hop.host.as_bytes() });
     name
+}
+
+fn caller_of(transaction: &Transaction) -> Caller<'_> {
+    Caller { settings: &transaction.settings, records: &transaction.records, peer: Some(&transaction.peer) }
 }
 
 /// What a transaction can have of its own that stays with a socket.
@@ -207,9 +232,7 @@ async fn open(
         }
     };
     drop(place_in_queue);
-    let socket = origin_socket(address, records).map_err(|_| Failure::Throttled)?;
-    let socket = ring::timeout(timeout, Socket::connect_with(socket, address)).await;
-    let socket = socket.ok_or(Failure::Silent)?.map_err(|_| Failure::Unreachable)?;
+    let socket = caller_of(transaction).dial(address, timeout).await?;
     transaction.ledger.mark(Milestone::UpstreamConnected);
     metrics.increment(Metric::UpstreamConnections);
     metrics.add(Metric::ParentConnections, (hop.role != Role::Origin).into());

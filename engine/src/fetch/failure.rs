@@ -20,6 +20,8 @@ pub enum Failure {
     Insecure,
     #[error("no parent could be reached, and the request may not go straight to its origin")]
     NoParent,
+    #[error("no SOCKS server could be used")]
+    NoSocks,
     #[error("the origin speaks HTTP/1.0, so the request must state its length")]
     NeedsLength,
     #[error("the access rules do not allow this request to go to its origin")]

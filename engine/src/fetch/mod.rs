@@ -3,6 +3,7 @@
 mod body;
 mod classify;
 mod connect;
+mod dial;
 mod exchange;
 mod failure;
 mod health;
@@ -20,7 +21,8 @@ mod upstream;
 
 pub use body::{OriginBody, take_available};
 pub use classify::{Fetched, Manner, lead};
-pub use connect::{Freshness, obtain, resolve, socket_settings};
+pub use connect::{Freshness, locate, obtain, resolve, socket_settings};
+pub use dial::SocksHealth;
 pub use exchange::{Answer, exchange};
 pub use failure::{ClientFault, Failure};
 pub use health::Health;

@@ -7,11 +7,11 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use ringroad_config::{Config, Prewarm, RouteKind, Scheme};
-use ringroad_net::origin_socket;
-use ringroad_ring::{self as ring, Socket};
+use ringroad_ring as ring;
 use ringroad_telemetry::Metric;
 use smallvec::SmallVec;
 
+use super::dial::Caller;
 use super::limits::Permit;
 use super::pool::Link;
 use super::secure::{Intent, Plan};
@@ -135,7 +135,7 @@ impl Reserve {
         }
         let group = shard.node.origin_groups.find(records, server, address);
         let permit = Permit::take(&shard.node, records, group.as_ref()).ok()?;
-        let socket = Socket::connect_with(origin_socket(address, records).ok()?, address).await.ok()?;
+        let socket = Caller { settings, records, peer: None }.dial(address, Duration::MAX).await.ok()?;
         shard.telemetry.metrics.increment(Metric::UpstreamConnections);
         if self.scheme == Scheme::Http {
             return Some(Link::new(socket.into(), address, &[], permit));

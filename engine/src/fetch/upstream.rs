@@ -54,6 +54,7 @@ pub async fn ask(visit: Visit<'_>, purpose: Purpose<'_>) -> Result<Answer, Failu
         return Err(Failure::NoParent);
     }
     if records.srv_enabled
+        && route.target.is_none()
         && let Some(outcome) = Box::pin(ask_service(visit, purpose, &origin)).await
     {
         return outcome;
@@ -158,7 +159,8 @@ async fn ask_parents(visit: Visit<'_>, purpose: Purpose<'_>, number: usize) -> O
             }
             Err(Setback { failure, was_sent }) => {
                 let has_stalled = was_sent && failure == Failure::Silent;
-                let is_at_fault = failure.is_origins() && !matches!(failure, Failure::Throttled | Failure::Insecure);
+                let is_at_fault = failure.is_origins()
+                    && !matches!(failure, Failure::Throttled | Failure::Insecure | Failure::NoSocks);
                 if is_at_fault && (!has_stalled || records.http_parent_proxy_enable_parent_timeout_markdowns) {
                     health.note_failure(metrics, parent, records);
                 }

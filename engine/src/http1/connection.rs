@@ -9,7 +9,7 @@ use ringroad_config::{Chunking, Records};
 use ringroad_http::{
     BodyDecoder, Decoded, Framing, LAST_CHUNK, Method, Response, Version, push_decimal, push_field, write_chunk_size,
 };
-use ringroad_net::Transport;
+use ringroad_net::{Transport, socks};
 
 use crate::account::Traffic;
 use crate::client::LocalFuture;
@@ -170,6 +170,9 @@ impl Client for Connection {
         let records = &transaction.records;
         self.stream.set_send_patience(transaction.silence(records.http_transaction_no_activity_timeout_in));
         self.water_marks.set(water_marks(records));
+        if let Some(version) = transaction.peer.awaits_socks_answer() {
+            self.stream.write(socks::answer(version, transaction.opens_tunnel(response)));
+        }
         if transaction.opens_tunnel(response) {
             return self.become_tunnel(transaction, response);
         }

@@ -95,15 +95,28 @@ pub async fn tunnel_blindly(
     mut input: BytesMut,
     seat: Seat,
 ) {
-    let head = format!("CONNECT {} HTTP/1.0\r\n\r\n", to.target);
     let (connection, mut transaction) =
         (Rc::new(Connection::new(stream)), shard.spares.take(&to.settings, &Rc::new(peer), shard.telemetry.next_id()));
     seat.ends_by("tunnel");
-    if transaction.request.parse(head.as_bytes(), &Limits::default()).is_ok() {
-        (transaction.tunnel, transaction.sni_rule) = (Some(Tunnel::Blind), to.rule);
+    if ask_for_tunnel(&mut transaction, &to.target) {
+        transaction.sni_rule = to.rule;
         let then = transact(&shard, &connection, &mut input, &mut transaction, Ok(Some(0))).await;
         close(&shard, &connection, input, then).await;
     }
+}
+
+fn ask_for_tunnel(transaction: &mut Transaction, target: &str) -> bool {
+    let head = format!("CONNECT {target} HTTP/1.0\r\n\r\n");
+    let is_sound = transaction.request.parse(head.as_bytes(), &Limits::default()).is_ok();
+    transaction.tunnel = is_sound.then_some(Tunnel::Blind);
+    is_sound
+}
+
+/// Applies `tr-pass` to a connection whose first bytes are not HTTP.
+fn passes_through(transaction: &mut Transaction) -> bool {
+    let way = transaction.peer.way.as_ref().filter(|way| way.passage.passes_other_protocols);
+    let target = way.and_then(|way| way.target).filter(|_| transaction.stream == 1 && transaction.peer.tls.is_none());
+    target.is_some_and(|target| ask_for_tunnel(transaction, &target.to_string()))
 }
 
 #[inline]
@@ -135,7 +148,7 @@ async fn transact(
             Ok(None) => await_head(&records, &connection.stream, input, &mut transaction.request).await,
             parsed => parsed.map_err(Refusal::from),
         };
-        match head {
+        match head.or_else(|refusal| if passes_through(transaction) { Ok(Some(0)) } else { Err(refusal) }) {
             Ok(None) => return Then::Close,
             Ok(Some(len)) => {
                 input.advance(len);

@@ -11,7 +11,7 @@ use super::intercept::{Upload, ask_intercept, transform_request};
 use super::{Body, Run, current, has_body, route, transforms};
 use crate::client::Visit;
 use crate::fetch::{
-    Answer, Failure, Freshness, Hop, Link, Purpose, Role, ask, end_head, follow_redirects, obtain, resolve,
+    Answer, Failure, Freshness, Hop, Link, Purpose, Role, ask, end_head, follow_redirects, locate, obtain,
     socket_settings,
 };
 use crate::transaction::Transaction;
@@ -160,7 +160,7 @@ pub async fn choose_address(transaction: &Transaction, hop: &Hop<'_>) -> Result<
     };
     let (addresses, port) = match chosen() {
         Some(chosen) => chosen,
-        None => (resolve(transaction, hop.host).await?, hop.port),
+        None => locate(transaction, hop).await?,
     };
     let server = Server::new(hop.host, SocketAddr::new(addresses[0], port), hop.role != Role::Origin);
     run.state().facts.borrow_mut().server = Some(Box::new(server));

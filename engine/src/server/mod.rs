@@ -97,8 +97,7 @@ impl Server {
 
     /// The same, each with its scheme.
     pub fn urls(&self) -> Vec<String> {
-        let url = |port: &Port| format!("http{}://{}", if port.options.tls { "s" } else { "" }, port.listen.address);
-        self.ports.iter().map(url).collect()
+        self.ports.iter().map(|port: &Port| format!("{}://{}", port.scheme(), port.listen.address)).collect()
     }
 
     pub fn threads(&self) -> usize {
@@ -178,8 +177,10 @@ impl Server {
         *lock(&self.snapshot) = snapshot.clone();
         self.stapler.look_after(&snapshot.tls, records);
         self.node.memory.configure(records);
+        lock(&self.sockets).clients.iter().for_each(|(_, socket)| _ = ringroad_net::set_backlog(socket, records));
         if let Some(store) = &self.node.store {
             store.permit_pinning(records.cache_permit_pinning);
+            store.force_sector_bytes(records.cache_force_sector_size);
             store.set_max_disk_errors(records.cache_max_disk_errors);
         }
         let adopt = async move |shard: Rc<Shard>| shard.adopt(snapshot, logs);

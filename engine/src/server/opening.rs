@@ -1,6 +1,7 @@
 //! Starting a server, in two steps: all that can be done beside a predecessor, and then taking the store.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
@@ -8,6 +9,7 @@ use std::time::Duration;
 use ringroad_cache_store::{Held, Plan, Store};
 use ringroad_config::{Config, WaitForCache};
 use ringroad_net::tls::Stapler;
+use ringroad_net::{Source, origin_socket_from};
 use ringroad_plugins::Event;
 use ringroad_ring::{self as ring, Postbox};
 use ringroad_telemetry::{Admin, Telemetry};
@@ -59,6 +61,10 @@ impl Opening {
         let (config, is_first) = (&snapshot.config, disks.is_none());
         let (store, held) = open_store(config, &disks.unwrap_or_default())?;
         when_open()?;
+        if config.poses_as_clients() {
+            let anywhere = SocketAddr::from(([0; 4], 0));
+            origin_socket_from(Source::Foreign(anywhere), anywhere, &config.records)?;
+        }
         let (postboxes, mailboxes): (Vec<_>, Vec<_>) = cpus.iter().map(|_| ring::mailbox()).unzip();
         let (telemetry, logs) = Telemetry::start(config)?;
         collect_from(postboxes.clone(), &telemetry);

@@ -3,8 +3,8 @@
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 
-use ringroad_config::{Config, ListenPort, Records};
-use ringroad_net::{lacks_family, listen_again, listen_as_configured};
+use ringroad_config::{Config, ListenPort, PortOptions, Records};
+use ringroad_net::{intercept, lacks_family, listen_again, listen_for_port};
 use ringroad_telemetry::Admin;
 
 use super::StartError;
@@ -41,8 +41,8 @@ impl Sockets {
         let by_core = (0..cores).map(|_| Vec::new()).collect();
         let mut bound = Bound { ports: Vec::new(), by_core, sockets: Self::default() };
         for (position, &port) in config.ports.iter().enumerate() {
-            let address = port.address;
-            let sockets = match self.take_or_bind(address, cores, &config.records) {
+            let (address, options) = (port.address, config.port_options(position));
+            let sockets = match self.take_or_bind(address, options, cores, &config.records) {
                 // The default ports include one for IPv6, which a host need not have.
                 Err(cause) if address.is_ipv6() && config.ports.len() > 1 && lacks_family(&cause) => {
                     tracing::warn!("{address} is skipped: this host has no IPv6");
@@ -51,7 +51,7 @@ impl Sockets {
                 sockets => sockets.map_err(|cause| StartError::Listen { address, cause })?,
             };
             let listen = ListenPort { address: sockets[0].local_addr()?, ..port };
-            let port = Port { listen, options: config.port_options(position) };
+            let port = Port { listen, options };
             bound.ports.push(port);
             // The kernel goes on dealing connections to every socket, so each needs a core, as each core needs one.
             for turn in 0..cores.max(sockets.len()) {
@@ -66,15 +66,23 @@ impl Sockets {
         Ok(bound)
     }
 
-    fn take_or_bind(&mut self, address: SocketAddr, cores: usize, records: &Records) -> io::Result<Vec<TcpListener>> {
+    fn take_or_bind(
+        &mut self,
+        address: SocketAddr,
+        options: PortOptions,
+        cores: usize,
+        records: &Records,
+    ) -> io::Result<Vec<TcpListener>> {
         // Several ports may have left their number to the kernel.
         let of_address = self.clients.iter().find(|(known, _)| *known == address);
         let Some(local) = of_address.map(|(_, socket)| socket.local_addr()).transpose()? else {
-            return listen_as_configured(address, cores, records);
+            return listen_for_port(address, options, cores, records);
         };
         let is_wanted = |(_, socket): &mut (_, TcpListener)| socket.local_addr().is_ok_and(|it| it == local);
         let sockets: Vec<_> = self.clients.extract_if(.., is_wanted).map(|(_, socket)| socket).collect();
-        if let Err(error) = sockets.iter().try_for_each(|socket| listen_again(socket, records)) {
+        if let Err(error) = sockets.iter().try_for_each(|socket| {
+            listen_again(socket, records).and_then(|()| intercept(socket, options.passage.intercepts))
+        }) {
             tracing::warn!("{address} keeps its earlier socket options: {error}");
         }
         Ok(sockets)

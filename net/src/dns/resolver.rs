@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use ringroad_config::{Records, Scheme};
+use ringroad_config::{FamilyOrder, Records, Scheme};
 use ringroad_ring as ring;
 
 use super::cache::Cache;
@@ -57,10 +57,21 @@ impl Resolver {
     /// chooses. Unless a round-robin record is set, a client always gets the same one first. A name that does not
     /// exist fails with `NotFound`.
     pub async fn resolve(&self, host: &str, records: &Records, client: IpAddr) -> io::Result<Rc<[IpAddr]>> {
+        self.resolve_in(records.hostdb_ip_resolve, host, records, client).await
+    }
+
+    /// The same, with another order of families than the record's.
+    pub async fn resolve_in(
+        &self,
+        families: FamilyOrder,
+        host: &str,
+        records: &Records,
+        client: IpAddr,
+    ) -> io::Result<Rc<[IpAddr]>> {
         if let Ok(address) = host.trim_matches(['[', ']']).parse() {
             return Ok(self.literal(address));
         }
-        let entry = self.names.get(host, Wanted::Addresses(records.hostdb_ip_resolve.for_client(client))).await?;
+        let entry = self.names.get(host, Wanted::Addresses(families.for_client(client))).await?;
         let turn = match records.hostdb_timed_round_robin {
             _ if records.hostdb_strict_round_robin => entry.turn.replace(entry.turn.get().wrapping_add(1)),
             Some(period) => (ring::unix_millis() / 1000).checked_div(period.as_secs()).unwrap_or(0),
@@ -78,8 +89,12 @@ impl Resolver {
 
     /// Asks the name servers about a host whatever is known of it. If they fail, what is known stays.
     pub async fn renew(&self, host: &str, records: &Records, client: IpAddr) {
+        self.renew_in(records.hostdb_ip_resolve, host, client).await;
+    }
+
+    pub async fn renew_in(&self, families: FamilyOrder, host: &str, client: IpAddr) {
         if host.trim_matches(['[', ']']).parse::<IpAddr>().is_err() && host.len() <= LONGEST_NAME_BYTES {
-            let wanted = Wanted::Addresses(records.hostdb_ip_resolve.for_client(client));
+            let wanted = Wanted::Addresses(families.for_client(client));
             drop(self.names.fetch(host, wanted, Memory::Ignored).await);
         }
     }

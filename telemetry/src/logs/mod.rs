@@ -54,7 +54,7 @@ pub(crate) struct Sinks {
     pub counts: Arc<Counts>,
     /// The files that are stopped when their folder is full.
     limited: Vec<Destination>,
-    is_full: bool,
+    pub is_full: bool,
 }
 
 struct Running {

@@ -1,7 +1,7 @@
 //! An origin that follows a script and remembers what it was asked.
 
 use std::io::{self, BufReader, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
@@ -14,6 +14,7 @@ use super::{Handshake, Script, Wire, reply};
 
 pub struct Origin {
     pub address: SocketAddr,
+    listener: TcpListener,
     shared: Arc<Shared>,
 }
 
@@ -71,9 +72,13 @@ impl Origin {
             stopped: AtomicBool::new(false),
             tls: Mutex::default(),
         });
-        let origin = Self { address: listener.local_addr().unwrap(), shared: shared.clone() };
+        let origin = Self {
+            address: listener.local_addr().unwrap(),
+            listener: listener.try_clone().unwrap(),
+            shared: shared.clone(),
+        };
         thread::spawn(move || {
-            for stream in listener.incoming().flatten().take_while(|_| !shared.stopped.load(SeqCst)) {
+            for stream in listener.incoming().take_while(|_| !shared.stopped.load(SeqCst)).flatten() {
                 let shared = shared.clone();
                 shared.peers.lock().unwrap().push(stream.peer_addr().unwrap_or(([0; 4], 0).into()));
                 shared.open_connections.fetch_add(1, SeqCst);
@@ -135,7 +140,7 @@ impl Origin {
 impl Drop for Origin {
     fn drop(&mut self) {
         self.shared.stopped.store(true, SeqCst);
-        let _ = TcpStream::connect(self.address);
+        let _ = socket2::SockRef::from(&self.listener).shutdown(Shutdown::Both);
     }
 }
 

@@ -93,6 +93,33 @@ impl Peer {
         peer
     }
 
+    /// A server of SOCKS 5 alone, whose connections come from its own address. `login` is a user and a password.
+    pub fn microsocks(setup: Setup, login: Option<[&str; 2]>) -> Self {
+        let (mut command, ip) = (tool("microsocks"), setup.address.ip().to_string());
+        command.args(["-i", &ip, "-b", &ip, "-p", &setup.address.port().to_string()]);
+        command.args(login.iter().flat_map(|[user, password]| ["-u", user, "-P", password]));
+        Self::start(command, setup)
+    }
+
+    /// A server of SOCKS 4 alone, for loopback. It tells of each connection in the file `output`.
+    pub fn dante() -> Self {
+        // It takes only an address that an interface has, so the port must be what no other test uses.
+        let mut setup = Setup::new();
+        setup.address = ([127, 0, 0, 1], 10_000 + (std::process::id() % 10_000) as u16).into();
+        let content = format!(
+            "logoutput: stderr\ninternal: {} port = {}\nexternal: 127.0.0.1\nclientmethod: none\nsocksmethod: none\n\
+             client pass {{ from: 0/0 to: 0/0 }}\n\
+             socks pass {{ from: 0/0 to: 127.0.0.0/8 proxyprotocol: socks_v4\nlog: connect }}\n",
+            setup.address.ip(),
+            setup.address.port()
+        );
+        let (setup, mut command) = (setup.file("danted.conf", content), tool("danted"));
+        command.arg("-f").arg(setup.path("danted.conf")).arg("-p").arg(setup.path("pid"));
+        let mut peer = Self::start(command, setup);
+        peer.stop = Signal::TERM;
+        peer
+    }
+
     /// A name server for `.test` that asks no other. `None`, with a message, if it is not installed.
     pub fn dnsmasq(records: &[String]) -> Option<Self> {
         installed("dnsmasq").then(|| Self::dnsmasq_on(Setup::new(), records))

@@ -10,7 +10,7 @@ subject! { $ cache
     "cache.enable_read_while_writer" INT("1") [RELOAD]
         => cache_enable_read_while_writer: ReadWhileWriter = Choice,
         "When an object is served while it is still arriving.";
-    "cache.force_sector_size" INT("0") []
+    "cache.force_sector_size" INT("0") [RELOAD]
         => cache_force_sector_size: Option<u32> = SectorSize,
         "A sector size to use instead of the one that a disk reports.";
     "cache.hit_evacuate_percent" INT("0") []
@@ -181,17 +181,20 @@ subject! { $ cache
     "http.push_method_enabled" INT("0") [RELOAD]
         => http_push_method_enabled: bool = Switch,
         "Let PUSH requests store objects.";
+    "cache.log.alternate.eviction" INT("0") [RELOAD]
+        => cache_log_alternate_eviction: bool = Switch,
+        "Write a note when an object loses a variant to `cache.limits.http.max_alts`.";
     "http.wait_for_cache" INT("0") []
         => http_wait_for_cache: WaitForCache = Choice,
         "What the store must achieve before clients are accepted.";
 
-    "cache.agg_write_backlog" INT("5242880") [RELOAD]: STORE;
-    "cache.dir.sync_frequency" INT("60") [RELOAD]: STORE;
+    "cache.agg_write_backlog" INT("5242880") [RELOAD]: BACKLOG;
+    "cache.dir.sync_frequency" INT("60") [RELOAD]: JOURNAL;
     "cache.enable_checksum" INT("0") [RELOAD]: CHECKSUMS;
     "cache.mutex_retry_delay" INT("2") [RELOAD]: EVENT_LOOP;
     "cache.ram_cache.algorithm" INT("1") []: ONE_RAM_POLICY;
-    "cache.ram_cache.compress" INT("0") []: STORE;
-    "cache.ram_cache.compress_percent" INT("90") []: STORE;
-    "cache.select_alternate" INT("1") [RELOAD]: STORE;
+    "cache.ram_cache.compress" INT("0") []: RAM_COMPRESSION;
+    "cache.ram_cache.compress_percent" INT("90") []: RAM_COMPRESSION;
+    "cache.select_alternate" INT("1") [RELOAD]: VARIANTS;
     "cache.threads_per_disk" INT("8") [RELOAD]: EVENT_LOOP;
 }

@@ -214,8 +214,6 @@ subject! { $ http
     "http.drop_chunked_trailers" INT("0") [RELOAD] => http_drop_chunked_trailers: bool = Switch,
         "Drop trailers from and to HTTP/2 clients. Those of HTTP/1 clients always are.";
     "http.strict_chunk_parsing" INT("1") [RELOAD]: STRICT_CHUNKS;
-    "http.use_client_source_port" INT("0") [RELOAD]: TRANSPARENCY;
-    "http.use_client_target_addr" INT("0") [RELOAD]: TRANSPARENCY;
-    "wccp.addr" STRING("") []: TRANSPARENCY;
-    "wccp.services" STRING("") []: TRANSPARENCY;
+    "wccp.addr" STRING("") []: WCCP;
+    "wccp.services" STRING("") []: WCCP;
 }

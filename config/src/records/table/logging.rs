@@ -146,7 +146,6 @@ subject! { $ logging
         => syslog_facility: crate::logging::Facility = Parsed,
         "The facility of messages to syslog.";
 
-    "cache.log.alternate.eviction" INT("0") []: UNREPORTED;
     "diags.action.enabled" INT("0") [RELOAD]: DEBUG_ACTIONS;
     "diags.action.tags" STRING("") [RELOAD]: DEBUG_ACTIONS;
     "diags.output.alert" STRING("L") []: LEVELS;

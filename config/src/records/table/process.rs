@@ -13,6 +13,22 @@ subject! { $ process
     "admin.user_id" STRING("#-1") []
         => admin_user_id: Arc<str> = Word,
         "The user that root becomes once ports and disks are open: a name, or `#` and a number; `#-1` for none.";
+    "alarm.abs_path" STRING("") [RELOAD] => alarm_abs_path: Option<Arc<str>> = Parsed,
+        "The folder of the alarm script; unset, `bin_path`.";
+    "alarm.bin" STRING("example_alarm_bin.sh") [RELOAD] => alarm_bin: Option<Arc<str>> = Parsed,
+        "The script that is run when a disk fails, log space runs out or a reload fails.";
+    "alarm.script_runtime" INT("5") [RELOAD] => alarm_script_runtime: u64 = Int(1, 3600),
+        "Seconds after which the alarm script is killed.";
+    "alarm_email" STRING("") [RELOAD] => alarm_email: Option<Arc<str>> = Parsed,
+        "If it is set, the alarm script also gets `product_name`, `admin.user_id` and this.";
+    "bin_path" STRING("bin") [RELOAD] => bin_path: Arc<str> = Text,
+        "The usual folder of the alarm script.";
+    "product_name" STRING("Traffic Server") [RELOAD] => product_name: Arc<str> = FieldText,
+        "The sender's name for the alarm script.";
+    "core_limit" INT("-1") [] => core_limit: Option<u64> = Unless(-1, Int(0, MAX)),
+        "If it is set, the largest core dump in bytes, or -1 for the hard limit.";
+    "system.file_max_pct" FLOAT("0.9") [] => system_file_max_pct: f64 = Float(0.0, 1.0),
+        "The share of the host's `fs.file-max` that may be open, within the hard limit; at least 64 files.";
     "restart.active_client_threshold" INT("0") [RELOAD]
         => restart_active_client_threshold: usize = Int(0, MAX),
         "A stop or restart with `--drain` waits until no more client connections than this are left.";
@@ -49,7 +65,7 @@ subject! { $ process
     "net.defer_accept" INT("45") []
         => net_defer_accept: Option<Duration> = SecondsOrNone,
         "If it is set, how long the kernel holds back a connection that has sent nothing.";
-    "net.listen_backlog" INT("-1") []
+    "net.listen_backlog" INT("-1") [RELOAD]
         => net_listen_backlog: Option<u32> = Unless(-1, Int(0, INT_MAX)),
         "Length of each port's queue of connections not yet accepted; unset, the kernel's largest.";
     "net.max_connections_in" INT("30000") [RELOAD]
@@ -122,16 +138,11 @@ subject! { $ process
     "accept_threads" INT("1") []: EVENT_LOOP;
     "admin.autoconf.localhost_only" INT("1") []: ONE_PROCESS;
     "admin.cli_path" STRING("cli") []: ONE_PROCESS;
-    "alarm.abs_path" STRING("") [RELOAD]: ONE_PROCESS;
-    "alarm.bin" STRING("example_alarm_bin.sh") []: ONE_PROCESS;
-    "alarm.script_runtime" INT("5") [RELOAD]: ONE_PROCESS;
     "allocator.dontdump_iobuffers" INT("1") []: ALLOCATOR;
     "allocator.hugepages" INT("0") []: ALLOCATOR;
     "allocator.thread_freelist_low_watermark" INT("32") []: ALLOCATOR;
     "allocator.thread_freelist_size" INT("512") []: ALLOCATOR;
-    "bin_path" STRING("bin") []: ONE_PROCESS;
     "config_update_interval_ms" INT("3000") []: ONE_PROCESS;
-    "core_limit" INT("-1") []: LIMITS;
     "crash_log_helper" STRING("traffic_crashlog") []: ONE_PROCESS;
     "dump_mem_info_frequency" INT("0") [RELOAD]: ALLOCATOR;
     "env_prep" STRING("") []: ONE_PROCESS;
@@ -143,7 +154,7 @@ subject! { $ process
     "lm.pserver_timeout_secs" INT("1") []: ONE_PROCESS;
     "log.io.max_buffer_index" INT("8") []: ALLOCATOR;
     "manager_binary" STRING("traffic_manager") []: ONE_PROCESS;
-    "mlock_enabled" INT("0") []: LIMITS;
+    "mlock_enabled" INT("0") []: LOCKED_MEMORY;
     "msg.io.max_buffer_index" INT("8") []: ALLOCATOR;
     "net.accept_period" INT("10") []: EVENT_LOOP;
     "net.additional_accepts" INT("-1") [RELOAD]: EVENT_LOOP;
@@ -160,7 +171,6 @@ subject! { $ process
     "plugin.vc.default_buffer_water_mark" INT("0") [RELOAD OVERRIDE]: ALLOCATOR;
     "process_manager.timeout" INT("5") []: ONE_PROCESS;
     "product_company" STRING("Apache Software Foundation") []: PRODUCT;
-    "product_name" STRING("Traffic Server") []: PRODUCT;
     "product_vendor" STRING("Apache") []: PRODUCT;
     "proxy.node.config.manager_exponential_sleep_ceiling" INT("60") []: ONE_PROCESS;
     "proxy.node.config.manager_log_filename" STRING("manager.log") []: ONE_PROCESS;
@@ -172,7 +182,6 @@ subject! { $ process
     "res_track_memory" INT("0") []: ALLOCATOR;
     "ssl.misc.io.max_buffer_index" INT("8") []: ALLOCATOR;
     "stat_api.max_stats_allowed" INT("256") []: ALLOCATOR;
-    "system.file_max_pct" FLOAT("0.9") []: LIMITS;
     "system_clock" INT("0") []: EVENT_LOOP;
     "task_threads" INT("2") []: EVENT_LOOP;
     "thread.default.stackguard_pages" INT("1") []: EVENT_LOOP;

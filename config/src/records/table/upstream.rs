@@ -124,20 +124,39 @@ subject! { $ upstream
     "url_remap.strategies.filename" STRING("strategies.yaml") [RELOAD]
         => url_remap_strategies_filename: Arc<str> = Text,
         "The file of strategies.";
+    "socks.accept_enabled" INT("0") [] => socks_accept_enabled: bool = Switch,
+        "Take SOCKS requests from clients.";
+    "socks.accept_port" INT("1080") [] => socks_accept_port: u16 = Int(1, 65535),
+        "The port for SOCKS requests.";
+    "socks.connection_attempts" INT("4") [RELOAD] => socks_connection_attempts: usize = Int(1, 1000),
+        "Attempts to reach a SOCKS server for one connection, over all servers.";
+    "socks.default_servers" STRING("") [RELOAD] => socks_default_servers: Option<Arc<str>> = Parsed,
+        "The SOCKS servers for addresses that no rule covers, as host:port.";
+    "socks.http_port" INT("80") [RELOAD] => socks_http_port: u16 = Int(1, 65535),
+        "A SOCKS request for this port is served as HTTP, from the cache.";
+    "socks.per_server_connection_attempts" INT("1") [RELOAD]
+        => socks_per_server_connection_attempts: usize = Int(1, 1000),
+        "Attempts to reach one SOCKS server before the next is tried.";
+    "socks.server_connect_timeout" INT("10") [RELOAD] => socks_server_connect_timeout: Option<Duration> = SecondsOrNone,
+        "How long one attempt to reach a SOCKS server may take.";
+    "socks.server_fail_threshold" INT("2") [RELOAD] => socks_server_fail_threshold: u32 = Int(1, INT_MAX),
+        "Failures in a row that mark a SOCKS server down.";
+    "socks.server_retry_time" INT("300") [RELOAD] => socks_server_retry_time: Duration = Seconds,
+        "How long a SOCKS server that is marked down is tried only after all others.";
+    "socks.server_retry_timeout" INT("300") [RELOAD] => socks_server_retry_timeout: Option<Duration> = SecondsOrNone,
+        "How long all attempts for one connection may take.";
+    "socks.socks_config_file" STRING("socks.config") [RELOAD] => socks_socks_config_file: Arc<str> = Text,
+        "The file of SOCKS rules.";
+    "socks.socks_needed" INT("0") [] => socks_socks_needed: bool = Switch,
+        "Connect to origins and parents through SOCKS servers.";
+    "socks.socks_timeout" INT("100") [RELOAD] => socks_socks_timeout: Option<Duration> = SecondsOrNone,
+        "How long a SOCKS handshake may take, with a server or a client.";
+    "socks.socks_version" INT("4") [RELOAD] => socks_socks_version: u8 = Int(4, 5),
+        "The version spoken to SOCKS servers. IPv6 addresses always take version 5.";
+    "http.use_client_source_port" INT("0") [RELOAD] => http_use_client_source_port: bool = Switch,
+        "With tr-out, connect from the client's port too, if it is free.";
+    "http.use_client_target_addr" INT("0") [RELOAD] => http_use_client_target_addr: ClientTarget = Choice,
+        "Whether an intercepted request that no rule maps goes to the address that its client chose.";
 
     "http.server_session_sharing.pool" STRING("thread") []: POOL;
-    "socks.accept_enabled" INT("0") []: SOCKS;
-    "socks.accept_port" INT("1080") []: SOCKS;
-    "socks.connection_attempts" INT("4") []: SOCKS;
-    "socks.default_servers" STRING("") []: SOCKS;
-    "socks.http_port" INT("80") []: SOCKS;
-    "socks.per_server_connection_attempts" INT("1") []: SOCKS;
-    "socks.server_connect_timeout" INT("10") []: SOCKS;
-    "socks.server_fail_threshold" INT("2") []: SOCKS;
-    "socks.server_retry_time" INT("300") []: SOCKS;
-    "socks.server_retry_timeout" INT("300") []: SOCKS;
-    "socks.socks_config_file" STRING("socks.config") []: SOCKS;
-    "socks.socks_needed" INT("0") []: DETOUR;
-    "socks.socks_timeout" INT("100") []: SOCKS;
-    "socks.socks_version" INT("4") []: SOCKS;
 }

@@ -74,7 +74,8 @@ pub fn take_offline(control: &Arc<Control>, params: Params<'_>) -> Outcome {
     let server = control.server();
     let outcome = spans(&server, &paths).map(|chosen| {
         let store = server.node.store.clone()?;
-        chosen.iter().flat_map(|span| &span.taken).for_each(|span| store.withdraw(span.id));
+        let taken = chosen.iter().flat_map(|span| &span.taken);
+        control.alarms.without_alarm(&server, || taken.for_each(|span| store.withdraw(span.id)));
         server.on_a_core(CORE_PATIENCE, async move |_| drop(store.settle().await))
     });
     turn.trace.at(&[], |root| root.log(paths.join(", ")));
