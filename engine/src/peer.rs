@@ -1,6 +1,6 @@
 //! What all transactions of one client connection have in common.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
@@ -29,6 +29,7 @@ pub struct Peer {
     /// An origin connection that is kept for this client alone.
     link: RefCell<Option<Rc<Link>>>,
     has_left: Cell<bool>,
+    address_text: OnceCell<Box<str>>,
 }
 
 #[derive(Default)]
@@ -77,6 +78,7 @@ impl Peer {
             is_operator: false,
             link: RefCell::new(None),
             has_left: Cell::new(false),
+            address_text: OnceCell::new(),
         }
     }
 
@@ -103,6 +105,10 @@ impl Peer {
 
     pub fn awaits_socks_answer(&self) -> Option<socks::Version> {
         self.way.as_ref()?.socks
+    }
+
+    pub fn address_text(&self) -> &str {
+        self.address_text.get_or_init(|| self.client.ip().to_string().into())
     }
 
     /// The address that access rules judge.

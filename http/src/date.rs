@@ -32,10 +32,10 @@ impl Timestamp {
     /// Strict about the layout, and blind to case as RFC 9111 section 4.2 asks of caches. The day's name is not
     /// checked against the date. Date libraries insist on both, which is why none is used.
     pub fn parse(text: &[u8]) -> Option<Self> {
-        let mut buffer = [0; 40];
-        let lower = buffer.get_mut(..text.len())?;
-        lower.copy_from_slice(text);
-        lower.make_ascii_lowercase();
+        let mut buffer = [0; 48];
+        buffer.get_mut(..text.len())?.copy_from_slice(text);
+        buffer.make_ascii_lowercase();
+        let lower = &buffer[..text.len()];
         let (weekday, rest) = lower.split_at(lower.iter().position(|byte| !byte.is_ascii_lowercase())?);
         let short = DAYS.iter().any(|day| &day.as_bytes()[..3] == weekday);
         let (year, month, day, time) = if short && fits(rest, b", 99 aaa 9999 99:99:99 gmt") {
@@ -61,13 +61,14 @@ impl Timestamp {
 }
 
 /// In `layout`, `9` stands for a digit and `a` for a letter.
-fn fits(text: &[u8], layout: &[u8]) -> bool {
-    text.len() == layout.len()
-        && text.iter().zip(layout).all(|(byte, wanted)| match wanted {
-            b'9' => byte.is_ascii_digit(),
-            b'a' => byte.is_ascii_lowercase(),
-            _ => byte == wanted,
-        })
+#[inline(always)]
+fn fits<const LEN: usize>(text: &[u8], layout: &[u8; LEN]) -> bool {
+    let suits = |(byte, wanted): (&u8, &u8)| match wanted {
+        b'9' => byte.is_ascii_digit(),
+        b'a' => byte.is_ascii_lowercase(),
+        _ => byte == wanted,
+    };
+    <&[u8; LEN]>::try_from(text).is_ok_and(|text| text.iter().zip(layout).fold(true, |all, pair| all & suits(pair)))
 }
 
 /// `month` counts from zero. Earlier dates count as the first day of 1970.

@@ -1,12 +1,13 @@
 //! An ordered list of fields in two flat buffers, which can be reused without allocating.
 
 use std::fmt;
+use std::ops::Range;
 
-use crate::syntax::{members, push_field};
+use crate::syntax::{has_control, members, push_field};
 use crate::{Name, Timestamp};
 
 /// Room for the fields that a proxy adds to a message, so that adding them moves nothing.
-const ROOM_BYTES: usize = 192;
+const ROOM_BYTES: usize = 208;
 const ROOM_FIELDS: usize = 4;
 
 #[derive(Default)]
@@ -93,7 +94,8 @@ impl Fields {
 
     #[inline]
     pub fn lists(&self, name: Name, token: &str) -> bool {
-        self.has(name) && self.members(name).any(|member| member.eq_ignore_ascii_case(token.as_bytes()))
+        let is_token = |text: &[u8]| text.eq_ignore_ascii_case(token.as_bytes());
+        self.lines(name).any(|line| is_token(line) || line.len() > token.len() && members(line).any(is_token))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
@@ -106,19 +108,37 @@ impl Fields {
 
     /// Adds a line. Control characters become spaces, so no text can start another line.
     pub fn append(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
-        let start = self.text.len();
-        let (name, value) = (self.keep(name.as_ref()), self.keep(value.as_ref()));
-        for byte in &mut self.text[start..] {
-            *byte = if byte.is_ascii_control() && *byte != b'\t' { b' ' } else { *byte };
-        }
-        let known = Name::of(self.at(name));
-        self.present |= known.map_or(0, Name::bit);
-        self.entries.push(Entry { known, name, value });
+        let name = self.keep_printable(name.as_ref());
+        self.end_line(Name::of(self.at(name)), name, value.as_ref());
+    }
+
+    /// The same, for a name that is known.
+    pub fn add(&mut self, name: Name, value: impl AsRef<[u8]>) {
+        let text = self.keep(name.text().as_bytes());
+        self.end_line(Some(name), text, value.as_ref());
     }
 
     pub fn set(&mut self, name: Name, value: impl AsRef<[u8]>) {
         self.remove(name);
-        self.append(name.text(), value);
+        self.add(name, value);
+    }
+
+    /// The line is kept as it will be sent, so that [`render`](Self::render) can copy it together with its neighbours.
+    fn end_line(&mut self, known: Option<Name>, name: Span, value: &[u8]) {
+        self.text.extend_from_slice(b": ");
+        let value = self.keep_printable(value);
+        self.text.extend_from_slice(b"\r\n");
+        self.present |= known.map_or(0, Name::bit);
+        self.entries.push(Entry { known, name, value });
+    }
+
+    fn keep_printable(&mut self, text: &[u8]) -> Span {
+        let span = self.keep(text);
+        if has_control(text) {
+            let kept = self.text[span.start as usize..].iter_mut();
+            kept.filter(|byte| has_control(&[**byte])).for_each(|byte| *byte = b' ');
+        }
+        span
     }
 
     #[inline]
@@ -139,30 +159,62 @@ impl Fields {
 
     /// Removes the fields that concern one connection, those named in `Connection` included.
     pub fn remove_hop_by_hop(&mut self) {
-        self.remove_connection_options();
         if self.has_any(&Name::HOP_BY_HOP) {
-            self.retain(|field| !field.known.is_some_and(Name::is_hop_by_hop));
+            self.remove_connection_options();
+            self.entries.retain(|entry| !entry.known.is_some_and(Name::is_hop_by_hop));
+            self.present &= !Name::HOP_BY_HOP.iter().fold(0, |mask, name| mask | name.bit());
         }
     }
 
     /// Removes the fields that only `Connection` makes hop-by-hop.
     pub fn remove_connection_options(&mut self) {
-        let ordinary =
-            |member: &&[u8]| member.eq_ignore_ascii_case(b"keep-alive") || member.eq_ignore_ascii_case(b"close");
-        let mut named: Vec<_> =
-            self.members(Name::Connection).filter(|member| !ordinary(member)).map(<[u8]>::to_ascii_lowercase).collect();
-        if !named.is_empty() {
-            named.sort_unstable();
-            self.retain(|field| {
-                field.known.is_some_and(Name::is_hop_by_hop)
-                    || named.binary_search(&field.name.to_ascii_lowercase()).is_err()
-            });
+        if !self.has_connection_options() {
+            return;
         }
+        let named = self.members(Name::Connection).filter(|member| !is_about_persistence(member));
+        let mut named: Vec<_> = named.map(<[u8]>::to_ascii_lowercase).collect();
+        named.sort_unstable();
+        self.retain(|field| {
+            field.known.is_some_and(Name::is_hop_by_hop)
+                || named.binary_search(&field.name.to_ascii_lowercase()).is_err()
+        });
+    }
+
+    /// Whether `Connection` may name any field.
+    #[inline]
+    pub fn has_connection_options(&self) -> bool {
+        !self.lines(Name::Connection).all(is_about_persistence)
     }
 
     /// Appends every field as an HTTP/1 line.
     pub fn render(&self, out: &mut Vec<u8>) {
-        self.iter().for_each(|field| push_field(out, field.name, field.value));
+        // Most lines lie in the text just as they are to be sent, one after the other.
+        let mut run = 0..0;
+        for entry in &self.entries {
+            match self.whole_line(entry) {
+                Some(line) if line.start == run.end => run.end = line.end,
+                Some(line) => out.extend_from_slice(&self.text[std::mem::replace(&mut run, line)]),
+                None => {
+                    out.extend_from_slice(&self.text[std::mem::take(&mut run)]);
+                    push_field(out, self.at(entry.name), self.at(entry.value));
+                }
+            }
+        }
+        out.extend_from_slice(&self.text[run]);
+    }
+
+    #[inline]
+    fn whole_line(&self, Entry { name, value, .. }: &Entry) -> Option<Range<usize>> {
+        let [name_end, value_end] = [name, value].map(|span| span.start as usize + span.len as usize);
+        let is_whole = value.start as usize == name_end + 2
+            && self.text.get(name_end..name_end + 2)? == b": "
+            && self.text.get(value_end..value_end + 2)? == b"\r\n";
+        is_whole.then_some(name.start as usize..value_end + 2)
+    }
+
+    /// All that reading the fields touches, for whoever wants to prefetch it.
+    pub fn memory(&self) -> (&[u8], &[impl Sized]) {
+        (&self.text, &self.entries)
     }
 
     /// The heap memory in use.
@@ -220,6 +272,10 @@ impl Fields {
     pub(crate) fn lower_case(&mut self, span: Span) {
         self.text[span.start as usize..][..span.len as usize].make_ascii_lowercase();
     }
+}
+
+fn is_about_persistence(option: &[u8]) -> bool {
+    option.eq_ignore_ascii_case(b"keep-alive") || option.eq_ignore_ascii_case(b"close")
 }
 
 #[inline]

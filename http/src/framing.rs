@@ -5,6 +5,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use crate::syntax::{decimal, is_token_byte, split_once};
 use crate::{Fields, Malformed, Method, Name, Response, Trailers, Version};
 
+const LONGEST_BODY_BYTES: u64 = i64::MAX as u64;
 /// Ends a chunked body that has no trailers.
 pub const LAST_CHUNK: &[u8] = b"0\r\n\r\n";
 const SIZE_LINE_LIMIT_BYTES: usize = 4096;
@@ -41,10 +42,13 @@ impl Framing {
 
     fn declared(version: Version, fields: &Fields) -> Result<Self, Malformed> {
         if !fields.has(Name::TransferEncoding) {
+            if let Some(len @ ..=LONGEST_BODY_BYTES) = fields.only(Name::ContentLength).and_then(decimal) {
+                return Ok(Self::Length(len));
+            }
             // RFC 9110 section 8.6 lets identical repeats stand for one.
             let mut lengths = fields.lines(Name::ContentLength).flat_map(|line| line.split(|&byte| byte == b','));
             let first =
-                lengths.next().and_then(|text| decimal(text.trim_ascii())).filter(|&len| len <= i64::MAX as u64);
+                lengths.next().and_then(|text| decimal(text.trim_ascii())).filter(|&len| len <= LONGEST_BODY_BYTES);
             let agreed = first.filter(|_| lengths.all(|other| decimal(other.trim_ascii()) == first));
             return agreed.map(Self::Length).ok_or(Malformed::Length);
         }

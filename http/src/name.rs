@@ -42,7 +42,13 @@ fn is_spelt<const LEN: usize>(name: &[u8], known: &str) -> bool {
     let (Some(name), Some(known)) = (name.first_chunk::<LEN>(), known.as_bytes().first_chunk::<LEN>()) else {
         return false;
     };
-    name.map(|byte| byte | 0x20) == known.map(|byte| byte | 0x20)
+    let word = |bytes: &[u8; LEN], at: usize| {
+        let (mut word, start) = ([0; 8], at.min(LEN.saturating_sub(8)));
+        word[..LEN.min(8)].copy_from_slice(&bytes[start..start + LEN.min(8)]);
+        u64::from_ne_bytes(word) | u64::from_ne_bytes([0x20; 8])
+    };
+    // The last word overlaps the one before it.
+    (0..LEN.div_ceil(8)).all(|number| word(name, number * 8) == word(known, number * 8))
 }
 
 const fn lower_case<const LEN: usize>(text: &str) -> [u8; LEN] {
@@ -131,8 +137,9 @@ impl Name {
         Self::Upgrade,
     ];
 
+    #[inline]
     pub fn is_hop_by_hop(self) -> bool {
-        Self::HOP_BY_HOP.contains(&self)
+        Self::HOP_BY_HOP.iter().fold(0, |mask, name| mask | name.bit()) & self.bit() != 0
     }
 
     /// Whether HTTP/2 forbids it (RFC 9113 section 8.2.2).

@@ -42,9 +42,14 @@ pub(crate) fn is_lower_case_token(text: &[u8]) -> bool {
 /// No control character but a tab, and no white space at either end (RFC 9110 section 5.5).
 #[inline]
 pub(crate) fn is_field_value(text: &[u8]) -> bool {
+    !has_control(text) && text.trim_ascii().len() == text.len()
+}
+
+/// A tab does not count.
+#[inline]
+pub(crate) fn has_control(text: &[u8]) -> bool {
     // With no early exit, the compiler tests many bytes at once.
-    text.iter().fold(true, |is_valid, &byte| is_valid & (!byte.is_ascii_control() | (byte == b'\t')))
-        && text.trim_ascii().len() == text.len()
+    text.iter().fold(false, |has, &byte| has | (byte.is_ascii_control() & (byte != b'\t')))
 }
 
 /// The non-empty, trimmed members of a list. A comma inside a quoted string does not separate.

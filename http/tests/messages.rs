@@ -164,3 +164,40 @@ fn a_dripped_head_is_parsed_twice() {
         (0..=wire.len()).filter(|&len| scanner.worth_parsing(&wire[..len], &Limits::default())).collect();
     assert_eq!(worth, [1, wire.len()]);
 }
+
+#[test]
+fn fields_are_rendered_alike_however_they_were_spelt_or_edited() {
+    let mut random = fastrand::Rng::with_seed(3);
+    for _ in 0..2000 {
+        let mut pick = |choices: &[&'static str]| *random.choice(choices).unwrap();
+        let mut line = || {
+            let name = pick(&["Via", "X-a", "connection", "AGE", "Content-Languagf"]);
+            [name, pick(&[": ", ":", ":  ", ":\t"]), pick(&["", "a", "b: c"]), pick(&["\r\n", "\r\n", " \r\n", "\n"])]
+                .concat()
+        };
+        let (head, mut response) =
+            (format!("HTTP/1.1 200 OK\r\n{}{}{}{}\r\n", line(), line(), line(), line()), Response::default());
+        response.parse(head.as_bytes(), &Limits::default()).unwrap();
+        let fields = &mut response.fields;
+        for _ in 0..random.usize(..4) {
+            match random.u8(..4) {
+                0 => fields.remove_hop_by_hop(),
+                1 => fields.set(Name::Age, "1\r\nForged: 2"),
+                2 => fields.append("X-b\n", ""),
+                _ => fields.remove(Name::Via),
+            }
+        }
+
+        let mut rendered = Vec::new();
+        fields.render(&mut rendered);
+
+        assert_eq!(
+            rendered,
+            fields.iter().flat_map(|it| [it.name, b": ", it.value, b"\r\n"].concat()).collect::<Vec<_>>()
+        );
+        assert_eq!(rendered.iter().filter(|&&byte| byte == b'\n').count(), fields.iter().count());
+        assert!(
+            fields.iter().all(|it| it.known.is_none_or(|name| it.name.eq_ignore_ascii_case(name.text().as_bytes())))
+        );
+    }
+}

@@ -219,7 +219,8 @@ end
 local function serve(job, ...) return serve(yield(DONE, job(...))) end
 
 -- Gives true and two results, or false and an error, or the number of the job that goes on after a wait.
-function runtime.enter(script_slot, frame_slot, number, first, second)
+function runtime.enter(ended_slot, script_slot, frame_slot, number, first, second)
+  if ended_slot then runtime.release(ended_slot) end
   script, frame, is_requiring = scripts[script_slot], frames[frame_slot], false
   view.__index = script
   if frame_slot and not frame then
@@ -258,6 +259,10 @@ function runtime.release(slot)
   local released = frames[slot]
   scripts[slot] = nil
   if not released then return end
+  if released.writes == 0 and released.jobs <= 1 and not released.displaced then
+    released.jobs, released[1] = 0, nil
+    return
+  end
   local context = released.writes <= LARGEST_REUSED_CONTEXT and released.context or nil
   if context then clear(context) end
   clear(released)

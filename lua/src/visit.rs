@@ -88,6 +88,6 @@ impl Visit {
 
 impl Drop for Visit {
     fn drop(&mut self) {
-        self.script.vm.release(self.slot);
+        self.script.vm.end_visit(self.slot);
     }
 }

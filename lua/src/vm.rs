@@ -26,6 +26,8 @@ pub struct Vm {
     runtime: Table,
     free_slots: RefCell<Vec<u32>>,
     slots: Cell<u32>,
+    /// A visit whose frame is yet to be emptied.
+    ended: Cell<Option<u32>>,
     is_spent: Cell<bool>,
 }
 
@@ -79,8 +81,8 @@ impl Vm {
         api::define_constants(&runtime.get("base")?)?;
         lua.set_memory_limit(limits.memory_bytes)?;
         let (enter, release) = (runtime.get("enter")?, runtime.get("release")?);
-        let (free_slots, slots, is_spent) = Default::default();
-        Ok(Self { lua, shared, enter, release, runtime, free_slots, slots, is_spent })
+        let (free_slots, slots, ended, is_spent) = Default::default();
+        Ok(Self { lua, shared, enter, release, runtime, free_slots, slots, ended, is_spent })
     }
 
     /// Whether it is too full to go on with.
@@ -99,6 +101,19 @@ impl Vm {
         }
     }
 
+    /// The same for a visit. The next step empties its frame, which saves a call into Lua.
+    pub fn end_visit(&self, slot: u32) {
+        self.empty_ended_frame();
+        self.ended.set(Some(slot));
+        self.free_slots.borrow_mut().push(slot);
+    }
+
+    fn empty_ended_frame(&self) {
+        if self.ended.take().is_some_and(|slot| self.release.call::<()>(slot).is_err()) {
+            self.is_spent.set(true);
+        }
+    }
+
     /// Gives a script its globals, with [`Entry::Text`] among them.
     pub fn compile(&self, script: u32) -> Result<()> {
         let Chunk { file, text } = &self.shared.source.main;
@@ -113,6 +128,7 @@ impl Vm {
 
     /// Calls one of the runtime's own functions.
     pub fn ask<T: mlua::FromLuaMulti>(&self, name: &str, arguments: impl mlua::IntoLuaMulti) -> Result<T> {
+        self.empty_ended_frame();
         Ok(self.runtime.get::<Function>(name)?.call(arguments)?)
     }
 
@@ -124,8 +140,9 @@ impl Vm {
             Job::Kept(number) => number,
         };
         std::mem::swap(&mut *self.shared.context.borrow_mut(), context);
-        let outcome =
-            watchdog::watch(limit, || self.enter.call((seat.script, seat.visit, job, arguments.0, arguments.1)));
+        let outcome = watchdog::watch(limit, || {
+            self.enter.call((self.ended.take(), seat.script, seat.visit, job, arguments.0, arguments.1))
+        });
         std::mem::swap(&mut *self.shared.context.borrow_mut(), context);
         match (outcome, self.shared.wait.take()) {
             (Ok((Value::Boolean(true), first, second)), _) => Ok(Step::Returned(first, second)),

@@ -9,7 +9,6 @@ use io_uring::{opcode, types};
 
 use crate::Socket;
 use crate::operation::{Held, Operation};
-use crate::stream::Receiving;
 
 pub struct Listener {
     socket: Arc<OwnedFd>,
@@ -33,7 +32,7 @@ impl Listener {
                 unsafe { Operation::submit(entry.build(), held) }
             });
             if let Some(connection) = accepting.next_accepted().await {
-                return Ok(Socket::adopt(connection, Receiving::Continuously));
+                return Ok(Socket::adopt(connection));
             }
             if let Some(stopped) = self.accepting.take() {
                 stopped.finish().await.0?;
@@ -46,7 +45,7 @@ impl Listener {
         let (Some(mut accepting), mut accepted) = (self.accepting, Vec::new()) else { return Vec::new() };
         accepting.cancel();
         while let Some(connection) = accepting.next_accepted().await {
-            accepted.push(Socket::adopt(connection, Receiving::Continuously));
+            accepted.push(Socket::adopt(connection));
         }
         accepted
     }

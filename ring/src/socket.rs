@@ -17,7 +17,7 @@ use socket2::{Domain, SockAddr, SockRef, Type};
 
 use crate::operation::{Held, Operation};
 use crate::reactor;
-use crate::stream::{Receiving, Stream, Waiter};
+use crate::stream::{Stream, Waiter};
 use crate::timer;
 
 /// Up to this size, copying is cheaper than a vectored send.
@@ -45,11 +45,11 @@ impl Socket {
         // SAFETY: the entry refers to the boxed address and to the socket.
         let (result, held) = unsafe { Operation::submit(entry, held) }.finish().await;
         let Held::Connect { socket, .. } = held else { unreachable!("an operation returns what it held") };
-        result.map(|_| Self::adopt(socket, Receiving::OnDemand))
+        result.map(|_| Self::adopt(socket))
     }
 
-    pub(crate) fn adopt(socket: std::os::fd::OwnedFd, receiving: Receiving) -> Self {
-        Self { index: reactor::with(|reactor| reactor.streams.add(socket, receiving)), on_its_core: PhantomData }
+    pub(crate) fn adopt(socket: std::os::fd::OwnedFd) -> Self {
+        Self { index: reactor::with(|reactor| reactor.streams.add(socket)), on_its_core: PhantomData }
     }
 
     /// Appends what arrives next to `buffer` and returns its length, or 0 at the end of input. Fails with

@@ -32,8 +32,8 @@ const SWEEP_PERIOD: Duration = Duration::from_millis(100);
 const SWEEP_STEPS: usize = 5;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Receiving {
-    /// One multishot receive into small buffers: the cheapest way to get requests.
+enum Receiving {
+    /// One multishot receive into small buffers: the cheapest way to get short messages. Every socket begins so.
     Continuously,
     /// One receive into a large buffer each time the task asks, so that TCP holds the peer back.
     OnDemand,
@@ -120,7 +120,7 @@ impl Streams {
         })
     }
 
-    pub fn add(&mut self, socket: OwnedFd, receiving: Receiving) -> usize {
+    pub fn add(&mut self, socket: OwnedFd) -> usize {
         self.table.insert(Stream {
             socket,
             inbox: BytesMut::new(),
@@ -132,7 +132,7 @@ impl Streams {
             last_progress: timer::now(),
             send_error: None,
             input_end: None,
-            receiving,
+            receiving: Receiving::Continuously,
             receive_in_flight: false,
             drained: false,
             sending: Sending::Idle,

@@ -42,7 +42,7 @@ pub fn sleep(duration: Duration) -> Sleep {
 }
 
 pub fn sleep_until(deadline: Instant) -> Sleep {
-    Sleep { deadline, id: None }
+    Sleep { deadline, id: None, waker: 0 }
 }
 
 /// The future's result, or `None` if `limit` passes first.
@@ -71,6 +71,8 @@ pub fn after(duration: Duration) -> Instant {
 pub struct Sleep {
     deadline: Instant,
     id: Option<u64>,
+    /// The address of the task that will be woken, or 0.
+    waker: usize,
 }
 
 impl Future for Sleep {
@@ -79,6 +81,10 @@ impl Future for Sleep {
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
         if now() >= self.deadline {
             return Poll::Ready(());
+        }
+        let waker = context.waker().data().addr();
+        if std::mem::replace(&mut self.waker, waker) == waker && waker != 0 {
+            return Poll::Pending;
         }
         reactor::with(|reactor| {
             let timers = &mut reactor.timers;

@@ -32,6 +32,15 @@ pub struct Entry {
     touched_in: Cell<u32>,
     /// What a hit is likely to read. Each leads to the next, so they would otherwise be waited for one by one.
     needed: [Prefetch; 7],
+    /// What it reads besides, unless the rendered head will do.
+    fields: [Prefetch; 2],
+}
+
+impl Entry {
+    #[inline]
+    pub fn expect_fields(&self) {
+        self.fields.into_iter().for_each(Prefetch::start);
+    }
 }
 
 impl Hot {
@@ -50,6 +59,15 @@ impl Hot {
             self.touch(digest, entry);
         }
         Some(entry)
+    }
+
+    /// Says that the object will soon be asked for.
+    pub fn expect(&self, digest: Digest) {
+        self.entries
+            .get(&digest)
+            .into_iter()
+            .flat_map(|it| it.needed.into_iter().chain(it.fields))
+            .for_each(Prefetch::start);
     }
 
     #[inline]
@@ -78,10 +96,9 @@ impl Hot {
                 .map(|variant| if let Body::Inline(bytes) = &variant.body { local(bytes) } else { Bytes::new() })
                 .collect(),
         };
-        self.entries.insert(
-            digest,
-            Entry { resident: resident.clone(), bodies, touched_in: Cell::new(0), needed: needed_by_hit(resident) },
-        );
+        let (needed, fields) = (needed_by_hit(resident), fields_of(resident).unwrap_or_default());
+        self.entries
+            .insert(digest, Entry { resident: resident.clone(), bodies, touched_in: Cell::new(0), needed, fields });
     }
 
     pub fn forget_if_dead(&mut self, digest: Digest) {
@@ -112,4 +129,9 @@ fn needed_by_hit(resident: &Resident) -> [Prefetch; 7] {
         Prefetch::of(&head[..], limit),
         Prefetch::of(body, limit),
     ]
+}
+
+fn fields_of(resident: &Resident) -> Option<[Prefetch; 2]> {
+    let (text, entries) = resident.object()?.variants.last()?.stored.response.fields.memory();
+    Some([Prefetch::of(text, PREFETCH_LIMIT_BYTES), Prefetch::of(entries, PREFETCH_LIMIT_BYTES)])
 }

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use super::{Body, Object, Variant};
 
 /// The tier's entry, the allocator's headers, and one core's hot entry.
-const OVERHEAD_BYTES: usize = 448;
+const OVERHEAD_BYTES: usize = 480;
 
 pub struct Resident {
     pub content: Content,

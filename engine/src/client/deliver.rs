@@ -12,7 +12,6 @@ use smallvec::SmallVec;
 use super::decorate::decorate;
 use super::outcome::Outcome;
 use super::reader::Reader;
-use super::via::Text;
 use super::{Client, Visit, tunnel};
 use crate::account::Replied;
 use crate::fetch::Source;
@@ -81,10 +80,13 @@ pub async fn deliver(mut visit: Visit<'_>, client: &Rc<dyn Client>, mut reply: R
 /// Gives a reply the proxy's own fields.
 #[inline]
 pub fn dress(transaction: &Transaction, Reply { response, age, outcome, .. }: &mut Reply) {
-    let mut added = SmallVec::<[(Name, Text); 2]>::new();
-    decorate(transaction, response, *age, outcome, |name, value| added.push((name, value.into())));
+    let (mut text, mut added, mut start) = (SmallVec::<[u8; 256]>::new(), SmallVec::<[(Name, usize); 8]>::new(), 0);
+    decorate(transaction, response, *age, outcome, |name, value| {
+        text.extend_from_slice(value);
+        added.push((name, text.len()));
+    });
     [Name::Server, Name::StrictTransportSecurity].into_iter().for_each(|name| response.fields.remove(name));
-    added.iter().for_each(|(name, value)| response.fields.append(name.text(), value));
+    added.iter().for_each(|&(name, end)| response.fields.add(name, &text[std::mem::replace(&mut start, end)..end]));
     if transaction.settings.config.remap.has_reverse() {
         reverse_map(transaction, response);
     }

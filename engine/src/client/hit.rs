@@ -57,9 +57,17 @@ pub fn serve_hit(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce
         return None;
     }
     admit::admit(shard, transaction).ok()?;
-    remap::remap(transaction).ok().filter(|()| transaction.route.plugins.is_none())?;
-    let hot = shard.hot.borrow();
-    let entry = hot.get(Digest::of_head(transaction.route.key_text()))?;
+    remap::remap(transaction).ok()?;
+    let (hot, digest) = (shard.hot.borrow(), Digest::of_head(transaction.route.key_text()));
+    if transaction.route.plugins.is_some() {
+        // Most plugins leave the key as it is, and the object can come from memory while they run.
+        hot.expect(digest);
+        return None;
+    }
+    let entry = hot.get(digest)?;
+    if !matches!(transaction.request.version, Version::Http10 | Version::Http11) {
+        entry.expect_fields();
+    }
     let Content::Object(object, heads) = &entry.resident.content else { return None };
     remap::apply_rules(transaction, None);
     let (transaction, now) = (&*transaction, now());

@@ -150,16 +150,19 @@ async fn prepare(
 ) -> Result<Option<Box<Reply>>, Refusal> {
     let settings = transaction.settings.clone();
     let config = &settings.config;
-    // The origin will not see these, so they must not select a variant.
-    transaction.request.fields.remove_connection_options();
-    transaction.tunnel = transaction.tunnel.or(admit::tunnel_asked_for(&transaction.request));
-    admit::admit(shard, transaction)?;
-    if let Some(reply) = admit::own_reply(shard, transaction)? {
-        return Ok(Some(Box::new(reply)));
-    }
     let meant = transaction.peer.target().map(|target| (target, intercepted::name_host(transaction, target)));
-    if !plugins::attach(shard, transaction, client) || !Box::pin(plugins::before_remap(transaction)).await? {
-        remap::remap(transaction)?;
+    // `serve_hit` may have admitted and routed the very same request.
+    if !transaction.route.is_set() || meant.is_some() || transaction.request.fields.has_connection_options() {
+        // The origin will not see these, so they must not select a variant.
+        transaction.request.fields.remove_connection_options();
+        transaction.tunnel = transaction.tunnel.or(admit::tunnel_asked_for(&transaction.request));
+        admit::admit(shard, transaction)?;
+        if let Some(reply) = admit::own_reply(shard, transaction)? {
+            return Ok(Some(Box::new(reply)));
+        }
+        if !plugins::attach(shard, transaction, client) || !Box::pin(plugins::before_remap(transaction)).await? {
+            remap::remap(transaction)?;
+        }
     }
     if transaction.plugged.is_some() || transaction.route.plugins.is_some() {
         Box::pin(plugins::after_remap(shard, transaction, client)).await?;

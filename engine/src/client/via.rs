@@ -23,7 +23,10 @@ pub fn for_request(shard: &Shard, transaction: &Transaction, course: Course) -> 
         .iter()
         .chain(&name)
         .for_each(|part| text.extend_from_slice(part.as_bytes()));
-    Codes::of(transaction, &Outcome::of(course), 0).finish(level, 0..4, transaction, &mut text);
+    match level {
+        Via::Basic => text.push(b')'),
+        _ => Codes::of(transaction, &Outcome::of(course), 0).finish(level, 0..4, transaction, &mut text),
+    }
     Some(text)
 }
 

@@ -138,7 +138,7 @@ fn accept(
     response.fields.remove_hop_by_hop();
     response.fields.remove(Name::ContentLength);
     if !response.fields.has(Name::Date) {
-        visit.shard.with_date(|date| response.fields.append(Name::Date.text(), date));
+        visit.shard.with_date(|date| response.fields.add(Name::Date, date));
     }
     Ok(Answer { response, len, body: Body::Origin(body), exchanged, unstorable: None })
 }

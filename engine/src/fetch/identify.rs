@@ -1,28 +1,25 @@
 //! What the origin is told about the client, and what is kept from it.
 
-use std::fmt::Write as _;
-use std::io::Write;
+use std::fmt::Write;
 use std::net::IpAddr;
 
 use ringroad_config::{ClientIpField, Forwarded};
 use ringroad_http::{Fields, Name, Version};
-use smallvec::SmallVec;
 
 use crate::shard::Shard;
 use crate::transaction::Transaction;
 
 pub fn identify(shard: &Shard, transaction: &Transaction, fields: &mut Fields) {
-    let (records, mut address) = (&transaction.records, SmallVec::<[u8; 64]>::new());
+    let (records, address) = (&transaction.records, transaction.peer.address_text());
     anonymise(transaction, fields);
-    let _ = write!(address, "{}", transaction.peer.client.ip());
     match records.http_insert_client_ip {
         _ if records.http_anonymize_remove_client_ip => {}
         ClientIpField::Never => {}
         ClientIpField::IfMissing if fields.has(Name::ClientIp) => {}
-        ClientIpField::IfMissing | ClientIpField::Always => fields.set(Name::ClientIp, &address),
+        ClientIpField::IfMissing | ClientIpField::Always => fields.set(Name::ClientIp, address),
     }
     if records.http_insert_squid_x_forwarded_for {
-        extend_list(fields, Name::XForwardedFor, &address);
+        extend_list(fields, Name::XForwardedFor, address.as_bytes());
     }
     // RFC 8470 section 5.1.
     if transaction.peer.is_early() && fields.named("Early-Data").next().is_none() {
@@ -92,6 +89,6 @@ pub fn extend_list(fields: &mut Fields, name: Name, member: &[u8]) {
         let list = fields.lines(name).chain([member]).collect::<Vec<_>>().join(&b", "[..]);
         fields.set(name, list);
     } else {
-        fields.append(name.text(), member);
+        fields.add(name, member);
     }
 }

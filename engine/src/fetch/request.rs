@@ -48,10 +48,7 @@ pub fn fields_for_origin(shard: &Shard, transaction: &Transaction, purpose: Purp
         fields.set(Name::Upgrade, "websocket");
     }
     if role == Role::ParentProxy && records.http_forward_proxy_auth_to_parent {
-        request
-            .fields
-            .lines(Name::ProxyAuthorization)
-            .for_each(|line| fields.append(Name::ProxyAuthorization.text(), line));
+        request.fields.lines(Name::ProxyAuthorization).for_each(|line| fields.add(Name::ProxyAuthorization, line));
     }
     identify(shard, transaction, &mut fields);
     let course = match purpose {

@@ -52,7 +52,7 @@ pub async fn ask_intercept(
     let mut response = head.to_engine();
     response.fields.remove_hop_by_hop();
     if !response.fields.has(Name::Date) {
-        shard.with_date(|date| response.fields.append(Name::Date.text(), date));
+        shard.with_date(|date| response.fields.add(Name::Date, date));
     }
     if !body.is_complete() {
         // The task that writes the body may have all of it at hand.

@@ -78,7 +78,7 @@ pub fn settle(transaction: &Transaction) {
     for name in [Name::AcceptEncoding, Name::Range] {
         if !shown.lines(name).eq(own.lines(name)) {
             shown.remove(name);
-            own.lines(name).for_each(|line| shown.append(name.text(), line));
+            own.lines(name).for_each(|line| shown.add(name, line));
         }
     }
     run.state().records.replace(transaction.records.clone());

@@ -6,6 +6,7 @@ use ringroad_config::{ClientIpField, RequiredHeaders};
 
 use super::Policy;
 use crate::conditional::has_validator;
+use crate::directives::ResponseDirectives;
 use crate::{Exchanged, Method, Name, Response, Selector, Stored, Timestamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,9 +65,8 @@ impl Policy<'_> {
         }
         let selector = Selector::new(&response.fields, &self.request.fields);
         let selector = selector.filter(|selector| !self.varies_by_client(selector)).ok_or(NotStored::VaryAll)?;
-        let stored = Stored::new(response, selector, exchanged);
-        self.check_sharing(response, &stored)?;
-        self.check_lifetime(stored)
+        self.check_sharing(response)?;
+        self.check_lifetime(Stored::new(response, selector, exchanged))
     }
 
     /// Whether it varies on a field in which the proxy names the client, and which the client's own request lacks.
@@ -79,8 +79,8 @@ impl Policy<'_> {
         })
     }
 
-    fn check_sharing(&self, response: &Response, stored: &Stored) -> Result<(), NotStored> {
-        let directives = &stored.directives;
+    fn check_sharing(&self, response: &Response) -> Result<(), NotStored> {
+        let directives = ResponseDirectives::of(&response.fields);
         let challenges = response.fields.has(Name::WwwAuthenticate) && !self.records.http_cache_ignore_authentication;
         if challenges || self.is_authorised() && !directives.shares_authorised() {
             return Err(NotStored::Authorization);
