@@ -51,6 +51,36 @@ fn slow_readers_of_stored_bodies_hold_a_bounded_amount_and_get_every_byte() {
 }
 
 #[test]
+fn so_do_those_of_bodies_that_lie_in_their_heads_whether_fetched_or_stored_or_purged_meanwhile() {
+    let body = |target: &str| noise(target[1..].parse().unwrap(), 1000 * KIB);
+    let origin = Origin::serve(move |seen| resource("v1", body(seen.target())).max_age(600));
+    let setup = Proxy::before(&origin).store_size("256M").without_ram().cores(1).record("http.allow_multi_range", 1);
+    let proxy = setup.record("net.sock_send_buffer_size_in", 8192).start();
+    let targets = Vec::from_iter((0..40).map(|number| format!("/{number}")));
+
+    for (purges, requests) in [(false, 40), (false, 40), (true, 41)] {
+        let begin = |target: &String| {
+            let mut connection = proxy.begin(get(target));
+            let head = connection.head();
+            eventually("it was stored", || {
+                proxy.send(request("HEAD", target).field("Cache-Control", "only-if-cached")).status == 200
+            });
+            (head, connection)
+        };
+        let readers = Vec::from_iter(targets.iter().map(begin));
+
+        assert!((14 * MIB..=16 * MIB).contains(&metric(&proxy, "ringroad.memory.readers")));
+        assert_eq!(proxy.send(get("/0").range("0-9,5000-5009")).status, 206);
+        assert!(!purges || proxy.purge("/39") == 200);
+        for ((head, mut connection), target) in readers.into_iter().zip(&targets) {
+            assert!(connection.finish(head).body == body(target));
+        }
+        eventually("all was given back", || metric(&proxy, "ringroad.memory.readers") == 0);
+        assert_eq!(origin.requests(), requests);
+    }
+}
+
+#[test]
 fn without_descriptors_open_connections_are_served_and_new_ones_later() {
     let origin = Origin::always(reply(200).max_age(600).body("stored"));
     let (setup, mut limited) = (Proxy::before(&origin), std::process::Command::new("/bin/sh"));

@@ -16,6 +16,8 @@ use slab::Slab;
 
 use super::{Layout, Variant};
 use crate::fetch::Failure;
+use crate::memory::{Share, UNCOUNTED_BYTES};
+use crate::shard::Shard;
 
 /// How much that is in the store already is also kept here, for readers that are only just behind.
 const STORED_WINDOW_BYTES: u64 = 2 << 20;
@@ -71,6 +73,8 @@ struct State {
     limit: u64,
     /// The bytes before this offset can be read from the store.
     stored_through: u64,
+    /// Leave to keep more of those than [`UNCOUNTED_BYTES`].
+    window: Option<Share>,
     ending: Option<Ending>,
     readers: Slab<Reader>,
     producer: Option<RemoteWaker>,
@@ -89,8 +93,9 @@ struct Reader {
 
 impl Fill {
     /// Says which bytes will come. Call it before announcing them.
-    pub fn expect(&self, part: Range<u64>) {
-        let mut state = self.lock();
+    pub fn expect(&self, shard: &Shard, part: Range<u64>) {
+        let (mut state, most_bytes) = (self.lock(), (part.end - part.start).min(STORED_WINDOW_BYTES));
+        state.window = (most_bytes > UNCOUNTED_BYTES).then(|| Share::take(shard, most_bytes as usize)).flatten();
         (state.held, state.limit, state.stored_through) = (part.start..part.start, part.end, part.start);
     }
 
@@ -171,13 +176,14 @@ impl State {
     }
 
     fn trim(&mut self) {
-        let end = self.held.end;
+        let (end, window_bytes) =
+            (self.held.end, if self.window.is_some() { STORED_WINDOW_BYTES } else { UNCOUNTED_BYTES });
         let slowest = self.readers.iter().map(|(_, reader)| reader.offset).min().unwrap_or(end);
         while let Some((start, bytes)) = self.blocks.front() {
             let block_end = start + bytes.len() as u64;
             let (behind, is_wanted) = (end - block_end, slowest < block_end);
             let is_kept = match block_end <= self.stored_through {
-                true => is_wanted && behind < STORED_WINDOW_BYTES,
+                true => is_wanted && behind < window_bytes,
                 // Until it is stored, a reader may yet come for it.
                 false => behind < if is_wanted { LAG_LIMIT_BYTES } else { self.unstored_allowance() },
             };

@@ -1,5 +1,6 @@
 //! Sends a reply at the pace that the client reads it. A body that cannot be finished is left visibly cut.
 
+use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
@@ -12,9 +13,10 @@ use smallvec::SmallVec;
 use super::decorate::decorate;
 use super::outcome::Outcome;
 use super::reader::Reader;
-use super::{Client, Visit, tunnel};
+use super::{Client, LocalFuture, Visit, tunnel};
 use crate::account::Replied;
 use crate::fetch::Source;
+use crate::memory::Pressure;
 use crate::plugins::{self, Body};
 use crate::shard::Shard;
 use crate::transaction::Transaction;
@@ -99,14 +101,14 @@ pub async fn send_payload(visit: Visit<'_>, client: &dyn Client, body: Payload) 
     match body {
         Payload::Tunnel(opened) => Box::pin(tunnel::run(visit, client, *opened)).await,
         Payload::Pieces(pieces) if pieces.iter().map(Bytes::len).sum::<usize>() > block_bytes(transaction) => {
-            Box::pin(send_in_blocks(client, pieces.into_vec(), block_bytes(transaction))).await
+            Box::pin(send_in_blocks(visit.shard, client, pieces.into_vec(), block_bytes(transaction))).await
         }
         Payload::Pieces(pieces) => {
             pieces.iter().for_each(|bytes| client.send_body(bytes));
             Some(())
         }
         Payload::Stored(reader, pieces) => Box::pin(send_stored(visit, client, reader, pieces)).await,
-        Payload::Relayed(body, part) => relay(client, body, part).await,
+        Payload::Relayed(body, part) => relay(visit.shard, client, body, part).await,
     }
 }
 
@@ -119,14 +121,19 @@ fn reverse_map(transaction: &Transaction, response: &mut Response) {
     }
 }
 
+/// When memory is short, a client gets its next block only once it has taken the last.
+pub fn await_room<'a>(shard: &Shard, client: &'a dyn Client) -> LocalFuture<'a, io::Result<()>> {
+    if shard.node.memory.is_at_least(Pressure::Squeezed) { client.flushed() } else { client.room() }
+}
+
 fn block_bytes(transaction: &Transaction) -> usize {
     if transaction.request.is_over_tls { SEALED_BLOCK_BYTES } else { usize::MAX }
 }
 
-async fn send_in_blocks(client: &dyn Client, pieces: Vec<Bytes>, block_bytes: usize) -> Option<()> {
+async fn send_in_blocks(shard: &Shard, client: &dyn Client, pieces: Vec<Bytes>, block_bytes: usize) -> Option<()> {
     for mut rest in pieces {
         while !rest.is_empty() {
-            client.room().await.ok()?;
+            await_room(shard, client).await.ok()?;
             client.send_body(&rest.split_to(rest.len().min(block_bytes)));
         }
     }
@@ -139,7 +146,7 @@ async fn send_stored(visit: Visit<'_>, client: &dyn Client, mut reader: Box<Read
             Piece::Text(text) => client.send_body(&text),
             Piece::Part(mut part) => {
                 while !part.is_empty() {
-                    reader.await_room(client).await.ok()?;
+                    reader.await_room(visit, client).await.ok()?;
                     let Some(mut bytes) = reader.read(visit, part.clone()).await.ok()? else { break };
                     bytes.truncate(block_bytes(visit.transaction));
                     client.send_body(&bytes);
@@ -151,7 +158,7 @@ async fn send_stored(visit: Visit<'_>, client: &dyn Client, mut reader: Box<Read
     Some(())
 }
 
-async fn relay(client: &dyn Client, mut body: Box<Body>, part: Range<u64>) -> Option<()> {
+async fn relay(shard: &Shard, client: &dyn Client, mut body: Box<Body>, part: Range<u64>) -> Option<()> {
     let mut offset = 0;
     while offset < part.end {
         let Some(bytes) = body.next().await.ok()? else {
@@ -162,7 +169,7 @@ async fn relay(client: &dyn Client, mut body: Box<Body>, part: Range<u64>) -> Op
         client.send_body(&bytes.slice(within(part.start)..within(part.end)));
         offset += bytes.len() as u64;
         if !body.is_done() {
-            client.room().await.ok()?;
+            await_room(shard, client).await.ok()?;
         }
     }
     Some(())

@@ -16,6 +16,7 @@ use crate::account::count_hit;
 use crate::cache::keeper::Tier;
 use crate::cache::resident::Content;
 use crate::fetch;
+use crate::memory::{Grant, UNCOUNTED_BYTES};
 use crate::shard::{Shard, now};
 use crate::transaction::Transaction;
 
@@ -98,6 +99,9 @@ pub fn serve_hit(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce
                 body.push(fragment.filter(|_| body.len() < FRAGMENT_LIMIT)?);
             }
         }
+    }
+    if variant.len() > UNCOUNTED_BYTES && Grant::is_needed(shard, Tier::Ram) {
+        return None;
     }
     // HTTP/2 holds a body by reference, and seals it as the client takes it.
     let is_sealed_at_once = transaction.request.is_over_tls && transaction.request.version != Version::Http2;

@@ -16,7 +16,7 @@ use super::select::{Content, Whole, select, select_relayed};
 use super::wait::{self, Waited};
 use super::{Refusal, Visit};
 use crate::cache::fill::{Cursor, News};
-use crate::cache::keeper::{self, Advice, Flight, Found, Inquiry, Intent, Turn};
+use crate::cache::keeper::{self, Advice, Flight, Found, Inquiry, Intent, Tier, Turn};
 use crate::cache::lease::Lease;
 use crate::cache::markers::Audience;
 use crate::cache::{CacheKey, Variant};
@@ -203,7 +203,9 @@ impl<'a> Search<'a> {
     }
 
     async fn serve_stored(&mut self, variant: &Variant, outcome: Outcome) -> Step {
-        let (response, content) = (variant.stored.response.clone(), Content::of_variant(&self.key, variant));
+        let tier = if let Course::Hit(tier) = outcome.course { tier } else { Tier::Disk };
+        let content = Content::of_stored(self.visit.shard, &self.key, variant, tier);
+        let response = variant.stored.response.clone();
         self.serve(Whole { response, content, age: Some(variant.stored.age(now())) }, &variant.stored, outcome).await
     }
 

@@ -8,10 +8,11 @@ use bytes::Bytes;
 use ringroad_cache_store::Digest;
 use ringroad_http::conditional::strong_validator;
 
+use super::deliver::await_room;
 use super::{Client, Visit};
 use crate::cache::fill::{Arrival, Cursor, Taken};
-use crate::cache::keeper::{self, Tier};
-use crate::cache::{CacheKey, disks, read_fragment};
+use crate::cache::keeper::{self, Advice, Inquiry, Intent, Tier};
+use crate::cache::{Body, CacheKey, disks, read_fragment};
 use crate::fetch::{Doubt, Failure, HoleError, fetch_hole};
 use crate::memory::Grant;
 
@@ -77,6 +78,7 @@ impl Reader {
             let hole = match first {
                 None => Some(fragments.start),
                 Some(_) if self.body.len.is_none() => return Ok(Primed::Fetching),
+                Some(first) if self.body.len <= Some(layout.fragment_bytes.into()) => return Ok(Primed::Stored(first)),
                 Some(first) => {
                     tier = tier.max(first);
                     fragments.start += u32::from(position == 0);
@@ -97,9 +99,9 @@ impl Reader {
     }
 
     /// Waits until `client` can take more.
-    pub async fn await_room(&mut self, client: &dyn Client) -> io::Result<()> {
+    pub async fn await_room(&mut self, visit: Visit<'_>, client: &dyn Client) -> io::Result<()> {
         if !self.is_thrifty {
-            return client.room().await;
+            return await_room(visit.shard, client).await;
         }
         if let Some(outcome) = ringroad_ring::timeout(THRIFTY_PATIENCE, client.flushed()).await {
             return outcome;
@@ -164,15 +166,31 @@ impl Reader {
         let expected = len.map(|len| len.saturating_sub(start).min(layout.fragment_bytes.into()));
         let is_at_hand = visit.shard.hot.borrow().fragment(Digest::of_fragment(layout.id, index)).is_some();
         let most_bytes = expected.map_or(layout.fragment_bytes as usize, |bytes| bytes as usize);
-        let grant = if is_at_hand { None } else { Some(Grant::ask(visit.shard, most_bytes).await) };
-        let (bytes, tier) = read_fragment(visit.shard, &self.key, layout, index, len).await?;
+        let grant = match Grant::is_needed(visit.shard, if is_at_hand { Tier::Ram } else { Tier::Disk }) {
+            true => Some(Grant::ask(visit.shard, most_bytes).await),
+            false => None,
+        };
+        let (bytes, tier) = match read_fragment(visit.shard, &self.key, layout, index, len).await {
+            None if len.is_some() && expected == len => Box::pin(self.read_inline(visit)).await?,
+            found => found?,
+        };
         expected.is_none_or(|expected| expected == bytes.len() as u64).then_some(())?;
-        let (bytes, brief) = match grant.filter(|_| tier == Tier::Disk) {
+        let (bytes, brief) = match grant.filter(|_| Grant::is_needed(visit.shard, tier)) {
             Some(Grant::Lasting(share)) => (share.attach(bytes), None),
             brief => (bytes, brief),
         };
         (self.fragment, self.is_thrifty, self.brief) = ((start, bytes), brief.is_some(), brief);
         Some(tier)
+    }
+
+    /// The body, if it is stored with its head.
+    async fn read_inline(&self, visit: Visit<'_>) -> Option<(Bytes, Tier)> {
+        let inquiry = Inquiry { intent: Intent::Nothing, ..Inquiry::default() };
+        let Advice::Found(found) = keeper::consult(visit.shard, &self.key, inquiry).await else { return None };
+        match &found.object.variants.iter().find(|variant| variant.id == self.body.layout.id)?.body {
+            Body::Inline(bytes) => Some((bytes.clone(), found.tier)),
+            Body::Fragments { .. } => None,
+        }
     }
 
     /// A body that has a hole which cannot be filled is of no use to anyone, and is dropped.

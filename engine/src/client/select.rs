@@ -12,8 +12,11 @@ use super::deliver::{Payload, Piece, Reply};
 use super::outcome::{Course, Outcome};
 use super::reader::{Primed, Reader};
 use crate::cache::fill::{Arrival, Cursor};
+use crate::cache::keeper::Tier;
 use crate::cache::{Body, CacheKey, Layout, Variant};
 use crate::fetch::{Answer, HoleError};
+use crate::memory::{Grant, Share, UNCOUNTED_BYTES};
+use crate::shard::Shard;
 
 /// A response that stands for a whole body, and the means to read that.
 pub struct Whole {
@@ -31,12 +34,27 @@ impl Content {
     pub fn of_variant(key: &CacheKey, variant: &Variant) -> Self {
         match variant.body {
             Body::Inline(ref bytes) => Self::Bytes(bytes.clone()),
-            Body::Fragments { len, fragment_bytes } => {
-                let (stored, layout) = (variant.stored.clone(), Layout { id: variant.id, fragment_bytes });
-                let body = Arrival { stored, layout, len: Some(len), origin_status: 200 };
-                Self::Reader(Box::new(Reader::new(key.clone(), body, None)))
-            }
+            Body::Fragments { fragment_bytes, .. } => Self::read_later(key, variant, fragment_bytes),
         }
+    }
+
+    /// The same for one that came from `tier`, and can be had from there again if memory is short.
+    pub fn of_stored(shard: &Shard, key: &CacheKey, variant: &Variant, tier: Tier) -> Self {
+        match &variant.body {
+            Body::Inline(bytes) if variant.len() > UNCOUNTED_BYTES && Grant::is_needed(shard, tier) => {
+                match Share::take(shard, bytes.len()) {
+                    Some(share) => Self::Bytes(share.attach(bytes.clone())),
+                    None => Self::read_later(key, variant, bytes.len() as u32),
+                }
+            }
+            _ => Self::of_variant(key, variant),
+        }
+    }
+
+    fn read_later(key: &CacheKey, variant: &Variant, fragment_bytes: u32) -> Self {
+        let (stored, layout) = (variant.stored.clone(), Layout { id: variant.id, fragment_bytes });
+        let body = Arrival { stored, layout, len: Some(variant.len()), origin_status: 200 };
+        Self::Reader(Box::new(Reader::new(key.clone(), body, None)))
     }
 
     pub fn arriving(key: &CacheKey, arrival: Arrival, cursor: Cursor, flight: u64) -> Self {

@@ -83,7 +83,7 @@ impl Pump {
         commit_at_end: Option<Edit>,
     ) -> (Self, Cursor) {
         let (fill, records, layout) = (lease.fill(), &visit.transaction.records, arrival.layout);
-        fill.expect(part.clone());
+        fill.expect(visit.shard, part.clone());
         let cursor = fill.cursor(part.start);
         lease.announce(News::Arriving(arrival.clone()));
         let background = visit.client.map(|_| Background {
@@ -127,7 +127,9 @@ impl Pump {
             self.keep(offset, block.clone().unwrap_or_default()).await;
             // A client that has had the last byte finds the object stored.
             let is_stored = is_last && self.complete(end).await;
-            let stored_through = self.unwritten.as_ref().map_or(0, |unwritten| unwritten.start);
+            let written_through = self.unwritten.as_ref().map_or(0, |unwritten| unwritten.start);
+            // A body that lies in its head can be read again only if its length is known.
+            let stored_through = if is_stored && self.arrival.len.is_some() { end } else { written_through };
             block.into_iter().for_each(|block| self.fill.push(block, stored_through));
             if is_last {
                 self.fill.finish();

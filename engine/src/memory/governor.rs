@@ -73,6 +73,7 @@ impl Bounds {
             Some(limit) if size == 0 && resident >= limit => Pressure::Closed,
             Some(limit) if size == 0 && resident >= limit / 100 * 95 => Pressure::Shedding,
             _ if resident > self.target() && size <= self.whole_tier / LEAST_TIER_PART => Pressure::Tight,
+            _ if size < self.whole_tier / 2 && resident > self.target() / 10 * 9 => Pressure::Squeezed,
             _ => Pressure::None,
         }
     }
@@ -133,7 +134,7 @@ impl Governor {
 fn report(node: &Node, pressure: Pressure, resident: u64, bounds: Bounds) {
     let (before, mib) = (node.memory.pressure.swap(pressure as u8, Relaxed), |bytes: u64| bytes >> 20);
     match bounds.limit {
-        _ if before >= pressure as u8 => {}
+        _ if before >= pressure as u8 || pressure < Pressure::Tight => {}
         Some(limit) if pressure >= Pressure::Shedding => {
             tracing::warn!(throttled = true, "memory is near its limit of {} MiB, so load is being shed", mib(limit));
         }
@@ -196,7 +197,7 @@ mod tests {
         for (bounds, other) in [(FREE, 500), (FREE, 3000), (LIMITED, 1000)] {
             for (size, resident, pressure) in [0, 8000].map(|start| settle(bounds, other, start)) {
                 assert!((bounds.target() * 9 / 10..=bounds.target()).contains(&resident), "{size} {resident}");
-                assert_eq!(pressure, Pressure::None);
+                assert_eq!(pressure, if size < 4000 { Pressure::Squeezed } else { Pressure::None });
             }
         }
         assert_eq!(settle(Bounds { announced: 20_000, ..FREE }, 0, 0).0, 8000);
@@ -209,6 +210,6 @@ mod tests {
             [4600, 4800, 5000].map(|other| settle(LIMITED, other, 8000)),
             [(0, 4600, Pressure::Tight), (0, 4800, Pressure::Shedding), (0, 5000, Pressure::Closed)]
         );
-        assert_eq!(LIMITED.pressure(6000, 2000), Pressure::None);
+        assert_eq!(LIMITED.pressure(6000, 2000), Pressure::Squeezed);
     }
 }

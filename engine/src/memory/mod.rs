@@ -14,7 +14,7 @@ use ringroad_cache_store::Store;
 use ringroad_config::Records;
 
 pub use self::governor::watch;
-pub use self::readers::{Grant, Readers};
+pub use self::readers::{Grant, Readers, Share, UNCOUNTED_BYTES};
 
 /// For each core: receive buffers, pools, what its readers of stored bodies may hold, and connections.
 const CORE_BYTES: u64 = 64 << 20;
@@ -30,6 +30,8 @@ pub struct Memory {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Pressure {
     None,
+    /// The RAM tier has given up half of its size.
+    Squeezed,
     /// The RAM tier has given up all that it can.
     Tight,
     /// A limit is near, so only what is in RAM is served.

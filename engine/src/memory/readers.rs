@@ -1,4 +1,4 @@
-//! Bounds the fragments that a core holds for its clients alone, having read them from disk.
+//! Bounds what a core holds of stored bodies for its clients alone.
 //!
 //! Within an allowance, a fragment stays until its client has taken it. Beyond that, only a few clients have one at a
 //! time. They are fed small copies, and one that stops to wait loses its fragment and has it read again.
@@ -10,10 +10,13 @@ use async_lock::{Semaphore, SemaphoreGuardArc};
 use bytes::Bytes;
 
 use super::Pressure;
+use crate::cache::keeper::Tier;
 use crate::shard::Shard;
 
 /// Besides half of the core's part of the RAM tier.
 const LEAST_ALLOWANCE_BYTES: usize = 16 << 20;
+/// A body up to this size is not worth counting: it is no more than a connection may have queued.
+pub const UNCOUNTED_BYTES: u64 = 64 << 10;
 const BRIEF_READERS: usize = 8;
 
 pub struct Readers {
@@ -44,17 +47,29 @@ impl Readers {
 
 impl Grant {
     pub async fn ask(shard: &Shard, bytes: usize) -> Self {
-        let Readers { held_bytes, tier_part_bytes, turns } = &shard.readers;
-        let borrowed = if shard.node.memory.is_at_least(Pressure::Tight) { 0 } else { tier_part_bytes / 2 };
-        if held_bytes.load(Relaxed) + bytes > LEAST_ALLOWANCE_BYTES + borrowed {
-            return Self::Brief { _turn: turns.acquire_arc().await };
+        match Share::take(shard, bytes) {
+            Some(share) => Self::Lasting(share),
+            None => Self::Brief { _turn: shard.readers.turns.acquire_arc().await },
         }
-        held_bytes.fetch_add(bytes, Relaxed);
-        Self::Lasting(Share(held_bytes.clone(), bytes))
+    }
+
+    /// Whether what comes from `tier` needs one. What is in RAM costs nothing until it is evicted from under its readers.
+    #[inline]
+    pub fn is_needed(shard: &Shard, tier: Tier) -> bool {
+        tier == Tier::Disk || shard.node.memory.is_at_least(Pressure::Tight)
     }
 }
 
 impl Share {
+    pub fn take(shard: &Shard, bytes: usize) -> Option<Self> {
+        let Readers { held_bytes, tier_part_bytes, .. } = &shard.readers;
+        let borrowed = if shard.node.memory.is_at_least(Pressure::Squeezed) { 0 } else { tier_part_bytes / 2 };
+        (held_bytes.load(Relaxed) + bytes <= LEAST_ALLOWANCE_BYTES + borrowed).then(|| {
+            held_bytes.fetch_add(bytes, Relaxed);
+            Self(held_bytes.clone(), bytes)
+        })
+    }
+
     /// It lasts for as long as any part of `fragment` does.
     pub fn attach(self, fragment: Bytes) -> Bytes {
         Bytes::from_owner(Charged(fragment, self))
