@@ -35,7 +35,8 @@ impl Source {
             return None;
         }
         let text = problems.check(&Place::outside_files(name), read_bytes(&path).and_then(|bytes| decode(&bytes)));
-        let source = Source { name: name.into(), text: text.unwrap_or_default(), parts: Vec::new() };
+        let source =
+            Source { name: name.into(), text: excuse_xml_comments(text.unwrap_or_default()), parts: Vec::new() };
         source.check_characters(problems);
         Some(source)
     }
@@ -94,6 +95,18 @@ impl Source {
             }
         }
     }
+}
+
+/// They too may be in any encoding. Only XML begins with `<`.
+fn excuse_xml_comments(text: String) -> String {
+    if !text.trim_start().starts_with('<') {
+        return text;
+    }
+    let excuse = |part: &str| match part.split_once("<!--") {
+        Some((before, comment)) => format!("{before}<!--{}", comment.replace(UNDECODED, "?")),
+        None => part.into(),
+    };
+    text.split_inclusive("-->").map(excuse).collect()
 }
 
 /// The names in a folder, in order and without hidden ones.

@@ -101,6 +101,8 @@ fn gather(
                 Some(included) => gather(included, folder, seen, depth + 1, sources, problems),
                 None => problems.error(&source.place(at + 1), format!("{} does not exist", quoted(name))),
             }
+        } else if !sources.iter().any(|finished| *finished.place(0).file == *name) {
+            problems.warn(&source.place(at + 1), format!("{} includes itself, and is read only once", quoted(name)));
         }
     }
     sources.push(source);

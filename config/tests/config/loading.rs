@@ -104,28 +104,6 @@ fn global_plugins_are_read_in_either_form() {
 }
 
 #[test]
-fn a_file_means_the_same_however_it_was_saved() {
-    let text = "# café\nmap http://a/ \\\n\thttp://b/\nmap / http://c/\n";
-    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
-    let marked = format!("\u{feff}{text}");
-    let forms = [
-        text.replace('\n', "\r\n").into_bytes(),
-        text.replace('\n', "\r").into_bytes(),
-        text.replace('\n', "  \n").into_bytes(),
-        text.chars().map(|character| character as u8).collect(),
-        utf16(&marked, u16::to_le_bytes),
-        utf16(&marked, u16::to_be_bytes),
-        utf16(text, u16::to_le_bytes),
-        marked.into_bytes(),
-    ];
-    let meaning = |bytes: &[u8]| format!("{:?}", Folder::with("remap.config", bytes).clean().remap.rules());
-
-    for form in forms {
-        assert_eq!(meaning(&form), meaning(text.as_bytes()), "{form:?}");
-    }
-}
-
-#[test]
 fn text_that_could_only_be_guessed_at_is_refused() {
     Folder::with("remap.config", b"map /caf\xe9 http://a/").fails(&["remap.config:1: this line is not UTF-8"]);
     assert_refused("remap.config", &[("map\u{a0}/ http://a/", "invisible character U+00A0")]);

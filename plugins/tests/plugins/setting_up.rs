@@ -205,3 +205,29 @@ fn a_reload_makes_anew_only_the_plugins_whose_arguments_files_or_records_have_ch
     first.announce(Event::Message { tag: "tag", data: b"abc" });
     assert_eq!(*heard.lock().unwrap(), ["tag 3", "tag 3"]);
 }
+
+#[test]
+fn each_plugins_file_is_read_to_its_end_however_it_was_saved() {
+    for sample in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap().flatten() {
+        let (plugin, folder) = (sample.file_name().to_string_lossy().replace(".config", ".so"), Folder::new());
+        folder.name(&match &*plugin {
+            "regex_revalidate.so" => format!("global {plugin} --config own"),
+            "healthchecks.so" | "stats_over_http.so" => format!("global {plugin} own"),
+            _ => format!("{plugin} own"),
+        });
+        let (config, sound) = (folder.config(), fs::read_to_string(sample.path()).unwrap());
+        let found = |content: &[u8]| {
+            let _ = fs::remove_file(folder.0.path().join("own"));
+            fs::write(folder.0.path().join("own"), content).unwrap();
+            problems(&config)
+        };
+        let faulty = format!("{sound}(nonsense\n");
+        assert_eq!((found(sound.as_bytes()), found(faulty.as_bytes()).len()), (vec![], 1), "{plugin}");
+
+        for text in [sound, faulty] {
+            for (how, content) in crate::savings::savings(&text, false) {
+                assert_eq!(found(&content), found(text.as_bytes()), "{plugin}, with {how}");
+            }
+        }
+    }
+}
