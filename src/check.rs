@@ -40,6 +40,10 @@ pub fn run(options: &Options, registry: Registry) -> Result<ExitCode> {
 pub fn check(folder: &Path, environment: &Environment, registry: Registry) -> Result<ExitCode> {
     let prepared = settings::prepare(Config::load(folder, environment), registry)?;
     let config = prepared.config();
+    crate::run::raise_file_limit();
+    for warning in ringroad_engine::examine_host(config) {
+        say(format_args!("host: warning: {warning}"));
+    }
     let inspected =
         if config.storage.spans.is_empty() { Ok(Vec::new()) } else { Store::inspect(&Plan::from_config(config)) };
     match inspected {

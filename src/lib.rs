@@ -11,9 +11,10 @@ mod top;
 mod traffic_server;
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use anyhow::Context;
 use clap::{CommandFactory, Parser, Subcommand};
 pub use ringroad_plugins as plugins;
 
@@ -32,7 +33,7 @@ struct Arguments {
 enum Command {
     /// Serve, from a configuration folder or in front of one origin
     Run(run::Options),
-    /// Report every problem in a configuration folder, without opening a port or writing to a disk
+    /// Report every problem in a configuration folder and on this host, without opening a port or writing to a disk
     Check(check::Options),
     /// Ask or tell a running proxy, as traffic_ctl does
     Ctl(ctl::Options),
@@ -53,6 +54,9 @@ enum Command {
         #[arg(long)]
         traffic_ctl: bool,
     },
+    /// Write a manual page for each command into a folder, for a package
+    #[command(hide = true)]
+    Manual { folder: PathBuf },
 }
 
 /// The plugins that every build has.
@@ -110,5 +114,8 @@ fn carry_out(command: Command, registry: plugins::Registry) -> anyhow::Result<Ex
             diagnostics::print(String::from_utf8_lossy(&script));
             Ok(ExitCode::SUCCESS)
         }
+        Command::Manual { folder } => clap_mangen::generate_to(Arguments::command(), &folder)
+            .map(|()| ExitCode::SUCCESS)
+            .with_context(|| format!("cannot write to {}", folder.display())),
     }
 }

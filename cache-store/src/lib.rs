@@ -30,7 +30,10 @@ pub use layout::Placement;
 pub use plan::{Claim, HostPattern, HostingRule, Plan, Settings, SpanPlan, VolumePlan, VolumeSize};
 pub use ram::{Heat, RamTier, Resident};
 pub use rules::{MAX_RULE_BYTES, Rule};
+pub use span::file::resolve as span_file;
 pub use store::{SpanId, SpanInfo, Store, StripeId, StripeInfo};
+#[cfg(feature = "fuzzing")]
+pub use stripe::fuzzing;
 pub use stripe::{Counters, MAX_KEY_BYTES, MAX_PAYLOAD_BYTES, Record, Stripe, WriteOptions};
 
 /// The version of the on-disk format that this release writes, and the newest that it reads.

@@ -99,11 +99,11 @@ struct Page {
     dirty: bool,
 }
 
-struct StoredPage<'a> {
+pub(crate) struct StoredPage<'a> {
     number: u64,
     first_live: u64,
     retired_through: Stamp,
-    content: &'a [u8],
+    pub content: &'a [u8],
     whole: &'a [u8],
 }
 
@@ -209,7 +209,7 @@ impl Ring {
 }
 
 impl<'a> StoredPage<'a> {
-    fn decode(salt: u64, whole: &'a [u8]) -> Option<Self> {
+    pub fn decode(salt: u64, whole: &'a [u8]) -> Option<Self> {
         // Most pages have never been written.
         let mut input =
             whole.first_chunk().filter(|sum| **sum != [0; CHECKSUM_BYTES]).and_then(|_| unseal(salt, whole))?;
@@ -219,7 +219,7 @@ impl<'a> StoredPage<'a> {
     }
 }
 
-fn decode_rules(mut content: &[u8]) -> Option<Vec<Rule>> {
+pub(crate) fn decode_rules(mut content: &[u8]) -> Option<Vec<Rule>> {
     let mut rules = Vec::new();
     while !content.is_empty() {
         let (stamp, len) = (Stamp(content.try_get_u64_le().ok()?), content.try_get_u16_le().ok()?);

@@ -15,6 +15,7 @@ mod client;
 mod control;
 mod explain;
 mod fetch;
+mod host;
 #[doc(hidden)]
 mod http1;
 mod http2;
@@ -34,6 +35,7 @@ mod transaction;
 
 pub use control::{Launch, Service, Switch, call};
 pub use explain::explain;
+pub use host::examine_host;
 pub use inspect::{StoredVariant, describe_stored, key_for_url};
 pub use plugins::built_in_plugins;
 pub use server::{Server, StartError};

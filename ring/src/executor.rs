@@ -41,11 +41,16 @@ pub fn run<T: 'static>(cpu: Option<usize>, main: impl Future<Output = T> + 'stat
         .ring_depth(8)
         .preempt_timer(Duration::from_secs(3600))
         .make()
-        .map(|executor| executor.run(drive(main)));
+        // Even after a panic in the reactor, the kernel must let go of its buffers before they are freed.
+        .map(|executor| catch_unwind(AssertUnwindSafe(|| executor.run(drive(main)))).flatten());
     reactor::uninstall();
     match outcome {
         Ok(Ok(value)) => Ok(value),
         Ok(Err(panic)) => resume_unwind(panic),
+        // glommio gives this cause only as text.
+        Err(error) if error.to_string().contains("MemLockLimit") => Err(io::Error::other(
+            "the limit on locked memory is below 512 KiB: raise it with `ulimit -l` or LimitMEMLOCK=",
+        )),
         Err(error) => Err(io::Error::other(format!("the executor could not start: {error}"))),
     }
 }

@@ -268,7 +268,8 @@ pub fn sync_folder_of(path: &Path) -> io::Result<()> {
     File::open(folder_of(path))?.sync_all()
 }
 
-fn resolve(path: &Path) -> PathBuf {
+/// The device or file that a span's path stands for.
+pub fn resolve(path: &Path) -> PathBuf {
     if path.is_dir() { path.join(FILE_IN_FOLDER) } else { path.to_owned() }
 }
 

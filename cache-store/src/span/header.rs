@@ -73,7 +73,7 @@ impl Header {
         Some([1 - last_copy, last_copy].map(|copy| (bytes.clone(), COPY_OFFSETS[copy] as u64)))
     }
 
-    fn decode(mut body: &[u8]) -> Option<Self> {
+    pub fn decode(mut body: &[u8]) -> Option<Self> {
         let header = Self {
             uuid: body.try_get_u128_le().ok()?,
             incarnation: body.try_get_u64_le().ok()?,

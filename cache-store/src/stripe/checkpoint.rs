@@ -64,6 +64,6 @@ fn saves_by(geometry: &Geometry, page: u64) -> u64 {
     (u128::from(page) * geometry.pieces as u128 / u128::from(geometry.round_pages)) as u64
 }
 
-fn salt(generation: u64, piece: usize) -> u64 {
+pub(super) fn salt(generation: u64, piece: usize) -> u64 {
     mix(!generation ^ piece as u64)
 }

@@ -5,6 +5,8 @@ mod batch;
 mod checkpoint;
 mod directory;
 mod frontier;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod geometry;
 mod journal;
 mod keeper;

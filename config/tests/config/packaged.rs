@@ -1,0 +1,34 @@
+//! The folders that the packages bring.
+
+use std::fs;
+use std::path::Path;
+
+use crate::folder::Folder;
+
+fn with_files_of(folder: Folder, path: &str) -> Folder {
+    let files = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("../packaging").join(path)).unwrap().flatten();
+    files.fold(folder, |folder, file| folder.and(file.file_name().to_str().unwrap(), fs::read(file.path()).unwrap()))
+}
+
+#[test]
+fn the_default_folder_lacks_only_a_rule_and_works_with_every_example_switched_on() {
+    let folder = with_files_of(Folder::empty(), "etc");
+    folder.warns(&["remap.config: there is no map rule"]);
+
+    let switch_on = |folder: Folder, name| {
+        let text = fs::read_to_string(folder.path().join(name)).unwrap();
+        folder.and(name, text.replace("\n#map", "\nmap").replace("\n#CONFIG", "\nCONFIG"))
+    };
+    let config = ["records.config", "remap.config"].into_iter().fold(folder, switch_on).clean();
+
+    assert_eq!((config.remap.rules().len(), config.records.exec_thread_limit), (2, 4));
+}
+
+#[test]
+fn both_tiers_for_kubernetes_load_without_a_warning() {
+    let shared = || Folder::with("records.config", include_str!("../../../packaging/kubernetes/records.config"));
+
+    let tiers = ["edge", "parent"].map(|tier| with_files_of(shared(), &format!("kubernetes/{tier}")).clean());
+
+    assert_eq!(tiers.map(|tier| tier.parents.hosts().len()), [3, 0]);
+}

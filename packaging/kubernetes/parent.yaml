@@ -1,0 +1,88 @@
+# The parent tier: each pod has a lasting name and disk, and edges hash each URL to one of them.
+apiVersion: v1
+kind: Service
+metadata: {name: ringroad-parent}
+spec:
+  clusterIP: None
+  selector: {app: ringroad, tier: parent}
+  ports:
+    - {name: http, port: 8080, targetPort: http}
+---
+apiVersion: apps/v1
+kind: StatefulSet
+metadata: {name: ringroad-parent}
+spec:
+  serviceName: ringroad-parent
+  replicas: 3
+  podManagementPolicy: Parallel
+  selector:
+    matchLabels: {app: ringroad, tier: parent}
+  template:
+    metadata:
+      labels: {app: ringroad, tier: parent}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "8083", prometheus.io/path: /metrics}
+    spec:
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 40
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {app: ringroad, tier: parent}
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        fsGroup: 10001
+        # Every node needs seccomp.json as /var/lib/kubelet/seccomp/ringroad.json.
+        seccompProfile: {type: Localhost, localhostProfile: ringroad.json}
+      containers:
+        - name: ringroad
+          image: ringroad
+          ports:
+            - {name: http, containerPort: 8080}
+            - {name: admin, containerPort: 8083}
+          env:
+            - name: PROXY_CONFIG_EXEC_THREAD_LIMIT
+              valueFrom:
+                resourceFieldRef: {resource: limits.cpu}
+          resources:
+            limits: {cpu: "2", memory: 4Gi}
+          startupProbe:
+            httpGet: {path: /ready, port: admin}
+            periodSeconds: 2
+            failureThreshold: 150
+          readinessProbe:
+            httpGet: {path: /ready, port: admin}
+            periodSeconds: 3
+            timeoutSeconds: 3
+          livenessProbe:
+            httpGet: {path: /health, port: admin}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: config, mountPath: /etc/ringroad, readOnly: true}
+            - {name: cache, mountPath: /var/cache/ringroad}
+            - {name: run, mountPath: /run/ringroad}
+      volumes:
+        - {name: config, configMap: {name: ringroad-parent}}
+        - {name: run, emptyDir: {medium: Memory}}
+  volumeClaimTemplates:
+    - metadata: {name: cache}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: {storage: 100Gi}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata: {name: ringroad-parent}
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app: ringroad, tier: parent}
