@@ -36,6 +36,33 @@ fn each_level_goes_where_its_record_says() {
 }
 
 #[test]
+fn notes_errors_and_details_can_each_be_moved() {
+    let talk = |_: &Core| {
+        tracing::trace!(target: "http", "detail");
+        tracing::info!("note");
+        tracing::error!("error");
+    };
+    let last_words = |record| {
+        let lines = written(&["diags.debug.enabled INT 1", "diags.output.diag STRING NULL", record], talk).0;
+        lines.iter().map(|line| line.rsplit(' ').next().unwrap()).collect::<Vec<_>>().join(" ")
+    };
+
+    let records = ["diags.output.diag STRING L", "diags.output.note STRING NULL", "diags.output.error STRING NULL"];
+    assert_eq!(records.map(last_words), ["detail note error", "error", "note"]);
+}
+
+#[test]
+fn debug_messages_are_throttled_only_if_their_record_says_so() {
+    let flood = |_: &Core| (0..5).for_each(|_| tracing::debug!(target: "http", "again"));
+    let count = |millis| {
+        let record = format!("diags.debug.throttling_interval_msec INT {millis}");
+        written(&["diags.debug.enabled INT 1", &record], flood).0.len()
+    };
+
+    assert_eq!([0, 3_600_000].map(count), [5, 1]);
+}
+
+#[test]
 fn debug_messages_are_switched_by_tag_and_client_at_run_time() {
     let talk = |_: &Core| {
         tracing::debug!(target: "http_hdrs", client = %"192.0.2.1:80", "one");

@@ -195,6 +195,7 @@ fn records_can_give_every_file_another_name() {
         "cache.ip_categories.filename",
         "http.parent_proxy.file",
         "dns.splitdns.filename",
+        "log.config.filename",
     ];
     for record in records {
         let setup =
@@ -259,4 +260,15 @@ fn where_io_uring_is_blocked_the_error_says_what_to_do() {
         assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains(advice), "{output:?}");
         assert_eq!(fs::read_dir(setup.path("store")).unwrap().count(), 0);
     }
+}
+
+#[test]
+fn a_record_can_give_the_rules_for_server_names_another_file() {
+    let setup = Setup::new().tls().file("names.yaml", "sni: [{fqdn: site.test, ip_allow: 192.0.2.1}]");
+    let shakes_hands =
+        |proxy: &Proxy| TlsClient::new().over(TcpStream::connect(proxy.address).unwrap(), "site.test").is_ok();
+
+    let proxy = setup.start();
+    assert!(shakes_hands(&proxy));
+    assert!(!shakes_hands(&proxy.stop().record("ssl.servername.filename", "names.yaml").start()));
 }

@@ -19,6 +19,24 @@ fn a_malformed_or_ambiguous_request_gets_a_4xx_and_a_close_and_is_never_forwarde
         "GET /a b HTTP/1.1\r\nHost: a\r\n\r\n".into(),
         "GET http://user@a/ HTTP/1.1\r\nHost: a\r\n\r\n".into(),
         post("Content-Length: 5\r\nContent-Length: 6"),
+        "GET / HTTP/1.1\r\nHost: a\r\nHost: a\r\n\r\n".into(),
+        "GET / HTTP/1.1\r\nHost : a\r\n\r\n".into(),
+        "GET / HTTP/1.1\r\n Host: a\r\n\r\n".into(),
+        "GET http://a/ HTTP/1.1\r\n\r\n".into(),
+        "GET /a\0b HTTP/1.1\r\nHost: a\r\n\r\n".into(),
+        "GET /a\rb HTTP/1.1\r\nHost: a\r\n\r\n".into(),
+        "POST / HTTP/1.0\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n".into(),
+        post("Content-Length: 5, 6"),
+        post("Content-Length: -5"),
+        post("Content-Length: 0x5"),
+        post("Content-Length: 18446744073709551621"),
+        post("Content-Length: "),
+        post("Content-Length\t: 5"),
+        post("Transfer-Encoding: chunked\r\nContent-Length: 5"),
+        post("Transfer-Encoding: chunked\r\nTransfer-Encoding: identity"),
+        post("Transfer-Encoding: chunked, chunked"),
+        post("Transfer-Encoding: xchunked"),
+        post("Transfer-Encoding: \x0bchunked"),
         post("Content-Length: +5"),
         post("Content-Length: 99999999999999999999"),
         post("Content-Length: 5\r\nTransfer-Encoding: chunked"),
@@ -33,18 +51,6 @@ fn a_malformed_or_ambiguous_request_gets_a_4xx_and_a_close_and_is_never_forwarde
         assert!(connection.closes(), "{head:?}");
     }
     assert_eq!(origin.connections(), 0);
-}
-
-#[test]
-fn a_bad_chunk_gets_a_400_and_the_origin_never_sees_the_upload_end() {
-    let origin = Origin::always(reply(200));
-    let proxy = Proxy::before(&origin).start();
-
-    let mut connection = proxy.begin(request("POST", "/").field("Transfer-Encoding", "chunked"));
-
-    assert_eq!(connection.write("3\r\nabc\r\n-1\r\n\r\n").reply().status, 400);
-    assert!(connection.closes());
-    assert_eq!(origin.requests(), 0);
 }
 
 #[test]
@@ -90,12 +96,9 @@ fn an_origin_that_is_down_gets_a_502_and_one_that_is_silent_a_504() {
 }
 
 #[test]
-fn a_response_that_cannot_be_trusted_gets_a_502_and_its_connection_is_closed() {
+fn a_response_that_breaks_off_or_is_out_of_turn_gets_a_502() {
     for head in [
         "garbage\r\n\r\n",
-        "HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nab",
-        "HTTP/1.1 200 OK\r\nContent-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n",
-        "HTTP/1.1 200 OK\r\nContent-Length: -1\r\n\r\n",
         "HTTP/1.1 200 OK\r\nContent-",
         "HTTP/1.1 101 Switching Protocols\r\nUpgrade: x\r\n\r\n",
         &"HTTP/1.1 102 Processing\r\n\r\n".repeat(100),
@@ -197,10 +200,11 @@ fn a_client_that_never_reads_is_let_go_with_its_origin_connection() {
 
 #[test]
 fn the_active_timeouts_end_an_exchange_that_drags_on() {
-    for side in ["in", "out"] {
+    for record in ["http.transaction_active_timeout_in", "http.transaction_active_timeout_out"] {
         let gate = Gate::new();
         let origin = Origin::always(reply(200).body("slow body").paused_after(4, &gate));
-        let proxy = Proxy::before(&origin).record(&format!("http.transaction_active_timeout_{side}"), 1).start();
+        let setup = Proxy::before(&origin).record("http.transaction_no_activity_timeout_out", 0);
+        let proxy = setup.record(record, 1).start();
 
         assert!(!proxy.get("/").whole);
         gate.open();

@@ -127,3 +127,49 @@ fn a_stop_writes_the_lines_that_were_waiting() {
 
     assert_eq!(fs::read_to_string(setup.path("state/access.log")).unwrap(), "page\n".repeat(10));
 }
+
+#[test]
+fn a_line_is_cut_at_the_larger_of_the_two_limits() {
+    let origin = Origin::always(reply(204));
+    for (line_bytes, buffer_bytes, limit) in [(100, 1, 100), (100, 250, 250)] {
+        let setup = Proxy::before(&origin).logging("%<cqup>").record("log.max_line_size", line_bytes);
+        let proxy = setup.record("log.ascii_buffer_size", buffer_bytes).start();
+
+        proxy.get(&format!("/{}", "x".repeat(300)));
+
+        assert!((limit / 2..limit).contains(&logged(&proxy, 1)[0].len()), "{limit}");
+    }
+}
+
+#[test]
+fn records_name_the_files_for_diagnostics_and_errors() {
+    let setup = Setup::new().logging("%<chi>").record("diags.logfile.filename", "said.log");
+    let proxy = setup.record("error.logfile.filename", "failed.log").start();
+
+    proxy.get("/unmapped");
+
+    assert!(lines_of(&proxy.setup().path("state/failed.log"), 1)[0].contains("status 404"));
+    eventually("the start was noted", || {
+        lines_of(&proxy.setup().path("state/said.log"), 1).concat().contains("ready: ")
+    });
+}
+
+#[test]
+fn syslog_hears_the_facility_of_the_record() {
+    if !tool("unshare").args(["--mount", "true"]).output().unwrap().status.success() {
+        return eprintln!("skipped: this user may not make a mount namespace");
+    }
+    let setup =
+        Setup::new().file("dev/null", "").record("diags.output.note", "S").record("syslog_facility", "LOG_LOCAL3");
+    let daemon = std::os::unix::net::UnixDatagram::bind(setup.path("dev/log")).unwrap();
+    daemon.set_read_timeout(Some(PATIENCE)).unwrap();
+    let script = "mount --bind /dev/null dev/null && mount --rbind dev /dev && exec \"$0\" run --config-dir \"$PWD\"";
+    let mut command = tool("unshare");
+    command.args(["--mount", "sh", "-c", script, env!("CARGO_BIN_EXE_ringroad")]).current_dir(setup.folder());
+
+    let _proxy = setup.start_with(command);
+
+    let mut priority = [0; 5];
+    daemon.recv(&mut priority).unwrap();
+    assert_eq!(String::from_utf8_lossy(&priority), format!("<{}>", 19 * 8 + 5));
+}

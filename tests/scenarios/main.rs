@@ -9,6 +9,8 @@ mod command_line;
 mod control;
 mod differential;
 mod faults;
+mod host;
+mod hostile;
 mod http2;
 mod logs;
 mod lua;

@@ -351,3 +351,40 @@ fn haproxy_and_ringroad_understand_each_others_proxy_headers() {
         }
     }
 }
+
+#[test]
+fn a_dead_address_gets_its_share_of_attempts_before_the_next() {
+    let (dead, alive) = (own_address(), own_address());
+    let _origin = Origin::serve_on(std::net::TcpListener::bind(alive).unwrap(), |_| reply(200));
+    let attempts = |share: u32| {
+        let setup = Setup::new().file("remap.config", format!("map / http://twin.test:{}/\n", alive.port()));
+        let hosts = setup.path("hosts");
+        let setup = setup.file("hosts", format!("{} twin.test\n{} twin.test\n", dead.ip(), alive.ip()));
+        let setup = setup.record("hostdb.host_file.path", hosts.display()).record("hostdb.timed_round_robin", u32::MAX);
+        let setup = setup.record("http.connect_attempts_max_retries", 9).logging("%<pssc> %<sca>");
+        let proxy = setup.record("http.connect_attempts_rr_retries", share).start();
+        proxy.get("/");
+        lines_of(&proxy.setup().path("state/access.log"), 1).remove(0)
+    };
+
+    assert_eq!([2, 5].map(attempts), ["200 3", "200 6"]);
+}
+
+#[test]
+fn a_followed_redirect_names_a_default_port_only_if_the_record_says_so() {
+    let elsewhere = own_address().ip();
+    let parent = Origin::serve(move |seen| match seen.target().ends_with("/start") {
+        true => reply(302).field("Location", format!("http://{elsewhere}/end")),
+        false => reply(200).body(seen.field("Host").unwrap()),
+    });
+    let host = |leaves_out: u8| {
+        let rule = format!("dest_domain=. parent={} go_direct=false\n", parent.address);
+        let setup = Proxy::before(&parent).file("parent.config", rule).record("http.parent_proxy.self_detect", 0);
+        let setup = setup
+            .record("http.number_of_redirections", 1)
+            .record("http.redirect.actions", "loopback:follow,self:follow");
+        setup.record("http.redirect_host_no_port", leaves_out).start().get("/start").body.text()
+    };
+
+    assert_eq!([1, 0].map(host), [format!("{elsewhere}"), format!("{elsewhere}:80")]);
+}

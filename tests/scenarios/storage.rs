@@ -393,3 +393,20 @@ fn a_forced_sector_size_can_change_under_stored_objects() {
     assert_eq!(hits(&proxy, &all), all.len());
     assert!(!proxy.ctl("config status").contains("restart"));
 }
+
+#[test]
+fn during_a_scan_the_seen_filter_keeps_a_newcomer_out_of_ram_once() {
+    let origin = Origin::always(reply(200).max_age(600).body(noise(1, 10 * KIB)));
+    let results = |is_on: u8| {
+        let setup = Proxy::before(&origin).cores(1).record("cache.ram_cache.size", "256K").logging("%<crc>");
+        let proxy = setup.record("cache.ram_cache.use_seen_filter", is_on).start();
+        let scan = |proxy: &Proxy| (0..150).for_each(|number| _ = proxy.get(&format!("/{number}")));
+        scan(&proxy);
+        let proxy = proxy.restart();
+        scan(&proxy);
+        proxy.get("/149");
+        lines_of(&proxy.setup().path("state/access.log"), 301).remove(300)
+    };
+
+    assert_eq!([1, 0].map(results), ["TCP_HIT", "TCP_MEM_HIT"]);
+}

@@ -27,6 +27,8 @@ use crate::transaction::{Transaction, Tunnel};
 /// How long, and how much, is read from a client after the last reply, so that the close does not destroy it.
 const LINGER: Duration = Duration::from_secs(2);
 const LINGER_LIMIT_BYTES: usize = 16 << 20;
+/// Of empty lines before a request. Each starts the idle timeout anew.
+const BLANK_LIMIT_BYTES: usize = 64;
 
 /// `input` is what has been read from the connection already.
 pub async fn converse(shard: Rc<Shard>, stream: Transport, peer: Peer, mut input: BytesMut, seat: Seat) {
@@ -34,6 +36,7 @@ pub async fn converse(shard: Rc<Shard>, stream: Transport, peer: Peer, mut input
     stream.set_send_patience(silence(shard.records().http_transaction_no_activity_timeout_in));
     let (connection, peer) = (Rc::new(Connection::new(stream)), Rc::new(peer));
     let mut idle_patience = silence(shard.records().http_accept_no_activity_timeout);
+    let mut blank_bytes = 0;
     let (then, reason) = loop {
         if input.is_empty() {
             match connection.stream.receive(&mut input, idle_patience).await {
@@ -51,8 +54,15 @@ pub async fn converse(shard: Rc<Shard>, stream: Transport, peer: Peer, mut input
             input.advance(len);
             Some(connection.then())
         });
+        let is_blank = parsed == Ok(None) && input.iter().all(|byte| b"\r\n".contains(byte));
+        blank_bytes = if is_blank { blank_bytes + input.len() } else { 0 };
         let then = match hit {
             Some(then) => then,
+            // RFC 9112 section 2.2: an empty line between requests is ignored.
+            None if is_blank => {
+                input.clear();
+                if blank_bytes > BLANK_LIMIT_BYTES { Then::Close } else { Then::NextRequest }
+            }
             None => Box::pin(transact(&shard, &connection, &mut input, &mut transaction, parsed)).await,
         };
         idle_patience = transaction.silence(transaction.records.http_keep_alive_no_activity_timeout_in);
@@ -136,11 +146,6 @@ async fn transact(
     transaction: &mut Transaction,
     parsed: Result<Option<usize>, Malformed>,
 ) -> Then {
-    // RFC 9112 section 2.2: an empty line between requests is ignored.
-    if parsed == Ok(None) && input.iter().all(|byte| b"\r\n".contains(byte)) {
-        input.clear();
-        return Then::NextRequest;
-    }
     let records = transaction.records.clone();
     let (_busy, client): (_, Rc<dyn Client>) = (shard.busy.clone(), connection.clone());
     let work = pin!(async {

@@ -158,3 +158,37 @@ fn syslog_gets_a_datagram_for_a_message() {
     assert_eq!((written, daemon.recv(&mut received).unwrap()), (10, 10));
     assert!(received.starts_with(b"<28>hello"));
 }
+
+#[test]
+fn diagnostics_roll_by_their_own_records() {
+    let rolls = |records: &[&str]| {
+        let folder = Folder::new().records(records);
+        fs::create_dir_all(folder.path("")).unwrap();
+        let mut writer = writer_of(folder.config().logging.diagnostics.unwrap());
+        writer.write(&[b'\n'; 1 << 20], at("01:00"));
+        writer.look_after(at("01:02"));
+        folder.names().iter().any(|name| name.ends_with(".old"))
+    };
+    let (by_time, by_size) = ("diags.logfile.rolling_enabled INT 1", "diags.logfile.rolling_enabled INT 2");
+    let (soon, small) = ("diags.logfile.rolling_interval_sec INT 60", "diags.logfile.rolling_size_mb INT 1");
+
+    assert_eq!([[by_time, soon], [by_size, small]].map(|it| rolls(&it)), [true; 2]);
+    assert_eq!([[by_time, small], [by_size, soon], [soon, small]].map(|it| rolls(&it)), [false; 3]);
+}
+
+#[test]
+fn records_decide_whose_rolled_files_are_deleted() {
+    let kept = |record| {
+        let folder = folder("").records(&["log.max_space_mb_for_logs INT 1", record]);
+        for log in ["a.log", "diags.log"] {
+            let name = format!("{log}_edge.20200301.00h00m00s-20200301.12h00m00s.old");
+            File::create(folder.path(&name)).unwrap().set_len(600_000).unwrap();
+        }
+        Space::of(&folder.config()).unwrap().enforce();
+        folder.names().iter().map(|name| name.split('.').next().unwrap()).collect::<Vec<_>>().join(" ")
+    };
+
+    assert_eq!(kept("log.rolling_min_count INT 1"), "diags");
+    assert_eq!(kept("diags.logfile.rolling_min_count INT 1"), "a");
+    assert_eq!(kept("log.auto_delete_rolled_files INT 0"), "a diags");
+}
