@@ -1,15 +1,15 @@
-//! Reads the files of a folder whose records are known. In a reload, a part that nothing has changed for is kept.
+//! Reads the files of a folder whose records are known.
 
 use std::collections::BTreeMap;
-use std::hash::Hash;
 use std::path::Path;
 use std::sync::Arc;
 
 use crate::access::Categories;
 use crate::inline::Inline;
 use crate::logging::Logging;
-use crate::plugins::{PluginLine, Plugins};
-use crate::problem::{Place, Problem, Problems};
+use crate::parts::{Assembly, Kept};
+use crate::plugins::Plugins;
+use crate::problem::{Place, Problems};
 use crate::recipe::{Reload, Reread, Settled};
 use crate::records::file::{self, Places};
 use crate::records::{Record, Records};
@@ -17,9 +17,8 @@ use crate::remap::Context;
 use crate::statistics::Statistics;
 use crate::storage::Sources;
 use crate::text::Source;
-use crate::watch::{self, Watched, hash_of};
 use crate::{Access, CacheRules, Config, Dns, ErrorPages, OriginPolicy, Parents, Remap, Socks, Storage, Tls};
-use crate::{alarm, ports};
+use crate::{alarm, ports, watch};
 
 pub(crate) const PORTS: &str = "proxy.config.http.server_ports";
 
@@ -36,68 +35,6 @@ const TLS_PATHS: &[&str] = &[
     "ssl.server.ticket_key.",
 ];
 
-/// What the next reload needs to know of this one.
-#[derive(Debug, Default)]
-pub(crate) struct Kept {
-    parts: BTreeMap<&'static str, Arc<Part>>,
-    categories: Arc<Categories>,
-    plugin_lines: Vec<PluginLine>,
-    /// As the files have it.
-    pub storage: Option<Storage>,
-}
-
-#[derive(Debug)]
-struct Part {
-    /// A hash of all but files that it was made from.
-    inputs: u64,
-    files: Vec<Watched>,
-    warnings: Vec<Problem>,
-}
-
-impl Kept {
-    pub fn shares(&self, key: &str, other: &Self) -> bool {
-        self.parts.get(key).zip(other.parts.get(key)).is_some_and(|(own, other)| Arc::ptr_eq(own, other))
-    }
-
-    pub fn files(&self) -> impl Iterator<Item = &Watched> {
-        self.parts.values().flat_map(|part| &part.files)
-    }
-}
-
-/// The parts as they are put together.
-struct Assembly<'a, 'b> {
-    folder: &'a Folder<'a>,
-    reload: Option<&'a mut Reload<'b>>,
-    problems: &'a mut Problems,
-    parts: BTreeMap<&'static str, Arc<Part>>,
-}
-
-impl Assembly<'_, '_> {
-    /// `records` are the beginnings of the names of those that the part reads, and `more` is whatever else it does.
-    fn part<T>(
-        &mut self,
-        (key, records, more): (&'static str, &[&str], impl Hash),
-        keep: impl FnOnce(&Config) -> T,
-        build: impl FnOnce(&mut Problems) -> T,
-    ) -> T {
-        let inputs = hash_of((self.folder.records.hash_of(records), more));
-        if let Some(Reload { running, reread, .. }) = &self.reload
-            && let Some(part) = running.kept.parts.get(key).filter(|part| part.inputs == inputs)
-            && (*reread == Reread::Nothing || !part.files.iter().any(Watched::has_changed))
-        {
-            part.warnings.iter().for_each(|it| self.problems.warn(&it.place, it.cause.clone()));
-            self.parts.insert(key, part.clone());
-            return keep(running);
-        }
-        self.reload.iter_mut().for_each(|reload| reload.progress.begin(key));
-        let (mark, (value, files)) = (self.problems.noted().len(), watch::during(|| build(self.problems)));
-        let warnings = self.problems.noted()[mark..].to_vec();
-        self.reload.iter_mut().for_each(|reload| reload.progress.end(key, watch::main_file(&files), &warnings));
-        self.parts.insert(key, Arc::new(Part { inputs, files, warnings }));
-        value
-    }
-}
-
 pub(crate) struct Folder<'a> {
     pub path: &'a Path,
     pub root: &'a Path,
@@ -112,7 +49,7 @@ impl Folder<'_> {
         let (ports, port_options) = ports::resolve(self.records, &ports_place, problems);
         let running = reload.as_ref().filter(|reload| reload.reread != Reread::ForRestart).map(|reload| reload.running);
         let (mut all, given) =
-            (Assembly { folder: self, reload, problems, parts: BTreeMap::new() }, |key| self.inline.text(key));
+            (Assembly { records: self.records, reload, problems, parts: BTreeMap::new() }, |key| self.inline.text(key));
         let cache_rules = all.part(
             ("cache_control", &["cache.control.", "cache.permit.pinning"], ()),
             |kept| kept.cache_rules.clone(),

@@ -17,6 +17,7 @@ pub mod logging;
 mod number;
 mod one_origin;
 mod parents;
+mod parts;
 pub mod plugins;
 mod ports;
 mod problem;

@@ -51,7 +51,7 @@ impl Alarms {
         if let Some(email) = &records.alarm_email {
             script.args([&*records.product_name, &*records.admin_user_id, &**email]);
         }
-        if self.queue.try_send((script, Duration::from_secs(records.alarm_script_runtime))).is_err() {
+        if self.queue.try_send((script, records.alarm_script_runtime.max(Duration::from_secs(1)))).is_err() {
             tracing::warn!(throttled = true, "an alarm is dropped, since {MOST_WAITING} are waiting for the script");
         }
     }

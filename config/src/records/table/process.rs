@@ -17,8 +17,8 @@ subject! { $ process
         "The folder of the alarm script; unset, `bin_path`.";
     "alarm.bin" STRING("example_alarm_bin.sh") [RELOAD] => alarm_bin: Option<Arc<str>> = Parsed,
         "The script that is run when a disk fails, log space runs out or a reload fails.";
-    "alarm.script_runtime" INT("5") [RELOAD] => alarm_script_runtime: u64 = Int(1, 3600),
-        "Seconds after which the alarm script is killed.";
+    "alarm.script_runtime" INT("5") [RELOAD] => alarm_script_runtime: Duration = Seconds,
+        "How long the alarm script may run; at least a second.";
     "alarm_email" STRING("") [RELOAD] => alarm_email: Option<Arc<str>> = Parsed,
         "If it is set, the alarm script also gets `product_name`, `admin.user_id` and this.";
     "bin_path" STRING("bin") [RELOAD] => bin_path: Arc<str> = Text,
