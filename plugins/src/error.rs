@@ -68,6 +68,12 @@ impl fmt::Display for Error {
     }
 }
 
+/// A cause may repeat what a file holds, and is shown on one line of a terminal.
+pub(crate) fn printable(cause: &str) -> String {
+    let show = |it: char| if it.is_control() { it.escape_default().to_string() } else { it.into() };
+    cause.chars().map(show).collect()
+}
+
 /// The name of the plugin that some code belongs to, for the log.
 pub(crate) type Author = &'static str;
 

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use ringroad_config::plugins::PluginLine;
 use ringroad_config::{Config, Problem, Severity};
 
-use crate::error::{Author, contain};
+use crate::error::{Author, contain, printable};
 use crate::plugin::Erased;
 use crate::setup::{ReadFile, Warning};
 use crate::{Core, Error, Event, Hook, Hooks, RecordValue, Registry, Scope, Setup};
@@ -188,7 +188,11 @@ impl<'a> Making<'a> {
             false => (Severity::Error, format!("{name}: {cause}")),
         };
         if self.problems.len() < MOST_PROBLEMS || !self.problems.iter().any(Problem::is_error) {
-            self.problems.push(Problem { severity, place: place.unwrap_or_else(|| line.place.clone()), cause });
+            self.problems.push(Problem {
+                severity,
+                place: place.unwrap_or_else(|| line.place.clone()),
+                cause: printable(&cause),
+            });
         }
     }
 }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use ringroad_config::plugins::{PluginLine, decode_text, read_file};
 use ringroad_config::{Config, Place, Problem, Records, Severity};
 
+use crate::error::printable;
 use crate::{Error, RecordValue, Result};
 
 const MOST_WARNINGS: usize = 100;
@@ -121,7 +122,7 @@ impl ReadFile {
 impl Warning {
     pub fn problem(&self, line: &PluginLine) -> Problem {
         let place = self.0.clone().unwrap_or_else(|| line.place.clone());
-        Problem { severity: Severity::Warning, place, cause: format!("{}: {}", line.name, self.1) }
+        Problem { severity: Severity::Warning, place, cause: printable(&format!("{}: {}", line.name, self.1)) }
     }
 }
 

@@ -1,6 +1,6 @@
 //! `conf_remap.so`: records of a remap rule's own.
 
-use super::syntax::{lines, record_line};
+use super::syntax::{lines, read_settings, record_line};
 use crate::{Flow, Hook, Hooks, Overrides, Plugin, Record, Result, Setup, Transaction};
 
 pub struct ConfRemap(Overrides);
@@ -22,7 +22,7 @@ impl ConfRemap {
 }
 
 fn read(setup: &mut Setup<'_>, file: &str, overrides: &mut Overrides) -> Result<()> {
-    for (number, line) in lines(&setup.read_text(file)?) {
+    for (number, line) in lines(&read_settings(setup, file)?) {
         let (name, value) = record_line(line).map_err(|error| error.at(file, number))?;
         match overrides.add(name, value) {
             Ok(warning) => warning.into_iter().for_each(|why| setup.warn_at(file, number, why)),

@@ -13,7 +13,7 @@ use std::time::Duration;
 use self::condition::Condition;
 use self::operator::Operator;
 use self::variable::FileCheck;
-use super::syntax::{first_word, lines, options, unknown_option};
+use super::syntax::{first_word, lines, options, read_settings, unknown_option};
 use super::watch::watch;
 use crate::{Core, Flow, Hook, Hooks, Plugin, Result, Scope, Setup, Transaction};
 
@@ -70,7 +70,7 @@ impl HeaderRewrite {
 
 fn read(setup: &mut Setup<'_>, file: &str, findings: &mut Findings) -> Result<Vec<Rule>> {
     let (mut rules, scope) = (Vec::new(), setup.scope());
-    for (number, line) in lines(&setup.read_text(file)?) {
+    for (number, line) in lines(&read_settings(setup, file)?) {
         let usual_hook = if scope == Scope::Global { Hook::ReadResponse } else { Hook::Remap };
         add_line(&mut rules, (number, line), usual_hook, findings).map_err(|error| error.at(file, number))?;
         findings.warnings.drain(..).for_each(|why| setup.warn_at(file, number, why));

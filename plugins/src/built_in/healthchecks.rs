@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use super::syntax::{bare_path, expect_scope, lines, number};
+use super::syntax::{bare_path, expect_scope, lines, number, read_settings};
 use super::watch::watch;
 use crate::{Bytes, Core, Flow, Hook, Hooks, Plugin, Response, Result, Scope, Setup, Transaction};
 
@@ -27,7 +27,7 @@ impl HealthChecks {
     pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
         expect_scope(setup, Scope::Global)?;
         let [file] = setup.arguments() else { return Err("expected the name of one file".into()) };
-        let text = setup.read_text(file)?;
+        let text = read_settings(setup, file)?;
         let checks = lines(&text).map(|(number, line)| Check::parse(line, setup).map_err(|it| it.at(file, number)));
         Ok(Self(Arc::new(checks.collect::<Result<_>>()?)))
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use regex::bytes::{Captures, Regex};
 
-use super::syntax::{lines, number, path_and_parameters, pattern, unknown_option};
+use super::syntax::{lines, number, path_and_parameters, pattern, read_settings, unknown_option};
 use crate::{Flow, Hook, Hooks, Overrides, Plugin, Result, Setup, Timeout, Transaction, Url};
 
 const TIMEOUTS: [(&str, Timeout); 4] = [
@@ -52,7 +52,7 @@ impl RegexRemap {
                 _ => return Err(unknown_option(option, "")),
             }
         }
-        for (number, line) in lines(&setup.read_text(file)?) {
+        for (number, line) in lines(&read_settings(setup, file)?) {
             let rule = Rule::parse(line, &mut |why| setup.warn_at(file, number, why));
             plugin.rules.push(rule.map_err(|error| error.at(file, number))?);
         }

@@ -43,6 +43,19 @@ pub fn expect_scope(setup: &Setup<'_>, scope: Scope) -> Result<()> {
     }
 }
 
+/// Comments may be in any encoding. A setting may not, since its bytes would be a guess.
+pub fn read_settings(setup: &mut Setup<'_>, file: &str) -> Result<String> {
+    let text = setup.read_text(file)?;
+    let is_garbled = |line: &str| {
+        let mut words = line.split_whitespace().take_while(|word| !word.starts_with('#'));
+        words.any(|word| word.contains(char::REPLACEMENT_CHARACTER))
+    };
+    if let Some((number, _)) = lines(&text).find(|(_, line)| is_garbled(line)) {
+        return Err(Error::new("this line is not UTF-8; save the file as UTF-8").at(file, number));
+    }
+    Ok(text)
+}
+
 /// The lines that are neither blank nor comments, with their numbers.
 pub fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
     (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))

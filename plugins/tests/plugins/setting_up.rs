@@ -231,3 +231,16 @@ fn each_plugins_file_is_read_to_its_end_however_it_was_saved() {
         }
     }
 }
+
+#[test]
+fn a_setting_in_another_encoding_is_refused_and_control_characters_are_shown_escaped() {
+    let folder = Folder::new();
+    let said = |content: &[u8]| {
+        fs::write(folder.0.path().join("own"), content).unwrap();
+        problems(&folder.name("header_rewrite.so own").config()).iter().map(Problem::to_string).collect::<String>()
+    };
+
+    assert_eq!(said(b"set-header A b # caf\xe9"), "");
+    assert!(said(b"\nset-header A caf\xe9").starts_with("own:2: header_rewrite.so: this line is not UTF-8"));
+    assert_eq!(said(b"cond %{CLIENT-URL:\x1b}"), "own:1: header_rewrite.so: %{CLIENT-URL:\\u{1b}} is unknown");
+}

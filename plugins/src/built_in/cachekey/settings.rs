@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use regex::bytes::Regex;
 
 use super::capture::Capture;
-use crate::built_in::syntax::{lines, options, pattern, switch, unknown_option};
+use crate::built_in::syntax::{lines, options, pattern, read_settings, switch, unknown_option};
 use crate::{Result, Setup};
 
 #[derive(Default)]
@@ -105,7 +105,7 @@ impl Settings {
 
 impl Class {
     fn read((name, file): (&str, &str), is_for_matches: bool, setup: &mut Setup<'_>) -> Result<Self> {
-        let text = setup.read_text(file)?;
+        let text = read_settings(setup, file)?;
         let patterns = lines(&text).map(|(number, line)| {
             pattern(line.split('#').next().unwrap_or_default().trim_end()).map_err(|error| error.at(file, number))
         });

@@ -3,7 +3,7 @@
 use wildmatch::WildMatch;
 
 use super::coding::{Coding, Effort};
-use crate::built_in::syntax::{first_word, lines, number, switch};
+use crate::built_in::syntax::{first_word, lines, number, read_settings, switch};
 use crate::{Fields, Records, Response, Result, Setup};
 
 /// One section of the file. It takes nothing over from the lines before it.
@@ -38,7 +38,7 @@ pub fn read(setup: &mut Setup<'_>) -> Result<Vec<Site>> {
     let (mut sites, mut site) = (Vec::new(), Site::new(""));
     let (file, text) = match setup.arguments() {
         [] => ("", String::new()),
-        [file] => (&**file, setup.read_text(file)?),
+        [file] => (&**file, read_settings(setup, file)?),
         _ => return Err("expected the name of one file".into()),
     };
     for (number, line) in lines(&text) {

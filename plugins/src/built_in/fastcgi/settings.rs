@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use crate::built_in::syntax::{lines, number, record_line, switch};
+use crate::built_in::syntax::{lines, number, read_settings, record_line, switch};
 use crate::{Endpoint, Error, Result, Setup};
 
 const MOST: usize = 65_535;
@@ -37,7 +37,7 @@ impl Settings {
             [] => {}
             [digit] if digit == "0" || digit == "1" => settings.is_enabled = digit == "1",
             [file] => {
-                for (number, line) in lines(&setup.read_text(file)?) {
+                for (number, line) in lines(&read_settings(setup, file)?) {
                     record_line(line)
                         .and_then(|(name, value)| settings.set(name, value))
                         .map_err(|it| it.at(file, number))?;
