@@ -81,14 +81,14 @@ fn only_name(mut list: Cursor<'_>) -> Option<String> {
 
 /// A handshake message, as far as whole records have brought it.
 #[derive(Default)]
-struct Pieces {
+pub(super) struct Pieces {
     message: Vec<u8>,
     taken_bytes: usize,
 }
 
 impl Pieces {
     /// `None` if it is not a hello, and `Some(None)` if more must come. `input` only ever grows.
-    fn gather(&mut self, input: &[u8]) -> Option<Option<Hello>> {
+    pub(super) fn gather(&mut self, input: &[u8]) -> Option<Option<Hello>> {
         loop {
             let mut rest = Cursor(input.get(self.taken_bytes..)?);
             if !matches!(rest.0, [] | [HANDSHAKE] | [HANDSHAKE, 3, ..]) {
