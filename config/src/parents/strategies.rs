@@ -92,7 +92,10 @@ fn gather(
     for (at, line) in source.text.lines().enumerate() {
         let mut words = line.split_whitespace();
         let (Some("#include"), Some(name)) = (words.next(), words.next()) else { continue };
-        if seen.len() > MOST_FILES || depth == DEEPEST_INCLUDE {
+        // The line looks like a comment, so its characters have not been checked.
+        if name.contains(|it: char| it.is_control() || it == char::REPLACEMENT_CHARACTER) {
+            problems.error(&source.place(at + 1), format!("{} is not a file's name in UTF-8", quoted(name)));
+        } else if seen.len() > MOST_FILES || depth == DEEPEST_INCLUDE {
             let cause = format!("more than {MOST_FILES} files, or {DEEPEST_INCLUDE} levels of them, are included");
             problems.error(&source.place(at + 1), cause);
         } else if !seen.iter().any(|earlier| earlier == name) {
