@@ -46,7 +46,7 @@ pub(crate) struct Folder<'a> {
 impl Folder<'_> {
     pub fn read(&self, reload: Option<&mut Reload<'_>>, problems: &mut Problems) -> Config {
         let ports_place = self.settled.places.get(PORTS).cloned().unwrap_or_else(|| Place::outside_files(file::FILE));
-        let (ports, port_options) = ports::resolve(self.records, &ports_place, problems);
+        let (ports, port_options, quic_ports) = ports::resolve(self.records, &ports_place, problems);
         let running = reload.as_ref().filter(|reload| reload.reread != Reread::ForRestart).map(|reload| reload.running);
         let (mut all, given) =
             (Assembly { records: self.records, reload, problems, parts: BTreeMap::new() }, |key| self.inline.text(key));
@@ -104,7 +104,10 @@ impl Folder<'_> {
                 Statistics::read(source.as_ref(), problems)
             },
         );
-        let tls = self.tls(&mut all, port_options.iter().any(|options| options.tls) || remap.has_https_origin());
+        let tls = self.tls(
+            &mut all,
+            port_options.iter().any(|options| options.tls) || !quic_ports.is_empty() || remap.has_https_origin(),
+        );
         let socks = all.part(
             ("socks", &["socks."], ()),
             |kept| kept.socks.clone(),
@@ -140,6 +143,9 @@ impl Folder<'_> {
             socks,
             alarm_script,
             port_options,
+            alt_svc: ports::alt_svc(&quic_ports),
+            quic_ports,
+            qlog_folder: self.records.quic_qlog_dir.as_deref().map(|name| self.root.join(name)),
         }
     }
 

@@ -43,7 +43,7 @@ pub use load::Config;
 pub use number::{parse_duration, parse_size};
 pub use one_origin::OneOrigin;
 pub use parents::{Choice, Group, Parent, Parents, Retry, StatusRetry};
-pub use ports::{ListenPort, Passage, Port, PortOptions};
+pub use ports::{ListenPort, Passage, Port, PortOptions, QuicPort};
 pub use problem::{Place, Problem, Severity};
 pub use recipe::{Amendments, Progress, Recipe, Reload, Reread};
 pub use records::choices::{

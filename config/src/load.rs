@@ -12,7 +12,7 @@ use crate::logging::Logging;
 use crate::one_origin::OneOrigin;
 use crate::parents::Parents;
 use crate::parts::Kept;
-use crate::ports::{ListenPort, PortOptions};
+use crate::ports::{ListenPort, PortOptions, QuicPort};
 use crate::problem::{Place, Problem};
 use crate::recipe::{Recipe, Settled};
 use crate::records::{Records, Value, file};
@@ -27,6 +27,10 @@ use crate::tls::{RouteKind, Tls};
 pub struct Config {
     pub records: Records,
     pub ports: Vec<ListenPort>,
+    pub quic_ports: Vec<QuicPort>,
+    /// What tells clients of the `quic_ports`.
+    pub alt_svc: Option<Box<str>>,
+    pub qlog_folder: Option<PathBuf>,
     pub remap: Remap,
     pub access: Access,
     pub cache_rules: CacheRules,
@@ -69,7 +73,7 @@ impl Config {
     }
 
     pub fn has_tls_port(&self) -> bool {
-        self.port_options.iter().any(|options| options.tls)
+        self.port_options.iter().any(|options| options.tls) || !self.quic_ports.is_empty()
     }
 
     /// Whether origin connections may come from clients' addresses.

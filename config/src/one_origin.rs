@@ -46,13 +46,13 @@ pub(crate) fn read(
 ) -> Config {
     let (listen, storage, places) = (&flags.listen[..], &flags.storage[..], &settled.places);
     let options = PortOptions { tls: flags.certificate.is_some(), ..PortOptions::default() };
-    let (ports, port_options) = match (listen, places.get(PORTS)) {
-        ([], None) => (vec![SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT)).into()], vec![options]),
+    let (ports, port_options, quic_ports) = match (listen, places.get(PORTS)) {
+        ([], None) => (vec![SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT)).into()], vec![options], Vec::new()),
         ([], Some(place)) => ports::resolve(&records, place, problems),
         _ => {
             let ports: Vec<_> = listen.iter().copied().map(ListenPort::from).collect();
             ports::check(&ports, &Place::outside_files("--listen"), problems);
-            (ports, vec![options; listen.len()])
+            (ports, vec![options; listen.len()], Vec::new())
         }
     };
     let mut tls = Tls::new(Path::new(""), Path::new(""), &records);
@@ -80,6 +80,9 @@ pub(crate) fn read(
         error_pages: Default::default(),
         plugins: Default::default(),
         kept: Default::default(),
+        alt_svc: ports::alt_svc(&quic_ports),
+        qlog_folder: records.quic_qlog_dir.as_deref().map(Into::into),
+        quic_ports,
         records,
         ports,
         remap,

@@ -9,6 +9,7 @@ use crate::records::convert::FromText;
 use crate::records::policies::FamilyOrder;
 
 const MOST_PORTS: usize = 1024;
+const MOST_ADVERTISED: usize = 4;
 
 /// One port descriptor. [`Config::ports`](crate::Config::ports) has the addresses that they come to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,6 +19,7 @@ pub struct Port {
     address: Option<IpAddr>,
     blind: bool,
     proxy_protocol: bool,
+    quic: bool,
     options: PortOptions,
     /// The options that are not implemented.
     missing: Vec<(&'static str, Fallback)>,
@@ -31,6 +33,14 @@ pub struct ListenPort {
     pub blind: bool,
     /// Connections may start with a PROXY header.
     pub proxy_protocol: bool,
+}
+
+/// A UDP address to take HTTP/3 on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct QuicPort {
+    pub address: SocketAddr,
+    pub passage: Passage,
 }
 
 /// What a port speaks.
@@ -78,13 +88,11 @@ impl From<SocketAddr> for ListenPort {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Fallback {
     IgnoreOption,
-    SkipPort,
     /// Serving without the option would misread clients or misdirect their traffic.
     Refuse,
 }
 
-const FLAGS: &[(&str, Fallback)] =
-    &[("quic", Fallback::SkipPort), ("compress", Fallback::IgnoreOption), ("plugin", Fallback::Refuse)];
+const FLAGS: &[(&str, Fallback)] = &[("compress", Fallback::IgnoreOption), ("plugin", Fallback::Refuse)];
 
 const OPTIONS: &[&str] = &[
     "ipv4",
@@ -95,6 +103,7 @@ const OPTIONS: &[&str] = &[
     "blind",
     "pp",
     "ssl",
+    "quic",
     "proto",
     "mptcp",
     "tr-in",
@@ -110,7 +119,7 @@ pub(crate) fn parse(descriptor: &str) -> Result<Port, String> {
 
 fn parse_options(descriptor: &str) -> Result<Port, String> {
     let (mut number, mut ipv6, mut address, mut missing) = (None, None, None, Vec::new());
-    let (mut blind, mut proxy_protocol, mut in_brackets) = (false, false, false);
+    let (mut blind, mut proxy_protocol, mut quic, mut in_brackets) = (false, false, false, false);
     let mut options = PortOptions::default();
     let separates = |character| {
         in_brackets = character == '[' || (in_brackets && character != ']');
@@ -131,6 +140,8 @@ fn parse_options(descriptor: &str) -> Result<Port, String> {
             proxy_protocol = true;
         } else if option == "ssl" {
             options.tls = true;
+        } else if option == "quic" {
+            quic = true;
         } else if option == "mptcp" {
             options.multipath = true;
         } else if matches!(option, "tr-in" | "tr-out" | "tr-full") {
@@ -169,6 +180,7 @@ fn parse_options(descriptor: &str) -> Result<Port, String> {
         address,
         blind,
         proxy_protocol,
+        quic,
         options,
         missing,
     })
@@ -215,17 +227,14 @@ pub(crate) fn resolve(
     records: &Records,
     place: &Place,
     problems: &mut Problems,
-) -> (Vec<ListenPort>, Vec<PortOptions>) {
+) -> (Vec<ListenPort>, Vec<PortOptions>, Vec<QuicPort>) {
     if records.http_server_ports.len() > MOST_PORTS {
         problems.error(place, format!("more than {MOST_PORTS} ports"));
         return Default::default();
     }
-    let (mut listen, mut all_options) = (Vec::new(), Vec::new());
-    for Port { number, ipv6, address, blind, proxy_protocol, options, missing } in records.http_server_ports.iter() {
-        if let Some((option, _)) = missing.iter().find(|(_, fallback)| *fallback == Fallback::SkipPort) {
-            problems.warn(place, format!("port {number} is not opened: {option} is not implemented yet"));
-            continue;
-        }
+    let (mut listen, mut all_options, mut quic_ports) = (Vec::new(), Vec::new(), Vec::<QuicPort>::new());
+    for port in records.http_server_ports.iter() {
+        let Port { number, ipv6, address, blind, proxy_protocol, quic, options, missing } = port;
         for (option, fallback) in missing {
             let cause = format!("port {number}: the option {option} is not implemented");
             match fallback {
@@ -233,12 +242,22 @@ pub(crate) fn resolve(
                 _ => problems.warn(place, cause + " and has no effect"),
             }
         }
+        let default = if options.passage.intercepts { any_address(*ipv6) } else { usual_address(records, *ipv6) };
+        let address = SocketAddr::new(address.unwrap_or(default), *number);
+        if *quic {
+            match port.obstacle_to_quic() {
+                Some(cause) => problems.warn(place, format!("port {number} is not opened: {cause}")),
+                None if quic_ports.iter().any(|earlier| earlier.address == address) => {
+                    problems.error(place, format!("{address} is listed twice with quic"));
+                }
+                None => quic_ports.push(QuicPort { address, passage: options.passage }),
+            }
+            continue;
+        }
         if !options.tls && !options.http1 {
             problems.warn(place, format!("port {number}: HTTP/2 needs ssl, so the port speaks HTTP/1"));
         }
         all_options.push(*options);
-        let default = if options.passage.intercepts { any_address(*ipv6) } else { usual_address(records, *ipv6) };
-        let address = SocketAddr::new(address.unwrap_or(default), *number);
         listen.push(ListenPort { address, blind: *blind, proxy_protocol: *proxy_protocol });
     }
     if records.socks_accept_enabled && records.socks_socks_needed {
@@ -246,7 +265,25 @@ pub(crate) fn resolve(
         all_options.push(PortOptions { socks: true, ..PortOptions::default() });
     }
     check(&listen, place, problems);
-    (listen, all_options)
+    (listen, all_options, quic_ports)
+}
+
+impl Port {
+    fn obstacle_to_quic(&self) -> Option<&'static str> {
+        let Passage { intercepts, poses_as_client, .. } = self.options.passage;
+        if self.blind || self.proxy_protocol || self.options.multipath || intercepts || poses_as_client {
+            return Some("quic does not go with blind, pp, mptcp or tr- options");
+        }
+        (self.number == 0).then_some("quic needs a number that Alt-Svc can name")
+    }
+}
+
+/// The value of `Alt-Svc` that names these ports (RFC 7838). Clients remember it for an hour.
+pub(crate) fn alt_svc(ports: &[QuicPort]) -> Option<Box<str>> {
+    let numbers: std::collections::BTreeSet<_> = ports.iter().map(|port| port.address.port()).collect();
+    let entries: Vec<_> =
+        numbers.iter().take(MOST_ADVERTISED).map(|number| format!("h3=\":{number}\"; ma=3600")).collect();
+    (!entries.is_empty()).then(|| entries.join(", ").into())
 }
 
 fn usual_address(records: &Records, ipv6: bool) -> IpAddr {
@@ -260,7 +297,7 @@ fn any_address(ipv6: bool) -> IpAddr {
 /// Every core binds every address with `SO_REUSEPORT`, so the kernel would not object to one that is listed twice.
 pub(crate) fn check(listen: &[ListenPort], place: &Place, problems: &mut Problems) {
     if listen.is_empty() {
-        problems.error(place, "there is no port to listen on");
+        problems.error(place, "there is no port to listen on with TCP");
     }
     for (at, ListenPort { address, .. }) in listen.iter().enumerate() {
         if address.port() != 0 && listen[..at].iter().any(|earlier| earlier.address == *address) {

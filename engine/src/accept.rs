@@ -15,6 +15,7 @@ use ringroad_telemetry::{Metric, Series};
 use crate::http1::{self, Blind};
 use crate::node::Counted;
 use crate::peer::{Peer, Proxied};
+use crate::settings::Settings;
 use crate::shard::{Shard, patience};
 use crate::{socks, tls};
 
@@ -46,11 +47,19 @@ pub struct Seat {
 }
 
 impl Seat {
-    fn new(shard: &Rc<Shard>, port: Port, counted: Counted) -> Self {
-        let (metrics, is_v4) = (&shard.telemetry.metrics, port.listen.address.is_ipv4());
+    /// `None` if there is no room.
+    pub fn take(shard: &Rc<Shard>, local: SocketAddr) -> Option<Self> {
+        let (node, records, metrics, is_v4) = (&shard.node, shard.records(), &shard.telemetry.metrics, local.is_ipv4());
+        let counted = node
+            .has_room_for_connection(&records)
+            .then(|| node.client_connections.add_below(records.net_max_connections_in));
+        let Some(counted) = counted.flatten() else {
+            metrics.increment(Metric::ThrottledClients);
+            return None;
+        };
         metrics.increment(if is_v4 { Metric::ClientConnectionsV4 } else { Metric::ClientConnectionsV6 });
         metrics.increment(Metric::OpenClientConnections);
-        Self { shard: shard.clone(), reason: Cell::new("error"), _counted: counted }
+        Some(Self { shard: shard.clone(), reason: Cell::new("error"), _counted: counted })
     }
 
     /// Says why the connection is closed.
@@ -84,8 +93,13 @@ pub fn open(shard: &Rc<Shard>, ports: Ports) {
     }
 }
 
-/// Connections stay open.
+/// Connections stay open, but for those over QUIC if a successor has their port.
 pub async fn close(shard: &Shard) {
+    shard.quic.close();
+    // Two servers cannot both read a UDP socket.
+    if shard.has_successor() {
+        shard.quic.abandon("the server is restarting").await;
+    }
     let stopping: Vec<_> = shard.accepting.take().into_iter().map(|(_, has_stopped)| has_stopped).collect();
     for has_stopped in stopping {
         has_stopped.await;
@@ -112,16 +126,7 @@ async fn serve(shard: &Rc<Shard>, port: Port, listener: &mut Listener) {
 
 /// Whether there was room for it.
 fn take_in(shard: &Rc<Shard>, port: Port, stream: Socket) -> bool {
-    let (node, records) = (&shard.node, shard.records());
-    let counted = node
-        .has_room_for_connection(&records)
-        .then(|| node.client_connections.add_below(records.net_max_connections_in));
-    let Some(counted) = counted.flatten() else {
-        shard.telemetry.metrics.increment(Metric::ThrottledClients);
-        return false;
-    };
-    greet(shard, port, stream, Seat::new(shard, port, counted));
-    true
+    Seat::take(shard, port.listen.address).map(|seat| greet(shard, port, stream, seat)).is_some()
 }
 
 fn greet(shard: &Rc<Shard>, port: Port, stream: Socket, seat: Seat) {
@@ -175,10 +180,15 @@ async fn read_proxy_header(
     None
 }
 
+/// Whether the access rules leave this client no request at all.
+pub fn denies(settings: &Settings, peer: &Peer) -> bool {
+    let config = &settings.config;
+    config.access.inbound(peer.subject(&settings.records)).denies_all() && !config.remap.lifts_ip_allow()
+}
+
 fn admit(shard: &Rc<Shard>, port: Port, stream: Socket, peer: Peer, input: BytesMut, seat: Seat) {
     let (shard, settings, peer) = (shard.clone(), shard.settings(), peer.on_port(port.options.passage));
-    let config = &settings.config;
-    if config.access.inbound(peer.subject(&settings.records)).denies_all() && !config.remap.lifts_ip_allow() {
+    if denies(&settings, &peer) {
         return seat.ends_by("denied");
     }
     if port.listen.blind {

@@ -19,6 +19,7 @@ mod host;
 #[doc(hidden)]
 mod http1;
 mod http2;
+mod http3;
 mod inspect;
 mod memory;
 mod metrics;

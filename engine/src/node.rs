@@ -43,6 +43,8 @@ pub struct Node {
     /// These two are counted only if there is a limit.
     pub requests: Count,
     pub http2_streams: Count,
+    /// Those on their way from one core to another.
+    pub handed_datagrams: Count,
     /// Those of this machine's interfaces, at the start.
     addresses: Vec<IpAddr>,
     /// A key keeps its keeper when its disk goes offline.
@@ -77,6 +79,7 @@ impl Node {
             websockets: Count::default(),
             requests: Count::default(),
             http2_streams: Count::default(),
+            handed_datagrams: Count::default(),
             addresses: if_addrs::get_if_addrs().unwrap_or_default().iter().map(if_addrs::Interface::ip).collect(),
             cores_recovering: AtomicUsize::new(postboxes.len()),
             records,

@@ -47,6 +47,7 @@ pub struct Secured {
     pub name: Box<str>,
     /// Who was trusted when its certificate was accepted.
     pub vouched_by: Option<Authorities>,
+    pub is_quic: bool,
 }
 
 impl Secured {
@@ -124,6 +125,10 @@ impl Peer {
     #[inline]
     pub fn is_early(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.negotiated.is_early())
+    }
+
+    pub fn is_quic(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_quic)
     }
 
     pub fn keep_link(&self, link: Rc<Link>) {

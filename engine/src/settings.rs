@@ -98,6 +98,10 @@ impl Settings {
             snapshot,
         }
     }
+
+    pub fn weak_snapshot(&self) -> std::sync::Weak<Snapshot> {
+        Arc::downgrade(&self.snapshot)
+    }
 }
 
 impl Deref for Settings {

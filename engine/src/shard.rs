@@ -19,6 +19,7 @@ use crate::cache::succession::OVERLAP;
 use crate::cache::troubles::Troubles;
 use crate::fetch::{self, Health, Pool};
 use crate::http2::Roster;
+use crate::http3::Endpoints;
 use crate::memory::Readers;
 use crate::node::Node;
 use crate::peer::Peer;
@@ -45,6 +46,7 @@ pub struct Shard {
     pub spares: Spares,
     pub telemetry: Core,
     pub http2_connections: Roster,
+    pub quic: Endpoints,
     pub accepting: RefCell<Accepting>,
     /// Whether connections are to end after their next response.
     pub draining: Cell<bool>,
@@ -72,6 +74,7 @@ impl Shard {
             spares: Spares::default(),
             telemetry: Core::new(index, node.cores(), logs),
             http2_connections: Roster::default(),
+            quic: Endpoints::default(),
             accepting: RefCell::default(),
             draining: Cell::new(false),
             stopping: Cell::new(false),
@@ -101,6 +104,7 @@ impl Shard {
     pub fn drain(&self, is_draining: bool) {
         self.draining.set(is_draining);
         self.http2_connections.rouse_all();
+        self.quic.rouse_all();
     }
 
     pub fn is_busy(&self) -> bool {

@@ -10,6 +10,7 @@ pub enum Version {
     Http10,
     #[default]
     Http11,
+    /// HTTP/3 too, whose messages are the same.
     Http2,
 }
 

@@ -115,6 +115,7 @@ names! {
     WwwAuthenticate "WWW-Authenticate",
     XForwardedFor "X-Forwarded-For",
     StrictTransportSecurity "Strict-Transport-Security",
+    AltSvc "Alt-Svc",
 }
 
 impl Name {

@@ -22,6 +22,7 @@ pub use inbound::{Inbound, Offer};
 pub use ocsp::Stapler;
 pub use outbound::{Names, Outbound, Profile};
 use ringroad_config::{Config, Place, Problem, Severity};
+pub use rustls::ServerConfig;
 pub use session::Negotiated;
 pub(crate) use session::{RecordSize, Session};
 

@@ -6,6 +6,7 @@
 
 mod buffer;
 mod channel;
+pub mod datagrams;
 mod disk;
 mod executor;
 mod listener;

@@ -23,6 +23,7 @@ pub(crate) enum Held {
     Write { _bytes: Bytes, _file: Arc<File> },
     Sync { _file: Arc<File> },
     Connect { socket: OwnedFd, _address: Box<SockAddr> },
+    Poll { _socket: Arc<std::net::UdpSocket> },
     Accept { _listener: Arc<OwnedFd>, accepted: VecDeque<OwnedFd> },
 }
 

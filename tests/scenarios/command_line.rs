@@ -100,7 +100,7 @@ fn check_opens_no_port_and_writes_nothing_while_run_names_a_port_that_is_taken()
 }
 
 #[test]
-fn unknown_records_and_quic_ports_warn_and_variables_override() {
+fn unknown_records_and_quic_ports_without_certificates_warn_and_variables_override() {
     let (origin, second, secure) = (Origin::always(reply(200)), own_address(), own_address());
     let setup = Proxy::before(&origin).record("no.such.record", 1).record("http.response_server_str", "from-file");
     let ports = [setup.address, second].map(|address| format!("{}:ip-in={}", address.port(), address.ip())).join(" ");
@@ -109,7 +109,7 @@ fn unknown_records_and_quic_ports_warn_and_variables_override() {
 
     assert_eq!(Connection::to(second).send(get("/")).field("Server").unwrap(), "from-variable");
     assert!(TcpStream::connect(secure).is_err());
-    assert!(proxy.log().contains("no.such.record") && proxy.log().contains("quic"), "{}", proxy.log());
+    assert!(proxy.log().contains("no.such.record") && proxy.log().contains("names no certificate"), "{}", proxy.log());
 }
 
 #[test]

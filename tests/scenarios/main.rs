@@ -12,6 +12,7 @@ mod faults;
 mod host;
 mod hostile;
 mod http2;
+mod http3;
 mod logs;
 mod lua;
 mod memory;

@@ -31,10 +31,27 @@ pub const STRICT_CHUNKS: Status = NotApplicable("chunked bodies are always parse
 pub const SERVER_PUSH: Status = NotApplicable("nothing is pushed to HTTP/2 clients");
 pub const FRAME_DELAY: Status = NotApplicable("all HTTP/2 frames of one turn go out in one write, with no delay");
 pub const ZOMBIES: Status = NotApplicable("it is an assertion about Traffic Server's own HTTP/2 sessions");
+pub const QUIC_CLIENT: Status = NotApplicable("it is for Traffic Server's QUIC client, and origins are asked over TCP");
+pub const QUIC_TABLE: Status = NotApplicable("each core's table of QUIC connections grows as it needs to");
+pub const QPACK_BLOCKING: Status = NotApplicable("without a dynamic QPACK table, no stream can be blocked on one");
+pub const PLACEHOLDERS: Status = NotApplicable("placeholders belong to a draft of HTTP/3, and RFC 9114 has none");
+pub const RESET_SECRET: Status =
+    NotApplicable("tokens for resets and retries come from random keys, so no two servers share them");
+pub const SERVER_STREAMS: Status = NotApplicable("an HTTP/3 server opens no two-way stream");
+pub const ONE_WAY_WINDOW: Status =
+    NotApplicable("one-way streams have no window setting of their own, and get that of requests");
 pub const TUNNEL_WATCH: Status = NotApplicable("each tunnel keeps its own time");
 
 pub const FINITE_FIELD: Status = Unsupported("finite-field Diffie-Hellman is never offered");
-pub const HTTP3: Status = Unsupported("HTTP/3 is not implemented yet");
+pub const ACK_TIMING: Status =
+    Unsupported("acknowledgements keep to RFC 9000's defaults: within 25 ms, with exponent 3");
+pub const CONNECTION_IDS: Status =
+    Unsupported("a client is given as many connection IDs as it takes, up to 8, and may give 5");
+pub const GRANULARITY: Status = Unsupported("QUIC's timers always have the 1 ms that RFC 9002 recommends");
+pub const PREFERRED_ADDRESS: Status =
+    Unsupported("a connection stays on the address that the client chose; steer clients with DNS or Alt-Svc");
+pub const QPACK_TABLE: Status =
+    Unsupported("fields are compressed with QPACK's static table alone, so no request waits for another's packet");
 pub const LOCKED_MEMORY: Status =
     Unsupported("freed pages must go back to the kernel; to keep ringroad out of swap, set systemd's MemorySwapMax=0");
 pub const OLD_TLS: Status = Unsupported("TLS 1.0 and 1.1 are never offered");

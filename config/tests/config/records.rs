@@ -49,13 +49,13 @@ fn a_later_line_wins_and_a_variable_wins_over_both() {
 
 #[test]
 fn records_without_effect_are_named_when_they_are_in_use() {
-    let lines = ["http.cache.htp INT 1", "accept_threads INT 1", "task_threads INT 9", "http3.max_settings INT 9"];
+    let lines = ["http.cache.htp INT 1", "accept_threads INT 1", "task_threads INT 9", "quic.max_ack_delay_in INT 9"];
 
     records(&lines).variable("PROXY_CONFIG_NONSENSE", "1").warns(&[
         "PROXY_CONFIG_NONSENSE: this variable names no record",
         "records.config:1: unknown record \"proxy.config.http.cache.htp\"; did you mean \"proxy.config.http.cache.http\"?",
         "records.config:3: proxy.config.task_threads does not apply",
-        "records.config:4: proxy.config.http3.max_settings is not supported",
+        "records.config:4: proxy.config.quic.max_ack_delay_in is not supported",
     ]);
 }
 
@@ -86,7 +86,14 @@ fn ports_become_addresses() {
     assert_eq!(listen(ports("80:ip-in=127.0.0.1, ip-in=[::1]:81 82:IPv6")), "127.0.0.1:80 [::1]:81 [::]:82");
     assert_eq!(listen(ports("80 443:ssl 444:quic")), "0.0.0.0:80 0.0.0.0:443");
     assert_eq!(listen(Folder::with("records.config", bound)), "192.0.2.1:8080 [::]:8080");
-    ports("80 443:quic").warns(&["records.config:1: port 443 is not opened"]);
+    ports("80 443:quic:pp").warns(&["records.config:1: port 443 is not opened"]);
+    ports("80 0:quic").warns(&["records.config:1: port 0 is not opened"]);
+    let both = ports("443 443:quic 443:quic:ipv6 8443:quic").clean();
+    assert_eq!(
+        both.quic_ports.iter().map(|port| port.address.to_string()).collect::<Vec<_>>(),
+        ["0.0.0.0:443", "[::]:443", "0.0.0.0:8443"]
+    );
+    assert_eq!(both.alt_svc.as_deref(), Some(r#"h3=":443"; ma=3600, h3=":8443"; ma=3600"#));
 }
 
 #[test]
@@ -103,6 +110,7 @@ fn bad_ports_name_their_cause() {
         ("80:ip-resolve=ipv5", "ip-resolve must be"),
         ("80:tr-ful", "did you mean \"tr-full\""),
         ("443:quic", "no port"),
+        ("80 443:quic 443:quic", "listed twice"),
         ("443:ssl:proto=htp2", "did you mean"),
     ];
     for (value, cause) in cases {

@@ -103,6 +103,8 @@ impl View for Sight<'_> {
         let request = &self.transaction.request;
         let text = match text {
             Text::Method => return Some(request.method_text()),
+            Text::Version(Message::ClientRequest) if self.transaction.peer.is_quic() => "HTTP/3.0",
+            Text::ClientProtocol if self.transaction.peer.is_quic() => "http/3",
             Text::Version(Message::ClientRequest) => version_name(request.version),
             Text::Version(Message::ClientResponse) => version_name(Version::Http11),
             Text::Version(Message::UpstreamRequest) => version_name(self.sent()?.version),

@@ -9,8 +9,8 @@ use super::outcome::Outcome;
 use super::via;
 use crate::transaction::Transaction;
 
-/// Emits `Age`, `Server`, `Strict-Transport-Security`, `Via` and `Cache-Status`. What is sent of `response` itself
-/// must leave out the second and the third.
+/// Emits `Age`, `Server`, `Strict-Transport-Security`, `Alt-Svc`, `Via` and `Cache-Status`. What is sent of
+/// `response` itself must leave out the second and the third.
 #[inline]
 pub fn decorate(
     transaction: &Transaction,
@@ -40,6 +40,13 @@ pub fn decorate(
             text.extend_from_slice(if records.ssl_hsts_include_subdomains { b"; includeSubDomains" } else { b"" });
             emit(hsts, &text);
         }
+    }
+    if let Some(ports) = &transaction.settings.config.alt_svc
+        && transaction.request.is_over_tls
+        && transaction.request.is_https()
+        && !response.fields.has(Name::AltSvc)
+    {
+        emit(Name::AltSvc, ports.as_bytes());
     }
     if records.http_insert_response_via_str != Via::Off {
         emit(Name::Via, &via::for_response(transaction, outcome, response));

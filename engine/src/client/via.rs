@@ -19,7 +19,8 @@ pub fn for_request(shard: &Shard, transaction: &Transaction, course: Course) -> 
     let (records, mut text) = (&transaction.records, Text::new());
     let level = Some(records.http_insert_request_via_str).filter(|&level| level != Via::Off)?;
     let name = [&records.proxy_name, "[", &shard.node.identity, "] (", &records.http_request_via_str];
-    [if transaction.request.is_over_tls { "https" } else { "http" }, &protocol(transaction.request.version)[4..]]
+    let version = if transaction.peer.is_quic() { "/3 " } else { &protocol(transaction.request.version)[4..] };
+    [if transaction.request.is_over_tls { "https" } else { "http" }, version]
         .iter()
         .chain(&name)
         .for_each(|part| text.extend_from_slice(part.as_bytes()));
@@ -98,16 +99,21 @@ impl Codes {
 
     /// Ends an entry. `short` is the part of the codes that the lowest level with codes shows.
     fn finish(&self, level: Via, short: Range<usize>, transaction: &Transaction, text: &mut Text) {
-        let stack: &[u8] = if transaction.peer.client.is_ipv4() { b"tcp ipv4]" } else { b"tcp ipv6]" };
+        let carrier: &[u8] = if transaction.peer.is_quic() { b"quic udp" } else { b"tcp" };
+        let family: &[u8] = if transaction.peer.client.is_ipv4() { b" ipv4]" } else { b" ipv6]" };
         let tls = transaction.peer.tls.as_ref().map_or("", |tls| tls.protocol_tag());
         let gap: &[u8] = if tls.is_empty() { b"" } else { b" " };
         let version = transaction.request.version;
-        let top = if version == Version::Http2 { "http/1.1 h2 " } else { protocol(version) };
+        let top = match version {
+            _ if transaction.peer.is_quic() => "http/1.1 h3 ",
+            Version::Http2 => "http/1.1 h2 ",
+            _ => protocol(version),
+        };
         let parts: &[&[u8]] = match level {
             Via::Off | Via::Basic => &[],
             Via::Codes => &[b" [", &self.0[short], b"]"],
             Via::DetailedCodes => &[b" [", &self.0, b"]"],
-            Via::ProtocolStack => &[b" [", &self.0, b"] [", top.as_bytes(), tls.as_bytes(), gap, stack],
+            Via::ProtocolStack => &[b" [", &self.0, b"] [", top.as_bytes(), tls.as_bytes(), gap, carrier, family],
         };
         parts.iter().for_each(|part| text.extend_from_slice(part));
         text.push(b')');

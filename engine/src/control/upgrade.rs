@@ -129,6 +129,7 @@ fn offer(control: &Control, wire: &Wire) -> io::Result<()> {
     lifelines.retain(|lifeline| !wire::is_closed(lifeline.as_fd()));
     let mut given: Vec<(&str, String, BorrowedFd<'_>)> = Vec::new();
     given.extend(sockets.clients.iter().map(|(address, socket)| ("port", address.to_string(), socket.as_fd())));
+    given.extend(sockets.quic.iter().map(|(address, socket)| ("quic", address.to_string(), socket.as_fd())));
     given.extend(sockets.admin.iter().map(|(address, socket)| ("admin", address.to_string(), socket.as_fd())));
     given.extend(disks.files.iter().map(|(path, file)| ("disk", path.display().to_string(), file.as_fd())));
     given.extend(socket.iter().map(|socket| ("control", socket.path.display().to_string(), socket.as_fd())));
@@ -173,6 +174,7 @@ impl Predecessor {
         for ((kind, name), descriptor) in labels.into_iter().zip(self.descriptors.drain(..)) {
             match (&*kind, name.parse()) {
                 ("port", Ok(address)) => sockets.clients.push((address, TcpListener::from(descriptor))),
+                ("quic", Ok(address)) => sockets.quic.push((address, descriptor.into())),
                 ("admin", Ok(address)) => sockets.admin = Some((address, descriptor.into())),
                 ("disk", _) => disks.files.push((name.into(), File::from(descriptor))),
                 ("control", _) => legacy.socket = Some((name.into(), descriptor.into())),

@@ -54,8 +54,10 @@ fn forwarded(shard: &Shard, transaction: &Transaction, wanted: Forwarded) -> Str
     let (version, top) = match request.version {
         Version::Http10 => ("1.0", "http/1.0"),
         Version::Http11 => ("1.1", "http/1.1"),
+        Version::Http2 if transaction.peer.is_quic() => ("3", "http/1.1-h3"),
         Version::Http2 => ("2", "http/1.1-h2"),
     };
+    let carrier = if transaction.peer.is_quic() { "quic-udp" } else { "tcp" };
     let family = if transaction.peer.client.is_ipv4() { "ipv4" } else { "ipv6" };
     let tls = transaction.peer.tls.as_ref().map(|tls| format!("{}-", tls.protocol_tag()));
     let scheme =
@@ -74,7 +76,7 @@ fn forwarded(shard: &Shard, transaction: &Transaction, wanted: Forwarded) -> Str
             "connection",
             format!("{}/{version}", if tls.is_some() { "https" } else { "http" }),
         ),
-        (wanted.connection_full, "connection", format!("{top}-{}tcp-{family}", tls.unwrap_or_default())),
+        (wanted.connection_full, "connection", format!("{top}-{}{carrier}-{family}", tls.unwrap_or_default())),
     ];
     parameters.iter().filter(|(is_wanted, ..)| *is_wanted).fold(String::new(), |mut text, (_, name, value)| {
         let separator = if text.is_empty() { "" } else { ";" };

@@ -44,7 +44,7 @@ pub struct Stream {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Reply {
+pub enum Reply {
     NotBegun,
     /// With how many bytes are to come, if the head has told.
     Begun(Option<u64>),

@@ -147,15 +147,21 @@ impl Host for Surroundings {
             facts
         });
         connection.protocols.push(if self.version == Version::Http10 { "http/1.0" } else { "http/1.1" });
-        connection.protocols.extend((self.version == Version::Http2).then_some("h2"));
+        connection.protocols.extend((self.version == Version::Http2).then_some(if peer.is_quic() {
+            "h3"
+        } else {
+            "h2"
+        }));
         connection.protocols.extend(peer.tls.as_ref().map(|tls| tls.protocol_tag()));
         connection.is_internal = peer.depth > 0;
         if !connection.is_internal {
-            connection.protocols.extend(["tcp", if peer.client.is_ipv4() { "ipv4" } else { "ipv6" }]);
+            connection.protocols.extend(if peer.is_quic() { &["quic", "udp"][..] } else { &["tcp"] });
+            connection.protocols.push(if peer.client.is_ipv4() { "ipv4" } else { "ipv6" });
         }
         connection.id = peer.id;
         connection.transactions =
-            if self.version == Version::Http2 { self.stream.div_ceil(2) } else { self.stream }.into();
+            if self.version == Version::Http2 && !peer.is_quic() { self.stream.div_ceil(2) } else { self.stream }
+                .into();
         connection.descriptor = self.with_socket(ring::Socket::descriptor);
         connection
     }

@@ -62,12 +62,14 @@ pub async fn release_stripes(shard: &Shard) {
 pub async fn finish_requests(shard: &Shard, grace: Duration) {
     shard.stopping.set(true);
     shard.http2_connections.rouse_all();
+    shard.quic.rouse_all();
     let finish = async {
         while shard.is_busy() {
             ring::sleep(DRAIN_POLL).await;
         }
     };
     ring::timeout(grace, finish).await;
+    shard.quic.abandon("the server is stopping").await;
 }
 
 async fn join_all(tasks: impl Iterator<Item = impl Future<Output = ()> + 'static>) {

@@ -23,6 +23,7 @@ use ringroad_telemetry::Admin;
 pub(crate) use self::opening::Opening;
 pub(crate) use self::sockets::Sockets;
 use crate::accept::{self, Port, Ports};
+use crate::http3::{self, Door};
 use crate::lock;
 use crate::node::Node;
 use crate::settings::{Prepared, Snapshot};
@@ -38,7 +39,7 @@ pub struct Server {
     snapshot: Mutex<Arc<Snapshot>>,
     ports: Vec<Port>,
     /// For each core, until it is to accept.
-    unopened: Mutex<Vec<Ports>>,
+    unopened: Mutex<Vec<(Ports, Vec<Door>)>>,
     /// Duplicates, for a successor.
     sockets: Mutex<Sockets>,
     held: Mutex<Held>,
@@ -95,9 +96,16 @@ impl Server {
         &self.node.listening
     }
 
-    /// The same, each with its scheme.
+    /// The same, each with its scheme, and then the `quic` ports.
     pub fn urls(&self) -> Vec<String> {
-        self.ports.iter().map(|port: &Port| format!("{}://{}", port.scheme(), port.listen.address)).collect()
+        let mut quic: Vec<_> =
+            lock(&self.sockets).quic.iter().map(|(address, _)| format!("quic://{address}")).collect();
+        quic.dedup();
+        self.ports
+            .iter()
+            .map(|port: &Port| format!("{}://{}", port.scheme(), port.listen.address))
+            .chain(quic)
+            .collect()
     }
 
     pub fn threads(&self) -> usize {
@@ -188,8 +196,11 @@ impl Server {
     }
 
     fn open_ports(&self) {
-        for (core, ports) in lock(&self.unopened).drain(..).enumerate() {
-            self.node.postbox(core).send(Box::new(move |shard| accept::open(shard, ports)));
+        for (core, (ports, doors)) in lock(&self.unopened).drain(..).enumerate() {
+            self.node.postbox(core).send(Box::new(move |shard| {
+                accept::open(shard, ports);
+                http3::open(shard, doors);
+            }));
         }
     }
 

@@ -1,19 +1,22 @@
 //! Listening sockets: new ones, or those of a predecessor.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener, UdpSocket};
 
-use ringroad_config::{Config, ListenPort, PortOptions, Records};
+use ringroad_config::{Config, ListenPort, PortOptions, QuicPort, Records};
 use ringroad_net::{intercept, lacks_family, listen_again, listen_for_port};
 use ringroad_telemetry::Admin;
 
 use super::StartError;
 use crate::accept::{Port, Ports};
+use crate::http3::Door;
 
 /// Each with the address that the configuration gave for it.
 #[derive(Default)]
 pub struct Sockets {
     pub clients: Vec<(SocketAddr, TcpListener)>,
+    /// Those of one address are in the order of their binding, by which the kernel steers.
+    pub quic: Vec<(SocketAddr, UdpSocket)>,
     pub admin: Option<(SocketAddr, TcpListener)>,
 }
 
@@ -21,7 +24,7 @@ pub struct Sockets {
 pub struct Bound {
     /// With the numbers that the kernel chose.
     pub ports: Vec<Port>,
-    pub by_core: Vec<Ports>,
+    pub by_core: Vec<(Ports, Vec<Door>)>,
     pub sockets: Sockets,
 }
 
@@ -33,12 +36,13 @@ impl Sockets {
     pub fn try_clone(&self) -> io::Result<Self> {
         let clone = |(address, socket): &(SocketAddr, TcpListener)| io::Result::Ok((*address, socket.try_clone()?));
         let clients = self.clients.iter().map(clone).collect::<io::Result<_>>()?;
-        Ok(Self { clients, admin: self.admin.as_ref().map(clone).transpose()? })
+        let quic = self.quic.iter().map(|(address, socket)| Ok((*address, socket.try_clone()?)));
+        Ok(Self { clients, quic: quic.collect::<io::Result<_>>()?, admin: self.admin.as_ref().map(clone).transpose()? })
     }
 
     /// Keeps those that `config` still names, closes the others, and binds what is missing.
     pub fn bind(mut self, config: &Config, cores: usize) -> Result<Bound, StartError> {
-        let by_core = (0..cores).map(|_| Vec::new()).collect();
+        let by_core = (0..cores).map(|_| Default::default()).collect();
         let mut bound = Bound { ports: Vec::new(), by_core, sockets: Self::default() };
         for (position, &port) in config.ports.iter().enumerate() {
             let (address, options) = (port.address, config.port_options(position));
@@ -55,15 +59,44 @@ impl Sockets {
             bound.ports.push(port);
             // The kernel goes on dealing connections to every socket, so each needs a core, as each core needs one.
             for turn in 0..cores.max(sockets.len()) {
-                bound.by_core[turn % cores].push((port, sockets[turn % sockets.len()].try_clone()?));
+                bound.by_core[turn % cores].0.push((port, sockets[turn % sockets.len()].try_clone()?));
             }
             bound.sockets.clients.extend(sockets.into_iter().map(|socket| (address, socket)));
+        }
+        for &port in &config.quic_ports {
+            match self.bind_quic(port, &mut bound) {
+                Err(cause) if lacks_family(&cause) => {
+                    tracing::warn!("{} is skipped: this host has no IPv6", port.address)
+                }
+                outcome => outcome.map_err(|cause| StartError::Listen { address: port.address, cause })?,
+            }
         }
         if let Some(address) = Admin::configured_address(&config.records) {
             let inherited = self.admin.filter(|(known, _)| *known == address).map(|(_, socket)| socket);
             bound.sockets.admin = Some((address, inherited.map_or_else(|| Admin::bind(address), Ok)?));
         }
         Ok(bound)
+    }
+
+    fn bind_quic(&mut self, port: QuicPort, bound: &mut Bound) -> io::Result<()> {
+        let (address, cores) = (port.address, bound.by_core.len());
+        let mut sockets: Vec<_> = self.quic.extract_if(.., |it| it.0 == address).map(|(_, socket)| socket).collect();
+        if sockets.is_empty() {
+            sockets = ringroad_http3::bind(address, cores)?;
+        }
+        sockets.truncate(cores);
+        if let Err(error) = ringroad_http3::steer(&sockets[0], cores, sockets.len()) {
+            tracing::warn!("cores will pass each other the datagrams of {address}, since the kernel cannot: {error}");
+        }
+        for (core, (_, doors)) in bound.by_core.iter_mut().enumerate() {
+            doors.push(Door {
+                port,
+                socket: sockets[core % sockets.len()].try_clone()?,
+                is_read: core < sockets.len(),
+            });
+        }
+        bound.sockets.quic.extend(sockets.into_iter().map(|socket| (address, socket)));
+        Ok(())
     }
 
     fn take_or_bind(

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 use ringroad_config::{PortOptions, RouteKind, SniRule};
 use ringroad_net::Transport;
-use ringroad_net::tls::{Hello, Offer, is_bad_certificate};
+use ringroad_net::tls::{Hello, Negotiated, Offer, is_bad_certificate};
 use ringroad_ring::{self as ring, Socket};
 use ringroad_telemetry::{Metric, Metrics};
 
@@ -61,15 +61,23 @@ pub async fn greet(
 /// A connection that is tunnelled as it is has no handshake of ours.
 fn count(metrics: &Metrics, outcome: Result<&Transport, &io::Error>, elapsed: Duration) {
     match outcome.map(Transport::negotiated) {
-        Ok(None) => return,
-        Ok(Some(negotiated)) => {
+        Ok(None) => {}
+        Ok(Some(negotiated)) => count_handshake(metrics, Ok(&negotiated), elapsed),
+        Err(error) if is_bad_certificate(error) => count_handshake(metrics, Err(Metric::TlsBadCertificatesIn), elapsed),
+        Err(_) => count_handshake(metrics, Err(Metric::TlsFailuresIn), elapsed),
+    }
+}
+
+/// A failure comes with the metric of its kind.
+pub fn count_handshake(metrics: &Metrics, outcome: Result<&Negotiated, Metric>, elapsed: Duration) {
+    match outcome {
+        Ok(negotiated) => {
             metrics.increment(Metric::TlsHandshakesIn);
             metrics.increment(if negotiated.version() == "TLSv1.2" { Metric::Tls12 } else { Metric::Tls13 });
             metrics.add(Metric::TlsResumedIn, negotiated.is_resumed.into());
             metrics.add(Metric::TlsHandshakeNanos, elapsed.as_nanos() as i64);
         }
-        Err(error) if is_bad_certificate(error) => metrics.increment(Metric::TlsBadCertificatesIn),
-        Err(_) => metrics.increment(Metric::TlsFailuresIn),
+        Err(kind) => metrics.increment(kind),
     }
     metrics.increment(Metric::TlsConnections);
     metrics.increment(Metric::TlsAttemptsIn);
@@ -113,7 +121,7 @@ async fn shake_hands(
     peer.tls = stream.negotiated().map(|negotiated| {
         let authorities = config.tls.demand(rule, &settings.records).authorities;
         let vouched_by = negotiated.has_peer_certificate.then(|| authorities.clone());
-        Box::new(Secured { negotiated, name: hello.server_name.into(), vouched_by })
+        Box::new(Secured { negotiated, name: hello.server_name.into(), vouched_by, is_quic: false })
     });
     Ok((stream, next))
 }

@@ -11,6 +11,7 @@ use ringroad_ring::Socket;
 /// Of all the records that carry it.
 const LARGEST_HELLO_BYTES: usize = 64 << 10;
 const HANDSHAKE: u8 = 22;
+const CLIENT_HELLO: u8 = 1;
 const SERVER_NAME: usize = 0;
 const ALPN: usize = 16;
 const CHACHA_SUITES: [usize; 4] = [0x1303, 0xcca8, 0xcca9, 0xccaa];
@@ -38,6 +39,13 @@ impl Hello {
                 return Err(ErrorKind::UnexpectedEof.into());
             }
         }
+    }
+
+    /// From the start of the handshake, as QUIC carries it. `None` if it is not a hello, and `Some(None)` if more must come.
+    pub fn of_message(message: &[u8]) -> Option<Option<Self>> {
+        let Some((&kind, rest)) = message.split_first() else { return Some(None) };
+        (kind == CLIENT_HELLO).then_some(())?;
+        Cursor(rest).vector(3).map_or(Some(None), |body| Self::parse(body).map(Some))
     }
 
     pub fn offers(&self, protocol: &[u8]) -> bool {
@@ -97,9 +105,8 @@ impl Pieces {
             let Some(record) = rest.take(3).and_then(|_| rest.vector(2)) else { return Some(None) };
             self.message.extend_from_slice(Some(record.0).filter(|record| !record.is_empty())?);
             self.taken_bytes = input.len() - rest.0.len();
-            let mut message = Cursor(self.message.strip_prefix(&[1])?);
-            if let Some(body) = message.vector(3) {
-                return Hello::parse(body).map(Some);
+            if let Some(hello) = Hello::of_message(&self.message)? {
+                return Some(Some(hello));
             }
         }
     }

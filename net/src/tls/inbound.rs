@@ -30,6 +30,8 @@ pub struct Inbound {
     pub(super) sites: Sites,
     /// For a name without a rule, and then for each rule; none where no client can be accepted.
     templates: Vec<Option<Arc<Template>>>,
+    /// The same for QUIC, if there is a port for it.
+    quic_templates: Vec<Option<Arc<Template>>>,
     /// With the file that they come from.
     tickets: Option<(Option<TlsFile>, Arc<dyn ProducesTickets>)>,
     cache: Option<Arc<SessionCache>>,
@@ -38,6 +40,13 @@ pub struct Inbound {
 struct Template {
     config: ServerConfig,
     scope: Scope,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Carrier {
+    Tcp,
+    /// It has only TLS 1.3, and no early data is taken on it.
+    Quic,
 }
 
 /// What has been decided for a connection from its hello.
@@ -73,21 +82,26 @@ impl Inbound {
         if suites::usable(usual_versions, &provider).is_empty() || provider.kx_groups.is_empty() {
             findings.add(Severity::Error, &ports, "the records leave no TLS version, cipher suite or group".into());
         }
-        let (mut made, mut templates) = (HashMap::new(), Vec::new());
-        for rule in [None].into_iter().chain(config.tls.sni.rules().iter().map(Some)) {
-            let demand = config.tls.demand(rule, records);
-            let versions = rule.and_then(|rule| rule.versions).unwrap_or(usual_versions);
-            let template = made.entry((demand.level, demand.authorities, versions)).or_insert_with(|| {
-                let template = Template::new(config, &provider, demand, versions, key_log);
-                findings.check(&place_of_demand(config, rule), template).flatten().map(Arc::new)
-            });
-            templates.push(template.clone());
+        let templates = Template::for_each_rule(config, &provider, usual_versions, Carrier::Tcp, key_log, findings);
+        let mut quic_templates = Vec::new();
+        if !config.quic_ports.is_empty() && !findings.has_error {
+            let provider = suites::for_quic(config, &provider, findings);
+            quic_templates =
+                Template::for_each_rule(config, &provider, usual_versions, Carrier::Quic, key_log, findings);
+            if quic_templates.iter().all(Option::is_none) {
+                findings.add(
+                    Severity::Warning,
+                    &ports,
+                    "a quic port refuses every client, since TLS 1.3 is off".into(),
+                );
+            }
         }
         let size = if records.ssl_session_cache == 0 { 0 } else { records.ssl_session_cache_size };
         let kept_cache = before.and_then(|before| before.cache.clone()).filter(|cache| cache.size == size);
         Self {
             sites: Sites::load(config, before.map(|before| &before.sites), findings),
             templates,
+            quic_templates,
             tickets: load_tickets(config, before, findings),
             cache: kept_cache.or_else(|| (size > 0).then(|| Arc::new(SessionCache::new(size)))),
         }
@@ -106,7 +120,9 @@ impl Inbound {
         socket: Socket,
         input: BytesMut,
     ) -> io::Result<Transport> {
-        let own = self.configure(config, &offer).ok_or_else(|| io::Error::other("no TLS version is left for it"))?;
+        let own = self
+            .configure(&self.templates, config, &offer)
+            .ok_or_else(|| io::Error::other("no TLS version is left for it"))?;
         let connection = ServerConnection::new(Arc::new(own)).map_err(io::Error::other)?;
         let transport = Transport::secure(socket, connection, input).await?;
         // An address is no name to rustls. Any other disagreement would put the wrong rule in force.
@@ -122,8 +138,18 @@ impl Inbound {
         Ok(transport)
     }
 
-    fn configure(&self, config: &Config, offer: &Offer<'_>) -> Option<ServerConfig> {
-        let template = self.templates.get(offer.rule.map_or(0, |position| position + 1))?.as_ref()?;
+    /// `None` if TLS 1.3 is not allowed for this client.
+    pub fn configure_for_quic(&self, config: &Config, offer: &Offer<'_>) -> Option<ServerConfig> {
+        self.configure(&self.quic_templates, config, offer)
+    }
+
+    fn configure(
+        &self,
+        templates: &[Option<Arc<Template>>],
+        config: &Config,
+        offer: &Offer<'_>,
+    ) -> Option<ServerConfig> {
+        let template = templates.get(offer.rule.map_or(0, |position| position + 1))?.as_ref()?;
         let (records, name, mut own) = (&config.records, &offer.hello.server_name, template.config.clone());
         own.alpn_protocols.extend(offer.protocol.map(Vec::from));
         own.ignore_client_order &= !(records.ssl_server_prioritize_chacha && offer.hello.prefers_chacha);
@@ -149,11 +175,34 @@ impl Inbound {
 }
 
 impl Template {
+    fn for_each_rule(
+        config: &Config,
+        provider: &Arc<CryptoProvider>,
+        usual_versions: TlsVersions,
+        carrier: Carrier,
+        key_log: &Arc<dyn KeyLog>,
+        findings: &mut Findings,
+    ) -> Vec<Option<Arc<Self>>> {
+        let (mut made, mut templates) = (HashMap::new(), Vec::new());
+        for rule in [None].into_iter().chain(config.tls.sni.rules().iter().map(Some)) {
+            let demand = config.tls.demand(rule, &config.records);
+            let mut versions = rule.and_then(|rule| rule.versions).unwrap_or(usual_versions);
+            versions.v1_2 &= carrier == Carrier::Tcp;
+            let template = made.entry((demand.level, demand.authorities, versions)).or_insert_with(|| {
+                let template = Self::new(config, provider, demand, versions, carrier, key_log);
+                findings.check(&place_of_demand(config, rule), template).flatten().map(Arc::new)
+            });
+            templates.push(template.clone());
+        }
+        templates
+    }
+
     fn new(
         config: &Config,
         provider: &Arc<CryptoProvider>,
         demand: Demand<'_>,
         versions: TlsVersions,
+        carrier: Carrier,
         key_log: &Arc<dyn KeyLog>,
     ) -> Result<Option<Self>, String> {
         let (verifier, scope) = match demand.level {
@@ -166,7 +215,7 @@ impl Template {
         let mut own = builder.with_client_cert_verifier(verifier).with_cert_resolver(no_certificate);
         own.session_storage = Arc::new(NoServerSessionStorage {});
         own.ignore_client_order = config.records.ssl_server_honor_cipher_order;
-        own.max_early_data_size = config.records.ssl_server_max_early_data;
+        own.max_early_data_size = if carrier == Carrier::Tcp { config.records.ssl_server_max_early_data } else { 0 };
         own.send_half_rtt_data = own.max_early_data_size > 0;
         own.key_log = key_log.clone();
         Ok(Some(Self { config: own, scope }))

@@ -39,6 +39,19 @@ pub struct Negotiated {
 }
 
 impl Negotiated {
+    pub fn of(connection: &rustls::CommonState, server_name: Option<&str>) -> Self {
+        Self {
+            server_name: server_name.unwrap_or_default().into(),
+            protocol: connection.alpn_protocol().unwrap_or_default().into(),
+            is_resumed: connection.handshake_kind() == Some(HandshakeKind::Resumed),
+            has_peer_certificate: connection.peer_certificates().is_some_and(|chain| !chain.is_empty()),
+            version: connection.protocol_version(),
+            suite: connection.negotiated_cipher_suite().map(|suite| suite.suite()),
+            group: connection.negotiated_key_exchange_group().map(|group| group.name()),
+            is_early: Cell::new(connection.is_handshaking()),
+        }
+    }
+
     /// Whether the client has yet to finish its handshake. What it has sent so far could be a replay (RFC 8470).
     #[inline]
     pub fn is_early(&self) -> bool {
@@ -103,16 +116,7 @@ impl Session {
         }
         let connection = &self.connection;
         let name = if let Connection::Server(server) = connection { server.server_name() } else { None };
-        self.negotiated = Some(Rc::new(Negotiated {
-            server_name: name.unwrap_or_default().into(),
-            protocol: connection.alpn_protocol().unwrap_or_default().into(),
-            is_resumed: connection.handshake_kind() == Some(HandshakeKind::Resumed),
-            has_peer_certificate: connection.peer_certificates().is_some_and(|chain| !chain.is_empty()),
-            version: connection.protocol_version(),
-            suite: connection.negotiated_cipher_suite().map(|suite| suite.suite()),
-            group: connection.negotiated_key_exchange_group().map(|group| group.name()),
-            is_early: Cell::new(connection.is_handshaking()),
-        }));
+        self.negotiated = Some(Rc::new(Negotiated::of(connection, name)));
         Ok(())
     }
 

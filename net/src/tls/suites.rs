@@ -88,17 +88,28 @@ pub fn provider(config: &Config, side: Side, findings: &mut Findings) -> Arc<Cry
         provider.cipher_suites.extend(chosen.into_iter().map(|at| *rows[at].2));
     }
     if let Some(list) = groups {
-        let find = |name: &str| {
-            let name = name.trim_start_matches(['*', '?']);
-            GROUPS
-                .iter()
-                .find(|(names, _)| names.iter().any(|it| it.eq_ignore_ascii_case(name)))
-                .map(|(_, group)| **group)
-        };
-        provider.kx_groups = words(list).filter_map(find).collect();
-        report("groups_list", words(list).filter(|name| find(name).is_none()).collect(), provider.kx_groups.len());
+        provider.kx_groups = words(list).filter_map(group).collect();
+        report("groups_list", words(list).filter(|name| group(name).is_none()).collect(), provider.kx_groups.len());
     }
     Arc::new(provider)
+}
+
+/// `usual` is the provider for clients on TCP.
+pub fn for_quic(config: &Config, usual: &Arc<CryptoProvider>, findings: &mut Findings) -> Arc<CryptoProvider> {
+    const RECORD: &str = "proxy.config.quic.server.supported_groups";
+    if !config.records.is_set(RECORD) {
+        return usual.clone();
+    }
+    let kx_groups: Vec<_> = words(&config.records.quic_server_supported_groups).filter_map(group).collect();
+    if kx_groups.is_empty() {
+        findings.add(Severity::Error, &config.place_of(RECORD), format!("{RECORD} names no group that is offered"));
+    }
+    Arc::new(CryptoProvider { kx_groups, ..(**usual).clone() })
+}
+
+fn group(name: &str) -> Option<&'static dyn SupportedKxGroup> {
+    let name = name.trim_start_matches(['*', '?']);
+    GROUPS.iter().find(|(names, _)| names.iter().any(|it| it.eq_ignore_ascii_case(name))).map(|(_, group)| **group)
 }
 
 /// The versions that the records switch on for one side.

@@ -261,6 +261,23 @@ table! {
     Counter "http2_errors_total" by scope "HTTP/2 errors." {
         Http2ConnectionErrors "http2.connection_errors" "connection", Http2StreamErrors "http2.stream_errors" "stream"
     }
+    Counter "http3_connections_total" "HTTP/3 connections from clients." {
+        Http3Connections "http3.total_client_connections"
+    }
+    Gauge "http3_connections" "Open HTTP/3 connections." { OpenHttp3Connections "http3.current_client_connections" }
+    Counter "http3_streams_total" "HTTP/3 requests from clients." { Http3Streams "http3.total_client_streams" }
+    Gauge "http3_streams" "Open HTTP/3 requests." { OpenHttp3Streams "http3.current_client_streams" }
+    Counter "http3_errors_total" by scope "HTTP/3 errors." {
+        Http3ConnectionErrors "http3.connection_errors" "connection", Http3StreamErrors "http3.stream_errors" "stream"
+    }
+    Counter "quic_packets_sent_total" "Packets sent on QUIC connections that have ended." {
+        QuicPacketsSent "quic.total_packets_sent"
+    }
+    Counter "quic_packets_lost_total" "Those of them that were lost." { QuicPacketsLost "quic.total_packets_lost" }
+    Counter "quic_retries_total" "Clients that were asked to prove their address." { QuicRetries "quic.total_retries" }
+    Counter "quic_handed_over_total" "Datagrams that one core received for another." {
+        QuicHandedOver "quic.total_datagrams_handed_over"
+    }
 
     Counter "access_log_events_total" by result "Transactions offered to the access logs." {
         LogsOk "log.event_log_access_ok" "logged",

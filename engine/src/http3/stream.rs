@@ -1,0 +1,244 @@
+//! One request's stream as the client machine sees it.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::io;
+use std::pin::pin;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use h3::error::{Code, StreamError};
+use http::HeaderMap;
+use ringroad_config::Records;
+use ringroad_http::{Malformed, Method, Response, Trailers};
+use ringroad_http3::Outlet;
+use ringroad_ring as ring;
+
+use super::head;
+use crate::account::Traffic;
+use crate::client::{Client, Hit, LocalFuture};
+use crate::fetch::ClientFault;
+use crate::http1::water_marks;
+use crate::http2::{Reply, Taken, Upload};
+use crate::shard::{Shard, patience};
+use crate::transaction::Transaction;
+
+/// An upload comes a packet at a time, and is passed on in blocks of up to so many.
+const PARTS_PER_BLOCK: usize = 48;
+
+type Inner = h3::server::RequestStream<ringroad_http3::Stream, Bytes>;
+
+pub struct Stream {
+    pub outlet: Outlet,
+    inner: RefCell<Inner>,
+    upload: RefCell<Upload>,
+    /// Whether only trailers can follow.
+    is_past_data: Cell<bool>,
+    reply: Cell<Reply>,
+    pub is_tunnel: Cell<bool>,
+    traffic: Cell<Traffic>,
+    passes_trailers: Cell<bool>,
+    /// With more than the first queued, nothing is produced until no more than the second is.
+    water_marks: Cell<(usize, usize)>,
+    /// How long the client may take nothing.
+    pub stall: Cell<Duration>,
+}
+
+/// What follows a request's head.
+pub enum Part {
+    Data(Bytes),
+    End(Option<HeaderMap>),
+}
+
+impl Stream {
+    pub fn new(outlet: Outlet, inner: Inner) -> Self {
+        Self {
+            outlet,
+            inner: inner.into(),
+            upload: Upload::new(None, false).into(),
+            is_past_data: Cell::new(false),
+            reply: Cell::new(Reply::NotBegun),
+            is_tunnel: Cell::new(false),
+            traffic: Cell::default(),
+            passes_trailers: Cell::new(false),
+            water_marks: Cell::default(),
+            stall: Cell::new(Duration::MAX),
+        }
+    }
+
+    pub fn adopt(&self, records: &Records) {
+        self.passes_trailers.set(!records.http_drop_chunked_trailers);
+        self.water_marks.set(water_marks(records));
+        self.stall
+            .set(patience(records.http_transaction_no_activity_timeout_in.or(records.net_default_inactivity_timeout)));
+    }
+
+    pub fn poll_part(&self, context: &mut Context<'_>) -> Poll<Result<Part, StreamError>> {
+        let mut inner = self.inner.borrow_mut();
+        if !self.is_past_data.get() {
+            if let Some(mut data) = ready!(inner.poll_recv_data(context))? {
+                return Poll::Ready(Ok(Part::Data(data.copy_to_bytes(data.remaining()))));
+            }
+            self.is_past_data.set(true);
+        }
+        inner.poll_recv_trailers(context).map_ok(Part::End)
+    }
+
+    pub fn begin_upload(&self, declared_bytes: Option<u64>, first: Option<Part>) -> Result<(), Malformed> {
+        self.upload.replace(Upload::new(declared_bytes, false));
+        first.map_or(Ok(()), |part| self.take_part(part))
+    }
+
+    /// A fault resets the stream.
+    fn take_part(&self, part: Part) -> Result<(), Malformed> {
+        let mut upload = self.upload.borrow_mut();
+        let taken = match part {
+            Part::Data(data) => upload.add(&data, false),
+            Part::End(None) => upload.add(&[], true),
+            // RFC 9114 section 4.4.
+            Part::End(Some(_)) if self.is_tunnel.get() => Err(Malformed::Field),
+            Part::End(Some(fields)) => Trailers::read_list(head::pairs(&fields)).and_then(|trailers| {
+                upload.trailers = Some(trailers);
+                upload.add(&[], true)
+            }),
+        };
+        taken.inspect_err(|_| self.outlet.reset(Code::H3_MESSAGE_ERROR))
+    }
+
+    fn poll_upload(&self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>, ClientFault>> {
+        let mut parts = 0;
+        while parts < PARTS_PER_BLOCK && !self.upload.borrow().has_ended() {
+            let Poll::Ready(part) = self.poll_part(context) else { break };
+            part.ok().and_then(|part| self.take_part(part).ok()).ok_or(ClientFault::Gone)?;
+            parts += 1;
+        }
+        match self.upload.borrow_mut().take() {
+            Taken::Data(bytes) => {
+                Traffic::count(&self.traffic, |traffic| traffic.request_body_bytes += bytes.len() as u64);
+                Poll::Ready(Ok(Some(bytes)))
+            }
+            Taken::End => Poll::Ready(Ok(None)),
+            Taken::Nothing => {
+                if parts == PARTS_PER_BLOCK {
+                    context.waker().wake_by_ref();
+                }
+                Poll::Pending
+            }
+        }
+    }
+
+    /// Returns about the size that the head would have in HTTP/1.1.
+    pub fn send_hit(&self, hit: &Hit<'_>) -> usize {
+        let (head, head_bytes) = head::of_hit(hit);
+        self.queue(self.inner.borrow_mut().send_response(head));
+        hit.body.iter().filter(|block| !block.is_empty()).for_each(|block| self.outlet.send_body(block));
+        self.outlet.end();
+        head_bytes
+    }
+
+    /// Sending never waits. It fails if the fields are more than the client takes.
+    fn queue(&self, sending: impl Future<Output = Result<(), StreamError>>) {
+        if !matches!(pin!(sending).poll(&mut Context::from_waker(Waker::noop())), Poll::Ready(Ok(()))) {
+            self.outlet.reset(Code::H3_INTERNAL_ERROR);
+        }
+    }
+
+    /// A body that is shorter than its head says is left unended, and so will be reset.
+    fn end_with(&self, trailers: Option<&Trailers>) {
+        if let Reply::Begun(None | Some(0)) = self.reply.get() {
+            if let Some(fields) = trailers.map(head::of_trailers).filter(|fields| !fields.is_empty()) {
+                self.queue(self.inner.borrow_mut().send_trailers(fields));
+            }
+            self.outlet.end();
+            self.reply.set(Reply::Ended);
+        }
+    }
+}
+
+/// Waits until no more than `level_bytes` are queued. A client that takes nothing for `stall` loses the stream.
+pub async fn room(outlet: &Outlet, level_bytes: usize, stall: Duration) -> io::Result<()> {
+    loop {
+        let (_, moved) = outlet.backlog().ok_or(io::ErrorKind::ConnectionReset)?;
+        let left = stall.saturating_sub(ring::now().saturating_duration_since(moved));
+        match ring::timeout(left, poll_fn(|context| outlet.poll_room(context, level_bytes))).await {
+            Some(outcome) => return outcome,
+            None if left.is_zero() => outlet.reset(Code::H3_REQUEST_CANCELLED),
+            None => {}
+        }
+    }
+}
+
+impl Client for Stream {
+    fn send_interim(&self, _: &Transaction, response: &Response) {
+        if self.reply.get() == Reply::NotBegun {
+            self.queue(self.inner.borrow_mut().send_response(head::of_response(response, None)));
+        }
+    }
+
+    fn send_head(&self, _: &Shard, transaction: &Transaction, response: &Response, len: Option<u64>) {
+        let is_tunnel = transaction.opens_tunnel(response);
+        let (is_bare, len) =
+            (transaction.request.method == Method::Head || !response.allows_body(), len.filter(|_| !is_tunnel));
+        self.queue(self.inner.borrow_mut().send_response(head::of_response(response, len)));
+        Traffic::count(&self.traffic, |traffic| traffic.response.head_bytes = response.rendered_len() as u64);
+        self.adopt(&transaction.records);
+        self.is_tunnel.set(is_tunnel);
+        self.reply.set(Reply::Begun(if is_bare && !is_tunnel { Some(0) } else { len }));
+        if self.reply.get() == Reply::Begun(Some(0)) {
+            self.end();
+        }
+    }
+
+    fn send_body(&self, bytes: &Bytes) {
+        let Reply::Begun(left) = self.reply.get() else { return };
+        match left.map(|left| left.checked_sub(bytes.len() as u64)) {
+            _ if bytes.is_empty() => {}
+            Some(None) => {
+                self.reply.set(Reply::NotBegun);
+                self.outlet.reset(Code::H3_INTERNAL_ERROR);
+            }
+            left => {
+                self.reply.set(Reply::Begun(left.flatten()));
+                Traffic::count(&self.traffic, |traffic| traffic.response.body_bytes += bytes.len() as u64);
+                self.outlet.send_body(bytes);
+            }
+        }
+    }
+
+    fn room(&self) -> LocalFuture<'_, io::Result<()>> {
+        let (high, low) = self.water_marks.get();
+        let has_room = self.outlet.backlog().is_some_and(|(queued_bytes, _)| queued_bytes <= high);
+        Box::pin(room(&self.outlet, if has_room { high } else { low }, self.stall.get()))
+    }
+
+    fn flushed(&self) -> LocalFuture<'_, io::Result<()>> {
+        Box::pin(room(&self.outlet, 0, self.stall.get()))
+    }
+
+    fn stop_sending(&self) -> LocalFuture<'_, io::Result<()>> {
+        self.end();
+        Box::pin(async { Ok(()) })
+    }
+
+    fn end(&self) {
+        self.end_with(None);
+    }
+
+    fn send_trailers(&self, trailers: &Trailers) {
+        self.end_with(self.passes_trailers.get().then_some(trailers));
+    }
+
+    fn receive_body(&self, patience: Duration) -> LocalFuture<'_, Result<Option<Bytes>, ClientFault>> {
+        let next = poll_fn(|context| self.poll_upload(context));
+        Box::pin(async move { ring::timeout(patience, next).await.unwrap_or(Err(ClientFault::Silent)) })
+    }
+
+    fn traffic(&self) -> Traffic {
+        Traffic { is_ended: self.reply.get() == Reply::Ended, ..self.traffic.get() }
+    }
+
+    fn take_trailers(&self) -> Option<Trailers> {
+        self.upload.borrow_mut().trailers.take().filter(|_| self.passes_trailers.get())
+    }
+}
