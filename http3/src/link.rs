@@ -177,6 +177,11 @@ impl Link {
         self.state().outboxes.has_responses()
     }
 
+    /// A client that is still there answers, which keeps the connection from being idle.
+    pub fn ping(&self) {
+        self.change().quic.ping();
+    }
+
     pub fn round_trip(&self) -> Duration {
         self.state().quic.rtt()
     }

@@ -25,6 +25,7 @@ const BROKEN_REQUESTS_PER_MINUTE: u32 = 1000;
 const REQUESTS_PER_TURN: u64 = 256;
 /// What a client may add to a round trip before it acknowledges (RFC 9000 section 18.2).
 const ACK_DELAY: Duration = Duration::from_millis(25);
+const LONGEST_PING_PERIOD: Duration = Duration::from_secs(10);
 const LONGEST_LINGER: Duration = Duration::from_secs(1);
 
 type Session = h3::server::Connection<Transport, Bytes>;
@@ -88,10 +89,12 @@ impl Connection {
             silence(records.http_keep_alive_no_activity_timeout_in),
             silence(records.http_transaction_no_activity_timeout_in),
         );
+        let idle_limit = records.quic_no_activity_timeout_in.map(|millis| Duration::from_millis(millis.into()));
+        let ping_period = (patience(idle_limit) / 3).min(LONGEST_PING_PERIOD);
         drop(records);
         let mut session = ring::timeout(first_request, builder.build(Transport(self.link.clone()))).await?.ok()?;
         let is_to_end = async {
-            self.is_dismissed().or(self.falls_silent(first_request, between_requests)).await;
+            self.is_dismissed().or(self.falls_silent(first_request, between_requests, ping_period)).await;
             Some(())
         };
         self.accept(&mut session).or(is_to_end).await?;
@@ -136,15 +139,17 @@ impl Connection {
         self.until(|| self.shard.stopping.get() || self.shard.draining.get() && self.last_activity.get().is_some())
     }
 
-    /// A client can keep QUIC's own timer from running out without ever making a request.
-    async fn falls_silent(&self, first_request: Duration, between_requests: Duration) {
+    /// A client can keep QUIC's own timer from running out without ever making a request. Nor must that timer run out
+    /// while a request waits for its origin.
+    async fn falls_silent(&self, first_request: Duration, between_requests: Duration, ping_period: Duration) {
         ring::timeout(first_request, self.until(|| self.last_activity.get().is_some())).await;
         while let Some(then) = self.last_activity.get() {
             let left = between_requests.saturating_sub(ring::now() - then);
             match self.requests.get() {
                 0 if left.is_zero() => return,
                 0 => ring::sleep(left).await,
-                _ => self.until(|| self.requests.get() == 0).await,
+                _ if ring::timeout(ping_period, self.until(|| self.requests.get() == 0)).await.is_some() => {}
+                _ => self.link.ping(),
             }
         }
     }

@@ -69,7 +69,6 @@ pub async fn finish_requests(shard: &Shard, grace: Duration) {
         }
     };
     ring::timeout(grace, finish).await;
-    shard.quic.abandon("the server is stopping").await;
 }
 
 async fn join_all(tasks: impl Iterator<Item = impl Future<Output = ()> + 'static>) {

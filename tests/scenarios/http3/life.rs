@@ -34,7 +34,8 @@ fn a_drain_lets_requests_finish_and_rejects_later_ones() {
     proxy.ctl("server drain");
 
     assert_eq!(client.ask("goaway", json!({}))["stream"], 4);
-    assert_eq!(client.get("/more").end, REQUEST_REJECTED);
+    let later = client.ask("raw", json!({"bytes": "01"}));
+    assert_eq!(client.reply(&later).end, REQUEST_REJECTED);
     gate.open();
     assert_eq!(client.reply(&stream).body, "late");
     assert_eq!((client.closing_code(), origin.requests()), (NO_ERROR.into(), 1));

@@ -40,7 +40,8 @@ fn ngtcp2_downloads_uploads_resumes_and_moves() {
     let origin = film_origin(&film);
     let (setup, admin) = before(&origin).file("upload", &film).with_admin();
     let proxy = setup.start();
-    let resuming = "--session-file=session --tp-file=parameters";
+    // This client aborts if it resumes and is asked for another group.
+    let resuming = "--session-file=session --tp-file=parameters --groups=-GROUP-ALL:+GROUP-X25519";
 
     for options in [resuming, resuming, "--change-local-addr=20ms --key-update=30ms --delay-stream=10ms"] {
         gtlsclient(&proxy, proxy.address, options, &["/one", "/two"]);
@@ -53,7 +54,11 @@ fn ngtcp2_downloads_uploads_resumes_and_moves() {
 
     // Far more than may be open at once, after a hello that has to be sent again with another group.
     gtlsclient(&proxy, proxy.address, "-n 500 --groups=-GROUP-ALL:+GROUP-SECP521R1:+GROUP-SECP256R1", &["/small"]);
-    Metrics::at(admin).assert(&[("http3.total_client_streams", 507), ("http3.stream_errors", 0)]);
+    Metrics::at(admin).assert(&[
+        ("http3.total_client_streams", 507),
+        ("http3.stream_errors", 0),
+        ("ssl.user_agent_session_hit", 1),
+    ]);
 }
 
 #[test]

@@ -45,6 +45,7 @@ struct Trace(Vec<Value>);
 
 impl Trace {
     /// Of a download under these records, of whose full datagrams `lost` are dropped after `passed`.
+    #[track_caller]
     fn of(client: &mut Quic, records: &[(&str, &str)], (passed, lost): (usize, usize)) -> Self {
         let origin = Origin::always(reply(200).max_age(60).body(noise(1, 60 * KIB)));
         let setup = before(&origin).cores(1).file("traces/.keep", "");

@@ -32,6 +32,11 @@ def encoded(fields: list[list[str]]) -> list[tuple[bytes, bytes]]:
     return [(name.encode(), value.encode()) for name, value in fields]
 
 
+class Http(H3Connection):
+    def _check_content_length(self, stream: object) -> None:
+        """aioquic would take a reply to HEAD for one that is cut short."""
+
+
 class Client:
     def __init__(self, options: Json) -> None:
         self.server, self.source = (options["host"], options["port"]), options.get("source", "127.0.0.1")
@@ -85,7 +90,7 @@ class Client:
 
     def take(self, event: events.QuicEvent) -> None:
         if isinstance(event, events.ProtocolNegotiated):
-            self.http = H3Connection(self.quic)
+            self.http = Http(self.quic)
         elif isinstance(event, events.HandshakeCompleted):
             self.is_established = True
         elif isinstance(event, events.ConnectionTerminated):
@@ -109,7 +114,7 @@ class Client:
         logged = self.logger.to_dict()["traces"][0]["events"]
         found: Json = {"retries": sum(it["data"].get("header", {}).get("packet_type") == "retry" for it in logged)}
         for event in logged:
-            if event["name"] == "transport:parameters_set" and event["data"]["owner"] == "remote":
+            if event["name"] == "quic:parameters_set" and event["data"]["initiator"] == "remote":
                 found.update(event["data"])
         return found
 

@@ -48,7 +48,10 @@ impl Quic {
             return None;
         }
         let mut command = Command::new(python);
-        command.args(["-c", include_str!("quic.py")]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        command
+            .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/scenarios/kit/quic.py"))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped());
         let mut child = command.spawn().unwrap();
         Some(Self { answers: BufReader::new(child.stdout.take().unwrap()), child })
     }
