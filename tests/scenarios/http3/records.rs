@@ -44,9 +44,9 @@ fn limits_reach_clients_and_small_defaults_count_only_when_set() {
 struct Trace(Vec<Value>);
 
 impl Trace {
-    /// Of a download under these records, of whose full datagrams `lost` are dropped after `passed`.
+    /// Of a download under these records, of whose full datagrams the client drops or delays some.
     #[track_caller]
-    fn of(client: &mut Quic, records: &[(&str, &str)], (passed, lost): (usize, usize)) -> Self {
+    fn of(client: &mut Quic, records: &[(&str, &str)], loss: Value) -> Self {
         let origin = Origin::always(reply(200).max_age(60).body(noise(1, 60 * KIB)));
         let setup = before(&origin).cores(1).file("traces/.keep", "");
         let folder = setup.path("traces");
@@ -54,7 +54,7 @@ impl Trace {
         let proxy = setup.record("quic.qlog_dir", folder.display()).start();
         client.connect(proxy.address);
         assert_eq!(client.send(json!({"fields": h3("HEAD", "/", &[])})).status(), 200);
-        client.ask("lose", json!({"after": passed, "count": lost}));
+        client.ask("lose", loss);
         assert_eq!(client.get("/").body.0.len(), 60 * KIB);
         client.ask("close", json!({}));
         let read = || -> String {
@@ -78,6 +78,10 @@ impl Trace {
     }
 }
 
+fn dropping(after: usize, count: usize) -> Value {
+    json!({"after": after, "count": count})
+}
+
 /// No probe for a larger one may take the place of a datagram that is to be lost.
 const SMALL: (&str, &str) = ("congestion_control.max_datagram_size", "1200");
 
@@ -86,7 +90,7 @@ fn a_connection_begins_with_the_window_round_trip_and_size_of_the_records() {
     let Some(mut client) = Quic::new() else { return };
     let own = [("congestion_control.initial_window", "30000"), ("loss_detection.initial_rtt", "500"), SMALL];
 
-    let [usual, tuned] = [&[][..], &own].map(|records| Trace::of(&mut client, records, (0, 0)));
+    let [usual, tuned] = [&[][..], &own].map(|records| Trace::of(&mut client, records, dropping(0, 0)));
 
     let first = |trace: &Trace| trace.data("recovery:metrics_updated").next().cloned().unwrap();
     assert_eq!(first(&usual), json!({"congestion_window": 12_000, "smoothed_rtt": 333.0}));
@@ -98,14 +102,16 @@ fn a_connection_begins_with_the_window_round_trip_and_size_of_the_records() {
 #[test]
 fn either_threshold_declares_a_packet_lost() {
     let Some(mut client) = Quic::new() else { return };
-    let mut finds_loss = |packets, time| {
+    let mut finds_loss = |packets, time, loss| {
         let records = [("loss_detection.packet_threshold", packets), ("loss_detection.time_threshold", time), SMALL];
-        Trace::of(&mut client, &records, (3, 1)).data("recovery:packet_lost").count() > 0
+        Trace::of(&mut client, &records, loss).data("recovery:packet_lost").count() > 0
     };
 
-    let found = [finds_loss("3", "100000.0"), finds_loss("100000", "1.0"), finds_loss("100000", "100000.0")];
+    let delay = json!({"after": 3, "count": 1, "overtaken_by": 40});
 
-    assert_eq!(found, [true, true, false]);
+    assert!(!finds_loss("100000", "100000.0", delay.clone()));
+    assert!(finds_loss("3", "100000.0", delay));
+    assert!(finds_loss("100000", "1.0", dropping(3, 1)));
 }
 
 #[test]
@@ -121,8 +127,8 @@ fn losses_shrink_the_window_as_the_records_say() {
         Trace::of(&mut client, &records, loss).windows().min().unwrap()
     };
 
-    assert_eq!(least_window("0.0", "2400", "100000", (3, 1)), 2400);
-    assert_eq!(least_window("0.0", "9000", "100000", (3, 1)), 9000);
-    assert_eq!(least_window("1.0", "2400", "100000", (0, 18)), 12_000);
-    assert_eq!(least_window("1.0", "2400", "1", (0, 18)), 2400);
+    assert_eq!(least_window("0.0", "2400", "100000", dropping(3, 1)), 2400);
+    assert_eq!(least_window("0.0", "9000", "100000", dropping(3, 1)), 9000);
+    assert_eq!(least_window("1.0", "2400", "100000", dropping(0, 18)), 12_000);
+    assert_eq!(least_window("1.0", "2400", "1", dropping(0, 18)), 2400);
 }
