@@ -41,13 +41,13 @@ impl Setup {
 impl Quic {
     /// `None`, with a message, unless `scripts/test` has installed aioquic; in CI, that is a failure.
     pub fn new() -> Option<Self> {
-        let python = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("venv/bin/python");
-        if !python.exists() {
+        let venv = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("venv");
+        if !std::fs::read_to_string(venv.join("installed")).is_ok_and(|list| list.contains("aioquic")) {
             assert!(std::env::var_os("CI").is_none(), "aioquic is not installed");
             eprintln!("skipped: aioquic is not installed; scripts/test does that");
             return None;
         }
-        let mut command = Command::new(python);
+        let mut command = Command::new(venv.join("bin/python"));
         command
             .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/scenarios/kit/quic.py"))
             .stdin(Stdio::piped())
