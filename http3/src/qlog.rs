@@ -1,4 +1,4 @@
-//! A connection's trace, in qlog 0.3 as a JSON sequence. A thread of its own writes the files, so no core waits for one.
+//! A connection's trace, in qlog 0.3 as a JSON sequence. Its own thread writes the files, so that no core waits.
 
 use std::fs::OpenOptions;
 use std::io::Write;

@@ -137,7 +137,7 @@ impl Outlet {
         state.outboxes.get(self.id).map(|outbox| (outbox.queued_bytes, outbox.moved))
     }
 
-    /// Is ready when no more than `level_bytes` wait. One task alone may wait for this and for [`poll_over`](Self::poll_over).
+    /// Is ready when no more than `level_bytes` wait. Only one task may wait for this and for `poll_over`.
     pub fn poll_room(&self, context: &Context<'_>, level_bytes: usize) -> Poll<io::Result<()>> {
         match self.link.state().outboxes.get(self.id) {
             None => Poll::Ready(Err(io::ErrorKind::ConnectionReset.into())),

@@ -1,4 +1,4 @@
-//! A request's task: it reads the head, answers a plain RAM hit at once, and takes any other through the client machine.
+//! A request's task: it reads the head, answers a plain RAM hit at once, and gives any other to the client machine.
 
 use std::fmt::Display;
 use std::future::{pending, poll_fn};

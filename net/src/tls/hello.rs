@@ -41,7 +41,7 @@ impl Hello {
         }
     }
 
-    /// From the start of the handshake, as QUIC carries it. `None` if it is not a hello, and `Some(None)` if more must come.
+    /// From the start of the handshake, as QUIC carries it. `None` if it is no hello; `Some(None)` if more must come.
     pub fn of_message(message: &[u8]) -> Option<Option<Self>> {
         let Some((&kind, rest)) = message.split_first() else { return Some(None) };
         (kind == CLIENT_HELLO).then_some(())?;
