@@ -60,8 +60,11 @@ fn the_folder_of_the_installed_traffic_server_passes_unchanged() {
 
     let output = ringroad().args(["check", "--config-dir", "/etc/trafficserver"]).output().unwrap();
 
-    assert!(output.status.success(), "{output:?}");
-    assert!(!String::from_utf8_lossy(&output.stderr).contains("unknown"), "{output:?}");
+    // Only root and Traffic Server's user may look into its cache folder.
+    let said = String::from_utf8_lossy(&output.stderr);
+    let is_shut_out = !rustix::process::geteuid().is_root()
+        && said.ends_with("Permission denied (os error 13)\nthe configuration cannot be used: 1 error\n");
+    assert!((output.status.success() || is_shut_out) && !said.contains("unknown"), "{said}");
 }
 
 #[test]
