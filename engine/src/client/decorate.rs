@@ -44,6 +44,7 @@ pub fn decorate(
     if let Some(ports) = &transaction.settings.config.alt_svc
         && transaction.request.is_over_tls
         && transaction.request.is_https()
+        && transaction.tunnel.is_none()
         && !response.fields.has(Name::AltSvc)
     {
         emit(Name::AltSvc, ports.as_bytes());

@@ -147,7 +147,7 @@ impl Connection {
             let left = between_requests.saturating_sub(ring::now() - then);
             match self.requests.get() {
                 0 if left.is_zero() => return,
-                0 => ring::sleep(left).await,
+                0 => _ = ring::timeout(left, self.until(|| self.requests.get() > 0)).await,
                 _ if ring::timeout(ping_period, self.until(|| self.requests.get() == 0)).await.is_some() => {}
                 _ => self.link.ping(),
             }

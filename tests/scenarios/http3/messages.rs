@@ -146,3 +146,21 @@ fn tls_replies_name_the_quic_port_unless_the_origin_or_a_plugin_has_spoken() {
     }
     assert!(!Connection::to(plain).send(get("/")).has("Alt-Svc"));
 }
+
+#[test]
+fn connect_opens_a_tunnel_whose_head_names_no_alternative() {
+    let Some(mut client) = Quic::new() else { return };
+    let origin = Origin::always(reply(200).body("far").then_close());
+    let setup = before(&origin).record("url_remap.remap_required", 0);
+    let proxy = setup.record("http.connect_ports", format!("{0} {0}", origin.address.port())).start();
+    client.connect(proxy.address);
+
+    let fields = json!([[":method", "CONNECT"], [":authority", origin.address.to_string()]]);
+    let mut stream = client.begin(json!({"fields": fields, "ends": false}));
+    client.ask("head", stream.clone());
+    stream["body"] = Quic::hex(b"GET / HTTP/1.1\r\nHost: far\r\n\r\n").into();
+    let reply = client.send(stream);
+
+    assert_eq!((reply.status(), reply.field("alt-svc")), (200, None));
+    assert!(reply.body.text().ends_with("\r\n\r\nfar"), "{reply:?}");
+}
