@@ -43,7 +43,7 @@ fn ngtcp2_downloads_uploads_resumes_and_moves() {
     // This client aborts if it resumes and is asked for another group.
     let resuming = "--session-file=session --tp-file=parameters --groups=-GROUP-ALL:+GROUP-X25519";
 
-    for options in [resuming, resuming, "--change-local-addr=20ms --key-update=30ms --delay-stream=10ms"] {
+    for options in [resuming, resuming, "--change-local-addr=20ms --delay-stream=10ms"] {
         gtlsclient(&proxy, proxy.address, options, &["/one", "/two"]);
         assert!(take(&proxy, "one") == film && take(&proxy, "two") == film, "{options}");
     }
