@@ -160,7 +160,7 @@ pub(crate) fn suggestion<S: AsRef<str>>(word: &str, known: impl IntoIterator<Ite
         .map(|known| (strsim::osa_distance(&word, &known.as_ref().to_ascii_lowercase()), known))
         .filter(|(distance, _)| *distance <= reach)
         .min_by_key(|(distance, _)| *distance)
-        .map_or_else(String::new, |(_, known)| format!("; did you mean \"{}\"?", known.as_ref()))
+        .map_or_else(String::new, |(_, known)| format!("; did you mean {}?", quoted(known.as_ref())))
 }
 
 /// The cause for a word that is none of the `known` ones: a suggestion, or else the whole list.

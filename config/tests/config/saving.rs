@@ -108,3 +108,10 @@ fn an_included_name_that_is_garbled_is_refused_and_safe_to_print() {
 
     folder.fails(&["strategies.yaml:1: \"caf\u{fffd}\" is not", "strategies.yaml:2: \"\\u{1f}"]);
 }
+
+#[test]
+fn a_suggestion_from_the_operators_own_names_is_safe_to_print() {
+    let folder = Folder::with("remap.config", ".definefilter insid\u{1} @action=allow\n.activatefilter inside\n");
+
+    assert!(folder.load().1.iter().any(|problem| problem.cause.ends_with("did you mean \"insid\\u{1}\"?")));
+}
