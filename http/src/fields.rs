@@ -135,8 +135,7 @@ impl Fields {
     fn keep_printable(&mut self, text: &[u8]) -> Span {
         let span = self.keep(text);
         if has_control(text) {
-            let kept = self.text[span.start as usize..].iter_mut();
-            kept.filter(|byte| has_control(&[**byte])).for_each(|byte| *byte = b' ');
+            blank_controls(&mut self.text[span.start as usize..]);
         }
         span
     }
@@ -272,6 +271,11 @@ impl Fields {
     pub(crate) fn lower_case(&mut self, span: Span) {
         self.text[span.start as usize..][..span.len as usize].make_ascii_lowercase();
     }
+}
+
+#[cold]
+fn blank_controls(text: &mut [u8]) {
+    text.iter_mut().filter(|byte| has_control(&[**byte])).for_each(|byte| *byte = b' ');
 }
 
 fn is_about_persistence(option: &[u8]) -> bool {

@@ -48,8 +48,15 @@ pub(crate) fn is_field_value(text: &[u8]) -> bool {
 /// A tab does not count.
 #[inline]
 pub(crate) fn has_control(text: &[u8]) -> bool {
-    // With no early exit, the compiler tests many bytes at once.
-    text.iter().fold(false, |has, &byte| has | (byte.is_ascii_control() & (byte != b'\t')))
+    const ONES: u64 = u64::MAX / 255;
+    // A top bit is set if any byte is below 32, or is 127. That saves looking at each byte of nearly every text.
+    let may_have = |word: &[u8; 8]| {
+        let below = |word: u64, limit: u64| word.wrapping_sub(ONES * limit) & !word & (ONES << 7);
+        let word = u64::from_ne_bytes(*word);
+        below(word, 32) | below(word ^ (ONES * 127), 1) != 0
+    };
+    text.last_chunk().is_none_or(|last| may_have(last) || text.as_chunks().0.iter().any(may_have))
+        && text.iter().any(|&byte| byte.is_ascii_control() && byte != b'\t')
 }
 
 /// The non-empty, trimmed members of a list. A comma inside a quoted string does not separate.
@@ -89,6 +96,19 @@ mod tests {
         assert_eq!(decimal(b"007"), Some(7));
         for bad in ["", "+1", "-1", "1 ", "0x1", "1.0", "18446744073709551616"] {
             assert_eq!(decimal(bad.as_bytes()), None, "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_control_character_is_found_in_any_place_among_any_others() {
+        for (len, byte, filler) in
+            (1..20).flat_map(|len| (0..=255).flat_map(move |byte| [b' ', 0x80, 0xff].map(|it| (len, byte, it))))
+        {
+            for at in 0..len {
+                let mut text = vec![filler; len];
+                text[at] = byte;
+                assert_eq!(has_control(&text), matches!(byte, 0..9 | 10..32 | 127), "{text:?}");
+            }
         }
     }
 

@@ -31,7 +31,12 @@ for name, raw in next, functions do
   end
   if last == "__index" or last == "__newindex" then
     local meta = getmetatable(parent) or {}
-    meta[last] = function(_, key, value) return settle(raw(key, value)) end
+    -- These never wait, and are the most used.
+    meta[last] = function(_, key, value)
+      local result, failure = raw(key, value)
+      if result == FAILED then error(failure, 2) end
+      return result
+    end
     setmetatable(parent, meta)
   else
     parent[last] = function(...) return settle(raw(...)) end
@@ -57,7 +62,7 @@ end
 
 local hook, schedule, intercept, server_intercept = ts.hook, ts.schedule, ts.http.intercept, ts.http.server_intercept
 function ts.hook(point, job)
-  if frame then return hook(point, keep_call(job)) end
+  if frame then return hook(point, type(job) == "function" and keep(job) or nil) end
   local name = type(job) == "function" and own.entry_for(point)
   if name then script[name] = job end
 end
@@ -240,7 +245,11 @@ function runtime.enter(ended_slot, script_slot, frame_slot, number, first, secon
     else
       thread, idle[idle_count], idle_count = idle[idle_count], nil, idle_count - 1
     end
-    is_alive, signal, first, second = resume(thread, job, trimmed(first, second))
+    if first == nil and second == nil then
+      is_alive, signal, first, second = resume(thread, job)
+    else
+      is_alive, signal, first, second = resume(thread, job, trimmed(first, second))
+    end
   end
   if frame and frame.displaced then exchange(frame.displaced) end
   if signal == DONE then

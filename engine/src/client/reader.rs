@@ -166,7 +166,9 @@ impl Reader {
         let expected = len.map(|len| len.saturating_sub(start).min(layout.fragment_bytes.into()));
         let is_at_hand = visit.shard.hot.borrow().fragment(Digest::of_fragment(layout.id, index)).is_some();
         let most_bytes = expected.map_or(layout.fragment_bytes as usize, |bytes| bytes as usize);
-        let grant = match Grant::is_needed(visit.shard, if is_at_hand { Tier::Ram } else { Tier::Disk }) {
+        // Reading a fragment again brings it into RAM, where it may not stay.
+        let needs_grant = |tier| self.is_thrifty || Grant::is_needed(visit.shard, tier);
+        let grant = match needs_grant(if is_at_hand { Tier::Ram } else { Tier::Disk }) {
             true => Some(Grant::ask(visit.shard, most_bytes).await),
             false => None,
         };
@@ -175,7 +177,7 @@ impl Reader {
             found => found?,
         };
         expected.is_none_or(|expected| expected == bytes.len() as u64).then_some(())?;
-        let (bytes, brief) = match grant.filter(|_| Grant::is_needed(visit.shard, tier)) {
+        let (bytes, brief) = match grant.filter(|_| needs_grant(tier)) {
             Some(Grant::Lasting(share)) => (share.attach(bytes), None),
             brief => (bytes, brief),
         };
