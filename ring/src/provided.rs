@@ -9,7 +9,9 @@ use crate::Arena;
 
 pub(crate) struct ProvidedBuffers {
     entries: Arena,
-    memory: Arena,
+    /// It is reached only through `start`, since a reference would cover buffers that the kernel is writing to.
+    _memory: Arena,
+    start: *mut u8,
     buffer_bytes: usize,
     count: u16,
     tail: u16,
@@ -22,10 +24,10 @@ impl ProvidedBuffers {
     /// The result must live until every receive that names `group` has completed.
     pub unsafe fn register(ring: &IoUring, group: u16, count: u16, buffer_bytes: usize) -> io::Result<Self> {
         let mut entries = Arena::new(usize::from(count) * size_of::<BufRingEntry>())?;
-        let memory = Arena::new(usize::from(count) * buffer_bytes)?;
+        let mut memory = Arena::new(usize::from(count) * buffer_bytes)?;
         // SAFETY: the mapping is page-aligned, holds `count` entries, and the caller keeps it alive.
         unsafe { ring.submitter().register_buf_ring_with_flags(entries.as_mut_ptr() as u64, count, group, 0)? };
-        let mut buffers = Self { entries, memory, buffer_bytes, count, tail: 0 };
+        let mut buffers = Self { entries, start: memory.as_mut_ptr(), _memory: memory, buffer_bytes, count, tail: 0 };
         (0..count).for_each(|id| buffers.give_back(id));
         Ok(buffers)
     }
@@ -39,8 +41,8 @@ impl ProvidedBuffers {
         self.give_back(id);
     }
 
-    fn address(&mut self, id: u16) -> *mut u8 {
-        self.memory.as_mut_ptr().wrapping_add(usize::from(id) * self.buffer_bytes)
+    fn address(&self, id: u16) -> *mut u8 {
+        self.start.wrapping_add(usize::from(id) * self.buffer_bytes)
     }
 
     fn give_back(&mut self, id: u16) {

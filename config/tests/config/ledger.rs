@@ -39,3 +39,10 @@ fn every_record_that_works_is_read_by_the_product() {
     declared.retain(|field| !read.contains(field));
     assert!(declared.is_empty(), "these are never read: {declared:?}");
 }
+
+#[test]
+fn few_records_are_unsupported() {
+    let is_unsupported = |record: &&Record| matches!(record.status, Status::Unsupported(_) | Status::Refused(_));
+
+    assert!(Record::all().iter().filter(is_unsupported).count() <= 25);
+}

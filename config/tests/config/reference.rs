@@ -55,7 +55,7 @@ fn page() -> Result<String, std::fmt::Error> {
         };
         by_reason[section].entry(reason).or_default().push(format!("`{name}`"));
     }
-    for ((heading, opening), reasons) in SECTIONS.iter().zip(by_reason) {
+    for ((heading, opening), reasons) in SECTIONS.iter().zip(by_reason).filter(|(_, reasons)| !reasons.is_empty()) {
         writeln!(page, "\n## {heading}\n\n{opening}\n\n| Reason | Records |\n|---|---|")?;
         for (reason, names) in reasons {
             writeln!(page, "| {reason} | {} |", names.join(", "))?;
