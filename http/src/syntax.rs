@@ -107,7 +107,7 @@ mod tests {
             for at in 0..len {
                 let mut text = vec![filler; len];
                 text[at] = byte;
-                assert_eq!(has_control(&text), matches!(byte, 0..9 | 10..32 | 127), "{text:?}");
+                assert_eq!(has_control(&text), matches!(byte, 0..=8 | 10..=31 | 127), "{text:?}");
             }
         }
     }
