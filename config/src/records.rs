@@ -153,8 +153,7 @@ impl Records {
 
 impl Default for Records {
     fn default() -> Self {
-        static DEFAULTS: LazyLock<Records> =
-            LazyLock::new(|| table::defaults().expect("every default in the table is within its limits"));
+        static DEFAULTS: LazyLock<Records> = LazyLock::new(table::defaults);
         DEFAULTS.clone()
     }
 }

@@ -91,16 +91,23 @@ macro_rules! declare {
             $(status: $status, limits: String::new, assign: has_no_field, copy: |_, _| {},)?
         },)*];
 
-        pub(super) fn defaults() -> Result<Records, String> {
-            Ok(Records {
-                $($($field: $convert.convert(&Value::parse($kind, $default)?)?,)?)*
+        pub(super) fn defaults() -> Records {
+            Records {
+                $($($field: default_of($name, $kind, $default, &$convert),)?)*
                 explicit: Explicit::default(),
-            })
+            }
         }
     };
 }
 
 process! { [http cache upstream dns tls multiplexed logging declare] }
+
+/// Hundreds of inlined copies, each with a way out, take the optimiser many minutes.
+#[inline(never)]
+fn default_of<T>(name: &str, kind: Kind, text: &str, convert: &dyn Convert<T>) -> T {
+    let field = Value::parse(kind, text).and_then(|value| convert.convert(&value));
+    field.unwrap_or_else(|why| panic!("the default of {name} {why}"))
+}
 
 const fn has(flags: &[u8], wanted: u8) -> bool {
     match flags {
