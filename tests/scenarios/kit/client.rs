@@ -191,9 +191,19 @@ impl Connection {
         self.write(request.bytes())
     }
 
+    /// A large request is written while the reply is read, or an echo would stall once the sockets' buffers are full.
     #[track_caller]
     pub fn send(&mut self, request: Request) -> Reply {
-        self.start(&request).reply()
+        let bytes = request.bytes();
+        self.heads.push_back(request.method == "HEAD");
+        let mut output = match self.input.get_ref() {
+            Wire::Plain(stream) if bytes.len() > 16 << 10 => stream.try_clone().unwrap(),
+            _ => return self.write(bytes).reply(),
+        };
+        let writer = std::thread::spawn(move || output.write_all(&bytes));
+        let reply = self.reply();
+        drop(writer.join());
+        reply
     }
 
     #[track_caller]

@@ -226,7 +226,7 @@ impl Proxy {
 
     #[track_caller]
     pub fn send(&self, request: Request) -> Reply {
-        self.begin(request).reply()
+        self.connect().send(request)
     }
 
     #[track_caller]
