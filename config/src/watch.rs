@@ -78,7 +78,7 @@ pub(crate) fn note_names(path: &Path, names: &Result<Vec<String>, String>) {
 /// A number that changes whenever the file at `path` does, or a link on the way to it.
 pub(crate) fn stamp(path: &Path) -> u64 {
     let facts = |it: fs::Metadata| (it.dev(), it.ino(), it.len(), it.ctime(), it.ctime_nsec(), it.mtime_nsec());
-    let stamp = hash_of(fs::metadata(path).ok().map(facts));
+    let stamp = hash_of(fs::metadata(path).map(facts).map_err(|_| path));
     note(path, Aspect::Stamp, || stamp);
     stamp
 }

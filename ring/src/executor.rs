@@ -89,6 +89,27 @@ pub fn allowed_cpus() -> io::Result<Vec<usize>> {
     }
 }
 
+/// Makes this thread, and those that it starts, stand back for the cores without being starved by them.
+///
+/// A low priority is not enough, since a thread that wakes must wait for the end of the running one's time slice.
+/// Linux 6.12 and later let that slice be shortened.
+pub fn stand_back() {
+    const NICENESS: i32 = 10;
+    const SLICE_NANOSECONDS: u64 = 100_000;
+    let attributes = libc::sched_attr {
+        size: size_of::<libc::sched_attr>() as u32,
+        sched_policy: libc::SCHED_BATCH as u32,
+        sched_flags: 0,
+        sched_nice: NICENESS,
+        sched_priority: 0,
+        sched_runtime: SLICE_NANOSECONDS,
+        sched_deadline: 0,
+        sched_period: 0,
+    };
+    // SAFETY: the call only reads the attributes, which state their own size. If it fails, nothing has changed.
+    unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0) };
+}
+
 fn pin_to(cpu: usize) -> io::Result<()> {
     if cpu >= libc::CPU_SETSIZE as usize {
         return Err(io::Error::other(format!("there is no CPU {cpu}")));

@@ -25,7 +25,7 @@ mod timer;
 pub use buffer::{AlignedBuf, Arena, release_memory};
 pub use channel::{Answer, Mailbox, Postbox, Question, mailbox, oneshot};
 pub use disk::Disk;
-pub use executor::{allowed_cpus, run, spawn, yield_now};
+pub use executor::{allowed_cpus, run, spawn, stand_back, yield_now};
 pub use listener::Listener;
 pub use pages::copy_for_sending;
 pub use prefetch::Prefetch;

@@ -1,5 +1,6 @@
 //! Where certificates and keys are, and whether they have changed.
 
+use std::hash::{Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use crate::text::{entries, read_bytes};
 use crate::watch;
 
 /// A file as it was when the configuration was read. Two are equal only if it has not changed in between.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TlsFile {
     path: Arc<Path>,
     stamp: u64,
@@ -63,6 +64,13 @@ impl TlsFile {
     /// The error names the path.
     pub fn read(&self) -> Result<Vec<u8>, String> {
         read_bytes(&self.path)
+    }
+}
+
+/// A reload hashes each file several times, and paths are slow to hash. The stamp tells them apart.
+impl Hash for TlsFile {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.stamp.hash(state);
     }
 }
 

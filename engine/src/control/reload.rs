@@ -24,8 +24,6 @@ use crate::settings::{Prepared, Snapshot};
 pub const RELOAD: (&str, &str) = ("Main reload task", "rldtk");
 /// Of which all but one have been left behind.
 const MOST_BUILDERS: usize = 8;
-/// Requests come first, but a busy host must not starve a reload.
-const BUILDER_NICENESS: i32 = 10;
 pub const ABANDONMENT_POLL: Duration = Duration::from_millis(20);
 /// Beyond this many, plugins get no task each.
 const MOST_PLUGIN_TASKS: usize = 100;
@@ -152,8 +150,7 @@ pub fn build(turn: &Turn, mut recipe: Recipe, reread: Reread) -> Result<(Recipe,
     let counted = turn.control.builders.add_below(Some(MOST_BUILDERS));
     let counted = counted.ok_or_else(|| format!("{MOST_BUILDERS} earlier reloads are still stuck"))?;
     let work = move || {
-        // On Linux this concerns the calling thread, and those that it starts.
-        let _ = rustix::process::nice(BUILDER_NICENESS);
+        ringroad_ring::stand_back();
         let snapshot = assemble(&mut recipe, reread, &running, &trace);
         drop((counted, running));
         let _ = sender.send(snapshot.map(|snapshot| (recipe, Arc::new(snapshot))));
