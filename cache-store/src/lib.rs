@@ -26,7 +26,7 @@ pub mod tools;
 pub use error::{Fault, OpenError, RuleError, Shed};
 pub use held::Held;
 pub use key::{Digest, Key, Stamp};
-pub use layout::Placement;
+pub use layout::{Placement, VOLUME_LIST};
 pub use plan::{Claim, HostPattern, HostingRule, Plan, Settings, SpanPlan, VolumePlan, VolumeSize};
 pub use ram::{Heat, RamTier, Resident};
 pub use rules::{MAX_RULE_BYTES, Rule};

@@ -83,9 +83,9 @@ impl CacheRules {
 
     /// Applies every rule that matches. Where two actions disagree the first wins, as in the real Traffic Server
     /// and against its manual.
-    pub fn decide(&self, query: &CacheQuery) -> CacheControl {
+    pub fn decide<'a>(&self, query: impl Into<Subject<'a>>) -> CacheControl {
         let (mut control, mut never_cache) = (CacheControl::default(), None);
-        let mut subject = Subject::new(query);
+        let mut subject = query.into();
         for rule in
             self.rules.iter().filter(|rule| rule.conditions.iter().all(|condition| condition.holds(&mut subject)))
         {
@@ -109,8 +109,8 @@ impl CacheRules {
     }
 
     /// Where the rules that match were written.
-    pub fn places_for(&self, query: &CacheQuery) -> Vec<&Place> {
-        let mut subject = Subject::new(query);
+    pub fn places_for<'a>(&self, query: impl Into<Subject<'a>>) -> Vec<&Place> {
+        let mut subject = query.into();
         let rules = self.rules.iter().filter(|rule| rule.conditions.iter().all(|it| it.holds(&mut subject)));
         rules.map(|rule| &rule.place).collect()
     }

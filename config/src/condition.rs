@@ -11,7 +11,7 @@ use jiff::tz::TimeZone;
 use percent_encoding::percent_decode;
 use regex::bytes::Regex;
 
-pub(crate) use parse::{parse_all, parse_name};
+pub(crate) use parse::{parse_all, parse_name, warn_of_tag};
 
 use crate::address::{Range, in_domain, is_host};
 use crate::cache_rules::CacheQuery;
@@ -38,11 +38,15 @@ pub(crate) enum Condition {
     Time(RangeInclusive<u32>, TimeZone),
     Client(Range),
     Internal(bool),
+    ReceivingPort(u16),
+    /// Traffic Server gives no request a tag.
+    Tag,
 }
 
 /// A request being matched, with the forms of it that conditions share.
-pub(crate) struct Subject<'a> {
+pub struct Subject<'a> {
     query: &'a CacheQuery<'a>,
+    receiving_port: Option<u16>,
     path: &'a [u8],
     url: Option<Vec<u8>>,
 }
@@ -80,17 +84,31 @@ impl Condition {
             }
             Condition::Client(range) => range.contains(query.client),
             Condition::Internal(internal) => query.internal == *internal,
+            Condition::ReceivingPort(port) => subject.receiving_port == Some(*port),
+            Condition::Tag => false,
         }
     }
 }
 
-impl<'a> Subject<'a> {
-    pub fn new(query: &'a CacheQuery<'a>) -> Subject<'a> {
+impl CacheQuery<'_> {
+    /// Without the port that the client connected to, no `iport` rule matches.
+    pub fn received_on(&self, port: u16) -> Subject<'_> {
+        let mut subject = Subject::from(self);
+        subject.receiving_port = Some(port);
+        subject
+    }
+}
+
+impl<'a, 'b: 'a> From<&'a CacheQuery<'b>> for Subject<'a> {
+    fn from(query: &'a CacheQuery<'b>) -> Self {
         // For Traffic Server a path ends where its parameters start.
         let path = split_query(query.path_and_query).0;
-        Subject { query, path: &path[..memchr::memchr(b';', path).unwrap_or(path.len())], url: None }
+        let path = &path[..memchr::memchr(b';', path).unwrap_or(path.len())];
+        Subject { query, receiving_port: None, path, url: None }
     }
+}
 
+impl Subject<'_> {
     /// The whole URL, with its escapes decoded and without a default port.
     fn url(&mut self) -> &[u8] {
         let CacheQuery { scheme, host, port, path_and_query, .. } = *self.query;

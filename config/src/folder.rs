@@ -69,20 +69,23 @@ impl Folder<'_> {
             |kept| kept.parents.clone(),
             |problems| self.parents(problems),
         );
-        let context = Context { folder: self.path, records: self.records, categories: &categories, parents: &parents };
-        let remap = all.part(
-            (
-                "remap",
-                &["url_remap.filename", "http.referer_filter"],
-                (given("remap"), &categories, parents.strategies()),
-            ),
-            |kept| kept.remap.clone(),
-            |problems| self.remap(context, problems),
-        );
         let storage = all.part(
             ("storage", &["cache.volume_filename", "cache.hosting_filename"], given("storage")),
             |kept| kept.kept.storage.clone().unwrap_or_default(),
             |problems| self.storage(problems),
+        );
+        let in_use = running.map_or(&storage, |running| &running.storage).clone();
+        let volumes: &Vec<_> = &in_use.volumes.iter().map(|volume| volume.number).collect();
+        let context =
+            Context { folder: self.path, records: self.records, categories: &categories, parents: &parents, volumes };
+        let remap = all.part(
+            (
+                "remap",
+                &["url_remap.filename", "http.referer_filter"],
+                (given("remap"), &categories, parents.strategies(), volumes),
+            ),
+            |kept| kept.remap.clone(),
+            |problems| self.remap(context, problems),
         );
         let dns =
             all.part(("split_dns", &["dns.", "hostdb"], ()), |kept| kept.dns.clone(), |problems| self.dns(problems));
@@ -127,7 +130,7 @@ impl Folder<'_> {
         Config {
             records: self.records.clone(),
             settled: self.settled.clone(),
-            storage: running.map_or(&storage, |running| &running.storage).clone(),
+            storage: in_use,
             kept: Kept { parts: all.parts, categories, plugin_lines, storage: Some(storage) },
             plugins,
             ports,

@@ -35,6 +35,7 @@ mod yaml;
 
 pub use access::{Access, Methods};
 pub use cache_rules::{CacheControl, CacheQuery, CacheRules};
+pub use condition::Subject;
 pub use dns::{Dns, SplitRule};
 pub use environment::{Environment, find_folder};
 pub use error_pages::{ErrorPages, Page, PageQuery};

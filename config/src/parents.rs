@@ -9,7 +9,6 @@ use std::path::Path;
 
 pub use group::{Choice, Group, Retry, StatusRetry};
 
-use crate::cache_rules::CacheQuery;
 use crate::condition::{Condition, Subject};
 use crate::problem::{Place, Problems, quoted, suggestion};
 use crate::text::Source;
@@ -37,15 +36,15 @@ impl Parents {
         self.groups.is_empty()
     }
 
-    /// Whether a rule asks for [`CacheQuery::destination`], so that the origin's name must be resolved first.
+    /// Whether a rule asks for [`destination`](crate::CacheQuery::destination), so that the origin's name must be resolved first.
     pub fn needs_destination(&self) -> bool {
         self.rules.iter().flat_map(|(conditions, _)| conditions).any(Condition::needs_destination)
     }
 
     /// The position in [`groups`](Self::groups) for the first rule that matches. It is not asked for a request whose
     /// remap rule has a [`strategy`](crate::Rule::strategy).
-    pub fn group_for(&self, query: &CacheQuery) -> Option<usize> {
-        let mut subject = Subject::new(query);
+    pub fn group_for<'a>(&self, query: impl Into<Subject<'a>>) -> Option<usize> {
+        let mut subject = query.into();
         let mut rules = self.rules.iter();
         rules.find(|(conditions, _)| conditions.iter().all(|each| each.holds(&mut subject))).map(|(_, group)| *group)
     }

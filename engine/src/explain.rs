@@ -27,7 +27,7 @@ pub fn explain(config: &Config, url: &str, client: IpAddr) -> Result<Vec<(&'stat
             unix_seconds: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
         };
         cache(config, &request, &route, &query, &mut steps);
-        upstream(config, &route, &query, &mut steps);
+        upstream(config, &request, &route, &query, &mut steps);
     }
     Ok(steps)
 }
@@ -70,8 +70,9 @@ fn route(config: &Config, request: &Request, client: IpAddr, steps: &mut Steps) 
 }
 
 fn cache(config: &Config, request: &Request, route: &Route, query: &CacheQuery<'_>, steps: &mut Steps) {
-    steps.extend(config.cache_rules.places_for(query).into_iter().map(|place| ("cache rule", place.to_string())));
-    let control = config.cache_rules.decide(query);
+    let subject = || query.received_on(receiving_port(config, request));
+    steps.extend(config.cache_rules.places_for(subject()).into_iter().map(|place| ("cache rule", place.to_string())));
+    let control = config.cache_rules.decide(subject());
     let times = [("fresh for", control.ttl), ("revalidated after", control.revalidate), ("pinned for", control.pin)];
     let times = times.into_iter().filter_map(|(what, time)| Some(format!("; {what} {} s", time?.as_secs())));
     steps.push(match Policy::new(&config.records, &control, request).bypass() {
@@ -80,15 +81,17 @@ fn cache(config: &Config, request: &Request, route: &Route, query: &CacheQuery<'
         None => ("cache", format!("looked up{}", times.collect::<String>())),
     });
     steps.push(("cache key", text(route.key_text())));
-    if let Some(rule) = config.storage.rule_for(route.cache_key().host()) {
-        let volumes: Vec<_> = rule.volumes.iter().map(u8::to_string).collect();
-        steps.push(("volumes", format!("{}, by {}", volumes.join(", "), rule.place)));
+    let of_remap = route.rule.map(|at| &config.remap.rules()[at]).map(|rule| (&*rule.volumes, &rule.place));
+    let of_host = || config.storage.rule_for(route.cache_key().host()).map(|rule| (&*rule.volumes, &rule.place));
+    if let Some((volumes, place)) = of_remap.filter(|(volumes, _)| !volumes.is_empty()).or_else(of_host) {
+        let volumes: Vec<_> = volumes.iter().map(u8::to_string).collect();
+        steps.push(("volumes", format!("{}, by {place}", volumes.join(", "))));
     }
 }
 
-fn upstream(config: &Config, route: &Route, query: &CacheQuery<'_>, steps: &mut Steps) {
-    let parents = &config.parents;
-    let group = route.strategy.or_else(|| parents.group_for(query)).map(|number| &parents.groups()[number]);
+fn upstream(config: &Config, request: &Request, route: &Route, query: &CacheQuery<'_>, steps: &mut Steps) {
+    let (parents, subject) = (&config.parents, query.received_on(receiving_port(config, request)));
+    let group = route.strategy.or_else(|| parents.group_for(subject)).map(|number| &parents.groups()[number]);
     if let Some(group) = group {
         let CacheQuery { host, port, path_and_query, client, .. } = *query;
         let choice =

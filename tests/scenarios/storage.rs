@@ -319,6 +319,29 @@ fn hosting_keeps_one_sites_traffic_from_evicting_anothers() {
 }
 
 #[test]
+fn a_remap_rules_volumes_overrule_hosting_and_outlast_a_restart() {
+    let origin = objects();
+    let rules = format!("map http://quiet.test/ {0}/ @volume=2,9\nmap / {0}/\n", origin.url());
+    let setup = Proxy::before(&origin).store_size("256M").file("remap.config", rules);
+    let setup =
+        setup.file("volume.config", "volume=1 scheme=http size=50%\nvolume=2 scheme=http size=50% ramcache=false\n");
+    let proxy = setup.file("hosting.config", "hostname=* volume=1\n").start();
+    let quiet = |proxy: &Proxy| {
+        let targets = ["/5000/1".to_owned(), format!("/{}/1", 3 * MIB)];
+        targets.map(|target| proxy.send(get(&target).host("quiet.test")).cache_status().ends_with("detail=disk"))
+    };
+    assert_eq!(quiet(&proxy), [false; 2]);
+    assert!(proxy.log().contains("remap.config:1: warning: the store has no volume \"9\""), "{}", proxy.log());
+
+    hits(&proxy, &targets(MIB / 2, 400));
+    let proxy = proxy.restart();
+
+    (0..4).for_each(|_| assert_eq!(quiet(&proxy), [true; 2]));
+    assert_eq!(proxy.send(request("PURGE", "/5000/1").host("quiet.test")).status, 200);
+    assert_eq!(quiet(&proxy), [false, true]);
+}
+
+#[test]
 fn a_pinned_object_outlasts_laps_without_being_asked_for() {
     let origin = objects();
     let setup = Proxy::before(&origin).store_size("32M").record("cache.permit.pinning", 1);

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 
 use bytes::{Buf, BufMut};
 pub use hosting::{Hosting, Volumes};
-pub use placement::{Placement, Target, slot_of, stripe_in_extent};
+pub use placement::{Placement, Target, VOLUME_LIST, slot_of, stripe_in_extent};
 
 use crate::key::{Digest, mix};
 use crate::span::carve::Extent;

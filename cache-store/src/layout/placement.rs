@@ -11,6 +11,11 @@ const SLOTS: usize = 1 << 14;
 /// Fragments are placed in groups, so that one object can be larger than a stripe.
 const GROUP_FRAGMENTS: u32 = 64;
 
+/// Begins a list of volumes, such as ` volume=1,2`, that is given in place of a host. No host has a space in it.
+///
+/// Its keys have no other volumes to fall back on: [`Layout::vouches_for`] would not notice that they had been away.
+pub const VOLUME_LIST: &[u8] = b" volume=";
+
 /// Where keys live while the set of online disks stays the same.
 pub struct Placement {
     pub(crate) layout: Layout,
@@ -51,7 +56,10 @@ impl Placement {
 
     /// The log space open to `host`.
     pub fn capacity_bytes(&self, host: &[u8]) -> u64 {
-        self.tables.get(host).capacity_bytes
+        match listed_volumes(host) {
+            Some(volumes) => capacity_bytes(&self.layout, &self.targets, &volumes),
+            None => self.tables.get(host).capacity_bytes,
+        }
     }
 
     pub(crate) fn new(layout: Layout, by_extent: &BTreeMap<u64, Target>) -> Self {
@@ -66,22 +74,38 @@ impl Placement {
 
     #[inline]
     fn place(&self, host: &[u8], spread: u64) -> Option<StripeId> {
-        let shares = &self.tables.get(host).shares;
-        let share = shares.get(spread as usize & shares.len().checked_sub(1)?)?;
-        let target = self.targets.get(usize::from(*share))?;
+        let share = match listed_volumes(host) {
+            Some(volumes) => self.layout.winner(&volumes, spread as usize % SLOTS)?,
+            None => {
+                let shares = &self.tables.get(host).shares;
+                usize::from(*shares.get(spread as usize & shares.len().checked_sub(1)?)?)
+            }
+        };
+        let target = self.targets.get(share)?;
         Some(StripeId(target.first + jump(spread, target.stripes)))
     }
 }
 
 impl Table {
     fn new(layout: &Layout, targets: &[Target], volumes: &Volumes) -> Self {
-        let members = layout.shares.iter().zip(targets).filter(|(share, _)| volumes.contains(&share.volume));
-        let slots = if members.clone().count() > 1 { SLOTS } else { 1 };
+        let members = layout.shares.iter().filter(|share| volumes.contains(&share.volume));
+        let slots = if members.count() > 1 { SLOTS } else { 1 };
         Self {
             shares: (0..slots).filter_map(|slot| layout.winner(volumes, slot)).map(|share| share as u16).collect(),
-            capacity_bytes: members.map(|(_, target)| target.log_bytes * u64::from(target.stripes)).sum(),
+            capacity_bytes: capacity_bytes(layout, targets, volumes),
         }
     }
+}
+
+fn capacity_bytes(layout: &Layout, targets: &[Target], volumes: &Volumes) -> u64 {
+    let members = layout.shares.iter().zip(targets).filter(|(share, _)| volumes.contains(&share.volume));
+    members.map(|(_, target)| target.log_bytes * u64::from(target.stripes)).sum()
+}
+
+#[inline]
+fn listed_volumes(host: &[u8]) -> Option<Volumes> {
+    let list = str::from_utf8(host.strip_prefix(VOLUME_LIST)?).ok()?;
+    Some(list.split(',').filter_map(|number| number.parse().ok()).collect())
 }
 
 pub fn slot_of(head: Digest) -> usize {

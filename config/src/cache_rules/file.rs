@@ -29,6 +29,7 @@ pub(super) fn read(source: &Source, may_pin: bool, problems: &mut Problems) -> V
         if matches!(rule.action, Some(Action::Pin(_))) && !may_pin {
             problems.warn(&place, "pin-in-cache has no effect unless proxy.config.cache.permit.pinning is 1");
         }
+        condition::warn_of_tag(&rule.conditions, &place, problems);
         rules.push(rule);
     }
     rules

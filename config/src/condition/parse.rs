@@ -6,12 +6,13 @@ use jiff::tz::TimeZone;
 
 use super::Condition;
 use crate::address::{Range, is_host_name};
-use crate::problem::{quoted, unknown};
+use crate::problem::{Place, Problems, quoted, unknown};
 use crate::text::{Case, parse_method, parse_pattern, parse_switch};
 use crate::url::{Scheme, parse_port};
 
 const DESTINATIONS: &[&str] = &["dest_domain", "dest_host", "dest_ip", "host_regex", "url", "url_regex"];
-const SPECIFIERS: &[&str] = &["port", "scheme", "prefix", "suffix", "method", "time", "src_ip", "internal"];
+const SPECIFIERS: &[&str] =
+    &["port", "scheme", "prefix", "suffix", "method", "time", "src_ip", "internal", "iport", "tag"];
 
 /// The conditions among `pairs`, in which every other key must be one of `others`.
 pub(crate) fn parse_all(pairs: &[(String, &str)], others: &[&str]) -> Result<Vec<Condition>, String> {
@@ -26,6 +27,12 @@ pub(crate) fn parse_all(pairs: &[(String, &str)], others: &[&str]) -> Result<Vec
     // A destination may be a regular expression, which costs the most to try.
     conditions.extend(destinations);
     Ok(conditions)
+}
+
+pub(crate) fn warn_of_tag(conditions: &[Condition], place: &Place, problems: &mut Problems) {
+    if conditions.iter().any(|condition| matches!(condition, Condition::Tag)) {
+        problems.warn(place, "the rule matches nothing, as in Traffic Server: no request has a tag");
+    }
 }
 
 fn parse_condition(key: &str, value: &str, others: &[&str]) -> Result<Condition, String> {
@@ -46,9 +53,8 @@ fn parse_condition(key: &str, value: &str, others: &[&str]) -> Result<Condition,
         "time" => Condition::Time(parse_times(value)?, TimeZone::system()),
         "src_ip" => Condition::Client(Range::parse(value)?),
         "internal" => Condition::Internal(parse_switch(value)?),
-        "iport" | "tag" => {
-            return Err(format!("{key} is not implemented yet; the rule would match too much without it"));
-        }
+        "iport" => Condition::ReceivingPort(parse_port(value)?),
+        "tag" => Condition::Tag,
         _ => return Err(unknown("key", key, &[DESTINATIONS, SPECIFIERS, others].concat())),
     })
 }

@@ -74,6 +74,7 @@ pub(super) fn read_rule(
 ) -> Result<(), String> {
     let pairs = pairs(line)?;
     let conditions = condition::parse_all(&pairs, ACTIONS)?;
+    condition::warn_of_tag(&conditions, place, problems);
     let get = |wanted: &str| pairs.iter().find(|(key, _)| key == wanted).map(|(_, value)| *value);
     let mut group = Group::new(place);
     group.policy = parse_choice("round_robin", get("round_robin").unwrap_or("false"), POLICIES)?;

@@ -1,6 +1,6 @@
 //! What both file formats share: named filters, included files, and putting a rule together.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -32,6 +32,7 @@ pub(crate) struct Context<'a> {
     pub records: &'a Records,
     pub categories: &'a Categories,
     pub parents: &'a Parents,
+    pub volumes: &'a [u8],
 }
 
 /// A rule as it is written.
@@ -43,6 +44,7 @@ pub(super) struct Draft<'a> {
     pub referers: &'a [&'a str],
     pub filter: Option<Filter>,
     pub strategy: Option<&'a str>,
+    pub volumes: Vec<&'a str>,
     pub plugins: Vec<PluginLine>,
 }
 
@@ -97,6 +99,7 @@ impl<'a> Builder<'a> {
             }
         }
         rule.strategy = draft.strategy.map(|name| self.context.parents.strategy(name)).transpose()?;
+        rule.volumes = self.volumes(&draft.volumes, place);
         rule.filters =
             draft.filter.map(Arc::new).into_iter().chain(self.active.iter().map(|it| it.1.clone())).collect();
         rule.filter_policy = self.context.records.url_remap_acl_behavior_policy;
@@ -115,6 +118,17 @@ impl<'a> Builder<'a> {
         }
         self.rules.push(rule);
         Ok(())
+    }
+
+    fn volumes(&mut self, names: &[&str], place: &Place) -> Box<[u8]> {
+        let mut volumes = BTreeSet::new();
+        for name in names {
+            match name.trim().parse().ok().filter(|number| self.context.volumes.contains(number)) {
+                Some(number) => _ = volumes.insert(number),
+                None => self.problems.warn(place, format!("the store has no volume {}; it is ignored", quoted(name))),
+            }
+        }
+        volumes.into_iter().collect()
     }
 
     pub fn define(&mut self, name: &str, filter: Filter) -> Result<(), String> {

@@ -14,6 +14,7 @@ const OTHER_OPTIONS: [&str; 5] = ["strategy", "plugin", "pparam", "volume", "map
 struct Options<'a> {
     filter: Option<Filter>,
     strategy: Option<&'a str>,
+    volumes: Vec<&'a str>,
     plugins: Vec<PluginLine>,
 }
 
@@ -39,16 +40,17 @@ fn read_line(line: &str, place: &Place, builder: &mut Builder) -> Result<(), Str
     let words: Vec<_> = words.filter(|word| !word.starts_with('@')).collect();
     let Some(&first) = words.first().or(line.split_whitespace().next().as_ref()) else { return Ok(()) };
     let rest = words.get(1..).unwrap_or_default();
-    let Options { filter, strategy, plugins } = read_options(line, place, builder)?;
+    let options = read_options(line, place, builder)?;
     if first.starts_with('.') {
-        return read_directive(first, rest, Options { filter, strategy, plugins }, builder);
+        return read_directive(first, rest, options, builder);
     }
+    let Options { filter, strategy, volumes, plugins } = options;
     let rule_type = RuleType::parse(first)?;
     let [from, to, referers @ ..] = rest else { return Err(format!("expected {first} FROM-URL TO-URL")) };
     if let Some(tag) = referers.first().filter(|_| !rule_type.checks_referer) {
         builder.problems.warn(place, format!("{} and what follows it are ignored: a rule has two URLs", quoted(tag)));
     }
-    builder.add(Draft { rule_type, from, to, referers, filter, strategy, plugins }, place)
+    builder.add(Draft { rule_type, from, to, referers, filter, strategy, volumes, plugins }, place)
 }
 
 fn read_directive(word: &str, names: &[&str], options: Options, builder: &mut Builder) -> Result<(), String> {
@@ -89,9 +91,8 @@ fn read_options<'a>(line: &'a str, place: &Place, builder: &mut Builder) -> Resu
                 Some(plugin) => plugin.arguments.push(value.into()),
                 None => builder.problems.warn(place, "@pparam follows no @plugin; it is ignored"),
             },
-            key if OTHER_OPTIONS.contains(&key) => {
-                builder.problems.warn(place, format!("@{key} is not implemented yet; it is ignored"));
-            }
+            "volume" => options.volumes = value.split(',').collect(),
+            "mapid" => builder.problems.warn(place, "@mapid has no effect, as in Traffic Server"),
             key if filter::KEYS.contains(&key) => {
                 options.filter.get_or_insert_default().set(key, value, builder.context)?;
             }

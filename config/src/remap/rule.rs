@@ -18,6 +18,8 @@ pub struct Rule {
     /// The position in [`Parents::groups`](crate::Parents::groups) of the rule's strategy, which replaces
     /// `parent.config`.
     pub strategy: Option<usize>,
+    /// The volumes for its objects, in ascending order. If there are none, `hosting.config` decides.
+    pub volumes: Box<[u8]>,
     /// Whether the inbound rules of `ip_allow.yaml` apply too.
     pub obeys_ip_allow: bool,
     /// Its own in [`Remap::rules`](super::Remap::rules).
@@ -181,6 +183,7 @@ impl Rule {
             kind,
             to,
             strategy: None,
+            volumes: Box::default(),
             position: 0,
             plugins: None,
             obeys_ip_allow: true,

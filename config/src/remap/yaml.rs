@@ -8,7 +8,7 @@ use crate::problem::Problems;
 use crate::text::Source;
 use crate::yaml::{self, Fields, Node};
 
-const RULE_KEYS: [&str; 7] = ["type", "from", "to", "acl_filter", "plugins", "strategy", "redirect"];
+const RULE_KEYS: [&str; 8] = ["type", "from", "to", "acl_filter", "plugins", "strategy", "volume", "redirect"];
 const DIRECTIVES: [&str; 5] = ["include", "define_filter", "activate_filter", "deactivate_filter", "delete_filter"];
 const INVERTED_KEYS: [&str; 3] = ["src_ip_invert", "src_ip_category_invert", "in_ip_invert"];
 
@@ -75,6 +75,8 @@ fn read_rule(node: &Node, fields: &Fields, builder: &mut Builder) -> Option<()> 
     let rule_type = fields.required("type", problems)?.parse(RuleType::parse, problems)?;
     let [from, to] = ["from", "to"].map(|key| read_url(fields.required(key, problems)?, problems));
     let strategy = fields.get("strategy").and_then(|name| name.text(problems));
+    let lists = fields.get("volume").map(Node::items).unwrap_or_default().iter().filter_map(|it| it.text(problems));
+    let volumes = lists.flat_map(|list| list.split(',')).collect();
     let mut referers = Vec::new();
     if let Some(redirect) = fields.get("redirect") {
         if !rule_type.checks_referer {
@@ -85,7 +87,7 @@ fn read_rule(node: &Node, fields: &Fields, builder: &mut Builder) -> Option<()> 
         let words = std::iter::once(redirect.required("url", problems)?).chain(patterns);
         referers.extend(words.filter_map(|word| word.text(problems)));
     }
-    let draft = Draft { rule_type, from: &from?, to: &to?, referers: &referers, filter, strategy, plugins };
+    let draft = Draft { rule_type, from: &from?, to: &to?, referers: &referers, filter, strategy, volumes, plugins };
     let outcome = builder.add(draft, &node.place);
     builder.problems.check(&node.place, outcome)
 }

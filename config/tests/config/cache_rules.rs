@@ -148,7 +148,7 @@ fn bad_rules_name_their_cause() {
             ("dest_domain=* action=never-cache", "dest_domain=. matches every host"),
             ("dest_domain=a time=22:00-02:00 action=never-cache", "passes midnight"),
             ("dest_domain=a time=08:00-24:00 action=never-cache", "not a range of times"),
-            ("dest_domain=a iport=80 action=never-cache", "not implemented yet"),
+            ("dest_domain=a iport=web action=never-cache", "port"),
             ("dest_domain=a cache-responses-to-cookies=5", "from 0 to 4"),
             ("url_regex=(?!a) action=never-cache", "look-around"),
             ("dest_domain = a action=never-cache", "no spaces around"),

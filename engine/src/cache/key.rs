@@ -1,4 +1,4 @@
-//! The name of an object, and the host that decides its volume.
+//! The name of an object, and the host or the list that decides its volume.
 
 use std::ops::Range;
 

@@ -75,6 +75,8 @@ pub fn apply_rules(transaction: &mut Transaction, destination: Option<IpAddr>) {
     normalise_accept_encoding(&mut transaction.request.fields, transaction.records.http_normalize_ae);
     transaction.control = match config.cache_rules.is_empty() {
         true => CacheControl::default(),
-        false => config.cache_rules.decide(&transaction.route.query(transaction)),
+        false => {
+            config.cache_rules.decide(transaction.route.query(transaction).received_on(transaction.peer.local.port()))
+        }
     };
 }

@@ -1,12 +1,13 @@
 //! Where a request goes, and the name of its object.
 //!
-//! Both are one text: `[site ]scheme://host[:port]/path?query[ generation=N][ POST]`. The site is the client's
+//! Both are one text: `[site ]scheme://host[:port]/path?query[ generation=N][ volume=LIST][ POST]`. The site is the client's
 //! `Host`, and is there when the origin gets to see it. No part can hold a space, so no two requests that an origin
 //! could tell apart by their URL share a key.
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 
+use ringroad_cache_store::VOLUME_LIST;
 use ringroad_config::{CacheQuery, Config, Match, Records, RemapQuery, RuleKind, Scheme};
 use ringroad_http::{Form, Method, Request, push_decimal};
 use ringroad_plugins::Url;
@@ -26,6 +27,8 @@ pub struct Route {
     /// The position of the remap rule, and of its chain of plugins.
     pub rule: Option<usize>,
     pub plugins: Option<usize>,
+    /// Those that the remap rule names.
+    volumes: Vec<u8>,
     text: Vec<u8>,
     /// The key without what `name_object` adds. A plugin's own follows the path.
     name: Range<usize>,
@@ -39,6 +42,7 @@ pub struct Route {
     volume_host: Range<usize>,
     /// What the origin gets as `Host`.
     host_field: Range<usize>,
+    volume_list: Range<usize>,
 }
 
 /// Where an intercepted client meant to connect to.
@@ -100,8 +104,12 @@ impl Route {
         self.target = None;
         self.rule = found.map(|found| found.rule.position);
         self.strategy = found.and_then(|found| found.rule.strategy);
+        self.volumes.clear();
         match found {
             Some(found) => {
+                if !found.rule.volumes.is_empty() {
+                    self.volumes.extend_from_slice(&found.rule.volumes);
+                }
                 let site = (records.url_remap_pristine_host_hdr && !host.is_empty()).then(|| {
                     let site = self.push_authority(host, Some(port).filter(|&port| port != scheme.default_port()));
                     self.text.push(b' ');
@@ -195,9 +203,22 @@ impl Route {
             self.text.extend_from_slice(b" generation=");
             self.text.extend_from_slice(itoa::Buffer::new().format(generation).as_bytes());
         }
+        if !self.volumes.is_empty() {
+            self.name_volumes();
+        }
         if request.method == Method::Post {
             self.name_post();
         }
+    }
+
+    /// They are part of the key, so that one key has one place whichever rule leads to it.
+    fn name_volumes(&mut self) {
+        let start = self.text.len() - self.name.start;
+        for (at, volume) in self.volumes.iter().enumerate() {
+            self.text.extend_from_slice(if at == 0 { VOLUME_LIST } else { b"," });
+            push_decimal(&mut self.text, (*volume).into());
+        }
+        self.volume_list = start..self.text.len() - self.name.start;
     }
 
     /// The route to another path of the same origin. Its object is yet to be named.
@@ -257,10 +278,12 @@ impl Route {
     }
 
     pub fn cache_key(&self) -> CacheKey {
-        CacheKey::new(
-            self.key_text(),
-            if self.name.start == 0 { self.volume_host.clone() } else { host_in(self.key_prefix()) },
-        )
+        let home = match self.key_text().get(self.volume_list.clone()) {
+            Some(list) if !self.volumes.is_empty() && list.starts_with(VOLUME_LIST) => self.volume_list.clone(),
+            _ if self.name.start == 0 => self.volume_host.clone(),
+            _ => host_in(self.key_prefix()),
+        };
+        CacheKey::new(self.key_text(), home)
     }
 
     pub fn scheme(&self) -> Scheme {

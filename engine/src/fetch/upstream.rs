@@ -80,7 +80,7 @@ pub fn check_for_parent(transaction: &Transaction) -> Result<(), Failure> {
 
 fn group_of(transaction: &Transaction) -> Option<usize> {
     let (parents, route) = (&transaction.settings.config.parents, &transaction.route);
-    route.strategy.or_else(|| parents.group_for(&route.query(transaction)))
+    route.strategy.or_else(|| parents.group_for(route.query(transaction).received_on(transaction.peer.local.port())))
 }
 
 /// A tunnel carries the client's own TLS, if any.
