@@ -19,7 +19,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 pub use ringroad_plugins as plugins;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: ringroad_ring::Allocator = ringroad_ring::Allocator;
 
 /// An HTTP caching proxy that reads Traffic Server's configuration.
 #[derive(Parser)]

@@ -5,7 +5,7 @@ local functions, entry_names, FAILED, WAITING, compiles = ...
 
 local error, next, rawget, select, setmetatable, type, unpack = error, next, rawget, select, setmetatable, type, unpack
 local create, resume, yield = coroutine.create, coroutine.resume, coroutine.yield
-local loadstring, pcall, package, clear = loadstring, pcall, package, require("table.clear")
+local loadstring, pcall, package, remove, clear = loadstring, pcall, package, table.remove, require("table.clear")
 
 local MOST_IDLE_COROUTINES, LARGEST_REUSED_CONTEXT = 64, 64
 local DONE, NIL = {}, {}
@@ -214,7 +214,8 @@ end
 
 -- The way in ----------------------------------------------------------------------------------------------------------
 
-local runtime, idle, idle_count = { base = base }, {}, 0
+local runtime, NO_FRAME = { base = base }, {}
+local idle, spare = {}, nil -- coroutines; the spare is the one that was used last
 
 local function trimmed(first, second)
   if second ~= nil then return first, second end
@@ -223,48 +224,7 @@ end
 
 local function serve(job, ...) return serve(yield(DONE, job(...))) end
 
--- Gives true and two results, or false and an error, or the number of the job that goes on after a wait.
-function runtime.enter(ended_slot, script_slot, frame_slot, number, first, second)
-  if ended_slot then runtime.release(ended_slot) end
-  script, frame, is_requiring = scripts[script_slot], frames[frame_slot], false
-  view.__index = script
-  if frame_slot and not frame then
-    frame = { jobs = 0, writes = 0 }
-    frames[frame_slot] = frame
-  end
-  local job = number < 0 and script[entry_names[-number]] or frame and frame[number]
-  local kind, thread, is_alive, signal = type(job), job, nil, nil
-  if kind ~= "function" and kind ~= "thread" then return true end
-  if frame and frame.displaced then exchange(frame.displaced) end
-  if kind == "thread" then
-    frame[number] = nil
-    is_alive, signal, first, second = resume(thread, trimmed(first, second))
-  else
-    if idle_count == 0 then
-      thread = create(serve)
-    else
-      thread, idle[idle_count], idle_count = idle[idle_count], nil, idle_count - 1
-    end
-    if first == nil and second == nil then
-      is_alive, signal, first, second = resume(thread, job)
-    else
-      is_alive, signal, first, second = resume(thread, job, trimmed(first, second))
-    end
-  end
-  if frame and frame.displaced then exchange(frame.displaced) end
-  if signal == DONE then
-    if idle_count < MOST_IDLE_COROUTINES then
-      idle_count = idle_count + 1
-      idle[idle_count] = thread
-    end
-    return true, first, second
-  elseif signal == WAITING and frame then
-    return keep(thread)
-  end
-  return false, is_alive and "coroutine.yield was called outside any coroutine of the script's own" or signal
-end
-
-function runtime.release(slot)
+local function release(slot)
   local released = frames[slot]
   scripts[slot] = nil
   if not released then return end
@@ -275,14 +235,57 @@ function runtime.release(slot)
   local context = released.writes <= LARGEST_REUSED_CONTEXT and released.context or nil
   if context then clear(context) end
   clear(released)
-  released.jobs, released.writes, released.context = 0, 0, context
+  released.jobs, released.writes, released.context, released.displaced = 0, 0, context, false
+end
+runtime.release = release
+
+-- Gives true and two results, or false and an error, or the number of the job that goes on after a wait.
+-- Every hook of every request comes through here, and each step is paid for.
+function runtime.enter(ended_slot, script_slot, frame_slot, number, first, second)
+  if ended_slot then release(ended_slot) end
+  local own_script, own_frame = scripts[script_slot], frames[frame_slot]
+  if not own_frame then
+    own_frame = frame_slot and { jobs = 0, writes = 0, displaced = false } or NO_FRAME
+    if frame_slot then frames[frame_slot] = own_frame end
+  end
+  script = own_script
+  frame = frame_slot and own_frame
+  is_requiring = false
+  view.__index = own_script
+  local job
+  if number < 0 then job = own_script[entry_names[-number]] else job = own_frame[number] end
+  local kind = type(job)
+  if kind ~= "function" and kind ~= "thread" then return true end
+  if own_frame.displaced then exchange(own_frame.displaced) end
+  local thread, is_alive, signal = job
+  if kind == "thread" then
+    own_frame[number] = nil
+    is_alive, signal, first, second = resume(thread, trimmed(first, second))
+  else
+    thread = spare or remove(idle) or create(serve)
+    spare = nil
+    if first == nil and second == nil then
+      is_alive, signal, first, second = resume(thread, job)
+    else
+      is_alive, signal, first, second = resume(thread, job, trimmed(first, second))
+    end
+  end
+  if own_frame.displaced then exchange(own_frame.displaced) end
+  if signal == DONE then
+    if spare and #idle < MOST_IDLE_COROUTINES then idle[#idle + 1] = spare end
+    spare = thread
+    return true, first, second
+  elseif signal == WAITING and frame_slot then
+    return keep(thread)
+  end
+  return false, is_alive and "coroutine.yield was called outside any coroutine of the script's own" or signal
 end
 
 function runtime.forget(slot, number) frames[slot][number] = nil end
 
 function runtime.context(slot, key)
   local context = frames[slot] and frames[slot].context
-  return context and context[key]
+  if context then return context[key] end
 end
 
 function runtime.compile(slot, text, file)

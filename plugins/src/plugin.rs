@@ -153,7 +153,7 @@ impl<P: Plugin> Erased for P {
     }
 
     fn handle<'a>(&'a self, hook: Hook, transaction: &'a Transaction) -> LocalFuture<'a, Result<Flow>> {
-        Box::pin(Plugin::handle(self, hook, transaction))
+        ringroad_ring::boxed(|| Plugin::handle(self, hook, transaction))
     }
 
     fn concerns(&self, path_and_query: &[u8], has_field: &dyn Fn(&str) -> bool) -> bool {

@@ -167,7 +167,7 @@ impl Transaction {
             hook,
             Rc::new(move |transaction| {
                 let handle = handle.clone();
-                Box::pin(async move { handle(transaction).await })
+                ringroad_ring::boxed(|| async move { handle(transaction).await })
             }),
         )
     }

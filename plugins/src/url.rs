@@ -51,7 +51,12 @@ impl Url {
 
     /// In lower case; an IPv6 address has its brackets. It is empty if a client named no host.
     pub fn host(&self) -> &str {
-        str::from_utf8(&self.text[..self.host_len]).unwrap_or_default()
+        str::from_utf8(self.host_bytes()).unwrap_or_default()
+    }
+
+    #[doc(hidden)]
+    pub fn host_bytes(&self) -> &[u8] {
+        &self.text[..self.host_len]
     }
 
     pub fn port(&self) -> u16 {

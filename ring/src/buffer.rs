@@ -160,6 +160,7 @@ impl Pool {
 /// Gives the kernel back what this thread has freed, if the process's allocator is mimalloc.
 pub fn release_memory() {
     POOL.take();
+    crate::allocator::reset(crate::reactor::is_running());
     // SAFETY: the call takes no pointer, and any thread may make it.
     unsafe { libmimalloc_sys::mi_collect(true) }
 }

@@ -17,7 +17,7 @@ use glommio::{LocalExecutorBuilder, Placement};
 use slab::Slab;
 
 use crate::reactor::{self, Wait};
-use crate::timer;
+use crate::{allocator, timer};
 
 /// How many times tasks may wake each other before I/O gets its turn.
 const ROUNDS_PER_TURN: usize = 4;
@@ -36,6 +36,7 @@ pub fn run<T: 'static>(cpu: Option<usize>, main: impl Future<Output = T> + 'stat
     }
     reactor::install()?;
     timer::advance_clock();
+    allocator::reset(true);
     let outcome = LocalExecutorBuilder::new(Placement::Unbound)
         .io_memory(0)
         .ring_depth(8)
@@ -44,6 +45,7 @@ pub fn run<T: 'static>(cpu: Option<usize>, main: impl Future<Output = T> + 'stat
         // Even after a panic in the reactor, the kernel must let go of its buffers before they are freed.
         .map(|executor| catch_unwind(AssertUnwindSafe(|| executor.run(drive(main)))).flatten());
     reactor::uninstall();
+    allocator::reset(false);
     match outcome {
         Ok(Ok(value)) => Ok(value),
         Ok(Err(panic)) => resume_unwind(panic),

@@ -4,6 +4,8 @@
 //! own that carries their sockets, disks and timers. A task's `Waker` must be woken on its own thread; other threads
 //! reach it through [`RemoteWaker`], [`mailbox`] and [`oneshot`].
 
+mod allocator;
+mod batching;
 mod buffer;
 mod channel;
 pub mod datagrams;
@@ -22,12 +24,13 @@ mod splice;
 mod stream;
 mod timer;
 
+pub use allocator::{Allocator, boxed};
 pub use buffer::{AlignedBuf, Arena, release_memory};
 pub use channel::{Answer, Mailbox, Postbox, Question, mailbox, oneshot};
 pub use disk::Disk;
 pub use executor::{allowed_cpus, run, spawn, stand_back, yield_now};
 pub use listener::Listener;
-pub use pages::copy_for_sending;
+pub use pages::{copy_for_sending, lendable_bytes};
 pub use prefetch::Prefetch;
 pub use remote::RemoteWaker;
 pub use socket::{Socket, has_unsent_bytes};

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock, PoisonError};
 
 use bytes::Bytes;
@@ -18,6 +19,7 @@ const HUGE_PAGE_BYTES: usize = 2 << 20;
 const REGION_SIZES: [usize; 3] = [4 << 40, 256 << 30, 16 << 30];
 
 static REGION: OnceLock<Option<Region>> = OnceLock::new();
+static LIVE_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 struct Region {
     addresses: Range<usize>,
@@ -42,6 +44,11 @@ struct Pages {
 pub fn copy_for_sending(bytes: &[u8]) -> Bytes {
     let region = (bytes.len() >= LEAST_LENT_BYTES).then(|| REGION.get_or_init(Region::reserve).as_ref()).flatten();
     region.and_then(|region| region.copy(bytes)).map_or_else(|| Bytes::copy_from_slice(bytes), Bytes::from_owner)
+}
+
+/// The size of all large copies that anyone in the process still holds.
+pub fn lendable_bytes() -> usize {
+    LIVE_BYTES.load(Relaxed)
 }
 
 #[inline]
@@ -84,6 +91,7 @@ impl Region {
             advise(&(start..start + size), libc::MADV_POPULATE_WRITE);
             std::ptr::copy_nonoverlapping(bytes.as_ptr(), std::ptr::with_exposed_provenance_mut(start), bytes.len());
         }
+        LIVE_BYTES.fetch_add(bytes.len(), Relaxed);
         Some(Pages { region: self, start, len: bytes.len() })
     }
 }
@@ -97,6 +105,7 @@ impl AsRef<[u8]> for Pages {
 
 impl Drop for Pages {
     fn drop(&mut self) {
+        LIVE_BYTES.fetch_sub(self.len, Relaxed);
         let own = self.start..self.start + self.len.next_multiple_of(self.region.page_bytes);
         // SAFETY: no reference to these pages is left. If they cannot be unmapped, their addresses are not reused.
         if unsafe { advise(&own, libc::MADV_DONTNEED) || advise(&own, libc::MADV_DONTNEED_LOCKED) } {

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use io_uring::types::{SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue, types};
 
+use crate::batching;
 use crate::operation::Operations;
 use crate::remote::{self, Doorbell};
 use crate::stream::Streams;
@@ -82,8 +83,12 @@ pub(crate) fn if_running(act: impl FnOnce(&mut Reactor)) {
     let _ = REACTOR.try_with(|reactor| reactor.borrow_mut().as_mut().map(|reactor| act(reactor)));
 }
 
+pub(crate) fn is_running() -> bool {
+    REACTOR.with_borrow(Option::is_some)
+}
+
 pub(crate) fn install() -> io::Result<()> {
-    if REACTOR.with_borrow(Option::is_some) {
+    if is_running() {
         return Err(io::Error::other("this thread already runs an executor"));
     }
     let ring = Ring::new()?;
@@ -128,14 +133,17 @@ pub(crate) fn uninstall() {
 impl Reactor {
     /// Submits, waits if allowed, and handles every completion.
     pub fn turn(&mut self, wait: Wait) {
-        self.streams.start_sends(&mut self.ring, &mut self.woken);
+        let sends = self.streams.start_sends(&mut self.ring, &mut self.woken);
         if !self.doorbell_armed {
             self.doorbell.arm(&mut self.ring);
             self.doorbell_armed = true;
         }
         self.timers.arm(&mut self.ring, self.streams.next_sweep());
         remote::ring_pending_doorbells();
-        self.ring.enter(if self.woken.is_empty() { wait } else { Wait::No });
+        // A send nearly always completes at once.
+        static OFF: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| std::env::var_os("NOBATCH").is_some());
+        let batch = self.streams.batching.size(timer::now()).map(|messages| messages + sends).filter(|_| !*OFF);
+        self.ring.enter(if self.woken.is_empty() { wait } else { Wait::No }, batch);
         let now = timer::advance_clock();
         self.reap();
         self.timers.expire(now, &mut self.woken);
@@ -203,7 +211,8 @@ impl Ring {
         unsafe { self.push(opcode::AsyncCancel::new(token).build().user_data(Kind::Ignored.token(0))) }
     }
 
-    fn enter(&mut self, wait: Wait) {
+    /// With a `batch`, it waits briefly for that many completions, and not at all for the first.
+    fn enter(&mut self, wait: Wait, batch: Option<usize>) {
         if !self.overflow.is_empty() {
             let mut queue = self.inner.submission();
             let room = self.overflow.len().min(queue.capacity() - queue.len());
@@ -213,8 +222,15 @@ impl Ring {
             }
         }
         let sleep = wait == Wait::ForCompletion && self.overflow.is_empty();
-        match self.inner.submit_and_wait(usize::from(sleep)) {
+        let entered = match batch.filter(|_| sleep) {
+            Some(batch) => {
+                self.inner.submitter().submit_with_args(batch, &SubmitArgs::new().timespec(&batching::PATIENCE.into()))
+            }
+            None => self.inner.submit_and_wait(usize::from(sleep)),
+        };
+        match entered {
             Ok(_) => {}
+            Err(error) if error.raw_os_error() == Some(libc::ETIME) => {}
             // A signal, a full completion queue or a shortage of kernel memory: the next turn tries again.
             Err(error) if matches!(error.raw_os_error(), Some(libc::EINTR | libc::EBUSY | libc::EAGAIN)) => {}
             Err(error) => {

@@ -4,7 +4,7 @@
 //! asks to. Timeouts are met to within half a second.
 
 use std::future::poll_fn;
-use std::io;
+use std::io::{self, IoSlice};
 use std::marker::PhantomData;
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsRawFd;
@@ -22,6 +22,9 @@ use crate::timer;
 
 /// Up to this size, copying is cheaper than a vectored send.
 const COPY_LIMIT_BYTES: usize = 4 << 10;
+
+/// From this size on, a system call is cheaper than a copy into the queue.
+const LEAST_BYPASSING_BYTES: usize = 32 << 10;
 
 /// Dropping it discards what is still queued; wait with [`drain`](Self::drain) first.
 pub struct Socket {
@@ -160,6 +163,37 @@ impl Socket {
             Some(outbox) => outbox.push_shared(bytes.clone()),
             None => {}
         });
+    }
+
+    /// Queues a copy of `slices`, unless they are large and the kernel takes them at once.
+    #[inline]
+    pub fn write_slices(&self, slices: &[IoSlice<'_>]) {
+        let len: usize = slices.iter().map(|slice| slice.len()).sum();
+        reactor::with(|reactor| {
+            let mut sent = if len >= LEAST_BYPASSING_BYTES { reactor.streams.bypass(self.index, slices) } else { 0 };
+            let Some(outbox) = reactor.streams.outbox(self.index) else { return };
+            outbox.tail.reserve(len - sent);
+            for slice in slices {
+                outbox.tail.extend_from_slice(&slice[sent.min(slice.len())..]);
+                sent = sent.saturating_sub(slice.len());
+            }
+        });
+    }
+
+    /// Like [`sleep`](crate::sleep), but cheaper and less exact. One task at a time may wait for it.
+    #[inline]
+    pub fn alarm(&self, duration: Duration) -> impl Future<Output = ()> {
+        let deadline = timer::after(duration);
+        poll_fn(move |context| {
+            if timer::now() >= deadline {
+                return Poll::Ready(());
+            }
+            self.with(|stream| match &mut stream.alarm {
+                Some(waiter) if waiter.waker.will_wake(context.waker()) => waiter.deadline = deadline,
+                alarm => *alarm = Some(Waiter { waker: context.waker().clone(), deadline }),
+            });
+            Poll::Pending
+        })
     }
 
     /// How many bytes the kernel has not yet taken.

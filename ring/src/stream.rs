@@ -3,7 +3,7 @@
 //! Received bytes are copied out of the kernel's buffers as they are reaped, so a slow task never holds one.
 //! Timeouts are found by a periodic sweep, so setting one costs a store.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::fd::{AsRawFd, IntoRawFd, OwnedFd};
 use std::task::Waker;
 use std::time::{Duration, Instant};
@@ -13,6 +13,7 @@ use io_uring::{IoUring, cqueue, opcode, squeue, types};
 use slab::Slab;
 use socket2::SockRef;
 
+use crate::batching::Batching;
 use crate::outbox::{Lending, Outbox, POLL_FIRST};
 use crate::provided::ProvidedBuffers;
 use crate::reactor::{Kind, Ring};
@@ -45,6 +46,7 @@ pub(crate) struct Stream {
     pub outbox: Option<Box<Outbox>>,
     pub reader: Option<Waiter>,
     pub writer: Option<Waiter>,
+    pub alarm: Option<Waiter>,
     /// The writer wakes when no more than this is queued.
     pub writer_level: usize,
     /// A send that makes no progress for this long fails the socket.
@@ -63,6 +65,9 @@ pub(crate) struct Stream {
     awaits_room: bool,
     mode: Mode,
     abandoned: bool,
+    /// What has been sent past the outbox in this turn. It counts as queued, so that its writer lets others have theirs.
+    bypassed_bytes: usize,
+    heard_in: u16,
 }
 
 pub(crate) struct Waiter {
@@ -88,6 +93,7 @@ enum Mode {
 
 pub(crate) struct Streams {
     pub table: Slab<Stream>,
+    pub batching: Batching,
     /// Streams with bytes to send at the next turn.
     due: Vec<usize>,
     small: ProvidedBuffers,
@@ -107,6 +113,7 @@ impl Streams {
     pub unsafe fn new(ring: &IoUring) -> io::Result<Self> {
         Ok(Self {
             table: Slab::new(),
+            batching: Batching::new(Instant::now()),
             due: Vec::new(),
             // SAFETY: the caller's promise.
             small: unsafe { ProvidedBuffers::register(ring, SMALL_GROUP, 256, SMALL_BUFFER_BYTES)? },
@@ -127,6 +134,7 @@ impl Streams {
             outbox: None,
             reader: None,
             writer: None,
+            alarm: None,
             writer_level: 0,
             send_patience: Duration::MAX,
             last_progress: timer::now(),
@@ -139,6 +147,8 @@ impl Streams {
             awaits_room: false,
             mode: Mode::Blocking,
             abandoned: false,
+            bypassed_bytes: 0,
+            heard_in: 0,
         })
     }
 
@@ -167,13 +177,33 @@ impl Streams {
         Some(stream.outbox.get_or_insert_with(|| self.spare_outboxes.pop().unwrap_or_else(Outbox::new)))
     }
 
-    pub fn start_sends(&mut self, ring: &mut Ring, woken: &mut Vec<Waker>) {
+    /// Gives the kernel what it takes of `slices` here and now, if nothing is queued before them. Says how much.
+    pub fn bypass(&mut self, index: usize, slices: &[IoSlice<'_>]) -> usize {
+        let stream = &mut self.table[index];
+        if !stream.may_send() || stream.outbox.as_ref().is_some_and(|outbox| outbox.len() > 0) {
+            return 0;
+        }
+        // The ordinary send that follows will meet a failure too.
+        let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+        let sent = SockRef::from(&stream.socket).send_vectored_with_flags(slices, flags).unwrap_or(0);
+        stream.bypassed_bytes += sent;
+        sent
+    }
+
+    /// Says how many there are.
+    pub fn start_sends(&mut self, ring: &mut Ring, woken: &mut Vec<Waker>) -> usize {
         let mut due = std::mem::take(&mut self.due);
+        let count = due.len();
         for index in due.drain(..) {
-            self.table[index].last_progress = timer::now();
+            let stream = &mut self.table[index];
+            stream.last_progress = timer::now();
+            if std::mem::take(&mut stream.bypassed_bytes) > 0 {
+                stream.wake_writer(woken);
+            }
             self.send_next(index, ring, woken);
         }
         self.due = due;
+        count
     }
 
     pub fn sent(&mut self, index: usize, result: i32, ring: &mut Ring, woken: &mut Vec<Waker>) {
@@ -263,6 +293,7 @@ impl Streams {
         let index = token & !ON_DEMAND_BIT;
         let stream = &mut self.table[index];
         stream.receive_in_flight = cqueue::more(flags);
+        self.batching.hear(&mut stream.heard_in);
         if let Some(id) = cqueue::buffer_select(flags) {
             let len = result.max(0) as usize;
             if stream.inbox.capacity() == 0 && len <= SMALL_BUFFER_BYTES {
@@ -290,7 +321,7 @@ impl Streams {
     pub fn abandon(&mut self, index: usize, ring: &mut Ring) {
         let stream = &mut self.table[index];
         stream.abandoned = true;
-        (stream.reader, stream.writer) = (None, None);
+        (stream.reader, stream.writer, stream.alarm) = (None, None, None);
         if stream.receive_in_flight {
             ring.cancel(Kind::Receive.token(index));
             if stream.receiving == Receiving::OnDemand {
@@ -331,7 +362,7 @@ impl Streams {
         let end = capacity.min(self.sweep_position + capacity.div_ceil(SWEEP_STEPS).max(4096));
         for index in self.sweep_position..end {
             let Some(stream) = self.table.get_mut(index) else { continue };
-            for waiter in [&mut stream.reader, &mut stream.writer] {
+            for waiter in [&mut stream.reader, &mut stream.writer, &mut stream.alarm] {
                 woken.extend(waiter.take_if(|waiter| waiter.deadline <= now).map(|waiter| waiter.waker));
             }
             let stuck = now.saturating_duration_since(stream.last_progress) > stream.send_patience;
@@ -369,6 +400,9 @@ impl Stream {
     }
 
     pub fn queued(&self) -> usize {
-        self.outbox.as_ref().filter(|_| self.send_error.is_none()).map_or(0, |outbox| outbox.len())
+        self.outbox
+            .as_ref()
+            .filter(|_| self.send_error.is_none())
+            .map_or(0, |outbox| outbox.len() + self.bypassed_bytes)
     }
 }

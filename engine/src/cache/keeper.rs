@@ -25,6 +25,8 @@ pub struct Keeper {
     pub(super) slots: Slots,
     pub(super) markers: Markers,
     pub(super) leases: u64,
+    /// Of any of its keys.
+    pub(super) purges: u64,
 }
 
 #[derive(Clone, Default)]
@@ -78,7 +80,7 @@ pub enum Tier {
 impl Keeper {
     pub fn new(ram_bytes: usize, seen_filter: bool) -> Self {
         let ram = RamTier::new(ram_bytes, seen_filter);
-        Self { ram, slots: Slots::default(), markers: Markers::default(), leases: 0 }
+        Self { ram, slots: Slots::default(), markers: Markers::default(), leases: 0, purges: 0 }
     }
 
     pub fn ram_bytes(&self) -> usize {
@@ -123,6 +125,11 @@ async fn advise(shard: &Rc<Shard>, key: CacheKey, inquiry: Inquiry) -> Advice {
 fn take_turn(shard: &Shard, key: CacheKey, inquiry: Inquiry) -> Turn {
     let Inquiry { intent, selector, after_flight, audience, .. } = inquiry;
     let (mut keeper, want) = (shard.keeper.borrow_mut(), Want::Variant(selector));
+    if intent == Intent::Nothing {
+        return Turn::None;
+    } else if let Some(reason) = keeper.markers.renew(key.digest(), audience, ring::now()) {
+        return Turn::Pass(Lease::unrecorded(shard, &mut keeper, key, audience, reason));
+    }
     let flights = keeper.slots.get(&key).map(|slot| &slot.flights[..]).unwrap_or_default();
     let has_room = flights.len() < FLIGHT_LIMIT;
     let may_serve = |wanted: &Want, flight: &Flight| match (wanted, &want) {
@@ -131,10 +138,7 @@ fn take_turn(shard: &Shard, key: CacheKey, inquiry: Inquiry) -> Turn {
     };
     let joinable = flights.iter().rfind(|(wanted, flight)| flight.number > after_flight && may_serve(wanted, flight));
     let joinable = joinable.map(|(_, flight)| flight.clone());
-    let is_marked = keeper.markers.has(key.digest(), audience, ring::now());
     match (intent, joinable) {
-        (Intent::Nothing, _) => Turn::None,
-        _ if is_marked => Turn::Pass(Lease::grant(shard, &mut keeper, key, None, audience)),
         (Intent::ShareFetch, Some(flight)) => Turn::Follow(flight),
         _ => {
             let want = (intent == Intent::ShareFetch && has_room).then_some(want);

@@ -1,12 +1,17 @@
 //! The name of an object, and the host or the list that decides its volume.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use ringroad_cache_store::{Digest, Key};
 
+/// One word, since it is passed on many times.
 #[derive(Clone, Debug)]
-pub struct CacheKey {
+pub struct CacheKey(Arc<Parts>);
+
+#[derive(Debug)]
+struct Parts {
     text: Bytes,
     head: Key,
     host: Range<usize>,
@@ -16,26 +21,26 @@ impl CacheKey {
     /// `host` is a place in `text`.
     pub fn new(text: &[u8], host: Range<usize>) -> Self {
         let text = Bytes::copy_from_slice(text);
-        Self { head: Key::head(text.clone()), text, host }
+        Self(Arc::new(Parts { head: Key::head(text.clone()), text, host }))
     }
 
     pub fn text(&self) -> &Bytes {
-        &self.text
+        &self.0.text
     }
 
     pub fn head(&self) -> &Key {
-        &self.head
+        &self.0.head
     }
 
     pub fn digest(&self) -> Digest {
-        self.head.digest()
+        self.0.head.digest()
     }
 
     pub fn host_place(&self) -> Range<usize> {
-        self.host.clone()
+        self.0.host.clone()
     }
 
     pub fn host(&self) -> &[u8] {
-        &self.text[self.host.clone()]
+        &self.0.text[self.0.host.clone()]
     }
 }

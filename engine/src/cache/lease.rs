@@ -24,7 +24,7 @@ pub struct Lease {
     pub key: CacheKey,
     number: u64,
     began: Stamp,
-    purges: u64,
+    purges: Purges,
     audience: Audience,
     /// What the response showed, for the key's marker.
     shareable: Option<bool>,
@@ -32,6 +32,14 @@ pub struct Lease {
     /// Absent until there is someone to read it.
     fill: Option<Arc<Fill>>,
     keeper: Postbox<Job>,
+}
+
+/// A count that must not have changed by the time that the response is stored.
+#[derive(Clone, Copy)]
+enum Purges {
+    OfKey(u64),
+    /// The keeper has no slot for the lease, which expects a response that cannot be stored for this reason.
+    OfAnyKey(u64, Option<NotStored>),
 }
 
 impl Lease {
@@ -50,8 +58,22 @@ impl Lease {
             slot.flights.push((want, Flight { number, began, fill: fill.clone() }));
             fill
         });
-        let keeper = shard.node.postbox(shard.index).clone();
-        Self { key, number, began, purges: slot.purges, audience, shareable: None, not_stored: None, fill, keeper }
+        let (keeper, purges) = (shard.node.postbox(shard.index).clone(), Purges::OfKey(slot.purges));
+        Self { key, number, began, purges, audience, shareable: None, not_stored: None, fill, keeper }
+    }
+
+    /// For a key that has a marker. Unless the response is a surprise, the keeper hears no more of it.
+    pub(super) fn unrecorded(
+        shard: &Shard,
+        keeper: &mut Keeper,
+        key: CacheKey,
+        audience: Audience,
+        reason: Option<NotStored>,
+    ) -> Self {
+        keeper.leases += 1;
+        let (number, purges) = (keeper.leases, Purges::OfAnyKey(keeper.purges, reason));
+        let (began, keeper) = (shard.rules.borrow().horizon(), shard.node.postbox(shard.index).clone());
+        Self { key, number, began, purges, audience, shareable: None, not_stored: None, fill: None, keeper }
     }
 
     pub fn number(&self) -> u64 {
@@ -85,7 +107,11 @@ impl Lease {
                 Box::pin(disks::await_room(&shard, &key, HEAD_ROOM_BYTES)).await;
             }
             let current = shelf::load(&shard, &key).await;
-            if shard.keeper.borrow_mut().slots.get(&key).is_none_or(|slot| slot.purges != purges) {
+            let is_purged = match purges {
+                Purges::OfKey(then) => shard.keeper.borrow_mut().slots.get(&key).is_none_or(|it| it.purges != then),
+                Purges::OfAnyKey(then, _) => shard.keeper.borrow().purges != then,
+            };
+            if is_purged {
                 return false;
             }
             edit.add =
@@ -121,7 +147,12 @@ impl Lease {
 impl Drop for Lease {
     fn drop(&mut self) {
         self.fill.iter().for_each(|fill| fill.abandon());
-        let reason = self.not_stored;
+        let (reason, has_slot) = (self.not_stored, matches!(self.purges, Purges::OfKey(_)));
+        if let Purges::OfAnyKey(_, expected) = self.purges
+            && self.shareable.is_none_or(|shareable| !shareable && reason == expected)
+        {
+            return;
+        }
         let (key, number, audience, shareable) = (self.key.clone(), self.number, self.audience, self.shareable);
         self.keeper.send(Box::new(move |shard| {
             let mut keeper = shard.keeper.borrow_mut();
@@ -130,8 +161,10 @@ impl Drop for Lease {
                 Some(false) => keeper.markers.set(key.digest(), audience, ring::now(), reason),
                 None => {}
             }
-            end_flight(&mut keeper, &key, number);
-            keeper.slots.leave(&key);
+            if has_slot {
+                end_flight(&mut keeper, &key, number);
+                keeper.slots.leave(&key);
+            }
         }));
     }
 }

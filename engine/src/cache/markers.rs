@@ -1,13 +1,14 @@
 //! Remembers for a short while that a key's last response could not be shared, so that its requests do not queue.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use ringroad_cache_store::Digest;
 use ringroad_http::{Fields, Name, NotStored};
 
-const LIFETIME: Duration = Duration::from_secs(30);
-/// A new marker takes the place of any other that shares its slot.
-const SLOTS: usize = 1 << 14;
+const LIFETIME_SECONDS: u32 = 30;
+const BUCKETS: usize = 1 << 13;
+/// A new marker takes the place of the one in its bucket that ends first.
+const MARKERS_IN_BUCKET: usize = 4;
 
 /// The kind of request that a marker is for. A private page for visitors who are logged in must not stop anonymous
 /// ones from collapsing.
@@ -21,57 +22,89 @@ impl Audience {
     }
 }
 
-pub struct Markers(Box<[Option<Marker>]>);
+pub struct Markers {
+    buckets: Box<[Bucket]>,
+    began: Instant,
+}
 
-/// Its tag, its end, and its reason.
-type Marker = (u64, Instant, Option<NotStored>);
+/// One line of the processor's cache.
+#[derive(Clone, Default)]
+#[repr(align(64))]
+struct Bucket([Marker; MARKERS_IN_BUCKET]);
+
+#[derive(Clone, Copy, Default)]
+struct Marker {
+    tag: u64,
+    /// In seconds from the table's beginning; zero if the place is free.
+    until: u32,
+    reason: Option<NotStored>,
+}
 
 impl Default for Markers {
     fn default() -> Self {
-        Self(vec![None; SLOTS].into())
+        Self { buckets: vec![Bucket::default(); BUCKETS].into(), began: Instant::now() }
     }
 }
 
 impl Markers {
-    pub fn has(&self, digest: Digest, audience: Audience, now: Instant) -> bool {
-        let (slot, tag) = place(digest, audience);
-        self.0[slot].is_some_and(|(marked, until, _)| marked == tag && now < until)
+    /// A marker that is found begins a new lifetime, and this gives its reason.
+    pub fn renew(&mut self, digest: Digest, audience: Audience, now: Instant) -> Option<Option<NotStored>> {
+        let (second, (bucket, tag)) = (self.second(now), place(digest, audience));
+        let marker = self.buckets[bucket].0.iter_mut().find(|it| it.tag == tag && second < it.until)?;
+        marker.until = second + LIFETIME_SECONDS;
+        Some(marker.reason)
     }
 
     pub fn set(&mut self, digest: Digest, audience: Audience, now: Instant, reason: Option<NotStored>) {
-        let (slot, tag) = place(digest, audience);
-        self.0[slot] = Some((tag, now + LIFETIME, reason));
+        let (until, (bucket, tag)) = (self.second(now) + LIFETIME_SECONDS, place(digest, audience));
+        let chosen = self.buckets[bucket].0.iter_mut().min_by_key(|it| (it.tag != tag, it.until));
+        chosen.into_iter().for_each(|marker| *marker = Marker { tag, until, reason });
     }
 
     /// Why the key's last response was not stored, for any audience and however long ago.
     pub fn last_reason(&self, digest: Digest) -> Option<NotStored> {
         let places = (0..8).map(|audience| place(digest, Audience(audience)));
-        let marked = places.filter_map(|(slot, tag)| self.0[slot].filter(|(marked, ..)| *marked == tag));
-        marked.max_by_key(|(_, until, _)| *until)?.2
+        let marked = places.filter_map(|(bucket, tag)| self.buckets[bucket].0.iter().find(|it| it.tag == tag));
+        marked.max_by_key(|marker| marker.until)?.reason
     }
 
     pub fn clear(&mut self, digest: Digest, audience: Audience) {
-        let (slot, tag) = place(digest, audience);
-        self.0[slot].take_if(|(marked, ..)| *marked == tag);
+        let (bucket, tag) = place(digest, audience);
+        self.buckets[bucket].0.iter_mut().filter(|it| it.tag == tag).for_each(|marker| *marker = Marker::default());
+    }
+
+    fn second(&self, now: Instant) -> u32 {
+        now.saturating_duration_since(self.began).as_secs() as u32
     }
 }
 
 fn place(digest: Digest, audience: Audience) -> (usize, u64) {
     let tag = digest.as_u128() as u64 ^ audience.0;
-    (tag as usize % SLOTS, tag)
+    (tag as usize % BUCKETS, tag)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     #[test]
-    fn a_marker_holds_for_one_audience_and_for_a_short_while() {
+    fn a_marker_holds_for_one_audience_and_for_a_short_while_after_its_last_use() {
         let (mut markers, digest, now) = (Markers::default(), Digest::of_head(b"key"), Instant::now());
         markers.set(digest, Audience(1), now, None);
+        let mut holds =
+            |audience, seconds| markers.renew(digest, Audience(audience), now + Duration::from_secs(seconds)).is_some();
 
-        assert!(markers.has(digest, Audience(1), now + LIFETIME / 2));
-        assert!(!markers.has(digest, Audience(1), now + LIFETIME));
-        assert!(!markers.has(digest, Audience(0), now));
+        assert_eq!([holds(0, 0), holds(1, 20), holds(1, 40), holds(1, 71)], [false, true, true, false]);
+    }
+
+    #[test]
+    fn thousands_of_markers_hardly_displace_each_other() {
+        let (mut markers, now) = (Markers::default(), Instant::now());
+        let digests = || (0..10_000_u32).map(|number| Digest::of_head(&number.to_le_bytes()));
+        digests().for_each(|digest| markers.set(digest, Audience(0), now, None));
+
+        assert!(digests().filter(|&digest| markers.renew(digest, Audience(0), now).is_some()).count() > 9800);
     }
 }

@@ -98,7 +98,9 @@ pub async fn invalidate(shard: &Rc<Shard>, key: &CacheKey) {
 /// Takes a key out of RAM, and from the fetches that are under way. Returns whether any could be joined.
 fn withdraw(shard: &Shard, key: &CacheKey) -> bool {
     shelf::note_removed(shard, key);
-    shard.keeper.borrow_mut().slots.get(key).is_some_and(|slot| {
+    let mut keeper = shard.keeper.borrow_mut();
+    keeper.purges += 1;
+    keeper.slots.get(key).is_some_and(|slot| {
         slot.purges += 1;
         !std::mem::take(&mut slot.flights).is_empty()
     })

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ringroad_cache_store::{Digest, Key, Resident as _, StripeId, WriteOptions};
+use ringroad_ring::boxed;
 use ringroad_telemetry::Metric;
 
 use super::keeper::{Found, Tier};
@@ -38,7 +39,7 @@ impl Edit {
 pub async fn load(shard: &Rc<Shard>, key: &CacheKey) -> Option<Found> {
     let found = match from_ram(shard, key) {
         Some(found) => found,
-        None if disks::may_hold_head(shard, key) => Box::pin(from_disk(shard, key)).await?,
+        None if disks::may_hold_head(shard, key) => boxed(|| from_disk(shard, key)).await?,
         None => return None,
     };
     let screened = shard.rules.borrow().screen(&found.object);

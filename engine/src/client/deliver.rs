@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ringroad_http::{Method, Name, Response};
+use ringroad_ring::boxed;
 use ringroad_telemetry::Milestone;
 use smallvec::SmallVec;
 
@@ -67,7 +68,7 @@ impl Reply {
 pub async fn deliver(mut visit: Visit<'_>, client: &Rc<dyn Client>, mut reply: Reply) {
     dress(visit.transaction, &mut reply);
     if visit.transaction.plugged.is_some() {
-        visit = Box::pin(plugins::send_response(visit, &mut reply)).await;
+        visit = boxed(|| plugins::send_response(visit, &mut reply)).await;
     }
     let (Visit { shard, transaction, .. }, Reply { response, len, body, outcome, .. }) = (visit, reply);
     client.send_head(shard, transaction, &response, len);
@@ -107,7 +108,7 @@ pub async fn send_payload(visit: Visit<'_>, client: &dyn Client, body: Payload) 
             pieces.iter().for_each(|bytes| client.send_body(bytes));
             Some(())
         }
-        Payload::Stored(reader, pieces) => Box::pin(send_stored(visit, client, reader, pieces)).await,
+        Payload::Stored(reader, pieces) => boxed(|| send_stored(visit, client, reader, pieces)).await,
         Payload::Relayed(body, part) => relay(visit.shard, client, body, part).await,
     }
 }

@@ -7,12 +7,15 @@ use ringroad_cache_store::Digest;
 use ringroad_config::ClientTarget;
 use ringroad_http::conditional::is_not_modified;
 use ringroad_http::{Method, Name, Response, Usability, Version};
+use ringroad_telemetry::Milestone;
 use smallvec::SmallVec;
 
-use super::deliver::SEALED_BLOCK_BYTES;
+use super::deliver::{Reply, SEALED_BLOCK_BYTES};
 use super::outcome::{Course, Outcome};
 use super::{admit, decorate, remap};
 use crate::account::count_hit;
+use crate::cache::Variant;
+use crate::cache::hot::Entry;
 use crate::cache::keeper::Tier;
 use crate::cache::resident::Content;
 use crate::fetch;
@@ -69,21 +72,11 @@ pub fn serve_hit(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce
     if !matches!(transaction.request.version, Version::Http10 | Version::Http11) {
         entry.expect_fields();
     }
-    let Content::Object(object, heads) = &entry.resident.content else { return None };
     remap::apply_rules(transaction, None);
     let (transaction, now) = (&*transaction, now());
     fetch::check_for_parent(transaction).ok()?;
-    let policy = transaction.policy();
-    if object.key != transaction.route.key_text() || policy.bypass().is_some() || !shard.rules.borrow().spares(object) {
-        return None;
-    }
-    let position = policy.choose(object.variants.iter().map(|variant| &*variant.stored))?;
-    let (variant, stored) = (&object.variants[position], &*object.variants[position].stored);
-    if policy.usability(stored, now) != Usability::Fresh
-        || is_not_modified(&transaction.request.fields, &stored.response)
-    {
-        return None;
-    }
+    let (position, variant, head) = fresh_variant(shard, transaction, entry)?;
+    let (policy, stored) = (transaction.policy(), &*variant.stored);
     if transaction.settings.config.remap.has_reverse()
         && stored.response.fields.has_any(&[Name::Location, Name::ContentLocation])
     {
@@ -110,8 +103,50 @@ pub fn serve_hit(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce
     }
     let seconds_to_live = transaction.records.http_insert_cache_status.then(|| policy.seconds_to_live(stored, now));
     let outcome = Outcome { seconds_to_live, ..Outcome::of(Course::Hit(Tier::Ram)) };
-    let (head, response, age) = (&heads[position], &stored.response, stored.age(now));
+    let (response, age) = (&stored.response, stored.age(now));
     let hit = Hit { transaction, head, body: &body, response, len: variant.len(), age, outcome };
     count_hit(shard, &hit, send(&hit));
     Some(())
+}
+
+/// The same for a transaction that has been routed, and whose reply plugins may want to change. It is only for a
+/// small body, and spares that the search.
+#[inline]
+pub fn reply_at_hand(shard: &Shard, transaction: &Transaction) -> Option<Reply> {
+    (transaction.request.method == Method::Get && !transaction.request.fields.has(Name::Range)).then_some(())?;
+    let hot = shard.hot.borrow();
+    let entry = hot.get(Digest::of_head(transaction.route.key_text()))?;
+    let (position, variant, _) = fresh_variant(shard, transaction, entry)?;
+    let (stored, len, ledger, now) = (&variant.stored, variant.len(), &transaction.ledger, now());
+    (variant.layout().is_none() && len <= UNCOUNTED_BYTES).then_some(())?;
+    [Milestone::CacheReadBegin, Milestone::CacheReadEnd].into_iter().for_each(|it| ledger.mark_first(it));
+    ledger.cache_reads.update(|count| count + 1);
+    if shard.telemetry.is_logging() {
+        ledger.stored.replace(Some((stored.clone(), len)));
+    }
+    transaction.plugged.note_lookup(Some((variant, Usability::Fresh)), false);
+    let seconds_to_live = Some(transaction.policy().seconds_to_live(stored, now));
+    let outcome = Outcome { seconds_to_live, ..Outcome::of(Course::Hit(Tier::Ram)) };
+    Some(Reply {
+        age: Some(stored.age(now)),
+        ..Reply::bare(stored.response.clone(), entry.bodies[position].clone(), outcome)
+    })
+}
+
+/// The variant that answers the request as it is, with its position and its rendered head.
+#[inline(always)]
+fn fresh_variant<'a>(
+    shard: &Shard,
+    transaction: &Transaction,
+    entry: &'a Entry,
+) -> Option<(usize, &'a Variant, &'a [u8])> {
+    let (Content::Object(object, heads), policy) = (&entry.resident.content, transaction.policy()) else { return None };
+    if object.key != transaction.route.key_text() || policy.bypass().is_some() || !shard.rules.borrow().spares(object) {
+        return None;
+    }
+    let position = policy.choose(object.variants.iter().map(|variant| &*variant.stored))?;
+    let variant = &object.variants[position];
+    let is_wanted = policy.usability(&variant.stored, now()) == Usability::Fresh
+        && !is_not_modified(&transaction.request.fields, &variant.stored.response);
+    is_wanted.then(|| (position, variant, &*heads[position]))
 }

@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use ringroad_cache_store::MAX_KEY_BYTES;
 use ringroad_http::{Method, Name, Stored, Timestamp, Usability};
-use ringroad_ring as ring;
+use ringroad_ring::{self as ring, boxed};
 use ringroad_telemetry::Milestone;
 
 use super::deliver::Reply;
 use super::forward::{as_it_came, forward, invalidate, not_cached};
+use super::hit::reply_at_hand;
 use super::outcome::{Course, Outcome};
 use super::select::{Content, Whole, select, select_relayed};
 use super::{Refusal, Visit};
@@ -33,7 +34,7 @@ type Step = Result<Option<Reply>, Refusal>;
 
 pub async fn look_up(visit: Visit<'_>) -> Result<Reply, Refusal> {
     let (visit, prior) = match visit.transaction.plugged.watches_lookup() {
-        true => Box::pin(plugins::look_up(visit)).await?,
+        true => boxed(|| plugins::look_up(visit)).await?,
         false => (visit, Prior::default()),
     };
     let outcome = match reason_to_pass(visit).await {
@@ -42,6 +43,13 @@ pub async fn look_up(visit: Visit<'_>) -> Result<Reply, Refusal> {
             outcome
         }
         None => {
+            let plugged = &visit.transaction.plugged;
+            if plugged.is_some()
+                && !plugged.watches_lookup()
+                && let Some(reply) = reply_at_hand(visit.shard, visit.transaction)
+            {
+                return Ok(reply);
+            }
             let mut search = Search { prior, ..Search::new(visit) };
             for round in 0..2 * SHARING_ROUNDS {
                 if round == SHARING_ROUNDS {
@@ -56,7 +64,7 @@ pub async fn look_up(visit: Visit<'_>) -> Result<Reply, Refusal> {
             Outcome::of(search.course)
         }
     };
-    Box::pin(forward(visit, outcome)).await
+    boxed(|| forward(visit, outcome)).await
 }
 
 /// Why the request goes past the cache, if it does.
@@ -157,7 +165,7 @@ impl<'a> Search<'a> {
             return self.pass();
         }
         let as_asked = self.stale.is_none() && (expects_nothing || request.method != Method::Get);
-        Box::pin(self.lead(lease, if as_asked { Manner::AsAsked } else { Manner::ForCache })).await
+        boxed(|| self.lead(lease, if as_asked { Manner::AsAsked } else { Manner::ForCache })).await
     }
 
     async fn examine(&mut self, found: Found) -> Step {

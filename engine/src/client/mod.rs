@@ -29,6 +29,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ringroad_http::{Method, Response, Trailers};
 pub use ringroad_plugins::host::LocalFuture;
+use ringroad_ring::boxed;
 use ringroad_telemetry::Metric;
 
 pub use self::admit::check_method;
@@ -130,7 +131,7 @@ pub async fn respond(shard: &Rc<Shard>, transaction: &mut Transaction, client: &
         Ok(None) => answer(visit, client).await,
     };
     if is_plugged {
-        return Box::pin(plugins::deliver(visit, client, reply)).await;
+        return boxed(|| plugins::deliver(visit, client, reply)).await;
     }
     deliver(visit, client, reply.unwrap_or_else(|refusal| refusal.reply(shard, transaction))).await;
 }
@@ -160,12 +161,12 @@ async fn prepare(
         if let Some(reply) = admit::own_reply(shard, transaction)? {
             return Ok(Some(Box::new(reply)));
         }
-        if !plugins::attach(shard, transaction, client) || !Box::pin(plugins::before_remap(transaction)).await? {
+        if !plugins::attach(shard, transaction, client) || !boxed(|| plugins::before_remap(transaction)).await? {
             remap::remap(transaction)?;
         }
     }
     if transaction.plugged.is_some() || transaction.route.plugins.is_some() {
-        Box::pin(plugins::after_remap(shard, transaction, client)).await?;
+        boxed(|| plugins::after_remap(shard, transaction, client)).await?;
     }
     admit::check_body(transaction)?;
     if let Some((target, host)) = meant {

@@ -184,7 +184,7 @@ impl Route {
     pub fn query<'a>(&'a self, transaction: &'a Transaction) -> CacheQuery<'a> {
         CacheQuery {
             scheme: self.scheme(),
-            host: self.host().as_bytes(),
+            host: self.host_bytes(),
             port: self.port,
             path_and_query: self.path_and_query(),
             method: transaction.request.method_text(),
@@ -296,7 +296,11 @@ impl Route {
     }
 
     pub fn host(&self) -> &str {
-        str::from_utf8(&self.text[self.host.clone()]).unwrap_or_default()
+        str::from_utf8(self.host_bytes()).unwrap_or_default()
+    }
+
+    pub fn host_bytes(&self) -> &[u8] {
+        &self.text[self.host.clone()]
     }
 
     pub fn port(&self) -> u16 {

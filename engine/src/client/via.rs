@@ -15,19 +15,21 @@ use crate::transaction::Transaction;
 pub type Text = SmallVec<[u8; 128]>;
 
 /// The process's identity in it is how a loop is noticed.
-pub fn for_request(shard: &Shard, transaction: &Transaction, course: Course) -> Option<Text> {
-    let (records, mut text) = (&transaction.records, Text::new());
-    let level = Some(records.http_insert_request_via_str).filter(|&level| level != Via::Off)?;
-    let name = [&records.proxy_name, "[", &shard.node.identity, "] (", &records.http_request_via_str];
-    let version = if transaction.peer.is_quic() { "/3 " } else { &protocol(transaction.request.version)[4..] };
-    [if transaction.request.is_over_tls { "https" } else { "http" }, version]
-        .iter()
-        .chain(&name)
-        .for_each(|part| text.extend_from_slice(part.as_bytes()));
-    match level {
-        Via::Basic => text.push(b')'),
-        _ => Codes::of(transaction, &Outcome::of(course), 0).finish(level, 0..4, transaction, &mut text),
+pub fn for_request(shard: &Shard, transaction: &Transaction, course: Course) -> Option<Vec<u8>> {
+    let (records, mut codes) = (&transaction.records, Text::new());
+    match records.http_insert_request_via_str {
+        Via::Off => return None,
+        Via::Basic => codes.push(b')'),
+        level => Codes::of(transaction, &Outcome::of(course), 0).finish(level, 0..4, transaction, &mut codes),
     }
+    let scheme = if transaction.request.is_over_tls { "https" } else { "http" };
+    let version = if transaction.peer.is_quic() { "/3 " } else { &protocol(transaction.request.version)[4..] };
+    let mut text = Vec::with_capacity(128);
+    for part in [scheme, version, &records.proxy_name, "[", &shard.node.identity, "] (", &records.http_request_via_str]
+    {
+        text.extend_from_slice(part.as_bytes());
+    }
+    text.extend_from_slice(&codes);
     Some(text)
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ringroad_http::conditional::{head_confirms, same_body, strong_validator, validators_agree};
 use ringroad_http::{ContentRange, Method, Name, NotStored, RangeSpec, Ranges, Response, Stored, Timestamp};
-use ringroad_ring as ring;
+use ringroad_ring::{self as ring, boxed};
 
 use super::holes::RUN_LIMIT;
 use super::{Answer, Failure, Pump, Purpose, exchange};
@@ -99,7 +99,7 @@ pub async fn lead(
             Fetched::Unstored { answer: Box::new(answer), reason }
         }
         _ => match fetch.judge(&answer) {
-            Ok(storable) => Box::pin(fetch.take(answer, storable)).await,
+            Ok(storable) => boxed(|| fetch.take(answer, storable)).await,
             Err(reason) => {
                 if stale.is_some() && answer.response.status < 500 && !is_about_the_request(reason) {
                     Box::pin(fetch.lease.commit(shard, fetch.edit(None))).await;

@@ -13,7 +13,7 @@ use futures_lite::FutureExt;
 use ringroad_config::Records;
 use ringroad_http::{HeadScanner, Limits, Malformed, Method, Name, Request};
 use ringroad_net::Transport;
-use ringroad_ring as ring;
+use ringroad_ring::{self as ring, boxed};
 
 pub use self::connection::water_marks;
 use self::connection::{BACKLOG_BYTES, Connection, Then};
@@ -63,7 +63,7 @@ pub async fn converse(shard: Rc<Shard>, stream: Transport, peer: Peer, mut input
                 input.clear();
                 if blank_bytes > BLANK_LIMIT_BYTES { Then::Close } else { Then::NextRequest }
             }
-            None => Box::pin(transact(&shard, &connection, &mut input, &mut transaction, parsed)).await,
+            None => boxed(|| transact(&shard, &connection, &mut input, &mut transaction, parsed)).await,
         };
         idle_patience = transaction.silence(transaction.records.http_keep_alive_no_activity_timeout_in);
         let active_patience = patience(transaction.records.http_transaction_active_timeout_in);
@@ -177,7 +177,7 @@ async fn transact(
         connection.finish(input)
     });
     let expiry = async {
-        ring::sleep(patience(records.http_transaction_active_timeout_in)).await;
+        connection.stream.socket().alarm(patience(records.http_transaction_active_timeout_in)).await;
         // A tunnel keeps its own time.
         if connection.is_tunnel() { pending().await } else { Then::Drop }
     };

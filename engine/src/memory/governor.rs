@@ -17,6 +17,8 @@ use crate::node::Node;
 use crate::shard::Shard;
 
 const PERIOD: Duration = Duration::from_millis(50);
+/// While the process is growing fast.
+const SHORT_PERIOD: Duration = Duration::from_millis(5);
 const CGROUP_PERIOD: Duration = Duration::from_millis(500);
 const CORE_PATIENCE: Duration = Duration::from_secs(10);
 /// How much a core evicts before its other work gets a turn.
@@ -68,11 +70,14 @@ impl Bounds {
         }
     }
 
-    fn pressure(self, resident: u64, size: u64) -> Pressure {
+    /// `large` is the size of all large bodies that have been in the tier, and are still there or with a client.
+    fn pressure(self, resident: u64, size: u64, large: u64) -> Pressure {
         match self.limit {
             Some(limit) if size == 0 && resident >= limit => Pressure::Closed,
             Some(limit) if size == 0 && resident >= limit / 100 * 95 => Pressure::Shedding,
             _ if resident > self.target() && size <= self.whole_tier / LEAST_TIER_PART => Pressure::Tight,
+            // Evicting frees nothing that a client holds, so this must be stopped well before the target.
+            _ if resident > self.target() / 4 * 3 && large > size + self.target() / 8 => Pressure::Tight,
             _ if size < self.whole_tier / 2 && resident > self.target() / 10 * 9 => Pressure::Squeezed,
             _ => Pressure::None,
         }
@@ -82,13 +87,19 @@ impl Bounds {
 /// The thread ends with the server.
 pub fn watch(node: &Arc<Node>) -> io::Result<()> {
     let (node, whole_tier) = (Arc::downgrade(node), node.ram_bytes());
-    let mut governor =
-        Governor { cgroups: Cgroups::own(), room: None, room_read: None, size: whole_tier, is_collected: false };
+    let mut governor = Governor {
+        cgroups: Cgroups::own(),
+        room: None,
+        room_read: None,
+        size: whole_tier,
+        is_collected: false,
+        resident: 0,
+    };
     let watch = move || {
         while let Some(node) = Weak::upgrade(&node).filter(|node| !node.succession.is_released()) {
-            governor.look(&node);
+            let pause = governor.look(&node).unwrap_or(PERIOD);
             drop(node);
-            thread::sleep(PERIOD);
+            thread::sleep(pause);
         }
     };
     thread::Builder::new().name("memory".into()).spawn(watch).map(drop)
@@ -102,10 +113,13 @@ struct Governor {
     size: u64,
     /// Whether the last look has had the allocator give back what is free.
     is_collected: bool,
+    /// As the last look has left it.
+    resident: u64,
 }
 
 impl Governor {
-    fn look(&mut self, node: &Node) -> Option<()> {
+    /// Says when to look again.
+    fn look(&mut self, node: &Node) -> Option<Duration> {
         let usage = Usage::read()?;
         if self.room_read.is_none_or(|then| then.elapsed() >= CGROUP_PERIOD) {
             self.room = self.cgroups.room_bytes(usage.own_bytes);
@@ -126,8 +140,9 @@ impl Governor {
             }
         }
         self.is_collected = is_over && !self.is_collected;
-        report(node, bounds.pressure(resident, self.size), resident, bounds);
-        Some(())
+        report(node, bounds.pressure(resident, self.size, ring::lendable_bytes() as u64), resident, bounds);
+        let growth = usage.resident_bytes.saturating_sub(std::mem::replace(&mut self.resident, resident));
+        Some(if growth > bounds.target() / 500 { SHORT_PERIOD } else { PERIOD })
     }
 }
 
@@ -189,7 +204,7 @@ mod tests {
     fn settle(bounds: Bounds, other: u64, mut size: u64) -> (u64, u64, Pressure) {
         let resident = |size: u64| other + size + size / 4;
         (0..50).for_each(|_| size = bounds.tier(resident(size), size, size));
-        (size, resident(size), bounds.pressure(resident(size), size))
+        (size, resident(size), bounds.pressure(resident(size), size, size))
     }
 
     #[test]
@@ -210,6 +225,12 @@ mod tests {
             [4600, 4800, 5000].map(|other| settle(LIMITED, other, 8000)),
             [(0, 4600, Pressure::Tight), (0, 4800, Pressure::Shedding), (0, 5000, Pressure::Closed)]
         );
-        assert_eq!(LIMITED.pressure(6000, 2000), Pressure::Squeezed);
+        assert_eq!(LIMITED.pressure(6000, 2000, 0), Pressure::Squeezed);
+    }
+
+    #[test]
+    fn clients_that_hold_evicted_bodies_are_reined_in_before_the_target() {
+        let pressures = [(7000, 6000), (8000, 5000), (8000, 6000)].map(|it| FREE.pressure(it.0, 4000, it.1));
+        assert_eq!(pressures, [Pressure::None, Pressure::None, Pressure::Tight]);
     }
 }

@@ -32,7 +32,7 @@ pub enum Pressure {
     None,
     /// The RAM tier has given up half of its size.
     Squeezed,
-    /// The RAM tier has given up all that it can.
+    /// The RAM tier has given up all that it can, or clients hold much that it has given up.
     Tight,
     /// A limit is near, so only what is in RAM is served.
     Shedding,

@@ -16,32 +16,38 @@ use crate::transaction::Transaction;
 
 pub async fn deliver(visit: Visit<'_>, client: &Rc<dyn Client>, reply: Result<Reply, Refusal>) {
     let (run, visit) = (Run::of(visit.transaction), current(visit));
-    let chosen = reply.and_then(|reply| {
+    let chosen = reply.as_ref().map_or(Ok(None), |reply| {
         let is_whole = reply.response.status != 206 && !matches!(reply.body, Payload::Tunnel(_));
         let wanted = if is_whole { transforms::for_clients(&run) } else { Vec::new() };
-        Ok((transforms::choose(&run, wanted, &reply.response, reply.len)?, reply))
+        transforms::choose(&run, wanted, &reply.response, reply.len)
     });
-    match chosen {
-        Ok((None, reply)) => send(visit, client, reply).await,
-        Ok((Some((transforms, response)), reply)) => {
-            Box::pin(send_transformed(visit, client, &transforms, Reply { response, ..reply })).await;
+    let mut reply = match (reply, chosen) {
+        (Ok(reply), Ok(None)) => reply,
+        (Ok(reply), Ok(Some((transforms, response)))) => {
+            return Box::pin(send_transformed(visit, client, &transforms, Reply { response, ..reply })).await;
         }
-        Err(refusal) => Box::pin(send(visit, client, own_reply(visit, refusal))).await,
-    }
+        (Err(refusal), _) => own_reply(visit, refusal),
+        (_, Err(failure)) => own_reply(visit, failure.into()),
+    };
+    client::deliver(as_asked(visit, &mut reply), client, reply).await;
+}
+
+async fn send(visit: Visit<'_>, client: &Rc<dyn Client>, mut reply: Reply) {
+    client::deliver(as_asked(visit, &mut reply), client, reply).await;
 }
 
 /// Whether there is a body depends on the method that the client used, not on the one that a plugin has set.
-async fn send(mut visit: Visit<'_>, client: &Rc<dyn Client>, mut reply: Reply) {
+fn as_asked<'a>(mut visit: Visit<'a>, reply: &mut Reply) -> Visit<'a> {
     let (request, was_head) = (&visit.transaction.request, Run::of(visit.transaction).method == Method::Head);
     if was_head != (request.method == Method::Head) {
         let method = if was_head { "HEAD" } else { "GET" };
         let request = request.remade(method, request.host(), request.path_and_query(), request.fields.clone());
         visit = amend(visit, Transaction { request, ..visit.transaction.clone() });
         if !was_head {
-            set_body(&mut reply, Bytes::new());
+            set_body(reply, Bytes::new());
         }
     }
-    client::deliver(visit, client, reply).await;
+    visit
 }
 
 async fn send_transformed(visit: Visit<'_>, client: &Rc<dyn Client>, transforms: &[Transform], mut reply: Reply) {

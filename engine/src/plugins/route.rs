@@ -50,7 +50,9 @@ pub async fn after_remap(
         if state.is_request_touched.get() || keeps_host != kept_host {
             let site = keeps_host.then(|| site_named(&run, &transaction.request)).transpose()?;
             take_request(&run, transaction, None)?;
-            aim(&run, transaction, site.filter(|site| !site.host().is_empty()).as_ref())?;
+            if keeps_host || kept_host || !is_routed_to(&transaction.route, &run.handle.request().url) {
+                aim(&run, transaction, site.filter(|site| !site.host().is_empty()).as_ref())?;
+            }
         }
     }
     if run.handle.request().fields.inner().only(Name::Host) != Some(transaction.route.host_field()) {
@@ -179,6 +181,11 @@ pub(super) fn url_of(request: &Request) -> Url {
     Url::from_valid_parts(scheme, request.host(), request.port, request.path_and_query())
 }
 
+fn is_routed_to(route: &Route, url: &Url) -> bool {
+    (route.scheme(), route.port(), route.path_and_query()) == (url.scheme(), url.port(), url.path_and_query())
+        && route.host_bytes() == url.host_bytes()
+}
+
 pub(super) fn url_of_route(route: &Route) -> Url {
-    Url::from_valid_parts(route.scheme(), route.host().as_bytes(), Some(route.port()), route.path_and_query())
+    Url::from_valid_parts(route.scheme(), route.host_bytes(), Some(route.port()), route.path_and_query())
 }

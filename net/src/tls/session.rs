@@ -241,11 +241,25 @@ impl Session {
     }
 
     fn flush(&mut self, socket: &Socket) {
-        if self.connection.wants_write() {
-            socket.write_with(|out| while matches!(self.connection.write_tls(out), Ok(1..)) {});
-            // A socket that has failed takes nothing.
-            while self.connection.wants_write() && self.connection.write_tls(&mut io::sink()).is_ok() {}
-        }
+        while self.connection.wants_write() && self.connection.write_tls(&mut Output(socket)).is_ok() {}
+    }
+}
+
+/// It takes all that it is given.
+struct Output<'a>(&'a Socket);
+
+impl Write for Output<'_> {
+    fn write(&mut self, record: &[u8]) -> io::Result<usize> {
+        self.write_vectored(&[IoSlice::new(record)])
+    }
+
+    fn write_vectored(&mut self, records: &[IoSlice<'_>]) -> io::Result<usize> {
+        self.0.write_slices(records);
+        Ok(records.iter().map(|record| record.len()).sum())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 

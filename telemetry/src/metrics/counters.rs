@@ -27,6 +27,9 @@ const MOST_LABELS: usize = 128;
 const LONGEST_LABEL: usize = 255;
 /// Stands for the labels beyond the bound.
 const OTHER: &str = "other";
+/// They are kept together, so that a fetch looks for its label once.
+const OF_ORIGINS: [Series; 4] =
+    [Series::OriginRequests, Series::OriginFailures, Series::OriginBytes, Series::OriginTime];
 
 pub struct Metrics {
     core: usize,
@@ -34,6 +37,7 @@ pub struct Metrics {
     tallies: Tallies,
     latencies: [RefCell<Distribution>; Latency::ALL.len()],
     series: [RefCell<BTreeMap<Box<str>, i64>>; SERIES],
+    origins: RefCell<BTreeMap<Box<str>, [i64; OF_ORIGINS.len()]>>,
 }
 
 /// What is added up for each result.
@@ -66,6 +70,7 @@ impl Metrics {
             tallies: Tallies::default(),
             latencies: Default::default(),
             series: [const { RefCell::new(BTreeMap::new()) }; SERIES],
+            origins: RefCell::default(),
         }
     }
 
@@ -86,15 +91,7 @@ impl Metrics {
 
     /// Allocates only the first time that it sees a label.
     pub fn add_to(&self, series: Series, label: &str, amount: i64) {
-        let mut members = self.series[series as usize].borrow_mut();
-        match members.get_mut(label) {
-            Some(value) => *value = value.wrapping_add(amount),
-            None => {
-                let has_room = members.len() < MOST_LABELS && label.len() <= LONGEST_LABEL;
-                let value = members.entry(if has_room { label } else { OTHER }.into()).or_default();
-                *value = value.wrapping_add(amount);
-            }
-        }
+        update(&mut self.series[series as usize].borrow_mut(), label, |value| *value = value.wrapping_add(amount));
     }
 
     #[inline]
@@ -146,10 +143,11 @@ impl Metrics {
         ] {
             self.add(metric, amount as i64);
         }
-        self.add_to(Series::OriginRequests, origin, 1);
-        self.add_to(Series::OriginFailures, origin, i64::from(has_failed || exchange.status >= 500));
-        self.add_to(Series::OriginBytes, origin, response.total() as i64);
-        self.add_to(Series::OriginTime, origin, nanos(exchange.elapsed) as i64);
+        let has_erred = has_failed || exchange.status >= 500;
+        let amounts = [1, has_erred.into(), response.total() as i64, nanos(exchange.elapsed) as i64];
+        update(&mut self.origins.borrow_mut(), origin, |sums| {
+            sums.iter_mut().zip(amounts).for_each(|(sum, amount)| *sum = sum.wrapping_add(amount));
+        });
         self.time(Latency::Fetch, exchange.elapsed);
     }
 
@@ -163,6 +161,9 @@ impl Metrics {
             series: self.series.iter().map(|members| members.borrow().clone()).collect(),
             texts: BTreeMap::new(),
         };
+        for (origin, sums) in self.origins.borrow().iter() {
+            OF_ORIGINS.iter().zip(sums).for_each(|(&series, &sum)| snapshot.add_to(series, origin, sum as u64));
+        }
         let (core, cpu) = (self.core.to_string(), clock_gettime(ClockId::ThreadCPUTime));
         snapshot.add_to(Series::CoreRequests, &core, self.tallies.sum(&[Column::Count]));
         snapshot.add_to(Series::CoreCpu, &core, cpu.try_into().map_or(0, nanos));
@@ -170,6 +171,15 @@ impl Metrics {
         snapshot.add_to(Series::CoreConnections, &core, connections.try_into().unwrap_or(0));
         snapshot
     }
+}
+
+#[inline]
+fn update<T: Default>(members: &mut BTreeMap<Box<str>, T>, label: &str, change: impl FnOnce(&mut T)) {
+    if let Some(value) = members.get_mut(label) {
+        return change(value);
+    }
+    let has_room = members.len() < MOST_LABELS && label.len() <= LONGEST_LABEL;
+    change(members.entry(if has_room { label } else { OTHER }.into()).or_default());
 }
 
 impl Tallies {

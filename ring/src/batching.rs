@@ -1,0 +1,66 @@
+//! Has a busy core wake once for several messages, as a network card does with its interrupts.
+//!
+//! It waits only for a small part of the peers that it has just heard from. So a few peers that each wait for their
+//! replies are never held up, and neither is anyone at a low rate.
+
+use std::time::{Duration, Instant};
+
+/// The longest that a message waits for others.
+pub(crate) const PATIENCE: Duration = Duration::from_micros(100);
+const PERIOD: Duration = Duration::from_millis(2);
+const PEERS_FOR_EACH_MESSAGE: usize = 8;
+const LEAST_BATCH: usize = 3;
+const LARGEST_BATCH: usize = 16;
+
+pub(crate) struct Batching {
+    period: u16,
+    began: Instant,
+    /// How many have been heard in this period.
+    peers: usize,
+    size: usize,
+}
+
+impl Batching {
+    pub fn new(now: Instant) -> Self {
+        Self { period: 1, began: now, peers: 0, size: 0 }
+    }
+
+    /// `heard_in` is the peer's own note of the last time.
+    #[inline]
+    pub fn hear(&mut self, heard_in: &mut u16) {
+        self.peers += usize::from(std::mem::replace(heard_in, self.period) != self.period);
+    }
+
+    /// How many messages are worth waiting for, if more than one is.
+    pub fn size(&mut self, now: Instant) -> Option<usize> {
+        let elapsed = now - self.began;
+        if elapsed >= PERIOD {
+            self.size = if elapsed < 2 * PERIOD { LARGEST_BATCH.min(self.peers / PEERS_FOR_EACH_MESSAGE) } else { 0 };
+            (self.period, self.began, self.peers) = (self.period.wrapping_add(1), now, 0);
+        }
+        (self.size >= LEAST_BATCH).then_some(self.size)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// After 10 ms in which `peers` take turns to send `per_second` messages, and after as much silence.
+    fn sizes(peers: usize, per_second: u32) -> [Option<usize>; 2] {
+        let (mut now, mut notes) = (Instant::now(), vec![0; peers]);
+        let mut batching = Batching::new(now);
+        for turn in 0..per_second as usize / 100 {
+            batching.hear(&mut notes[turn % peers]);
+            now += Duration::from_secs(1) / per_second;
+            batching.size(now);
+        }
+        [batching.size(now), batching.size(now + Duration::from_millis(10))]
+    }
+
+    #[test]
+    fn only_many_peers_at_a_high_rate_are_waited_for() {
+        assert_eq!([sizes(64, 50_000), sizes(10_000, 500_000)], [[Some(8), None], [Some(16), None]]);
+        assert_eq!([sizes(16, 500_000), sizes(10_000, 10_000)], [[None; 2]; 2]);
+    }
+}
