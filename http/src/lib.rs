@@ -32,7 +32,7 @@ pub use range::{ContentRange, RangeSpec, Ranges};
 pub use request::{Method, Request};
 pub use response::{Response, reason_phrase};
 pub use stored::{Exchanged, Stored, split_tags};
-pub use syntax::{decimal, push_decimal, push_field};
+pub use syntax::{decimal, is_token, push_decimal, push_field};
 pub use target::Form;
 pub use trailers::Trailers;
 pub use vary::{Selecting, Selector};

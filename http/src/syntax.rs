@@ -29,8 +29,24 @@ pub fn push_field(out: &mut Vec<u8>, name: impl AsRef<[u8]>, value: impl AsRef<[
     }
 }
 
+#[inline]
 pub(crate) fn is_token_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte)
+    const TOKEN_BYTES: [bool; 256] = {
+        let (mut table, mut byte) = ([false; 256], b'!');
+        while byte <= b'~' {
+            // All that is visible, but for the delimiters.
+            table[byte as usize] =
+                !matches!(byte, b'"' | b'(' | b')' | b',' | b'/' | b':'..=b'@' | b'['..=b']' | b'{' | b'}');
+            byte += 1;
+        }
+        table
+    };
+    TOKEN_BYTES[usize::from(byte)]
+}
+
+#[inline]
+pub fn is_token(text: &[u8]) -> bool {
+    !text.is_empty() && text.iter().all(|&byte| is_token_byte(byte))
 }
 
 #[inline]
@@ -109,6 +125,13 @@ mod tests {
                 text[at] = byte;
                 assert_eq!(has_control(&text), matches!(byte, 0..=8 | 10..=31 | 127), "{text:?}");
             }
+        }
+    }
+
+    #[test]
+    fn a_token_has_letters_digits_and_fifteen_signs() {
+        for byte in 0..=255_u8 {
+            assert_eq!(is_token(&[byte]), byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte));
         }
     }
 

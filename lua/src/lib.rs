@@ -4,6 +4,8 @@
 //! arguments, and has a table of globals in that VM. A *visit* is what one script keeps for one transaction.
 
 mod api;
+#[allow(unsafe_code)]
+mod direct;
 mod entry;
 mod loaded;
 mod options;

@@ -1,7 +1,8 @@
 -- The Lua half of a VM: the `ts` table, the coroutines that scripts run on, and whose globals are in view.
 --
 -- `functions` are the ones written in Rust, by their dotted names. One that begins with `own.` is for this file.
-local functions, entry_names, FAILED, WAITING, compiles = ...
+-- A few have `shortcuts`, which are tried first.
+local functions, shortcuts, entry_names, FAILED, WAITING, compiles = ...
 
 local error, next, rawget, select, setmetatable, type, unpack = error, next, rawget, select, setmetatable, type, unpack
 local create, resume, yield = coroutine.create, coroutine.resume, coroutine.yield
@@ -30,9 +31,11 @@ for name, raw in next, functions do
     parent = parent[part]
   end
   if last == "__index" or last == "__newindex" then
-    local meta = getmetatable(parent) or {}
+    local meta, shortcut = getmetatable(parent) or {}, shortcuts[name] or function() end
     -- These never wait, and are the most used.
     meta[last] = function(_, key, value)
+      local is_done, found = shortcut(key, value)
+      if is_done then return found end
       local result, failure = raw(key, value)
       if result == FAILED then error(failure, 2) end
       return result

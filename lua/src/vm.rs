@@ -11,6 +11,7 @@ use mlua::{Function, Lua, Table, Value};
 use ringroad_plugins::{Error, Result};
 
 use crate::api::{self, Context, Metrics};
+use crate::direct::{self, Caller};
 use crate::entry::{Entries, Entry};
 use crate::program::{Chunk, Source};
 use crate::watchdog;
@@ -20,6 +21,7 @@ const LOADING_ALLOWANCE: u32 = 10;
 
 pub struct Vm {
     pub lua: Lua,
+    enter_directly: Caller,
     pub shared: Rc<Shared>,
     enter: Function,
     release: Function,
@@ -76,13 +78,14 @@ impl Vm {
         let shared = Rc::new(Shared { source, context, wait, modules, data, metrics, scheduled });
         let names = lua.create_sequence_from(Entry::ALL.iter().map(|entry| entry.name()))?;
         let chunk = lua.load(include_str!("runtime.lua")).set_name("=ts");
-        let runtime: Table =
-            chunk.call((api::functions(&lua, &shared)?, names, api::FAILED, api::WAITING, limits.compiles))?;
+        let (functions, shortcuts) = (api::functions(&lua, &shared)?, direct::shortcuts(&lua)?);
+        let runtime: Table = chunk.call((functions, shortcuts, names, api::FAILED, api::WAITING, limits.compiles))?;
         api::define_constants(&runtime.get("base")?)?;
         lua.set_memory_limit(limits.memory_bytes)?;
         let (enter, release) = (runtime.get("enter")?, runtime.get("release")?);
+        let enter_directly = Caller::new(&lua, &enter)?;
         let (free_slots, slots, ended, is_spent) = Default::default();
-        Ok(Self { lua, shared, enter, release, runtime, free_slots, slots, ended, is_spent })
+        Ok(Self { lua, enter_directly, shared, enter, release, runtime, free_slots, slots, ended, is_spent })
     }
 
     /// Whether it is too full to go on with.
@@ -139,19 +142,25 @@ impl Vm {
             Job::Named(entry) => -1 - entry as i32,
             Job::Kept(number) => number,
         };
+        let (ended, transaction) = (self.ended.take(), context.as_ref().and_then(|it| it.transaction.clone()));
+        let enter = || match arguments {
+            (Value::Nil, Value::Nil) => {
+                let [ended, script, visit] = [ended, Some(seat.script), seat.visit].map(|it| it.map(f64::from));
+                self.enter_directly.call([ended, script, visit, Some(job.into())])
+            }
+            (first, second) => self.enter.call((ended, seat.script, seat.visit, job, first, second)).map(Ok),
+        };
         std::mem::swap(&mut *self.shared.context.borrow_mut(), context);
-        let outcome = watchdog::watch(limit, || {
-            self.enter.call((self.ended.take(), seat.script, seat.visit, job, arguments.0, arguments.1))
-        });
+        let outcome = direct::within(transaction, || watchdog::watch(limit, enter));
         std::mem::swap(&mut *self.shared.context.borrow_mut(), context);
-        match (outcome, self.shared.wait.take()) {
+        match (outcome.unwrap_or_else(|error| Err(Value::Error(Box::new(error)))), self.shared.wait.take()) {
             (Ok((Value::Boolean(true), first, second)), _) => Ok(Step::Returned(first, second)),
             (Ok((Value::Integer(job), _, _)), Some(wait)) => Ok(Step::Waits(Job::Kept(job as i32), wait)),
             (Ok((_, failure, _)), _) => Err(self.error_of(failure)),
-            (Err(error), _) => {
+            (Err(failure), _) => {
                 // The runtime itself was cut short, so one visit's globals may have been left in place.
                 self.is_spent.set(true);
-                Err(self.error_of(Value::Error(Box::new(error))))
+                Err(self.error_of(failure))
             }
         }
     }

@@ -197,8 +197,7 @@ pub(crate) fn final_status(status: u16) -> u16 {
 }
 
 pub(crate) fn check_token(what: &str, text: &[u8]) -> Result<()> {
-    match !text.is_empty() && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_!#$%&'*+.^`|~".contains(byte))
-    {
+    match http::is_token(text) {
         true => Ok(()),
         false => Err(format!("\"{}\" is not a {what}", text[..text.len().min(100)].escape_ascii()).into()),
     }

@@ -141,8 +141,7 @@ impl Reactor {
         self.timers.arm(&mut self.ring, self.streams.next_sweep());
         remote::ring_pending_doorbells();
         // A send nearly always completes at once.
-        static OFF: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| std::env::var_os("NOBATCH").is_some());
-        let batch = self.streams.batching.size(timer::now()).map(|messages| messages + sends).filter(|_| !*OFF);
+        let batch = self.streams.batching.size(timer::now()).map(|messages| messages + sends);
         self.ring.enter(if self.woken.is_empty() { wait } else { Wait::No }, batch);
         let now = timer::advance_clock();
         self.reap();

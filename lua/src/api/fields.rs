@@ -1,5 +1,6 @@
 //! `header`, `header_table` and `get_headers`, for each of the five messages.
 
+use std::cell::RefMut;
 use std::sync::LazyLock;
 
 use mlua::{Lua, Table, Value};
@@ -25,24 +26,29 @@ pub enum Message {
 }
 
 impl Message {
+    pub const ALL: [Self; 5] =
+        [Self::ClientRequest, Self::ServerRequest, Self::ServerResponse, Self::CachedResponse, Self::ClientResponse];
+
     pub fn name(self) -> &'static str {
         ["client_request", "server_request", "server_response", "cached_response", "client_response"][self as usize]
     }
 
     /// Nothing if the transaction does not have the message.
-    fn read<T>(self, transaction: &Transaction, read: impl FnOnce(&Fields) -> Result<T>) -> Result<Option<T>> {
-        let result = match self {
+    pub fn read<T>(self, transaction: &Transaction, read: impl FnOnce(&Fields) -> T) -> Option<T> {
+        match self {
             Self::ClientRequest | Self::ServerRequest => self.request(transaction).map(|it| read(&it.fields)),
             _ => self.response(transaction).map(|it| read(&it.fields)),
-        };
-        result.transpose()
+        }
     }
 
-    fn change(self, call: &Call<'_>, change: impl FnOnce(&mut Fields) -> Result<()>) -> Result<()> {
-        match self {
-            Self::ClientRequest | Self::ServerRequest => self.change_request(call, |it| change(&mut it.fields)),
-            _ => self.change_response(call, |it| change(&mut it.fields)),
-        }
+    /// Nothing if it cannot be changed, either.
+    pub fn fields_mut(self, transaction: &Transaction) -> Option<RefMut<'_, Fields>> {
+        Some(match self {
+            Self::ClientRequest | Self::ServerRequest => {
+                RefMut::map(self.request_mut(transaction)?, |it| &mut it.fields)
+            }
+            _ => RefMut::map(self.response_mut(transaction)?, |it| &mut it.fields),
+        })
     }
 
     pub fn ignore_change(self, call: &Call<'_>) -> Result<()> {
@@ -55,33 +61,33 @@ impl Message {
 }
 
 pub(super) fn define(api: &mut Api) {
-    use Message::*;
-    for message in [ClientRequest, ServerRequest, ServerResponse, CachedResponse, ClientResponse] {
+    for message in Message::ALL {
         let owner = message.name();
         api.define(format!("{owner}.header.__index"), move |call| {
             let name = call.bytes(1)?;
-            message.read(call.transaction()?, |fields| call.string_or_nil(fields.get(&name)))
+            message.read(call.transaction()?, |fields| call.string_or_nil(fields.get(&name))).transpose()
         });
         api.define(format!("{owner}.header.__newindex"), move |call| {
             let (name, value) = (call.bytes(1)?, call.optional_bytes(2)?);
-            message.change(call, |fields| match value {
-                Some(value) => fields.set(&name, value),
-                None => {
-                    fields.remove(&name);
-                    Ok(())
-                }
-            })
+            let Some(mut fields) = message.fields_mut(call.transaction()?) else { return message.ignore_change(call) };
+            match value {
+                Some(value) => fields.set(&name, value)?,
+                None => fields.remove(&name),
+            }
+            Ok(())
         });
         api.define(format!("{owner}.header_table.__index"), move |call| {
             let name = call.bytes(1)?;
-            message.read(call.transaction()?, |fields| {
-                let lines = fields.lines(&name).map(|line| call.string(line)).collect::<Result<Vec<_>>>()?;
-                Ok(Some(lines).filter(|lines| !lines.is_empty()))
-            })
+            message
+                .read(call.transaction()?, |fields| {
+                    let lines = fields.lines(&name).map(|line| call.string(line)).collect::<Result<Vec<_>>>()?;
+                    Ok(Some(lines).filter(|lines| !lines.is_empty()))
+                })
+                .transpose()
         });
         api.define(format!("{owner}.header_table.__newindex"), |call| call.tolerate(Err("it is for reading".into())));
         api.define(format!("{owner}.get_headers"), move |call| {
-            message.read(call.transaction()?, |fields| table_of(call.lua, fields))
+            message.read(call.transaction()?, |fields| table_of(call.lua, fields)).transpose()
         });
     }
     api.define("client_request.get_header_block", |call| {

@@ -28,6 +28,7 @@ use ringroad_plugins::Result;
 pub use self::cache::Storing;
 use self::call::Call;
 pub use self::call::{Context, Role, code_of};
+pub use self::fields::Message;
 pub use self::metrics::Metrics;
 pub use self::transform::add_transform;
 use crate::vm::Shared;

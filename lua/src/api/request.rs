@@ -1,6 +1,6 @@
 //! The first lines of the client's and the server's request, and the URLs of the remap rule.
 
-use std::cell::Ref;
+use std::cell::{Ref, RefMut};
 
 use mlua::{IntoLua, Value};
 use ringroad_plugins::{RemapRule, Request, Result, Scheme, Transaction, Url, Version};
@@ -13,14 +13,12 @@ impl Message {
         if self == Self::ClientRequest { Some(transaction.request()) } else { transaction.server_request() }
     }
 
+    pub fn request_mut(self, transaction: &Transaction) -> Option<RefMut<'_, Request>> {
+        if self == Self::ClientRequest { Some(transaction.request_mut()) } else { transaction.server_request_mut() }
+    }
+
     pub fn change_request(self, call: &Call<'_>, change: impl FnOnce(&mut Request) -> Result<()>) -> Result<()> {
-        let transaction = call.transaction()?;
-        let request = if self == Self::ClientRequest {
-            Some(transaction.request_mut())
-        } else {
-            transaction.server_request_mut()
-        };
-        request.map_or_else(|| self.ignore_change(call), |mut request| change(&mut request))
+        self.request_mut(call.transaction()?).map_or_else(|| self.ignore_change(call), |mut it| change(&mut it))
     }
 }
 

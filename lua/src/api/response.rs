@@ -1,6 +1,6 @@
 //! The first lines of the three responses, and replies of the proxy's own.
 
-use std::cell::Ref;
+use std::cell::{Ref, RefMut};
 
 use ringroad_plugins::{Response, Result, Transaction};
 
@@ -19,13 +19,16 @@ impl Message {
         }
     }
 
-    pub fn change_response(self, call: &Call<'_>, change: impl FnOnce(&mut Response) -> Result<()>) -> Result<()> {
-        let response = match self {
-            Self::ServerResponse => call.transaction()?.server_response_mut(),
+    pub fn response_mut(self, transaction: &Transaction) -> Option<RefMut<'_, Response>> {
+        match self {
+            Self::ServerResponse => transaction.server_response_mut(),
             Self::CachedResponse => None,
-            _ => call.transaction()?.response_mut(),
-        };
-        response.map_or_else(|| self.ignore_change(call), |mut response| change(&mut response))
+            _ => transaction.response_mut(),
+        }
+    }
+
+    pub fn change_response(self, call: &Call<'_>, change: impl FnOnce(&mut Response) -> Result<()>) -> Result<()> {
+        self.response_mut(call.transaction()?).map_or_else(|| self.ignore_change(call), |mut it| change(&mut it))
     }
 }
 
