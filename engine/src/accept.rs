@@ -93,12 +93,12 @@ pub fn open(shard: &Rc<Shard>, ports: Ports) {
     }
 }
 
-/// Connections stay open, but for those over QUIC if a successor has their port.
+/// Connections stay open.
 pub async fn close(shard: &Shard) {
-    shard.quic.close();
-    // Two servers cannot both read a UDP socket.
     if shard.has_successor() {
-        shard.quic.abandon("the server is restarting").await;
+        shard.quic.leave_to_successor()
+    } else {
+        shard.quic.close()
     }
     let stopping: Vec<_> = shard.accepting.take().into_iter().map(|(_, has_stopped)| has_stopped).collect();
     for has_stopped in stopping {

@@ -36,9 +36,9 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    pub fn new(socket: UdpSocket, core: usize, cores: usize) -> io::Result<Rc<Self>> {
+    pub fn new(socket: UdpSocket, core: usize, cores: usize, tag: u32) -> io::Result<Rc<Self>> {
         let (socket, crypto, mut config) = (Socket::new(socket)?, Crypto::new()?, EndpointConfig::default());
-        config.cid_generator(move || Box::new(Ids { core, cores })).supported_versions(vec![VERSION]);
+        config.cid_generator(move || Box::new(Ids { core, cores, tag })).supported_versions(vec![VERSION]);
         let base = ServerConfig::with_crypto(Arc::new(crypto.clone()));
         let quic = quinn_proto::Endpoint::new(config.into(), Some(base.clone().into()), !socket.may_fragment(), None);
         Ok(Rc::new(Self {

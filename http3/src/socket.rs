@@ -12,10 +12,10 @@ use ringroad_ring::{self as ring, datagrams};
 use socket2::{Domain, Type};
 
 /// The kernel grants no more than `net.core.rmem_max` and `wmem_max`.
-const KERNEL_BUFFER_BYTES: usize = 4 << 20;
+pub(crate) const KERNEL_BUFFER_BYTES: usize = 4 << 20;
 const MESSAGES_PER_CALL: usize = 16;
 /// The most that the kernel joins into one message.
-const MESSAGE_BYTES: usize = 64 << 10;
+pub(crate) const MESSAGE_BYTES: usize = 64 << 10;
 /// So many of Ethernet's size fit one message.
 const MOST_SEGMENTS: usize = 40;
 const REST: Duration = Duration::from_millis(50);

@@ -1,5 +1,5 @@
 //! Which core a datagram belongs to. The first two bytes of its connection ID say, so a client keeps its core when its
-//! address changes. The kernel and the cores apply the same rule.
+//! address changes. The kernel and the cores apply the same rule. The next four bytes are the tag of its server.
 
 use std::io;
 use std::net::UdpSocket;
@@ -8,7 +8,8 @@ use std::time::Duration;
 use libc::{BPF_A, BPF_ABS, BPF_ALU, BPF_B, BPF_H, BPF_JA, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_MOD, BPF_RET};
 use quinn_proto::{ConnectionId, ConnectionIdGenerator};
 
-const ID_BYTES: usize = 10;
+const ID_BYTES: usize = 14;
+const PLACE_OF_TAG: usize = 2;
 /// Where the ID lies in every version of QUIC (RFC 8999 section 5).
 const LONG_HEADER: u8 = 0x80;
 const PLACE_IN_LONG_HEADER: usize = 6;
@@ -16,8 +17,16 @@ const PLACE_IN_SHORT_HEADER: usize = 1;
 
 /// `None` if it is too short to be a packet.
 pub fn core_of(datagram: &[u8], cores: usize) -> Option<usize> {
-    let place = if datagram.first()? & LONG_HEADER == 0 { PLACE_IN_SHORT_HEADER } else { PLACE_IN_LONG_HEADER };
-    Some(usize::from(u16::from_be_bytes(*datagram.get(place..)?.first_chunk()?)) % cores)
+    Some(usize::from(u16::from_be_bytes(*from_id_on(datagram)?.first_chunk()?)) % cores)
+}
+
+/// The ID that a new client makes up has a random one.
+pub fn tag_of(datagram: &[u8]) -> Option<u32> {
+    Some(u32::from_be_bytes(*from_id_on(datagram)?.get(PLACE_OF_TAG..)?.first_chunk()?))
+}
+
+fn from_id_on(datagram: &[u8]) -> Option<&[u8]> {
+    datagram.get(if datagram.first()? & LONG_HEADER == 0 { PLACE_IN_SHORT_HEADER } else { PLACE_IN_LONG_HEADER }..)
 }
 
 /// Makes the kernel give each datagram to its core's socket, if that is among the `sockets` of this port.
@@ -36,11 +45,12 @@ pub fn steer(socket: &UdpSocket, cores: usize, sockets: usize) -> io::Result<()>
     ringroad_ring::datagrams::steer(socket, &program)
 }
 
-/// Random IDs that lead to one core.
+/// Random IDs that lead to one core of one server.
 #[derive(Clone, Copy)]
 pub struct Ids {
     pub core: usize,
     pub cores: usize,
+    pub tag: u32,
 }
 
 impl ConnectionIdGenerator for Ids {
@@ -49,6 +59,7 @@ impl ConnectionIdGenerator for Ids {
         aws_lc_rs::rand::fill(&mut id).expect("the library aborts rather than fail to give random bytes");
         let round = usize::from(u16::from_be_bytes([id[0], id[1]])) % ((1 << 16) / self.cores);
         id[..2].copy_from_slice(&((round * self.cores + self.core) as u16).to_be_bytes());
+        id[PLACE_OF_TAG..][..4].copy_from_slice(&self.tag.to_be_bytes());
         ConnectionId::new(&id)
     }
 
@@ -72,7 +83,8 @@ mod tests {
         steer(&sockets[0], 5, 3).unwrap();
         for core in (0..5).cycle().take(200) {
             for header in [&[0x40][..], &[0xc0, 0, 0, 0, 1, ID_BYTES as u8]] {
-                let (datagram, mut received) = ([header, &Ids { core, cores: 5 }.generate_cid()].concat(), [0; 64]);
+                let (datagram, mut received) =
+                    ([header, &Ids { core, cores: 5, tag: 0 }.generate_cid()].concat(), [0; 64]);
                 client.send_to(&datagram, address).unwrap();
                 sockets[core % 3].set_read_timeout(Some(Duration::from_secs(60))).unwrap();
                 let len = sockets[core % 3].recv(&mut received).unwrap();

@@ -25,6 +25,7 @@ use std::{env, io, thread};
 
 use ringroad_cache_store::Held;
 use ringroad_config::Amendments;
+use ringroad_http3::Chute;
 use serde_json::{Value as Json, json};
 
 use super::Control;
@@ -130,6 +131,7 @@ fn offer(control: &Control, wire: &Wire) -> io::Result<()> {
     let mut given: Vec<(&str, String, BorrowedFd<'_>)> = Vec::new();
     given.extend(sockets.clients.iter().map(|(address, socket)| ("port", address.to_string(), socket.as_fd())));
     given.extend(sockets.quic.iter().map(|(address, socket)| ("quic", address.to_string(), socket.as_fd())));
+    given.extend(sockets.chutes.iter().map(|chute| ("chute", chute.tag.to_string(), chute.socket.as_fd())));
     given.extend(sockets.admin.iter().map(|(address, socket)| ("admin", address.to_string(), socket.as_fd())));
     given.extend(disks.files.iter().map(|(path, file)| ("disk", path.display().to_string(), file.as_fd())));
     given.extend(socket.iter().map(|socket| ("control", socket.path.display().to_string(), socket.as_fd())));
@@ -175,6 +177,7 @@ impl Predecessor {
             match (&*kind, name.parse()) {
                 ("port", Ok(address)) => sockets.clients.push((address, TcpListener::from(descriptor))),
                 ("quic", Ok(address)) => sockets.quic.push((address, descriptor.into())),
+                ("chute", _) => sockets.chutes.extend(name.parse().map(|tag| Chute { tag, socket: descriptor })),
                 ("admin", Ok(address)) => sockets.admin = Some((address, descriptor.into())),
                 ("disk", _) => disks.files.push((name.into(), File::from(descriptor))),
                 ("control", _) => legacy.socket = Some((name.into(), descriptor.into())),

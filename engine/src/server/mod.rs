@@ -292,7 +292,7 @@ impl Server {
         let finish = async move |shard: Rc<Shard>| core::finish_requests(&shard, grace).await;
         self.on_cores(grace.saturating_add(Duration::from_secs(5)), finish);
         // Nor does a core stop reading datagrams while they may be for another.
-        self.on_cores(CORE_PATIENCE, async |shard| shard.quic.abandon("the server is stopping").await);
+        self.on_cores(CORE_PATIENCE, async |shard| shard.quic.abandon().await);
         drop(ends);
         let threads = std::mem::take(&mut *lock(&self.threads));
         threads.into_iter().for_each(|thread| _ = thread.join());

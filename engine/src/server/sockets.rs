@@ -2,8 +2,10 @@
 
 use std::io;
 use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::sync::Arc;
 
 use ringroad_config::{Config, ListenPort, PortOptions, QuicPort, Records};
+use ringroad_http3::{Chute, Relay};
 use ringroad_net::{intercept, lacks_family, listen_again, listen_for_port};
 use ringroad_telemetry::Admin;
 
@@ -17,6 +19,8 @@ pub struct Sockets {
     pub clients: Vec<(SocketAddr, TcpListener)>,
     /// Those of one address are in the order of their binding, by which the kernel steers.
     pub quic: Vec<(SocketAddr, UdpSocket)>,
+    /// To each server that may have connections on those.
+    pub chutes: Vec<Chute>,
     pub admin: Option<(SocketAddr, TcpListener)>,
 }
 
@@ -37,7 +41,13 @@ impl Sockets {
         let clone = |(address, socket): &(SocketAddr, TcpListener)| io::Result::Ok((*address, socket.try_clone()?));
         let clients = self.clients.iter().map(clone).collect::<io::Result<_>>()?;
         let quic = self.quic.iter().map(|(address, socket)| Ok((*address, socket.try_clone()?)));
-        Ok(Self { clients, quic: quic.collect::<io::Result<_>>()?, admin: self.admin.as_ref().map(clone).transpose()? })
+        let chutes = self.chutes.iter().map(Chute::try_clone).collect::<io::Result<_>>()?;
+        Ok(Self {
+            clients,
+            quic: quic.collect::<io::Result<_>>()?,
+            chutes,
+            admin: self.admin.as_ref().map(clone).transpose()?,
+        })
     }
 
     /// Keeps those that `config` still names, closes the others, and binds what is missing.
@@ -63,8 +73,10 @@ impl Sockets {
             }
             bound.sockets.clients.extend(sockets.into_iter().map(|socket| (address, socket)));
         }
-        for &port in &config.quic_ports {
-            match self.bind_quic(port, &mut bound) {
+        let relay = (!config.quic_ports.is_empty()).then(|| Relay::new(&mut self.chutes).map(Arc::new)).transpose()?;
+        bound.sockets.chutes = std::mem::take(&mut self.chutes);
+        for (&port, relay) in config.quic_ports.iter().zip(relay.iter().cycle()) {
+            match self.bind_quic(port, relay, &mut bound) {
                 Err(cause) if lacks_family(&cause) => {
                     tracing::warn!("{} is skipped: this host has no IPv6", port.address)
                 }
@@ -78,7 +90,7 @@ impl Sockets {
         Ok(bound)
     }
 
-    fn bind_quic(&mut self, port: QuicPort, bound: &mut Bound) -> io::Result<()> {
+    fn bind_quic(&mut self, port: QuicPort, relay: &Arc<Relay>, bound: &mut Bound) -> io::Result<()> {
         let (address, cores) = (port.address, bound.by_core.len());
         let mut sockets: Vec<_> = self.quic.extract_if(.., |it| it.0 == address).map(|(_, socket)| socket).collect();
         if sockets.is_empty() {
@@ -93,6 +105,7 @@ impl Sockets {
                 port,
                 socket: sockets[core % sockets.len()].try_clone()?,
                 is_read: core < sockets.len(),
+                relay: relay.clone(),
             });
         }
         bound.sockets.quic.extend(sockets.into_iter().map(|socket| (address, socket)));

@@ -101,6 +101,28 @@ fn the_port_outlasts_restarts_and_upgrades_with_more_or_fewer_cores() {
 }
 
 #[test]
+fn transfers_finish_through_several_restarts_and_upgrades() {
+    let Some(mut clients) = (0..3).map(|_| Quic::new()).collect::<Option<Vec<_>>>() else { return };
+    let (gate, body) = (Gate::new(), noise(1, 3 * MIB));
+    let origin = Origin::always(reply(200).body(body.clone()).paused_after(KIB, &gate));
+    let (proxy, mut streams) = (before(&origin).start(), Vec::new());
+
+    for (client, command) in clients.iter_mut().zip(["server restart", "server upgrade", "server restart"]) {
+        client.connect(proxy.address);
+        streams.push(client.begin(json!({"fields": h3("GET", &format!("/{}", streams.len()), &[])})));
+        client.ask("head", streams[streams.len() - 1].clone());
+        if command == "server upgrade" { proxy.upgrade() } else { drop(proxy.ctl(command)) }
+    }
+    gate.open();
+
+    // A body this large is sent only as its acknowledgements arrive.
+    for (client, stream) in clients.iter_mut().zip(&streams) {
+        assert!(client.reply(stream).body.0 == body);
+        assert_eq!(client.closing_code(), NO_ERROR);
+    }
+}
+
+#[test]
 fn a_low_port_outlasts_an_upgrade_without_root() {
     let Some(mut client) = Quic::new().filter(|_| rustix::process::geteuid().is_root()) else {
         return eprintln!("skipped: this needs root");
