@@ -16,13 +16,13 @@ mod control;
 mod explain;
 mod fetch;
 mod host;
-#[doc(hidden)]
 mod http1;
 mod http2;
 mod http3;
 mod inspect;
 mod memory;
 mod metrics;
+mod multiplexed;
 mod node;
 mod peer;
 mod plugins;

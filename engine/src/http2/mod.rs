@@ -7,7 +7,6 @@ mod settings;
 mod slow;
 mod stream;
 mod streams;
-mod upload;
 
 use std::future::pending;
 use std::io;
@@ -25,9 +24,7 @@ use ringroad_telemetry::Metric;
 use self::connection::Connection;
 pub use self::connection::Roster;
 use self::settings::Timeouts;
-pub use self::stream::Reply;
 use self::streams::Streams;
-pub use self::upload::{Taken, Upload};
 use crate::accept::Seat;
 use crate::metrics::Raised;
 use crate::peer::Peer;

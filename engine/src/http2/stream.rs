@@ -1,7 +1,7 @@
 //! One stream as the client machine sees it, and the task that takes it through that machine.
 
 use std::cell::{Cell, RefCell};
-use std::future::{pending, poll_fn};
+use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
 use std::rc::Rc;
@@ -16,13 +16,12 @@ use ringroad_http2::{Code, Follows, Patience, Session, StreamId};
 use ringroad_ring as ring;
 
 use super::connection::{Bell, Connection};
-use super::upload::{Taken, Upload};
 use super::{head, settings};
 use crate::account::Traffic;
-use crate::client::LocalFuture;
-use crate::client::{self, Client};
+use crate::client::{Client, LocalFuture};
 use crate::fetch::ClientFault;
 use crate::http1::water_marks;
+use crate::multiplexed::{Block, Reply, Taken, Upload, answer, expiry};
 use crate::shard::{Shard, patience};
 use crate::transaction::Transaction;
 
@@ -41,14 +40,6 @@ pub struct Stream {
     /// An upload may be read by another task than the stream's own.
     reader: Bell,
     task: Bell,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Reply {
-    NotBegun,
-    /// With how many bytes are to come, if the head has told.
-    Begun(Option<u64>),
-    Ended,
 }
 
 impl Stream {
@@ -76,26 +67,14 @@ impl Stream {
         }
         // What has changed the origin must get to invalidate the cache. It ends when it next needs the client.
         let may_be_dropped = transaction.request.method.is_safe() || transaction.request.method == Method::Connect;
-        let (_ending, client): (_, Rc<dyn Client>) = (Ending(&self), self.clone());
+        let _ending = Ending(&self);
         let limit = patience(transaction.records.http_transaction_active_timeout_in);
-        let work = pin!(async {
-            match excess {
-                None => client::respond(shard, transaction, &client).await,
-                Some(fault) => Box::pin(client::refuse(shard, transaction, &client, fault.into())).await,
-            }
-        });
+        let work = pin!(answer(shard, transaction, self.clone(), excess));
         let is_cancelled = poll_fn(|context| match may_be_dropped && self.is_over.get() {
             true => Poll::Ready(()),
             false => self.task.wait(context),
         });
-        let expires = async {
-            ring::sleep(limit).await;
-            // A tunnel keeps its own time.
-            if self.is_tunnel.get() {
-                pending().await
-            }
-        };
-        is_cancelled.or(work).or(expires).await;
+        is_cancelled.or(work).or(expiry(limit, &self.is_tunnel)).await;
     }
 
     /// More of the request's body has come.
@@ -129,9 +108,8 @@ impl Stream {
         self.task.ring();
     }
 
-    /// A body that is shorter than its head says is left unended, and so will be reset.
     fn end_with(&self, trailers: Option<&Trailers>) {
-        if let Reply::Begun(None | Some(0)) = self.reply.get() {
+        if self.reply.get().may_end() {
             let fields = trailers.into_iter().flat_map(|trailers| trailers.fields().iter());
             self.connection.change(|session| session.end(self.id, fields.map(|field| (field.name, field.value))));
             self.reply.set(Reply::Ended);
@@ -195,15 +173,10 @@ impl Client for Stream {
     }
 
     fn send_body(&self, bytes: &Bytes) {
-        let Reply::Begun(left) = self.reply.get() else { return };
-        match left.map(|left| left.checked_sub(bytes.len() as u64)) {
-            _ if bytes.is_empty() => {}
-            Some(None) => {
-                self.reply.set(Reply::NotBegun);
-                self.cancel();
-            }
-            left => {
-                self.reply.set(Reply::Begun(left.flatten()));
+        match Reply::count(&self.reply, bytes.len()) {
+            Block::Ignored => {}
+            Block::Excess => self.cancel(),
+            Block::Sent => {
                 Traffic::count(&self.traffic, |traffic| traffic.response.body_bytes += bytes.len() as u64);
                 self.connection.change(|session| session.write(self.id, bytes));
             }

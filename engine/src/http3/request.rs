@@ -19,6 +19,7 @@ use super::head;
 use super::stream::{Part, Stream};
 use crate::client::{self, Client};
 use crate::metrics::Raised;
+use crate::multiplexed::{answer, expiry};
 use crate::shard::patience;
 use crate::transaction::Transaction;
 
@@ -96,14 +97,8 @@ async fn transact(
     if let Err(fault) = stream.begin_upload(declared_bytes, first) {
         return note_fault(connection, fault);
     }
-    let (client, limit): (Rc<dyn Client>, _) =
-        (stream.clone(), patience(transaction.records.http_transaction_active_timeout_in));
-    let work = async {
-        match excess {
-            None => client::respond(shard, transaction, &client).await,
-            Some(fault) => Box::pin(client::refuse(shard, transaction, &client, fault.into())).await,
-        }
-    };
+    let limit = patience(transaction.records.http_transaction_active_timeout_in);
+    let work = answer(shard, transaction, stream.clone(), excess);
     let is_cancelled = async {
         poll_fn(|context| stream.outlet.poll_over(context)).await;
         let is_answered = stream.traffic().is_ended;
@@ -115,14 +110,7 @@ async fn transact(
             pending().await
         }
     };
-    let expires = async {
-        ring::sleep(limit).await;
-        // A tunnel keeps its own time.
-        if stream.is_tunnel.get() {
-            pending().await
-        }
-    };
-    is_cancelled.or(work).or(expires).await;
+    is_cancelled.or(work).or(expiry(limit, &stream.is_tunnel)).await;
 }
 
 fn note_fault(connection: &Connection, fault: impl Display) {

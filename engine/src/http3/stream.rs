@@ -20,7 +20,7 @@ use crate::account::Traffic;
 use crate::client::{Client, Hit, LocalFuture};
 use crate::fetch::ClientFault;
 use crate::http1::water_marks;
-use crate::http2::{Reply, Taken, Upload};
+use crate::multiplexed::{Block, Reply, Taken, Upload};
 use crate::shard::{Shard, patience};
 use crate::transaction::Transaction;
 
@@ -144,9 +144,8 @@ impl Stream {
         }
     }
 
-    /// A body that is shorter than its head says is left unended, and so will be reset.
     fn end_with(&self, trailers: Option<&Trailers>) {
-        if let Reply::Begun(None | Some(0)) = self.reply.get() {
+        if self.reply.get().may_end() {
             if let Some(fields) = trailers.map(head::of_trailers).filter(|fields| !fields.is_empty()) {
                 self.queue(self.inner.borrow_mut().send_trailers(fields));
             }
@@ -191,15 +190,10 @@ impl Client for Stream {
     }
 
     fn send_body(&self, bytes: &Bytes) {
-        let Reply::Begun(left) = self.reply.get() else { return };
-        match left.map(|left| left.checked_sub(bytes.len() as u64)) {
-            _ if bytes.is_empty() => {}
-            Some(None) => {
-                self.reply.set(Reply::NotBegun);
-                self.outlet.reset(Code::H3_INTERNAL_ERROR);
-            }
-            left => {
-                self.reply.set(Reply::Begun(left.flatten()));
+        match Reply::count(&self.reply, bytes.len()) {
+            Block::Ignored => {}
+            Block::Excess => self.outlet.reset(Code::H3_INTERNAL_ERROR),
+            Block::Sent => {
                 Traffic::count(&self.traffic, |traffic| traffic.response.body_bytes += bytes.len() as u64);
                 self.outlet.send_body(bytes);
             }
