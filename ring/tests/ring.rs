@@ -1,7 +1,7 @@
 //! The ring against real sockets, files and threads.
 
 use std::cell::Cell;
-use std::io::{ErrorKind, Read, Write};
+use std::io::{ErrorKind, IoSlice, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::rc::Rc;
 use std::thread;
@@ -44,6 +44,32 @@ fn copied_and_shared_writes_arrive_in_order_through_partial_sends() {
                 socket.write_shared(&rest.split_to(len.min(rest.len())));
             }
             socket.drain(0, PATIENCE).await.unwrap();
+        },
+    );
+}
+
+#[test]
+fn slices_that_go_past_the_queue_keep_their_order_and_count_as_queued_until_the_next_turn() {
+    let whole = pattern(24 << 20);
+    let expected = whole.clone();
+    converse(
+        move |mut stream| {
+            let mut got = Vec::new();
+            stream.read_to_end(&mut got).unwrap();
+            assert!(got == expected);
+        },
+        async move |socket| {
+            let (mut rest, mut random) = (&whole[..], fastrand::Rng::with_seed(7));
+            while !rest.is_empty() {
+                let (part, later) = rest.split_at(rest.len().min(1 + (random.usize(..4 << 20) >> random.u32(..12))));
+                let before = socket.queued();
+                socket.write_slices(&part.chunks(part.len().div_ceil(9)).map(IoSlice::new).collect::<Vec<_>>());
+                assert_eq!(socket.queued(), before + part.len());
+                if later.is_empty() || random.bool() {
+                    socket.drain(0, PATIENCE).await.unwrap();
+                }
+                rest = later;
+            }
         },
     );
 }

@@ -160,6 +160,24 @@ fn an_uncacheable_reply_releases_every_waiter_at_once_and_later_ones_do_not_queu
 }
 
 #[test]
+fn a_reply_that_was_expected_to_be_uncacheable_is_stored_unless_a_purge_has_overtaken_it() {
+    for is_purged in [false, true] {
+        let gate = Gate::new();
+        let origin = Origin::script([reply(200).control("no-store"), reply(200).max_age(60).held_at(&gate)]);
+        let proxy = Proxy::before(&origin).start();
+        proxy.get("/");
+        proxy.settle();
+        let mut second = proxy.begin(get("/"));
+        gate.await_arrivals(1);
+
+        is_purged.then(|| proxy.purge("/"));
+        gate.open();
+
+        assert_eq!((second.reply().status, proxy.is_cached("/")), (200, !is_purged));
+    }
+}
+
+#[test]
 fn collapsing_comes_back_when_the_url_is_cacheable_again() {
     let gate = Gate::new();
     let origin =

@@ -405,15 +405,23 @@ fn a_304_moves_a_large_body_out_of_the_head_so_that_it_is_not_written_again() {
 }
 
 #[test]
-fn a_forced_sector_size_can_change_under_stored_objects() {
+fn a_forced_sector_size_changes_the_reads_of_stored_objects() {
+    let Some(disk) = LoopDevice::attach(32 * MIB, 512) else { return };
     let (origin, all) = (objects(), targets(700, 50));
-    let proxy = Proxy::before(&origin).without_ram().start();
+    let proxy = Proxy::before(&origin).without_ram().file("storage.config", disk.line()).start();
     hits(&proxy, &all);
     let proxy = proxy.restart();
+    let bytes_for_each_hit = || {
+        let before = disk.bytes_read();
+        assert_eq!(hits(&proxy, &all), all.len());
+        (disk.bytes_read() - before) / all.len()
+    };
+    // Others may look at a new device too.
+    eventually("reads were small", || bytes_for_each_hit() < 3000);
 
     proxy.ctl("config set proxy.config.cache.force_sector_size 4096");
 
-    assert_eq!(hits(&proxy, &all), all.len());
+    assert!(bytes_for_each_hit() >= 4096);
     assert!(!proxy.ctl("config status").contains("restart"));
 }
 

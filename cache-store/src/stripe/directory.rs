@@ -7,7 +7,7 @@
 use std::io;
 use std::ops::Range;
 
-use ringroad_ring::Arena;
+use ringroad_ring::{Arena, Prefetch};
 
 use super::geometry::{BUCKET_BYTES, BUCKET_SLOTS, Geometry};
 use super::record::BLOCK_BYTES;
@@ -94,6 +94,13 @@ impl Directory {
     #[inline]
     pub fn get(&self, name: Name) -> Option<Entry> {
         self.decode(self.slot(self.find(name)?), self.tail)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, name: Name) {
+        for bucket in [name.bucket as usize, self.other_bucket(name.bucket as usize, name.tag)] {
+            Prefetch::of(&self.slots[bucket * BUCKET_BYTES], 1).start();
+        }
     }
 
     /// Sets or removes the entry for `name`. An entry behind the tail is as good as none.

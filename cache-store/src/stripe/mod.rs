@@ -111,6 +111,12 @@ impl Stripe {
         self.0.state().is_some_and(|state| state.locate(state.directory.name(digest)).is_some())
     }
 
+    /// Says that the key will soon be asked for.
+    #[inline]
+    pub fn expect(&self, digest: Digest) {
+        self.0.state().inspect(|state| state.directory.prefetch(state.directory.name(digest)));
+    }
+
     /// The key's present record, which counts as a hit. A damaged one is counted and dropped.
     pub async fn read(&self, key: &Key) -> Option<Record> {
         self.0.read(key).await

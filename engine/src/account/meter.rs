@@ -1,7 +1,6 @@
 //! The measure of one request to an origin or a parent. A fetch may outlive its transaction, so it is counted apart.
 
 use std::cell::{Cell, OnceCell};
-use std::io::Write;
 use std::net::SocketAddr;
 use std::ops::Deref;
 use std::rc::Rc;
@@ -11,7 +10,6 @@ use ringroad_http::{Fields, Response, Version};
 use ringroad_net::tls::Negotiated;
 use ringroad_ring as ring;
 use ringroad_telemetry::{Exchange, Finish, Metric};
-use smallvec::SmallVec;
 
 use crate::fetch::{Failure, Link};
 use crate::shard::Shard;
@@ -19,7 +17,7 @@ use crate::transaction::Transaction;
 
 pub struct Meter {
     /// `host:port`.
-    server: SmallVec<[u8; 48]>,
+    server: String,
     host_len: usize,
     began: Instant,
     ended: Cell<Option<Instant>>,
@@ -46,8 +44,8 @@ pub struct Metering {
 
 impl Metering {
     pub fn begin(shard: &Rc<Shard>, transaction: &Transaction, host: &str, port: u16, is_parent: bool) -> Self {
-        let mut server = SmallVec::from_slice(host.as_bytes());
-        let _ = (server.write(b":"), server.write(itoa::Buffer::new().format(port).as_bytes()));
+        let mut server = String::with_capacity(host.len() + ":65535".len());
+        server.extend([host, ":", itoa::Buffer::new().format(port)]);
         let meter = Rc::new(Meter {
             server,
             host_len: host.len(),
@@ -97,7 +95,7 @@ impl Drop for Metering {
         let metrics = &self.shard.telemetry.metrics;
         self.ended.set(Some(ring::now()));
         metrics.decrement(Metric::OpenFetches);
-        metrics.count_fetch(str::from_utf8(&self.server).unwrap_or_default(), &self.exchange());
+        metrics.count_fetch(&self.server, &self.exchange());
     }
 }
 
@@ -126,6 +124,6 @@ impl Meter {
     }
 
     pub fn host(&self) -> &[u8] {
-        &self.server[..self.host_len]
+        &self.server.as_bytes()[..self.host_len]
     }
 }

@@ -60,9 +60,14 @@ pub fn stripe_of_fragment(shard: &Shard, key: &CacheKey, index: u32) -> Option<S
     shard.disks.placed(shard.node.store.as_ref()?, |placement| placement.fragment(key.host(), key.digest(), index))
 }
 
+/// The head's stripe, if this core owns it.
+pub fn own_stripe_for(shard: &Shard, home: &[u8], digest: Digest) -> Option<Stripe> {
+    shard.disks.own(shard.disks.placed(shard.node.store.as_ref()?, |placement| placement.head(home, digest))?)
+}
+
 /// False only if this core knows that the head is not stored.
 pub fn may_hold_head(shard: &Shard, key: &CacheKey) -> bool {
-    stripe_of_head(shard, key).and_then(|id| shard.disks.own(id)).is_none_or(|stripe| stripe.may_hold(key.digest()))
+    own_stripe_for(shard, key.host(), key.digest()).is_none_or(|stripe| stripe.may_hold(key.digest()))
 }
 
 /// The largest body worth storing under `key`: one that cannot overwrite its own beginning.

@@ -176,14 +176,18 @@ impl State {
     }
 
     fn trim(&mut self) {
-        let (end, window_bytes) =
-            (self.held.end, if self.window.is_some() { STORED_WINDOW_BYTES } else { UNCOUNTED_BYTES });
+        let end = self.held.end;
         let slowest = self.readers.iter().map(|(_, reader)| reader.offset).min().unwrap_or(end);
         while let Some((start, bytes)) = self.blocks.front() {
             let block_end = start + bytes.len() as u64;
             let (behind, is_wanted) = (end - block_end, slowest < block_end);
             let is_kept = match block_end <= self.stored_through {
-                true => is_wanted && behind < window_bytes,
+                true if self.window.is_some() => is_wanted && behind < STORED_WINDOW_BYTES,
+                // A reader that is further behind is reading from the store already.
+                true => {
+                    behind < UNCOUNTED_BYTES
+                        && self.readers.iter().any(|(_, it)| (*start..block_end).contains(&it.offset))
+                }
                 // Until it is stored, a reader may yet come for it.
                 false => behind < if is_wanted { LAG_LIMIT_BYTES } else { self.unstored_allowance() },
             };

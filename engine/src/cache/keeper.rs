@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use ringroad_cache_store::RamTier;
+use ringroad_cache_store::{Digest, RamTier};
 use ringroad_http::Selector;
 use ringroad_ring as ring;
 
@@ -13,7 +13,7 @@ use super::markers::{Audience, Markers};
 use super::resident::Resident;
 pub use super::slots::Flight;
 use super::slots::{Slots, Want};
-use super::{CacheKey, Edit, Object, shelf};
+use super::{CacheKey, Edit, Object, disks, shelf};
 use crate::shard::Shard;
 
 /// The most fetches of one key that others can join.
@@ -89,6 +89,15 @@ impl Keeper {
 
     pub fn ram_bytes_used(&self) -> usize {
         self.ram.used_bytes()
+    }
+}
+
+/// Says that the key will soon be asked for. If this core keeps it, what that reads is on its way from memory by then.
+#[inline(never)]
+pub fn expect(shard: &Shard, home: &[u8], digest: Digest, audience: Audience) {
+    if let Some(stripe) = disks::own_stripe_for(shard, home, digest) {
+        stripe.expect(digest);
+        shard.keeper.borrow().markers.expect(digest, audience);
     }
 }
 

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use ringroad_cache_store::Digest;
 use ringroad_http::{Fields, Name, NotStored};
+use ringroad_ring::Prefetch;
 
 const LIFETIME_SECONDS: u32 = 30;
 const BUCKETS: usize = 1 << 13;
@@ -53,6 +54,10 @@ impl Markers {
         let marker = self.buckets[bucket].0.iter_mut().find(|it| it.tag == tag && second < it.until)?;
         marker.until = second + LIFETIME_SECONDS;
         Some(marker.reason)
+    }
+
+    pub fn expect(&self, digest: Digest, audience: Audience) {
+        Prefetch::of(&self.buckets[place(digest, audience).0], 1).start();
     }
 
     pub fn set(&mut self, digest: Digest, audience: Audience, now: Instant, reason: Option<NotStored>) {

@@ -24,6 +24,8 @@ use crate::transaction::Transaction;
 
 /// With TLS each client has its own copy of what is queued, so it gets no more than this at a time.
 pub const SEALED_BLOCK_BYTES: usize = 128 << 10;
+/// What a client is given of its own at a time when memory is short.
+pub const THRIFTY_BLOCK_BYTES: usize = 16 << 10;
 
 pub struct Reply {
     pub response: Response,
@@ -98,11 +100,10 @@ pub fn dress(transaction: &Transaction, Reply { response, age, outcome, .. }: &m
 /// Nothing if the body could not be sent whole.
 #[inline]
 pub async fn send_payload(visit: Visit<'_>, client: &dyn Client, body: Payload) -> Option<()> {
-    let transaction = visit.transaction;
     match body {
         Payload::Tunnel(opened) => Box::pin(tunnel::run(visit, client, *opened)).await,
-        Payload::Pieces(pieces) if pieces.iter().map(Bytes::len).sum::<usize>() > block_bytes(transaction) => {
-            Box::pin(send_in_blocks(visit.shard, client, pieces.into_vec(), block_bytes(transaction))).await
+        Payload::Pieces(pieces) if pieces.iter().map(Bytes::len).sum::<usize>() > block_bytes(visit) => {
+            Box::pin(send_in_blocks(visit, client, pieces.into_vec())).await
         }
         Payload::Pieces(pieces) => {
             pieces.iter().for_each(|bytes| client.send_body(bytes));
@@ -127,15 +128,20 @@ pub fn await_room<'a>(shard: &Shard, client: &'a dyn Client) -> LocalFuture<'a, 
     if shard.node.memory.is_at_least(Pressure::Squeezed) { client.flushed() } else { client.room() }
 }
 
-fn block_bytes(transaction: &Transaction) -> usize {
-    if transaction.request.is_over_tls { SEALED_BLOCK_BYTES } else { usize::MAX }
+#[inline]
+fn block_bytes(Visit { shard, transaction, .. }: Visit<'_>) -> usize {
+    match transaction.request.is_over_tls {
+        true if shard.node.memory.is_at_least(Pressure::Squeezed) => THRIFTY_BLOCK_BYTES,
+        true => SEALED_BLOCK_BYTES,
+        false => usize::MAX,
+    }
 }
 
-async fn send_in_blocks(shard: &Shard, client: &dyn Client, pieces: Vec<Bytes>, block_bytes: usize) -> Option<()> {
+async fn send_in_blocks(visit: Visit<'_>, client: &dyn Client, pieces: Vec<Bytes>) -> Option<()> {
     for mut rest in pieces {
         while !rest.is_empty() {
-            await_room(shard, client).await.ok()?;
-            client.send_body(&rest.split_to(rest.len().min(block_bytes)));
+            await_room(visit.shard, client).await.ok()?;
+            client.send_body(&rest.split_to(rest.len().min(block_bytes(visit))));
         }
     }
     Some(())
@@ -149,7 +155,7 @@ async fn send_stored(visit: Visit<'_>, client: &dyn Client, mut reader: Box<Read
                 while !part.is_empty() {
                     reader.await_room(visit, client).await.ok()?;
                     let Some(mut bytes) = reader.read(visit, part.clone()).await.ok()? else { break };
-                    bytes.truncate(block_bytes(visit.transaction));
+                    bytes.truncate(block_bytes(visit));
                     client.send_body(&bytes);
                     part.start += bytes.len() as u64;
                 }

@@ -16,7 +16,8 @@ use super::{admit, decorate, remap};
 use crate::account::count_hit;
 use crate::cache::Variant;
 use crate::cache::hot::Entry;
-use crate::cache::keeper::Tier;
+use crate::cache::keeper::{self, Tier};
+use crate::cache::markers::Audience;
 use crate::cache::resident::Content;
 use crate::fetch;
 use crate::memory::{Grant, UNCOUNTED_BYTES};
@@ -68,7 +69,10 @@ pub fn serve_hit(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce
         hot.expect(digest);
         return None;
     }
-    let entry = hot.get(digest)?;
+    let Some(entry) = hot.get(digest) else {
+        keeper::expect(shard, transaction.route.home(), digest, Audience::of(&transaction.request.fields));
+        return None;
+    };
     if !matches!(transaction.request.version, Version::Http10 | Version::Http11) {
         entry.expect_fields();
     }

@@ -8,20 +8,19 @@ use bytes::Bytes;
 use ringroad_cache_store::Digest;
 use ringroad_http::conditional::strong_validator;
 
-use super::deliver::await_room;
+use super::deliver::{THRIFTY_BLOCK_BYTES, await_room};
 use super::{Client, Visit};
 use crate::cache::fill::{Arrival, Cursor, Taken};
 use crate::cache::keeper::{self, Advice, Inquiry, Intent, Tier};
 use crate::cache::{Body, CacheKey, disks, read_fragment};
 use crate::fetch::{Doubt, Failure, HoleError, fetch_hole};
-use crate::memory::Grant;
+use crate::memory::{Grant, Pressure};
 
 /// How far ahead a hole is looked for before the head is sent, if one found later can still be filled.
 const LOOK_AHEAD_FRAGMENTS: u32 = 1024;
 /// How many fetches in a row may fail to bring a byte.
 const FETCH_LIMIT: usize = 2;
-/// What a client is given at a time of a fragment that is held only briefly, and how long it may take over that.
-const THRIFTY_BLOCK_BYTES: usize = 16 << 10;
+/// How long a client may take over a block of a fragment that is held only briefly.
 const THRIFTY_PATIENCE: Duration = Duration::from_millis(4);
 
 pub struct Reader {
@@ -126,6 +125,9 @@ impl Reader {
             self.let_go_if_brief();
             if let Some(cursor) = &self.cursor {
                 match cursor.take(wanted.start).await {
+                    Taken::Bytes(bytes) if visit.shard.node.memory.is_at_least(Pressure::Squeezed) => {
+                        return Ok(clip(small_copy(&bytes)));
+                    }
                     Taken::Bytes(bytes) => return Ok(clip(bytes)),
                     Taken::End if self.body.len.is_none() => return Ok(None),
                     Taken::End | Taken::Elsewhere => {}
@@ -154,9 +156,7 @@ impl Reader {
         let (start, bytes) = &self.fragment;
         let within = offset.checked_sub(*start).filter(|&within| within < bytes.len() as u64)?;
         let rest = &bytes[within as usize..];
-        // A slice would keep the whole fragment.
-        let copy = || Bytes::copy_from_slice(&rest[..rest.len().min(THRIFTY_BLOCK_BYTES)]);
-        Some(if self.brief.is_some() { copy() } else { bytes.slice_ref(rest) })
+        Some(if self.brief.is_some() { small_copy(rest) } else { bytes.slice_ref(rest) })
     }
 
     async fn load(&mut self, visit: Visit<'_>, index: u32) -> Option<Tier> {
@@ -207,4 +207,9 @@ impl Reader {
         self.cursor = fetched?;
         Ok(())
     }
+}
+
+/// A slice would keep the whole.
+fn small_copy(bytes: &[u8]) -> Bytes {
+    Bytes::copy_from_slice(&bytes[..bytes.len().min(THRIFTY_BLOCK_BYTES)])
 }

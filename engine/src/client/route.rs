@@ -278,12 +278,20 @@ impl Route {
     }
 
     pub fn cache_key(&self) -> CacheKey {
-        let home = match self.key_text().get(self.volume_list.clone()) {
+        CacheKey::new(self.key_text(), self.place_of_home())
+    }
+
+    /// The part of the key that decides its volumes.
+    pub fn home(&self) -> &[u8] {
+        &self.key_text()[self.place_of_home()]
+    }
+
+    fn place_of_home(&self) -> Range<usize> {
+        match self.key_text().get(self.volume_list.clone()) {
             Some(list) if !self.volumes.is_empty() && list.starts_with(VOLUME_LIST) => self.volume_list.clone(),
             _ if self.name.start == 0 => self.volume_host.clone(),
             _ => host_in(self.key_prefix()),
-        };
-        CacheKey::new(self.key_text(), home)
+        }
     }
 
     pub fn scheme(&self) -> Scheme {

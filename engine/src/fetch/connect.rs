@@ -138,13 +138,14 @@ fn take_idle(visit: Visit<'_>, name: &[u8]) -> Option<Rc<Link>> {
     link.inspect(|_| visit.transaction.ledger.mark(Milestone::UpstreamConnected))
 }
 
-fn name_of(transaction: &Transaction, hop: &Hop<'_>, address: SocketAddr, plan: Option<&Plan>) -> SmallVec<[u8; 64]> {
+fn name_of(transaction: &Transaction, hop: &Hop<'_>, address: SocketAddr, plan: Option<&Plan>) -> Vec<u8> {
     // An address that a client has chosen says nothing about who has the host's name.
     let sharing = match transaction.route.target {
         Some(_) => SessionMatch::Both,
         None => transaction.records.http_server_session_sharing_match,
     };
-    let mut name = SmallVec::from_slice(&[plan.is_some().into(), sharing as u8]);
+    let mut name = Vec::with_capacity(64);
+    name.extend([plan.is_some().into(), sharing as u8]);
     plan.inspect(|plan| plan.describe(&mut name));
     name.extend_from_slice(&address.port().to_le_bytes());
     if let source @ (Source::Own(_) | Source::Foreign(_)) = caller_of(transaction).source_for(address) {

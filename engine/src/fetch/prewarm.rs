@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 use ringroad_config::{Config, Prewarm, RouteKind, Scheme};
 use ringroad_ring as ring;
 use ringroad_telemetry::Metric;
-use smallvec::SmallVec;
 
 use super::dial::Caller;
 use super::limits::Permit;
@@ -147,8 +146,8 @@ impl Reserve {
     }
 }
 
-fn name_of(plan: Option<&Plan>) -> SmallVec<[u8; 64]> {
-    let mut name = SmallVec::new();
+fn name_of(plan: Option<&Plan>) -> Vec<u8> {
+    let mut name = Vec::new();
     plan.inspect(|plan| plan.describe(&mut name));
     name
 }

@@ -9,7 +9,6 @@ use ringroad_net::Transport;
 use ringroad_net::tls::{Names, Profile, is_bad_certificate};
 use ringroad_ring::Socket;
 use ringroad_telemetry::Metric;
-use smallvec::SmallVec;
 
 use super::Failure;
 use crate::settings::Settings;
@@ -73,7 +72,7 @@ impl Plan {
     }
 
     /// Adds all that a connection must have in common with this plan to be used under it.
-    pub fn describe(&self, name: &mut SmallVec<[u8; 64]>) {
+    pub fn describe(&self, name: &mut Vec<u8>) {
         let protocol = self.protocol.as_deref().unwrap_or_default();
         for part in [&self.profile.number.to_le_bytes(), self.asked.as_bytes(), self.expected.as_bytes(), protocol] {
             name.extend_from_slice(&(part.len() as u32).to_le_bytes());

@@ -77,7 +77,9 @@ impl Bounds {
             Some(limit) if size == 0 && resident >= limit / 100 * 95 => Pressure::Shedding,
             _ if resident > self.target() && size <= self.whole_tier / LEAST_TIER_PART => Pressure::Tight,
             // Evicting frees nothing that a client holds, so this must be stopped well before the target.
-            _ if resident > self.target() / 4 * 3 && large > size + self.target() / 8 => Pressure::Tight,
+            _ if resident > self.target() / 3 * 2 && large > size + self.whole_tier / LEAST_TIER_PART => {
+                Pressure::Tight
+            }
             _ if size < self.whole_tier / 2 && resident > self.target() / 10 * 9 => Pressure::Squeezed,
             _ => Pressure::None,
         }
@@ -230,7 +232,7 @@ mod tests {
 
     #[test]
     fn clients_that_hold_evicted_bodies_are_reined_in_before_the_target() {
-        let pressures = [(7000, 6000), (8000, 5000), (8000, 6000)].map(|it| FREE.pressure(it.0, 4000, it.1));
+        let pressures = [(6000, 5500), (7000, 5000), (7000, 5500)].map(|it| FREE.pressure(it.0, 4000, it.1));
         assert_eq!(pressures, [Pressure::None, Pressure::None, Pressure::Tight]);
     }
 }

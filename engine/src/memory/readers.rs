@@ -13,7 +13,7 @@ use super::Pressure;
 use crate::cache::keeper::Tier;
 use crate::shard::Shard;
 
-/// Besides half of the core's part of the RAM tier.
+/// Besides a quarter of the core's part of the RAM tier.
 const LEAST_ALLOWANCE_BYTES: usize = 16 << 20;
 /// A body up to this size is not worth counting: it is no more than a connection may have queued.
 pub const UNCOUNTED_BYTES: u64 = 64 << 10;
@@ -63,7 +63,7 @@ impl Grant {
 impl Share {
     pub fn take(shard: &Shard, bytes: usize) -> Option<Self> {
         let Readers { held_bytes, tier_part_bytes, .. } = &shard.readers;
-        let borrowed = if shard.node.memory.is_at_least(Pressure::Squeezed) { 0 } else { tier_part_bytes / 2 };
+        let borrowed = if shard.node.memory.is_at_least(Pressure::Squeezed) { 0 } else { tier_part_bytes / 4 };
         (held_bytes.load(Relaxed) + bytes <= LEAST_ALLOWANCE_BYTES + borrowed).then(|| {
             held_bytes.fetch_add(bytes, Relaxed);
             Self(held_bytes.clone(), bytes)

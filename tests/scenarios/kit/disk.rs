@@ -36,6 +36,11 @@ impl LoopDevice {
         format!("{}\n", self.path.display())
     }
 
+    pub fn bytes_read(&self) -> usize {
+        let counts = Path::new("/sys/block").join(self.path.file_name().unwrap()).join("stat");
+        512 * std::fs::read_to_string(counts).unwrap().split_whitespace().nth(2).unwrap().parse::<usize>().unwrap()
+    }
+
     /// Shrinks the device under its user, so that all further I/O fails.
     pub fn break_down(&self) {
         self.backing.as_file().set_len(0).unwrap();

@@ -185,3 +185,22 @@ fn fetch_multi_asks_at_once_and_answers_in_order() {
 
     assert_eq!(connection.reply().body, "GET/a PUT/b GET/c");
 }
+
+#[test]
+fn fields_of_any_length_and_numbers_are_read_and_written() {
+    let origin = Origin::always(reply(200));
+    let script = "function do_remap()
+        local fields = ts.client_request.header
+        fields.Copy, fields.Length, fields.Gone = fields.Given, #fields.Given, fields.Absent
+    end";
+    let setup =
+        Proxy::before(&origin).file("remap.config", format!("map / {}/ @plugin=tslua.so @pparam=a.lua", origin.url()));
+    let proxy = setup.file("a.lua", script).start();
+
+    for len in [0, 1, 512, 513, 5000] {
+        proxy.send(get("/").field("Given", "x".repeat(len)).field("Gone", "soon"));
+
+        let seen = ["Copy", "Length", "Gone"].map(|name| origin.last().field(name));
+        assert_eq!(seen, [Some("x".repeat(len)), Some(len.to_string()), None]);
+    }
+}
