@@ -57,6 +57,10 @@ impl Bounds {
         self.limit.map_or(self.announced, |limit| self.announced.min(limit / 100 * 90))
     }
 
+    fn is_limited(self) -> bool {
+        self.target() < self.announced
+    }
+
     /// The size for a tier that holds `used`, if the process is to stay on target.
     fn tier(self, resident: u64, used: u64, size: u64) -> u64 {
         let is_near_limit = self.limit.is_some_and(|limit| resident > limit / 100 * 90);
@@ -65,7 +69,7 @@ impl Bounds {
             // A little more than the excess goes, so that the next look finds the process below its target.
             None => size.min(used).saturating_sub(resident - self.target() + self.target() / 100).max(least),
             // An object costs somewhat more than it is charged.
-            Some(room) if room > self.target() / 32 => size.max(used + room / 2).min(self.whole_tier),
+            Some(room) if room > self.target() / 32 => size.clamp(used + room / 2, used + room).min(self.whole_tier),
             Some(_) => size,
         }
     }
@@ -131,7 +135,7 @@ impl Governor {
         let limit = configured.into_iter().chain(self.room).min();
         let bounds = Bounds { announced: node.announced_bytes(), limit, whole_tier: node.ram_bytes() };
         let (mut resident, is_over) = (usage.resident_bytes, usage.resident_bytes > bounds.target());
-        if is_over || self.size < bounds.whole_tier {
+        if is_over || self.size < bounds.whole_tier || bounds.is_limited() {
             let used = resize(node, self.size, is_over && !self.is_collected)?;
             resident = Usage::read()?.resident_bytes;
             let before = self.size;
@@ -154,6 +158,13 @@ fn report(node: &Node, pressure: Pressure, resident: u64, bounds: Bounds) {
         _ if before >= pressure as u8 || pressure < Pressure::Tight => {}
         Some(limit) if pressure >= Pressure::Shedding => {
             tracing::warn!(throttled = true, "memory is near its limit of {} MiB, so load is being shed", mib(limit));
+        }
+        Some(limit) if bounds.is_limited() => {
+            tracing::warn!(
+                throttled = true,
+                "the RAM tier has given way to a limit of about {} MiB",
+                mib(limit).next_multiple_of(16)
+            );
         }
         _ => tracing::warn!(
             throttled = true,
@@ -218,6 +229,11 @@ mod tests {
             }
         }
         assert_eq!(settle(Bounds { announced: 20_000, ..FREE }, 0, 0).0, 8000);
+    }
+
+    #[test]
+    fn a_tier_that_would_pass_a_limit_is_cut_before_it_fills() {
+        assert_eq!([FREE, LIMITED].map(|bounds| bounds.tier(500, 0, 8000)), [8000, 4000]);
     }
 
     #[test]
