@@ -19,6 +19,12 @@ class Report(TypedDict):
     latency_us: dict[str, float]
 
 
+def with_quic(site: Site) -> str:
+    """The record for the usual ports, and for HTTP/3 on the number of the TLS port."""
+    kinds = (site.port, f"{site.tls_port}:ssl", f"{site.tls_port}:quic")
+    return f"CONFIG proxy.config.http.server_ports STRING {' '.join(f'{it}:ip-in=127.0.0.1' for it in kinds)}"
+
+
 def ctl(site: Site, *words: str) -> subprocess.CompletedProcess[str]:
     return subprocess.run([ringroad_binary(), "ctl", "--config-dir", site.home, *words], capture_output=True, text=True)
 
