@@ -25,6 +25,8 @@ const CORE_PATIENCE: Duration = Duration::from_secs(10);
 const EVICTION_STEP_BYTES: usize = 512 << 10;
 /// With no limit, the RAM tier keeps one part in so many whatever else is needed.
 const LEAST_TIER_PART: u64 = 8;
+/// What a busy core takes between two looks. It is kept free below the announced size.
+const CORE_HEADROOM_BYTES: u64 = 20 << 20;
 
 pub struct Usage {
     pub resident_bytes: u64,
@@ -47,18 +49,19 @@ impl Usage {
 /// All in bytes.
 #[derive(Clone, Copy, Debug)]
 struct Bounds {
-    announced: u64,
+    /// What has been announced, less headroom.
+    budget: u64,
     limit: Option<u64>,
     whole_tier: u64,
 }
 
 impl Bounds {
     fn target(self) -> u64 {
-        self.limit.map_or(self.announced, |limit| self.announced.min(limit / 100 * 90))
+        self.limit.map_or(self.budget, |limit| self.budget.min(limit / 100 * 90))
     }
 
     fn is_limited(self) -> bool {
-        self.target() < self.announced
+        self.target() < self.budget
     }
 
     /// The size for a tier that holds `used`, if the process is to stay on target.
@@ -133,7 +136,8 @@ impl Governor {
         }
         let configured = Some(node.memory.limit_bytes.load(Relaxed)).filter(|&bytes| bytes > 0);
         let limit = configured.into_iter().chain(self.room).min();
-        let bounds = Bounds { announced: node.announced_bytes(), limit, whole_tier: node.ram_bytes() };
+        let budget = node.announced_bytes() - node.cores() as u64 * CORE_HEADROOM_BYTES;
+        let bounds = Bounds { budget, limit, whole_tier: node.ram_bytes() };
         let (mut resident, is_over) = (usage.resident_bytes, usage.resident_bytes > bounds.target());
         if is_over || self.size < bounds.whole_tier || bounds.is_limited() {
             let used = resize(node, self.size, is_over && !self.is_collected)?;
@@ -210,7 +214,7 @@ async fn resize_part(shard: &Rc<Shard>, bytes: usize, collects: bool) -> u64 {
 mod tests {
     use super::*;
 
-    const FREE: Bounds = Bounds { announced: 10_000, limit: None, whole_tier: 8000 };
+    const FREE: Bounds = Bounds { budget: 10_000, limit: None, whole_tier: 8000 };
     const LIMITED: Bounds = Bounds { limit: Some(5000), ..FREE };
 
     /// Where the tier settles if it is always full, wastes a quarter, and has `other` beside it.
@@ -228,7 +232,7 @@ mod tests {
                 assert_eq!(pressure, if size < 4000 { Pressure::Squeezed } else { Pressure::None });
             }
         }
-        assert_eq!(settle(Bounds { announced: 20_000, ..FREE }, 0, 0).0, 8000);
+        assert_eq!(settle(Bounds { budget: 20_000, ..FREE }, 0, 0).0, 8000);
     }
 
     #[test]
