@@ -96,7 +96,8 @@ def wrk(site: Site, work: Workload, seconds: int, salt: int) -> int:
         end
         function request() {pick} end""",
     )
-    report = run(["wrk", "-t1", "-c64", f"-d{seconds}", "--timeout", "10", "-s", script, base_url(site, work)])
+    options = ["-t1", f"-c{site.connections}", f"-d{seconds}", "--timeout", "10"]
+    report = run(["wrk", *options, "-s", script, base_url(site, work)])
     if "Non-2xx" in report or "Socket errors" in report:
         raise RuntimeError(report)
     return number_in(report, r"(\d+) requests in")

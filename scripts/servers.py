@@ -35,6 +35,7 @@ class Site:
     from_disk: bool = False
     port: int = field(default_factory=free_port)
     tls_port: int = field(default_factory=free_port)
+    connections: int = 64
 
     def __post_init__(self) -> None:
         self.home.mkdir(parents=True, exist_ok=True)
