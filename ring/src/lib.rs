@@ -30,6 +30,7 @@ pub use channel::{Answer, Mailbox, Postbox, Question, mailbox, oneshot};
 pub use disk::Disk;
 pub use executor::{allowed_cpus, run, spawn, stand_back, yield_now};
 pub use listener::Listener;
+pub use outbox::queued_copy_bytes;
 pub use pages::{copy_for_sending, lendable_bytes};
 pub use prefetch::Prefetch;
 pub use remote::RemoteWaker;

@@ -1,7 +1,8 @@
 //! The bytes queued on one socket, and the send that the kernel is working on.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::fd::{AsRawFd, RawFd};
 
 use bytes::Bytes;
@@ -17,6 +18,16 @@ const KEPT_BUFFER_BYTES: usize = 16 << 10;
 /// `IORING_RECVSEND_POLL_FIRST`: wait for the socket instead of trying it at once.
 pub(crate) const POLL_FIRST: u16 = 1;
 
+thread_local! {
+    static COPY_BYTES: Cell<usize> = const { Cell::new(0) };
+}
+
+/// The memory that this core's sockets hold for large copies from [`write_slices`](crate::Socket::write_slices).
+#[inline]
+pub fn queued_copy_bytes() -> usize {
+    COPY_BYTES.get()
+}
+
 /// Always boxed, so that `message` and `vectors` stay where the kernel was told they are.
 pub(crate) struct Outbox {
     /// Bytes that a send may refer to. They are not touched until they are sent.
@@ -28,6 +39,8 @@ pub(crate) struct Outbox {
     lent_chunks: usize,
     /// Bytes that follow the chunks and can still be appended to.
     pub tail: Vec<u8>,
+    /// This one's part of [`queued_copy_bytes`].
+    copy_bytes: usize,
     /// What the send in flight asked for.
     asked_bytes: usize,
     socket_is_full: bool,
@@ -66,6 +79,7 @@ impl Outbox {
             chunk_bytes: 0,
             lent_chunks: 0,
             tail: Vec::new(),
+            copy_bytes: 0,
             asked_bytes: 0,
             socket_is_full: false,
             // SAFETY: all zeroes is a valid `msghdr`.
@@ -76,6 +90,25 @@ impl Outbox {
 
     pub fn len(&self) -> usize {
         self.chunk_bytes + self.tail.len()
+    }
+
+    /// Copies the `len` bytes of `slices` that follow `skipped_bytes`.
+    #[inline]
+    pub fn push_copy(&mut self, slices: &[IoSlice<'_>], mut skipped_bytes: usize, len: usize) {
+        self.tail.reserve(len);
+        for slice in slices {
+            self.tail.extend_from_slice(&slice[skipped_bytes.min(slice.len())..]);
+            skipped_bytes = skipped_bytes.saturating_sub(slice.len());
+        }
+        if self.tail.capacity() > KEPT_BUFFER_BYTES {
+            self.count_copies();
+        }
+    }
+
+    fn count_copies(&mut self) {
+        let owned = self.chunks.iter().filter_map(|chunk| if let Chunk::Owned(it) = chunk { Some(it) } else { None });
+        let bytes = owned.chain([&self.tail]).map(Vec::capacity).filter(|&bytes| bytes > KEPT_BUFFER_BYTES).sum();
+        COPY_BYTES.set(COPY_BYTES.get() - std::mem::replace(&mut self.copy_bytes, bytes) + bytes);
     }
 
     pub fn push_shared(&mut self, bytes: Bytes) {
@@ -161,6 +194,9 @@ impl Outbox {
                 _ => {}
             }
         }
+        if self.copy_bytes > 0 {
+            self.count_copies();
+        }
     }
 
     fn seal_tail(&mut self) {
@@ -168,5 +204,11 @@ impl Outbox {
             self.chunk_bytes += self.tail.len();
             self.chunks.push_back(Chunk::Owned(std::mem::take(&mut self.tail)));
         }
+    }
+}
+
+impl Drop for Outbox {
+    fn drop(&mut self) {
+        COPY_BYTES.set(COPY_BYTES.get() - self.copy_bytes);
     }
 }

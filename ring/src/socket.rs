@@ -170,12 +170,9 @@ impl Socket {
     pub fn write_slices(&self, slices: &[IoSlice<'_>]) {
         let len: usize = slices.iter().map(|slice| slice.len()).sum();
         reactor::with(|reactor| {
-            let mut sent = if len >= LEAST_BYPASSING_BYTES { reactor.streams.bypass(self.index, slices) } else { 0 };
-            let Some(outbox) = reactor.streams.outbox(self.index) else { return };
-            outbox.tail.reserve(len - sent);
-            for slice in slices {
-                outbox.tail.extend_from_slice(&slice[sent.min(slice.len())..]);
-                sent = sent.saturating_sub(slice.len());
+            let sent = if len >= LEAST_BYPASSING_BYTES { reactor.streams.bypass(self.index, slices) } else { 0 };
+            if let Some(outbox) = reactor.streams.outbox(self.index) {
+                outbox.push_copy(slices, sent, len - sent);
             }
         });
     }

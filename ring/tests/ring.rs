@@ -75,6 +75,32 @@ fn slices_that_go_past_the_queue_keep_their_order_and_count_as_queued_until_the_
 }
 
 #[test]
+fn large_copies_are_counted_until_they_are_sent_or_given_up() {
+    const LEN: usize = 32 << 20;
+    let (done, wait) = std::sync::mpsc::channel::<()>();
+    converse(
+        move |mut stream| {
+            stream.read_exact(&mut vec![0; LEN]).unwrap();
+            assert!(wait.recv().is_err());
+        },
+        async move |socket| {
+            let bytes = vec![0; LEN];
+            for is_read in [true, false] {
+                socket.set_send_patience(if is_read { PATIENCE } else { Duration::from_millis(50) });
+                // What is queued first keeps the rest from going past the queue.
+                socket.write_slices(&[IoSlice::new(&bytes[..1])]);
+                assert_eq!(ring::queued_copy_bytes(), 0);
+                (0..if is_read { 1 } else { 3 }).for_each(|_| socket.write_slices(&[IoSlice::new(&bytes[1..])]));
+                assert!(ring::queued_copy_bytes() >= socket.queued() && socket.queued() >= LEN);
+                assert_eq!(socket.drain(0, Duration::MAX).await.is_ok(), is_read);
+                assert_eq!(ring::queued_copy_bytes(), 0);
+            }
+            drop(done);
+        },
+    );
+}
+
+#[test]
 fn lent_pages_arrive_whole_although_their_addresses_are_used_again_before_the_peer_reads() {
     let piece = |number: usize| vec![number as u8; (128 << 10) + number * 4099];
     for is_half_closed in [false, true] {

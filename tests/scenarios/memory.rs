@@ -81,6 +81,26 @@ fn so_do_those_of_bodies_that_lie_in_their_heads_whether_fetched_or_stored_or_pu
 }
 
 #[test]
+fn what_is_sealed_for_slow_readers_stays_near_its_allowance_and_arrives_whole() {
+    let film = noise(1, 700 * KIB);
+    let origin = Origin::always(reply(200).max_age(600).body(film.clone()));
+    let setup = Proxy::before(&origin).tls().store_size("256M").record("cache.ram_cache.size", "16M").cores(1);
+    let proxy = setup.record("net.sock_send_buffer_size_in", 8192).start();
+    (0..2).for_each(|_| assert!(proxy.connect_securely().send(get("/")).body == film));
+
+    let readers = Vec::from_iter((0..300).map(|_| {
+        let mut connection = proxy.connect_securely();
+        (connection.start(&get("/")).head(), connection)
+    }));
+
+    // 18 MiB, and a record for each reader that came later.
+    assert!((8 * MIB..30 * MIB).contains(&metric(&proxy, "ringroad.memory.sealed")));
+    assert!(proxy.connect_securely().send(get("/")).body == film);
+    assert!(readers.into_iter().rev().step_by(30).all(|(head, mut it)| it.finish(head).body == film));
+    eventually("all was given back", || metric(&proxy, "ringroad.memory.sealed") == 0);
+}
+
+#[test]
 fn without_descriptors_open_connections_are_served_and_new_ones_later() {
     let origin = Origin::always(reply(200).max_age(600).body("stored"));
     let (setup, mut limited) = (Proxy::before(&origin), std::process::Command::new("/bin/sh"));

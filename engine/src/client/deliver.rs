@@ -17,15 +17,13 @@ use super::reader::Reader;
 use super::{Client, LocalFuture, Visit, tunnel};
 use crate::account::Replied;
 use crate::fetch::Source;
-use crate::memory::Pressure;
+use crate::memory::{self, THRIFTY_BLOCK_BYTES};
 use crate::plugins::{self, Body};
 use crate::shard::Shard;
 use crate::transaction::Transaction;
 
 /// With TLS each client has its own copy of what is queued, so it gets no more than this at a time.
-pub const SEALED_BLOCK_BYTES: usize = 128 << 10;
-/// What a client is given of its own at a time when memory is short.
-pub const THRIFTY_BLOCK_BYTES: usize = 16 << 10;
+const SEALED_BLOCK_BYTES: usize = 128 << 10;
 
 pub struct Reply {
     pub response: Response,
@@ -125,16 +123,17 @@ fn reverse_map(transaction: &Transaction, response: &mut Response) {
 
 /// When memory is short, a client gets its next block only once it has taken the last.
 pub fn await_room<'a>(shard: &Shard, client: &'a dyn Client) -> LocalFuture<'a, io::Result<()>> {
-    if shard.node.memory.is_at_least(Pressure::Squeezed) { client.flushed() } else { client.room() }
+    if memory::is_short(shard) { client.flushed() } else { client.room() }
+}
+
+#[inline]
+pub fn sealed_block_bytes(shard: &Shard) -> usize {
+    if memory::is_short(shard) { THRIFTY_BLOCK_BYTES } else { SEALED_BLOCK_BYTES }
 }
 
 #[inline]
 fn block_bytes(Visit { shard, transaction, .. }: Visit<'_>) -> usize {
-    match transaction.request.is_over_tls {
-        true if shard.node.memory.is_at_least(Pressure::Squeezed) => THRIFTY_BLOCK_BYTES,
-        true => SEALED_BLOCK_BYTES,
-        false => usize::MAX,
-    }
+    if transaction.request.is_over_tls { sealed_block_bytes(shard) } else { usize::MAX }
 }
 
 async fn send_in_blocks(visit: Visit<'_>, client: &dyn Client, pieces: Vec<Bytes>) -> Option<()> {

@@ -10,7 +10,7 @@ use ringroad_http::{Method, Name, Response, Usability, Version};
 use ringroad_telemetry::Milestone;
 use smallvec::SmallVec;
 
-use super::deliver::{Reply, SEALED_BLOCK_BYTES};
+use super::deliver::{Reply, sealed_block_bytes};
 use super::outcome::{Course, Outcome};
 use super::{admit, decorate, remap};
 use crate::account::count_hit;
@@ -102,7 +102,7 @@ pub fn serve_hit(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce
     }
     // HTTP/2 holds a body by reference, and seals it as the client takes it.
     let is_sealed_at_once = transaction.request.is_over_tls && transaction.request.version != Version::Http2;
-    if is_sealed_at_once && !body.is_empty() && variant.len() > SEALED_BLOCK_BYTES as u64 {
+    if is_sealed_at_once && !body.is_empty() && variant.len() > sealed_block_bytes(shard) as u64 {
         return None;
     }
     let seconds_to_live = transaction.records.http_insert_cache_status.then(|| policy.seconds_to_live(stored, now));

@@ -8,13 +8,13 @@ use bytes::Bytes;
 use ringroad_cache_store::Digest;
 use ringroad_http::conditional::strong_validator;
 
-use super::deliver::{THRIFTY_BLOCK_BYTES, await_room};
+use super::deliver::await_room;
 use super::{Client, Visit};
 use crate::cache::fill::{Arrival, Cursor, Taken};
 use crate::cache::keeper::{self, Advice, Inquiry, Intent, Tier};
 use crate::cache::{Body, CacheKey, disks, read_fragment};
 use crate::fetch::{Doubt, Failure, HoleError, fetch_hole};
-use crate::memory::{Grant, Pressure};
+use crate::memory::{Grant, Pressure, THRIFTY_BLOCK_BYTES};
 
 /// How far ahead a hole is looked for before the head is sent, if one found later can still be filled.
 const LOOK_AHEAD_FRAGMENTS: u32 = 1024;

@@ -26,6 +26,7 @@ pub use self::connection::Roster;
 use self::settings::Timeouts;
 use self::streams::Streams;
 use crate::accept::Seat;
+use crate::memory::{self, THRIFTY_BLOCK_BYTES};
 use crate::metrics::Raised;
 use crate::peer::Peer;
 use crate::shard::Shard;
@@ -53,7 +54,7 @@ pub async fn converse(
     let records = shard.records();
     let Ok(session) = Session::server(settings::for_session(&shard, &records), ring::now()) else { return };
     let (busy, peer, timeouts) = (shard.busy.clone(), Rc::new(peer), Timeouts::of(&records));
-    let water_mark_bytes = water_mark_bytes.or(records.http2_default_buffer_water_mark).unwrap_or(WATER_MARK_BYTES);
+    let water_mark_bytes = water_mark_bytes.or(records.http2_default_buffer_water_mark);
     socket.set_send_patience(timeouts.stall);
     let socket = Rc::new(socket);
     let connection = Rc::new(Connection::new(session, Rc::downgrade(&socket)));
@@ -62,7 +63,7 @@ pub async fn converse(
         socket: &socket,
         connection: &connection,
         streams: Streams::new(&shard, &records, &connection, &peer),
-        water_mark_bytes: water_mark_bytes.max(1),
+        water_mark_bytes: water_mark_bytes.map(|bytes| bytes.max(1)),
         next_tick: ring::now(),
         timeouts,
     };
@@ -99,7 +100,8 @@ struct Edge<'a> {
     socket: &'a Transport,
     connection: &'a Connection,
     streams: Streams<'a>,
-    water_mark_bytes: usize,
+    /// If the operator has set one.
+    water_mark_bytes: Option<usize>,
     next_tick: Instant,
     timeouts: Timeouts,
 }
@@ -109,8 +111,9 @@ impl Edge<'_> {
     async fn run(&mut self, input: &mut BytesMut) -> io::Result<()> {
         let (socket, connection) = (self.socket, self.connection);
         while let Some((is_held_back, patience)) = self.turn(input) {
-            let is_clogged = socket.queued() > self.water_mark_bytes.saturating_add(HEADROOM_BYTES);
-            let level = self.water_mark_bytes / 2;
+            let is_clogged =
+                socket.queued() > self.water_mark_bytes.unwrap_or(WATER_MARK_BYTES).saturating_add(HEADROOM_BYTES);
+            let level = self.most_queued_bytes() / 2;
             let arrives =
                 async { if is_clogged { pending().await } else { Ok(socket.receive(input, patience).await? > 0) } };
             let drains = async {
@@ -152,13 +155,21 @@ impl Edge<'_> {
             session.shut_down();
             self.timeouts = Timeouts::none();
         }
-        let (room_bytes, mut is_held_back) = (self.water_mark_bytes.saturating_sub(self.socket.queued()), false);
+        let (room_bytes, mut is_held_back) = (self.most_queued_bytes().saturating_sub(self.socket.queued()), false);
         self.socket.write_with(|out| is_held_back = session.send(out, out.len() + room_bytes, now));
         self.streams.take_notices(session, now);
         self.connection.settle();
         let until_tick =
             if session.needs_ticks() { self.next_tick.saturating_duration_since(now) } else { Duration::MAX };
         (!session.is_over()).then(|| (is_held_back, until_tick.min(self.time_left(session, now))))
+    }
+
+    fn most_queued_bytes(&self) -> usize {
+        self.water_mark_bytes.unwrap_or(if memory::is_short(self.shard) {
+            THRIFTY_BLOCK_BYTES
+        } else {
+            WATER_MARK_BYTES
+        })
     }
 
     /// Until the connection is to be shut down. While it has streams, their own timeouts stand in for that of silence.

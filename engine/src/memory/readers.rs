@@ -1,7 +1,9 @@
-//! Bounds what a core holds of stored bodies for its clients alone.
+//! Bounds what a core holds of bodies for its clients alone.
 //!
 //! Within an allowance, a fragment stays until its client has taken it. Beyond that, only a few clients have one at a
 //! time. They are fed small copies, and one that stops to wait loses its fragment and has it read again.
+//!
+//! What TLS has sealed for a client cannot be taken back. It has an allowance of its own, beyond which blocks are small.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -13,10 +15,12 @@ use super::Pressure;
 use crate::cache::keeper::Tier;
 use crate::shard::Shard;
 
-/// Besides a quarter of the core's part of the RAM tier.
+/// Besides a quarter of the core's part of the RAM tier for fragments, or an eighth for what is sealed.
 const LEAST_ALLOWANCE_BYTES: usize = 16 << 20;
 /// A body up to this size is not worth counting: it is no more than a connection may have queued.
 pub const UNCOUNTED_BYTES: u64 = 64 << 10;
+/// What a client is given of its own at a time when memory is short.
+pub const THRIFTY_BLOCK_BYTES: usize = 16 << 10;
 const BRIEF_READERS: usize = 8;
 
 pub struct Readers {
@@ -43,6 +47,13 @@ impl Readers {
     pub fn held_bytes(&self) -> usize {
         self.held_bytes.load(Relaxed)
     }
+}
+
+/// Whether clients are to get small blocks, and each only when they have taken the last.
+#[inline]
+pub fn is_short(shard: &Shard) -> bool {
+    shard.node.memory.is_at_least(Pressure::Squeezed)
+        || ringroad_ring::queued_copy_bytes() > LEAST_ALLOWANCE_BYTES + shard.readers.tier_part_bytes / 8
 }
 
 impl Grant {
