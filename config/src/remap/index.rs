@@ -90,6 +90,20 @@ fn server(rule: &Rule) -> Option<(&str, Site)> {
     Some((&from.host, Site { traffic: rule.traffic, scheme: from.scheme, port: from.port }))
 }
 
+impl Prefix {
+    /// Worth asking first: `memcmp` gives an empty slice's dangling address to a masked load, which takes Intel's
+    /// processors hundreds of cycles.
+    #[inline]
+    fn is_root(&self) -> bool {
+        self.path.is_empty()
+    }
+
+    #[inline]
+    fn covers(&self, path: &[u8]) -> bool {
+        self.is_root() || path.starts_with(&self.path)
+    }
+}
+
 impl Prefixes {
     /// `rules` are sorted by path, and then by rank.
     fn new(rules: &[(usize, &Rule)], problems: &mut Problems) -> Prefixes {
@@ -117,12 +131,12 @@ impl Prefixes {
     #[inline]
     fn find(&self, path: &[u8]) -> Option<usize> {
         // Whatever sorts between a prefix of `path` and `path` starts with that prefix too.
-        let nearest = self.0.partition_point(|prefix| *prefix.path <= *path).checked_sub(1);
+        let nearest = self.0.partition_point(|prefix| prefix.is_root() || *prefix.path <= *path).checked_sub(1);
         Some(self.0[self.longest_from(nearest, path)?].rank)
     }
 
     #[inline]
     fn longest_from(&self, start: Option<usize>, path: &[u8]) -> Option<usize> {
-        std::iter::successors(start, |at| self.0[*at].shorter).find(|at| path.starts_with(&self.0[*at].path))
+        std::iter::successors(start, |at| self.0[*at].shorter).find(|at| self.0[*at].covers(path))
     }
 }
