@@ -21,8 +21,13 @@ const REFRESH_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Resolver {
     names: Rc<Names>,
-    /// Recent hosts that are addresses, so that they need no allocation.
-    literals: RefCell<[Option<Rc<[IpAddr]>>; LITERAL_SLOTS]>,
+    /// Recent hosts that are addresses, so that they need no parsing or allocation.
+    literals: RefCell<[Option<Literal>; LITERAL_SLOTS]>,
+}
+
+struct Literal {
+    host: Box<str>,
+    address: Rc<[IpAddr]>,
 }
 
 /// What a refresh in the background needs.
@@ -68,8 +73,8 @@ impl Resolver {
         records: &Records,
         client: IpAddr,
     ) -> io::Result<Rc<[IpAddr]>> {
-        if let Ok(address) = host.trim_matches(['[', ']']).parse() {
-            return Ok(self.literal(address));
+        if let Some(address) = self.literal(host) {
+            return Ok(address);
         }
         let entry = self.names.get(host, Wanted::Addresses(families.for_client(client))).await?;
         let turn = match records.hostdb_timed_round_robin {
@@ -93,7 +98,7 @@ impl Resolver {
     }
 
     pub async fn renew_in(&self, families: FamilyOrder, host: &str, client: IpAddr) {
-        if host.trim_matches(['[', ']']).parse::<IpAddr>().is_err() && host.len() <= LONGEST_NAME_BYTES {
+        if address_in(host).is_none() && host.len() <= LONGEST_NAME_BYTES {
             let wanted = Wanted::Addresses(families.for_client(client));
             drop(self.names.fetch(host, wanted, Memory::Ignored).await);
         }
@@ -102,7 +107,7 @@ impl Resolver {
     /// The hosts and ports in a host's SRV records, by priority and then drawn by weight (RFC 2782); nothing if it
     /// has none.
     pub async fn resolve_service(&self, host: &str, scheme: Scheme) -> Option<Vec<(String, u16)>> {
-        if host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok() {
+        if address_in(host).is_some() {
             return None;
         }
         let entry = self.names.get(&format!("_{}._tcp.{host}", scheme.as_str()), Wanted::Services).await.ok()?;
@@ -113,10 +118,14 @@ impl Resolver {
         Some(drawn.into_iter().map(|(_, service)| (service.host.clone(), service.port)).collect())
     }
 
-    fn literal(&self, address: IpAddr) -> Rc<[IpAddr]> {
-        let slot = &mut self.literals.borrow_mut()[hash(address) as usize % LITERAL_SLOTS];
-        slot.take_if(|known| **known != [address]);
-        slot.get_or_insert_with(|| Rc::new([address])).clone()
+    fn literal(&self, host: &str) -> Option<Rc<[IpAddr]>> {
+        // The addresses of a site's origins differ at their ends.
+        let ending = host.bytes().rev().take(4).fold(0, |sum, byte| sum * 11 + usize::from(byte));
+        let slot = &mut self.literals.borrow_mut()[ending % LITERAL_SLOTS];
+        if slot.as_ref().is_none_or(|known| *known.host != *host) {
+            *slot = Some(Literal { address: Rc::new([address_in(host)?]), host: host.into() });
+        }
+        slot.as_ref().map(|known| known.address.clone())
     }
 }
 
@@ -168,6 +177,10 @@ impl Names {
         }
         entry
     }
+}
+
+fn address_in(host: &str) -> Option<IpAddr> {
+    host.trim_matches(['[', ']']).parse().ok()
 }
 
 fn hash(address: IpAddr) -> u64 {
