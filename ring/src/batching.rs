@@ -17,12 +17,13 @@ pub(crate) struct Batching {
     began: Instant,
     /// How many have been heard in this period.
     peers: usize,
+    reads: usize,
     size: usize,
 }
 
 impl Batching {
     pub fn new(now: Instant) -> Self {
-        Self { period: 1, began: now, peers: 0, size: 0 }
+        Self { period: 1, began: now, peers: 0, reads: 0, size: 0 }
     }
 
     /// `heard_in` is the peer's own note of the last time.
@@ -31,12 +32,18 @@ impl Batching {
         self.peers += usize::from(std::mem::replace(heard_in, self.period) != self.period);
     }
 
+    /// A peer that waits for a disk sends nothing meanwhile, so it is not waited for.
+    pub fn note_read(&mut self) {
+        self.reads += 1;
+    }
+
     /// How many messages are worth waiting for, if more than one is.
     pub fn size(&mut self, now: Instant) -> Option<usize> {
         let elapsed = now - self.began;
         if elapsed >= PERIOD {
-            self.size = if elapsed < 2 * PERIOD { LARGEST_BATCH.min(self.peers / PEERS_FOR_EACH_MESSAGE) } else { 0 };
-            (self.period, self.began, self.peers) = (self.period.wrapping_add(1), now, 0);
+            let peers = if elapsed < 2 * PERIOD { self.peers.saturating_sub(self.reads) } else { 0 };
+            self.size = LARGEST_BATCH.min(peers / PEERS_FOR_EACH_MESSAGE);
+            (self.period, self.began, self.peers, self.reads) = (self.period.wrapping_add(1), now, 0, 0);
         }
         (self.size >= LEAST_BATCH).then_some(self.size)
     }
@@ -62,5 +69,17 @@ mod tests {
     fn only_many_peers_at_a_high_rate_are_waited_for() {
         assert_eq!([sizes(64, 50_000), sizes(10_000, 500_000)], [[Some(8), None], [Some(16), None]]);
         assert_eq!([sizes(16, 500_000), sizes(10_000, 10_000)], [[None; 2]; 2]);
+    }
+
+    #[test]
+    fn peers_that_wait_for_a_disk_are_left_out() {
+        let size_with = |reads| {
+            let now = Instant::now();
+            let mut batching = Batching::new(now);
+            (0..64).for_each(|_| batching.hear(&mut 0));
+            (0..reads).for_each(|_| batching.note_read());
+            batching.size(now + PERIOD)
+        };
+        assert_eq!([0, 32, 100].map(size_with), [Some(8), Some(4), None]);
     }
 }

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use bytes::{Buf, Bytes};
 use io_uring::{opcode, types};
 
-use crate::AlignedBuf;
 use crate::operation::{Held, Operation};
+use crate::{AlignedBuf, reactor};
 
 /// The most that one operation asks for; the kernel's own limit is just under 2 GiB.
 const TRANSFER_LIMIT_BYTES: usize = 1 << 30;
@@ -29,6 +29,7 @@ impl Disk {
     /// Fills the whole buffer.
     pub async fn read_at(&self, mut buffer: AlignedBuf, offset: u64) -> io::Result<AlignedBuf> {
         let (mut done, mut file) = (0, self.0.clone());
+        reactor::with(|reactor| reactor.streams.batching.note_read());
         while done < buffer.len() {
             let rest = &mut buffer[done..];
             let len = rest.len().min(TRANSFER_LIMIT_BYTES) as u32;
