@@ -14,6 +14,7 @@ use std::{fmt, io};
 use bytes::Bytes;
 use ringroad_net::listen_per_core;
 use ringroad_ring::{self as ring, Listener};
+use socket2::SockRef;
 
 use crate::core_thread::CoreThread;
 
@@ -21,6 +22,8 @@ use crate::core_thread::CoreThread;
 const PATIENCE: Duration = Duration::from_secs(600);
 /// With more than this queued on a connection, it waits for the peer.
 const QUEUE_LIMIT_BYTES: usize = 256 << 10;
+/// Otherwise the kernel takes megabytes for each stalled download, and a few thousand use up the host's `tcp_mem`.
+const UNSENT_LIMIT_BYTES: u32 = 128 << 10;
 /// A thread closes any connection beyond these.
 const CONNECTION_LIMIT: usize = 1 << 20;
 const PAUSE_AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(50);
@@ -53,6 +56,9 @@ impl Origin {
         let mut origin = Self { address, threads: Vec::new() };
         for listener in listen_per_core(address, threads, None)? {
             origin.address = listener.local_addr()?;
+            if matches!(service, Service::Objects) {
+                SockRef::from(&listener).set_tcp_notsent_lowat(UNSENT_LIMIT_BYTES)?;
+            }
             let (service, requests) = (service.clone(), Arc::<Requests>::default());
             let counter = requests.clone();
             let thread = CoreThread::start("bench-origin", move || accept(listener, service, counter))?;
