@@ -222,6 +222,12 @@ impl Socket {
         self.with(|stream| stream.send_patience = patience);
     }
 
+    /// With `most_bytes`, no more than that is received at a time, and what follows stays with the kernel.
+    #[inline]
+    pub fn ration_input(&self, most_bytes: Option<usize>) {
+        reactor::with(|reactor| reactor.streams.ration(self.index, most_bytes, &mut reactor.ring));
+    }
+
     /// Tells the peer that nothing more will be sent. Drain first.
     pub fn shut_down_output(&self) -> io::Result<()> {
         self.options(|socket| socket.shutdown(Shutdown::Write))

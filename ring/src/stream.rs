@@ -58,6 +58,8 @@ pub(crate) struct Stream {
     pub input_end: Option<i32>,
     receiving: Receiving,
     receive_in_flight: bool,
+    /// The most that a receive on demand takes.
+    portion_bytes: u32,
     /// Whether the last receive left the socket empty, so that trying it before polling would be wasted.
     drained: bool,
     sending: Sending,
@@ -142,6 +144,7 @@ impl Streams {
             input_end: None,
             receiving: Receiving::Continuously,
             receive_in_flight: false,
+            portion_bytes: LARGE_BUFFER_BYTES as u32,
             drained: false,
             sending: Sending::Idle,
             awaits_room: false,
@@ -277,7 +280,7 @@ impl Streams {
         let socket = types::Fd(stream.socket.as_raw_fd());
         let entry = match stream.receiving {
             Receiving::Continuously => opcode::RecvMulti::new(socket, SMALL_GROUP).build(),
-            Receiving::OnDemand => opcode::Recv::new(socket, std::ptr::null_mut(), 0)
+            Receiving::OnDemand => opcode::Recv::new(socket, std::ptr::null_mut(), stream.portion_bytes)
                 .buf_group(LARGE_GROUP)
                 .ioprio(if stream.drained { POLL_FIRST } else { 0 })
                 .build()
@@ -307,14 +310,20 @@ impl Streams {
         if result <= 0 && result != -libc::ENOBUFS && result != -libc::ECANCELED {
             stream.input_end = Some(-result);
         }
-        if stream.inbox.len() >= UNREAD_LIMIT_BYTES && stream.receiving == Receiving::Continuously {
-            stream.receiving = Receiving::OnDemand;
-            if stream.receive_in_flight {
-                ring.cancel(Kind::Receive.token(index));
-            }
+        if stream.inbox.len() >= UNREAD_LIMIT_BYTES {
+            stream.receive_on_demand(index, ring);
         }
         woken.extend(stream.reader.take().map(|waiter| waiter.waker));
         self.close_if_finished(index, ring);
+    }
+
+    #[inline]
+    pub fn ration(&mut self, index: usize, most_bytes: Option<usize>, ring: &mut Ring) {
+        let stream = &mut self.table[index];
+        stream.portion_bytes = most_bytes.unwrap_or(usize::MAX).clamp(1, LARGE_BUFFER_BYTES) as u32;
+        if most_bytes.is_some() {
+            stream.receive_on_demand(index, ring);
+        }
     }
 
     /// Drops what is queued, and closes the socket as soon as the kernel has let go of it.
@@ -379,6 +388,13 @@ impl Streams {
 const ON_DEMAND_BIT: usize = 1 << 40;
 
 impl Stream {
+    fn receive_on_demand(&mut self, index: usize, ring: &mut Ring) {
+        let before = std::mem::replace(&mut self.receiving, Receiving::OnDemand);
+        if before == Receiving::Continuously && self.receive_in_flight {
+            ring.cancel(Kind::Receive.token(index));
+        }
+    }
+
     fn stop_lending(&mut self) {
         let _ = SockRef::from(&self.socket).set_nonblocking(false);
         self.mode = Mode::BlockingForGood;

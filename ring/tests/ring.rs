@@ -49,6 +49,28 @@ fn copied_and_shared_writes_arrive_in_order_through_partial_sends() {
 }
 
 #[test]
+fn rationed_input_comes_in_small_portions_and_whole() {
+    converse(
+        |mut stream| {
+            stream.read_exact(&mut [0]).unwrap();
+            stream.write_all(&pattern(1 << 20)).unwrap();
+        },
+        async |socket| {
+            let mut input = BytesMut::new();
+            // This starts a receive that has no bound.
+            assert!(socket.is_quiet());
+            socket.ration_input(Some(1000));
+            ring::sleep(Duration::from_millis(1)).await;
+            socket.write(b"!");
+            while let len @ 1.. = socket.receive(&mut input, PATIENCE).await.unwrap() {
+                assert!(len <= 1000);
+            }
+            assert!(input == pattern(1 << 20));
+        },
+    );
+}
+
+#[test]
 fn slices_that_go_past_the_queue_keep_their_order_and_count_as_queued_until_the_next_turn() {
     let whole = pattern(24 << 20);
     let expected = whole.clone();
