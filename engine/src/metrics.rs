@@ -40,6 +40,7 @@ pub fn current(shard: &Shard) -> Snapshot {
         }
     }
     if shard.index == 0 {
+        snapshot.add_to(Series::Memory, "large_bodies", ringroad_ring::lendable_bytes() as u64);
         snapshot.of_plugins = ringroad_plugins::host::metrics();
         let spans = node.store.iter().flat_map(Store::spans);
         spans.for_each(|it| snapshot.add(if it.online { Metric::SpansOnline } else { Metric::SpansOffline }, 1));

@@ -81,6 +81,26 @@ fn so_do_those_of_bodies_that_lie_in_their_heads_whether_fetched_or_stored_or_pu
 }
 
 #[test]
+fn readers_beyond_the_allowance_do_not_hold_what_their_reads_bring_into_ram() {
+    let body = noise(1, 1000 * KIB);
+    let origin = Origin::always(reply(200).max_age(600).body(body.clone()));
+    let setup = Proxy::before(&origin).store_size("256M").record("cache.ram_cache.size", "16M").cores(1);
+    let setup = setup.record("cache.ram_cache.use_seen_filter", 0).record("net.sock_send_buffer_size_in", 8192);
+    let proxy = setup.start();
+    let requests = || (0..80).map(|number| get(&format!("/{number}")));
+    requests().for_each(|request| assert!(proxy.send(request).body == body));
+
+    let readers = Vec::from_iter(requests().map(|request| {
+        let mut connection = proxy.begin(request);
+        (connection.head(), connection)
+    }));
+
+    // The tier, and at worst as much again that readers found there.
+    assert!(metric(&proxy, "ringroad.memory.large_bodies") <= 32 * MIB);
+    assert!(readers.into_iter().rev().step_by(10).all(|(head, mut it)| it.finish(head).body == body));
+}
+
+#[test]
 fn what_is_sealed_for_slow_readers_stays_near_its_allowance_and_arrives_whole() {
     let film = noise(1, 700 * KIB);
     let origin = Origin::always(reply(200).max_age(600).body(film.clone()));
@@ -93,7 +113,7 @@ fn what_is_sealed_for_slow_readers_stays_near_its_allowance_and_arrives_whole() 
         (connection.start(&get("/")).head(), connection)
     }));
 
-    // 18 MiB, and a record for each reader that came later.
+    // 17 MiB, and a record for each reader that came later.
     assert!((8 * MIB..30 * MIB).contains(&metric(&proxy, "ringroad.memory.sealed")));
     assert!(proxy.connect_securely().send(get("/")).body == film);
     assert!(readers.into_iter().rev().step_by(30).all(|(head, mut it)| it.finish(head).body == film));

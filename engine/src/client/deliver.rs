@@ -38,7 +38,7 @@ pub enum Payload {
     Pieces(SmallVec<[Bytes; 1]>),
     Stored(Box<Reader>, Vec<Piece>),
     /// These bytes of what the origin sends.
-    Relayed(Box<Body>, Range<u64>),
+    Relayed(Body, Range<u64>),
     Tunnel(Box<tunnel::Opened>),
 }
 
@@ -164,7 +164,7 @@ async fn send_stored(visit: Visit<'_>, client: &dyn Client, mut reader: Box<Read
     Some(())
 }
 
-async fn relay(shard: &Shard, client: &dyn Client, mut body: Box<Body>, part: Range<u64>) -> Option<()> {
+async fn relay(shard: &Shard, client: &dyn Client, mut body: Body, part: Range<u64>) -> Option<()> {
     let mut offset = 0;
     while offset < part.end {
         let Some(bytes) = body.next().await.ok()? else {

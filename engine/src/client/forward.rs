@@ -33,7 +33,7 @@ pub fn as_it_came(answer: Answer, outcome: Outcome) -> Reply {
     let outcome = Outcome { origin_status: Some(response.status), ..outcome };
     let body = match body.take_whole() {
         Some(bytes) => Payload::Pieces([bytes].into()),
-        None => Payload::Relayed(Box::new(body), 0..u64::MAX),
+        None => Payload::Relayed(body, 0..u64::MAX),
     };
     Reply { response, len, body, age: None, outcome }
 }

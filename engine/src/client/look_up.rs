@@ -256,9 +256,9 @@ impl<'a> Search<'a> {
                 (outcome.origin_status, outcome.detail) = (Some(answer.response.status), reason.map(|it| it.token()));
                 invalidate(visit, &answer.response).await;
                 return match manner {
-                    Manner::AsAsked => Ok(Some(as_it_came(*answer, outcome))),
+                    Manner::AsAsked => Ok(Some(as_it_came(answer, outcome))),
                     Manner::ForCache => {
-                        select_relayed(visit, *answer, outcome).map_or_else(|| self.pass(), |it| Ok(Some(it)))
+                        select_relayed(visit, answer, outcome).map_or_else(|| self.pass(), |it| Ok(Some(it)))
                     }
                 };
             }

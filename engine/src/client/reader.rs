@@ -58,6 +58,12 @@ impl Reader {
         }
     }
 
+    /// For a body that has found the allowance used up. Reading it has offered it to the RAM tier, and it must not be
+    /// held from there for free.
+    pub fn thrifty(self) -> Self {
+        Self { is_thrifty: true, ..self }
+    }
+
     pub fn len(&self) -> Option<u64> {
         self.body.len
     }

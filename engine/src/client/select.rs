@@ -34,7 +34,7 @@ impl Content {
     pub fn of_variant(key: &CacheKey, variant: &Variant) -> Self {
         match variant.body {
             Body::Inline(ref bytes) => Self::Bytes(bytes.clone()),
-            Body::Fragments { fragment_bytes, .. } => Self::read_later(key, variant, fragment_bytes),
+            Body::Fragments { fragment_bytes, .. } => Self::Reader(Box::new(reader_of(key, variant, fragment_bytes))),
         }
     }
 
@@ -44,17 +44,11 @@ impl Content {
             Body::Inline(bytes) if variant.len() > UNCOUNTED_BYTES && Grant::is_needed(shard, tier) => {
                 match Share::take(shard, bytes.len()) {
                     Some(share) => Self::Bytes(share.attach(bytes.clone())),
-                    None => Self::read_later(key, variant, bytes.len() as u32),
+                    None => Self::Reader(Box::new(reader_of(key, variant, bytes.len() as u32).thrifty())),
                 }
             }
             _ => Self::of_variant(key, variant),
         }
-    }
-
-    fn read_later(key: &CacheKey, variant: &Variant, fragment_bytes: u32) -> Self {
-        let (stored, layout) = (variant.stored.clone(), Layout { id: variant.id, fragment_bytes });
-        let body = Arrival { stored, layout, len: Some(variant.len()), origin_status: 200 };
-        Self::Reader(Box::new(Reader::new(key.clone(), body, None)))
     }
 
     pub fn arriving(key: &CacheKey, arrival: Arrival, cursor: Cursor, flight: u64) -> Self {
@@ -67,6 +61,11 @@ impl Content {
             Self::Reader(reader) => reader.len(),
         }
     }
+}
+
+fn reader_of(key: &CacheKey, variant: &Variant, fragment_bytes: u32) -> Reader {
+    let (stored, layout) = (variant.stored.clone(), Layout { id: variant.id, fragment_bytes });
+    Reader::new(key.clone(), Arrival { stored, layout, len: Some(variant.len()), origin_status: 200 }, None)
 }
 
 /// Fails if the body turns out not to be readable. Nothing has been sent then.
@@ -142,7 +141,7 @@ pub fn select_relayed(visit: Visit<'_>, answer: Answer, outcome: Outcome) -> Opt
         }
         _ => {}
     }
-    Some(Reply { response, len, body: Payload::Relayed(Box::new(body), wanted), age: None, outcome })
+    Some(Reply { response, len, body: Payload::Relayed(body, wanted), age: None, outcome })
 }
 
 /// `None` if the whole body is to be sent.

@@ -10,21 +10,22 @@ use ringroad_http::Name;
 use ringroad_ring as ring;
 use ringroad_telemetry::Metric;
 
-use super::deliver::{Payload, Reply};
+use super::deliver::{Payload, Reply, await_room};
 use super::forward::as_it_came;
 use super::outcome::{Course, Outcome};
 use super::{Client, Refusal, Visit};
 use crate::fetch::{Failure, Link, OriginBody, Purpose, exchange};
+use crate::memory;
 use crate::metrics::Raised;
 use crate::node::Counted;
 use crate::plugins::Body;
-use crate::shard::patience;
+use crate::shard::{Shard, patience};
 use crate::transaction::Tunnel;
 
 const BACKLOG_BYTES: usize = 128 << 10;
 
 pub struct Opened {
-    body: OriginBody,
+    body: Box<OriginBody>,
     _counted: Option<Counted>,
 }
 
@@ -67,7 +68,7 @@ pub async fn run(visit: Visit<'_>, client: &dyn Client, opened: Opened) -> Optio
     let (silence, last_activity) = (transaction.silence(silence), Cell::new(ring::now()));
     link.stream.set_send_patience(silence);
     let upwards = pass_up(client, &link, &last_activity, records.http_allow_half_open);
-    let both = async { try_zip(upwards, pass_down(client, &link, input, &last_activity)).await.ok().map(drop) };
+    let both = async { try_zip(upwards, pass_down(shard, client, &link, input, &last_activity)).await.ok().map(drop) };
     let stalls = async {
         while let Some(left) = silence.checked_sub(ring::now() - last_activity.get()).filter(|left| !left.is_zero()) {
             ring::sleep(left).await;
@@ -94,6 +95,7 @@ async fn pass_up(
 }
 
 async fn pass_down(
+    shard: &Shard,
     client: &dyn Client,
     link: &Link,
     mut input: BytesMut,
@@ -101,8 +103,9 @@ async fn pass_down(
 ) -> Result<(), ()> {
     loop {
         client.send_body(&input.split().freeze());
-        client.room().await.map_err(drop)?;
+        await_room(shard, client).await.map_err(drop)?;
         last_activity.set(ring::now());
+        link.stream.socket().ration_input(memory::input_ration(shard));
         if link.stream.receive(&mut input, Duration::MAX).await.map_err(drop)? == 0 {
             return client.stop_sending().await.map_err(drop);
         }

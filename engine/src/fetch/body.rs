@@ -15,6 +15,7 @@ use super::{ClientFault, Failure};
 use crate::account::{Meter, Metering};
 use crate::client::Client;
 use crate::client::LocalFuture;
+use crate::memory;
 use crate::peer::Peer;
 use crate::shard::patience;
 use crate::transaction::Transaction;
@@ -34,6 +35,7 @@ pub struct OriginBody {
     deadline: Option<Instant>,
     reuse: Reuse,
     upload_has_failed: bool,
+    is_hurried: bool,
 }
 
 /// Who may have the connection when the response has ended.
@@ -51,7 +53,7 @@ impl OriginBody {
         link: Rc<Link>,
         transaction: &Transaction,
         client: Option<&Rc<dyn Client>>,
-    ) -> Self {
+    ) -> Box<Self> {
         let (records, framing) = (&transaction.records, transaction.request.framing);
         let silence = transaction.silence(records.http_transaction_no_activity_timeout_out);
         link.stream.set_send_patience(silence);
@@ -62,7 +64,7 @@ impl OriginBody {
             upload(client.clone(), (link.clone(), meter.share()), framing, patience, records.http_max_post_size)
                 .boxed_local()
         });
-        Self {
+        Box::new(Self {
             meter,
             link,
             input: BytesMut::new(),
@@ -72,7 +74,8 @@ impl OriginBody {
             deadline: records.http_transaction_active_timeout_out.and_then(|limit| ring::now().checked_add(limit)),
             reuse: Reuse::Never,
             upload_has_failed: false,
-        }
+            is_hurried: false,
+        })
     }
 
     /// The head has been taken from the input.
@@ -94,6 +97,7 @@ impl OriginBody {
             return Err(Failure::Silent);
         }
         let stream = &self.link.stream;
+        stream.socket().ration_input(memory::input_ration(&self.meter.shard).filter(|_| !self.is_hurried));
         if let Some(upload) = &mut self.upload {
             let received = async { Ok(stream.receive(&mut self.input, left(self.deadline)).await) };
             match async { Err(upload.await) }.or(received).await {
@@ -161,6 +165,10 @@ impl Source for OriginBody {
 
     fn is_done(&self) -> bool {
         self.decoder.is_done()
+    }
+
+    fn hurry(&mut self) {
+        self.is_hurried = true;
     }
 }
 

@@ -39,7 +39,7 @@ pub enum Fetched {
         flight: u64,
     },
     Unstored {
-        answer: Box<Answer>,
+        answer: Answer,
         reason: Option<NotStored>,
     },
     /// The origin is in trouble, and the stale variant stands in.
@@ -85,18 +85,18 @@ pub async fn lead(
             Box::pin(fetch.refresh(stale, answer)).await
         }
         // Such a response says nothing about whether the URL's can be stored.
-        (304 | 412 | 416, _) => Fetched::Unstored { answer: Box::new(answer), reason: None },
+        (304 | 412 | 416, _) => Fetched::Unstored { answer, reason: None },
         (status, _) if is_head => {
             if let Some(stale) = stale.filter(|_| matches!(status, 404 | 410)) {
                 Box::pin(fetch.lease.commit(shard, Edit::removing(stale.id))).await;
             }
-            Fetched::Unstored { answer: Box::new(answer), reason: None }
+            Fetched::Unstored { answer, reason: None }
         }
         (206, _) if manner == Manner::AsAsked => {
             // Only an aligned part is stored, so this one can but show whether the next is worth aligning.
             let reason = fetch.judge(&answer).err();
             fetch.lease.note_shareable(reason.is_none());
-            Fetched::Unstored { answer: Box::new(answer), reason }
+            Fetched::Unstored { answer, reason }
         }
         _ => match fetch.judge(&answer) {
             Ok(storable) => boxed(|| fetch.take(answer, storable)).await,
@@ -106,7 +106,7 @@ pub async fn lead(
                 }
                 fetch.lease.not_stored = Some(reason);
                 fetch.lease.announce(News::Unshareable);
-                Fetched::Unstored { answer: Box::new(answer), reason: Some(reason) }
+                Fetched::Unstored { answer, reason: Some(reason) }
             }
         },
     })
@@ -168,7 +168,7 @@ impl Fetch<'_> {
             }
             return match origin_status {
                 304 => Fetched::Mismatch,
-                _ => Fetched::Unstored { answer: Box::new(answer), reason: None },
+                _ => Fetched::Unstored { answer, reason: None },
             };
         }
         let response = stale.stored.updated_by(&answer.response);

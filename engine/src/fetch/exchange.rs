@@ -123,7 +123,7 @@ fn version_for(visit: Visit<'_>, link: &Link) -> Version {
 fn accept(
     visit: Visit<'_>,
     mut response: Response,
-    mut body: OriginBody,
+    mut body: Box<OriginBody>,
     exchanged: Exchanged,
 ) -> Result<Answer, Failure> {
     let transaction = visit.transaction;

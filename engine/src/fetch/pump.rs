@@ -30,6 +30,9 @@ pub trait Source {
 
     /// Whether it is known already that no block is to come.
     fn is_done(&self) -> bool;
+
+    /// Asks for large blocks even when memory is short: a fragment is held until it is whole.
+    fn hurry(&mut self) {}
 }
 
 pub struct Pump {
@@ -116,6 +119,7 @@ impl Pump {
     /// Returns whether a variant was stored. If this fails, readers find the body cut.
     pub async fn run(mut self, mut source: impl Source) -> Result<bool, Failure> {
         let (_busy, mut offset) = (self.shard.busy.clone(), self.part.start);
+        source.hurry();
         loop {
             let block = source.next().await?;
             let end = offset + block.as_ref().map_or(0, Bytes::len) as u64;

@@ -23,7 +23,7 @@ const CGROUP_PERIOD: Duration = Duration::from_millis(500);
 const CORE_PATIENCE: Duration = Duration::from_secs(10);
 /// How much a core evicts before its other work gets a turn.
 const EVICTION_STEP_BYTES: usize = 512 << 10;
-/// With no limit, the RAM tier keeps one part in so many whatever else is needed.
+/// The RAM tier keeps one part in so many, until a limit is near or the budget is well exceeded.
 const LEAST_TIER_PART: u64 = 8;
 /// What a busy core takes between two looks. It is kept free below the announced size.
 const CORE_HEADROOM_BYTES: u64 = 20 << 20;
@@ -67,7 +67,8 @@ impl Bounds {
     /// The size for a tier that holds `used`, if the process is to stay on target.
     fn tier(self, resident: u64, used: u64, size: u64) -> u64 {
         let is_near_limit = self.limit.is_some_and(|limit| resident > limit / 100 * 90);
-        let least = if is_near_limit { 0 } else { size.min(self.whole_tier / LEAST_TIER_PART) };
+        let is_overrun = resident > self.budget / 100 * 105;
+        let least = if is_near_limit || is_overrun { 0 } else { size.min(self.whole_tier / LEAST_TIER_PART) };
         match self.target().checked_sub(resident) {
             // A little more than the excess goes, so that the next look finds the process below its target.
             None => size.min(used).saturating_sub(resident - self.target() + self.target() / 100).max(least),
@@ -242,7 +243,10 @@ mod tests {
 
     #[test]
     fn load_is_shed_only_for_a_limit_and_only_after_the_tier_is_gone() {
-        assert_eq!(settle(FREE, 50_000, 8000), (1000, 51_250, Pressure::Tight));
+        assert_eq!(
+            [9000, 50_000].map(|other| settle(FREE, other, 8000)),
+            [(1000, 10_250, Pressure::Tight), (0, 50_000, Pressure::Tight)]
+        );
         assert_eq!(
             [4600, 4800, 5000].map(|other| settle(LIMITED, other, 8000)),
             [(0, 4600, Pressure::Tight), (0, 4800, Pressure::Shedding), (0, 5000, Pressure::Closed)]

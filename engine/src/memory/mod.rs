@@ -14,7 +14,7 @@ use ringroad_cache_store::Store;
 use ringroad_config::Records;
 
 pub use self::governor::watch;
-pub use self::readers::{Grant, Readers, Share, THRIFTY_BLOCK_BYTES, UNCOUNTED_BYTES, is_short};
+pub use self::readers::{Grant, Readers, Share, THRIFTY_BLOCK_BYTES, UNCOUNTED_BYTES, input_ration, is_short};
 
 /// For each core: receive buffers, pools, what its readers of stored bodies may hold, and connections.
 const CORE_BYTES: u64 = 64 << 20;

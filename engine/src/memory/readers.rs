@@ -15,12 +15,12 @@ use super::Pressure;
 use crate::cache::keeper::Tier;
 use crate::shard::Shard;
 
-/// Besides a quarter of the core's part of the RAM tier for fragments, or an eighth for what is sealed.
+/// Besides a quarter of the core's part of the RAM tier for fragments, or a sixteenth for what is sealed.
 const LEAST_ALLOWANCE_BYTES: usize = 16 << 20;
 /// A body up to this size is not worth counting: it is no more than a connection may have queued.
 pub const UNCOUNTED_BYTES: u64 = 64 << 10;
 /// What a client is given of its own at a time when memory is short.
-pub const THRIFTY_BLOCK_BYTES: usize = 16 << 10;
+pub const THRIFTY_BLOCK_BYTES: usize = 8 << 10;
 const BRIEF_READERS: usize = 8;
 
 pub struct Readers {
@@ -53,7 +53,13 @@ impl Readers {
 #[inline]
 pub fn is_short(shard: &Shard) -> bool {
     shard.node.memory.is_at_least(Pressure::Squeezed)
-        || ringroad_ring::queued_copy_bytes() > LEAST_ALLOWANCE_BYTES + shard.readers.tier_part_bytes / 8
+        || ringroad_ring::queued_copy_bytes() > LEAST_ALLOWANCE_BYTES + shard.readers.tier_part_bytes / 16
+}
+
+/// How much of what is relayed to a client may be read at a time, if there is a limit.
+#[inline]
+pub fn input_ration(shard: &Shard) -> Option<usize> {
+    is_short(shard).then_some(THRIFTY_BLOCK_BYTES)
 }
 
 impl Grant {

@@ -12,9 +12,10 @@ use super::Run;
 use crate::fetch::{Failure, OriginBody, Source};
 use crate::transaction::Transaction;
 
+/// Two words, since it is passed on many times.
 pub enum Body {
-    Origin(OriginBody),
-    Piped(Piped),
+    Origin(Box<OriginBody>),
+    Piped(Box<Piped>),
 }
 
 pub struct Piped {
@@ -26,14 +27,14 @@ pub struct Piped {
 
 impl Body {
     pub(super) fn piped(reader: Reader, transaction: &Transaction) -> Self {
-        Self::Piped(Piped { reader, silence: silence_of(transaction), _run: Run::of(transaction) })
+        Self::Piped(Box::new(Piped { reader, silence: silence_of(transaction), _run: Run::of(transaction) }))
     }
 
     /// The whole body, if it has arrived and nothing has been taken.
     pub fn take_whole(&mut self) -> Option<Bytes> {
         match self {
             Self::Origin(body) => body.take_whole(),
-            Self::Piped(Piped { reader, .. }) => reader.is_complete().then(|| reader.take(usize::MAX)),
+            Self::Piped(piped) => piped.reader.is_complete().then(|| piped.reader.take(usize::MAX)),
         }
     }
 
@@ -62,8 +63,8 @@ impl Source for Body {
     async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         match self {
             Self::Origin(body) => body.next().await,
-            Self::Piped(Piped { reader, silence, .. }) => {
-                ring::timeout(*silence, reader.next()).await.ok_or(Failure::Silent)?.map_err(failure_of)
+            Self::Piped(piped) => {
+                ring::timeout(piped.silence, piped.reader.next()).await.ok_or(Failure::Silent)?.map_err(failure_of)
             }
         }
     }
@@ -71,7 +72,13 @@ impl Source for Body {
     fn is_done(&self) -> bool {
         match self {
             Self::Origin(body) => body.is_done(),
-            Self::Piped(Piped { reader, .. }) => reader.is_complete() && reader.available() == 0,
+            Self::Piped(piped) => piped.reader.is_complete() && piped.reader.available() == 0,
+        }
+    }
+
+    fn hurry(&mut self) {
+        if let Self::Origin(body) = self {
+            body.hurry();
         }
     }
 }

@@ -75,7 +75,7 @@ async fn send_transformed(visit: Visit<'_>, client: &Rc<dyn Client>, transforms:
     let pass_on = async {
         let reply = match transforms::start(transaction, transforms, input).await {
             Ok(output) => {
-                let (len, body) = (output.total_len(), Box::new(Body::piped(output, transaction)));
+                let (len, body) = (output.total_len(), Body::piped(output, transaction));
                 Reply { len, body: Payload::Relayed(body, 0..u64::MAX), ..reply }
             }
             Err(failure) => own_reply(visit, Refusal::from(failure).after(reply.outcome)),
