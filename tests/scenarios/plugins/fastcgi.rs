@@ -70,7 +70,8 @@ fn scripts_get_the_request_and_make_the_reply_over_either_kind_of_socket() {
 
     let body = noise(1, 3 * MIB);
     for target in ["/echo.php", "/unix/echo.php"] {
-        assert!(proxy.send(request("PUT", target).body(body.clone())).body == body, "{target}");
+        let echo = proxy.send(request("PUT", target).body(body.clone()));
+        assert!(echo.body == body, "{target}: {echo:?}");
     }
     let mut chunked = proxy.begin(request("PUT", "/echo.php").field("Transfer-Encoding", "chunked"));
     assert_eq!(chunked.write("2\r\nab\r\n1\r\nc\r\n0\r\n\r\n").reply().body, *"abc");
