@@ -155,9 +155,10 @@ impl Streams {
         })
     }
 
-    /// Keeps an emptied buffer for the next socket that receives something.
+    /// Empties a buffer, and keeps it for the next socket that receives something.
     #[inline]
     pub fn recycle(&mut self, mut inbox: BytesMut) {
+        inbox.clear();
         if self.spare_inboxes.len() < POOL_LIMIT
             && inbox.try_reclaim(SMALL_BUFFER_BYTES)
             && inbox.capacity() <= 2 * SMALL_BUFFER_BYTES

@@ -20,6 +20,7 @@ mod metrics;
 mod names;
 mod origins;
 mod parents;
+mod pieces;
 mod plugins;
 mod ports;
 mod process;

@@ -4,6 +4,7 @@
 //! `Age` rather than sleeping.
 
 mod browser;
+mod chopper;
 mod client;
 mod control;
 mod disk;
@@ -24,6 +25,7 @@ use std::process::Command;
 use std::time::{Duration, Instant, SystemTime};
 
 pub use browser::chromium;
+pub use chopper::Chopper;
 pub use client::{Connection, Reply, Request, get, request};
 pub use control::Said;
 pub use disk::LoopDevice;
