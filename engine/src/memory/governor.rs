@@ -244,7 +244,7 @@ mod tests {
     #[test]
     fn load_is_shed_only_for_a_limit_and_only_after_the_tier_is_gone() {
         assert_eq!(
-            [9000, 50_000].map(|other| settle(FREE, other, 8000)),
+            [9000, 50_000].map(|other| settle(FREE, other, 1000)),
             [(1000, 10_250, Pressure::Tight), (0, 50_000, Pressure::Tight)]
         );
         assert_eq!(
