@@ -15,7 +15,7 @@ use super::Pressure;
 use crate::cache::keeper::Tier;
 use crate::shard::Shard;
 
-/// Besides a quarter of the core's part of the RAM tier for fragments, or a sixteenth for what is sealed.
+/// Each allowance also borrows a sixteenth of the core's part of the RAM tier.
 const LEAST_ALLOWANCE_BYTES: usize = 16 << 20;
 /// A body up to this size is not worth counting: it is no more than a connection may have queued.
 pub const UNCOUNTED_BYTES: u64 = 64 << 10;
@@ -25,7 +25,7 @@ const BRIEF_READERS: usize = 8;
 
 pub struct Readers {
     held_bytes: Arc<AtomicUsize>,
-    tier_part_bytes: usize,
+    borrowed_bytes: usize,
     turns: Arc<Semaphore>,
 }
 
@@ -41,7 +41,8 @@ struct Charged(Bytes, #[expect(dead_code, reason = "it is held for its drop")] S
 
 impl Readers {
     pub fn new(tier_part_bytes: usize) -> Self {
-        Self { held_bytes: Arc::default(), tier_part_bytes, turns: Arc::new(Semaphore::new(BRIEF_READERS)) }
+        let turns = Arc::new(Semaphore::new(BRIEF_READERS));
+        Self { held_bytes: Arc::default(), borrowed_bytes: tier_part_bytes / 16, turns }
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -53,7 +54,7 @@ impl Readers {
 #[inline]
 pub fn is_short(shard: &Shard) -> bool {
     shard.node.memory.is_at_least(Pressure::Squeezed)
-        || ringroad_ring::queued_copy_bytes() > LEAST_ALLOWANCE_BYTES + shard.readers.tier_part_bytes / 16
+        || ringroad_ring::queued_copy_bytes() > LEAST_ALLOWANCE_BYTES + shard.readers.borrowed_bytes
 }
 
 /// How much of what is relayed to a client may be read at a time, if there is a limit.
@@ -79,8 +80,8 @@ impl Grant {
 
 impl Share {
     pub fn take(shard: &Shard, bytes: usize) -> Option<Self> {
-        let Readers { held_bytes, tier_part_bytes, .. } = &shard.readers;
-        let borrowed = if shard.node.memory.is_at_least(Pressure::Squeezed) { 0 } else { tier_part_bytes / 4 };
+        let Readers { held_bytes, borrowed_bytes, .. } = &shard.readers;
+        let borrowed = if shard.node.memory.is_at_least(Pressure::Squeezed) { 0 } else { *borrowed_bytes };
         (held_bytes.load(Relaxed) + bytes <= LEAST_ALLOWANCE_BYTES + borrowed).then(|| {
             held_bytes.fetch_add(bytes, Relaxed);
             Self(held_bytes.clone(), bytes)
