@@ -127,32 +127,43 @@ impl Drop for Block {
 
 #[derive(Default)]
 struct Pool {
-    classes: [Vec<Block>; CLASSES],
+    classes: [Class; CLASSES],
     held_bytes: usize,
+    requests: u64,
+}
+
+#[derive(Default)]
+struct Class {
+    blocks: Vec<Block>,
+    last_request: u64,
 }
 
 thread_local! {
     static POOL: RefCell<Pool> = RefCell::default();
 }
 
+fn class_of(capacity: usize) -> usize {
+    (capacity / ALIGN_BYTES).ilog2() as usize
+}
+
 impl Pool {
-    fn class(&mut self, capacity: usize) -> Option<&mut Vec<Block>> {
-        self.classes.get_mut((capacity / ALIGN_BYTES).ilog2() as usize)
-    }
-
     fn take(&mut self, capacity: usize) -> Option<Block> {
-        let block = self.class(capacity)?.pop()?;
-        self.held_bytes -= capacity;
-        Some(block)
+        let class = self.classes.get_mut(class_of(capacity))?;
+        self.requests += 1;
+        class.last_request = self.requests;
+        class.blocks.pop().inspect(|_| self.held_bytes -= capacity)
     }
 
+    /// The size that was asked for longest ago gives way, or a burst of writes would leave no room for reads.
     fn put(&mut self, block: Block) {
         let capacity = block.layout.size();
-        if self.held_bytes + capacity <= POOL_LIMIT_BYTES
-            && let Some(class) = self.class(capacity)
-        {
-            class.push(block);
-            self.held_bytes += capacity;
+        let Some(class) = self.classes.get_mut(class_of(capacity)) else { return };
+        class.blocks.push(block);
+        self.held_bytes += capacity;
+        while self.held_bytes > POOL_LIMIT_BYTES {
+            let stalest = self.classes.iter_mut().filter(|it| !it.blocks.is_empty()).min_by_key(|it| it.last_request);
+            let Some(freed) = stalest.and_then(|class| class.blocks.pop()) else { return };
+            self.held_bytes -= freed.layout.size();
         }
     }
 }
@@ -163,4 +174,22 @@ pub fn release_memory() {
     crate::allocator::reset(crate::reactor::is_running());
     // SAFETY: the call takes no pointer, and any thread may make it.
     unsafe { libmimalloc_sys::mi_collect(true) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_pool_makes_room_for_the_size_that_is_in_demand() {
+        let borrow = |count, bytes| drop(Vec::from_iter((0..count).map(|_| AlignedBuf::new(bytes))));
+        let pooled = |bytes| POOL.with_borrow(|pool| pool.classes[class_of(bytes)].blocks.len());
+
+        borrow(30, 1 << 20);
+        assert_eq!(pooled(1 << 20), 24);
+        borrow(32, 64 << 10);
+
+        assert_eq!([pooled(1 << 20), pooled(64 << 10)], [22, 32]);
+        assert_eq!(POOL.with_borrow(|pool| pool.held_bytes), POOL_LIMIT_BYTES);
+    }
 }
