@@ -44,7 +44,7 @@ fn limits_reach_clients_and_small_defaults_count_only_when_set() {
 struct Trace(Vec<Value>);
 
 impl Trace {
-    /// Of a download under these records, of whose full datagrams the client drops or delays some.
+    /// Of a download under these records, of whose full datagrams the client drops some.
     #[track_caller]
     fn of(client: &mut Quic, records: &[(&str, &str)], loss: Value) -> Self {
         let origin = Origin::always(reply(200).max_age(60).body(noise(1, 60 * KIB)));
@@ -70,6 +70,12 @@ impl Trace {
 
     fn windows(&self) -> impl Iterator<Item = u64> {
         self.data("recovery:metrics_updated").map(|data| data["congestion_window"].as_u64().unwrap())
+    }
+
+    fn datagrams_before_loss(&self) -> Option<u64> {
+        let before = &self.0[..self.0.iter().position(|event| event["name"] == "recovery:packet_lost")?];
+        let sends = before.iter().filter(|event| event["name"] == "transport:datagrams_sent");
+        sends.map(|event| event["data"]["count"].as_u64()).sum()
     }
 
     fn largest_datagram(&self) -> Option<u64> {
@@ -102,16 +108,15 @@ fn a_connection_begins_with_the_window_round_trip_and_size_of_the_records() {
 #[test]
 fn either_threshold_declares_a_packet_lost() {
     let Some(mut client) = Quic::new() else { return };
-    let mut finds_loss = |packets, time, loss| {
+    let mut sent_before_loss = |packets, time| {
         let records = [("loss_detection.packet_threshold", packets), ("loss_detection.time_threshold", time), SMALL];
-        Trace::of(&mut client, &records, loss).data("recovery:packet_lost").count() > 0
+        Trace::of(&mut client, &records, dropping(3, 1)).datagrams_before_loss()
     };
 
-    let delay = json!({"after": 3, "count": 1, "overtaken_by": 40});
-
-    assert!(!finds_loss("100000", "100000.0", delay.clone()));
-    assert!(finds_loss("3", "100000.0", delay));
-    assert!(finds_loss("100000", "1.0", dropping(3, 1)));
+    // The whole download takes 53 datagrams, and the first window 10.
+    assert!(sent_before_loss("3", "100000.0").is_some_and(|count| count < 50));
+    assert!(sent_before_loss("46", "100000.0") >= Some(50));
+    assert!(sent_before_loss("100000", "1.0").is_some());
 }
 
 #[test]

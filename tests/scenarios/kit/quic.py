@@ -57,8 +57,7 @@ class Client:
         self.is_established = False
         self.control = b""
         self.closed: Json | None = None
-        self.to_pass = self.to_drop = self.to_overtake = 0
-        self.late: list[bytes] = []
+        self.to_pass = self.to_drop = 0
 
     def new_socket(self) -> socket.socket:
         own = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
@@ -77,8 +76,6 @@ class Client:
         while select.select([self.socket], [], [], 0)[0]:
             if not self.loses(datagram := self.socket.recv(65536)):
                 self.quic.receive_datagram(datagram, self.server, time.monotonic())
-            if self.late and self.to_overtake == 0:
-                self.quic.receive_datagram(self.late.pop(), self.server, time.monotonic())
         if (timer := self.quic.get_timer()) is not None and timer <= time.monotonic():
             self.quic.handle_timer(time.monotonic())
         while event := self.quic.next_event():
@@ -89,10 +86,6 @@ class Client:
         is_lost, is_full = self.to_pass == 0 and self.to_drop > 0, len(datagram) >= FULL_DATAGRAM
         self.to_drop -= is_full and is_lost
         self.to_pass -= is_full and self.to_pass > 0
-        if is_lost and self.to_overtake > 0:
-            self.late.append(datagram)
-        elif self.late and is_full and self.to_overtake > 0:
-            self.to_overtake -= 1
         return is_lost
 
     def take(self, event: events.QuicEvent) -> None:
@@ -177,7 +170,6 @@ class Client:
                 self.quic.stop_stream(command["stream"], 0x10C)
             case "lose":
                 self.to_pass, self.to_drop = command["after"], command["count"]
-                self.to_overtake = command.get("overtaken_by", 0)
             case "move":
                 self.socket.close()
                 self.socket = self.new_socket()
