@@ -118,8 +118,10 @@ def check_stored(site: Site, work: Workload, served: int, salt: int) -> None:
     before = origin_count(site.origin)
     for step in range(1, 101):
         get(site.port, f"/{work.folder}/new/{salt}/{served * step // 102}")
-    if (missing := origin_count(site.origin) - before - 1) > 20:
-        raise RuntimeError(f"{site.home.name}: {missing} of 100 sampled objects were not stored")
+    # The round's end cuts off one fetch on each connection, which is much of a round that a file system held up.
+    cut_off = 100 * site.connections // (served + site.connections)
+    if (missing := origin_count(site.origin) - before - 1) > 20 + cut_off:
+        raise RuntimeError(f"{site.home.name}: {missing} of 100 sampled objects were not stored, of {served} served")
 
 
 def one_round(server: Server, site: Site, work: Workload, seconds: int, salt: int) -> tuple[float, float]:
