@@ -33,6 +33,7 @@ pub fn current(shard: &Shard) -> Snapshot {
     snapshot.add(Metric::RamBytesUsed, ram_bytes);
     snapshot.add_to(Series::Memory, "ram_tier", ram_bytes);
     snapshot.add_to(Series::Memory, "readers", shard.readers.held_bytes() as u64);
+    snapshot.add_to(Series::Memory, "lent", shard.loans.held_bytes() as u64);
     snapshot.add_to(Series::Memory, "sealed", ringroad_ring::queued_copy_bytes() as u64);
     if let Some(store) = &node.store {
         for (info, stripe) in store.stripes().iter().filter_map(|info| Some((info, shard.disks.own(info.id)?))) {

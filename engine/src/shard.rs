@@ -20,7 +20,7 @@ use crate::cache::troubles::Troubles;
 use crate::fetch::{self, Health, Pool};
 use crate::http2::Roster;
 use crate::http3::Endpoints;
-use crate::memory::Readers;
+use crate::memory::{Loans, Readers};
 use crate::node::Node;
 use crate::peer::Peer;
 use crate::settings::{Settings, Snapshot};
@@ -41,6 +41,7 @@ pub struct Shard {
     pub rules: RefCell<Rules>,
     pub disks: Disks,
     pub readers: Readers,
+    pub loans: Loans,
     pub pool: Pool,
     pub health: Health,
     pub spares: Spares,
@@ -69,6 +70,7 @@ impl Shard {
             rules: RefCell::new(Rules::new(rules, *floor, *horizon)),
             disks: Disks::default(),
             readers: Readers::new(node.ram_bytes_of(index)),
+            loans: Loans::new(node.ram_bytes_of(index)),
             pool: Pool::default(),
             health: Health::default(),
             spares: Spares::default(),
@@ -216,6 +218,7 @@ impl Shard {
             ringroad_plugins::host::sweep_core();
             self.pool.close_idle(self.records().http_per_server_connection_min);
             self.spares.drop_outdated(&self.settings());
+            self.loans.settle();
             if self.has_lost_cache() {
                 crate::cache::resize_ram(&self, 0);
             } else if self.node.is_cache_ready() && !self.node.succession.is_released() {

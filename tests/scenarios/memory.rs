@@ -101,6 +101,63 @@ fn readers_beyond_the_allowance_do_not_hold_what_their_reads_bring_into_ram() {
 }
 
 #[test]
+fn slow_readers_hold_only_a_part_of_the_ram_tier_and_a_body_counts_once() {
+    // The first few are too large to lie in their heads.
+    let body = |number: u64| noise(number, if number < 4 { 1500 * KIB } else { 1000 * KIB });
+    let origin = Origin::serve(move |seen| resource("v1", body(seen.target()[1..].parse().unwrap())).max_age(600));
+    let setup = Proxy::before(&origin).tls().store_size("512M").record("cache.ram_cache.size", "96M").cores(1);
+    let proxy = setup.record("cache.ram_cache.use_seen_filter", 0).start();
+    let (mut quick, mut slow) = (Frames::to(proxy.address), Frames::with_window(proxy.address, 0));
+    (0..2).flat_map(|_| 0..72).for_each(|number| assert!(quick.get(&format!("/{number}")).has_ended));
+    let held = |purpose: &str| metric(&proxy, &format!("ringroad.memory.{purpose}"));
+    // A range keeps a request from the short way.
+    let mut stall = |number: u64, is_plain: bool| {
+        let stream = slow.ask("GET", &format!("/{number}"), if is_plain { &[] } else { &[("range", "bytes=0-")] });
+        slow.until(|slow| !slow.streams[&stream].blocks.is_empty());
+        (number, stream)
+    };
+    eventually("nothing was lent", || held("lent") == 0);
+
+    (0..20).for_each(|turn| _ = stall(50, turn % 2 == 0));
+    assert_eq!([held("lent"), held("readers")], [1000 * KIB, 0]);
+    let readers = Vec::from_iter((0..72).map(|number| stall(number, number % 2 == 0)));
+    // 16 MiB each, and a quarter and a sixteenth of the tier.
+    assert!((38 * MIB..=40 * MIB).contains(&held("lent")) && (20 * MIB..=22 * MIB).contains(&held("readers")));
+
+    for (number, stream) in readers.into_iter().rev().step_by(3) {
+        slow.grant(stream, 1 << 30);
+        assert!(slow.finish(stream).body == body(number));
+    }
+    drop(slow);
+    eventually("all was given back", || held("lent") + held("readers") == 0);
+}
+
+#[test]
+fn slow_readers_of_revalidated_and_stale_bodies_are_counted_too() {
+    let body = noise(1, 1000 * KIB);
+    for status in [304, 503] {
+        let first = resource("v1", body.clone()).control("max-age=0, stale-if-error=600");
+        let origin = Origin::serve(move |seen| match seen.field("If-None-Match") {
+            None => first.clone(),
+            Some(_) => reply(status).tag("v1"),
+        });
+        let setup = Proxy::before(&origin).store_size("256M").without_ram().cores(1);
+        let proxy = setup.record("net.sock_send_buffer_size_in", 8192).start();
+        let requests = || (0..30).map(|number| get(&format!("/{number}")));
+        requests().for_each(|request| assert!(proxy.send(request).body == body));
+
+        let readers = Vec::from_iter(requests().map(|request| {
+            let mut connection = proxy.begin(request);
+            (connection.head(), connection)
+        }));
+
+        assert!((14 * MIB..=16 * MIB).contains(&metric(&proxy, "ringroad.memory.readers")));
+        assert!(readers.into_iter().rev().step_by(4).all(|(head, mut it)| it.finish(head).body == body));
+        assert_eq!(origin.requests(), 60);
+    }
+}
+
+#[test]
 fn what_is_sealed_for_slow_readers_stays_near_its_allowance_and_arrives_whole() {
     let film = noise(1, 700 * KIB);
     let origin = Origin::always(reply(200).max_age(600).body(film.clone()));

@@ -20,7 +20,7 @@ use crate::cache::keeper::{self, Tier};
 use crate::cache::markers::Audience;
 use crate::cache::resident::Content;
 use crate::fetch;
-use crate::memory::{Grant, UNCOUNTED_BYTES};
+use crate::memory::{self, UNCOUNTED_BYTES};
 use crate::shard::{Shard, now};
 use crate::transaction::Transaction;
 
@@ -86,6 +86,7 @@ pub fn serve_hit(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce
     {
         return None;
     }
+    let lent: SmallVec<[Bytes; FRAGMENT_LIMIT]>;
     let mut body = SmallVec::<[&Bytes; FRAGMENT_LIMIT]>::new();
     match variant.layout() {
         _ if transaction.request.method == Method::Head => {}
@@ -97,13 +98,14 @@ pub fn serve_hit(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce
             }
         }
     }
-    if variant.len() > UNCOUNTED_BYTES && Grant::is_needed(shard, Tier::Ram) {
-        return None;
-    }
     // HTTP/2 holds a body by reference, and seals it as the client takes it.
     let is_sealed_at_once = transaction.request.is_over_tls && transaction.request.version != Version::Http2;
     if is_sealed_at_once && !body.is_empty() && variant.len() > sealed_block_bytes(shard) as u64 {
         return None;
+    }
+    if variant.len() > UNCOUNTED_BYTES && !is_sealed_at_once {
+        lent = body.iter().map(|bytes| memory::lend(shard, bytes)).collect::<Option<_>>()?;
+        body = lent.iter().collect();
     }
     let seconds_to_live = transaction.records.http_insert_cache_status.then(|| policy.seconds_to_live(stored, now));
     let outcome = Outcome { seconds_to_live, ..Outcome::of(Course::Hit(Tier::Ram)) };

@@ -238,9 +238,13 @@ impl<'a> Search<'a> {
             Err(failure) => return Box::pin(self.fall_back(failure)).await,
         };
         let (whole, stored) = match (fetched, stale) {
-            (Fetched::Complete { response, variant, origin_status, stored }, _) => {
+            (Fetched::Complete { response, variant, origin_status, stored }, stale) => {
                 (outcome.origin_status, outcome.stored) = (Some(origin_status), stored);
-                (Whole { response, content: Content::of_variant(&self.key, &variant), age: None }, variant.stored)
+                let content = match stored && stale.is_some_and(|stale| stale.id == variant.id) {
+                    true => Content::of_stored(visit.shard, &self.key, &variant, Tier::Disk),
+                    false => Content::of_variant(&self.key, &variant),
+                };
+                (Whole { response, content, age: None }, variant.stored)
             }
             (Fetched::Arriving { response, arrival, cursor, flight }, _) => {
                 (outcome.origin_status, outcome.stored) = (Some(arrival.origin_status), true);
@@ -249,8 +253,8 @@ impl<'a> Search<'a> {
             }
             (Fetched::Stale { response, origin_status }, Some(stale)) => {
                 outcome = Outcome { origin_status: Some(origin_status), ..outcome.because("stale-on-error") };
-                let (content, age) = (Content::of_variant(&self.key, &stale), Some(stale.stored.age(now())));
-                (Whole { response, content, age }, stale.stored)
+                let content = Content::of_stored(visit.shard, &self.key, &stale, Tier::Disk);
+                (Whole { response, content, age: Some(stale.stored.age(now())) }, stale.stored)
             }
             (Fetched::Unstored { answer, reason }, _) => {
                 (outcome.origin_status, outcome.detail) = (Some(answer.response.status), reason.map(|it| it.token()));

@@ -14,7 +14,7 @@ use crate::cache::fill::{Arrival, Cursor, Taken};
 use crate::cache::keeper::{self, Advice, Inquiry, Intent, Tier};
 use crate::cache::{Body, CacheKey, disks, read_fragment};
 use crate::fetch::{Doubt, Failure, HoleError, fetch_hole};
-use crate::memory::{Grant, Pressure, THRIFTY_BLOCK_BYTES};
+use crate::memory::{self, Grant, Pressure, THRIFTY_BLOCK_BYTES};
 
 /// How far ahead a hole is looked for before the head is sent, if one found later can still be filled.
 const LOOK_AHEAD_FRAGMENTS: u32 = 1024;
@@ -170,22 +170,24 @@ impl Reader {
         (self.fragment, self.brief) = Default::default();
         let start = layout.start_of(index);
         let expected = len.map(|len| len.saturating_sub(start).min(layout.fragment_bytes.into()));
-        let is_at_hand = visit.shard.hot.borrow().fragment(Digest::of_fragment(layout.id, index)).is_some();
-        let most_bytes = expected.map_or(layout.fragment_bytes as usize, |bytes| bytes as usize);
-        // Reading a fragment again brings it into RAM, where it may not stay.
-        let needs_grant = |tier| self.is_thrifty || Grant::is_needed(visit.shard, tier);
-        let grant = match needs_grant(if is_at_hand { Tier::Ram } else { Tier::Disk }) {
-            true => Some(Grant::ask(visit.shard, most_bytes).await),
-            false => None,
-        };
+        // Reading a fragment again has brought it into RAM, where it would use up what there is to lend.
+        let lend = |bytes: &Bytes| (!self.is_thrifty).then(|| memory::lend(visit.shard, bytes)).flatten();
+        let at_hand = visit.shard.hot.borrow().fragment(Digest::of_fragment(layout.id, index)).and_then(lend);
+        let is_expected = |bytes: &Bytes| expected.is_none_or(|expected| expected == bytes.len() as u64);
+        if let Some(bytes) = at_hand.filter(is_expected) {
+            self.fragment = (start, bytes);
+            return Some(Tier::Ram);
+        }
+        let grant = Grant::ask(visit.shard, expected.unwrap_or(layout.fragment_bytes.into()) as usize).await;
         let (bytes, tier) = match read_fragment(visit.shard, &self.key, layout, index, len).await {
             None if len.is_some() && expected == len => Box::pin(self.read_inline(visit)).await?,
             found => found?,
         };
-        expected.is_none_or(|expected| expected == bytes.len() as u64).then_some(())?;
-        let (bytes, brief) = match grant.filter(|_| needs_grant(tier)) {
-            Some(Grant::Lasting(share)) => (share.attach(bytes), None),
-            brief => (bytes, brief),
+        is_expected(&bytes).then_some(())?;
+        let (bytes, brief) = match ((tier == Tier::Ram).then(|| lend(&bytes)).flatten(), grant) {
+            (Some(lent), _) => (lent, None),
+            (None, Grant::Lasting(share)) => (share.attach(bytes), None),
+            (None, brief) => (bytes, Some(brief)),
         };
         (self.fragment, self.is_thrifty, self.brief) = ((start, bytes), brief.is_some(), brief);
         Some(tier)

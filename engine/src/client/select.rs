@@ -15,7 +15,7 @@ use crate::cache::fill::{Arrival, Cursor};
 use crate::cache::keeper::Tier;
 use crate::cache::{Body, CacheKey, Layout, Variant};
 use crate::fetch::{Answer, HoleError};
-use crate::memory::{Grant, Share, UNCOUNTED_BYTES};
+use crate::memory::{self, Share, UNCOUNTED_BYTES};
 use crate::shard::Shard;
 
 /// A response that stands for a whole body, and the means to read that.
@@ -41,9 +41,10 @@ impl Content {
     /// The same for one that came from `tier`, and can be had from there again if memory is short.
     pub fn of_stored(shard: &Shard, key: &CacheKey, variant: &Variant, tier: Tier) -> Self {
         match &variant.body {
-            Body::Inline(bytes) if variant.len() > UNCOUNTED_BYTES && Grant::is_needed(shard, tier) => {
-                match Share::take(shard, bytes.len()) {
-                    Some(share) => Self::Bytes(share.attach(bytes.clone())),
+            Body::Inline(bytes) if variant.len() > UNCOUNTED_BYTES => {
+                let lent = (tier == Tier::Ram).then(|| memory::lend(shard, bytes)).flatten();
+                match lent.or_else(|| Some(Share::take(shard, bytes.len())?.attach(bytes.clone()))) {
+                    Some(bytes) => Self::Bytes(bytes),
                     None => Self::Reader(Box::new(reader_of(key, variant, bytes.len() as u32).thrifty())),
                 }
             }

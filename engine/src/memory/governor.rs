@@ -78,16 +78,11 @@ impl Bounds {
         }
     }
 
-    /// `large` is the size of all large bodies that have been in the tier, and are still there or with a client.
-    fn pressure(self, resident: u64, size: u64, large: u64) -> Pressure {
+    fn pressure(self, resident: u64, size: u64) -> Pressure {
         match self.limit {
             Some(limit) if size == 0 && resident >= limit => Pressure::Closed,
             Some(limit) if size == 0 && resident >= limit / 100 * 95 => Pressure::Shedding,
             _ if resident > self.target() && size <= self.whole_tier / LEAST_TIER_PART => Pressure::Tight,
-            // Evicting frees nothing that a client holds, so this must be stopped well before the target.
-            _ if resident > self.target() / 3 * 2 && large > size + self.whole_tier / LEAST_TIER_PART => {
-                Pressure::Tight
-            }
             _ if size < self.whole_tier / 2 && resident > self.target() / 10 * 9 => Pressure::Squeezed,
             _ => Pressure::None,
         }
@@ -151,7 +146,7 @@ impl Governor {
             }
         }
         self.is_collected = is_over && !self.is_collected;
-        report(node, bounds.pressure(resident, self.size, ring::lendable_bytes() as u64), resident, bounds);
+        report(node, bounds.pressure(resident, self.size), resident, bounds);
         let growth = usage.resident_bytes.saturating_sub(std::mem::replace(&mut self.resident, resident));
         Some(if growth > bounds.target() / 500 { SHORT_PERIOD } else { PERIOD })
     }
@@ -205,7 +200,7 @@ async fn resize_part(shard: &Rc<Shard>, bytes: usize, collects: bool) -> u64 {
     }
     if collects {
         // What was evicted is free once every core has let go of it.
-        shard.tell_all(|_| ()).await;
+        shard.tell_all(|shard| shard.loans.settle()).await;
         ring::release_memory();
     }
     used() as u64
@@ -222,7 +217,7 @@ mod tests {
     fn settle(bounds: Bounds, other: u64, mut size: u64) -> (u64, u64, Pressure) {
         let resident = |size: u64| other + size + size / 4;
         (0..50).for_each(|_| size = bounds.tier(resident(size), size, size));
-        (size, resident(size), bounds.pressure(resident(size), size, size))
+        (size, resident(size), bounds.pressure(resident(size), size))
     }
 
     #[test]
@@ -251,12 +246,6 @@ mod tests {
             [4600, 4800, 5000].map(|other| settle(LIMITED, other, 8000)),
             [(0, 4600, Pressure::Tight), (0, 4800, Pressure::Shedding), (0, 5000, Pressure::Closed)]
         );
-        assert_eq!(LIMITED.pressure(6000, 2000, 0), Pressure::Squeezed);
-    }
-
-    #[test]
-    fn clients_that_hold_evicted_bodies_are_reined_in_before_the_target() {
-        let pressures = [(6000, 5500), (7000, 5000), (7000, 5500)].map(|it| FREE.pressure(it.0, 4000, it.1));
-        assert_eq!(pressures, [Pressure::None, Pressure::None, Pressure::Tight]);
+        assert_eq!(LIMITED.pressure(6000, 2000), Pressure::Squeezed);
     }
 }

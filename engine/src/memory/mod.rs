@@ -3,8 +3,10 @@
 //! What the allocator wastes and what clients hold cannot be foreseen. So a thread watches the resident size, and the
 //! RAM tier gets what is left.
 
+mod allowance;
 mod cgroup;
 mod governor;
+mod loans;
 mod readers;
 
 use std::sync::OnceLock;
@@ -13,8 +15,10 @@ use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 use ringroad_cache_store::Store;
 use ringroad_config::Records;
 
+pub use self::allowance::Share;
 pub use self::governor::watch;
-pub use self::readers::{Grant, Readers, Share, THRIFTY_BLOCK_BYTES, UNCOUNTED_BYTES, input_ration, is_short};
+pub use self::loans::{Loans, lend};
+pub use self::readers::{Grant, Readers, THRIFTY_BLOCK_BYTES, UNCOUNTED_BYTES, input_ration, is_short};
 
 /// For each core: receive buffers, pools, what its readers of stored bodies may hold, and connections.
 const CORE_BYTES: u64 = 64 << 20;
@@ -32,7 +36,7 @@ pub enum Pressure {
     None,
     /// The RAM tier has given up half of its size.
     Squeezed,
-    /// The RAM tier has given up all that it can, or clients hold much that it has given up.
+    /// The RAM tier has given up all that it can.
     Tight,
     /// A limit is near, so only what is in RAM is served.
     Shedding,

@@ -6,17 +6,13 @@
 //! What TLS has sealed for a client cannot be taken back. It has an allowance of its own, beyond which blocks are small.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use async_lock::{Semaphore, SemaphoreGuardArc};
-use bytes::Bytes;
 
 use super::Pressure;
-use crate::cache::keeper::Tier;
+use super::allowance::{Allowance, Share};
 use crate::shard::Shard;
 
-/// Each allowance also borrows a sixteenth of the core's part of the RAM tier.
-const LEAST_ALLOWANCE_BYTES: usize = 16 << 20;
 /// A body up to this size is not worth counting: it is no more than a connection may have queued.
 pub const UNCOUNTED_BYTES: u64 = 64 << 10;
 /// What a client is given of its own at a time when memory is short.
@@ -24,8 +20,7 @@ pub const THRIFTY_BLOCK_BYTES: usize = 8 << 10;
 const BRIEF_READERS: usize = 8;
 
 pub struct Readers {
-    held_bytes: Arc<AtomicUsize>,
-    borrowed_bytes: usize,
+    allowance: Allowance,
     turns: Arc<Semaphore>,
 }
 
@@ -35,18 +30,13 @@ pub enum Grant {
     Brief { _turn: SemaphoreGuardArc },
 }
 
-pub struct Share(Arc<AtomicUsize>, usize);
-
-struct Charged(Bytes, #[expect(dead_code, reason = "it is held for its drop")] Share);
-
 impl Readers {
     pub fn new(tier_part_bytes: usize) -> Self {
-        let turns = Arc::new(Semaphore::new(BRIEF_READERS));
-        Self { held_bytes: Arc::default(), borrowed_bytes: tier_part_bytes / 16, turns }
+        Self { allowance: Allowance::new(tier_part_bytes / 16), turns: Arc::new(Semaphore::new(BRIEF_READERS)) }
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.held_bytes.load(Relaxed)
+        self.allowance.held_bytes()
     }
 }
 
@@ -54,7 +44,7 @@ impl Readers {
 #[inline]
 pub fn is_short(shard: &Shard) -> bool {
     shard.node.memory.is_at_least(Pressure::Squeezed)
-        || ringroad_ring::queued_copy_bytes() > LEAST_ALLOWANCE_BYTES + shard.readers.borrowed_bytes
+        || ringroad_ring::queued_copy_bytes() > shard.readers.allowance.most_bytes()
 }
 
 /// How much of what is relayed to a client may be read at a time, if there is a limit.
@@ -70,38 +60,10 @@ impl Grant {
             None => Self::Brief { _turn: shard.readers.turns.acquire_arc().await },
         }
     }
-
-    /// Whether what comes from `tier` needs one. What is in RAM costs nothing until it is evicted from under its readers.
-    #[inline]
-    pub fn is_needed(shard: &Shard, tier: Tier) -> bool {
-        tier == Tier::Disk || shard.node.memory.is_at_least(Pressure::Tight)
-    }
 }
 
 impl Share {
     pub fn take(shard: &Shard, bytes: usize) -> Option<Self> {
-        let Readers { held_bytes, borrowed_bytes, .. } = &shard.readers;
-        let borrowed = if shard.node.memory.is_at_least(Pressure::Squeezed) { 0 } else { *borrowed_bytes };
-        (held_bytes.load(Relaxed) + bytes <= LEAST_ALLOWANCE_BYTES + borrowed).then(|| {
-            held_bytes.fetch_add(bytes, Relaxed);
-            Self(held_bytes.clone(), bytes)
-        })
-    }
-
-    /// It lasts for as long as any part of `fragment` does.
-    pub fn attach(self, fragment: Bytes) -> Bytes {
-        Bytes::from_owner(Charged(fragment, self))
-    }
-}
-
-impl Drop for Share {
-    fn drop(&mut self) {
-        self.0.fetch_sub(self.1, Relaxed);
-    }
-}
-
-impl AsRef<[u8]> for Charged {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
+        shard.readers.allowance.take(&shard.node.memory, bytes)
     }
 }

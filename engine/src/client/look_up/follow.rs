@@ -6,7 +6,7 @@ use ringroad_telemetry::Metric;
 
 use super::{Search, Step};
 use crate::cache::fill::{Cursor, News};
-use crate::cache::keeper::Flight;
+use crate::cache::keeper::{Flight, Tier};
 use crate::client::select::{Content, Whole};
 use crate::client::wait::{self, Waited};
 use crate::client::{Outcome, Refusal};
@@ -40,6 +40,9 @@ impl Search<'_> {
     /// Serves another request's response, if this one could have had it from the cache.
     async fn share(&mut self, news: News, cursor: Cursor, flight: &Flight) -> Step {
         let (stored, content, origin_status) = match news {
+            News::Complete(variant, status) if self.stale.as_ref().is_some_and(|stale| stale.id == variant.id) => {
+                (variant.stored.clone(), Content::of_stored(self.visit.shard, &self.key, &variant, Tier::Ram), status)
+            }
             News::Complete(variant, status) => {
                 (variant.stored.clone(), Content::of_variant(&self.key, &variant), status)
             }

@@ -1,0 +1,71 @@
+//! Bounds how much of the RAM tier a core's clients hold, since evicting that frees nothing.
+//!
+//! A body counts once, however many clients have it.
+
+use std::cell::RefCell;
+use std::sync::{Arc, Weak};
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+
+use super::Pressure;
+use super::allowance::{Allowance, Charged};
+use crate::shard::Shard;
+
+/// No two bodies that are both alive have the same.
+type Place = (usize, usize);
+
+pub struct Loans {
+    allowance: Allowance,
+    open: RefCell<HashMap<Place, Weak<Charged>>>,
+    /// Those made lately, kept so that the next hit allocates nothing.
+    recent: RefCell<HashMap<Place, Bytes>>,
+}
+
+struct Loan(Arc<Charged>);
+
+impl Loans {
+    pub fn new(tier_part_bytes: usize) -> Self {
+        Self { allowance: Allowance::new(tier_part_bytes / 4), open: RefCell::default(), recent: RefCell::default() }
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.allowance.held_bytes()
+    }
+
+    /// Ends those that no client has.
+    pub fn settle(&self) {
+        self.recent.borrow_mut().clear();
+        self.open.borrow_mut().retain(|_, loan| loan.strong_count() > 0);
+    }
+
+    fn open(&self, shard: &Shard, place: Place, body: &Bytes) -> Option<Arc<Charged>> {
+        (!shard.node.memory.is_at_least(Pressure::Tight)).then_some(())?;
+        let take = || self.allowance.take(&shard.node.memory, body.len());
+        let share = take().or_else(|| {
+            self.recent.borrow_mut().clear();
+            take()
+        })?;
+        let loan = Arc::new(share.charge(body.clone()));
+        self.open.borrow_mut().insert(place, Arc::downgrade(&loan));
+        Some(loan)
+    }
+}
+
+/// `body`, which is in the RAM tier, for a client to keep as long as it likes.
+pub fn lend(shard: &Shard, body: &Bytes) -> Option<Bytes> {
+    let (loans, place) = (&shard.loans, (body.as_ptr().addr(), body.len()));
+    if let Some(lent) = loans.recent.borrow().get(&place) {
+        return Some(lent.clone());
+    }
+    let known = loans.open.borrow().get(&place).and_then(Weak::upgrade);
+    let lent = Bytes::from_owner(Loan(known.or_else(|| loans.open(shard, place, body))?));
+    loans.recent.borrow_mut().insert(place, lent.clone());
+    Some(lent)
+}
+
+impl AsRef<[u8]> for Loan {
+    fn as_ref(&self) -> &[u8] {
+        (*self.0).as_ref()
+    }
+}
