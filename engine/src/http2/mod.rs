@@ -113,7 +113,7 @@ impl Edge<'_> {
         while let Some((is_held_back, patience)) = self.turn(input) {
             let is_clogged =
                 socket.queued() > self.water_mark_bytes.unwrap_or(WATER_MARK_BYTES).saturating_add(HEADROOM_BYTES);
-            let level = self.most_queued_bytes() / 2;
+            let (_, level) = self.room_and_level();
             let arrives =
                 async { if is_clogged { pending().await } else { Ok(socket.receive(input, patience).await? > 0) } };
             let drains = async {
@@ -155,7 +155,7 @@ impl Edge<'_> {
             session.shut_down();
             self.timeouts = Timeouts::none();
         }
-        let (room_bytes, mut is_held_back) = (self.most_queued_bytes().saturating_sub(self.socket.queued()), false);
+        let (room_bytes, mut is_held_back) = (self.room_and_level().0, false);
         self.socket.write_with(|out| is_held_back = session.send(out, out.len() + room_bytes, now));
         self.streams.take_notices(session, now);
         self.connection.settle();
@@ -164,12 +164,15 @@ impl Edge<'_> {
         (!session.is_over()).then(|| (is_held_back, until_tick.min(self.time_left(session, now))))
     }
 
-    fn most_queued_bytes(&self) -> usize {
-        self.water_mark_bytes.unwrap_or(if memory::is_short(self.shard) {
-            THRIFTY_BLOCK_BYTES
-        } else {
-            WATER_MARK_BYTES
-        })
+    /// How many more bytes of bodies the socket may be given, and how few it must have queued to be worth another turn.
+    fn room_and_level(&self) -> (usize, usize) {
+        let queued_bytes = self.socket.queued();
+        if self.water_mark_bytes.is_none() && memory::is_short(self.shard) {
+            // A record that is partly sent still takes all its memory.
+            return (if queued_bytes == 0 { THRIFTY_BLOCK_BYTES } else { 0 }, 0);
+        }
+        let most_bytes = self.water_mark_bytes.unwrap_or(WATER_MARK_BYTES);
+        (most_bytes.saturating_sub(queued_bytes), most_bytes / 2)
     }
 
     /// Until the connection is to be shut down. While it has streams, their own timeouts stand in for that of silence.

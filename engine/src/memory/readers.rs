@@ -15,8 +15,8 @@ use crate::shard::Shard;
 
 /// A body up to this size is not worth counting: it is no more than a connection may have queued.
 pub const UNCOUNTED_BYTES: u64 = 64 << 10;
-/// What a client is given of its own at a time when memory is short.
-pub const THRIFTY_BLOCK_BYTES: usize = 8 << 10;
+/// What a client is given of its own at a time when memory is short. Framed and sealed, it still fits 8 KiB.
+pub const THRIFTY_BLOCK_BYTES: usize = 8000;
 const BRIEF_READERS: usize = 8;
 
 pub struct Readers {
