@@ -8,6 +8,7 @@ mod configured;
 mod device;
 mod error;
 mod held;
+mod index;
 mod key;
 mod layout;
 mod open;
@@ -25,6 +26,7 @@ pub mod tools;
 
 pub use error::{Fault, OpenError, RuleError, Shed};
 pub use held::Held;
+pub use index::Index;
 pub use key::{Digest, Key, Stamp};
 pub use layout::{Placement, VOLUME_LIST};
 pub use plan::{Claim, HostPattern, HostingRule, Plan, Settings, SpanPlan, VolumePlan, VolumeSize};

@@ -24,6 +24,9 @@ const MAX_REPRIEVES: usize = 1024;
 const FUTILITY_THRESHOLD: u32 = 64;
 /// A newcomer that is asked for again makes up for this many that are not.
 const WORTH_OF_A_RETURN: u32 = 16;
+/// Room is reserved for a tier that is full of objects of this size. It takes no memory until it is used.
+const SMALL_OBJECT_BYTES: usize = 1024;
+const EXPECTED_OBJECT_LIMIT: usize = 1 << 24;
 
 /// Something that the RAM tier can hold.
 pub trait Resident {
@@ -70,7 +73,7 @@ impl<V: Resident> RamTier<V> {
     pub fn new(capacity_bytes: usize, seen_filter: bool) -> Self {
         Self {
             capacity_bytes,
-            queues: Queues::new(),
+            queues: Queues::new((capacity_bytes / SMALL_OBJECT_BYTES).min(EXPECTED_OBJECT_LIMIT)),
             departed: Traces::default(),
             refused: seen_filter.then(Traces::default),
             futility: 0,

@@ -1,8 +1,8 @@
 //! Two first-in, first-out lists over one slab, with an index by digest.
 
-use hashbrown::HashTable;
 use slab::Slab;
 
+use crate::index::Index;
 use crate::key::Digest;
 
 /// No node has this index.
@@ -16,9 +16,8 @@ pub enum Queue {
 
 pub struct Queues<V> {
     nodes: Slab<Node<V>>,
-    index: HashTable<u32>,
+    index: Index<u32>,
     lists: [List; 2],
-    secret: u64,
 }
 
 struct Node<V> {
@@ -41,9 +40,10 @@ impl<V> Queues<V> {
     /// A node, and a place in an index that has just doubled.
     pub const BYTES_PER_OBJECT: usize = size_of::<Node<V>>() + 12;
 
-    pub fn new() -> Self {
+    /// Memory for `expected` nodes is reserved, since to move millions would stall the core.
+    pub fn new(expected: usize) -> Self {
         let lists = [List { oldest: END, newest: END, bytes: 0 }; 2];
-        Self { nodes: Slab::new(), index: HashTable::new(), lists, secret: fastrand::u64(..) }
+        Self { nodes: Slab::with_capacity(expected), index: Index::default(), lists }
     }
 
     pub fn len(&self) -> usize {
@@ -56,7 +56,7 @@ impl<V> Queues<V> {
 
     #[inline]
     pub fn get(&self, digest: Digest) -> Option<&V> {
-        let at = self.index.find(digest.keyed(self.secret), |&at| self.nodes[at as usize].digest == digest)?;
+        let at = self.index.get(digest, |&at| self.nodes[at as usize].digest)?;
         Some(&self.nodes[*at as usize].value)
     }
 
@@ -67,14 +67,12 @@ impl<V> Queues<V> {
     /// `digest` must be absent.
     pub fn push(&mut self, queue: Queue, digest: Digest, value: V, bytes: usize) {
         let at = self.nodes.insert(Node { digest, value, bytes, older: END, newer: END, queue }) as u32;
-        let rehash = |&at: &u32| self.nodes[at as usize].digest.keyed(self.secret);
-        self.index.insert_unique(digest.keyed(self.secret), at, rehash);
+        self.index.insert(at, |&at| self.nodes[at as usize].digest);
         self.link(at, queue);
     }
 
     pub fn remove(&mut self, digest: Digest) -> Option<(V, Queue)> {
-        let found = self.index.find_entry(digest.keyed(self.secret), |&at| self.nodes[at as usize].digest == digest);
-        let (at, _) = found.ok()?.remove();
+        let at = self.index.remove(digest, |&at| self.nodes[at as usize].digest)?;
         self.unlink(at);
         let node = self.nodes.remove(at as usize);
         Some((node.value, node.queue))

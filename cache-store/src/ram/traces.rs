@@ -14,12 +14,9 @@ pub struct Traces {
     lifetime: u32,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Trace {
-    /// Zero in an unused trace.
-    fingerprint: u32,
-    added: u32,
-}
+/// A fingerprint, which is zero while unused, and when it was added. A new table of plain numbers is zeroed by the
+/// kernel as it comes into use, where one of structs would be filled all at once.
+type Trace = (u32, u32);
 
 impl Traces {
     /// The table has at most this much for each of the objects that it is asked to remember.
@@ -27,22 +24,22 @@ impl Traces {
 
     pub fn contains(&self, digest: Digest) -> bool {
         let (set, fingerprint) = self.locate(digest);
-        let is_recent = |trace: &Trace| self.clock.wrapping_sub(trace.added) < self.lifetime;
-        self.sets.get(set).is_some_and(|set| set.iter().any(|it| it.fingerprint == fingerprint && is_recent(it)))
+        let is_recent = |added| self.clock.wrapping_sub(added) < self.lifetime;
+        self.sets.get(set).is_some_and(|set| set.iter().any(|&(own, added)| own == fingerprint && is_recent(added)))
     }
 
     /// Forgets everything when `objects` has moved so far that the table needs another size.
     pub fn add(&mut self, digest: Digest, objects: usize) {
         let most_sets = objects.max(MIN_SETS);
         if !(most_sets / 3..=most_sets).contains(&self.sets.len()) {
-            self.sets = vec![Default::default(); most_sets * 2 / 3];
+            self.sets = vec![[(0, 0); WAYS]; most_sets * 2 / 3];
         }
         self.lifetime = u32::try_from(objects).unwrap_or(u32::MAX).max(1);
         self.clock = self.clock.wrapping_add(1);
         let ((set, fingerprint), clock) = (self.locate(digest), self.clock);
-        let staleness = |trace: &&mut Trace| (trace.fingerprint == fingerprint, clock.wrapping_sub(trace.added));
+        let staleness = |(own, added): &&mut Trace| (*own == fingerprint, clock.wrapping_sub(*added));
         if let Some(trace) = self.sets[set].iter_mut().max_by_key(staleness) {
-            *trace = Trace { fingerprint, added: clock };
+            *trace = (fingerprint, clock);
         }
     }
 

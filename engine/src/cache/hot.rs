@@ -4,8 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hashbrown::HashMap;
-use ringroad_cache_store::{Digest, Resident as _, StripeId};
+use ringroad_cache_store::{Digest, Index, Resident as _, StripeId};
 use ringroad_ring::Prefetch;
 use smallvec::SmallVec;
 
@@ -20,12 +19,13 @@ const PREFETCH_LIMIT_BYTES: usize = 1024;
 
 pub struct Hot {
     core: usize,
-    entries: HashMap<Digest, Entry>,
+    entries: Index<Entry>,
     touches: RefCell<Vec<(StripeId, Digest)>>,
     period: u32,
 }
 
 pub struct Entry {
+    digest: Digest,
     pub resident: Arc<Resident>,
     /// For each variant, or for the fragment: the bytes, behind a count that only this core changes.
     pub bodies: SmallVec<[Bytes; 1]>,
@@ -45,29 +45,25 @@ impl Entry {
 
 impl Hot {
     pub fn new(core: usize) -> Self {
-        Self { core, entries: HashMap::new(), touches: RefCell::new(Vec::with_capacity(TOUCH_LIMIT)), period: 1 }
+        Self { core, entries: Index::default(), touches: RefCell::new(Vec::with_capacity(TOUCH_LIMIT)), period: 1 }
     }
 
     /// Counts as a use.
     #[inline]
     pub fn get(&self, digest: Digest) -> Option<&Entry> {
-        let entry = self.entries.get(&digest)?;
+        let entry = self.find(digest)?;
         entry.needed.into_iter().for_each(Prefetch::start);
         entry.resident.is_alive().then_some(())?;
         entry.resident.heat().warm();
         if entry.touched_in.get() != self.period {
-            self.touch(digest, entry);
+            self.touch(entry);
         }
         Some(entry)
     }
 
     /// Says that the object will soon be asked for.
     pub fn expect(&self, digest: Digest) {
-        self.entries
-            .get(&digest)
-            .into_iter()
-            .flat_map(|it| it.needed.into_iter().chain(it.fields))
-            .for_each(Prefetch::start);
+        self.find(digest).into_iter().flat_map(|it| it.needed.into_iter().chain(it.fields)).for_each(Prefetch::start);
     }
 
     #[inline]
@@ -75,17 +71,22 @@ impl Hot {
         self.get(digest).filter(|entry| entry.resident.object().is_none())?.bodies.first()
     }
 
+    #[inline]
+    fn find(&self, digest: Digest) -> Option<&Entry> {
+        self.entries.get(digest, |entry| entry.digest)
+    }
+
     #[cold]
-    fn touch(&self, digest: Digest, entry: &Entry) {
+    fn touch(&self, entry: &Entry) {
         let mut touches = self.touches.borrow_mut();
         if touches.len() < TOUCH_LIMIT {
-            touches.push((entry.resident.stripe, digest));
+            touches.push((entry.resident.stripe, entry.digest));
             entry.touched_in.set(self.period);
         }
     }
 
     pub fn insert(&mut self, digest: Digest, resident: &Arc<Resident>) {
-        let known = self.entries.get(&digest).is_some_and(|entry| Arc::ptr_eq(&entry.resident, resident));
+        let known = self.find(digest).is_some_and(|entry| Arc::ptr_eq(&entry.resident, resident));
         if known || !resident.enlist(self.core) {
             return;
         }
@@ -97,13 +98,14 @@ impl Hot {
                 .collect(),
         };
         let (needed, fields) = (needed_by_hit(resident), fields_of(resident).unwrap_or_default());
-        self.entries
-            .insert(digest, Entry { resident: resident.clone(), bodies, touched_in: Cell::new(0), needed, fields });
+        let entry = Entry { digest, resident: resident.clone(), bodies, touched_in: Cell::new(0), needed, fields };
+        self.entries.remove(digest, |entry| entry.digest);
+        self.entries.insert(entry, |entry| entry.digest);
     }
 
     pub fn forget_if_dead(&mut self, digest: Digest) {
-        if self.entries.get(&digest).is_some_and(|entry| !entry.resident.is_alive()) {
-            self.entries.remove(&digest);
+        if self.find(digest).is_some_and(|entry| !entry.resident.is_alive()) {
+            self.entries.remove(digest, |entry| entry.digest);
         }
     }
 
