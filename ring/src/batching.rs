@@ -1,16 +1,16 @@
 //! Has a busy core wake once for several messages, as a network card does with its interrupts.
 //!
-//! It waits only for a small part of the peers that it has just heard from. So a few peers that each wait for their
-//! replies are never held up, and neither is anyone at a low rate.
+//! It waits for half of the peers that it has just heard from, and only if they are many. So a few peers that each wait
+//! for their replies are never held up, and neither is anyone at a low rate.
 
 use std::time::{Duration, Instant};
 
 /// The longest that a message waits for others.
 pub(crate) const PATIENCE: Duration = Duration::from_micros(100);
 const PERIOD: Duration = Duration::from_millis(2);
-const PEERS_FOR_EACH_MESSAGE: usize = 8;
-const LEAST_BATCH: usize = 3;
-const LARGEST_BATCH: usize = 16;
+const LEAST_PEERS: usize = 24;
+/// A core that is nearly saturated would otherwise wait in every turn, and its turns would grow ever longer.
+const LARGEST_BATCH: usize = 32;
 
 pub(crate) struct Batching {
     period: u16,
@@ -18,12 +18,12 @@ pub(crate) struct Batching {
     /// How many have been heard in this period.
     peers: usize,
     reads: usize,
-    size: usize,
+    size: Option<usize>,
 }
 
 impl Batching {
     pub fn new(now: Instant) -> Self {
-        Self { period: 1, began: now, peers: 0, reads: 0, size: 0 }
+        Self { period: 1, began: now, peers: 0, reads: 0, size: None }
     }
 
     /// `heard_in` is the peer's own note of the last time.
@@ -42,10 +42,10 @@ impl Batching {
         let elapsed = now - self.began;
         if elapsed >= PERIOD {
             let peers = if elapsed < 2 * PERIOD { self.peers.saturating_sub(self.reads) } else { 0 };
-            self.size = LARGEST_BATCH.min(peers / PEERS_FOR_EACH_MESSAGE);
+            self.size = (peers >= LEAST_PEERS).then_some(LARGEST_BATCH.min(peers / 2));
             (self.period, self.began, self.peers, self.reads) = (self.period.wrapping_add(1), now, 0, 0);
         }
-        (self.size >= LEAST_BATCH).then_some(self.size)
+        self.size
     }
 }
 
@@ -67,8 +67,8 @@ mod tests {
 
     #[test]
     fn only_many_peers_at_a_high_rate_are_waited_for() {
-        assert_eq!([sizes(64, 50_000), sizes(10_000, 500_000)], [[Some(8), None], [Some(16), None]]);
-        assert_eq!([sizes(16, 500_000), sizes(10_000, 10_000)], [[None; 2]; 2]);
+        assert_eq!([sizes(24, 50_000), sizes(10_000, 500_000)], [[Some(12), None], [Some(32), None]]);
+        assert_eq!([sizes(23, 500_000), sizes(10_000, 10_000)], [[None; 2]; 2]);
     }
 
     #[test]
@@ -80,6 +80,6 @@ mod tests {
             (0..reads).for_each(|_| batching.note_read());
             batching.size(now + PERIOD)
         };
-        assert_eq!([0, 32, 100].map(size_with), [Some(8), Some(4), None]);
+        assert_eq!([0, 32, 100].map(size_with), [Some(32), Some(16), None]);
     }
 }
