@@ -29,6 +29,11 @@ impl Range {
         };
         if first.is_ipv4() != last.is_ipv4() {
             return Err(format!("the range {} mixes IPv4 and IPv6", quoted(text)));
+        } else if text.split_once('/').is_some_and(|(address, _)| is_mistaken_for_all(address, Range { first, last })) {
+            return Err(format!(
+                "{} covers every address; give the network's real length after the slash",
+                quoted(text)
+            ));
         } else if first > last {
             return Err(format!("the range {} ends before it starts", quoted(text)));
         }
@@ -40,6 +45,29 @@ impl Range {
     pub fn contains(&self, address: IpAddr) -> bool {
         (self.first..=self.last).contains(&address.to_canonical())
     }
+
+    /// Whether it has every address of its family.
+    pub fn is_whole_family(&self) -> bool {
+        self.first.is_unspecified() && step(self.last, 1).is_none()
+    }
+
+    /// Its ends, and the addresses just outside them.
+    pub fn edges(&self) -> impl Iterator<Item = IpAddr> {
+        [step(self.first, -1), Some(self.first), Some(self.last), step(self.last, 1)].into_iter().flatten()
+    }
+}
+
+/// The address at that distance, if its family has one.
+pub(crate) fn step(address: IpAddr, distance: i8) -> Option<IpAddr> {
+    match address {
+        IpAddr::V4(address) => address.to_bits().checked_add_signed(distance.into()).map(|it| IpAddr::V4(it.into())),
+        IpAddr::V6(address) => address.to_bits().checked_add_signed(distance.into()).map(|it| IpAddr::V6(it.into())),
+    }
+}
+
+/// Whether a network such as `10.0.0.0/0` names an address, but covers them all.
+fn is_mistaken_for_all(address: &str, network: Range) -> bool {
+    network.is_whole_family() && parse_address(address.trim()).is_some_and(|address| !address.is_unspecified())
 }
 
 /// An address, with or without the brackets of IPv6.

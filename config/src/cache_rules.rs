@@ -1,6 +1,7 @@
 //! Caching rules, which overrule what origins and clients say about caching.
 
 mod file;
+mod sites;
 
 use std::net::IpAddr;
 use std::time::Duration;

@@ -1,5 +1,6 @@
 //! What a rule of `cache.config` or `parent.config` can require of a request.
 
+mod overlap;
 mod parse;
 
 use std::cell::Cell;
@@ -11,7 +12,8 @@ use jiff::tz::TimeZone;
 use percent_encoding::percent_decode;
 use regex::bytes::Regex;
 
-pub(crate) use parse::{parse_all, parse_name, warn_of_tag};
+pub(crate) use overlap::{covers, flaw};
+pub(crate) use parse::{parse_all, parse_name};
 
 use crate::address::{Range, in_domain, is_host};
 use crate::cache_rules::CacheQuery;

@@ -87,6 +87,7 @@ impl Folder<'_> {
             |kept| kept.remap.clone(),
             |problems| self.remap(context, problems),
         );
+        cache_rules.report_names_of_sites(&remap, all.problems);
         let dns =
             all.part(("split_dns", &["dns.", "hostdb"], ()), |kept| kept.dns.clone(), |problems| self.dns(problems));
         let error_pages = all.part(
@@ -184,13 +185,20 @@ impl Folder<'_> {
                 })
             },
         );
-        let records = [TLS_PATHS, &["ssl.servername.", "tunnel.prewarm"]].concat();
+        let records = [
+            TLS_PATHS,
+            &["ssl.client.certification_level", "ssl.client.verify.server.policy", "ssl.servername.", "tunnel.prewarm"],
+        ]
+        .concat();
         tls.sni = all.part(
             ("sni", &records, (self.inline.text("sni"), is_used)),
             |kept| kept.tls.sni.clone(),
             |problems| {
                 problems.leniently(!is_used, |problems| {
                     let source = self.given_or_named("sni", "proxy.config.ssl.servername.filename", rules, problems);
+                    if source.is_none() {
+                        self.report_misnamed("sni", problems);
+                    }
                     let sni = source
                         .map(|source| Tls::read_rules(&source, self.path, self.records, problems))
                         .unwrap_or_default();
@@ -294,6 +302,7 @@ impl Folder<'_> {
                 "this form is not read, so its restrictions would not hold; write them in ip_allow.yaml",
             );
         }
+        self.report_misnamed("ip_allow", problems);
         (Access::default(), Arc::new(categories))
     }
 
@@ -330,6 +339,17 @@ impl Folder<'_> {
             self.report_absent(record, name, problems);
         }
         source
+    }
+
+    /// For a file of guards that is absent: its rules may have been saved under the other spelling of `.yaml`.
+    fn report_misnamed(&self, stem: &str, problems: &mut Problems) {
+        let source = Source::read(self.path, &format!("{stem}.yml"), problems);
+        if let Some((place, _)) = source.iter().flat_map(Source::lines).next() {
+            problems.error(
+                &place,
+                format!("this file is not read, so its restrictions would not hold; name it {stem}.yaml"),
+            );
+        }
     }
 
     fn report_absent(&self, record: &str, name: &str, problems: &mut Problems) {

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 pub use fields::{End, Fact, Field, Message, Milestone, Notation, Number, Part, Text, Url, UrlPart, Word};
 pub use filter::{Action, Condition, Filter, Words};
-pub use format::{Aggregate, Escape, Format, Piece, Slice};
+pub use format::{Aggregate, Escape, Format, Piece, Quotes, Slice};
 pub use settings::{Debugging, Facility, Locations, Logged, Outputs, Peers, Permissions, RollOn, Tags};
 
 use crate::records::Records;
@@ -77,7 +77,7 @@ impl Output {
         Output {
             destination,
             header: None,
-            permissions: Permissions(0o644),
+            permissions: Permissions(0o640),
             rolling: Rolling { on: RollOn::Never, ..Rolling::of_logs(&Records::default()) },
             pipe_buffer_bytes: None,
         }

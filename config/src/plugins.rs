@@ -26,6 +26,9 @@ const DISPENSABLE: &[&str] = &[
     "xdebug.so",
 ];
 
+/// Plugins that only choose how responses are fetched and stored.
+const FOR_CACHING: &[&str] = &["cache_promote.so", "cache_range_requests.so", "cachekey.so", "slice.so"];
+
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Plugins {
@@ -59,6 +62,11 @@ impl PluginLine {
         DISPENSABLE.contains(&&*self.name)
     }
 
+    /// Whether it can be set up to refuse or protect requests.
+    pub(crate) fn may_guard(&self) -> bool {
+        !self.is_dispensable() && !FOR_CACHING.contains(&&*self.name)
+    }
+
     pub fn inline_file(&self, name: &str) -> Option<&str> {
         self.inline.as_deref().filter(|_| name == INLINE_FILE)
     }
@@ -90,7 +98,9 @@ impl Plugins {
         let (newer, older) =
             (Source::read(folder, "plugin.yaml", problems), Source::read(folder, "plugin.config", problems));
         let newer = newer.filter(|newer| newer.lines().any(|(_, line)| line != "---"));
-        let lines = match prefer(newer, older, problems) {
+        let source = prefer(newer, older, problems);
+        source.iter().filter(|source| !source.is_yaml()).for_each(|source| source.check_quotes(problems));
+        let lines = match source {
             Some(source) if source.is_yaml() => read_yaml(&source, problems).unwrap_or_default(),
             source => source.iter().flat_map(Source::lines).filter_map(|it| read_line(it, problems)).collect(),
         };

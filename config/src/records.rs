@@ -17,9 +17,20 @@ use std::sync::{Arc, LazyLock};
 pub use table::Records;
 
 use crate::number::parse_integer;
-use crate::problem::{Place, Problems, quoted, suggestion};
+use crate::problem::{Place, Problems, Severity, quoted, suggestion};
 
 const PREFIX: &str = "proxy.config.";
+/// The records that keep clients or users out, and whose defaults let more of them in.
+const GUARDS: [&str; 8] = [
+    "admin.api.restricted",
+    "admin.user_id",
+    "cache.ip_allow.filename",
+    "http.connect_ports",
+    "http.proxy_protocol_allowlist",
+    "ssl.client.certification_level",
+    "ssl.servername.filename",
+    "url_remap.acl_behavior_policy",
+];
 
 /// One row of the table of records.
 #[derive(Debug)]
@@ -193,9 +204,22 @@ impl Record {
         Value::parse(self.kind, self.default).ok()
     }
 
+    /// Whether it keeps clients or users out, so that a line for it must not be passed over.
+    fn is_guard(&self) -> bool {
+        GUARDS.contains(&self.short_name)
+    }
+
     /// Like [`find`](Self::find), for a name that the operator has written at `place`.
     fn written(name: &str, place: &Place, problems: &mut Problems) -> Option<&'static Record> {
-        let record = Record::known(name).map_err(|unknown| problems.warn(place, unknown.to_string())).ok()?;
+        let record = match Record::known(name) {
+            Ok(record) => record,
+            Err(unknown) => {
+                let guards = GUARDS.map(|guard| format!("{PREFIX}{guard}"));
+                let is_guard = !suggestion(name, guards).is_empty();
+                problems.add(if is_guard { Severity::Error } else { Severity::Warning }, place, unknown.to_string());
+                return None;
+            }
+        };
         if older::is_renamed(name) {
             problems.warn(place, format!("{name} is read as {}, which is its name now", record.name()));
         }

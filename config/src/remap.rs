@@ -3,6 +3,7 @@
 mod builder;
 mod file;
 mod filter;
+mod hidden;
 mod index;
 mod pattern;
 mod referer;
@@ -107,6 +108,20 @@ impl Remap {
         self.rules.iter().filter(goes_on).any(|rule| rule.to.scheme == Scheme::Https)
     }
 
+    /// The hosts that rules send requests to. That of a pattern rule still holds its `$1`.
+    pub(crate) fn origins(&self) -> impl Iterator<Item = &str> {
+        let goes_on = |rule: &&Rule| matches!(rule.table, Table::Forward | Table::ReceivingPort);
+        self.rules.iter().filter(goes_on).map(|rule| &*rule.to.host)
+    }
+
+    /// The rules that lead to an origin which they name, and which no plugin can change.
+    pub(crate) fn fixed_routes(&self) -> impl Iterator<Item = &Rule> {
+        let may_reroute =
+            |rule: &Rule| rule.plugins.is_some_and(|at| self.chains[at].iter().any(PluginLine::may_guard));
+        let goes_on = |rule: &&Rule| matches!(rule.table, Table::Forward | Table::ReceivingPort);
+        self.rules.iter().filter(goes_on).filter(move |rule| rule.pattern.is_none() && !may_reroute(rule))
+    }
+
     /// Whether a rule reads [`RemapQuery::recv_port`] or [`FilterQuery::local`].
     pub fn needs_addresses(&self) -> bool {
         self.needs_addresses
@@ -134,7 +149,9 @@ impl Remap {
             false => file::read(source, &mut builder),
         }
         let (rules, chains) = builder.finish();
-        Remap { chains: Arc::new(chains), ..Remap::new(rules, problems) }
+        let remap = Remap { chains: Arc::new(chains), ..Remap::new(rules, problems) };
+        hidden::report(&remap, problems);
+        remap
     }
 
     /// The rule `map / origin_url`.

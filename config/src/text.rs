@@ -8,7 +8,7 @@ use std::sync::Arc;
 use regex::bytes::{Regex, RegexBuilder};
 
 use crate::problem::{Place, Problems, quoted, unknown};
-use crate::watch;
+use crate::{characters, watch};
 
 const LARGEST_PATTERN_BYTES: usize = 1 << 20;
 const MOST_FOLDER_ENTRIES: usize = 100_000;
@@ -84,14 +84,21 @@ impl Source {
             .map(|(at, line)| (self.place(at + 1), line))
     }
 
+    /// Reports typographic quotes. It is for files of rules, in which they would keep a rule from matching.
+    pub fn check_quotes(&self, problems: &mut Problems) {
+        for (place, line) in self.lines() {
+            problems.check(&place, characters::check_quotes(without_comment(line)));
+        }
+    }
+
     /// Comments may be in any encoding. A setting may not, since its bytes would be a guess.
     fn check_characters(&self, problems: &mut Problems) {
         for (place, line) in self.lines() {
             let line = without_comment(line);
             if line.contains(UNDECODED) {
                 problems.error(&place, "this line is not UTF-8; save the file as UTF-8");
-            } else if let Some(odd) = line.chars().find(|c| is_invisible(*c)) {
-                problems.error(&place, format!("this line holds the invisible character U+{:04X}", u32::from(odd)));
+            } else {
+                problems.check(&place, characters::check_visible(line));
             }
         }
     }
@@ -175,15 +182,6 @@ pub(crate) fn parse_switch(text: &str) -> Result<bool, String> {
     }
 }
 
-/// A token (RFC 9110 section 9.1), without the bar that older formats put between methods.
-pub(crate) fn parse_method(text: &str) -> Result<Box<str>, String> {
-    if text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`~".contains(&byte)) {
-        Ok(text.into())
-    } else {
-        Err(format!("{} is not a single method", quoted(text)))
-    }
-}
-
 /// The value that a word stands for.
 pub(crate) fn parse_choice<T: Copy>(what: &str, word: &str, choices: &[(&str, T)]) -> Result<T, String> {
     let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)).map(|(_, value)| *value);
@@ -208,11 +206,6 @@ pub(crate) fn parse_pattern(text: &str, case: Case) -> Result<Regex, String> {
             let cause = message.lines().next_back().unwrap_or_default().trim_start_matches("error: ");
             format!("bad regular expression {}: {cause}", quoted(text))
         })
-}
-
-fn is_invisible(character: char) -> bool {
-    let blank = character.is_control() || character.is_whitespace() || matches!(character, '\u{200b}' | '\u{feff}');
-    blank && !matches!(character, ' ' | '\t')
 }
 
 pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {

@@ -35,7 +35,7 @@ fn addresses_are_checked_by_the_first_rule_that_matches() {
     let origin = Origin::always(reply(200).max_age(60));
     let rules = [
         "fqdn: 'A*.Site.test', ip_allow: '127.0.0.2, 127.0.0.8/30'",
-        "fqdn: ab.site.test, ip_allow: 127.0.0.3",
+        "fqdn: ab.site.test, ip_allow: 127.0.0.0/24",
         "fqdn: dot.site.test, ip_allow: '@allowed.txt'",
     ];
     let proxy =

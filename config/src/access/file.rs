@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::{Access, Methods, Table};
 use crate::address::Range;
-use crate::problem::{Problems, quoted, suggestion, unknown};
-use crate::text::{Source, parse_method};
+use crate::method;
+use crate::problem::{Place, Problems, Severity, quoted, suggestion, unknown};
+use crate::text::Source;
 use crate::yaml::{self, Fields, Node};
 
 /// Counted with each use of a category written out.
@@ -15,6 +16,14 @@ const MOST_RANGES: usize = 2_000_000;
 /// Named sets of addresses.
 #[derive(Debug, Default, Hash)]
 pub(crate) struct Categories(BTreeMap<String, Arc<[Range]>>);
+
+/// One item of `ip_allow`.
+struct Rule {
+    ranges: Vec<Range>,
+    has_categories: bool,
+    methods: Methods,
+    place: Place,
+}
 
 enum Direction {
     In,
@@ -31,15 +40,53 @@ pub(super) fn read(source: &Source, categories: &mut Categories, problems: &mut 
     let (mut inbound, mut outbound, mut room) = (Vec::new(), Vec::new(), MOST_RANGES);
     for node in rules.map(Node::items).unwrap_or_default() {
         match read_rule(node, categories, &mut room, problems) {
-            Some((Direction::In, ranges, methods)) => inbound.push((ranges, methods)),
-            Some((Direction::Out, ranges, methods)) => outbound.push((ranges, methods)),
+            Some((Direction::In, rule)) => inbound.push(rule),
+            Some((Direction::Out, rule)) => outbound.push(rule),
             None => {}
         }
     }
-    if problems.errors() == errors_before && inbound.iter().all(|(_, methods)| methods.denies_all()) {
+    if problems.errors() == errors_before && inbound.iter().all(|rule| rule.methods.denies_all()) {
         problems.warn(&source.place(0), "no inbound rule allows anything, so every client is refused");
     }
-    Access { inbound: Table::new(inbound), outbound: Table::new(outbound) }
+    Access { inbound: make_table(&inbound, problems), outbound: make_table(&outbound, problems) }
+}
+
+/// Reports each restriction that an earlier rule lifts.
+fn make_table(rules: &[Rule], problems: &mut Problems) -> Table<Methods> {
+    let (table, hidden) = Table::with_hidden(rules.iter().map(|it| (it.ranges.clone(), it.methods.clone())).collect());
+    for ranges in hidden.chunk_by(|a, b| a.rule == b.rule) {
+        let rule = &rules[ranges[0].rule];
+        // An earlier rule for some members of a category is an exception to it.
+        if rule.has_categories && ranges.len() < rule.ranges.len() {
+            continue;
+        }
+        let mut rivals = ranges.iter().flat_map(|hidden| hidden.by.map(|by| (&rules[by], hidden.range)));
+        if let Some((earlier, range)) = rivals.find(|(earlier, range)| rule.is_lifted_by(earlier, range)) {
+            let cause = format!(
+                "this rule never applies to {}: {} comes first and allows more; only the first rule for an address counts",
+                range.first, earlier.place
+            );
+            problems.error(&rule.place, cause);
+        }
+    }
+    table
+}
+
+impl Rule {
+    /// Whether `earlier`, by deciding for `range`, allows what this rule was written to refuse.
+    fn is_lifted_by(&self, earlier: &Rule, range: &Range) -> bool {
+        let (own, other) = (&self.methods, &earlier.methods);
+        match (own.only_listed, own.listed.is_empty()) {
+            (false, _) => own.listed.iter().any(|method| other.allows(method.as_bytes())),
+            // "Refuse all the rest" after a list of allowed methods only repeats what that list says.
+            (true, true) => {
+                !other.denies_all()
+                    && !(other.only_listed
+                        && (range.is_whole_family() || earlier.ranges.first() == self.ranges.first()))
+            }
+            (true, false) => !other.only_listed && other.listed.is_empty(),
+        }
+    }
 }
 
 impl Categories {
@@ -76,7 +123,7 @@ fn read_rule(
     categories: &Categories,
     room: &mut usize,
     problems: &mut Problems,
-) -> Option<(Direction, Vec<Range>, Methods)> {
+) -> Option<(Direction, Rule)> {
     let fields = node.fields(&["apply", "ip_addrs", "ip_categories", "action", "methods"], problems)?;
     let direction = fields.required("apply", problems).and_then(|apply| apply.parse(parse_direction, problems));
     let methods = read_methods(&fields, problems);
@@ -91,12 +138,19 @@ fn read_rule(
         (None, Some(list)) => list.each(category, problems).into_iter().flatten().copied().collect(),
         _ => problems.check(&node.place, Err("a rule needs either ip_addrs or ip_categories".into()))?,
     };
-    Some((direction?, ranges, methods?))
+    let has_categories = fields.get("ip_categories").is_some();
+    Some((direction?, Rule { ranges, has_categories, methods: methods?, place: node.place.clone() }))
 }
 
 fn read_methods(fields: &Fields, problems: &mut Problems) -> Option<Methods> {
     let allows = fields.required("action", problems).and_then(|action| action.parse(parse_allows, problems));
-    let listed = fields.get("methods").map(|list| list.each(parse_method, problems));
+    let listed = fields.get("methods").map(|list| list.each(method::parse, problems));
+    if let Some((list, names)) = fields.get("methods").zip(listed.as_ref()) {
+        let named = names.iter().filter(|name| !name.eq_ignore_ascii_case("ALL"));
+        for cause in named.filter_map(|name| method::check_spelling(name).err()) {
+            problems.add(if allows == Some(false) { Severity::Error } else { Severity::Warning }, &list.place, cause);
+        }
+    }
     Some(match listed.filter(|listed| !listed.iter().any(|method| method.eq_ignore_ascii_case("ALL"))) {
         Some(listed) => Methods { listed, only_listed: allows? },
         None => Methods { listed: Vec::new(), only_listed: !allows? },

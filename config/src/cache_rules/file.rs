@@ -3,7 +3,7 @@
 use super::{Action, CacheRule};
 use crate::condition::{self, MOST_RULES};
 use crate::number::parse_duration;
-use crate::problem::{Place, Problems, quoted, unknown};
+use crate::problem::{Place, Problems, Severity, quoted, unknown};
 use crate::records::choices::{CookieCaching, Numbered};
 use crate::text::{Source, pairs};
 
@@ -19,6 +19,7 @@ const NAMED_ACTIONS: [(&str, Action); 5] = [
 ];
 
 pub(super) fn read(source: &Source, may_pin: bool, problems: &mut Problems) -> Vec<CacheRule> {
+    source.check_quotes(problems);
     let mut rules = Vec::new();
     for (count, (place, line)) in source.lines().enumerate() {
         if count == MOST_RULES {
@@ -29,10 +30,36 @@ pub(super) fn read(source: &Source, may_pin: bool, problems: &mut Problems) -> V
         if matches!(rule.action, Some(Action::Pin(_))) && !may_pin {
             problems.warn(&place, "pin-in-cache has no effect unless proxy.config.cache.permit.pinning is 1");
         }
-        condition::warn_of_tag(&rule.conditions, &place, problems);
+        if let Some(cause) = condition::flaw(&rule.conditions) {
+            let is_guard = matches!(rule.action, Some(Action::NeverCache));
+            problems.add(if is_guard { Severity::Error } else { Severity::Warning }, &place, cause);
+        }
         rules.push(rule);
     }
+    report_overruled(&rules, problems);
     rules
+}
+
+/// Reports each `never-cache` rule that loses for all of its requests, whose responses would then be shared.
+fn report_overruled(rules: &[CacheRule], problems: &mut Problems) {
+    let rivals: Vec<_> =
+        rules.iter().filter(|rule| matches!(rule.action, Some(Action::Ttl(_) | Action::StandardCache))).collect();
+    for rule in rules.iter().filter(|rule| matches!(rule.action, Some(Action::NeverCache))) {
+        let is_ttl = |rival: &CacheRule| matches!(rival.action, Some(Action::Ttl(_)));
+        let mut stronger = rivals.iter().filter(|rival| is_ttl(rival) || rival.place.line < rule.place.line);
+        let Some(rival) = stronger.find(|rival| condition::covers(&rival.conditions, &rule.conditions)) else {
+            continue;
+        };
+        let why = if is_ttl(rival) {
+            "ttl-in-cache wins in any order; narrow that rule, or use revalidate there"
+        } else {
+            "an earlier standard-cache wins; move this rule above that one"
+        };
+        problems.error(
+            &rule.place,
+            format!("never-cache has no effect: {} matches the same requests, and {why}", rival.place),
+        );
+    }
 }
 
 fn parse_rule(line: &str, place: &Place) -> Result<CacheRule, String> {

@@ -6,8 +6,9 @@ use jiff::tz::TimeZone;
 
 use super::Condition;
 use crate::address::{Range, is_host_name};
-use crate::problem::{Place, Problems, quoted, unknown};
-use crate::text::{Case, parse_method, parse_pattern, parse_switch};
+use crate::method;
+use crate::problem::{quoted, unknown};
+use crate::text::{Case, parse_pattern, parse_switch};
 use crate::url::{Scheme, parse_port};
 
 const DESTINATIONS: &[&str] = &["dest_domain", "dest_host", "dest_ip", "host_regex", "url", "url_regex"];
@@ -29,12 +30,6 @@ pub(crate) fn parse_all(pairs: &[(String, &str)], others: &[&str]) -> Result<Vec
     Ok(conditions)
 }
 
-pub(crate) fn warn_of_tag(conditions: &[Condition], place: &Place, problems: &mut Problems) {
-    if conditions.iter().any(|condition| matches!(condition, Condition::Tag)) {
-        problems.warn(place, "the rule matches nothing, as in Traffic Server: no request has a tag");
-    }
-}
-
 fn parse_condition(key: &str, value: &str, others: &[&str]) -> Result<Condition, String> {
     Ok(match key {
         "dest_domain" if value == "." => Condition::Domain("".into()),
@@ -49,7 +44,7 @@ fn parse_condition(key: &str, value: &str, others: &[&str]) -> Result<Condition,
         "prefix" => Condition::Prefix(value.trim_start_matches('/').into()),
         "suffix" if value == "*" => Condition::Suffix(vec!["".into()]),
         "suffix" => Condition::Suffix(value.split(',').filter(|suffix| !suffix.is_empty()).map(Box::from).collect()),
-        "method" => Condition::Method(parse_method(value)?),
+        "method" => Condition::Method(method::parse(value)?),
         "time" => Condition::Time(parse_times(value)?, TimeZone::system()),
         "src_ip" => Condition::Client(Range::parse(value)?),
         "internal" => Condition::Internal(parse_switch(value)?),

@@ -1,8 +1,9 @@
 //! The `%<field>` codes of log formats, and what each stands for.
 
+use crate::method;
 use crate::problem::{quoted, suggestion};
 use crate::records::{Record, Records};
-use crate::text::{parse_choice, parse_method};
+use crate::text::parse_choice;
 
 /// Something that a log line can say about a transaction.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -354,7 +355,7 @@ fn with_argument(code: &str, argument: &str, records: &Records) -> Result<Field,
         (_, Some(message)) => {
             // A name that begins with `@` is one that plugins keep for logs.
             let token =
-                parse_method(argument.strip_prefix('@').unwrap_or(argument)).ok().filter(|name| !name.is_empty());
+                method::parse(argument.strip_prefix('@').unwrap_or(argument)).ok().filter(|name| !name.is_empty());
             let name = token.map(|name| if argument.starts_with('@') { format!("@{name}").into() } else { name });
             let name = name.ok_or_else(|| format!("{} is not a header's name", quoted(argument)))?;
             Ok(if code.starts_with('e') {

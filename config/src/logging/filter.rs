@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use super::fields::{End, Field, Number};
 use crate::address::Range;
+use crate::characters::check_quotes;
 use crate::problem::quoted;
 use crate::records::Records;
 use crate::text::parse_choice;
@@ -80,10 +81,32 @@ impl Filter {
                 Condition::Address(end, values.iter().map(parse).collect::<Result<_, _>>()?)
             }
             field => {
+                if action == Action::Wipe {
+                    check_wipe(&field, &values)?;
+                }
                 let words = values.iter().map(|value| value.as_bytes().into()).collect();
                 Condition::Text(field, Words { words, is_whole, ignores_case })
             }
         };
         Ok(Filter { action, condition })
     }
+}
+
+/// A filter that wipes nothing would leave the secret in the log.
+fn check_wipe(field: &Field, names: &[&str]) -> Result<(), String> {
+    if let Field::Header(_, header) | Field::PercentEncodedHeader(_, header) = field
+        && ["authorization", "proxy-authorization", "cookie", "set-cookie"].contains(&&*header.to_ascii_lowercase())
+    {
+        return Err(format!("only query parameters are wiped, and {header} has none; leave it out of the format"));
+    }
+    for name in names {
+        check_quotes(name)?;
+        if name.contains(['=', '&', '?', ' ', '\t', '"', '\'', '|', '*', ';']) {
+            return Err(format!(
+                "no query parameter is named {}; list bare names, with commas between them",
+                quoted(name)
+            ));
+        }
+    }
+    Ok(())
 }

@@ -14,6 +14,7 @@ const MOST_PIECES: usize = 1024;
 pub struct Format {
     pub pieces: Vec<Piece>,
     pub escape: Escape,
+    pub quotes: Quotes,
     /// For a summary, the time that each line covers.
     pub interval: Option<Duration>,
 }
@@ -27,9 +28,16 @@ pub enum Piece {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Escape {
-    /// Only control characters are escaped.
+    /// Control characters and the format's own [`Quotes`] are escaped.
     Plain,
     Json,
+}
+
+/// The kinds of quote in a format's literal text. A value that held one could end its field and forge others.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Quotes {
+    pub double: bool,
+    pub single: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,7 +89,9 @@ impl Format {
             }
             text = rest;
         }
-        Ok(Format { pieces, escape, interval })
+        let has = |quote| pieces.iter().any(|piece| matches!(piece, Piece::Literal(bytes) if bytes.contains(&quote)));
+        let quotes = Quotes { double: has(b'"'), single: has(b'\'') };
+        Ok(Format { pieces, escape, quotes, interval })
     }
 }
 

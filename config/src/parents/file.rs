@@ -3,8 +3,8 @@
 use super::Parents;
 use super::group::{Group, HashKey, Member, Policy, Retry, RingMode};
 use super::group::{finish_ring, parse_retries, parse_status, parse_weight};
-use crate::condition::{self, MOST_RULES};
-use crate::problem::{Place, Problems, quoted};
+use crate::condition::{self, Condition, MOST_RULES};
+use crate::problem::{Place, Problems, Severity, quoted};
 use crate::text::{Source, pairs, parse_choice, parse_switch};
 use crate::url::{Scheme, check_host, parse_port};
 
@@ -49,6 +49,7 @@ const RETRY_KEYS: [(&str, &str, &str); 2] = [
 ];
 
 pub(super) fn read(parents: &mut Parents, source: &Source, problems: &mut Problems) {
+    source.check_quotes(problems);
     for (count, (place, line)) in source.lines().enumerate() {
         if count == MOST_RULES {
             problems.error(&place, format!("more than {MOST_RULES} rules"));
@@ -74,7 +75,6 @@ pub(super) fn read_rule(
 ) -> Result<(), String> {
     let pairs = pairs(line)?;
     let conditions = condition::parse_all(&pairs, ACTIONS)?;
-    condition::warn_of_tag(&conditions, place, problems);
     let get = |wanted: &str| pairs.iter().find(|(key, _)| key == wanted).map(|(_, value)| *value);
     let mut group = Group::new(place);
     group.policy = parse_choice("round_robin", get("round_robin").unwrap_or("false"), POLICIES)?;
@@ -106,9 +106,26 @@ pub(super) fn read_rule(
             problems.warn(place, format!("{key} has no effect unless parent_retry asks for that kind of retry"));
         }
     }
+    if let Some(cause) = condition::flaw(&conditions) {
+        problems.add(if group.go_direct { Severity::Warning } else { Severity::Error }, place, cause);
+    }
+    if !group.go_direct {
+        check_ban_on_going_direct(parents, &conditions)?;
+    }
     let group = parents.add_group(group);
     parents.rules.push((conditions, group));
     Ok(())
+}
+
+/// A rule that forbids going direct must not lie behind one that allows it for all the same requests.
+fn check_ban_on_going_direct(parents: &Parents, conditions: &[Condition]) -> Result<(), String> {
+    let first = parents.rules.iter().find(|(earlier, _)| condition::covers(earlier, conditions));
+    match first.map(|(_, group)| &parents.groups()[*group]).filter(|group| group.go_direct) {
+        Some(group) => {
+            Err(format!("this rule never applies: {} matches first and goes direct; move it above", group.place))
+        }
+        None => Ok(()),
+    }
 }
 
 /// A list of `host:port[|weight][&name]`.

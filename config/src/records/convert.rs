@@ -8,9 +8,9 @@ use super::Value;
 use super::choices::Numbered;
 use super::policies::SocketFlags;
 use crate::address::{parse_address, parse_name_server};
+use crate::method;
 use crate::ports::{self, Port};
 use crate::problem::quoted;
-use crate::text::parse_method;
 
 /// Keeps the sum of any instant and any timeout far from overflow.
 const LONGEST_TIME: i64 = u32::MAX as i64;
@@ -271,7 +271,7 @@ impl FromText for Arc<[Box<str>]> {
     const FORM: &str = "a list of field names";
 
     fn from_text(text: &str) -> Option<Self> {
-        list(text).map(|name| parse_method(&name.to_ascii_lowercase()).ok()).collect()
+        list(text).map(|name| method::parse(&name.to_ascii_lowercase()).ok()).collect()
     }
 }
 

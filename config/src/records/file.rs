@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Record, RecordError, Records, Status, Value, yaml};
 use crate::environment::Environment;
-use crate::problem::{Place, Problems, quoted, suggestion};
+use crate::problem::{Place, Problems, Severity, quoted, suggestion};
 use crate::text::Source;
 
 pub(crate) const FILE: &str = "records.config";
@@ -70,7 +70,8 @@ fn parse_line(line: &str, place: Place, problems: &mut Problems) -> Option<Setti
         _ => value.split('#').next().unwrap_or_default(),
     };
     if value.is_empty() {
-        problems.warn(&place, format!("{name} has no value, so the line is ignored; write NULL for an empty string"));
+        let cause = format!("{name} has no value, so the line is ignored; write NULL for an empty string");
+        problems.add(if record.is_guard() { Severity::Error } else { Severity::Warning }, &place, cause);
         return None;
     }
     Some(Setting { record, value: value.into(), place })

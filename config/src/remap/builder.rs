@@ -1,6 +1,6 @@
 //! What both file formats share: named filters, included files, and putting a rule together.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -55,6 +55,8 @@ pub(super) struct Builder<'a> {
     chains: Vec<Vec<PluginLine>>,
     defined: HashMap<String, Arc<Filter>>,
     active: Vec<(String, Arc<Filter>)>,
+    /// The filters that no rule has had yet, with the place of their definition or of their last activation.
+    unused: BTreeMap<String, Place>,
     obeys_ip_allow: bool,
     /// The included files that are being read, outermost first.
     including: Vec<String>,
@@ -73,6 +75,7 @@ impl<'a> Builder<'a> {
             chains: Vec::new(),
             defined,
             active,
+            unused: BTreeMap::new(),
             obeys_ip_allow: true,
             including,
             files: 0,
@@ -82,6 +85,16 @@ impl<'a> Builder<'a> {
     }
 
     pub fn finish(self) -> (Vec<Rule>, Vec<Vec<PluginLine>>) {
+        for (name, place) in &self.unused {
+            let is_active = self.active.iter().any(|(active, _)| active == name);
+            if is_active && !self.rules.is_empty() {
+                let cause =
+                    format!("the filter {} guards nothing: it applies only to rules below this line", quoted(name));
+                self.problems.error(place, cause);
+            } else if self.problems.errors() == 0 {
+                self.problems.warn(place, format!("the filter {} is not active for any rule", quoted(name)));
+            }
+        }
         (self.rules, self.chains)
     }
 
@@ -93,10 +106,30 @@ impl<'a> Builder<'a> {
         let mut rule = Rule::parse(draft.rule_type, draft.from, draft.to, place)?;
         if draft.rule_type.checks_referer {
             let (redirect, patterns) = draft.referers.split_first().ok_or("the URL for refused requests is missing")?;
-            rule.referers = Some(Box::new(Referers::new(draft.from, draft.to, redirect, patterns)?));
-            if !self.context.records.http_referer_filter {
-                self.problems.warn(place, "Referer is not checked unless proxy.config.http.referer_filter is 1");
+            let referers = Referers::new(draft.from, draft.to, redirect, patterns)?;
+            if referers.refuses_any() && !self.context.records.http_referer_filter {
+                return Err(
+                    "Referer is not checked unless proxy.config.http.referer_filter is 1; set it, or use map".into()
+                );
             }
+            rule.referers = Some(Box::new(referers));
+        }
+        if let Some(filter) = &draft.filter {
+            filter.check(self.context.records.url_remap_acl_behavior_policy, place, self.problems);
+            if rule.table == Table::Reverse {
+                self.problems.warn(place, "a filter has no effect on a reverse_map");
+            }
+        }
+        let is_like_pattern =
+            rule.from_path.contains('*') || rule.from_path.contains(".+") || rule.from_path.ends_with('$');
+        if is_like_pattern && (draft.filter.is_some() || !self.active.is_empty() || rule.referers.is_some()) {
+            return Err(format!(
+                "a rule's path is a plain prefix, so {} guards only itself; leave out the wildcard",
+                quoted(&rule.from_path)
+            ));
+        }
+        for (name, _) in &self.active {
+            self.unused.remove(name);
         }
         rule.strategy = draft.strategy.map(|name| self.context.parents.strategy(name)).transpose()?;
         rule.volumes = self.volumes(&draft.volumes, place);
@@ -131,16 +164,21 @@ impl<'a> Builder<'a> {
         volumes.into_iter().collect()
     }
 
-    pub fn define(&mut self, name: &str, filter: Filter) -> Result<(), String> {
+    pub fn define(&mut self, name: &str, filter: Filter, place: &Place) -> Result<(), String> {
         if name.eq_ignore_ascii_case(IP_ALLOW) || self.defined.contains_key(&name.to_ascii_lowercase()) {
             return Err(format!("there is already a filter named {}", quoted(name)));
         }
+        filter.check(self.context.records.url_remap_acl_behavior_policy, place, self.problems);
+        self.unused.insert(name.to_ascii_lowercase(), place.clone());
         self.defined.insert(name.to_ascii_lowercase(), Arc::new(filter));
         Ok(())
     }
 
-    pub fn activate(&mut self, name: &str) -> Result<(), String> {
+    pub fn activate(&mut self, name: &str, place: &Place) -> Result<(), String> {
         self.deactivate(name)?;
+        if let Some(latest) = self.unused.get_mut(&name.to_ascii_lowercase()) {
+            *latest = place.clone();
+        }
         match self.defined.get_key_value(&name.to_ascii_lowercase()) {
             _ if self.active.len() == MOST_ACTIVE_FILTERS => {
                 return Err(format!("more than {MOST_ACTIVE_FILTERS} filters are active"));

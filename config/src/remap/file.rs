@@ -3,12 +3,16 @@
 use super::builder::{Builder, Draft};
 use super::filter::{self, Filter};
 use super::rule::RuleType;
+use crate::address::Range;
+use crate::method;
 use crate::plugins::PluginLine;
-use crate::problem::{Place, quoted, unknown};
-use crate::text::Source;
+use crate::problem::{Place, quoted, suggestion, unknown};
+use crate::text::{Source, without_comment};
 
 const DIRECTIVES: [&str; 5] = [".include", ".definefilter", ".activatefilter", ".deactivatefilter", ".deletefilter"];
 const OTHER_OPTIONS: [&str; 5] = ["strategy", "plugin", "pparam", "volume", "mapid"];
+/// How many `@` in one word are looked at.
+const MOST_SIGNS: usize = 64;
 
 #[derive(Default)]
 struct Options<'a> {
@@ -19,15 +23,17 @@ struct Options<'a> {
 }
 
 pub(super) fn read(source: &Source, builder: &mut Builder) {
-    let mut lines = source.lines().peekable();
+    source.check_quotes(builder.problems);
+    let mut lines = (1..).zip(source.text.lines().map(str::trim));
     let mut joined = String::new();
-    while let Some((place, mut line)) = lines.next().filter(|_| !builder.problems.is_full()) {
+    let is_setting = |(_, line): &(usize, &str)| !line.is_empty() && !line.starts_with('#');
+    while let Some((number, mut line)) = lines.find(is_setting).filter(|_| !builder.problems.is_full()) {
         joined.clear();
-        let mut number = place.line;
+        let place = source.place(number);
+        // A comment that continues a rule is part of it, so that an option in it is noticed.
         while let Some(start) = line.strip_suffix('\\') {
             joined.extend([start, " "]);
-            number = number.saturating_add(1);
-            line = lines.next_if(|(next, _)| next.line == number).map_or("", |(_, next)| next);
+            line = lines.next().map_or("", |(_, next)| next);
         }
         joined.push_str(line);
         let outcome = read_line(&joined, &place, builder);
@@ -36,24 +42,89 @@ pub(super) fn read(source: &Source, builder: &mut Builder) {
 }
 
 fn read_line(line: &str, place: &Place, builder: &mut Builder) -> Result<(), String> {
-    let words = line.split_whitespace().take_while(|word| !word.starts_with('#'));
-    let words: Vec<_> = words.filter(|word| !word.starts_with('@')).collect();
+    let (line, comment) = line.split_at(without_comment(line).len());
+    if let Some(option) = comment.split_whitespace().map(|word| word.trim_start_matches('#')).find(|it| is_option(it)) {
+        return Err(format!(
+            "{} is behind a #, where Traffic Server may obey it all the same; move it before the #, or delete it",
+            quoted(option)
+        ));
+    }
+    line.split_whitespace().skip(2).try_for_each(check_spacing)?;
+    let words: Vec<_> = line.split_whitespace().filter(|word| !word.starts_with('@')).collect();
     let Some(&first) = words.first().or(line.split_whitespace().next().as_ref()) else { return Ok(()) };
     let rest = words.get(1..).unwrap_or_default();
     let options = read_options(line, place, builder)?;
     if first.starts_with('.') {
-        return read_directive(first, rest, options, builder);
+        return read_directive(first, rest, options, place, builder);
     }
     let Options { filter, strategy, volumes, plugins } = options;
     let rule_type = RuleType::parse(first)?;
     let [from, to, referers @ ..] = rest else { return Err(format!("expected {first} FROM-URL TO-URL")) };
+    for word in referers {
+        check_for_missing_sign(word)?;
+        let is_value =
+            filter.is_some() && is_filter_value(word, builder) || !plugins.is_empty() && is_file(word, builder);
+        if !rule_type.checks_referer && (is_value || RuleType::parse(word).is_ok()) {
+            return Err(format!(
+                "{} would be ignored; each value needs an option of its own, and each rule a line",
+                quoted(word)
+            ));
+        }
+    }
     if let Some(tag) = referers.first().filter(|_| !rule_type.checks_referer) {
         builder.problems.warn(place, format!("{} and what follows it are ignored: a rule has two URLs", quoted(tag)));
     }
     builder.add(Draft { rule_type, from, to, referers, filter, strategy, volumes, plugins }, place)
 }
 
-fn read_directive(word: &str, names: &[&str], options: Options, builder: &mut Builder) -> Result<(), String> {
+/// Whether it is a known option, with its `@`.
+fn is_option(word: &str) -> bool {
+    let Some(option) = word.strip_prefix('@') else { return false };
+    let (key, has_value) = option.split_once('=').map_or((option, false), |(key, _)| (key, true));
+    keys().any(|known| known.eq_ignore_ascii_case(key)) && (has_value || key.eq_ignore_ascii_case("internal"))
+}
+
+fn keys() -> impl Iterator<Item = &'static str> {
+    filter::KEYS.into_iter().chain(OTHER_OPTIONS)
+}
+
+/// An option that is joined to the word before it would be read as part of a path or a value.
+fn check_spacing(word: &str) -> Result<(), String> {
+    match word.match_indices('@').map(|(at, _)| at).take(MOST_SIGNS).find(|at| *at > 0 && is_option(&word[*at..])) {
+        Some(at) => Err(format!("a space is missing before {}", quoted(&word[at..]))),
+        None => Ok(()),
+    }
+}
+
+/// Refuses a word that is an option but for its `@`, or that has another sign in its place.
+fn check_for_missing_sign(word: &str) -> Result<(), String> {
+    let option = word.trim_start_matches(|it: char| !it.is_ascii_alphanumeric());
+    let is_like_option = match option.split_once('=') {
+        Some((key, _)) => !suggestion(key, keys()).is_empty(),
+        None => word.eq_ignore_ascii_case("internal"),
+    };
+    if is_like_option {
+        return Err(format!("{} would be ignored; an option begins with @", quoted(word)));
+    }
+    Ok(())
+}
+
+fn is_filter_value(word: &str, builder: &Builder) -> bool {
+    let value = word.trim_matches(['~', ',']);
+    Range::parse(value).is_ok() || method::is_usual(value) || builder.context.categories.get(value).is_ok()
+}
+
+fn is_file(word: &str, builder: &Builder) -> bool {
+    word.ends_with(".so") || builder.context.folder.join(word).is_file()
+}
+
+fn read_directive(
+    word: &str,
+    names: &[&str],
+    options: Options,
+    place: &Place,
+    builder: &mut Builder,
+) -> Result<(), String> {
     let directive = match word.to_ascii_lowercase().as_str() {
         ".include" => ".include",
         ".definefilter" | ".deffilter" | ".defflt" => ".definefilter",
@@ -69,16 +140,15 @@ fn read_directive(word: &str, names: &[&str], options: Options, builder: &mut Bu
         _ if !options.plugins.is_empty() => Err("@plugin belongs on a rule".into()),
         (".include", [_, ..], None) => names.iter().try_for_each(|name| builder.include(name, read)),
         (".include", ..) => Err("expected .include and the names of files".into()),
-        (".definefilter", [name], Some(filter)) => builder.define(name, filter),
+        (".definefilter", [name], Some(filter)) => builder.define(name, filter, place),
         (".definefilter", ..) => Err("expected .definefilter NAME and options such as @action=deny".into()),
-        (".activatefilter", [name], None) => builder.activate(name),
+        (".activatefilter", [name], None) => builder.activate(name, place),
         (".deactivatefilter", [name], None) => builder.deactivate(name),
         (".deletefilter", [name], None) => builder.delete(name),
         _ => Err(format!("expected {directive} and the name of one filter")),
     }
 }
 
-/// Traffic Server obeys an option even behind a `#`, so a restriction there must not be taken for a comment.
 fn read_options<'a>(line: &'a str, place: &Place, builder: &mut Builder) -> Result<Options<'a>, String> {
     let mut options = Options::default();
     for option in line.split_whitespace().filter_map(|word| word.strip_prefix('@')) {

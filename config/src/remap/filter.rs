@@ -1,15 +1,19 @@
 //! Filters: which clients and methods a rule serves.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use super::builder::Context;
-use crate::address::Range;
-use crate::problem::{quoted, unknown};
+use super::rule::Rule;
+use crate::address::{Range, step};
+use crate::method;
+use crate::problem::{Place, Problems, Severity, quoted, unknown};
 use crate::records::choices::FilterPolicy;
-use crate::text::{parse_method, parse_switch};
+use crate::text::parse_switch;
 
 pub(super) const KEYS: [&str; 6] = ["action", "method", "src_ip", "src_ip_category", "in_ip", "internal"];
+/// Two rules' filters are compared only if that takes no more tests of a range than this.
+const MOST_COMPARISON_STEPS: usize = 1 << 20;
 
 /// What filters can ask about a client's request.
 #[derive(Clone, Copy, Debug)]
@@ -22,8 +26,9 @@ pub struct FilterQuery<'a> {
 }
 
 /// A request matches if it meets one entry of each list that is not empty.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq)]
 pub(super) struct Filter {
+    has_action: bool,
     denies: bool,
     /// Whether it leaves the methods that it does not list to others.
     only_adds: bool,
@@ -35,7 +40,7 @@ pub(super) struct Filter {
     internal: bool,
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub(super) struct Addresses {
     ranges: Arc<[Range]>,
     inverted: bool,
@@ -72,8 +77,11 @@ impl Filter {
         match key {
             "internal" => self.internal = value.is_empty() || parse_switch(value)?,
             _ if value.is_empty() => return Err(format!("{key} has no value")),
-            "action" => (self.denies, self.only_adds) = parse_action(value, policy)?,
-            "method" => self.methods.push(parse_method(value)?),
+            "action" if self.has_action => {
+                return Err("a filter has one action; for a second, use .definefilter and .activatefilter".into());
+            }
+            "action" => ((self.denies, self.only_adds), self.has_action) = (parse_action(value, policy)?, true),
+            "method" => self.methods.push(method::parse(value)?),
             "src_ip" => self.clients.push(Addresses { ranges: parse_ranges(addresses)?, inverted }),
             "in_ip" => self.local.push(Addresses { ranges: parse_ranges(addresses)?, inverted }),
             "src_ip_category" => {
@@ -84,6 +92,92 @@ impl Filter {
         }
         Ok(())
     }
+
+    /// Reports settings that cannot mean what they seem to. It is an error if they would let requests pass.
+    pub fn check(&self, policy: FilterPolicy, place: &Place, problems: &mut Problems) {
+        let mut report = |opens: bool, cause: String| {
+            problems.add(if opens { Severity::Error } else { Severity::Warning }, place, cause);
+        };
+        for cause in self.methods.iter().filter_map(|name| method::check_spelling(name).err()) {
+            report(self.denies, cause);
+        }
+        let matching_opens = !self.denies || policy == FilterPolicy::FirstDecides && !self.methods.is_empty();
+        for list in [&self.clients, &self.categories, &self.local] {
+            let mut negated = list.iter().filter(|entry| entry.inverted);
+            let Some(first) = negated.next() else { continue };
+            let listed = || list.iter().filter(|entry| !entry.inverted).flat_map(|entry| entry.ranges.iter().copied());
+            if negated.any(|other| other != first) || spans(listed(), &first.ranges) {
+                let cause = "ranges are alternatives, so the others match the addresses that ~ leaves out; give those \
+                             addresses a filter of their own, with the opposite action and no ~";
+                report(matching_opens, cause.into());
+            } else if list.len() == 1 && first.ranges.iter().filter(|range| range.is_whole_family()).count() > 1 {
+                report(self.denies, "~ before all addresses matches none".into());
+            }
+        }
+    }
+}
+
+/// Whether the filters of `open` let a request pass that those of `guarded` refuse. Adds the work to `steps`.
+pub(super) fn pass_more(open: &Rule, guarded: &Rule, steps: &mut usize) -> bool {
+    let is_shared = |(wanted, own): (&Arc<Filter>, &Arc<Filter>)| Arc::ptr_eq(wanted, own) || wanted == own;
+    let are_same =
+        guarded.filters.len() == open.filters.len() && guarded.filters.iter().zip(&open.filters).all(is_shared);
+    if guarded.filters.is_empty() || are_same {
+        return false;
+    }
+    let filters: Vec<_> = open.filters.iter().chain(&guarded.filters).map(Arc::as_ref).collect();
+    match any_request(&filters, steps, |query| open.allows(query) && !guarded.allows(query)) {
+        Some(found) => found,
+        None => guarded.filters.iter().any(|wanted| !open.filters.iter().any(|own| is_shared((wanted, own)))),
+    }
+}
+
+/// Whether the rule's filters are known to let no request pass. Adds the work to `steps`.
+pub(super) fn refuse_all(rule: &Rule, steps: &mut usize) -> bool {
+    let filters: Vec<_> = rule.filters.iter().map(Arc::as_ref).collect();
+    !filters.is_empty() && any_request(&filters, steps, |query| rule.allows(query)) == Some(false)
+}
+
+/// Whether `holds` for one of all the requests that `filters` can tell apart. Nothing if those are too many.
+fn any_request(filters: &[&Filter], steps: &mut usize, holds: impl Fn(&FilterQuery) -> bool) -> Option<bool> {
+    let clients = || filters.iter().flat_map(|filter| filter.clients.iter().chain(&filter.categories));
+    let locals = || filters.iter().flat_map(|filter| &filter.local);
+    let ranges: usize = clients().chain(locals()).map(|entry| entry.ranges.len()).sum();
+    if ranges.saturating_mul(ranges) > MOST_COMPARISON_STEPS {
+        return None;
+    }
+    let (clients, locals) = (edges(clients()), edges(locals()));
+    let listed = filters.iter().flat_map(|filter| &filter.methods).map(|method| method.as_bytes());
+    let methods: Vec<&[u8]> = listed.chain([&b""[..]]).collect();
+    let work =
+        [clients.len(), locals.len(), methods.len()].into_iter().fold(ranges + methods.len(), usize::saturating_mul);
+    if work > MOST_COMPARISON_STEPS {
+        return None;
+    }
+    *steps += work;
+    let mut ends = clients.iter().flat_map(|client| locals.iter().map(move |local| (*client, *local)));
+    Some(ends.any(|(client, local)| methods.iter().any(|method| holds(&FilterQuery { client, local, method }))))
+}
+
+/// One address or more from each stretch that the entries' ranges divide all addresses into.
+fn edges<'a>(entries: impl Iterator<Item = &'a Addresses>) -> Vec<IpAddr> {
+    let edges = entries.flat_map(|entry| entry.ranges.iter()).flat_map(Range::edges);
+    edges.chain([Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()]).collect()
+}
+
+/// Whether `ranges` together hold every address of `wanted`.
+fn spans(ranges: impl Iterator<Item = Range>, wanted: &[Range]) -> bool {
+    let mut ranges: Vec<_> = ranges.collect();
+    ranges.sort_unstable_by_key(|range| range.first);
+    ranges.dedup_by(|later, earlier| {
+        let adjoins = later.first <= step(earlier.last, 1).unwrap_or(earlier.last);
+        earlier.last = if adjoins { earlier.last.max(later.last) } else { earlier.last };
+        adjoins
+    });
+    wanted.iter().all(|wanted| {
+        let found = ranges.get(ranges.partition_point(|range| range.last < wanted.first));
+        found.is_some_and(|range| range.first <= wanted.first && wanted.last <= range.last)
+    })
 }
 
 impl Addresses {

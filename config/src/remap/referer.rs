@@ -52,6 +52,19 @@ impl Referers {
         first.map_or(self.accepts_others, |(_, accepts)| *accepts)
     }
 
+    pub fn refuses_any(&self) -> bool {
+        !self.accepts_absent || !self.accepts_others || self.patterns.iter().any(|(_, accepts)| !accepts)
+    }
+
+    /// Whether both have the same patterns.
+    pub fn judges_as(&self, other: &Referers) -> bool {
+        fn terms(of: &Referers) -> (Vec<(&str, bool)>, bool, bool) {
+            let patterns = of.patterns.iter().map(|(pattern, accepts)| (pattern.as_str(), *accepts));
+            (patterns.collect(), of.accepts_others, of.accepts_absent)
+        }
+        terms(self) == terms(other)
+    }
+
     pub fn redirect(&self, referer: Option<&[u8]>, request_url: &[u8], records: &Records) -> Vec<u8> {
         let mut rest = match &self.redirect {
             Some(template) if records.http_referer_format_redirect => template.as_bytes(),

@@ -13,6 +13,7 @@ const DIRECTIVES: [&str; 5] = ["include", "define_filter", "activate_filter", "d
 const INVERTED_KEYS: [&str; 3] = ["src_ip_invert", "src_ip_category_invert", "in_ip_invert"];
 
 pub(super) fn read(source: &Source, builder: &mut Builder) {
+    source.check_quotes(builder.problems);
     let Some(root) = yaml::parse(source, builder.problems) else { return };
     let Some(fields) = root.fields(&["acl_filters", "remap"], builder.problems) else { return };
     if let Some(filters) = fields.get("acl_filters") {
@@ -41,7 +42,7 @@ fn read_directive(directive: &str, value: &Node, builder: &mut Builder) {
     let Some(name) = value.text(builder.problems) else { return };
     let outcome = match directive {
         "include" => builder.include(name, read),
-        "activate_filter" => builder.activate(name),
+        "activate_filter" => builder.activate(name, &value.place),
         "deactivate_filter" => builder.deactivate(name),
         _ => builder.delete(name),
     };
@@ -51,7 +52,7 @@ fn read_directive(directive: &str, value: &Node, builder: &mut Builder) {
 fn define_filters(filters: &Node, builder: &mut Builder) {
     for (name, node) in filters.entries(builder.problems) {
         let filter = read_filter(node, builder);
-        let outcome = builder.define(name, filter);
+        let outcome = builder.define(name, filter, &node.place);
         builder.problems.check(&node.place, outcome);
     }
 }

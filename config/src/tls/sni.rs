@@ -136,6 +136,30 @@ impl SniRule {
             ranges.get(at).is_some_and(|range| range.contains(client))
         })
     }
+
+    /// The key of a guard of this rule that `other` does not match.
+    fn guard_lacking_in(&self, other: &SniRule, records: &Records) -> Option<&'static str> {
+        let level = |rule: &SniRule| rule.verify_client.unwrap_or(records.ssl_client_certification_level) as u8;
+        let enforces = |policy| policy == Some(VerifyPolicy::Enforced);
+        let holds = |own: &[Range], range: &Range| {
+            let found = own.get(own.partition_point(|own| own.last < range.first));
+            found.is_some_and(|own| own.first <= range.first && range.last <= own.last)
+        };
+        let allows_more = self.allowed.as_ref().is_some_and(|own| {
+            other.allowed.as_ref().is_none_or(|ranges| !ranges.iter().all(|range| holds(own, range)))
+        });
+        let has_own_authorities =
+            self.client_authorities.is_some() && self.client_authorities != other.client_authorities;
+        let origin_policy = other.verify_server_policy.or(Some(records.ssl_client_verify_server_policy));
+        let lacks = [
+            ("ip_allow", allows_more),
+            ("verify_client", self.verify_client.is_some() && level(self) > level(other)),
+            ("verify_client_ca_certs", has_own_authorities),
+            ("host_sni_policy", enforces(self.host_sni_policy) && !enforces(other.host_sni_policy)),
+            ("verify_server_policy", enforces(self.verify_server_policy) && !enforces(origin_policy)),
+        ];
+        lacks.into_iter().find(|(_, is_lacking)| *is_lacking).map(|(key, _)| key)
+    }
 }
 
 impl TlsVersions {
@@ -158,7 +182,16 @@ pub(super) fn read(source: &Source, folder: &Path, records: &Records, problems: 
         let Some(rule) = read_rule(node, folder, records, problems) else { continue };
         // A pattern that matches another's text, wildcards and all, matches every name that the other does.
         if let Some(earlier) = sni.find(&rule.pattern.0) {
-            problems.warn(&rule.place, format!("this rule has no effect: the one at {} comes first", earlier.place));
+            let cause = format!("this rule has no effect: the one at {} comes first", earlier.place);
+            match rule.guard_lacking_in(earlier, records) {
+                Some(key) => problems.error(&rule.place, format!("{cause}, without its {key}; move this rule above")),
+                None => problems.warn(&rule.place, cause),
+            }
+        }
+        let level = records.ssl_client_certification_level;
+        if rule.client_authorities.is_some() && rule.verify_client.is_none() && level == ClientCertificate::Ignored {
+            problems
+                .error(&rule.place, "no client is asked for a certificate; verify_client_ca_certs needs verify_client");
         }
         if rule.pattern.wildcards() > 0 {
             sni.patterns.push(sni.rules.len());

@@ -111,10 +111,10 @@ fn actions_add_up_and_the_first_time_wins() {
 fn never_cache_yields_to_any_ttl_and_to_an_earlier_standard_cache() {
     let forced = CacheControl { ttl: Some(Duration::from_secs(60)), ..CacheControl::default() };
 
-    assert_eq!(effect(&["action=never-cache", "ttl-in-cache=1m"]), forced);
-    assert_eq!(effect(&["ttl-in-cache=1m", "action=never-cache"]), forced);
+    assert_eq!(effect(&["action=never-cache", "suffix=js ttl-in-cache=1m"]), forced);
+    assert_eq!(effect(&["suffix=js ttl-in-cache=1m", "action=never-cache"]), forced);
     assert!(effect(&["action=never-cache", "action=standard-cache"]).never_cache);
-    assert!(!effect(&["action=standard-cache", "action=never-cache"]).never_cache);
+    assert!(!effect(&["suffix=js action=standard-cache", "action=never-cache"]).never_cache);
 }
 
 #[test]

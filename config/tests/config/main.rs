@@ -4,6 +4,7 @@ mod access;
 mod cache_rules;
 mod error_pages;
 mod folder;
+mod guards;
 mod ledger;
 mod loading;
 mod logging;

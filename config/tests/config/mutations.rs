@@ -16,7 +16,7 @@ const SAMPLES: &[(&str, &str)] = &[
     (
         "remap.config",
         ".definefilter f @action=deny @src_ip=~10.0.0.0/8 @method=put\n.activatefilter f\n\
-         regex_map http://(a):81/ http://$1.b/\nmap_with_referer ws://a/ ws://b/ http://c/%r ~* x\n",
+         regex_map http://(a):81/ http://$1.b/\nmap_with_referer ws://a/ ws://b/ http://c/%r ~* *\n",
     ),
     (
         "remap.yaml",
@@ -39,7 +39,7 @@ const SAMPLES: &[(&str, &str)] = &[
     ),
     (
         "ip_allow.yaml",
-        "ip_allow:\n  - &a {apply: in, ip_addrs: [0/0, '::1-::2'], action: allow}\n  - <<: *a\n    methods: GET\n",
+        "ip_allow:\n  - &a {apply: in, ip_addrs: [0/0, '::1-::2'], action: allow}\n  - <<: *a\n    apply: out\n    methods: GET\n",
     ),
     ("storage.config", "\"/srv/a b\" 1G id=a\n/srv/b 2T\n"),
     (

@@ -34,7 +34,7 @@ subject! { $ logging
     "diags.logfile.rolling_size_mb" INT("10") [RELOAD]
         => diags_logfile_rolling_size_mb: u64 = Int(1, INT_MAX),
         "The size at which `diags.log` is rolled.";
-    "diags.logfile_perm" STRING("rw-r--r--") [RELOAD]
+    "diags.logfile_perm" STRING("rw-r-----") [RELOAD]
         => diags_logfile_perm: crate::logging::Permissions = Parsed,
         "The permissions of a new `diags.log`.";
     "diags.output.debug" STRING("E") [RELOAD]
@@ -82,7 +82,7 @@ subject! { $ logging
     "log.logfile_dir" STRING("var/log/trafficserver") [RELOAD]
         => log_logfile_dir: Arc<str> = Text,
         "The folder for logs. Unless it is set, diagnostics go to standard error.";
-    "log.logfile_perm" STRING("rw-r--r--") [RELOAD]
+    "log.logfile_perm" STRING("rw-r-----") [RELOAD]
         => log_logfile_perm: crate::logging::Permissions = Parsed,
         "The permissions of a new log.";
     "log.logging_enabled" INT("3") [RELOAD]
