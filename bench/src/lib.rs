@@ -30,6 +30,7 @@ pub use origin::Origin;
 use origin::Service;
 use plan::Plan;
 use report::Report;
+use ringroad_config::characters::escape_controls;
 
 /// Does what `options` ask and prints the report. The code is a failure if any body was wrong or no request
 /// succeeded.
@@ -48,7 +49,7 @@ pub fn run(options: Options) -> Result<ExitCode, Error> {
     write(&page::render(&report))?;
     print(&if options.json { format!("{:#}\n", report.to_json()) } else { report.to_string() })?;
     Ok(report.failure().map_or(ExitCode::SUCCESS, |failure| {
-        eprintln!("{failure}");
+        eprintln!("{}", escape_controls(&failure));
         ExitCode::FAILURE
     }))
 }
@@ -71,7 +72,7 @@ fn listen(address: SocketAddr, service: Service, options: &Options) -> Result<Or
 }
 
 fn print(text: &str) -> Result<(), Fault> {
-    match io::stdout().write_all(text.as_bytes()) {
+    match io::stdout().write_all(escape_controls(text).as_bytes()) {
         Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => Err(Fault::Output(cause)),
         _ => Ok(()),
     }

@@ -3,12 +3,14 @@
 use std::fs::OpenOptions;
 use std::io::Write;
 use std::net::SocketAddr;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{LazyLock, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use quinn_proto::{Connection, ConnectionId, Transmit};
+use ringroad_config::characters::escape_controls;
 use serde_json::{Value as Json, json};
 
 use crate::link::Ending;
@@ -23,8 +25,8 @@ static WRITER: LazyLock<mpsc::SyncSender<(PathBuf, Vec<u8>)>> = LazyLock::new(||
     let write = move || {
         let mut warned = None::<Instant>;
         for (path, block) in blocks {
-            let written =
-                OpenOptions::new().create(true).append(true).open(&path).and_then(|mut it| it.write_all(&block));
+            let file = OpenOptions::new().create(true).append(true).mode(0o640).open(&path);
+            let written = file.and_then(|mut it| it.write_all(&block));
             if let (Err(error), true) = (written, warned.is_none_or(|when| when.elapsed() > WARNING_PERIOD)) {
                 tracing::warn!("cannot write {}: {error}", path.display());
                 warned = Some(Instant::now());
@@ -117,7 +119,7 @@ impl Trace {
 
     fn add(&mut self, record: Json) {
         if self.block.len() < BLOCK_BYTES.min(self.room_bytes) {
-            let _ = writeln!(self.block, "\x1e{record}");
+            let _ = writeln!(self.block, "\x1e{}", escape_controls(&record.to_string()));
         }
         if self.block.len() >= BLOCK_BYTES {
             self.flush();

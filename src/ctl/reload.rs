@@ -146,7 +146,8 @@ fn follow(session: &Session, token: &str, shows_progress: bool) -> Outcome<Json>
         let trace = &status["tasks"][0];
         let (is_over, counts) = (trace["status"] != "in_progress", Some(report::Counts::of(trace)));
         if is_live {
-            let _ = write!(io::stdout(), "\r\x1b[K{}{}", report::progress(trace), if is_over { "\n" } else { "" });
+            let bar = crate::diagnostics::harmless(&report::progress(trace));
+            let _ = write!(io::stdout(), "\r\x1b[K{bar}{}", if is_over { "\n" } else { "" });
             let _ = io::stdout().flush();
         } else if shows_progress && (is_over || shown != counts) {
             session.show(report::progress(trace));

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use ringroad_config::logging::{Escape, Facility};
+use ringroad_config::logging::{Escape, Facility, Quotes};
 use tracing::field::{Field, Visit};
 use tracing::{Level, Metadata};
 
@@ -100,7 +100,7 @@ impl Line<'_> {
             start += &format!("({}) ", self.metadata.target());
         }
         let mut line = start.into_bytes();
-        escape(Escape::Plain, self.text.as_bytes(), &mut line);
+        escape(Escape::Plain, Quotes::default(), self.text.as_bytes(), &mut line);
         line.push(b'\n');
         line
     }

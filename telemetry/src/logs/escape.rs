@@ -1,8 +1,9 @@
 //! Makes a value that was just appended to a line safe, in place. One that needs nothing is only read, once.
 
-use ringroad_config::logging::{Escape, Words};
+use ringroad_config::characters::is_control;
+use ringroad_config::logging::{Escape, Quotes, Words};
 
-const CONTROL: u8 = 1;
+const PLAIN: u8 = 1;
 const JSON: u8 = 2;
 const PERCENT: u8 = 4;
 const HEX: &[u8; 16] = b"0123456789ABCDEF";
@@ -12,10 +13,10 @@ static CLASSES: [u8; 256] = {
     let (mut classes, mut byte) = ([0; 256], 0);
     while byte < 256 {
         classes[byte] = match byte as u8 {
-            ..0x20 | 0x7f => CONTROL | JSON | PERCENT,
-            b'"' | b'\\' => JSON | PERCENT,
+            ..0x20 | 0x7f | b'"' | b'\\' => PLAIN | JSON | PERCENT,
+            b'\'' => PLAIN,
             b' ' | b'#' | b'%' | b'<' | b'>' | b'[' | b']' | b'^' | b'`' | b'{' | b'|' | b'}' | b'~' => PERCENT,
-            0x80.. => JSON,
+            0x80.. => PLAIN | JSON,
             _ => 0,
         };
         byte += 1;
@@ -40,7 +41,7 @@ impl Needs {
 
     #[inline]
     pub fn escaping(self, escape: Escape) -> bool {
-        self.0 & if escape == Escape::Json { JSON } else { CONTROL } != 0
+        self.0 & if escape == Escape::Json { JSON } else { PLAIN } != 0
     }
 }
 
@@ -61,21 +62,35 @@ pub fn percent_encode(value: &[u8], out: &mut Vec<u8>) {
     }
 }
 
-pub fn escape(escape: Escape, value: &[u8], out: &mut Vec<u8>) {
+/// Escapes control characters, bytes that are not UTF-8, and whatever could end a quoted field.
+pub fn escape(escape: Escape, quotes: Quotes, value: &[u8], out: &mut Vec<u8>) {
+    // A backslash could hide the closing quote from a parser.
+    let breaks_quotes = |character| match character {
+        '"' => quotes.double,
+        '\'' => quotes.single,
+        '\\' => quotes.double || quotes.single,
+        _ => false,
+    };
     for chunk in value.utf8_chunks() {
-        for byte in chunk.valid().bytes() {
-            match (escape, byte) {
-                (Escape::Json, b'"' | b'\\') => out.extend([b'\\', byte]),
-                (Escape::Json, ..0x20 | 0x7f) => hex(b"\\u00", byte, out),
-                (Escape::Plain, ..0x20 | 0x7f) => hex(b"\\x", byte, out),
-                _ => out.push(byte),
+        for character in chunk.valid().chars() {
+            let mut buffer = [0; 4];
+            let bytes = character.encode_utf8(&mut buffer).as_bytes();
+            match escape {
+                Escape::Json if matches!(character, '"' | '\\') => out.extend([b'\\', bytes[0]]),
+                Escape::Json if is_control(character) => {
+                    let [.., high, low] = u32::from(character).to_be_bytes();
+                    hex(b"\\u", high, out);
+                    hex(b"", low, out);
+                }
+                Escape::Plain if is_control(character) || breaks_quotes(character) => {
+                    bytes.iter().for_each(|byte| hex(b"\\x", *byte, out));
+                }
+                _ => out.extend_from_slice(bytes),
             }
         }
-        match escape {
-            // JSON must be UTF-8, so other bytes are read as Latin-1.
-            Escape::Json => chunk.invalid().iter().for_each(|byte| hex(b"\\u00", *byte, out)),
-            Escape::Plain => out.extend_from_slice(chunk.invalid()),
-        }
+        // JSON has no escape for a byte, so there they are read as Latin-1.
+        let prefix: &[u8] = if escape == Escape::Json { b"\\u00" } else { b"\\x" };
+        chunk.invalid().iter().for_each(|byte| hex(prefix, *byte, out));
     }
 }
 

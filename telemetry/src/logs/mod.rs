@@ -3,6 +3,7 @@
 mod buffers;
 pub(crate) mod escape;
 pub(crate) mod notation;
+mod permissions;
 mod render;
 mod rolling;
 mod sink;

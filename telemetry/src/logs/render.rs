@@ -6,7 +6,7 @@ use std::sync::Arc;
 use jiff::tz::TimeZone;
 use memchr::{memchr, memchr2};
 use ringroad_config::logging::{
-    Action, Condition, Escape, Fact, Field, Filter, Format, Log, Message, Piece, Slice, Text, Url, UrlPart, Word,
+    Action, Condition, Fact, Field, Filter, Format, Log, Message, Piece, Slice, Text, Url, UrlPart, Word,
 };
 use ringroad_http::reason_phrase;
 
@@ -90,7 +90,7 @@ impl Renderer {
                 Piece::Field(field, slice) => {
                     let start = out.len();
                     self.identity.text(field, filters, view, out);
-                    self.make_safe(field, *slice, longest_value, format.escape, start, out);
+                    self.make_safe(field, *slice, longest_value, format, start, out);
                 }
             }
         }
@@ -102,7 +102,7 @@ impl Renderer {
         field: &Field,
         slice: Option<Slice>,
         longest: usize,
-        how: Escape,
+        format: &Format,
         start: usize,
         out: &mut Vec<u8>,
     ) {
@@ -114,8 +114,9 @@ impl Renderer {
             keep(slice.within(out.len() - start), start, out);
         }
         out.truncate(start.saturating_add(longest));
-        if needs.escaping(how) {
-            escape::rewrite(out, start, &mut self.scratch, |value, out| escape::escape(how, value, out));
+        if needs.escaping(format.escape) {
+            let write = |value: &[u8], out: &mut Vec<u8>| escape::escape(format.escape, format.quotes, value, out);
+            escape::rewrite(out, start, &mut self.scratch, write);
         }
     }
 

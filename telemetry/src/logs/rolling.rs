@@ -1,13 +1,14 @@
 //! A log file that is appended to and rolled. Another process may be doing the same to it, or may move it away.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use ringroad_config::logging::RollOn;
 
+use super::permissions;
 use super::space::rolled_files;
 use super::writer::Settings;
 
@@ -86,8 +87,7 @@ impl RollingFile {
 
 impl Open {
     fn at(path: &Path, settings: &Settings, now: Timestamp) -> io::Result<Open> {
-        path.parent().map(fs::create_dir_all).transpose()?;
-        let mut file = OpenOptions::new().append(true).create(true).mode(settings.output.permissions.0).open(path)?;
+        let mut file = permissions::open(path, settings.output.permissions)?;
         let found = file.metadata()?;
         if let Some(header) = settings.output.header.as_ref().filter(|_| found.len() == 0) {
             file.write_all(format!("{header}\n").as_bytes())?;

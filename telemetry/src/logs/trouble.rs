@@ -33,10 +33,10 @@ pub fn report_error_page(view: &impl View) {
     }
 }
 
-/// Without its query, which may hold secrets that no filter wipes here.
+/// Without its query, which may hold secrets that no filter wipes here. It stands between single quotes.
 fn url(view: &impl View) -> String {
     let mut url = Vec::new();
     view.url(Url::Remapped, &mut url);
     url.truncate(memchr::memchr(b'?', &url).unwrap_or(usize::MAX).min(LONGEST_URL_BYTES));
-    String::from_utf8_lossy(&url).into_owned()
+    String::from_utf8_lossy(&url).replace('\'', "%27")
 }

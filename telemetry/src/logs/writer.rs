@@ -14,6 +14,7 @@ use ringroad_config::logging::{Destination, Output};
 use rustix::fs::{CWD, Mode, OFlags};
 use rustix::pipe::PIPE_BUF;
 
+use super::permissions;
 use super::rolling::RollingFile;
 
 #[derive(Clone)]
@@ -104,7 +105,7 @@ fn open_pipe<'a>(pipe: &'a mut Option<File>, path: &Path, output: &Output) -> io
         Ok(found) if found.file_type().is_fifo() => {}
         Ok(_) => return Err(io::Error::other("it exists, and is not a pipe")),
         Err(_) => {
-            path.parent().map(fs::create_dir_all).transpose()?;
+            permissions::create_folder(path, output.permissions)?;
             // Whoever reads a pipe takes its lines from the others, so it is never open to all.
             rustix::fs::mkfifoat(CWD, path, Mode::from_raw_mode(output.permissions.0 & 0o770))?;
         }

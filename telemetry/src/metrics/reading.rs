@@ -72,6 +72,25 @@ impl Reading {
         self
     }
 
+    /// For readers who are not to learn the host's files: disks, and origins that are Unix sockets, are named by their
+    /// position in the order of their paths.
+    pub fn without_paths(mut self) -> Reading {
+        let mut positions: BTreeMap<&str, BTreeMap<String, usize>> = BTreeMap::new();
+        for (kind, path) in self.samples.iter().filter_map(Sample::path) {
+            positions.entry(kind).or_default().insert(path.into(), 0);
+        }
+        for paths in positions.values_mut() {
+            paths.values_mut().zip(0..).for_each(|(slot, position)| *slot = position);
+        }
+        for sample in &mut self.samples {
+            if let Some(label) = sample.path().map(|(kind, path)| positions[kind][path].to_string()) {
+                sample.name = sample.row.name.replace('*', &label);
+                sample.label = Some(label);
+            }
+        }
+        self
+    }
+
     /// All values by name, derived statistics included. A histogram appears as several figures.
     pub fn values(&self) -> BTreeMap<String, Value> {
         let mut values: BTreeMap<_, _> = self.statistics.iter().cloned().collect();
@@ -85,6 +104,15 @@ impl Reading {
             values.insert(format!("{}.sum", row.name), Value::Float(distribution.sum_seconds()));
         }
         values
+    }
+}
+
+impl Sample {
+    /// The label's name and value, if the value is a path.
+    fn path(&self) -> Option<(&'static str, &str)> {
+        let ((kind, _), value) = self.row.label.as_ref().zip(self.label.as_deref())?;
+        let is_path = matches!(self.row.source, Source::Series(_)) && (*kind == "disk" || value.contains('/'));
+        is_path.then_some((*kind, value))
     }
 }
 

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use jiff::tz::{TimeZone, offset};
 use ringroad_config::Records;
+use ringroad_config::characters::is_control;
 use ringroad_config::logging::{Escape, Field, Notation};
 use ringroad_http::Method;
 
@@ -82,7 +83,12 @@ fn times_are_local() {
 }
 
 fn hostile_transactions() -> Vec<Sample> {
-    let parts: [&[u8]; 14] = [
+    let parts: [&[u8]; 19] = [
+        b"'",
+        b"\x9b",
+        b"\xc2",
+        "\u{9b}".as_bytes(),
+        "\u{202e}\u{2028}".as_bytes(),
         b"\n",
         b"\r",
         b"\"",
@@ -120,6 +126,19 @@ fn a_client_cannot_forge_a_line_or_stay_out_of_the_log() {
 }
 
 #[test]
+fn a_client_cannot_close_a_quoted_field_or_log_a_control_character() {
+    let format = r#"format: '"%<{X-A}cqh>" "%<{X-A}cqh[1:4]>%<{X-A}ecqh>" ''%<cqtx>'' %<cqah>'"#;
+
+    let log = text(Folder::new().log(format, "").logged(&hostile_transactions()));
+
+    assert_eq!(log.lines().count(), 400);
+    for line in log.lines() {
+        assert_eq!((line.matches('"').count(), line.matches('\'').count()), (4, 2), "{line}");
+        assert!(!line.contains(is_control) && line.matches('\\').count() == line.matches("\\x").count(), "{line}");
+    }
+}
+
+#[test]
 fn a_client_cannot_break_the_json() {
     let format =
         r#"escape: json, format: '{"a":"%<{X-A}cqh>","cut":"%<{X-A}cqh[1:4]>","url":"%<cquc>","status":%<sssc>}'"#;
@@ -129,6 +148,7 @@ fn a_client_cannot_break_the_json() {
 
     assert_eq!(log.lines().count(), transactions.len());
     for (line, transaction) in log.lines().zip(transactions) {
+        assert!(!line.contains(is_control), "{line}");
         let parsed: serde_json::Value = serde_json::from_str(line).unwrap();
         if let Some(sent) = str::from_utf8(&transaction.fields[0].1).ok().filter(|sent| sent.len() < 30) {
             assert_eq!(parsed["a"], sent);

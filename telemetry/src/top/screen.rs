@@ -9,6 +9,7 @@ use ratatui::layout::Layout;
 use ratatui::style::Stylize;
 use ratatui::text::Line;
 use ratatui::widgets::{Block, RenderDirection, Row, Sparkline, Table};
+use ringroad_config::characters::is_control;
 
 use super::interval::Interval;
 use crate::metrics::Reading;
@@ -148,7 +149,7 @@ fn row(cells: impl IntoIterator<Item = String>) -> Row<'static> {
 
 /// Clients choose the names of origins, and must not get to send commands to the terminal.
 fn printable(text: &str) -> String {
-    text.replace(char::is_control, "?")
+    text.replace(is_control, "?")
 }
 
 fn count(number: f64) -> String {
