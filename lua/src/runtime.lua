@@ -172,6 +172,13 @@ function xpcall(body, handler, ...)
   end, ...)
 end
 
+local print_as_it_is, tostring = print, tostring
+function print(...)
+  local count, texts = select("#", ...), { ... }
+  for position = 1, count do texts[position] = own.printable(tostring(texts[position])) end
+  print_as_it_is(unpack(texts, 1, count))
+end
+
 function os.exit() error("os.exit: a script cannot end the proxy", 2) end
 function debug.sethook() error("debug.sethook: the hook belongs to the watchdog", 2) end
 if not compiles then

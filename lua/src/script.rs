@@ -5,7 +5,9 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use ringroad_plugins::{Core, Flow, Hook, Hooks, PerCore, Plugin, Result, Scope, ServerState, Setup, Transaction};
+use ringroad_plugins::{
+    Core, Error, Flow, Hook, Hooks, PerCore, Plugin, Result, Scope, ServerState, Setup, Transaction,
+};
 
 use crate::api;
 use crate::entry::{Entries, Entry};
@@ -17,6 +19,8 @@ use crate::vm::{Job, Vm};
 
 const REMAP_NO_REMAP_STOP: i64 = 2;
 const REMAP_DID_REMAP_STOP: i64 = 3;
+/// The hooks that come before remapping.
+const EARLY_HOOKS: [&str; 3] = ["TS_LUA_HOOK_TXN_START", "TS_LUA_HOOK_READ_REQUEST_HDR", "TS_LUA_HOOK_PRE_REMAP"];
 
 pub struct Script {
     program: Arc<Program>,
@@ -38,12 +42,24 @@ impl Script {
         let terms = Arc::new(Terms { scope: setup.scope(), arguments, announces_reload });
         let entries = try_out(&mut source, &terms, setup)?;
         let (file, is_global) = (source.main.file.clone(), terms.scope == Scope::Global);
+        let early_hook = find_early_hook(&String::from_utf8_lossy(&source.main.text));
         let script = Self { program: Program::of(source), terms, entries, loaded: PerCore::new() };
         if is_global && entries.has(Entry::Connection) {
             return Err(format!("{file} has do_global_vconn_start, and ringroad has no hook on connections").into());
         } else if script.hooks() == Hooks::NONE {
             let wanted = if is_global { "do_global_ function" } else { "do_remap or do_os_response" };
-            setup.warn(format_args!("{file} has no {wanted}, so no request will reach it"));
+            let cause = format!("{file} has no {wanted}, so no request will reach it");
+            // A global script may be there only for what it schedules. Any other was meant to see requests.
+            if !is_global || entries.has(Entry::Remap) {
+                return Err(cause.into());
+            }
+            setup.warn(cause);
+        }
+        // A script with global functions may be in plugin.config too, where those hooks come in time.
+        let has_global_function = entries.iter().any(|entry| entry.global_hook().is_some());
+        if let Some((line, hook)) = early_hook.filter(|_| !is_global && !has_global_function) {
+            let cause = format!("{hook} is past when a remap rule's script runs; do the work in do_remap");
+            return Err(Error::new(cause).at(&file, line));
         }
         Ok(script)
     }
@@ -109,6 +125,17 @@ impl Plugin for Script {
     fn start_on_core(&self, core: &Core) -> Result<()> {
         self.loaded(|| core.clone()).map(drop)
     }
+}
+
+/// The first line with a call of `ts.hook` for one of the [`EARLY_HOOKS`], and the hook's name.
+fn find_early_hook(text: &str) -> Option<(usize, &'static str)> {
+    let mut is_in_comment = false;
+    (1..).zip(text.lines()).find_map(|(number, line)| {
+        is_in_comment = (is_in_comment || line.contains("--[[")) && !line.contains("]]");
+        let code = line.split("--").next().filter(|_| !is_in_comment)?;
+        let arguments = code.split_once("ts.hook")?.1.trim_start_matches([' ', '(']);
+        Some((number, EARLY_HOOKS.into_iter().find(|hook| arguments.starts_with(hook))?))
+    })
 }
 
 /// Loads the script once, to find its mistakes, its functions, and the files that it depends on.

@@ -30,7 +30,7 @@ fn a_script_is_made_anew_when_a_file_that_it_read_has_changed() {
     let mut set = Set::new(&config, Arc::new(ringroad_lua::register(Registry::default()))).0.unwrap();
 
     for name in ["module.lua", "included.lua", "opened", "missing", "named", "written", "unrelated", "a.lua"] {
-        write(name, "-- changed");
+        write(name, "function do_remap() end -- changed");
         set = Set::after(&config, &set).0.unwrap();
 
         assert_eq!(set.made().count(), usize::from(!["written", "unrelated"].contains(&name)), "{name}");

@@ -6,6 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use futures_lite::FutureExt;
 use ringroad_config::Place;
+use ringroad_config::characters::is_control;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -18,11 +19,12 @@ struct Details {
     cause: String,
     place: Option<Place>,
     status: u16,
+    is_in_guard: bool,
 }
 
 impl Error {
     pub fn new(cause: impl fmt::Display) -> Self {
-        Self(Box::new(Details { cause: cause.to_string(), place: None, status: 500 }))
+        Self(Box::new(Details { cause: cause.to_string(), place: None, status: 500, is_in_guard: false }))
     }
 
     /// Blames a line of the plugin's own file, counted from 1, and not the line that names the plugin.
@@ -35,6 +37,16 @@ impl Error {
     pub fn with_status(mut self, status: u16) -> Self {
         self.0.status = status;
         self
+    }
+
+    /// Marks a mistake in an access rule. It stops the start even if the plugin is one that serving can do without.
+    pub(crate) fn in_guard(mut self) -> Self {
+        self.0.is_in_guard = true;
+        self
+    }
+
+    pub(crate) fn is_in_guard(&self) -> bool {
+        self.0.is_in_guard
     }
 
     pub fn status(&self) -> u16 {
@@ -70,7 +82,7 @@ impl fmt::Display for Error {
 
 /// A cause may repeat what a file holds, and is shown on one line of a terminal.
 pub(crate) fn printable(cause: &str) -> String {
-    let show = |it: char| if it.is_control() { it.escape_default().to_string() } else { it.into() };
+    let show = |it: char| if is_control(it) { it.escape_default().to_string() } else { it.into() };
     cause.chars().map(show).collect()
 }
 

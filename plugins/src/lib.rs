@@ -37,6 +37,7 @@ pub use overrides::Overrides;
 pub use per_core::PerCore;
 pub use plugin::{Event, Flow, Hook, Hooks, Plugin};
 pub use registry::Registry;
+pub use ringroad_config::characters::escape_controls;
 pub use ringroad_config::logging::{Format as LogFormat, Milestone};
 pub use ringroad_config::{Kind as RecordKind, Record, Records, Scheme, Value as RecordValue};
 pub use ringroad_http::Version;

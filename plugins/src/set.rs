@@ -172,7 +172,8 @@ impl<'a> Making<'a> {
             let known: Vec<_> = self.set.registry.names().collect();
             format!("there is no such plugin. Plugins are compiled in, and these are: {}", known.join(", "))
         })?;
-        let mut setup = Setup::new(line, scope, self.config);
+        let earlier_files = self.earlier.get(&identity(line, scope)).map_or(&[][..], |earlier| &earlier.files);
+        let mut setup = Setup::new(line, scope, self.config, earlier_files);
         let (hooks, plugin) = contain(|| make(&mut setup).map(|plugin| (plugin.hooks(), plugin)))?;
         if scope == Scope::Global && hooks == Hook::Remap.into() {
             return Err("it works only on a remap rule, with @plugin".into());
@@ -182,8 +183,9 @@ impl<'a> Making<'a> {
     }
 
     fn report(&mut self, error: Error, line: &PluginLine, scope: Scope) {
+        let is_dispensable = scope == Scope::Global && line.is_dispensable() && !error.is_in_guard();
         let ((place, cause), name) = (error.into_parts(), line.name.escape_debug());
-        let (severity, cause) = match scope == Scope::Global && line.is_dispensable() {
+        let (severity, cause) = match is_dispensable {
             true => (Severity::Warning, format!("{name} is not loaded: {cause}")),
             false => (Severity::Error, format!("{name}: {cause}")),
         };

@@ -16,6 +16,8 @@ pub struct Setup<'a> {
     line: &'a PluginLine,
     scope: Scope,
     config: &'a Config,
+    /// Those of the plugin that this one replaces in a reload.
+    earlier_files: &'a [ReadFile],
     pub(crate) files: Vec<ReadFile>,
     pub(crate) heeded: Vec<(String, Option<RecordValue>)>,
     pub(crate) warnings: Vec<Warning>,
@@ -31,15 +33,17 @@ pub enum Scope {
 
 pub(crate) struct ReadFile {
     pub path: PathBuf,
+    name: String,
     hash: u64,
+    was_readable: bool,
 }
 
 /// Without a place, it is about the line that names the plugin.
 pub(crate) struct Warning(Option<Place>, String);
 
 impl<'a> Setup<'a> {
-    pub(crate) fn new(line: &'a PluginLine, scope: Scope, config: &'a Config) -> Self {
-        Self { line, scope, config, files: Vec::new(), heeded: Vec::new(), warnings: Vec::new() }
+    pub(crate) fn new(line: &'a PluginLine, scope: Scope, config: &'a Config, earlier_files: &'a [ReadFile]) -> Self {
+        Self { line, scope, config, earlier_files, files: Vec::new(), heeded: Vec::new(), warnings: Vec::new() }
     }
 
     /// Without the plugin's own name.
@@ -87,13 +91,18 @@ impl<'a> Setup<'a> {
         }
         let path = self.path(name);
         let content = read_file(&path);
-        self.files.push(ReadFile { path, hash: hash_of(&content) });
+        self.files.push(ReadFile { path, name: name.into(), hash: hash_of(&content), was_readable: content.is_ok() });
         Ok(content?)
     }
 
     /// The same, as text with `\n` between its lines, however an editor saved it.
     pub fn read_text(&mut self, name: &str) -> Result<String> {
         decode_text(&self.read(name)?).map_err(|cause| Error::new(cause).at(name, 0))
+    }
+
+    /// Whether the plugin that this one replaces in a reload could read the file.
+    pub(crate) fn was_read_before(&self, name: &str) -> bool {
+        self.earlier_files.iter().any(|file| file.was_readable && file.name == name)
     }
 
     /// For what is accepted but has no effect.

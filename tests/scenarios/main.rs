@@ -9,6 +9,7 @@ mod command_line;
 mod control;
 mod differential;
 mod faults;
+mod guards;
 mod host;
 mod hostile;
 mod http2;

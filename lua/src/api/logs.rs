@@ -1,6 +1,6 @@
 //! Messages for the operator.
 
-use ringroad_plugins::{Result, debug, is_debugging};
+use ringroad_plugins::{Result, debug, escape_controls, is_debugging};
 
 use super::{Api, Call, Role};
 use crate::loaded::Place;
@@ -27,6 +27,10 @@ pub(super) fn define(api: &mut Api) {
     }
     api.define("warning", |call| say(call, 1, |text| tracing::warn!("{text}")));
     api.define("error", |call| say(call, 1, |text| tracing::error!("{text}")));
+    api.define("own.printable", |call| {
+        let text = call.value(1).as_string().map(|text| text.to_string_lossy()).unwrap_or_default();
+        Ok(escape_controls(&text).into_owned())
+    });
     // These end Traffic Server. Here they end the script's part in one transaction.
     for name in ["alert", "fatal", "emergency"] {
         api.define::<()>(name, |call| Err(call.text(1)?.into()));

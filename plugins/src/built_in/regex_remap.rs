@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use regex::bytes::{Captures, Regex};
 
-use super::syntax::{lines, number, path_and_parameters, pattern, read_settings, unknown_option};
+use super::syntax::{
+    check_characters, lines, number, path_and_parameters, pattern, read_settings, unknown_option, without_comment,
+};
 use crate::{Flow, Hook, Hooks, Overrides, Plugin, Result, Setup, Timeout, Transaction, Url};
 
 const TIMEOUTS: [(&str, Timeout); 4] = [
@@ -52,14 +54,33 @@ impl RegexRemap {
                 _ => return Err(unknown_option(option, "")),
             }
         }
+        let mut catch_all = None;
         for (number, line) in lines(&read_settings(setup, file)?) {
             let rule = Rule::parse(line, &mut |why| setup.warn_at(file, number, why));
-            plugin.rules.push(rule.map_err(|error| error.at(file, number))?);
+            let rule = rule.and_then(|rule| plugin.check_refusal(&rule, catch_all).map(|()| rule));
+            let rule = rule.map_err(|error| error.at(file, number))?;
+            catch_all = catch_all.or((!rule.refuses() && rule.matches_every_path()).then_some(number));
+            plugin.rules.push(rule);
         }
         if plugin.rules.is_empty() {
             setup.warn(format_args!("{file} has no rules"));
         }
         Ok(plugin)
+    }
+
+    /// A rule that refuses requests must be able to match. `catch_all` is an earlier line that lets all of them pass.
+    fn check_refusal(&self, rule: &Rule, catch_all: Option<usize>) -> Result<()> {
+        let text = rule.pattern.as_str().trim_start_matches("(?i)");
+        let start = text.strip_prefix('^').filter(|_| !self.with_method && !text.contains('|'));
+        match catch_all {
+            _ if !rule.refuses() => Ok(()),
+            Some(line) => Err(format!("this rule never applies: line {line} matches every path; move it above").into()),
+            None if text.starts_with(['"', '\'']) => Err("quotes would be read as part of the pattern".into()),
+            None if start.is_some_and(|start| start.starts_with(char::is_alphanumeric)) => {
+                Err("this pattern never matches: what it is matched against begins with a slash".into())
+            }
+            None => Ok(()),
+        }
     }
 
     fn subject(&self, transaction: &Transaction, url: &Url) -> Vec<u8> {
@@ -83,10 +104,14 @@ impl RegexRemap {
 
 impl Rule {
     fn parse(line: &str, warn: &mut dyn FnMut(String)) -> Result<Self> {
+        check_characters(without_comment(line))?;
         let words: Vec<_> = line.split_whitespace().take_while(|word| !word.starts_with('#')).collect();
         let [text, target, options @ ..] = &words[..] else {
             return Err("expected a regular expression and a URL".into());
         };
+        if target.starts_with('@') || target.contains("@status") || target.starts_with("status=") {
+            return Err("expected a URL, and then a space before each option".into());
+        }
         let pattern = if options.contains(&"@caseless") { pattern(&format!("(?i){text}")) } else { pattern(text) }?;
         if let Some(group) = (pattern.captures_len()..10).find(|group| target.contains(&format!("${group}"))) {
             return Err(format!("the regular expression has no group for ${group}").into());
@@ -101,6 +126,7 @@ impl Rule {
                 }
                 ("@caseless", _) => {}
                 ("@lowercase_substitutions", _) => rule.lowers_case = true,
+                ("@status", _) if rule.status.is_some() => return Err("a rule takes one @status".into()),
                 ("@status", _) => rule.status = Some(number(value, 200..=999)?),
                 _ if name.starts_with("@proxy.") => {
                     rule.overrides.add(&name[1..], value)?.into_iter().for_each(&mut *warn)
@@ -109,6 +135,16 @@ impl Rule {
             }
         }
         Ok(rule)
+    }
+
+    fn refuses(&self) -> bool {
+        self.status.is_some_and(|status| status >= 400)
+    }
+
+    /// Judged by samples, of which the last has every printable character.
+    fn matches_every_path(&self) -> bool {
+        let every_character: Vec<u8> = [b'/'].into_iter().chain(b'!'..=b'~').collect();
+        [&b"/"[..], b"/a", b"/Z/9.x?q=1", &every_character].iter().all(|path| self.pattern.is_match(path))
     }
 
     fn substitute(&self, transaction: &Transaction, url: &Url, groups: &Captures<'_>) -> Vec<u8> {

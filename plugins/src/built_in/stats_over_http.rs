@@ -1,17 +1,21 @@
 //! `stats_over_http.so`: the metrics, at a path of the proxy's own ports.
 
+use std::net::IpAddr;
+use std::path::Path;
+
 use super::compress::Coding;
-use super::syntax::{Addresses, bare_path, expect_scope, lines, options, unknown_option};
+use super::syntax::{
+    Addresses, bare_path, check_characters, expect_scope, lines, options, unknown_option, without_comment,
+};
 use crate::{
-    Bytes, Fields, Flow, Hook, Hooks, MetricValue, Plugin, Reading, Response, Result, Scope, Setup, Transaction,
+    Bytes, Error, Fields, Flow, Hook, Hooks, MetricValue, Plugin, Reading, Response, Result, Scope, Setup, Transaction,
 };
 
 pub struct StatsOverHttp {
     path: Vec<u8>,
     json: Format,
-    /// For each family, anyone is allowed unless there is a list.
-    allowed_v4: Option<Addresses>,
-    allowed_v6: Option<Addresses>,
+    /// Without any list, everyone is allowed. With one, only those in a list are, whatever their address family.
+    allowed: Vec<Addresses>,
 }
 
 #[derive(Clone, Copy)]
@@ -25,37 +29,46 @@ enum Format {
 impl StatsOverHttp {
     pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
         expect_scope(setup, Scope::Global)?;
-        let mut plugin = Self { path: b"_stats".into(), json: Format::Json, allowed_v4: None, allowed_v6: None };
+        let mut plugin = Self { path: b"_stats".into(), json: Format::Json, allowed: Vec::new() };
         for (name, value) in options(setup.arguments(), &[])? {
             match name {
                 "--integer-counters" | "-i" => plugin.json = Format::JsonWithNumbers,
                 // Every counter is a signed number of 64 bits already, which is all that this asks.
                 "--wrap-counters" | "-w" => {}
-                "" => match setup.read_text(value) {
-                    Ok(text) => plugin.read(setup, value, &text)?,
-                    Err(error) if setup.path(value).is_file() => return Err(error),
-                    Err(_) => plugin.path = bare_path(value.as_bytes()).into(),
-                },
+                "" if names_file(setup, value) => plugin.read(setup, value).map_err(Error::in_guard)?,
+                "" => plugin.path = bare_path(value.as_bytes()).into(),
                 _ => return Err(unknown_option(name, value)),
             }
         }
         Ok(plugin)
     }
 
-    fn read(&mut self, setup: &mut Setup<'_>, file: &str, text: &str) -> Result<()> {
-        for (number, line) in lines(text) {
-            let addresses = |list| Addresses::parse(list).map(Some).map_err(|error| error.at(file, number));
+    fn read(&mut self, setup: &mut Setup<'_>, file: &str) -> Result<()> {
+        let text = setup.read_text(file)?;
+        if lines(&text).next().is_none() {
+            return Err(Error::new("the file is empty, so it would allow everyone; add allow_ip= or path=").at(file, 0));
+        }
+        for (number, line) in lines(&text) {
+            let line = without_comment(line);
+            check_characters(line).map_err(|error| error.at(file, number))?;
             match line.split_once('=').map(|(name, value)| (name.trim(), value.trim())) {
-                Some(("path", path)) => self.path = bare_path(path.as_bytes()).into(),
-                Some(("allow_ip", list)) => self.allowed_v4 = addresses(list)?,
-                Some(("allow_ip6", list)) => self.allowed_v6 = addresses(list)?,
-                Some(("record_types", _)) => {
+                Some(("path", path)) if !path.contains(char::is_whitespace) && !path.contains('=') => {
+                    self.path = bare_path(path.as_bytes()).into();
+                }
+                Some(("allow_ip" | "allow_ip6", list)) => {
+                    self.allowed.push(Addresses::parse(list).map_err(|error| error.at(file, number))?);
+                }
+                Some(("record_types", types)) if !types.contains('=') => {
                     setup.warn_at(file, number, "record_types has no effect: all metrics are shown")
                 }
-                _ => return Err(crate::Error::new("expected path=, allow_ip= or allow_ip6=").at(file, number)),
+                _ => return Err(Error::new("expected one of path=, allow_ip= and allow_ip6=").at(file, number)),
             }
         }
         Ok(())
+    }
+
+    fn allows(&self, client: IpAddr) -> bool {
+        self.allowed.is_empty() || self.allowed.iter().any(|list| list.contains(client))
     }
 
     fn format_for(&self, request: &Fields) -> Format {
@@ -65,6 +78,20 @@ impl StatsOverHttp {
             _ => self.json,
         }
     }
+}
+
+/// Whether the argument is meant as a file, and not as the path to serve at. A missing file must not be taken for a
+/// path, since everyone would be served there.
+fn names_file(setup: &mut Setup<'_>, argument: &str) -> bool {
+    let (name, path) = (Path::new(argument), setup.path(argument));
+    let has_extension = name.extension().is_some_and(|extension| extension != "json" && extension != "csv");
+    let is_in_folder = argument.trim_matches('/').contains('/') && path.parent().is_some_and(Path::is_dir);
+    // Trying to read it also makes a reload notice a file that has appeared.
+    setup.read(argument).is_ok()
+        || path.file_name().is_some() && path.symlink_metadata().is_ok()
+        || has_extension
+        || is_in_folder
+        || setup.was_read_before(argument)
 }
 
 impl Plugin for StatsOverHttp {
@@ -78,8 +105,7 @@ impl Plugin for StatsOverHttp {
 
     async fn handle(&self, _: Hook, transaction: &Transaction) -> Result<Flow> {
         let (request, client) = (transaction.request(), transaction.connection().client.ip());
-        let allowed = if client.is_ipv4() { &self.allowed_v4 } else { &self.allowed_v6 };
-        if bare_path(request.url.path()) != self.path || allowed.as_ref().is_some_and(|list| !list.contains(client)) {
+        if bare_path(request.url.path()) != self.path || !self.allows(client) {
             return Ok(Flow::Continue);
         }
         let format = self.format_for(&request.fields);
@@ -92,7 +118,7 @@ impl Plugin for StatsOverHttp {
             coding.iter().try_for_each(|coding| response.fields.set("Content-Encoding", coding.name()))?;
             let reading = core.metrics().await?;
             let body = core.blocking(move || {
-                let text = format.render(&reading);
+                let text = format.render(&reading.without_paths());
                 coding.map_or_else(|| Ok(Bytes::from(text.clone())), |coding| coding.encode(text.as_bytes()))
             });
             Ok((response, body.await??.into()))

@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 use regex::bytes::{Regex, RegexBuilder};
+use ringroad_config::characters::{check_quotes, check_visible};
 
 use crate::{Error, Lookup, Result, Scope, Setup, Url};
 
@@ -61,6 +62,23 @@ pub fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
     (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
 }
 
+/// The line up to a `#` that starts a word outside double quotes.
+pub fn without_comment(line: &str) -> &str {
+    let mut is_quoted = false;
+    for (at, character) in line.char_indices() {
+        is_quoted ^= character == '"' && !line[..at].ends_with('\\');
+        if character == '#' && !is_quoted && line[..at].ends_with([' ', '\t']) {
+            return line[..at].trim_end();
+        }
+    }
+    line
+}
+
+/// Refuses invisible characters and typographic quotes, which would keep a rule from matching.
+pub fn check_characters(setting: &str) -> Result<()> {
+    Ok(check_visible(setting).and_then(|()| check_quotes(setting))?)
+}
+
 /// The first word, and what follows it.
 pub fn first_word(text: &str) -> (&str, &str) {
     text.split_once(char::is_whitespace).map_or((text, ""), |(word, rest)| (word, rest.trim_start()))
@@ -111,13 +129,21 @@ impl Addresses {
         };
         let is_sound =
             |range: &RangeInclusive<IpAddr>| range.start().is_ipv4() == range.end().is_ipv4() && !range.is_empty();
-        let read =
-            |text| range(text).filter(is_sound).ok_or_else(|| format!("{text:?} is no address, network or range"));
+        let read = |text: &str| match text.parse::<IpNet>() {
+            Ok(network) if network.prefix_len() == 0 && !network.addr().is_unspecified() => {
+                Err(format!("{text:?} covers every address; give the network's real length after the slash"))
+            }
+            _ => range(text).filter(is_sound).ok_or_else(|| format!("{text:?} is no address, network or range")),
+        };
         Ok(Self(list.split([',', ' ', '\t']).filter(|text| !text.is_empty()).map(read).collect::<Result<_, _>>()?))
     }
 
     pub fn contains(&self, address: IpAddr) -> bool {
-        self.0.iter().any(|range| range.contains(&address))
+        self.0.iter().any(|range| range.contains(&address.to_canonical()))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 }
 

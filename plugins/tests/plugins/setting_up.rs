@@ -101,7 +101,9 @@ const MISTAKES: &[(&str, &str, &str)] = &[
     ),
     ("compress.so own", "supported-algorithms lzma", "error own:1: compress.so: expected zstd"),
     ("cache_promote.so --hits=2", "", "error remap.config:1: cache_promote.so: --hits must follow"),
-    ("global stats_over_http.so own", "allow_ip=near", "warning own:1: stats_over_http.so is not loaded"),
+    ("global stats_over_http.so own", "allow_ip=near", "error own:1: stats_over_http.so: \"near\" is no address"),
+    ("global stats_over_http.so --odd", "", "warning plugin.config:1: stats_over_http.so is not loaded"),
+    ("header_rewrite.so own", "cond %{METHOD} (GET,\"PUT\") [PRE,ODD]", "error own:1: header_rewrite.so: the flag"),
     ("global xdebug.so --enable=x-cache,probe", "", "warning plugin.config:1: xdebug.so: \"probe\" is not implemented"),
     ("global healthchecks.so own", "/a /b text/plain 200", "error own:1: healthchecks.so: expected a path"),
     ("slice.so --blockbytes=4m", "", "warning remap.config:1: slice.so: \"--blockbytes\" has no effect"),
@@ -242,5 +244,107 @@ fn a_setting_in_another_encoding_is_refused_and_control_characters_are_shown_esc
 
     assert_eq!(said(b"set-header A b # caf\xe9"), "");
     assert!(said(b"\nset-header A caf\xe9").starts_with("own:2: header_rewrite.so: this line is not UTF-8"));
-    assert_eq!(said(b"cond %{CLIENT-URL:\x1b}"), "own:1: header_rewrite.so: %{CLIENT-URL:\\u{1b}} is unknown");
+    assert_eq!(said(b"set-header A %{CLIENT-URL:\x1b}"), "own:1: header_rewrite.so: %{CLIENT-URL:\\u{1b}} is unknown");
+}
+
+#[track_caller]
+fn assert_error(folder: &Folder, plugin: &str, file: &str, line: u32, cause: &str) {
+    let said = problems(&folder.name(plugin).write("own", file).config());
+    let is_expected = matches!(&said[..], [it] if it.is_error() && it.place.line == line && it.cause.contains(cause));
+    assert!(is_expected, "{plugin}, {file}: {said:?}");
+}
+
+#[test]
+fn a_guard_that_cannot_work_is_an_error() {
+    let folder = Folder::new();
+    for (plugin, file, line, cause) in [
+        ("header_rewrite.so own", "cond %{READ_REQUEST_HDR_HOOK}\nset-status 403", 1, "its hook is for plugin.config"),
+        (
+            "global header_rewrite.so own",
+            "cond %{REMAP_PSEUDO_HOOK}\nrm-header Secret",
+            1,
+            "its hook is for remap rules",
+        ),
+        (
+            "global header_rewrite.so own",
+            "cond %{IP:CLIENT} {10.0.0.0/8} [NOT]\nset-status 403",
+            1,
+            "once the origin has answered",
+        ),
+        ("header_rewrite.so own", "no-op [L]\ncond %{METHOD} =PUT\nset-status 403", 2, "has [L] and no condition"),
+        (
+            "header_rewrite.so own",
+            "cond %{METHOD} =GET\ncond %{SEND_REQUEST_HDR_HOOK}\nset-header Authorization a",
+            2,
+            "conditions above are lost",
+        ),
+        ("header_rewrite.so own", "cond %{TXN_CLOSE_HOOK}\nset-status 403", 2, "no effect at this hook"),
+        (
+            "header_rewrite.so own",
+            "cond %{SEND_RESPONSE_HDR_HOOK}\nset-http-cntl SERVER_NO_STORE on",
+            2,
+            "no effect at this hook",
+        ),
+        ("header_rewrite.so own", "set-header Cache-Control “private”", 1, "typographic quote"),
+        ("header_rewrite.so own", "rm-header A B", 1, "takes one word"),
+        ("header_rewrite.so own", "rm-header X-Secret-*", 1, "one exact name"),
+        ("regex_remap.so own", "^/(.*) http://b/$1\n^/admin http://b/ @status=403", 2, "line 1 matches every path"),
+        ("regex_remap.so own", "^/admin http://b/@status=403", 1, "a space before each option"),
+        ("regex_remap.so own", "^/admin http://b/ @status=403 @status=200", 1, "one @status"),
+        ("regex_remap.so own", "^admin http://b/ @status=403", 1, "begins with a slash"),
+        ("regex_remap.so own", "^/ad\u{200b}min http://b/ @status=403", 1, "U+200B"),
+        ("global stats_over_http.so own", "allow_ip=10.0.0.1/0", 1, "covers every address"),
+        ("global stats_over_http.so own", "path=a allow_ip=10.0.0.1", 1, "expected one of"),
+        ("global stats_over_http.so own", "# nothing", 0, "the file is empty"),
+        ("global stats_over_http.so gone.conf", "", 1, "cannot read"),
+        ("global stats_over_http.so /etc/gone", "", 1, "cannot read"),
+    ] {
+        assert_error(&folder, plugin, file, line, cause);
+    }
+}
+
+#[test]
+fn a_condition_that_cannot_mean_what_it_says_is_an_error_in_a_guard() {
+    let folder = Folder::new();
+    for (condition, cause) in [
+        ("%{IP:CLIENT} =“10.0.0.1”", "typographic quote"),
+        ("%{IP:CLIENT} =10.0.0.1\u{200b}", "U+200B"),
+        ("%{IP:CLIENT} =10.0.0.0/8", "it is one address"),
+        ("%{IP:CLIENT} {}", "is empty"),
+        ("%{METHOD} !=GET", "[NOT] negates"),
+        ("%{METHOD} ==PUT", "plain text"),
+        ("%{METHOD} =(PUT,POST)", "a set is written"),
+        ("%{METHOD} {PUT,POST}", "a set of texts"),
+        ("%{METHOD} (PUT|POST)", "expected a set"),
+        ("%{METHOD} (PUT,POST", "not closed"),
+        ("%{METHOD} =PUT,POST", "one method"),
+        ("%{METHOD} =put", "capitals"),
+        ("%{METHOD} (PUT,DELTE)", "did you mean"),
+        ("%{METHOD} =GET[NOT]", "a space before the flags"),
+        ("%{HEADER:A} ='b'", "single quotes"),
+        ("%{HEADER:A} =%{HEADER:B}", "not expanded"),
+        ("%{HEADER: A} =b", "not the name of a header"),
+        ("%{CLIENT-URL:PATH} =/admin", "first slash"),
+        ("%{CLIENT-URL:PATH} /^\\/admin/", "first slash"),
+        ("%{CLIENT-URL:PATH} =admin/*", "no wildcard"),
+        ("%{CLIENT-URL:QUERY} =/^a/", "no = before it"),
+        ("%{STATUS} =200", "no value yet"),
+        ("%{INTERNAL-TRANSACTION} =FALSE", "operand is ignored"),
+        ("%{METHOD} >A [PRE]", "are for tests of text"),
+    ] {
+        assert_error(&folder, "header_rewrite.so own", &format!("cond {condition}\nset-status 403"), 1, cause);
+    }
+}
+
+#[test]
+fn odd_text_is_accepted_in_double_quotes_in_a_comment_and_where_it_guards_nothing() {
+    let folder = Folder::new();
+    let said = |file| problems(&folder.name("header_rewrite.so own").write("own", file).config());
+
+    assert_eq!(said("cond %{HEADER:A} =\"!(a,b) “c”\" # “d”\nset-status 403\nset-body “No”\u{a0}!"), []);
+    assert_eq!(said("cond %{HEADER:Location} =/a/\ncond %{CLIENT-URL:PATH} /^\\/?a/\nset-status 403"), []);
+    assert!(matches!(&said("cond %{METHOD} =put\nset-header A b")[..], [only] if !only.is_error()));
+    for path in ["metrics", "/own/metrics", "metrics.json"] {
+        assert_eq!(problems(&Folder::new().name(&format!("global stats_over_http.so {path}")).config()), []);
+    }
 }

@@ -31,7 +31,7 @@ fn check_names_the_file_and_the_line() {
         assert!(!is_good && said.contains(expected), "{said}");
     }
     let (is_good, said) = folder("@pparam=a.lua", "function do_global_read_request() end").run(&["check"]);
-    assert!(is_good && said.contains("a.lua has no do_remap"), "{said}");
+    assert!(!is_good && said.contains("a.lua has no do_remap"), "{said}");
 }
 
 const COUNTED: &str = r#"

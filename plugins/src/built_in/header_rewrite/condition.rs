@@ -1,12 +1,13 @@
 //! The lines that begin with `cond`.
 
 use std::cmp::Ordering;
+use std::net::IpAddr;
 
 use regex::bytes::Regex;
 
-use super::Findings;
 use super::variable::{Kind, Variable};
-use super::words::{self, Flags};
+use super::words::{self, Flags, Portion};
+use super::{Findings, flaws};
 use crate::built_in::syntax::{Addresses, number, pattern};
 use crate::{Hook, Result, Transaction};
 
@@ -18,10 +19,27 @@ pub struct Condition {
 
 enum Test {
     Truth,
-    Text(Ordering, String),
-    Number(Ordering, u64),
+    /// The value, or the portion of it that the flags choose, equals one of these.
+    Texts(Vec<String>),
+    Numbers(Vec<u64>),
+    TextOrder(Ordering, String),
+    NumberOrder(Ordering, u64),
     Pattern(Regex),
     Within(Addresses),
+}
+
+/// What follows the variable, as it is written.
+pub enum Operand<'a> {
+    Absent,
+    /// With or without `=`, `<` or `>` before it.
+    Word {
+        order: Ordering,
+        text: String,
+        is_quoted: bool,
+    },
+    Set(Vec<String>),
+    Pattern(String),
+    Addresses(&'a str),
 }
 
 /// As in Traffic Server, each `AND` or `OR` joins its condition with all that follow.
@@ -37,42 +55,38 @@ pub fn all_hold(conditions: &[Condition], hook: Hook, transaction: &Transaction)
 }
 
 impl Condition {
-    pub fn parse(name: &str, operand: &str, findings: &mut Findings) -> Result<(Self, Flags)> {
-        let (variable, operand) = (Variable::parse(name, findings)?, operand.trim_start());
-        let (test, rest) = match operand.as_bytes().first() {
-            Some(b'/') => {
-                let is_end = |at: &usize| {
-                    !operand[..*at].ends_with('\\') && !operand[at + 1..].starts_with(|it: char| !it.is_whitespace())
-                };
-                let end = operand.match_indices('/').skip(1).map(|(at, _)| at).find(is_end);
-                let end = end.ok_or("a regular expression is not closed")?;
-                (Test::Pattern(pattern(&operand[1..end])?), &operand[end + 1..])
-            }
-            Some(b'{') if variable.kind() == Kind::Address => {
-                let (list, rest) = operand[1..].split_once('}').ok_or("a list of addresses is not closed")?;
-                (Test::Within(Addresses::parse(list)?), rest)
-            }
-            Some(b'{') => return Err(format!("{name} is not an address, so it cannot be looked for in a list").into()),
-            None | Some(b'[' | b'#') if variable.kind() == Kind::Truth => (Test::Truth, operand),
-            None | Some(b'[' | b'#') => (comparison(&variable, Ordering::Equal, String::new())?, operand),
-            Some(sign @ (b'=' | b'<' | b'>')) => {
-                let (word, rest) = words::next(operand[1..].trim_start())?;
-                (comparison(&variable, sign.cmp(&b'='), word)?, rest)
-            }
-            Some(_) => {
-                let (word, rest) = words::next(operand)?;
-                match word.strip_prefix('/').and_then(|rest| rest.strip_suffix('/')) {
-                    Some(inner) => (Test::Pattern(pattern(inner)?), rest),
-                    None => (comparison(&variable, Ordering::Equal, word)?, rest),
-                }
-            }
-        };
+    pub fn parse(name: &str, text: &str, hook: Hook, findings: &mut Findings) -> Result<(Self, Flags)> {
+        let variable = Variable::parse(name, findings)?;
+        let (operand, rest) = Operand::parse(text.trim_start())?;
         let flags = words::only_flags(rest)?;
-        let is_ignored = variable.kind() == Kind::Truth && !matches!(test, Test::Truth);
-        findings
-            .warnings
-            .extend(is_ignored.then(|| format!("{name} is true or false by itself; its operand is ignored")));
-        Ok((Self { variable, test: if is_ignored { Test::Truth } else { test }, flags }, flags))
+        findings.flaws.extend(flaws::of_variable(name, hook));
+        findings.flaws.extend(flaws::of_operand(name, variable.kind(), &operand, flags));
+        let test = match (variable.kind(), operand) {
+            (Kind::Address, Operand::Addresses(list)) => match Addresses::parse(list)? {
+                addresses if addresses.is_empty() => return Err("the list of addresses is empty".into()),
+                addresses => Test::Within(addresses),
+            },
+            (_, Operand::Addresses(_)) => {
+                return Err(format!("{name} is not an address; a set of texts is written as (a,b)").into());
+            }
+            (Kind::Truth, _) => Test::Truth,
+            (_, Operand::Pattern(text)) if flags.ignores_case => Test::Pattern(pattern(&format!("(?i){text}"))?),
+            (_, Operand::Pattern(text)) => Test::Pattern(pattern(&text)?),
+            (kind, Operand::Absent) => equality(kind, vec![String::new()])?,
+            (kind, Operand::Set(members)) => equality(kind, members)?,
+            (kind, Operand::Word { order: Ordering::Equal, text, .. }) => equality(kind, vec![text])?,
+            (Kind::Number, Operand::Word { order, text, .. }) => Test::NumberOrder(order, number(&text, 0..=u64::MAX)?),
+            (_, Operand::Word { order, text, .. }) => Test::TextOrder(order, text),
+        };
+        match test {
+            Test::Texts(_) => {}
+            Test::Pattern(_) if flags.portion == Portion::Whole => {}
+            _ if flags.change_comparison() => {
+                return Err("NOCASE, PRE, SUF, MID and EXT are for tests of text with = or a set".into());
+            }
+            _ => {}
+        }
+        Ok((Self { variable, test, flags }, flags))
     }
 
     fn passes(&self, hook: Hook, transaction: &Transaction) -> bool {
@@ -80,17 +94,67 @@ impl Condition {
         let text = || str::from_utf8(&value).unwrap_or_default();
         match &self.test {
             Test::Truth => matches!(&value[..], b"TRUE" | b"OK"),
-            Test::Text(order, operand) => value[..].cmp(operand.as_bytes()) == *order,
-            Test::Number(order, operand) => text().parse::<u64>().is_ok_and(|number| number.cmp(operand) == *order),
+            Test::Texts(texts) => texts.iter().any(|text| matches(&value, text.as_bytes(), self.flags)),
+            Test::Numbers(numbers) => text().parse().is_ok_and(|number| numbers.contains(&number)),
+            Test::TextOrder(order, operand) => value[..].cmp(operand.as_bytes()) == *order,
+            Test::NumberOrder(order, operand) => text().parse::<u64>().is_ok_and(|it| it.cmp(operand) == *order),
             Test::Pattern(pattern) => pattern.is_match(&value),
             Test::Within(addresses) => text().parse().is_ok_and(|address| addresses.contains(address)),
         }
     }
 }
 
-fn comparison(variable: &Variable, order: Ordering, operand: String) -> Result<Test> {
-    Ok(match variable.kind() {
-        Kind::Number => Test::Number(order, number(&operand, 0..=u64::MAX)?),
-        _ => Test::Text(order, operand),
+impl<'a> Operand<'a> {
+    /// The operand that `text` begins with, and what follows it.
+    fn parse(text: &'a str) -> Result<(Self, &'a str)> {
+        Ok(match text.as_bytes().first() {
+            None | Some(b'[' | b'#') => (Self::Absent, text),
+            Some(b'/') => {
+                let is_end = |at: &usize| {
+                    !text[..*at].ends_with('\\') && !text[at + 1..].starts_with(|it: char| !it.is_whitespace())
+                };
+                let end = text.match_indices('/').skip(1).map(|(at, _)| at).find(is_end);
+                let end = end.ok_or("a regular expression is not closed")?;
+                (Self::Pattern(text[1..end].into()), &text[end + 1..])
+            }
+            Some(b'{') => {
+                let (list, rest) = text[1..].split_once('}').ok_or("a list of addresses is not closed")?;
+                (Self::Addresses(list), rest)
+            }
+            Some(b'(') => words::set(&text[1..]).map(|(members, rest)| (Self::Set(members), rest))?,
+            Some(sign @ (b'=' | b'<' | b'>')) => {
+                let written = text[1..].trim_start();
+                let (word, rest) = words::next(written)?;
+                (Self::Word { order: sign.cmp(&b'='), text: word, is_quoted: written.starts_with('"') }, rest)
+            }
+            Some(first) => {
+                let (word, rest) = words::next(text)?;
+                match word.strip_prefix('/').and_then(|rest| rest.strip_suffix('/')) {
+                    Some(inner) => (Self::Pattern(inner.into()), rest),
+                    None => (Self::Word { order: Ordering::Equal, text: word, is_quoted: *first == b'"' }, rest),
+                }
+            }
+        })
+    }
+}
+
+fn equality(kind: Kind, texts: Vec<String>) -> Result<Test> {
+    // An IPv6 address has many spellings, and a variable has the usual one.
+    let usual = |text: String| text.parse().map_or(text, |address: IpAddr| address.to_string());
+    Ok(match kind {
+        Kind::Number => Test::Numbers(texts.iter().map(|text| number(text, 0..=u64::MAX)).collect::<Result<_>>()?),
+        Kind::Address => Test::Texts(texts.into_iter().map(usual).collect()),
+        _ => Test::Texts(texts),
     })
+}
+
+fn matches(value: &[u8], text: &[u8], flags: Flags) -> bool {
+    let equals = |part: &[u8]| if flags.ignores_case { part.eq_ignore_ascii_case(text) } else { part == text };
+    match flags.portion {
+        Portion::Whole => equals(value),
+        Portion::Prefix => value.get(..text.len()).is_some_and(equals),
+        Portion::Suffix => value.len().checked_sub(text.len()).is_some_and(|at| equals(&value[at..])),
+        Portion::Anywhere => text.is_empty() || value.windows(text.len()).any(equals),
+        Portion::Extension => memchr::memrchr(b'.', value).is_some_and(|dot| equals(&value[dot + 1..])),
+    }
 }

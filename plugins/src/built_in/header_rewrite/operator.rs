@@ -12,6 +12,23 @@ use crate::{
     Bytes, Fields, Hook, Mark, Metric, Overrides, Record, Request, Response, Result, Scheme, Timeout, Transaction, Url,
 };
 
+/// The beginnings of the names of headers that say who a client is, who may store a response, or what it may do.
+const GUARDING_HEADERS: [&str; 13] = [
+    "authorization",
+    "cache-control",
+    "cdn-cache-control",
+    "content-security-policy",
+    "cookie",
+    "forwarded",
+    "host",
+    "proxy-authorization",
+    "strict-transport-security",
+    "vary",
+    "x-forwarded-",
+    "x-frame-options",
+    "x-real-ip",
+];
+
 pub enum Operator {
     Nothing,
     SetField(String, Template),
@@ -89,14 +106,31 @@ impl Operator {
         };
         let takes_one =
             matches!(operator, Self::RemoveField(_) | Self::RemoveDestination(_) | Self::SetStatus(_) | Self::Count(_));
-        findings
-            .warnings
-            .extend((takes_one && !rest.is_empty()).then(|| format!("{name} takes one word; {rest:?} is ignored")));
+        if takes_one && !rest.is_empty() {
+            let list = if name == "rm-header" { &mut findings.flaws } else { &mut findings.warnings };
+            list.push(format!("{name} takes one word; {rest:?} is ignored"));
+        }
+        if matches!(name, "rm-header" | "rm-cookie") && first.contains(['*', '\'', '|']) {
+            findings.flaws.push(format!("{name} takes one exact name, and none is {first:?}"));
+        }
         if !operator.acts_at(hook) {
-            findings.warnings.push(format!("{name} has no effect at this hook"));
+            let list = if Self::is_guard(words) { &mut findings.flaws } else { &mut findings.warnings };
+            list.push(format!("{name} has no effect at this hook"));
             return Ok(Self::Nothing);
         }
         Ok(operator)
+    }
+
+    /// Whether the operator with these words refuses or routes requests, or protects what they or their responses hold.
+    pub fn is_guard(words: &[String]) -> bool {
+        let first = words.get(1).map(|word| word.to_ascii_lowercase()).unwrap_or_default();
+        match words.first().map_or("", String::as_str) {
+            "set-status" | "set-redirect" | "set-destination" | "rm-destination" | "rm-header" | "rm-cookie" => true,
+            "set-header" | "add-header" => GUARDING_HEADERS.iter().any(|start| first.starts_with(start)),
+            "set-config" => first.starts_with("proxy.config.http.cache.") || first.starts_with("proxy.config.ssl."),
+            "set-http-cntl" => first == "server_no_store",
+            _ => false,
+        }
     }
 
     fn of_record(name: &str, text: &str, findings: &mut Findings) -> Result<Self> {
@@ -124,7 +158,8 @@ impl Operator {
             "INTERCEPT_RETRY" | "REQ_CACHEABLE" | "RESP_CACHEABLE" => "is not implemented, and has no effect",
             _ => return Err(format!("the control {name:?} is unknown").into()),
         };
-        findings.warnings.push(format!("{name} {why}"));
+        let list = if name == "SERVER_NO_STORE" && is_on { &mut findings.flaws } else { &mut findings.warnings };
+        list.push(format!("{name} {why}"));
         Ok(Self::Nothing)
     }
 

@@ -8,6 +8,27 @@ pub struct Flags {
     pub is_alternative: bool,
     pub is_last: bool,
     pub appends_query: bool,
+    pub ignores_case: bool,
+    pub portion: Portion,
+}
+
+/// How much of a value must equal a condition's text.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Portion {
+    #[default]
+    Whole,
+    Prefix,
+    Suffix,
+    Anywhere,
+    /// What follows the last dot.
+    Extension,
+}
+
+impl Flags {
+    /// Whether one of them changes how texts are compared.
+    pub fn change_comparison(self) -> bool {
+        self.ignores_case || self.portion != Portion::Whole
+    }
 }
 
 /// What is between the braces of `%{NAME}`, and what follows.
@@ -30,6 +51,29 @@ pub fn next(text: &str) -> Result<(String, &str)> {
         }
     }
     Ok((word, characters.as_str().trim_start()))
+}
+
+/// The members of a set, from after its opening parenthesis, and what follows its closing one.
+pub fn set(mut text: &str) -> Result<(Vec<String>, &str)> {
+    let mut members = Vec::new();
+    loop {
+        text = text.trim_start();
+        let (member, rest) = if text.starts_with('"') {
+            next(text)?
+        } else {
+            let (member, rest) = text.split_at(text.find([',', ')']).unwrap_or(text.len()));
+            if member.trim_end().contains([' ', '\t', '|']) || member.is_empty() {
+                return Err("expected a set such as (a,b,\"c d\"), with one comma between its members".into());
+            }
+            (member.trim_end().into(), rest)
+        };
+        members.push(member);
+        match rest.split_at_checked(1) {
+            Some((",", later)) => text = later,
+            Some((")", later)) => return Ok((members, later)),
+            _ => return Err("a set is not closed".into()),
+        }
+    }
 }
 
 /// An operator's line. A `#` begins a comment wherever it cannot be the value.
@@ -61,7 +105,18 @@ pub fn only_flags(text: &str) -> Result<Flags> {
             "NOT" => flags.is_negated = true,
             "L" | "LAST" => flags.is_last = true,
             "QSA" => flags.appends_query = true,
-            _ => return Err(format!("the flag {flag:?} is not one of AND, OR, NOT, L and QSA").into()),
+            "NOCASE" | "I" => flags.ignores_case = true,
+            "PRE" | "SUF" | "MID" | "EXT" if flags.portion != Portion::Whole => {
+                return Err("a condition takes only one of PRE, SUF, MID and EXT".into());
+            }
+            "PRE" => flags.portion = Portion::Prefix,
+            "SUF" => flags.portion = Portion::Suffix,
+            "MID" => flags.portion = Portion::Anywhere,
+            "EXT" => flags.portion = Portion::Extension,
+            _ => {
+                let known = "AND, OR, NOT, NOCASE, PRE, SUF, MID, EXT, L and QSA";
+                return Err(format!("the flag {flag:?} is not one of {known}").into());
+            }
         }
     }
     Ok(flags)
