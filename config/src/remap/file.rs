@@ -61,7 +61,10 @@ fn read_line(line: &str, place: &Place, builder: &mut Builder) -> Result<(), Str
     let rule_type = RuleType::parse(first)?;
     let [from, to, referers @ ..] = rest else { return Err(format!("expected {first} FROM-URL TO-URL")) };
     for word in referers {
-        check_for_missing_sign(word)?;
+        // A bare word may be a pattern for Referer.
+        if word.contains('=') || !rule_type.checks_referer {
+            check_for_missing_sign(word)?;
+        }
         let is_value =
             filter.is_some() && is_filter_value(word, builder) || !plugins.is_empty() && is_file(word, builder);
         if !rule_type.checks_referer && (is_value || RuleType::parse(word).is_ok()) {
@@ -101,7 +104,7 @@ fn check_for_missing_sign(word: &str) -> Result<(), String> {
     let option = word.trim_start_matches(|it: char| !it.is_ascii_alphanumeric());
     let is_like_option = match option.split_once('=') {
         Some((key, _)) => !suggestion(key, keys()).is_empty(),
-        None => word.eq_ignore_ascii_case("internal"),
+        None => word.eq_ignore_ascii_case("internal") || word.eq_ignore_ascii_case("deny"),
     };
     if is_like_option {
         return Err(format!("{} would be ignored; an option begins with @", quoted(word)));

@@ -101,6 +101,11 @@ impl Filter {
         for cause in self.methods.iter().filter_map(|name| method::check_spelling(name).err()) {
             report(self.denies, cause);
         }
+        if let [Addresses { ranges, inverted: false }] = &self.clients[..]
+            && matches!(**ranges, [only] if only.last.is_unspecified())
+        {
+            report(self.denies, "no client has the address of all zeros; for every client, write @src_ip=all".into());
+        }
         let matching_opens = !self.denies || policy == FilterPolicy::FirstDecides && !self.methods.is_empty();
         for list in [&self.clients, &self.categories, &self.local] {
             let mut negated = list.iter().filter(|entry| entry.inverted);

@@ -93,6 +93,7 @@ fn rules_that_overlap_and_leave_nothing_unguarded_are_accepted() {
             r"map http://w.a/ http://o/ | regex_map http://.*\.a/ http://o/ INSIDE",
             r"regex_map http://(b|c)\.a/ http://o/ | regex_map http://(.*)\.a/ http://o/ @action=deny",
             ".definefilter f INSIDE | .activatefilter f | map http://a/ http://o/ | map http://a/x http://o/",
+            "map_with_referer http://a/ http://o/ http://no/ internal",
             ".definefilter spare INSIDE | map http://a/ http://o/",
         ],
     );
@@ -147,6 +148,8 @@ fn an_option_that_would_be_misread_is_an_error() {
         (" map http://b/ http://o/ @action=deny", "each rule a line"),
         (" @action=allow @src_ip=10.0.0.1 # @src_ip=10.0.0.2", "behind a #"),
         (" #@action=deny", "behind a #"),
+        (" deny", "an option begins with @"),
+        (" @action=deny @src_ip=0.0.0.0", "all zeros"),
         (" @action=allow \\\n# @src_ip=10.0.0.1", "behind a #"),
         (" @src_ip=~10.0.0.1 @src_ip=~10.0.0.2", "ranges are alternatives"),
         (" @src_ip=10.0.0.0/8 @src_ip=~10.0.0.5", "ranges are alternatives"),

@@ -153,10 +153,12 @@ fn add_line(
             if flags.change_comparison() {
                 return Err("the flags NOCASE, PRE, SUF, MID and EXT are for conditions".into());
             }
-            // The text of a page or a harmless header may hold any character.
-            if Operator::is_guard(&words) {
-                odd_character?;
-                rule.is_guard = true;
+            rule.is_guard |= Operator::is_guard(&words);
+            match odd_character {
+                Err(error) if Operator::is_guard(&words) => return Err(error),
+                // The text of a page may hold any character.
+                Err(error) if first_word(text).0 != "set-body" => findings.warnings.push(error.to_string()),
+                _ => {}
             }
             rule.operators.push(Operator::parse(&words, flags, rule.hook, findings)?);
             flags

@@ -319,6 +319,7 @@ fn a_condition_that_cannot_mean_what_it_says_is_an_error_in_a_guard() {
         ("%{METHOD} (PUT,POST", "not closed"),
         ("%{METHOD} =PUT,POST", "one method"),
         ("%{METHOD} =put", "capitals"),
+        ("%{HEADER:A} =b|c", "written as a set"),
         ("%{METHOD} (PUT,DELTE)", "did you mean"),
         ("%{METHOD} =GET[NOT]", "a space before the flags"),
         ("%{HEADER:A} ='b'", "single quotes"),
@@ -344,6 +345,7 @@ fn odd_text_is_accepted_in_double_quotes_in_a_comment_and_where_it_guards_nothin
     assert_eq!(said("cond %{HEADER:A} =\"!(a,b) “c”\" # “d”\nset-status 403\nset-body “No”\u{a0}!"), []);
     assert_eq!(said("cond %{HEADER:Location} =/a/\ncond %{CLIENT-URL:PATH} /^\\/?a/\nset-status 403"), []);
     assert!(matches!(&said("cond %{METHOD} =put\nset-header A b")[..], [only] if !only.is_error()));
+    assert!(matches!(&said("set-header A “b”")[..], [only] if !only.is_error()));
     for path in ["metrics", "/own/metrics", "metrics.json"] {
         assert_eq!(problems(&Folder::new().name(&format!("global stats_over_http.so {path}")).config()), []);
     }

@@ -60,6 +60,8 @@ fn of_bare_word(text: &str) -> Option<String> {
         "a regular expression has no = before it"
     } else if text.rfind('[').is_some_and(|at| words::only_flags(&text[at..]).is_ok()) {
         "put a space before the flags"
+    } else if text.contains('|') {
+        "alternatives are written as a set, (a,b)"
     } else if text.contains("%{") {
         "variables are not expanded in a test"
     } else {
