@@ -62,6 +62,11 @@ impl Methods {
         self.listed.iter().any(|listed| listed.as_bytes().eq_ignore_ascii_case(method)) == self.only_listed
     }
 
+    /// Whether it allows `method` by name, rather than among all that it does not deny.
+    pub fn names(&self, method: &[u8]) -> bool {
+        self.only_listed && self.allows(method)
+    }
+
     /// Whether the connection itself is to be refused.
     pub fn denies_all(&self) -> bool {
         self.only_listed && self.listed.is_empty()

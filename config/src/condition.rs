@@ -17,6 +17,7 @@ pub(crate) use parse::{parse_all, parse_name};
 
 use crate::address::{Range, in_domain, is_host};
 use crate::cache_rules::CacheQuery;
+use crate::path;
 use crate::url::{Scheme, split_query};
 
 /// Every rule of a file may be tried on every request.
@@ -49,7 +50,8 @@ pub(crate) enum Condition {
 pub struct Subject<'a> {
     query: &'a CacheQuery<'a>,
     receiving_port: Option<u16>,
-    path: &'a [u8],
+    /// The path and the query in normal form, if that is not how the request has them.
+    respelt: Option<Vec<u8>>,
     url: Option<Vec<u8>>,
 }
 
@@ -64,7 +66,7 @@ impl Condition {
     }
 
     pub fn holds(&self, subject: &mut Subject) -> bool {
-        let Subject { query, path, .. } = *subject;
+        let query = subject.query;
         match self {
             Condition::Host(name) => is_host(query.host, name),
             Condition::Domain(name) => in_domain(query.host, name),
@@ -74,8 +76,9 @@ impl Condition {
             Condition::UrlPattern(pattern) => pattern.is_match(subject.url()),
             Condition::Port(ports) => ports.contains(&query.port),
             Condition::Scheme(scheme) => query.scheme == *scheme,
-            Condition::Prefix(prefix) => path.starts_with(prefix.as_bytes()),
+            Condition::Prefix(prefix) => subject.path().starts_with(prefix.as_bytes()),
             Condition::Suffix(suffixes) => suffixes.iter().any(|suffix| {
+                let path = subject.path();
                 path.len()
                     .checked_sub(suffix.len())
                     .is_some_and(|at| path[at..].eq_ignore_ascii_case(suffix.as_bytes()))
@@ -103,14 +106,18 @@ impl CacheQuery<'_> {
 
 impl<'a, 'b: 'a> From<&'a CacheQuery<'b>> for Subject<'a> {
     fn from(query: &'a CacheQuery<'b>) -> Self {
-        // For Traffic Server a path ends where its parameters start.
-        let path = split_query(query.path_and_query).0;
-        let path = &path[..memchr::memchr(b';', path).unwrap_or(path.len())];
-        Subject { query, receiving_port: None, path, url: None }
+        let respelt = (!path::is_plain(query.path_and_query)).then(|| path::normal_form(query.path_and_query));
+        Subject { query, receiving_port: None, respelt, url: None }
     }
 }
 
 impl Subject<'_> {
+    /// Without leading slashes. For Traffic Server a path ends where its parameters start.
+    fn path(&self) -> &[u8] {
+        let path = split_query(self.respelt.as_deref().unwrap_or(self.query.path_and_query)).0;
+        &path[..memchr::memchr(b';', path).unwrap_or(path.len())]
+    }
+
     /// The whole URL, with its escapes decoded and without a default port.
     fn url(&mut self) -> &[u8] {
         let CacheQuery { scheme, host, port, path_and_query, .. } = *self.query;
@@ -124,7 +131,7 @@ impl Subject<'_> {
                 // Writing to a vector cannot fail.
                 let _ = write!(url, ":{port}");
             }
-            url.extend(percent_decode(path_and_query));
+            url.extend(percent_decode(self.respelt.as_deref().unwrap_or(path_and_query)));
             url
         })
     }

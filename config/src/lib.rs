@@ -20,6 +20,7 @@ mod number;
 mod one_origin;
 mod parents;
 mod parts;
+pub mod path;
 pub mod plugins;
 mod ports;
 mod problem;
@@ -60,7 +61,7 @@ pub use records::policies::{
     SessionMatch, SniPolicy, SocketFlags,
 };
 pub use records::{Kind, Record, RecordError, Records, Status, Value};
-pub use remap::{FilterQuery, Match, Remap, RemapQuery, Rule, RuleKind};
+pub use remap::{FilterQuery, Match, Remap, RemapQuery, Respelt, Rule, RuleKind};
 pub use socks::{Credentials, Socks};
 pub use storage::{Claim, HostRule, Hosts, Share, Span, Storage, Volume};
 pub use tls::{

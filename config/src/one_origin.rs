@@ -33,6 +33,7 @@ pub struct OneOrigin {
 pub(crate) fn defaults() -> Records {
     let mut records = Records::default();
     records.http_insert_cache_status = true;
+    records.url_remap_forward_client_host = true;
     records.http_wait_for_cache = WaitForCache::UntilOpened;
     records
 }

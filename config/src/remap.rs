@@ -8,6 +8,7 @@ mod index;
 mod pattern;
 mod referer;
 mod rule;
+mod spelling;
 mod yaml;
 
 use std::borrow::Cow;
@@ -19,6 +20,7 @@ pub use filter::FilterQuery;
 use index::{Index, Site};
 pub use rule::{Rule, RuleKind};
 use rule::{Table, Traffic};
+pub use spelling::Respelt;
 
 use crate::plugins::PluginLine;
 use crate::problem::{Place, Problems};
@@ -37,6 +39,8 @@ pub struct Remap {
     reverse: Arc<Index>,
     needs_addresses: bool,
     lifts_ip_allow: bool,
+    has_guards: bool,
+    guarded_sites: Arc<[Site]>,
 }
 
 /// What rules can ask about a request.
@@ -81,7 +85,10 @@ impl Remap {
 
     /// The `map tunnel://host:port` rule for a connection that is not read as HTTP.
     pub fn decide_tunnel(&self, host: &[u8], port: u16) -> Option<Match<'_>> {
-        self.forward.find(&self.rules, host, Site { traffic: Traffic::Tunnel, scheme: Scheme::Http, port }, b"")
+        let site = Site { traffic: Traffic::Tunnel, scheme: Scheme::Http, port };
+        [host, spelling::without_root(host)]
+            .into_iter()
+            .find_map(|host| self.forward.find(&self.rules, host, site, b""))
     }
 
     /// What an origin's `Location` or `Content-Location` becomes, if a `reverse_map` rule covers it.
@@ -169,6 +176,8 @@ impl Remap {
         let needs_addresses = !by_receiving_port.is_empty() || rules.iter().any(reads_local);
         let lifts_ip_allow = rules.iter().any(|rule| !rule.obeys_ip_allow);
         Remap {
+            has_guards: rules.iter().any(|rule| rule.is_guarded() || rule.plugins.is_some()),
+            guarded_sites: spelling::guarded_sites(&rules).into(),
             rules: Arc::new(rules),
             chains: Arc::default(),
             by_receiving_port,

@@ -21,6 +21,8 @@ use crate::{socks, tls};
 
 /// How long accepting rests after an error, such as running out of descriptors.
 const REST: Duration = Duration::from_millis(50);
+/// For each core, so many clients may connect whatever has taken the memory.
+const LEAST_CONNECTIONS: usize = 256;
 const WARNING_PERIOD: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy)]
@@ -50,8 +52,8 @@ impl Seat {
     /// `None` if there is no room.
     pub fn take(shard: &Rc<Shard>, local: SocketAddr) -> Option<Self> {
         let (node, records, metrics, is_v4) = (&shard.node, shard.records(), &shard.telemetry.metrics, local.is_ipv4());
-        let counted = node
-            .has_room_for_connection(&records)
+        let has_memory = !node.memory.is_full() || node.client_connections.get() < node.cores() * LEAST_CONNECTIONS;
+        let counted = (has_memory && node.has_room_for_connection(&records))
             .then(|| node.client_connections.add_below(records.net_max_connections_in));
         let Some(counted) = counted.flatten() else {
             metrics.increment(Metric::ThrottledClients);
@@ -161,17 +163,26 @@ async fn read_proxy_header(
     client: SocketAddr,
     input: &mut BytesMut,
 ) -> Option<Option<Proxied>> {
-    shard.records().http_proxy_protocol_allowlist.contains(client.ip().to_canonical()).then_some(())?;
+    let (records, sender) = (shard.records(), SocketAddr::new(client.ip().to_canonical(), client.port()));
+    if !records.http_proxy_protocol_allowlist.contains(sender.ip()) {
+        return None;
+    }
     while stream.receive(input, Duration::MAX).await.ok()? > 0 {
         match proxy_protocol::parse(input) {
             Ok(None) => {}
             Ok(Some((len, header))) => {
                 input.advance(len);
-                return Some(header.addresses.map(|(source, destination)| Proxied {
-                    version: header.version,
-                    source,
-                    destination,
-                }));
+                let Some((source, destination)) = header.addresses else { return Some(None) };
+                if !records.http_proxy_protocol_allowlist.believes(sender.ip(), source.ip().to_canonical()) {
+                    tracing::warn!(
+                        throttled = true,
+                        "a PROXY header from {} names a client on loopback, and is refused; \
+                        see proxy.config.http.proxy_protocol_allowlist",
+                        sender.ip()
+                    );
+                    return None;
+                }
+                return Some(Some(Proxied { version: header.version, sender, source, destination }));
             }
             Err(proxy_protocol::Error::Absent) => return Some(None),
             Err(_) => return None,

@@ -6,7 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use ringroad_config::{CacheQuery, Choice, Config, FilterQuery, RuleKind};
 use ringroad_http::{Policy, Request};
 
-use crate::client::{Route, rule_for};
+use crate::client::{Route, remap_query, respelt, rule_for, rules_passed_by};
 use crate::inspect::{receiving_port, request_for};
 
 type Steps = Vec<(&'static str, String)>;
@@ -14,6 +14,7 @@ type Steps = Vec<(&'static str, String)>;
 /// The steps of a GET from `client`, each with what is decided there. No name is resolved, and no plugin is run.
 pub fn explain(config: &Config, url: &str, client: IpAddr) -> Result<Vec<(&'static str, String)>, String> {
     let (request, mut steps) = (request_for(url, &[])?, Steps::new());
+    let request = respelt(config, &request, receiving_port(config, &request), false).unwrap_or(request);
     if let Some(route) = route(config, &request, client, &mut steps) {
         let query = CacheQuery {
             scheme: route.scheme(),
@@ -53,6 +54,13 @@ fn route(config: &Config, request: &Request, client: IpAddr, steps: &mut Steps) 
         _ => (config.access.inbound(client).allows(b"GET"), "ip_allow.yaml"),
     };
     steps.push(("access", format!("{} by {by}", if is_allowed { "allowed" } else { "refused with 403" })));
+    let passed_by = rules_passed_by(config, &remap_query(request, port, path, false), found.as_ref());
+    let passed_by =
+        passed_by.inspect_err(|refusal| steps.push(("answer", format!("refused: {}", refusal.cause())))).ok()?;
+    if let Some(rule) = passed_by.iter().find(|rule| is_allowed && !rule.allows(&query)) {
+        steps.push(("access", format!("refused with 403 by {}, which covers another spelling of the URL", rule.place)));
+        return None;
+    }
     if let Some(found) = found.as_ref().filter(|found| is_allowed && found.rule.kind != RuleKind::Map) {
         steps.push(("answer", format!("a redirect to {}", text(&found.url(path)))));
         return None;

@@ -32,6 +32,7 @@ pub fn current(shard: &Shard) -> Snapshot {
     snapshot.add(Metric::RamBytes, shard.keeper.borrow().ram_bytes() as u64);
     snapshot.add(Metric::RamBytesUsed, ram_bytes);
     snapshot.add_to(Series::Memory, "ram_tier", ram_bytes);
+    snapshot.add_to(Series::Memory, "requests", shard.requests.held_bytes() as u64);
     snapshot.add_to(Series::Memory, "readers", shard.readers.held_bytes() as u64);
     snapshot.add_to(Series::Memory, "lent", shard.loans.held_bytes() as u64);
     snapshot.add_to(Series::Memory, "sealed", ringroad_ring::queued_copy_bytes() as u64);

@@ -14,8 +14,9 @@ use crate::fetch::Link;
 pub struct Peer {
     pub id: u64,
     streams: Cell<u32>,
-    /// The two ends of the connection.
+    /// The client that a PROXY header names, or else the other end of the connection.
     pub client: SocketAddr,
+    /// Our end of the connection.
     pub local: SocketAddr,
     /// What a PROXY header said.
     pub proxied: Option<Proxied>,
@@ -60,6 +61,8 @@ impl Secured {
 #[derive(Clone, Copy)]
 pub struct Proxied {
     pub version: Version,
+    /// The other end of the connection, which sent the header.
+    pub sender: SocketAddr,
     pub source: SocketAddr,
     pub destination: SocketAddr,
 }
@@ -70,7 +73,7 @@ impl Peer {
         Self {
             id,
             streams: Cell::new(0),
-            client: canonical(client),
+            client: canonical(proxied.map_or(client, |proxied| proxied.source)),
             local: canonical(local),
             proxied,
             tls: None,
@@ -92,6 +95,11 @@ impl Peer {
     /// The client and the address that it connected to, as far back as they are known.
     pub fn original_ends(&self) -> (SocketAddr, SocketAddr) {
         self.proxied.map_or((self.client, self.local), |proxied| (proxied.source, proxied.destination))
+    }
+
+    /// The other end of the connection.
+    pub fn remote(&self) -> SocketAddr {
+        self.proxied.map_or(self.client, |proxied| proxied.sender)
     }
 
     pub fn on_port(self, passage: Passage) -> Self {
@@ -116,8 +124,8 @@ impl Peer {
     #[inline]
     pub fn subject(&self, records: &Records) -> IpAddr {
         match records.acl_subjects {
-            AclSubject::Peer => self.client.ip(),
-            AclSubject::Proxied => self.original_ends().0.ip().to_canonical(),
+            AclSubject::Peer => self.remote().ip(),
+            AclSubject::Proxied => self.client.ip(),
         }
     }
 

@@ -20,7 +20,7 @@ use crate::cache::troubles::Troubles;
 use crate::fetch::{self, Health, Pool};
 use crate::http2::Roster;
 use crate::http3::Endpoints;
-use crate::memory::{Loans, Readers};
+use crate::memory::{Loans, Readers, Requests};
 use crate::node::Node;
 use crate::peer::Peer;
 use crate::settings::{Settings, Snapshot};
@@ -42,6 +42,7 @@ pub struct Shard {
     pub disks: Disks,
     pub readers: Readers,
     pub loans: Loans,
+    pub requests: Requests,
     pub pool: Pool,
     pub health: Health,
     pub spares: Spares,
@@ -71,6 +72,7 @@ impl Shard {
             disks: Disks::default(),
             readers: Readers::new(node.ram_bytes_of(index)),
             loans: Loans::new(node.ram_bytes_of(index)),
+            requests: Requests::new(node.ram_bytes_of(index)),
             pool: Pool::default(),
             health: Health::default(),
             spares: Spares::default(),

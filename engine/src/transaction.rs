@@ -35,6 +35,10 @@ pub struct Transaction {
     pub(crate) body: Option<Bytes>,
     /// Whether the route is one that an origin's redirect chose.
     pub(crate) is_redirected: bool,
+    /// Whether a redirect has led to another server than the one that the request's credentials are for.
+    pub(crate) has_left_site: bool,
+    /// Whether the client is a proxy on this host, and passes on a purge for someone who has no right to it.
+    pub(crate) purges_for_outsider: bool,
     /// No other in this process has the same.
     pub(crate) id: u64,
     /// Its number on its connection, from 1.
@@ -68,6 +72,8 @@ impl Transaction {
             sni_rule: None,
             body: None,
             is_redirected: false,
+            has_left_site: false,
+            purges_for_outsider: false,
             id: 0,
             stream: 0,
             began: ringroad_ring::now(),
@@ -130,7 +136,7 @@ impl Spares {
         transaction.request.is_over_tls = peer.tls.is_some();
         transaction.peer = peer.clone();
         (transaction.id, transaction.stream, transaction.began) = (id, peer.next_stream(), ringroad_ring::now());
-        transaction.head_bytes = 0;
+        (transaction.head_bytes, transaction.purges_for_outsider) = (0, false);
         transaction.route.unset();
         transaction
     }

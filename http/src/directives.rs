@@ -5,7 +5,7 @@ use std::time::Duration;
 use sfv::{BareItem, Dictionary, ListEntry};
 
 use crate::syntax::{is_token_byte, members, saturating_decimal, split_once};
-use crate::{Fields, Name};
+use crate::{Fields, Mark, Name};
 
 /// RFC 9111 section 1.2.2: a larger number of seconds counts as this one.
 const SECONDS_LIMIT: u64 = 1 << 31;
@@ -88,9 +88,10 @@ impl ResponseDirectives {
         }
     }
 
-    /// Whether the answer to a request with `Authorization` may be shared (RFC 9111 section 3.5).
-    pub fn shares_authorised(&self) -> bool {
-        self.public || self.must_revalidate || self.s_maxage.is_some()
+    /// Whether the origin has shared caches in mind. RFC 9111 section 3.5 counts `must-revalidate` too, but
+    /// frameworks put that on pages for one user.
+    pub fn invites_sharing(&self) -> bool {
+        self.public || self.s_maxage.is_some()
     }
 
     /// Whether the origin forbids stale use (RFC 9111 section 4.2.4). `s-maxage` implies that, but an origin that
@@ -99,6 +100,14 @@ impl ResponseDirectives {
         let allows_stale = self.stale_while_revalidate.or(self.stale_if_error).is_some();
         self.must_revalidate || self.proxy_revalidate || self.s_maxage.is_some() && !allows_stale
     }
+}
+
+/// Whether `Cache-Control` has been set since `mark`, to something that keeps a shared cache from serving the response.
+pub fn is_restricted_since(fields: &Fields, mark: Mark) -> bool {
+    let mut directives = ResponseDirectives::default();
+    let lines = fields.since(mark).filter(|field| field.known == Some(Name::CacheControl));
+    lines.flat_map(|line| members(line.value)).map(directive).for_each(|(name, it)| directives.add(name, it));
+    directives.private || directives.no_store || directives.no_cache
 }
 
 /// What a client asks of caches.

@@ -31,6 +31,10 @@ struct Entry {
     value: Span,
 }
 
+/// A moment in the life of a [`Fields`] and of its clones. It tells the lines that were set after it from the others.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Mark(u32);
+
 /// A place in a [`Fields`]' text.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Span {
@@ -106,6 +110,15 @@ impl Fields {
         })
     }
 
+    pub fn mark(&self) -> Mark {
+        Mark(self.text.len() as u32)
+    }
+
+    /// The lines that have been set since `mark`, even to the value that they had.
+    pub fn since(&self, mark: Mark) -> impl Iterator<Item = Field<'_>> {
+        self.iter().zip(&self.entries).filter(move |(_, entry)| entry.name.start >= mark.0).map(|(field, _)| field)
+    }
+
     /// Adds a line. Control characters become spaces, so no text can start another line.
     pub fn append(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
         let name = self.keep_printable(name.as_ref());
@@ -158,8 +171,13 @@ impl Fields {
 
     /// Removes the fields that concern one connection, those named in `Connection` included.
     pub fn remove_hop_by_hop(&mut self) {
+        self.remove_connection_options();
+        self.remove_standard_hop_by_hop();
+    }
+
+    /// Removes the fields that always concern one connection, whatever `Connection` names.
+    pub fn remove_standard_hop_by_hop(&mut self) {
         if self.has_any(&Name::HOP_BY_HOP) {
-            self.remove_connection_options();
             self.entries.retain(|entry| !entry.known.is_some_and(Name::is_hop_by_hop));
             self.present &= !Name::HOP_BY_HOP.iter().fold(0, |mask, name| mask | name.bit());
         }

@@ -2,6 +2,7 @@
 
 pub mod conditional;
 mod date;
+pub mod digests;
 mod directives;
 mod error;
 mod fields;
@@ -13,6 +14,7 @@ mod policy;
 mod range;
 mod request;
 mod response;
+mod rewrites;
 mod stored;
 mod syntax;
 mod target;
@@ -20,9 +22,9 @@ mod trailers;
 mod vary;
 
 pub use date::Timestamp;
-pub use directives::RequestDirectives;
+pub use directives::{RequestDirectives, is_restricted_since};
 pub use error::Malformed;
-pub use fields::{Field, Fields};
+pub use fields::{Field, Fields, Mark};
 pub use framing::{BodyDecoder, Decoded, Framing, LAST_CHUNK, write_chunk_size};
 pub use head::{HeadScanner, Limits, Version};
 pub use name::Name;
@@ -31,6 +33,7 @@ pub use policy::{Bypass, NotStored, Policy, Usability};
 pub use range::{ContentRange, RangeSpec, Ranges};
 pub use request::{Method, Request};
 pub use response::{Response, reason_phrase};
+pub use rewrites::Rewrites;
 pub use stored::{Exchanged, Stored, split_tags};
 pub use syntax::{decimal, is_token, push_decimal, push_field};
 pub use target::Form;

@@ -116,6 +116,7 @@ names! {
     XForwardedFor "X-Forwarded-For",
     StrictTransportSecurity "Strict-Transport-Security",
     AltSvc "Alt-Svc",
+    Accept "Accept",
 }
 
 impl Name {

@@ -27,6 +27,40 @@ fn asks_for_coding(request: &Fields, coding: &str) -> bool {
         .any(|(name, wanted)| wanted && same_coding(name, coding.as_bytes()))
 }
 
+/// Whether an origin that chooses among types might send this one for the request.
+///
+/// Origins choose among image formats without saying so in `Vary`. Any other type is taken for the only one unless the
+/// response has a `Vary`, as in Traffic Server.
+#[inline]
+pub(crate) fn may_get_type(request: &Fields, response: &Fields) -> bool {
+    if !request.has(Name::Accept) {
+        return true;
+    }
+    let content_type = response.get(Name::ContentType).unwrap_or_default();
+    let (is_image, varies) = (starts_with_ignoring_case(content_type, b"image/"), response.has(Name::Vary));
+    if is_image {
+        may_get_image(request, response, weighted(content_type).0)
+    } else {
+        !varies || request.only(Name::Accept) == Some(b"*/*") || accepts_type(request, response)
+    }
+}
+
+fn may_get_image(request: &Fields, response: &Fields, offered: &[u8]) -> bool {
+    let mut names_others = false;
+    for (range, is_wanted) in request.members(Name::Accept).map(weighted) {
+        if range.eq_ignore_ascii_case(offered) {
+            return is_wanted;
+        }
+        names_others |= starts_with_ignoring_case(range, b"image/") && !range.ends_with(b"*");
+    }
+    if !names_others && !response.has(Name::Vary) {
+        return true;
+    }
+    // Browsers that cannot show these send wildcards all the same.
+    let must_be_named = ["image/webp", "image/avif", "image/jxl", "image/heic", "image/heif"];
+    !must_be_named.iter().any(|it| offered.eq_ignore_ascii_case(it.as_bytes())) && accepts_type(request, response)
+}
+
 pub(crate) fn accepts_type(request: &Fields, response: &Fields) -> bool {
     response.get(Name::ContentType).is_none_or(|content_type| {
         let offered = weighted(content_type).0;

@@ -124,6 +124,15 @@ impl ContentRange {
         let valid = unit.eq_ignore_ascii_case(b"bytes") && first <= last && last < total && total <= i64::MAX as u64;
         valid.then(|| Self { part: first..last + 1, total })
     }
+
+    pub fn is_whole(&self) -> bool {
+        self.part == (0..self.total)
+    }
+
+    /// Whether a body of this length, if that is known, can be the part.
+    pub fn fits(&self, len: Option<u64>) -> bool {
+        len.is_none_or(|len| len == self.part.end - self.part.start)
+    }
 }
 
 impl fmt::Display for ContentRange {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::directives::{ResponseDirectives, seconds};
-use crate::{Name, Response, Selector, Timestamp};
+use crate::{ContentRange, Field, Name, Response, Selector, Timestamp, digests};
 
 #[derive(Clone, Debug)]
 pub struct Stored {
@@ -17,6 +17,8 @@ pub struct Stored {
     pub expired: bool,
     /// Its origin has failed, and is not asked again before this while it may stand in.
     pub reprieved_until: Timestamp,
+    /// It comes from a disk that does not say whether it was fit to share if its request had credentials.
+    pub may_be_personal: bool,
     pub date: Timestamp,
     pub(crate) directives: ResponseDirectives,
     pub(crate) explicit_lifetime: Option<Duration>,
@@ -66,6 +68,7 @@ impl Stored {
             initial_age,
             expired: false,
             reprieved_until: Timestamp::default(),
+            may_be_personal: false,
             date,
             directives,
             explicit_lifetime,
@@ -75,11 +78,14 @@ impl Stored {
     /// The stored response with the fields of a 304 or of the answer to a HEAD (RFC 9111 section 3.2). Fields that
     /// describe the stored bytes stay as they are.
     pub fn updated_by(&self, update: &Response) -> Response {
-        let describes_bytes = |known| {
-            matches!(known, Some(Name::ContentLength | Name::ContentEncoding | Name::ContentRange))
-                || known == Some(Name::ETag) && self.response.fields.has(Name::ETag)
+        let describes_bytes = |field: &Field<'_>| match field.known {
+            // Frameworks put their default type on a 304.
+            Some(Name::ContentLength | Name::ContentEncoding | Name::ContentRange | Name::ContentType) => true,
+            Some(Name::ETag) => self.response.fields.has(Name::ETag),
+            Some(_) => false,
+            None => digests::is_digest(field.name),
         };
-        let updates = || update.fields.iter().filter(|field| !describes_bytes(field.known));
+        let updates = || update.fields.iter().filter(|field| !describes_bytes(field));
         let kept =
             self.response.fields.iter().filter(|old| !updates().any(|new| new.name.eq_ignore_ascii_case(old.name)));
         let mut response = self.response.without_fields();
@@ -90,6 +96,13 @@ impl Stored {
     #[inline]
     pub fn age(&self, now: Timestamp) -> Duration {
         self.initial_age + now.since(self.received)
+    }
+
+    /// Whether its `Content-Range` says that it is less than the whole, although its status does not.
+    #[inline]
+    pub(crate) fn is_part(&self) -> bool {
+        let fields = &self.response.fields;
+        fields.has(Name::ContentRange) && !ContentRange::of(fields).is_some_and(|range| range.is_whole())
     }
 
     /// Whether a directive gives the lifetime, so that `Expires` has no say.

@@ -3,12 +3,15 @@
 use smallvec::SmallVec;
 
 use crate::syntax::members;
-use crate::{Fields, Name};
+use crate::{Fields, Name, Rewrites};
 
 /// The most field names that a storable response may vary on.
 const NAME_LIMIT: usize = 32;
 
-/// The request fields that `Vary` names, with the normalised values that the stored request had.
+/// Begins the name of a field whose value is the one that plugins sent to the origin. No field's own name has it.
+const REWRITTEN: &[u8] = b"@";
+
+/// The request fields that a response depends on, with the normalised values that the stored request had.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Selector(Vec<Selecting>);
 
@@ -26,25 +29,42 @@ impl Selector {
         let mut names: Vec<_> = response.members(Name::Vary).map(<[u8]>::to_ascii_lowercase).collect();
         names.sort_unstable();
         names.dedup();
+        names.retain(|name| !name.starts_with(REWRITTEN));
         (names.len() <= NAME_LIMIT && !names.iter().any(|name| name == b"*")).then(|| Self::of_names(names, request))
     }
 
-    /// The selector that `request` would get from a response that varies as this one does.
-    pub fn for_request(&self, request: &Fields) -> Self {
-        Self::of_names(self.0.iter().map(|field| field.name.clone()).collect(), request)
+    /// Makes it select by a field that `Vary` does not name. `name` is in lower case.
+    pub(crate) fn add(&mut self, name: &[u8], request: &Fields) {
+        self.insert(Selecting::new(name.into(), name, request));
+    }
+
+    /// Makes it select by what plugins have made of a field.
+    pub(crate) fn add_rewritten(&mut self, name: &[u8], rewrites: &Rewrites) {
+        self.insert(Selecting::new([REWRITTEN, name].concat(), name, rewrites.fields()));
+    }
+
+    fn insert(&mut self, field: Selecting) {
+        if let Err(at) = self.0.binary_search_by(|other| other.name.cmp(&field.name)) {
+            self.0.insert(at, field);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn has(&self, name: &[u8]) -> bool {
+        self.0.iter().any(|field| field.name == name)
     }
 
     fn of_names(names: Vec<Vec<u8>>, request: &Fields) -> Self {
-        let select = |name: Vec<u8>| {
-            let mut value = Vec::new();
-            let present = normalise(&name, request, |byte| value.push(byte));
-            Selecting { name, value: present.then_some(value) }
-        };
-        Self(names.into_iter().map(select).collect())
+        Self(names.iter().map(|name| Selecting::new(name.clone(), name, request)).collect())
     }
 
     pub fn from_fields(fields: Vec<Selecting>) -> Self {
         Self(fields)
+    }
+
+    #[inline]
+    pub fn has_rewrites(&self) -> bool {
+        self.fields().iter().any(|field| field.rewritten().is_some())
     }
 
     #[inline]
@@ -54,12 +74,25 @@ impl Selector {
 }
 
 impl Selecting {
+    fn new(name: Vec<u8>, field: &[u8], request: &Fields) -> Self {
+        let mut value = Vec::new();
+        let present = normalise(field, request, |byte| value.push(byte));
+        Self { name, value: present.then_some(value) }
+    }
+
     /// Compares without allocating.
     pub fn matches(&self, request: &Fields) -> bool {
         let mut expected = self.value.as_deref().unwrap_or_default().iter();
         let mut same = true;
-        let present = normalise(&self.name, request, |byte| same &= expected.next() == Some(&byte));
+        let name = self.rewritten().unwrap_or(&self.name);
+        let present = normalise(name, request, |byte| same &= expected.next() == Some(&byte));
         same && expected.next().is_none() && present == self.value.is_some()
+    }
+
+    /// The field's name, if the value is not the client's but the one that plugins sent to the origin.
+    #[inline]
+    pub(crate) fn rewritten(&self) -> Option<&[u8]> {
+        self.name.strip_prefix(REWRITTEN)
     }
 }
 

@@ -23,6 +23,8 @@ use crate::qlog::Trace;
 
 /// After so many sends, the core's other work gets a turn.
 const SENDS_PER_TURN: usize = 4;
+/// More than a packet's header, its tag and its acknowledgements usually take.
+const PACKET_OVERHEAD_BYTES: usize = 80;
 /// The TLS alerts that say a certificate was absent or not trusted (RFC 8446 section 6).
 const CERTIFICATE_ALERTS: [u8; 7] = [42, 43, 44, 45, 46, 48, 116];
 
@@ -42,6 +44,8 @@ pub(crate) struct State {
     pub readers: HashMap<StreamId, Waker>,
     /// Of unfinished frames, on all streams.
     pub held_bytes: usize,
+    /// About how much has arrived and not been read.
+    pub unread_bytes: usize,
     pub takes_requests: bool,
     pub ending: Option<Ending>,
     is_established: bool,
@@ -102,6 +106,7 @@ impl Link {
             outboxes,
             readers,
             held_bytes: 0,
+            unread_bytes: 0,
             takes_requests: true,
             ending: None,
             is_established: false,
@@ -135,8 +140,15 @@ impl Link {
     pub(crate) fn feed(&self, event: ConnectionEvent, len: usize) {
         let state = &mut *self.change();
         state.trace.iter_mut().for_each(|trace| trace.received(len));
+        state.unread_bytes += len.saturating_sub(PACKET_OVERHEAD_BYTES);
         state.quic.handle_event(event);
         self.take_events(state);
+    }
+
+    /// About how much the client has sent that no stream has read, whole frames or not.
+    pub fn unread_bytes(&self) -> usize {
+        let state = self.state();
+        state.unread_bytes + state.held_bytes
     }
 
     /// Waits for the end of the handshake.

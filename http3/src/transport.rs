@@ -190,7 +190,10 @@ impl Stream {
             link.rouse();
         }
         match next {
-            Ok(chunk) => Poll::Ready(Ok(chunk.map(|chunk| chunk.bytes))),
+            Ok(chunk) => {
+                state.unread_bytes = state.unread_bytes.saturating_sub(chunk.as_ref().map_or(0, |it| it.bytes.len()));
+                Poll::Ready(Ok(chunk.map(|chunk| chunk.bytes)))
+            }
             Err(ReadError::Reset(code)) => stopped(code.into()),
             Err(ReadError::Blocked) => {
                 state.readers.insert(*id, context.waker().clone());

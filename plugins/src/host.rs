@@ -89,6 +89,8 @@ pub struct Facts {
 pub struct Choices {
     pub skips_remap: bool,
     pub cache_key: Option<Vec<u8>>,
+    /// Whether that key is to be kept apart for each site that the origin can tell apart by `Host`.
+    pub is_key_within_site: bool,
     pub lookup: Option<Lookup>,
     pub is_not_stored: bool,
     pub is_not_logged: bool,

@@ -84,7 +84,7 @@ fn a_request_with_credentials_is_served_only_what_is_meant_to_be_shared() {
 
 #[test]
 fn cookies_and_withheld_fields_reach_only_the_client_that_they_were_sent_to() {
-    let script = reply(200).control(r#"max-age=60, private="X-Mine", no-cache="X-Once""#);
+    let script = reply(200).control(r#"s-maxage=60, private="X-Mine", no-cache="X-Once""#);
     let origin = Origin::always(script.field("Set-Cookie", "id=1").field("X-Mine", 1).field("X-Once", 1));
     let proxy = Proxy::before(&origin).start();
 
@@ -103,8 +103,10 @@ fn a_stale_object_is_revalidated_and_takes_the_new_fields() {
             .field("Last-Modified", date_in(-500))
             .field("X-Note", "old")
             .body(noise(1, len));
-        let origin =
-            Origin::script([first, reply(304).max_age(600).field("X-Note", "new").field("Set-Cookie", "id=1")]);
+        let origin = Origin::script([
+            first,
+            reply(304).control("public, max-age=600").field("X-Note", "new").field("Set-Cookie", "id=1"),
+        ]);
         let proxy = Proxy::before(&origin).start();
         proxy.get("/");
 

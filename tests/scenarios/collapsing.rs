@@ -14,7 +14,7 @@ fn crowd(proxy: &Proxy, gate: &Gate, count: usize, request: Request) -> Vec<Repl
 fn two_hundred_cold_requests_cause_one_fetch() {
     for script in [reply(200).body(noise(1, KIB)), reply(200).body(noise(1, KIB)).chunked()] {
         let gate = Gate::new();
-        let origin = Origin::always(script.max_age(60).field("Set-Cookie", "id=1").held_at(&gate));
+        let origin = Origin::always(script.control("public, max-age=60").field("Set-Cookie", "id=1").held_at(&gate));
         let proxy = Proxy::before(&origin).start();
 
         let replies = crowd(&proxy, &gate, 200, get("/"));

@@ -30,6 +30,7 @@ mod ranges;
 mod real_parts;
 mod relaying;
 mod releases;
+mod safety;
 mod sni;
 mod socks;
 mod storage;

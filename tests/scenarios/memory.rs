@@ -32,6 +32,51 @@ fn near_a_limit_the_ram_tier_gives_way_first_then_load_is_shed_and_all_comes_bac
 }
 
 #[test]
+fn large_heads_that_wait_hold_a_bounded_amount_and_crowd_out_no_other_request() {
+    let gate = Gate::new();
+    let held = gate.clone();
+    let origin = Origin::serve(move |seen| if seen.has("x0") { reply(200).held_at(&held) } else { reply(200) });
+    let setup = Proxy::before(&origin).tls().record("http2.max_continuation_frames_per_minute", 1000);
+    let proxy = setup.cores(1).without_ram().start();
+    let (names, value) = (Vec::from_iter((0..4).map(|number| format!("x{number}"))), "a".repeat(15_000));
+    let fields = Vec::from_iter(names.iter().map(|name| (&name[..], &value[..])));
+
+    let mut clients = Vec::from_iter((0..3).map(|_| Frames::to(proxy.address)));
+    for client in &mut clients {
+        (0..80).for_each(|_| _ = client.ask("GET", "/", &fields));
+        client.settle();
+    }
+
+    assert!((15 * MIB..=16 * MIB).contains(&metric(&proxy, "ringroad.memory.requests")));
+    assert!(clients[2].streams.values().all(|stream| stream.reset == Some(h2::REFUSED_STREAM)));
+    let large = fields.iter().fold(get("/"), |request, (name, value)| request.field(name, value));
+    assert_eq!([large, get("/other")].map(|it| proxy.connect_securely().send(it).status), [503, 200]);
+    gate.open();
+    eventually("all was given back", || metric(&proxy, "ringroad.memory.requests") == 0);
+}
+
+#[test]
+fn with_no_limit_set_the_announced_size_is_one() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let rule = format!("map / http://{}/", silent.local_addr().unwrap());
+    let proxy = Setup::new().file("remap.config", rule).tls().cores(1).without_ram().start();
+    let announced = proxy.log().split(" MiB of memory in all").next().unwrap().rsplit(' ').next().unwrap().to_owned();
+    let (announced, cookie) = (announced.parse::<f64>().unwrap() as usize * MIB, "a".repeat(15_000));
+
+    let mut clients = Vec::new();
+    let is_refused = |client: &Frames| client.streams.values().any(|it| it.reset == Some(h2::REFUSED_STREAM));
+    while clients.last().is_none_or(|client| !is_refused(client)) {
+        let mut client = Frames::to(proxy.address);
+        (0..100).for_each(|_| _ = client.ask("GET", "/", &[("cookie", &cookie)]));
+        client.settle();
+        clients.push(client);
+        assert!(clients.len() * 100 * cookie.len() < announced, "no request was refused");
+    }
+
+    assert!(clients.len() > 10 && proxy.peak_resident_bytes() < announced, "{}", proxy.peak_resident_bytes());
+}
+
+#[test]
 fn slow_readers_of_stored_bodies_hold_a_bounded_amount_and_get_every_byte() {
     let film = noise(1, 9 * MIB + 5);
     let origin = Origin::always(reply(200).max_age(600).body(film.clone()));

@@ -49,7 +49,8 @@ fn a_reading_has_every_request_that_ended_before_it() {
 fn collapsed_requests_tunnels_and_open_transactions_are_counted() {
     let gate = Gate::new();
     let origin = Origin::always(reply(200).max_age(60).held_at(&gate));
-    let setup = Proxy::before(&origin).record("http.connect_ports", "*").record("url_remap.remap_required", 0);
+    let rules = format!("map tunnel://{0} tunnel://{0}\nmap / http://{0}/", origin.address);
+    let setup = Setup::new().file("remap.config", rules).record("http.connect_ports", "*");
     let (setup, admin) = setup.with_admin();
     let proxy = setup.start();
 

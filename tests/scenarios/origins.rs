@@ -301,9 +301,7 @@ fn behind_proxy_header(origin: &Origin) -> Setup {
 #[test]
 fn a_proxy_header_names_the_client_if_it_comes_from_an_allowed_peer() {
     let origin = Origin::serve(|seen| reply(200).body(seen.field("Forwarded").unwrap()));
-    let setup = behind_proxy_header(&origin)
-        .record("http.proxy_protocol_allowlist", "127.0.0.1")
-        .record("acl.subjects", "PROXY");
+    let setup = behind_proxy_header(&origin).record("http.proxy_protocol_allowlist", "127.0.0.1");
     let proxy = setup.start();
     let header = "PROXY TCP4 192.0.2.7 192.0.2.8 1000 80\r\n";
 

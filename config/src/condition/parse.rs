@@ -7,6 +7,7 @@ use jiff::tz::TimeZone;
 use super::Condition;
 use crate::address::{Range, is_host_name};
 use crate::method;
+use crate::path::normalise_rule;
 use crate::problem::{quoted, unknown};
 use crate::text::{Case, parse_pattern, parse_switch};
 use crate::url::{Scheme, parse_port};
@@ -41,9 +42,9 @@ fn parse_condition(key: &str, value: &str, others: &[&str]) -> Result<Condition,
         "url_regex" => Condition::UrlPattern(parse_pattern(value, Case::Exact)?),
         "port" => Condition::Port(parse_ports(value)?),
         "scheme" => Condition::Scheme(Scheme::parse(value)?),
-        "prefix" => Condition::Prefix(value.trim_start_matches('/').into()),
+        "prefix" => Condition::Prefix(normalise_rule(value.trim_start_matches('/'))),
         "suffix" if value == "*" => Condition::Suffix(vec!["".into()]),
-        "suffix" => Condition::Suffix(value.split(',').filter(|suffix| !suffix.is_empty()).map(Box::from).collect()),
+        "suffix" => Condition::Suffix(value.split(',').filter(|it| !it.is_empty()).map(normalise_rule).collect()),
         "method" => Condition::Method(method::parse(value)?),
         "time" => Condition::Time(parse_times(value)?, TimeZone::system()),
         "src_ip" => Condition::Client(Range::parse(value)?),

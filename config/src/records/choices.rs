@@ -97,7 +97,7 @@ choices! {
         Always "all",
         Images "images",
         NotText "all but text",
-        NotTextUnlessPublic "all but text that sets a cookie and is not public",
+        NotTextUnlessPublic "all but text, JSON, XML and untyped responses that set a cookie without `public` or `s-maxage`",
     }
     /// When a stored object is checked with the origin.
     Revalidation {
@@ -117,7 +117,7 @@ choices! {
     IgnoreMismatch {
         Never "never",
         Always "always",
-        WithoutVary "if it has no Vary",
+        WithoutVary "unless its coding or its type rules it out; see [Caching](caching.md#variants)",
     }
     /// What a request does while another fetches its object.
     WriteFailAction {

@@ -94,7 +94,16 @@ pub struct Allowlist(Arc<[Range]>);
 impl Allowlist {
     /// With no list, every peer is allowed.
     pub fn contains(&self, peer: IpAddr) -> bool {
-        self.0.is_empty() || self.0.iter().any(|range| range.contains(peer))
+        self.0.is_empty() || self.names(peer)
+    }
+
+    /// Whether `peer` may say that it speaks for `client`. Loopback has rights that not every peer may claim.
+    pub fn believes(&self, peer: IpAddr, client: IpAddr) -> bool {
+        !client.is_loopback() || peer.is_loopback() || self.names(peer)
+    }
+
+    fn names(&self, peer: IpAddr) -> bool {
+        self.0.iter().any(|range| range.contains(peer))
     }
 }
 

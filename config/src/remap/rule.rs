@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::filter::{Filter, FilterQuery};
 use super::pattern::HostPattern;
 use super::referer::Referers;
+use crate::path::normalise_rule;
 use crate::problem::{Place, quoted, unknown};
 use crate::records::Records;
 use crate::records::choices::FilterPolicy;
@@ -32,7 +33,7 @@ pub struct Rule {
     /// The server that requests name; without it, any.
     pub(super) from: Option<Target>,
     pub(super) pattern: Option<Box<HostPattern>>,
-    /// Both paths are kept without leading slashes.
+    /// Both paths are kept without leading slashes, and this one with its escapes in normal form.
     pub(super) from_path: Box<str>,
     to_path: Box<str>,
     /// Its own, and then the named ones in the order of their activation.
@@ -157,6 +158,20 @@ impl Rule {
         out.extend_from_slice(query);
     }
 
+    /// The client's path for one of the origin's, if that lies under this rule's target. A query or a fragment stays.
+    pub fn translate_back(&self, path: &[u8]) -> Option<Vec<u8>> {
+        let folder = self.to_path.trim_end_matches('/');
+        let rest = unrooted(path).strip_prefix(folder.as_bytes())?;
+        if !folder.is_empty() && rest.first().is_some_and(|next| !b"/?#".contains(next)) {
+            return None;
+        }
+        let needs_slash = !self.from_path.is_empty()
+            && !self.from_path.ends_with('/')
+            && unrooted(rest).first().is_some_and(|next| !b"?#".contains(next));
+        let joint = if needs_slash { "/" } else { "" };
+        Some([b"/", self.from_path.as_bytes(), joint.as_bytes(), unrooted(rest)].concat())
+    }
+
     /// A rule without guards.
     pub(super) fn parse(rule_type: RuleType, from_url: &str, to_url: &str, place: &Place) -> Result<Rule, String> {
         let RuleType { table, kind, is_pattern, .. } = rule_type;
@@ -192,8 +207,8 @@ impl Rule {
             table,
             traffic,
             from,
-            from_path: from_path.into(),
-            to_path: to_path.into(),
+            from_path: normalise_rule(from_path),
+            to_path: escape_non_ascii(to_path),
             filters: Vec::new(),
             referers: None,
         })
@@ -222,6 +237,11 @@ impl Traffic {
     pub fn scheme_name(self, scheme: Scheme) -> &'static str {
         SCHEMES.iter().find(|known| (known.1, known.2) == (self, scheme)).map_or(scheme.as_str(), |known| known.0)
     }
+}
+
+/// A request line holds nothing but ASCII.
+fn escape_non_ascii(path: &str) -> Box<str> {
+    percent_encoding::utf8_percent_encode(path, percent_encoding::CONTROLS).to_string().into()
 }
 
 /// In a pattern rule the host is taken as it is written, to be checked as a pattern or a template.

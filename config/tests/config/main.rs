@@ -20,6 +20,7 @@ mod routing;
 mod saving;
 mod savings;
 mod socks;
+mod spelling;
 mod statistics;
 mod storage;
 mod tls;

@@ -88,3 +88,16 @@ fn a_port_may_be_blind_or_take_the_proxy_protocol() {
     let options: Vec<_> = ports.iter().map(|port| (port.blind, port.proxy_protocol)).collect();
     assert_eq!(options, [(false, false), (true, false), (false, true)]);
 }
+
+#[test]
+fn only_a_peer_on_loopback_or_on_the_list_may_name_a_client_on_loopback() {
+    let believes = |list: &str, peer: &str, client: &str| {
+        let mut records = ringroad_config::Records::default();
+        records.set("proxy.config.http.proxy_protocol_allowlist", list).unwrap();
+        records.http_proxy_protocol_allowlist.believes(peer.parse().unwrap(), client.parse().unwrap())
+    };
+
+    assert!(!believes("none", "192.0.2.1", "127.0.0.9") && !believes("none", "192.0.2.1", "::1"));
+    assert!(believes("none", "::1", "127.0.0.1") && believes("192.0.2.0/24", "192.0.2.1", "127.0.0.1"));
+    assert!(believes("none", "192.0.2.1", "203.0.113.9"));
+}

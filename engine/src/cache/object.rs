@@ -63,6 +63,11 @@ impl Object {
         Stamp(self.checked.load(Relaxed))
     }
 
+    #[inline]
+    pub fn responses(&self) -> impl Iterator<Item = &Stored> {
+        self.variants.iter().map(|variant| &*variant.stored)
+    }
+
     pub fn note_checked(&self, through: Stamp) {
         self.checked.fetch_max(through.0, Relaxed);
     }

@@ -25,8 +25,11 @@ pub fn admit(shard: &Shard, transaction: &Transaction) -> Result<(), Refusal> {
     if !is_well_spelt {
         return Err(Refusal::new(400, "the URL has a character that must be escaped"));
     }
-    if (request.is_over_tls || request.is_https()) && transaction.tunnel != Some(Tunnel::Blind) {
-        tls::check(transaction)?;
+    match transaction.tunnel {
+        Some(Tunnel::Blind) => {}
+        _ if request.is_over_tls || request.is_https() => tls::check(transaction)?,
+        Some(Tunnel::Connect) => tls::check_tunnel(transaction)?,
+        _ => {}
     }
     if request.fields.has_any(&[Name::Via, Name::Expect]) { check_rare_fields(shard, transaction) } else { Ok(()) }
 }
@@ -35,7 +38,9 @@ pub fn admit(shard: &Shard, transaction: &Transaction) -> Result<(), Refusal> {
 #[inline]
 pub fn check_method(transaction: &Transaction) -> Result<(), Refusal> {
     let methods = transaction.settings.config.access.inbound(transaction.peer.subject(&transaction.records));
-    if methods.allows(transaction.request.method_text()) || transaction.peer.is_operator {
+    if transaction.purges_for_outsider {
+        Err(Refusal::new(403, "the access rules do not allow this method for the client that it was forwarded for"))
+    } else if methods.allows(transaction.request.method_text()) || transaction.peer.is_operator {
         Ok(())
     } else {
         Err(forbidden())

@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 use super::decorate::decorate;
 use super::outcome::Outcome;
 use super::reader::Reader;
-use super::{Client, LocalFuture, Visit, tunnel};
+use super::{Client, LocalFuture, Visit, forwarded, tunnel};
 use crate::account::Replied;
 use crate::fetch::Source;
 use crate::memory::{self, THRIFTY_BLOCK_BYTES};
@@ -90,8 +90,8 @@ pub fn dress(transaction: &Transaction, Reply { response, age, outcome, .. }: &m
     });
     [Name::Server, Name::StrictTransportSecurity].into_iter().for_each(|name| response.fields.remove(name));
     added.iter().for_each(|&(name, end)| response.fields.add(name, &text[std::mem::replace(&mut start, end)..end]));
-    if transaction.settings.config.remap.has_reverse() {
-        reverse_map(transaction, response);
+    if forwarded::may_map_locations(transaction, response) {
+        forwarded::map_locations(transaction, response);
     }
 }
 
@@ -109,15 +109,6 @@ pub async fn send_payload(visit: Visit<'_>, client: &dyn Client, body: Payload) 
         }
         Payload::Stored(reader, pieces) => boxed(|| send_stored(visit, client, reader, pieces)).await,
         Payload::Relayed(body, part) => relay(visit.shard, client, body, part).await,
-    }
-}
-
-/// Turns the origin's own URLs into those that clients use.
-fn reverse_map(transaction: &Transaction, response: &mut Response) {
-    for name in [Name::Location, Name::ContentLocation] {
-        if let Some(url) = response.fields.only(name).and_then(|url| transaction.settings.config.remap.reverse(url)) {
-            response.fields.set(name, url);
-        }
     }
 }
 

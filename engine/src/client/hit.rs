@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 
 use super::deliver::{Reply, sealed_block_bytes};
 use super::outcome::{Course, Outcome};
-use super::{admit, decorate, remap};
+use super::{admit, decorate, forwarded, remap};
 use crate::account::count_hit;
 use crate::cache::Variant;
 use crate::cache::hot::Entry;
@@ -81,9 +81,7 @@ pub fn serve_hit(shard: &Shard, transaction: &mut Transaction, send: impl FnOnce
     fetch::check_for_parent(transaction).ok()?;
     let (position, variant, head) = fresh_variant(shard, transaction, entry)?;
     let (policy, stored) = (transaction.policy(), &*variant.stored);
-    if transaction.settings.config.remap.has_reverse()
-        && stored.response.fields.has_any(&[Name::Location, Name::ContentLocation])
-    {
+    if forwarded::may_map_locations(transaction, &stored.response) {
         return None;
     }
     let lent: SmallVec<[Bytes; FRAGMENT_LIMIT]>;
@@ -123,6 +121,9 @@ pub fn reply_at_hand(shard: &Shard, transaction: &Transaction) -> Option<Reply> 
     let hot = shard.hot.borrow();
     let entry = hot.get(Digest::of_head(transaction.route.key_text()))?;
     let (position, variant, _) = fresh_variant(shard, transaction, entry)?;
+    if transaction.plugged.may_rewrite(&transaction.policy(), entry.resident.object()?.responses()) {
+        return None;
+    }
     let (stored, len, ledger, now) = (&variant.stored, variant.len(), &transaction.ledger, now());
     (variant.layout().is_none() && len <= UNCOUNTED_BYTES).then_some(())?;
     [Milestone::CacheReadBegin, Milestone::CacheReadEnd].into_iter().for_each(|it| ledger.mark_first(it));
@@ -150,7 +151,7 @@ fn fresh_variant<'a>(
     if object.key != transaction.route.key_text() || policy.bypass().is_some() || !shard.rules.borrow().spares(object) {
         return None;
     }
-    let position = policy.choose(object.variants.iter().map(|variant| &*variant.stored))?;
+    let position = policy.choose(object.responses())?;
     let variant = &object.variants[position];
     let is_wanted = policy.usability(&variant.stored, now()) == Usability::Fresh
         && !is_not_modified(&transaction.request.fields, &variant.stored.response);

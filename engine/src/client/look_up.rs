@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use ringroad_cache_store::MAX_KEY_BYTES;
-use ringroad_http::{Method, Name, Stored, Timestamp, Usability};
+use ringroad_http::{Method, Name, Policy, Stored, Timestamp, Usability};
 use ringroad_ring::{self as ring, boxed};
 use ringroad_telemetry::Milestone;
 
@@ -171,7 +171,10 @@ impl<'a> Search<'a> {
     async fn examine(&mut self, found: Found) -> Step {
         let (policy, object) = (self.visit.transaction.policy(), &found.object);
         (self.inquiry.seen, self.stale) = (Some(object.version), None);
-        let Some(position) = policy.choose(object.variants.iter().map(|variant| &*variant.stored)) else {
+        if self.must_foresee(object.responses()) && !Box::pin(self.foresee()).await {
+            return self.pass();
+        }
+        let Some(position) = self.choosing_policy().choose(object.responses()) else {
             self.course = Course::VaryMiss;
             object.variants.last().inspect(|newest| self.learn_selector(&newest.stored));
             return Ok(None);
@@ -204,9 +207,28 @@ impl<'a> Search<'a> {
         Ok(None)
     }
 
+    /// Whether it takes plugins' word to choose among these responses, and they have not given it yet.
+    fn must_foresee<'s>(&self, responses: impl Iterator<Item = &'s Stored>) -> bool {
+        let transaction = self.visit.transaction;
+        transaction.plugged.is_some()
+            && self.prior.rewrites.is_none()
+            && transaction.plugged.may_rewrite(&transaction.policy(), responses)
+    }
+
+    /// False if plugins would not let the request go to the origin.
+    async fn foresee(&mut self) -> bool {
+        self.prior.rewrites = plugins::foresee_rewrites(self.visit).await;
+        self.prior.rewrites.is_some()
+    }
+
+    fn choosing_policy(&self) -> Policy<'_> {
+        self.visit.transaction.policy().with_rewrites(self.prior.rewrites.as_deref())
+    }
+
+    /// Notes which variant the request would get from an origin that varies as it did for `stored`.
     fn learn_selector(&mut self, stored: &Stored) {
         let varies = !stored.selector.fields().is_empty();
-        self.inquiry.selector = varies.then(|| stored.selector.for_request(&self.visit.transaction.request.fields));
+        self.inquiry.selector = varies.then(|| self.choosing_policy().selector(&stored.response)).flatten();
     }
 
     async fn serve_stored(&mut self, variant: &Variant, outcome: Outcome) -> Step {

@@ -4,6 +4,7 @@ mod admit;
 mod decorate;
 mod deliver;
 mod forward;
+mod forwarded;
 mod hit;
 mod intercepted;
 mod look_up;
@@ -17,6 +18,7 @@ mod refusal;
 mod remap;
 mod route;
 mod select;
+mod spelling;
 mod tunnel;
 mod upload;
 pub mod via;
@@ -40,11 +42,12 @@ pub use self::operator::route_for_operator;
 pub use self::outcome::{Course, Outcome};
 pub use self::purge::purge_under;
 pub use self::refusal::Refusal;
-pub use self::route::{Route, rule_for};
+pub use self::route::{Route, remap_query, rule_for};
+pub use self::spelling::{respelt, rules_passed_by};
 pub use self::wait::{failure_limit, waiting_patience};
 use crate::account::{Account, Traffic};
 use crate::fetch::{self, ClientFault};
-use crate::memory::Pressure;
+use crate::memory::{Admission, Pressure};
 use crate::plugins;
 use crate::shard::Shard;
 use crate::transaction::Transaction;
@@ -102,7 +105,13 @@ pub struct Visit<'a> {
     pub client: Option<&'a Rc<dyn Client>>,
 }
 
-pub async fn respond(shard: &Rc<Shard>, transaction: &mut Transaction, client: &Rc<dyn Client>) {
+/// Without an `admission`, the request is refused for lack of memory.
+pub async fn respond(
+    shard: &Rc<Shard>,
+    transaction: &mut Transaction,
+    client: &Rc<dyn Client>,
+    admission: Option<Admission>,
+) {
     let account = Account::open(shard, &**client, transaction);
     let transaction = &mut *account.transaction;
     let counted =
@@ -112,9 +121,9 @@ pub async fn respond(shard: &Rc<Shard>, transaction: &mut Transaction, client: &
             shard.telemetry.metrics.increment(Metric::ThrottledRequests);
             Err(Refusal::new(503, "too many requests are in progress").page("congestion#retryAfter"))
         }
-        _ if shard.node.memory.is_at_least(Pressure::Shedding) => {
+        _ if admission.is_none() || shard.node.memory.is_at_least(Pressure::Shedding) => {
             shard.telemetry.metrics.increment(Metric::ThrottledRequests);
-            Err(Refusal::new(503, "memory is short").page("congestion#retryAfter"))
+            Err(Refusal::short_of_memory())
         }
         _ => prepare(shard, transaction, client).await,
     };
@@ -154,12 +163,16 @@ async fn prepare(
     let meant = transaction.peer.target().map(|target| (target, intercepted::name_host(transaction, target)));
     // `serve_hit` may have admitted and routed the very same request.
     if !transaction.route.is_set() || meant.is_some() || transaction.request.fields.has_connection_options() {
+        transaction.purges_for_outsider = forwarded::purges_for_outsider(transaction);
         // The origin will not see these, so they must not select a variant.
         transaction.request.fields.remove_connection_options();
         transaction.tunnel = transaction.tunnel.or(admit::tunnel_asked_for(&transaction.request));
         admit::admit(shard, transaction)?;
         if let Some(reply) = admit::own_reply(shard, transaction)? {
             return Ok(Some(Box::new(reply)));
+        }
+        if settings.plugins.concerns(&transaction.request) {
+            spelling::respell_for_plugins(transaction)?;
         }
         if !plugins::attach(shard, transaction, client) || !boxed(|| plugins::before_remap(transaction)).await? {
             remap::remap(transaction)?;

@@ -7,7 +7,8 @@ use std::time::Duration;
 use bytes::{Buf, Bytes, BytesMut};
 use ringroad_cache_store::MAX_KEY_BYTES;
 use ringroad_http::{
-    BodyDecoder, Decoded, Exchanged, Framing, HeadScanner, Limits, Malformed, Method, Name, NotStored, Response,
+    BodyDecoder, ContentRange, Decoded, Exchanged, Framing, HeadScanner, Limits, Malformed, Method, Name, NotStored,
+    Response,
 };
 
 use super::{Client, Refusal, Reply, Visit};
@@ -42,6 +43,9 @@ pub async fn push(visit: Visit<'_>, client: &Rc<dyn Client>) -> Result<Reply, Re
     let stored = Arc::new(stored.map_err(|reason| unstorable(reason.token()))?);
     shard.await_cache(Duration::MAX).await;
     let (key, len) = (transaction.route.cache_key(), framing.length());
+    if ContentRange::of(&response.fields).is_some_and(|range| len != Some(range.total)) {
+        return Err(unstorable(NotStored::Partial.token()));
+    }
     if len.unwrap_or(1) > Pump::largest_body(visit, &key) {
         return Err(unstorable(NotStored::TooLarge.token()));
     }

@@ -40,6 +40,10 @@ impl Refusal {
         Self(Box::new(Reasons { status, cause: cause.into(), page, location: None, outcome: Outcome::default() }))
     }
 
+    pub fn short_of_memory() -> Self {
+        Self::new(503, "memory is short").page("congestion#retryAfter")
+    }
+
     pub fn redirect(status: u16, location: Vec<u8>) -> Self {
         let page = if status == 301 { "redirect#moved_permanently" } else { "redirect#moved_temporarily" };
         let mut refusal = Self::new(status, "see Location").page(page);

@@ -12,7 +12,7 @@ use ringroad_config::{CacheQuery, Config, Match, Records, RemapQuery, RuleKind, 
 use ringroad_http::{Form, Method, Request, push_decimal};
 use ringroad_plugins::Url;
 
-use super::Refusal;
+use super::{Refusal, respelt};
 use crate::cache::CacheKey;
 use crate::transaction::Transaction;
 
@@ -62,8 +62,18 @@ pub fn rule_for<'a>(
     path_and_query: &[u8],
     is_websocket: bool,
 ) -> Option<Match<'a>> {
+    config.remap.decide(&remap_query(request, recv_port, path_and_query, is_websocket))
+}
+
+#[inline]
+pub fn remap_query<'a>(
+    request: &'a Request,
+    recv_port: u16,
+    path_and_query: &'a [u8],
+    is_websocket: bool,
+) -> RemapQuery<'a> {
     let (scheme, port) = site_of(request);
-    config.remap.decide(&RemapQuery { scheme, host: request.host(), port, recv_port, path_and_query, is_websocket })
+    RemapQuery { scheme, host: request.host(), port, recv_port, path_and_query, is_websocket }
 }
 
 /// CONNECT names no scheme, so its port must tell.
@@ -84,6 +94,10 @@ impl Route {
         recv_port: u16,
         path: &[u8],
     ) -> Result<(), Refusal> {
+        let method = String::from_utf8_lossy(request.method_text());
+        let request = request.remade(&method, request.host(), path, Default::default());
+        let request = &respelt(config, &request, recv_port, false).unwrap_or(request);
+        let path = request.path_and_query();
         let found = rule_for(config, request, recv_port, path, false).filter(|found| found.rule.kind == RuleKind::Map);
         self.follow(found.as_ref(), records, request, path)
     }
@@ -168,6 +182,22 @@ impl Route {
         self.text.truncate(self.path.end);
         self.text.extend_from_slice(name);
         self.name = self.path.end..self.text.len();
+    }
+
+    /// The same, but keeps the sites apart that the origin can tell apart by `Host`.
+    pub fn rename_within_site(&mut self, name: &[u8]) {
+        let is_origins_own = self.origin().ends_with(&[b"//", self.host_field()].concat());
+        match self.has_site() && !is_origins_own {
+            true => self.rename(&[self.host_field(), b" ", name].concat()),
+            false => self.rename(name),
+        }
+    }
+
+    /// Takes the whole key of another route, wherever this one leads.
+    pub fn keep_key_of(&mut self, other: &Self) {
+        self.rename(other.key_prefix());
+        self.text.extend_from_slice(&other.text[other.name.end..]);
+        self.volume_list = other.volume_list.clone();
     }
 
     #[inline]
@@ -329,12 +359,14 @@ impl Route {
     }
 }
 
-/// Where the host is in a name that looks like a URL, so that the key lies where that URL's own would.
+/// Where the host is in a name that begins with a site or looks like a URL, so that the key lies where that URL's would.
 fn host_in(name: &[u8]) -> Range<usize> {
-    let Some(rest) = name.strip_prefix(b"http://").or_else(|| name.strip_prefix(b"https://")) else { return 0..0 };
+    let name = &name[..memchr::memchr(b' ', name).map_or(name.len(), |end| end + 1)];
+    let in_url = name.strip_prefix(b"http://").or_else(|| name.strip_prefix(b"https://"));
+    let Some(rest) = in_url.or(name.ends_with(b" ").then_some(name)) else { return 0..0 };
     let len = match rest {
         [b'[', ..] => memchr::memchr(b']', rest).map_or(0, |end| end + 1),
-        _ => memchr::memchr2(b':', b'/', rest).unwrap_or(rest.len()),
+        _ => memchr::memchr3(b':', b'/', b' ', rest).unwrap_or(rest.len()),
     };
     name.len() - rest.len()..name.len() - rest.len() + len
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ringroad_http::conditional::{is_not_modified, not_modified, range_applies};
-use ringroad_http::{ContentRange, Method, Name, Ranges, Request, Response, push_field};
+use ringroad_http::{ContentRange, Method, Name, Ranges, Request, Response, digests, push_field};
 
 use super::Visit;
 use super::deliver::{Payload, Piece, Reply};
@@ -127,9 +127,11 @@ pub fn select_relayed(visit: Visit<'_>, answer: Answer, outcome: Outcome) -> Opt
     match response.status {
         304 => return None,
         416 if !is_simple => return None,
+        // It may be the part that the cache asked for, which is not the client's.
+        200 if request.fields.has(Name::Range) && response.fields.has(Name::ContentRange) => return None,
         206 => {
             let brought = ContentRange::of(&response.fields);
-            let brought = brought.filter(|range| len.is_none_or(|len| len == range.part.end - range.part.start))?;
+            let brought = brought.filter(|range| range.fits(len))?;
             response.set_status(200);
             let part = match &parts_asked(request, &response, brought.total)?[..] {
                 [] => return Some(unsatisfiable(visit, brought.total, outcome)),
@@ -160,6 +162,7 @@ fn unsatisfiable(visit: Visit<'_>, total: u64, outcome: Outcome) -> Reply {
 
 fn make_partial(response: &mut Response, parts: Vec<Range<u64>>, total: u64) -> Vec<Piece> {
     response.set_status(206);
+    digests::remove_of_content(&mut response.fields);
     if let [part] = &parts[..] {
         response.fields.set(Name::ContentRange, ContentRange { part: part.clone(), total }.to_string());
         return vec![Piece::Part(part.clone())];

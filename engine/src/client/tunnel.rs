@@ -13,7 +13,7 @@ use ringroad_telemetry::Metric;
 use super::deliver::{Payload, Reply, await_room};
 use super::forward::as_it_came;
 use super::outcome::{Course, Outcome};
-use super::{Client, Refusal, Visit};
+use super::{Client, Refusal, Visit, remap};
 use crate::fetch::{Failure, Link, OriginBody, Purpose, exchange};
 use crate::memory;
 use crate::metrics::Raised;
@@ -43,6 +43,9 @@ pub async fn open(visit: Visit<'_>, kind: Tunnel) -> Result<Reply, Refusal> {
     let counted = counted.transpose()?;
     let mut answer = exchange(visit, Purpose::Relay).await.map_err(|failure| Refusal::from(failure).after(outcome))?;
     if !transaction.opens_tunnel(&answer.response) {
+        if kind == Tunnel::WebSocket && answer.response.status < 400 {
+            remap::check_page(transaction)?;
+        }
         return Ok(as_it_came(answer, outcome));
     }
     if kind == Tunnel::WebSocket {

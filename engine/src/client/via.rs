@@ -102,7 +102,7 @@ impl Codes {
     /// Ends an entry. `short` is the part of the codes that the lowest level with codes shows.
     fn finish(&self, level: Via, short: Range<usize>, transaction: &Transaction, text: &mut Text) {
         let carrier: &[u8] = if transaction.peer.is_quic() { b"quic udp" } else { b"tcp" };
-        let family: &[u8] = if transaction.peer.client.is_ipv4() { b" ipv4]" } else { b" ipv6]" };
+        let family: &[u8] = if transaction.peer.remote().is_ipv4() { b" ipv4]" } else { b" ipv6]" };
         let tls = transaction.peer.tls.as_ref().map_or("", |tls| tls.protocol_tag());
         let gap: &[u8] = if tls.is_empty() { b"" } else { b" " };
         let version = transaction.request.version;

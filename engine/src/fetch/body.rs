@@ -17,7 +17,7 @@ use crate::client::Client;
 use crate::client::LocalFuture;
 use crate::memory;
 use crate::peer::Peer;
-use crate::shard::patience;
+use crate::shard::{Shard, patience};
 use crate::transaction::Transaction;
 
 const UPLOAD_BACKLOG_BYTES: usize = 128 << 10;
@@ -26,7 +26,7 @@ const SMALL_CHUNK_BYTES: usize = 4 << 10;
 
 pub struct OriginBody {
     pub(super) meter: Metering,
-    link: Rc<Link>,
+    pub(super) link: Rc<Link>,
     pub(super) input: BytesMut,
     decoder: BodyDecoder,
     /// Goes on whenever the origin is listened to, since it may answer before it has read everything.
@@ -61,8 +61,14 @@ impl OriginBody {
         meter.update(|it| it.request.body_bytes = transaction.body.as_ref().map_or(0, Bytes::len) as u64);
         let upload = client.filter(|_| !transaction.is_replayable()).map(|client| {
             let patience = transaction.silence(records.http_transaction_no_activity_timeout_in);
-            upload(client.clone(), (link.clone(), meter.share()), framing, patience, records.http_max_post_size)
-                .boxed_local()
+            upload(
+                client.clone(),
+                (meter.shard.clone(), link.clone(), meter.share()),
+                framing,
+                patience,
+                records.http_max_post_size,
+            )
+            .boxed_local()
         });
         Box::new(Self {
             meter,
@@ -192,7 +198,7 @@ pub fn take_available(decoder: &mut BodyDecoder, input: &mut BytesMut) -> Result
 
 async fn upload(
     client: Rc<dyn Client>,
-    (link, meter): (Rc<Link>, Rc<Meter>),
+    (shard, link, meter): (Rc<Shard>, Rc<Link>, Rc<Meter>),
     framing: Framing,
     patience: Duration,
     limit_bytes: Option<u64>,
@@ -209,7 +215,8 @@ async fn upload(
         } else {
             stream.write_shared(&bytes);
         }
-        stream.drain(UPLOAD_BACKLOG_BYTES, Duration::MAX).await.map_err(failure_of)?;
+        let backlog_bytes = if memory::is_short(&shard) { 0 } else { UPLOAD_BACKLOG_BYTES };
+        stream.drain(backlog_bytes, Duration::MAX).await.map_err(failure_of)?;
     }
     if framing == Framing::Chunked {
         match client.take_trailers() {

@@ -4,14 +4,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use ringroad_http::conditional::{head_confirms, same_body, strong_validator, validators_agree};
-use ringroad_http::{ContentRange, Method, Name, NotStored, RangeSpec, Ranges, Response, Stored, Timestamp};
+use ringroad_http::{ContentRange, Method, Name, NotStored, RangeSpec, Ranges, Response, Stored, Timestamp, digests};
 use ringroad_ring::{self as ring, boxed};
 
 use super::holes::RUN_LIMIT;
 use super::{Answer, Failure, Pump, Purpose, exchange};
 use crate::cache::fill::{Arrival, Cursor, News};
 use crate::cache::lease::Lease;
-use crate::cache::{Body, Edit, Layout, Variant, disks, new_body_id};
+use crate::cache::{Body, Edit, Layout, Variant, disks, new_body_id, purge};
 use crate::client::Visit;
 use crate::plugins;
 use crate::shard::now;
@@ -73,6 +73,15 @@ pub async fn lead(
     })?;
     let visit = plugins::current(visit);
     let transaction = visit.transaction;
+    // What was public may no longer be, so no variant may stand in for an error, or for a client that takes stale ones.
+    let is_closed = matches!(answer.response.status, 401 | 403) && answer.unstorable != Some(NotStored::Plugin);
+    let stale = match stale {
+        Some(_) if is_closed => {
+            Box::pin(purge::invalidate(shard, &lease.key)).await;
+            None
+        }
+        stale => stale,
+    };
     let mut fetch = Fetch { visit, lease, stale, manner, fragment_bytes };
     let is_head = transaction.request.method == Method::Head;
     Ok(match (answer.response.status, stale) {
@@ -101,7 +110,8 @@ pub async fn lead(
         _ => match fetch.judge(&answer) {
             Ok(storable) => boxed(|| fetch.take(answer, storable)).await,
             Err(reason) => {
-                if stale.is_some() && answer.response.status < 500 && !is_about_the_request(reason) {
+                let is_gone = matches!(answer.response.status, 404 | 410) && reason != NotStored::Plugin;
+                if stale.is_some() && answer.response.status < 500 && (is_gone || !is_about_the_request(reason)) {
                     Box::pin(fetch.lease.commit(shard, fetch.edit(None))).await;
                 }
                 fetch.lease.not_stored = Some(reason);
@@ -171,9 +181,9 @@ impl Fetch<'_> {
                 _ => Fetched::Unstored { answer, reason: None },
             };
         }
-        let response = stale.stored.updated_by(&answer.response);
-        let refreshed = self.visit.transaction.policy().store(&response, answer.exchanged);
-        let keeps_stale = refreshed.as_ref().is_err_and(|reason| is_about_the_request(*reason));
+        let response = answer.applied_to(&stale.stored);
+        let refreshed = answer.policy(self.visit.transaction).store(&response, answer.exchanged);
+        let keeps_stale = refreshed.as_ref().is_err_and(|&it| it == NotStored::Cookies || is_about_the_request(it));
         let refreshed = refreshed.ok().map(|stored| Variant { stored: Arc::new(stored), ..stale.clone() });
         let stored = !keeps_stale && self.lease.commit(shard, self.edit(refreshed.clone())).await;
         self.lease.announce(refreshed.clone().map_or(News::Unshareable, |it| News::Complete(it, origin_status)));
@@ -222,15 +232,20 @@ impl Fetch<'_> {
         if answer.response.status == 206 {
             let fields = &answer.response.fields;
             let range = ContentRange::of(fields).filter(|_| transaction.request.fields.has(Name::Range));
-            let range = range.filter(|range| answer.len.is_none_or(|len| len == range.part.end - range.part.start));
-            let range = range.filter(|range| range.part == (0..range.total) || strong_validator(fields).is_some());
+            let range = range.filter(|range| range.fits(answer.len));
+            let range = range.filter(|range| range.is_whole() || strong_validator(fields).is_some());
             let range = range.ok_or(NotStored::Partial)?;
             let response = whole.insert(answer.response.clone());
             response.set_status(200);
             response.fields.remove(Name::ContentRange);
+            if !range.is_whole() {
+                digests::remove_of_content(&mut response.fields);
+            }
             (part, len) = (range.part, Some(range.total));
+        } else if ContentRange::of(&answer.response.fields).is_some_and(|range| len != Some(range.total)) {
+            return Err(NotStored::Partial);
         }
-        let stored = transaction.policy().store(whole.as_ref().unwrap_or(&answer.response), answer.exchanged)?;
+        let stored = answer.policy(transaction).store(whole.as_ref().unwrap_or(&answer.response), answer.exchanged)?;
         let (is_whole, layout) =
             (len.is_none_or(|len| part == (0..len)), Layout { id: 0, fragment_bytes: self.fragment_bytes });
         // An origin may send less than it was asked for, and then no hole could ever be filled.
@@ -259,5 +274,6 @@ struct Storable {
 
 /// Whether another client's response might have been stored, so that the stale one is still of use.
 fn is_about_the_request(reason: NotStored) -> bool {
-    matches!(reason, NotStored::RequestNoStore | NotStored::Authorization | NotStored::Partial | NotStored::Plugin)
+    use NotStored::*;
+    matches!(reason, RequestNoStore | Authorization | Personal | Partial | Plugin)
 }

@@ -145,7 +145,7 @@ fn name_of(transaction: &Transaction, hop: &Hop<'_>, address: SocketAddr, plan: 
         None => transaction.records.http_server_session_sharing_match,
     };
     let mut name = Vec::with_capacity(64);
-    name.extend([plan.is_some().into(), sharing as u8]);
+    name.extend([plan.is_some().into(), sharing as u8, proxy_version(transaction).is_some().into()]);
     plan.inspect(|plan| plan.describe(&mut name));
     name.extend_from_slice(&address.port().to_le_bytes());
     if let source @ (Source::Own(_) | Source::Foreign(_)) = caller_of(transaction).source_for(address) {

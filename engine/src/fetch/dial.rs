@@ -47,7 +47,7 @@ impl Caller<'_> {
     }
 
     pub fn source_for(self, address: SocketAddr) -> Source {
-        let Some((client, passage)) = self.peer.and_then(|peer| Some((peer.client, &peer.way.as_ref()?.passage)))
+        let Some((client, passage)) = self.peer.and_then(|peer| Some((peer.remote(), &peer.way.as_ref()?.passage)))
         else {
             return Source::Usual;
         };

@@ -1,12 +1,19 @@
 //! Sends a request to one origin or parent, and reads the head of its response.
 
+use std::rc::Rc;
+
 use bytes::Buf;
 use ringroad_config::{SendHttp11, SessionMatch};
-use ringroad_http::{Exchanged, Framing, HeadScanner, Limits, Malformed, Method, Name, NotStored, Response, Version};
+use ringroad_http::{
+    ContentRange, Exchanged, Fields, Framing, HeadScanner, Limits, Malformed, Method, Name, NotStored, Policy,
+    Response, Rewrites, Stored, Version,
+};
 use ringroad_telemetry::Milestone;
 
 use super::body::Reuse;
-use super::connect::{Freshness, obtain, proxy_version};
+use super::connect::{Freshness, obtain};
+use super::credentials::sharing_after;
+use super::pool::Sharing;
 use super::request::{fields_for_origin, render};
 use super::upstream::{self, Hop, Role};
 use super::{Failure, Link, OriginBody, Purpose, redirects};
@@ -27,6 +34,42 @@ pub struct Answer {
     pub exchanged: Exchanged,
     /// Set if the way that it came keeps it out of the cache.
     pub unstorable: Option<NotStored>,
+    /// What plugins have changed in the request since the cache lookup.
+    pub rewrites: Option<Rc<Rewrites>>,
+    /// Whether it came on a connection that a user has logged in on.
+    pub is_logged_in: bool,
+    /// Whether a plugin has set a `Cache-Control` that keeps it from being shared, whatever the origin says.
+    pub is_restricted: bool,
+}
+
+impl Answer {
+    pub fn new(response: Response, len: Option<u64>, body: Body, exchanged: Exchanged) -> Self {
+        Self {
+            response,
+            len,
+            body,
+            exchanged,
+            unstorable: None,
+            rewrites: None,
+            is_logged_in: false,
+            is_restricted: false,
+        }
+    }
+
+    /// `stored` with the headers that this answer brings for the same body.
+    pub fn applied_to(&self, stored: &Stored) -> Response {
+        let mut response = stored.updated_by(&self.response);
+        if self.is_restricted {
+            response.fields.remove(Name::CdnCacheControl);
+        }
+        response
+    }
+
+    /// The transaction's policy, for the request as the origin got it.
+    pub fn policy<'a>(&'a self, transaction: &'a Transaction) -> Policy<'a> {
+        let policy = transaction.policy().with_rewrites(self.rewrites.as_deref());
+        if self.is_logged_in { policy.logged_in() } else { policy }
+    }
 }
 
 /// A failure with one origin or parent.
@@ -98,15 +141,24 @@ pub async fn ask_hop(visit: Visit<'_>, purpose: Purpose<'_>, hop: &Hop<'_>) -> R
                 Err(failure) => Err(failure),
             },
         };
-        let answer = response
+        let sent = changed.as_ref().unwrap_or(&fields);
+        let mut answer = response
             .inspect_err(|&failure| body.meter.note_failure(failure))
-            .and_then(|response| accept(visit, response, body, Exchanged { requested, received: now() }))
+            .and_then(|response| accept(visit, sent, response, body, Exchanged { requested, received: now() }))
             .map_err(|failure| Setback { failure, was_sent: true })?;
+        if matches!(purpose, Purpose::Fill { range: Some(_), .. }) && is_part_with_status_200(&answer) {
+            answer.response.set_status(206);
+        }
         if version == Version::Http10 && answer.response.version == Version::Http11 {
             shard.health.note_speaks_1_1(address);
         }
         return Ok(answer);
     }
+}
+
+/// Some origins answer a range with the right bytes and the wrong status.
+fn is_part_with_status_200(Answer { response, len, .. }: &Answer) -> bool {
+    response.status == 200 && ContentRange::of(&response.fields).is_some_and(|range| range.fits(*len))
 }
 
 fn version_for(visit: Visit<'_>, link: &Link) -> Version {
@@ -122,6 +174,7 @@ fn version_for(visit: Visit<'_>, link: &Link) -> Version {
 
 fn accept(
     visit: Visit<'_>,
+    sent: &Fields,
     mut response: Response,
     mut body: Box<OriginBody>,
     exchanged: Exchanged,
@@ -134,23 +187,23 @@ fn accept(
             Framing::of_response(&response, Method::Get).ok().and_then(Framing::length),
         ),
     };
-    body.expect(framing, reuse_of(transaction, &response));
+    let sharing = body.link.sharing.get().max(sharing_after(transaction, sent, &response.fields));
+    body.link.sharing.set(sharing);
+    body.expect(framing, reuse_of(transaction, &response, sharing));
     response.fields.remove_hop_by_hop();
     response.fields.remove(Name::ContentLength);
     if !response.fields.has(Name::Date) {
         visit.shard.with_date(|date| response.fields.add(Name::Date, date));
     }
-    Ok(Answer { response, len, body: Body::Origin(body), exchanged, unstorable: None })
+    let is_logged_in = sharing == Sharing::LoggedIn;
+    Ok(Answer { is_logged_in, ..Answer::new(response, len, Body::Origin(body), exchanged) })
 }
 
-fn reuse_of(transaction: &Transaction, response: &Response) -> Reuse {
+fn reuse_of(transaction: &Transaction, response: &Response, sharing: Sharing) -> Reuse {
     let records = &transaction.records;
-    let is_authenticated =
-        transaction.request.fields.has(Name::Authorization) || response.fields.has(Name::WwwAuthenticate);
-    let is_personal = records.http_auth_server_session_private && is_authenticated
+    let is_personal = sharing != Sharing::Anyone
         || records.http_attach_server_session_to_client
-        || records.http_server_session_sharing_match == SessionMatch::Never
-        || proxy_version(transaction).is_some();
+        || records.http_server_session_sharing_match == SessionMatch::Never;
     match records.http_keep_alive_enabled_out && response.keeps_alive() {
         false => Reuse::Never,
         true if is_personal => Reuse::ByClient(transaction.peer.clone()),

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use ringroad_http::conditional::{same_body, strong_validator};
-use ringroad_http::{ContentRange, Method, RangeSpec};
+use ringroad_http::{ContentRange, Method, Name, RangeSpec};
 use ringroad_ring as ring;
 
 use super::{Answer, Failure, Pump, Purpose, exchange};
@@ -121,13 +121,16 @@ fn part_brought(
     let response = &answer.response;
     let brought = match response.status {
         206 => ContentRange::of(&response.fields),
+        200 if response.fields.has(Name::ContentRange) => None,
         200 => answer.len.or(body.len).map(|total| ContentRange { part: 0..total, total }),
         404 | 410 | 416 => return Err(HoleError::Unfillable),
         status @ 500.. => return Err(HoleError::Origin(Failure::Status(status))),
         _ => return Err(HoleError::Personal),
     };
-    let shared = visit.transaction.policy().store(&body.stored.updated_by(response), answer.exchanged);
-    if answer.unstorable.is_some() || !shared.is_ok_and(|shared| shared.selector == body.stored.selector) {
+    let (policy, updated) = (answer.policy(visit.transaction), answer.applied_to(&body.stored));
+    let is_same_variant = policy.suits(&body.stored)
+        && updated.fields.members(Name::Vary).eq(body.stored.response.fields.members(Name::Vary));
+    if answer.unstorable.is_some() || !is_same_variant || policy.store(&updated, answer.exchanged).is_err() {
         return Err(HoleError::Personal);
     }
     let first_end = asked.end.min(asked.start + u64::from(body.layout.fragment_bytes));

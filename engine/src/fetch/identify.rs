@@ -58,7 +58,7 @@ fn forwarded(shard: &Shard, transaction: &Transaction, wanted: Forwarded) -> Str
         Version::Http2 => ("2", "http/1.1-h2"),
     };
     let carrier = if transaction.peer.is_quic() { "quic-udp" } else { "tcp" };
-    let family = if transaction.peer.client.is_ipv4() { "ipv4" } else { "ipv6" };
+    let family = if transaction.peer.remote().is_ipv4() { "ipv4" } else { "ipv6" };
     let tls = transaction.peer.tls.as_ref().map(|tls| format!("{}-", tls.protocol_tag()));
     let scheme =
         [["http", "https"], ["ws", "wss"]][usize::from(transaction.is_websocket())][usize::from(tls.is_some())];

@@ -3,6 +3,7 @@
 mod body;
 mod classify;
 mod connect;
+mod credentials;
 mod dial;
 mod exchange;
 mod failure;
@@ -22,6 +23,7 @@ mod upstream;
 pub use body::{OriginBody, take_available};
 pub use classify::{Fetched, Manner, lead};
 pub use connect::{Freshness, locate, obtain, resolve, socket_settings};
+pub use credentials::withhold as withhold_credentials;
 pub use dial::SocksHealth;
 pub use exchange::{Answer, exchange};
 pub use failure::{ClientFault, Failure};

@@ -22,13 +22,26 @@ pub struct Link {
     pub permit: Permit,
     /// How many requests it has carried.
     pub uses: Cell<u32>,
+    pub sharing: Cell<Sharing>,
     /// Our own end, once a log has asked for it.
     pub local: OnceCell<Option<SocketAddr>>,
 }
 
+/// Who may use a connection. It only ever moves down this list.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sharing {
+    #[default]
+    Anyone,
+    /// The client that has used it last, for as long as it is open.
+    OneClient,
+    /// The same, and the origin may take every request on it for that client's user, with or without credentials.
+    LoggedIn,
+}
+
 impl Link {
     pub fn new(stream: Transport, address: SocketAddr, name: &[u8], permit: Permit) -> Self {
-        Self { stream, address, name: name.into(), permit, uses: Cell::new(0), local: OnceCell::new() }
+        let (uses, sharing, local) = Default::default();
+        Self { stream, address, name: name.into(), permit, uses, sharing, local }
     }
 }
 

@@ -24,6 +24,10 @@ const HEAD_ALLOWANCE_BYTES: usize = 16 << 10;
 /// Smaller blocks are copied, since each may pin a whole receive buffer.
 const SMALL_BLOCK_BYTES: usize = 4 << 10;
 
+/// While memory is full, a fetch that holds more than this of a fragment, for longer than this, stops storing.
+const BRIEF_BYTES: usize = 16 << 10;
+const BRIEF_TIME: Duration = Duration::from_millis(100);
+
 /// A body that arrives in blocks, none of them empty.
 pub trait Source {
     async fn next(&mut self) -> Result<Option<Bytes>, Failure>;
@@ -45,6 +49,8 @@ pub struct Pump {
     commit_at_end: Option<Edit>,
     /// Absent once the body turns out to be too large, or the disk too slow.
     unwritten: Option<Unwritten>,
+    /// When the fetch began, or last wrote a fragment.
+    last_write: Instant,
     largest_body: u64,
     pinned_until_unix_seconds: u64,
     /// Absent if the fetch never had a client.
@@ -100,6 +106,7 @@ impl Pump {
                 start: layout.start_of(layout.covering(&(0..part.start)).end),
                 ..Unwritten::default()
             }),
+            last_write: ring::now(),
             largest_body: Self::largest_body(visit, &lease.key),
             pinned_until_unix_seconds: visit.transaction.pinned_until_unix_seconds(),
             lease,
@@ -166,7 +173,13 @@ impl Pump {
     /// Adds a block that begins at `offset`, and writes each fragment that is known not to be the last.
     async fn keep(&mut self, offset: u64, mut block: Bytes) {
         let fragment_bytes = self.arrival.layout.fragment_bytes as usize;
-        if offset + block.len() as u64 - self.part.start > self.largest_body {
+        // A fragment is held until it is whole, and slow origins can keep many from that.
+        let is_in_the_way = self.shard.node.memory.is_full()
+            && self
+                .unwritten
+                .as_ref()
+                .is_some_and(|it| it.len > BRIEF_BYTES && ring::now() - self.last_write > BRIEF_TIME);
+        if is_in_the_way || offset + block.len() as u64 - self.part.start > self.largest_body {
             self.stop_storing();
         }
         if let Some(unwritten) = &self.unwritten {
@@ -191,6 +204,7 @@ impl Pump {
             Some(stripe) if disks::write_fragment(&self.shard, stripe, layout.key(index), parts, options).await => {}
             _ => self.stop_storing(),
         }
+        self.last_write = ring::now();
     }
 
     fn stop_storing(&mut self) {

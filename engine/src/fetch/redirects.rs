@@ -20,9 +20,11 @@ pub async fn follow(visit: Visit<'_>, purpose: Purpose<'_>, mut answer: Answer) 
             RedirectAction::Return => break,
             RedirectAction::Reject => return Err(Failure::Forbidden),
         }
+        let was_logged_in = answer.is_logged_in;
         drop(answer);
         shard.telemetry.metrics.increment(ringroad_telemetry::Metric::RedirectsFollowed);
         answer = upstream::ask(Visit { transaction: latest.insert(next), ..visit }, purpose).await?;
+        answer.is_logged_in |= was_logged_in;
         // The redirect may have been for this client alone.
         answer.unstorable =
             answer.unstorable.or((!records.http_redirect_use_orig_cache_key).then_some(NotStored::Redirected));
@@ -54,10 +56,8 @@ fn redirected(transaction: &Transaction, answer: &Answer) -> Option<Transaction>
     let scheme = if location.starts_with(b"//") { format!("{}:", route.scheme().as_str()) } else { String::new() };
     let target = parse(&[scheme.as_bytes(), location].concat())?;
     matches!(target.form, Form::HttpUrl | Form::HttpsUrl).then_some(())?;
-    // Credentials are for the site that the client named.
-    [Name::Authorization, Name::Cookie].into_iter().for_each(|name| next.request.fields.remove(name));
     next.route.go_to(&target, !next.records.http_redirect_host_no_port);
-    next.is_redirected = true;
+    (next.is_redirected, next.has_left_site) = (true, true);
     Some(next)
 }
 

@@ -2,6 +2,7 @@
 
 use ringroad_http::{Fields, Framing, Method, Name, RangeSpec, Stored, Version, decimal, push_decimal, push_field};
 
+use super::credentials;
 use super::identify::{extend_list, identify};
 use super::upstream::Role;
 use crate::client::{Course, via};
@@ -19,7 +20,8 @@ pub enum Purpose<'a> {
 pub fn fields_for_origin(shard: &Shard, transaction: &Transaction, purpose: Purpose<'_>, role: Role) -> Fields {
     let (records, request) = (&transaction.records, &transaction.request);
     let mut fields = request.fields.clone();
-    fields.remove_hop_by_hop();
+    // What the client's `Connection` names is gone already. A field of that name is now the operator's.
+    fields.remove_standard_hop_by_hop();
     [Name::Host, Name::ContentLength].into_iter().for_each(|name| fields.remove(name));
     if records.http_send_100_continue_response
         || transaction.body.is_some()
@@ -49,6 +51,9 @@ pub fn fields_for_origin(shard: &Shard, transaction: &Transaction, purpose: Purp
     }
     if role == Role::ParentProxy && records.http_forward_proxy_auth_to_parent {
         request.fields.lines(Name::ProxyAuthorization).for_each(|line| fields.add(Name::ProxyAuthorization, line));
+    }
+    if transaction.has_left_site {
+        credentials::withhold(&mut fields, role, None);
     }
     identify(shard, transaction, &mut fields);
     let course = match purpose {

@@ -19,6 +19,7 @@ pub use self::connection::water_marks;
 use self::connection::{BACKLOG_BYTES, Connection, Then};
 use crate::accept::Seat;
 use crate::client::{self, Client, Refusal};
+use crate::memory::{Admission, LARGE_HEAD_BYTES};
 use crate::peer::Peer;
 use crate::settings::Settings;
 use crate::shard::{Shard, patience};
@@ -27,6 +28,8 @@ use crate::transaction::{Transaction, Tunnel};
 /// How long, and how much, is read from a client after the last reply, so that the close does not destroy it.
 const LINGER: Duration = Duration::from_secs(2);
 const LINGER_LIMIT_BYTES: usize = 16 << 20;
+/// A large head that has not ended is charged for all that it may come to, up to this.
+const LARGEST_CHARGE_BYTES: usize = 1 << 20;
 /// Of empty lines before a request. Each starts the idle timeout anew.
 const BLANK_LIMIT_BYTES: usize = 64;
 
@@ -150,7 +153,7 @@ async fn transact(
     let (_busy, client): (_, Rc<dyn Client>) = (shard.busy.clone(), connection.clone());
     let work = pin!(async {
         let head = match parsed {
-            Ok(None) => await_head(&records, &connection.stream, input, &mut transaction.request).await,
+            Ok(None) => await_head(shard, &records, &connection.stream, input, &mut transaction.request).await,
             parsed => parsed.map_err(Refusal::from),
         };
         match head.or_else(|refusal| if passes_through(transaction) { Ok(Some(0)) } else { Err(refusal) }) {
@@ -166,7 +169,7 @@ async fn transact(
                 let is_watched = !transaction.records.http_allow_half_open && !is_read;
                 let leaves =
                     async { if is_watched { connection.stream.ended_by_peer().await } else { pending().await } };
-                pin!(client::respond(shard, transaction, &client)).or(leaves).await;
+                pin!(client::respond(shard, transaction, &client, Admission::ask(shard, len))).or(leaves).await;
             }
             Err(refusal) => {
                 transaction.request = Request::default();
@@ -186,13 +189,20 @@ async fn transact(
 
 /// The head's length, or `None` if the client has left.
 async fn await_head(
+    shard: &Shard,
     records: &Records,
     stream: &Transport,
     input: &mut BytesMut,
     request: &mut Request,
 ) -> Result<Option<usize>, Refusal> {
-    let (limits, mut scanner) = (limits(records), HeadScanner::default());
+    let (limits, mut scanner, mut admission) = (limits(records), HeadScanner::default(), None);
     loop {
+        if input.len() > LARGE_HEAD_BYTES && admission.is_none() {
+            admission = Some(
+                Admission::ask(shard, limits.head_bytes.min(LARGEST_CHARGE_BYTES) / 2)
+                    .ok_or_else(Refusal::short_of_memory)?,
+            );
+        }
         match stream
             .receive(
                 input,

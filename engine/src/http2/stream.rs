@@ -21,6 +21,7 @@ use crate::account::Traffic;
 use crate::client::{Client, LocalFuture};
 use crate::fetch::ClientFault;
 use crate::http1::water_marks;
+use crate::memory::Admission;
 use crate::multiplexed::{Block, Reply, Taken, Upload, answer, expiry};
 use crate::shard::{Shard, patience};
 use crate::transaction::Transaction;
@@ -60,7 +61,13 @@ impl Stream {
     }
 
     /// Answers the request, or says why its head was too large to read.
-    pub async fn serve(self: Rc<Self>, shard: &Rc<Shard>, transaction: &mut Transaction, excess: Option<Malformed>) {
+    pub async fn serve(
+        self: Rc<Self>,
+        shard: &Rc<Shard>,
+        transaction: &mut Transaction,
+        excess: Option<Malformed>,
+        admission: Admission,
+    ) {
         // A request that is reset in the read that brought it costs no fetch.
         if self.is_over.get() {
             return;
@@ -69,7 +76,7 @@ impl Stream {
         let may_be_dropped = transaction.request.method.is_safe() || transaction.request.method == Method::Connect;
         let _ending = Ending(&self);
         let limit = patience(transaction.records.http_transaction_active_timeout_in);
-        let work = pin!(answer(shard, transaction, self.clone(), excess));
+        let work = pin!(answer(shard, transaction, self.clone(), excess, Some(admission)));
         let is_cancelled = poll_fn(|context| match may_be_dropped && self.is_over.get() {
             true => Poll::Ready(()),
             false => self.task.wait(context),
@@ -87,6 +94,11 @@ impl Stream {
         self.upload.borrow_mut().add(data, is_last)?;
         self.reader.ring();
         Ok(())
+    }
+
+    /// How much of the request's body waits for the origin.
+    pub fn unread_bytes(&self) -> usize {
+        self.upload.borrow().unread_bytes()
     }
 
     /// Trailers end a request, and a tunnel has none (RFC 9113 sections 8.1 and 8.5).

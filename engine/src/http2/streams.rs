@@ -17,6 +17,7 @@ use super::slow::SlowLog;
 use super::stream::Stream;
 use crate::client;
 use crate::http1::limits;
+use crate::memory::{Admission, THRIFTY_BLOCK_BYTES};
 use crate::metrics::Raised;
 use crate::multiplexed::Upload;
 use crate::peer::Peer;
@@ -58,6 +59,11 @@ impl<'a> Streams<'a> {
             let taken = match part {
                 Part::Request => self.begin(session, id, is_last, now),
                 Part::Fields => self.open.get(&id).map_or(Ok(()), |stream| stream.take_fields(session, is_last)),
+                Part::Data(_) if self.shard.node.memory.is_full() && self.has_backlog(id) => {
+                    session.reset(id, Code::ENHANCE_YOUR_CALM);
+                    self.open.remove(&id).inspect(|stream| stream.cancel());
+                    Ok(())
+                }
                 Part::Data(data) => {
                     self.open.get(&id).map_or(Ok(()), |stream| stream.take_data(session, data, is_last))
                 }
@@ -71,6 +77,11 @@ impl<'a> Streams<'a> {
             }
         }
         input.advance(input.len() - rest.len());
+    }
+
+    /// Whether a stream's origin is not taking its upload as it comes.
+    fn has_backlog(&self, id: StreamId) -> bool {
+        self.open.get(&id).is_some_and(|stream| stream.unread_bytes() > THRIFTY_BLOCK_BYTES)
     }
 
     #[inline]
@@ -127,10 +138,12 @@ impl<'a> Streams<'a> {
         excess: Option<Malformed>,
     ) {
         let shard = self.shard.clone();
-        if Rc::strong_count(&self.tasks) > self.task_limit {
+        let admission = Admission::ask(&shard, if excess.is_some() { 0 } else { transaction.head_bytes });
+        shard.telemetry.metrics.add(Metric::ThrottledRequests, admission.is_none().into());
+        let Some(admission) = admission.filter(|_| Rc::strong_count(&self.tasks) <= self.task_limit) else {
             shard.spares.give_back(transaction);
             return session.reset(id, Code::REFUSED_STREAM);
-        }
+        };
         if excess.is_some() {
             transaction.request = Request::default();
             (transaction.request.version, transaction.request.is_over_tls) = (Version::Http2, self.peer.tls.is_some());
@@ -145,7 +158,7 @@ impl<'a> Streams<'a> {
         let held = (self.tasks.clone(), shard.busy.clone(), counted);
         ring::spawn(async move {
             let _open = Raised::new(&shard, Metric::OpenHttp2Streams);
-            stream.serve(&shard, &mut transaction, excess).await;
+            stream.serve(&shard, &mut transaction, excess, admission).await;
             shard.spares.give_back(transaction);
             drop(held);
         });

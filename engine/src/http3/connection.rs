@@ -25,6 +25,8 @@ const BROKEN_REQUESTS_PER_MINUTE: u32 = 1000;
 const REQUESTS_PER_TURN: u64 = 256;
 /// What a client may add to a round trip before it acknowledges (RFC 9000 section 18.2).
 const ACK_DELAY: Duration = Duration::from_millis(25);
+/// What a connection may hold of uploads while memory is full.
+const UNREAD_LIMIT_BYTES: usize = 128 << 10;
 const LONGEST_PING_PERIOD: Duration = Duration::from_secs(10);
 const LONGEST_LINGER: Duration = Duration::from_secs(1);
 
@@ -64,7 +66,7 @@ pub async fn converse(shard: &Rc<Shard>, link: &Rc<Link>, peer: Peer, seat: &Sea
         last_activity: Cell::new(None),
         broken: Cell::new((ring::now(), 0)),
     });
-    connection.run().await;
+    connection.run().or(connection.overfills()).await;
     link.close(Code::H3_NO_ERROR, "");
     connection.peer.leave();
     match link.ending() {
@@ -132,6 +134,13 @@ impl Connection {
 
     fn until(&self, holds: impl Fn() -> bool) -> impl Future<Output = ()> {
         poll_fn(move |context| if holds() { Poll::Ready(()) } else { self.link.wait(context) })
+    }
+
+    /// Ends the connection if memory is full and it holds much that nobody reads.
+    async fn overfills(&self) -> Option<()> {
+        self.until(|| self.shard.node.memory.is_full() && self.link.unread_bytes() > UNREAD_LIMIT_BYTES).await;
+        self.link.close(Code::H3_EXCESSIVE_LOAD, "memory is short");
+        None
     }
 
     /// A client that has just connected would take a GOAWAY before its first request for a failure.

@@ -18,6 +18,7 @@ use super::connection::{Connection, Underway};
 use super::head;
 use super::stream::{Part, Stream};
 use crate::client::{self, Client};
+use crate::memory::Admission;
 use crate::metrics::Raised;
 use crate::multiplexed::{answer, expiry};
 use crate::shard::patience;
@@ -98,7 +99,8 @@ async fn transact(
         return note_fault(connection, fault);
     }
     let limit = patience(transaction.records.http_transaction_active_timeout_in);
-    let work = answer(shard, transaction, stream.clone(), excess);
+    let admission = Admission::ask(shard, transaction.head_bytes);
+    let work = answer(shard, transaction, stream.clone(), excess, admission);
     let is_cancelled = async {
         poll_fn(|context| stream.outlet.poll_over(context)).await;
         let is_answered = stream.traffic().is_ended;

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::rc::Rc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -28,6 +28,21 @@ const LEAST_TIER_PART: u64 = 8;
 /// What a busy core takes between two looks. It is kept free below the announced size.
 const CORE_HEADROOM_BYTES: u64 = 20 << 20;
 
+/// What is kept free below the bound for each core, for all that grows between two looks without asking.
+const CORE_MARGIN_BYTES: u64 = 8 << 20;
+
+/// What all servers in this process have announced. After a restart, the old one lives on for a while.
+static ANNOUNCED_BYTES: AtomicU64 = AtomicU64::new(0);
+
+/// One server's part of [`ANNOUNCED_BYTES`].
+pub(super) struct Announcement(u64);
+
+impl Drop for Announcement {
+    fn drop(&mut self) {
+        ANNOUNCED_BYTES.fetch_sub(self.0, Relaxed);
+    }
+}
+
 pub struct Usage {
     pub resident_bytes: u64,
     /// Those of them that are no file's.
@@ -51,6 +66,8 @@ impl Usage {
 struct Bounds {
     /// What has been announced, less headroom.
     budget: u64,
+    /// Where the RAM tier gives up its last eighth.
+    overrun: u64,
     limit: Option<u64>,
     whole_tier: u64,
 }
@@ -67,7 +84,7 @@ impl Bounds {
     /// The size for a tier that holds `used`, if the process is to stay on target.
     fn tier(self, resident: u64, used: u64, size: u64) -> u64 {
         let is_near_limit = self.limit.is_some_and(|limit| resident > limit / 100 * 90);
-        let is_overrun = resident > self.budget / 100 * 105;
+        let is_overrun = resident > self.overrun;
         let least = if is_near_limit || is_overrun { 0 } else { size.min(self.whole_tier / LEAST_TIER_PART) };
         match self.target().checked_sub(resident) {
             // A little more than the excess goes, so that the next look finds the process below its target.
@@ -91,6 +108,8 @@ impl Bounds {
 
 /// The thread ends with the server.
 pub fn watch(node: &Arc<Node>) -> io::Result<()> {
+    ANNOUNCED_BYTES.fetch_add(node.announced_bytes(), Relaxed);
+    drop(node.memory.announcement.set(Announcement(node.announced_bytes())));
     let (node, whole_tier) = (Arc::downgrade(node), node.ram_bytes());
     let mut governor = Governor {
         cgroups: Cgroups::own(),
@@ -133,7 +152,8 @@ impl Governor {
         let configured = Some(node.memory.limit_bytes.load(Relaxed)).filter(|&bytes| bytes > 0);
         let limit = configured.into_iter().chain(self.room).min();
         let budget = node.announced_bytes() - node.cores() as u64 * CORE_HEADROOM_BYTES;
-        let bounds = Bounds { budget, limit, whole_tier: node.ram_bytes() };
+        let overrun = budget + node.cores() as u64 * (CORE_HEADROOM_BYTES - CORE_MARGIN_BYTES) / 2;
+        let bounds = Bounds { budget, overrun, limit, whole_tier: node.ram_bytes() };
         let (mut resident, is_over) = (usage.resident_bytes, usage.resident_bytes > bounds.target());
         if is_over || self.size < bounds.whole_tier || bounds.is_limited() {
             let used = resize(node, self.size, is_over && !self.is_collected)?;
@@ -146,9 +166,26 @@ impl Governor {
             }
         }
         self.is_collected = is_over && !self.is_collected;
+        let bound = configured.unwrap_or(ANNOUNCED_BYTES.load(Relaxed));
+        share_out(node, bound, resident);
         report(node, bounds.pressure(resident, self.size), resident, bounds);
         let growth = usage.resident_bytes.saturating_sub(std::mem::replace(&mut self.resident, resident));
         Some(if growth > bounds.target() / 500 { SHORT_PERIOD } else { PERIOD })
+    }
+}
+
+/// Tells the cores how much they may add to `resident`.
+fn share_out(node: &Node, bound: u64, resident: u64) {
+    let room = (bound.saturating_sub(resident) / node.cores() as u64).saturating_sub(CORE_MARGIN_BYTES);
+    let had_room = node.memory.room_bytes.swap(room as usize, Relaxed) > 0;
+    node.memory.looks.fetch_add(1, Relaxed);
+    if had_room && room == 0 {
+        tracing::warn!(
+            throttled = true,
+            "memory is at its bound of {} MiB, so further requests and connections are refused; \
+            to allow more, raise proxy.config.memory.max_usage",
+            bound >> 20
+        );
     }
 }
 
@@ -210,7 +247,7 @@ async fn resize_part(shard: &Rc<Shard>, bytes: usize, collects: bool) -> u64 {
 mod tests {
     use super::*;
 
-    const FREE: Bounds = Bounds { budget: 10_000, limit: None, whole_tier: 8000 };
+    const FREE: Bounds = Bounds { budget: 10_000, overrun: 10_500, limit: None, whole_tier: 8000 };
     const LIMITED: Bounds = Bounds { limit: Some(5000), ..FREE };
 
     /// Where the tier settles if it is always full, wastes a quarter, and has `other` beside it.
@@ -228,7 +265,7 @@ mod tests {
                 assert_eq!(pressure, if size < 4000 { Pressure::Squeezed } else { Pressure::None });
             }
         }
-        assert_eq!(settle(Bounds { budget: 20_000, ..FREE }, 0, 0).0, 8000);
+        assert_eq!(settle(Bounds { budget: 20_000, overrun: 21_000, ..FREE }, 0, 0).0, 8000);
     }
 
     #[test]

@@ -8,9 +8,10 @@ mod cgroup;
 mod governor;
 mod loans;
 mod readers;
+mod requests;
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use ringroad_cache_store::Store;
 use ringroad_config::Records;
@@ -19,6 +20,7 @@ pub use self::allowance::Share;
 pub use self::governor::watch;
 pub use self::loans::{Loans, lend};
 pub use self::readers::{Grant, Readers, THRIFTY_BLOCK_BYTES, UNCOUNTED_BYTES, input_ration, is_short};
+pub use self::requests::{Admission, LARGE_HEAD_BYTES, Requests};
 
 /// For each core: receive buffers, pools, what its readers of stored bodies may hold, and connections.
 const CORE_BYTES: u64 = 64 << 20;
@@ -29,6 +31,10 @@ pub struct Memory {
     /// `memory.max_usage`, or 0.
     limit_bytes: AtomicU64,
     pressure: AtomicU8,
+    /// What each core may add before the process is at its bound, and how often the governor has said so.
+    room_bytes: AtomicUsize,
+    looks: AtomicU32,
+    announcement: OnceLock<governor::Announcement>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,13 +56,25 @@ impl Memory {
         static PROGRAM_BYTES: OnceLock<u64> = OnceLock::new();
         let program = *PROGRAM_BYTES.get_or_init(|| governor::Usage::read().map_or(0, |usage| usage.resident_bytes));
         let buffer_bytes = program + cores as u64 * CORE_BYTES + store.map_or(0, Store::backlog_limit_bytes);
-        let memory = Self { buffer_bytes, limit_bytes: 0.into(), pressure: 0.into() };
+        let (limit_bytes, pressure, looks, announcement) = Default::default();
+        let memory = Self { buffer_bytes, limit_bytes, pressure, room_bytes: usize::MAX.into(), looks, announcement };
         memory.configure(records);
         memory
     }
 
     pub fn configure(&self, records: &Records) {
         self.limit_bytes.store(records.memory_max_usage.unwrap_or(0), Relaxed);
+    }
+
+    /// Whether the process is at its bound, so that nothing may grow that can be refused.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.room_bytes.load(Relaxed) == 0
+    }
+
+    #[inline]
+    fn room_for_core(&self) -> (u32, usize) {
+        (self.looks.load(Relaxed), self.room_bytes.load(Relaxed))
     }
 
     #[inline]

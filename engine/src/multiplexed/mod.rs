@@ -12,6 +12,7 @@ use ringroad_ring as ring;
 
 pub use self::upload::{Taken, Upload};
 use crate::client::{self, Client};
+use crate::memory::Admission;
 use crate::shard::Shard;
 use crate::transaction::Transaction;
 
@@ -55,9 +56,10 @@ pub async fn answer(
     transaction: &mut Transaction,
     client: Rc<dyn Client>,
     excess: Option<Malformed>,
+    admission: Option<Admission>,
 ) {
     match excess {
-        None => client::respond(shard, transaction, &client).await,
+        None => client::respond(shard, transaction, &client, admission).await,
         Some(fault) => Box::pin(client::refuse(shard, transaction, &client, fault.into())).await,
     }
 }

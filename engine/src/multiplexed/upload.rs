@@ -49,6 +49,10 @@ impl Upload {
         std::mem::take(&mut self.unread).len()
     }
 
+    pub fn unread_bytes(&self) -> usize {
+        self.unread.len()
+    }
+
     pub fn has_ended(&self) -> bool {
         self.has_ended
     }

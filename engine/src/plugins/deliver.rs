@@ -6,11 +6,11 @@ use std::rc::Rc;
 use bytes::Bytes;
 use futures_lite::FutureExt;
 use ringroad_http::conditional::{is_not_modified, not_modified};
-use ringroad_http::{Method, Name};
+use ringroad_http::{Method, Name, digests};
 use ringroad_plugins::{self as plugins, Error, Hook, Transform, Writer};
 
 use super::conduit::Conduit;
-use super::{Body, Run, amend, current, has_body, transforms};
+use super::{Body, Run, amend, current, has_body, put_operator_first, transforms};
 use crate::client::{self, Client, Payload, Refusal, Reply, Visit};
 use crate::transaction::Transaction;
 
@@ -119,7 +119,9 @@ pub async fn send_response<'a>(visit: Visit<'a>, reply: &mut Reply) -> Visit<'a>
         if fields.lists(Name::Connection, "close") {
             Rc::make_mut(&mut state.records.borrow_mut()).http_keep_alive_enabled_in = false;
         }
+        let origins_end = reply.response.fields.mark();
         reply.response = changed.to_engine();
+        put_operator_first(&mut reply.response.fields, origins_end);
         let is_tunnel = matches!(reply.body, Payload::Tunnel(_));
         if visit.transaction.opens_tunnel(&reply.response) != is_tunnel && !is_tunnel {
             reply.response.set_status(status);
@@ -159,5 +161,6 @@ fn replace_body(reply: &mut Reply, body: Bytes, content_type: &str) {
 }
 
 fn set_body(reply: &mut Reply, body: Bytes) {
+    digests::remove_all(&mut reply.response.fields);
     (reply.len, reply.body) = (Some(body.len() as u64), Payload::Pieces([body].into()));
 }

@@ -4,15 +4,16 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
 use bytes::Bytes;
-use ringroad_http::{Fields, Framing, Method, Name, NotStored, Version, push_field};
+use ringroad_config::Scheme;
+use ringroad_http::{Fields, Framing, Method, Name, NotStored, Version, digests, push_field};
 use ringroad_plugins::{self as plugins, Hook, Server, ServerState};
 
 use super::intercept::{Upload, ask_intercept, transform_request};
-use super::{Body, Run, current, has_body, route, transforms};
+use super::{Body, Run, current, has_body, put_operator_first, route, transforms};
 use crate::client::Visit;
 use crate::fetch::{
     Answer, Failure, Freshness, Hop, Link, Purpose, Role, ask, end_head, follow_redirects, locate, obtain,
-    socket_settings,
+    socket_settings, withhold_credentials,
 };
 use crate::transaction::Transaction;
 
@@ -67,6 +68,7 @@ async fn converse(visit: Visit<'_>, purpose: Purpose<'_>, upload: &Rc<Upload>) -
         }
     }
     answer.unstorable = answer.unstorable.or(run.state().choices.borrow().is_not_stored.then_some(NotStored::Plugin));
+    answer.rewrites = run.rewrites.take();
     let Some((chosen, response)) = chosen else { return Ok(answer) };
     if !has_body(visit.transaction, &response) {
         return Ok(Answer { response, len: None, ..answer });
@@ -99,14 +101,14 @@ async fn get_answer(visit: Visit<'_>, purpose: Purpose<'_>, upload: &Rc<Upload>)
             return Err(run.fail("the request's body cannot be sent again, to follow a redirect").into());
         }
         let mut next = current(visit).transaction.clone();
-        if url.authority().as_bytes() != next.route.host_field() {
-            // Credentials are for the site that the client named.
-            [Name::Authorization, Name::Cookie].into_iter().for_each(|name| next.request.fields.remove(name));
-        }
+        let is_downgrade = (next.route.scheme(), url.scheme()) == (Scheme::Https, Scheme::Http);
+        next.has_left_site |= is_downgrade || url.authority().as_bytes() != next.route.host_field();
         next.route.aim(&url, None);
         run.state().choices.borrow_mut().server_address = None;
+        let was_logged_in = answer.is_logged_in;
         drop(answer);
         answer = Box::pin(ask(Visit { transaction: &next, ..visit }, purpose)).await?;
+        answer.is_logged_in |= was_logged_in;
         let is_kept = next.records.http_redirect_use_orig_cache_key;
         answer.unstorable = answer.unstorable.or((!is_kept).then_some(NotStored::Redirected));
         read_response(visit, purpose, &mut answer).await?;
@@ -131,6 +133,7 @@ async fn read_response(visit: Visit<'_>, purpose: Purpose<'_>, answer: &mut Answ
         return Ok(());
     };
     response.fields.remove_hop_by_hop();
+    answer.is_restricted = put_operator_first(&mut response.fields, answer.response.fields.mark());
     match (status, purpose) {
         _ if response.status == status => {}
         // These answer what the cache asked, not what the client did.
@@ -140,6 +143,7 @@ async fn read_response(visit: Visit<'_>, purpose: Purpose<'_>, answer: &mut Answ
         _ => {}
     }
     if response.allows_body() != answer.response.allows_body() {
+        digests::remove_all(&mut response.fields);
         (answer.len, answer.body) = (Some(0), Body::piped(Bytes::new().into(), visit.transaction));
     }
     answer.response = response;
@@ -231,6 +235,7 @@ pub(super) async fn server_request(
     if let Framing::Length(len) = transaction.request.framing {
         fields.set(Name::ContentLength, itoa::Buffer::new().format(len));
     }
+    let looked_up = run.as_looked_up(&fields).filter(|_| !transaction.has_left_site);
     let mut request = plugins::Request::from_valid_parts(method, route::url_of_route(route), version, fields);
     let _ = request.url.set_authority(route.host_field());
     request.names_whole_url = role == Role::ParentProxy;
@@ -238,5 +243,10 @@ pub(super) async fn server_request(
     run.call(Hook::SendRequest).await?;
     let request = run.handle.server_request().map(|request| request.clone());
     let request = request.filter(|request| request.method().as_bytes() == method);
-    Ok(request.ok_or_else(|| run.fail("the method cannot be changed at SendRequest"))?)
+    let mut request = request.ok_or_else(|| run.fail("the method cannot be changed at SendRequest"))?;
+    looked_up.inspect(|looked_up| run.note_rewrites(looked_up, &request, route));
+    if transaction.has_left_site {
+        withhold_credentials(request.fields.inner_mut(), role, Some(run.clients_end));
+    }
+    Ok(request)
 }

@@ -156,7 +156,7 @@ impl Host for Surroundings {
         connection.is_internal = peer.depth > 0;
         if !connection.is_internal {
             connection.protocols.extend(if peer.is_quic() { &["quic", "udp"][..] } else { &["tcp"] });
-            connection.protocols.push(if peer.client.is_ipv4() { "ipv4" } else { "ipv6" });
+            connection.protocols.push(if peer.remote().is_ipv4() { "ipv4" } else { "ipv6" });
         }
         connection.id = peer.id;
         connection.transactions =
@@ -193,7 +193,7 @@ impl Host for Surroundings {
     }
 
     fn mark_client(&self, mark: Mark) -> Result<()> {
-        let is_ipv6 = self.peer.client.is_ipv6();
+        let is_ipv6 = self.peer.remote().is_ipv6();
         let marked = self.with_socket(|socket| {
             socket.options(|options| match mark {
                 Mark::Firewall(mark) => options.set_mark(mark),

@@ -70,7 +70,7 @@ pub async fn ask_intercept(
         (true, _) => body.remaining_len(),
     };
     let exchanged = Exchanged { requested, received: now() };
-    Ok(Answer { response, len, body: Body::piped(body, transaction), exchanged, unstorable: None })
+    Ok(Answer::new(response, len, Body::piped(body, transaction), exchanged))
 }
 
 /// Gives whoever has the transformed body to upload, unless the transaction has all of it.

@@ -10,16 +10,17 @@ mod fetch;
 mod host;
 mod intercept;
 mod look_up;
+mod rewrites;
 mod route;
 mod sub_request;
 mod transforms;
 mod view;
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-use ringroad_http::Method;
+use ringroad_http::{Fields, Mark, Method, Name, Rewrites, is_restricted_since};
 use ringroad_plugins::host::{Set, State};
 use ringroad_plugins::{self as plugins, Core, Hook, Registry};
 use ringroad_ring as ring;
@@ -30,6 +31,7 @@ pub use self::deliver::{deliver, send_response};
 pub use self::fetch::{choose_address, chosen_parent, exchange, send_request};
 use self::host::Surroundings;
 pub use self::look_up::{Prior, look_up};
+pub use self::rewrites::foresee_rewrites;
 pub use self::route::{after_remap, before_remap, settle};
 use crate::account::Traffic;
 use crate::client::{Client, Refusal, Visit};
@@ -64,6 +66,12 @@ pub struct Run {
     /// What the client said, whatever plugins have made of it.
     method: Method,
     is_fork: bool,
+    /// Where the headers end that the client sent.
+    clients_end: Mark,
+    /// The `Host` that the cache key stands for, if a hook has chosen another for the origin since.
+    looked_up_host: RefCell<Option<Vec<u8>>>,
+    /// What hooks have changed in the last request to the origin.
+    rewrites: RefCell<Option<Rc<Rewrites>>>,
 }
 
 impl Plugged {
@@ -120,6 +128,9 @@ impl Plugged {
             surroundings: run.surroundings.clone(),
             method: Method::Get,
             is_fork: true,
+            clients_end: run.clients_end,
+            looked_up_host: run.looked_up_host.clone(),
+            rewrites: RefCell::default(),
         };
         Self { run: self.run.as_ref().map(fork).map(Rc::new), amended: OnceCell::new() }
     }
@@ -153,7 +164,15 @@ fn begin(shard: &Rc<Shard>, transaction: &mut Transaction, client: &Rc<dyn Clien
     );
     let state = State::new(surroundings.clone(), head, transaction.records.clone());
     state.facts.borrow_mut().is_websocket = transaction.is_websocket();
-    let run = Run { handle: plugins::Transaction::new(state), surroundings, method: request.method, is_fork: false };
+    let run = Run {
+        handle: plugins::Transaction::new(state),
+        surroundings,
+        method: request.method,
+        is_fork: false,
+        clients_end: request.fields.mark(),
+        looked_up_host: RefCell::default(),
+        rewrites: RefCell::default(),
+    };
     transaction.plugged.run.insert(Rc::new(run)).clone()
 }
 
@@ -253,6 +272,17 @@ impl From<Overruled> for crate::fetch::Failure {
     fn from(_: Overruled) -> Self {
         Self::Plugin
     }
+}
+
+/// If a plugin has set a `Cache-Control` that forbids sharing, drops the origin's `CDN-Cache-Control`, which would beat
+/// it here and in the next cache. Says whether it has set one.
+fn put_operator_first(fields: &mut Fields, origins_end: Mark) -> bool {
+    let is_restricted = is_restricted_since(fields, origins_end)
+        && fields.since(origins_end).all(|field| field.known != Some(Name::CdnCacheControl));
+    if is_restricted {
+        fields.remove(Name::CdnCacheControl);
+    }
+    is_restricted
 }
 
 fn has_body(transaction: &Transaction, response: &ringroad_http::Response) -> bool {

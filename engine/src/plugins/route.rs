@@ -62,6 +62,7 @@ pub async fn after_remap(
     if state.chain.wants(Hook::PostRemap) {
         let outcome = run.call(Hook::PostRemap).await;
         take_routed(&run, transaction)?;
+        name_object(&run, transaction);
         outcome?;
     }
     match transaction.request.method {
@@ -77,6 +78,10 @@ pub fn settle(transaction: &Transaction) {
     let run = Run::of(transaction);
     let (mut request, own) = (run.state().request.borrow_mut(), &transaction.request.fields);
     let shown = request.fields.inner_mut();
+    if transaction.records.url_remap_forward_client_host {
+        *shown = own.clone();
+        shown.set(Name::Host, transaction.route.host_field());
+    }
     for name in [Name::AcceptEncoding, Name::Range] {
         if !shown.lines(name).eq(own.lines(name)) {
             shown.remove(name);
@@ -86,7 +91,7 @@ pub fn settle(transaction: &Transaction) {
     run.state().records.replace(transaction.records.clone());
 }
 
-/// Takes over the records, the request and the cache key, once the request has a route.
+/// Takes over the records and the request, once the request has a route.
 pub(super) fn take_routed(run: &Run, transaction: &mut Transaction) -> Result<(), Overruled> {
     transaction.records = run.handle.records();
     if run.state().is_request_touched.get() {
@@ -101,12 +106,17 @@ pub(super) fn take_routed(run: &Run, transaction: &mut Transaction) -> Result<()
         };
         aim(run, transaction, site.as_ref().filter(|site| !site.host().is_empty()))?;
     }
-    name_object(run, transaction);
     Ok(())
 }
 
-fn name_object(run: &Run, transaction: &mut Transaction) {
-    run.state().choices.borrow().cache_key.iter().for_each(|key| transaction.route.rename(key));
+pub(super) fn name_object(run: &Run, transaction: &mut Transaction) {
+    let (choices, route) = (run.state().choices.borrow(), &mut transaction.route);
+    match &choices.cache_key {
+        // A key that is made from the origin's URL has lost the site, and not by the operator's choice.
+        Some(key) if choices.is_key_within_site || key.starts_with(route.origin()) => route.rename_within_site(key),
+        Some(key) => route.rename(key),
+        None => {}
+    }
     transaction.route.name_object(&transaction.records, &transaction.request);
     let shown = &mut run.state().facts.borrow_mut().cache_key;
     shown.clear();

@@ -12,6 +12,7 @@ use ringroad_ring as ring;
 
 use super::conduit::Conduit;
 use crate::client::{self, Client};
+use crate::memory::Admission;
 use crate::peer::Peer;
 use crate::shard::{Shard, patience};
 
@@ -55,7 +56,8 @@ pub async fn fetch(
         let (input, head) = (Cell::new(Some(body.into())), Cell::new(Some(question)));
         let client: Rc<dyn Client> = Rc::new(Conduit { input, head, output: Some(writer), ..Conduit::default() });
         let (_held, limit) = ((counted, shard.busy.clone()), transaction.records.http_transaction_active_timeout_in);
-        ring::timeout(patience(limit), client::respond(&shard, &mut transaction, &client)).await;
+        let admission = Admission::ask(&shard, transaction.request.fields.footprint_bytes());
+        ring::timeout(patience(limit), client::respond(&shard, &mut transaction, &client, admission)).await;
         shard.spares.give_back(transaction);
         // A body that has been finished stays so.
         Err(Error::new("the sub-request's response was cut short").with_status(502))

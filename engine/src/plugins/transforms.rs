@@ -1,11 +1,11 @@
 //! Which transforms a response gets, and what they mean for its head.
 
-use ringroad_http::{Name, Response};
+use ringroad_http::{Name, Response, digests};
 use ringroad_plugins::{self as plugins, Keep, Reader, Transform};
 use ringroad_ring as ring;
 
 use super::body::{failure_of, silence_of};
-use super::{Overruled, Run};
+use super::{Overruled, Run, put_operator_first};
 use crate::fetch::Failure;
 use crate::transaction::Transaction;
 
@@ -40,6 +40,7 @@ pub fn choose(
     if transforms.is_empty() {
         return Ok(None);
     }
+    let origins_end = response.fields.mark();
     let (mut head, mut chosen) = (plugins::Response::from_engine(response, len), Vec::new());
     for transform in transforms {
         let Some(takes) = transform.takes(&run.handle, &mut head) else {
@@ -56,8 +57,9 @@ pub fn choose(
     } else if head.status() != response.status {
         return Err(run.fail("a transform cannot change the status"));
     }
-    ["Content-MD5", "Digest", "Content-Digest", "Repr-Digest"].iter().for_each(|name| head.fields.remove(name));
     let mut response = head.to_engine();
+    digests::remove_all(&mut response.fields);
+    put_operator_first(&mut response.fields, origins_end);
     weaken_validators(&mut response);
     Ok(Some((chosen, response)))
 }

@@ -23,6 +23,16 @@ pub fn check(transaction: &Transaction) -> Result<(), Refusal> {
     if has_guards && !peer.is_operator { check_host(transaction) } else { Ok(()) }
 }
 
+/// A `CONNECT` in clear text must not lead round the rule of `sni.yaml` for its host.
+pub fn check_tunnel(transaction: &Transaction) -> Result<(), Refusal> {
+    let host = str::from_utf8(transaction.request.host()).unwrap_or_default().trim_end_matches('.');
+    let Transaction { settings, peer, records, .. } = transaction;
+    let is_closed = settings.config.tls.sni.find(host).is_some_and(|rule| {
+        rule.verify_client == Some(ClientCertificate::Required) || !rule.allows(peer.subject(records))
+    });
+    if is_closed { check_host(transaction) } else { Ok(()) }
+}
+
 /// The handshake applied the rule for the name that the client chose then, as that rule stood then.
 fn check_host(transaction: &Transaction) -> Result<(), Refusal> {
     let Transaction { request, records, peer, settings, .. } = transaction;

@@ -13,7 +13,7 @@ use ringroad_net::tls::{Hello, Negotiated, Offer, is_bad_certificate};
 use ringroad_ring::{self as ring, Socket};
 use ringroad_telemetry::{Metric, Metrics};
 
-pub use self::guard::check;
+pub use self::guard::{check, check_tunnel};
 use crate::accept::Seat;
 use crate::http1::{self, Blind};
 use crate::http2;

@@ -115,7 +115,7 @@ impl Policy<'_> {
     /// Whether this client's credentials may get it a different answer from the origin.
     #[inline]
     fn is_personal(&self, stored: &Stored) -> bool {
-        self.is_authorised() && !stored.directives.shares_authorised()
-            || self.cookies_forbid(&stored.response.fields, stored.directives.public)
+        self.is_authorised() && !stored.directives.invites_sharing()
+            || self.cookies_forbid(&stored.response.fields, stored.directives.invites_sharing())
     }
 }

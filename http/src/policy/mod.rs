@@ -10,7 +10,7 @@ pub use freshness::Usability;
 pub use storing::NotStored;
 
 use crate::negotiation::starts_with_ignoring_case;
-use crate::{Fields, Method, Name, Request, RequestDirectives};
+use crate::{Fields, Method, Name, Request, RequestDirectives, Rewrites};
 
 #[derive(Clone, Copy)]
 pub struct Policy<'a> {
@@ -19,6 +19,8 @@ pub struct Policy<'a> {
     request: &'a Request,
     /// Without those that the operator has the cache ignore.
     directives: RequestDirectives,
+    rewrites: Option<&'a Rewrites>,
+    is_logged_in: bool,
 }
 
 /// Why a request goes past the cache.
@@ -58,7 +60,18 @@ impl<'a> Policy<'a> {
         if records.http_cache_ignore_client_cc_max_age {
             directives.max_age = None;
         }
-        Self { records, rules, request, directives }
+        Self { records, rules, request, directives, rewrites: None, is_logged_in: false }
+    }
+
+    /// For a request that plugins change in this way before the origin gets it.
+    #[inline]
+    pub fn with_rewrites(self, rewrites: Option<&'a Rewrites>) -> Self {
+        Self { rewrites, ..self }
+    }
+
+    /// For a request on an origin connection that a user has logged in on, which stands for `Authorization`.
+    pub fn logged_in(self) -> Self {
+        Self { is_logged_in: true, ..self }
     }
 
     #[inline]
@@ -100,24 +113,42 @@ impl<'a> Policy<'a> {
 
     #[inline]
     fn is_authorised(&self) -> bool {
-        self.request.fields.has(Name::Authorization) && !self.records.http_cache_ignore_authentication
+        (self.request.fields.has(Name::Authorization) || self.is_logged_in)
+            && !self.records.http_cache_ignore_authentication
     }
 
     /// Whether cookies keep `response` from being stored for, or served to, this request.
     #[inline]
-    fn cookies_forbid(&self, response: &Fields, is_public: bool) -> bool {
-        let mode = self.rules.cookies.unwrap_or(self.records.http_cache_cache_responses_to_cookies);
-        let sets_cookie = response.has(Name::SetCookie);
+    fn cookies_forbid(&self, response: &Fields, invites_sharing: bool) -> bool {
         let is = |family| starts_with_ignoring_case(response.get(Name::ContentType).unwrap_or_default(), family);
-        match mode {
+        match self.cookie_caching() {
             CookieCaching::Always => false,
-            _ if !sets_cookie && !self.request.fields.has(Name::Cookie) => false,
+            _ if !response.has(Name::SetCookie) && !self.request.fields.has(Name::Cookie) => false,
             CookieCaching::Never => true,
             CookieCaching::Images => !is(b"image"),
-            CookieCaching::NotText => is(b"text"),
-            CookieCaching::NotTextUnlessPublic => is(b"text") && sets_cookie && !is_public,
+            CookieCaching::NotText if is(b"text") => true,
+            CookieCaching::NotText | CookieCaching::NotTextUnlessPublic => begins_session(response) && !invites_sharing,
         }
     }
+
+    #[inline]
+    fn cookie_caching(&self) -> CookieCaching {
+        self.rules.cookies.unwrap_or(self.records.http_cache_cache_responses_to_cookies)
+    }
+}
+
+/// Whether a response sets a cookie and is of a kind that applications write for one user: text, JSON, XML or untyped.
+#[inline]
+fn begins_session(response: &Fields) -> bool {
+    let is_document = || {
+        let content_type = response.get(Name::ContentType).unwrap_or_default().to_ascii_lowercase();
+        let essence = content_type.split(|&byte| byte == b';').next().unwrap_or_default().trim_ascii();
+        match essence.strip_prefix(b"application/") {
+            Some(subtype) => subtype.ends_with(b"json") || subtype == b"xml" || subtype.ends_with(b"+xml"),
+            None => essence.starts_with(b"text/") || !essence.contains(&b'/'),
+        }
+    };
+    response.has(Name::SetCookie) && is_document()
 }
 
 fn looks_dynamic(request: &Request) -> bool {

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use ringroad_config::{ClientIpField, RequiredHeaders};
+use ringroad_config::{CookieCaching, RequiredHeaders};
 
-use super::Policy;
+use super::{Policy, begins_session};
 use crate::conditional::has_validator;
 use crate::directives::ResponseDirectives;
-use crate::{Exchanged, Method, Name, Response, Selector, Stored, Timestamp};
+use crate::{Exchanged, Method, Name, Response, Stored, Timestamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NotStored {
@@ -18,6 +18,8 @@ pub enum NotStored {
     NoCache,
     Authorization,
     Cookies,
+    /// The request had credentials, and the origin has given the response no lifetime of its own.
+    Personal,
     Status,
     NoLifetime,
     VaryAll,
@@ -41,6 +43,7 @@ impl NotStored {
             Self::NoCache => "no-cache",
             Self::Authorization => "authorization",
             Self::Cookies => "cookies",
+            Self::Personal => "personal",
             Self::Status => "status",
             Self::NoLifetime => "no-lifetime",
             Self::VaryAll => "vary",
@@ -63,26 +66,55 @@ impl Policy<'_> {
         if matches!(response.status, ..200 | 206 | 304 | 412 | 416 | 417) {
             return Err(NotStored::Status);
         }
-        let selector = Selector::new(&response.fields, &self.request.fields);
-        let selector = selector.filter(|selector| !self.varies_by_client(selector)).ok_or(NotStored::VaryAll)?;
+        let selector = self.selector(response).ok_or(NotStored::VaryAll)?;
         self.check_sharing(response)?;
-        self.check_lifetime(Stored::new(response, selector, exchanged))
+        let stored = Stored::new(response, selector, exchanged);
+        if stored.is_part() {
+            return Err(NotStored::Partial);
+        }
+        let is_personal = self.concerns_a_user(response) && !self.is_meant_for_reuse(&stored);
+        let stored = self.check_lifetime(stored)?;
+        if is_personal { Err(NotStored::Personal) } else { Ok(stored) }
     }
 
-    /// Whether it varies on a field in which the proxy names the client, and which the client's own request lacks.
-    fn varies_by_client(&self, selector: &Selector) -> bool {
-        selector.fields().iter().any(|field| match &field.name[..] {
-            b"x-forwarded-for" => self.records.http_insert_squid_x_forwarded_for,
-            b"client-ip" => self.records.http_insert_client_ip != ClientIpField::Never,
-            b"forwarded" => self.records.http_insert_forwarded.is_some(),
-            _ => false,
-        })
+    /// Whether the origin may know who is asking.
+    fn concerns_a_user(&self, response: &Response) -> bool {
+        let was_sent = |name| self.rewrites.is_some_and(|rewrites| rewrites.fields().has(name));
+        self.request.fields.has(Name::Cookie)
+            || self.is_authorised()
+            || was_sent(Name::Cookie)
+            || was_sent(Name::Authorization) && !self.records.http_cache_ignore_authentication
+            || self.cookie_caching() != CookieCaching::Always && begins_session(&response.fields)
+    }
+
+    /// Whether the origin, or else the operator, has said that `stored` is good for more than the request that it
+    /// answered. RFC 9111 lets a cache keep much more, and applications do not expect that of their users' pages.
+    pub(super) fn is_meant_for_reuse(&self, stored: &Stored) -> bool {
+        let fields = &stored.response.fields;
+        let has_only_pragma =
+            fields.lists(Name::Pragma, "no-cache") && !fields.has(Name::CacheControl) && !stored.directives.targeted;
+        match stored.explicit_lifetime {
+            _ if self.rules.ttl.is_some() => true,
+            _ if (stored.directives.no_cache || has_only_pragma) && !self.ignores_server_no_cache() => false,
+            _ if self.rules.revalidate.is_some() => true,
+            Some(lifetime) => lifetime > stored.initial_age,
+            None => self.has_required_headers(stored),
+        }
+    }
+
+    /// Whether `required_headers` allows a guess at the lifetime.
+    fn has_required_headers(&self, stored: &Stored) -> bool {
+        match self.records.http_cache_required_headers {
+            RequiredHeaders::Nothing => true,
+            RequiredHeaders::LastModifiedOrLifetime => stored.response.fields.has(Name::LastModified),
+            RequiredHeaders::Lifetime => false,
+        }
     }
 
     fn check_sharing(&self, response: &Response) -> Result<(), NotStored> {
         let directives = ResponseDirectives::of(&response.fields);
         let challenges = response.fields.has(Name::WwwAuthenticate) && !self.records.http_cache_ignore_authentication;
-        if challenges || self.is_authorised() && !directives.shares_authorised() {
+        if challenges || self.is_authorised() && !directives.invites_sharing() {
             return Err(NotStored::Authorization);
         }
         if self.rules.ttl.is_some() {
@@ -91,7 +123,7 @@ impl Policy<'_> {
         if directives.private {
             return Err(NotStored::Private);
         }
-        if self.cookies_forbid(&response.fields, directives.public) {
+        if self.cookies_forbid(&response.fields, directives.invites_sharing()) {
             return Err(NotStored::Cookies);
         }
         // RFC 9111 section 5.2.2.3: with `must-understand`, the status decides and `no-store` is for older caches.
@@ -117,13 +149,8 @@ impl Policy<'_> {
         if records.http_negative_caching_enabled && records.http_negative_caching_list.contains(&status) {
             return Ok(expiring_in(stored, records.http_negative_caching_lifetime));
         }
-        let has_required = match records.http_cache_required_headers {
-            RequiredHeaders::Nothing => true,
-            RequiredHeaders::LastModifiedOrLifetime => stored.response.fields.has(Name::LastModified),
-            RequiredHeaders::Lifetime => false,
-        };
         match status {
-            200 if has_required || revalidates_always || self.rules.ttl.is_some() => Ok(stored),
+            200 if self.has_required_headers(&stored) || revalidates_always || self.rules.ttl.is_some() => Ok(stored),
             200 => Err(NotStored::NoLifetime),
             203 | 300 | 301 | 308 | 410 => Ok(stored),
             // The rest of RFC 9110 section 15.1, but for 404: an error page's date says nothing of what is missing.

@@ -95,7 +95,7 @@ fn a_selector_matches_exactly_the_requests_that_would_produce_it() {
         let matches = selector.fields().iter().all(|field| field.matches(&other));
 
         assert!(selector.fields().iter().all(|field| field.matches(&one)), "{one:?}");
-        assert_eq!(matches, selector.for_request(&other) == selector, "{one:?} {other:?}");
+        assert_eq!(matches, Selector::new(&vary, &other).unwrap() == selector, "{one:?} {other:?}");
         outcomes.insert(matches);
     }
     assert_eq!(outcomes.len(), 2);

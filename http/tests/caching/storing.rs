@@ -100,7 +100,9 @@ fn an_authorised_answer_is_shared_only_if_it_says_so() {
         ("max-age=60", Some(NotStored::Authorization)),
         ("max-age=60, proxy-revalidate", Some(NotStored::Authorization)),
         ("max-age=60, public", None),
-        ("max-age=60, must-revalidate", None),
+        ("max-age=60, must-revalidate", Some(NotStored::Authorization)),
+        ("public", Some(NotStored::NoLifetime)),
+        ("public, s-maxage=0", Some(NotStored::Personal)),
         ("s-maxage=60", None),
     ] {
         assert_eq!(authorised.refusal(200, &format!("Cache-Control: {directives}")), expected, "{directives}");
@@ -126,6 +128,77 @@ fn each_cookie_mode_stores_its_own_kinds_of_content() {
         }
         assert_eq!(get("").with("cache.cache_responses_to_cookies", mode).refusal(200, FRESH), None);
     }
+}
+
+#[test]
+fn an_answer_to_credentials_needs_a_lifetime_of_its_own() {
+    let (later, modified) = (format!("Expires: {}", date(60)), format!("Last-Modified: {}", date(-9999)));
+    for (status, lines, is_shared) in [
+        (200, "max-age=60".to_owned(), true),
+        (200, format!("|{later}"), true),
+        (200, "max-age=60|Pragma: no-cache".into(), true),
+        (200, "max-age=60, no-cache=\"Set-Cookie\"".into(), true),
+        (200, "max-age=0".into(), false),
+        (200, "max-age=60|Age: 60".into(), false),
+        (200, "|Expires: 0".into(), false),
+        (200, format!("max-age=60, no-cache|{modified}"), false),
+        (301, String::new(), false),
+        (410, format!("|{modified}"), false),
+    ] {
+        let lines = format!("Cache-Control: public, {lines}");
+        assert_eq!(get("").refusal(status, &lines), None, "{lines}");
+        for credentials in ["Cookie: a=b", "Authorization: Basic eA=="] {
+            assert_eq!(
+                get(credentials).refusal(status, &lines),
+                (!is_shared).then_some(NotStored::Personal),
+                "{lines}"
+            );
+        }
+    }
+    assert_eq!(get("Cookie: a=b").refusal(200, &format!("Pragma: no-cache|{later}")), Some(NotStored::Personal));
+}
+
+#[test]
+fn unless_the_operator_has_decided_otherwise() {
+    let (user, modified) = (|| get("Cookie: a=b"), format!("Last-Modified: {}", date(-9999)));
+    let (never_fresh, no_cache) = ("Cache-Control: max-age=0", "Cache-Control: max-age=60, no-cache|ETag: \"a\"");
+
+    assert_eq!(user().with("cache.required_headers", 1).refusal(200, &modified), None);
+    assert_eq!(user().with("cache.required_headers", 0).refusal(301, ""), None);
+    assert_eq!(user().with("cache.required_headers", 0).refusal(200, never_fresh), Some(NotStored::Personal));
+    assert_eq!(user().ruled(|rules| rules.ttl = Some(seconds(5))).refusal(200, no_cache), None);
+    assert_eq!(user().ruled(|rules| rules.revalidate = Some(seconds(5))).refusal(200, never_fresh), None);
+    assert_eq!(user().ruled(|rules| rules.ignore_server_no_cache = true).refusal(200, no_cache), None);
+}
+
+#[test]
+fn by_default_a_document_that_sets_a_cookie_must_invite_sharing() {
+    for (content_type, is_document) in [
+        ("Content-Type: Text/HTML; charset=utf-8", true),
+        ("Content-Type: application/json", true),
+        ("Content-Type: application/ld+JSON;v=1", true),
+        ("Content-Type: application/xhtml+xml", true),
+        ("Content-Type:", true),
+        ("", true),
+        ("Content-Type: image/svg+xml", false),
+        ("Content-Type: application/octet-stream", false),
+    ] {
+        let refusal =
+            |control| get("").refusal(200, &format!("Cache-Control: {control}|Set-Cookie: a=b|{content_type}"));
+
+        assert_eq!(refusal("max-age=60"), is_document.then_some(NotStored::Cookies), "{content_type}");
+        assert_eq!(refusal("public, max-age=0"), is_document.then_some(NotStored::Personal));
+        assert_eq!([refusal("public, max-age=60"), refusal("s-maxage=60")], [None, None]);
+    }
+}
+
+#[test]
+fn a_part_is_not_stored_as_the_whole_whatever_the_operator_says() {
+    let forcing = get("").ruled(|rules| rules.ttl = Some(seconds(5)));
+    for range in ["bytes 0-3/10", "bytes 1-9/10", "bytes 0-3/*", "items 0-9/10"] {
+        assert_eq!(forcing.refusal(200, &format!("Content-Range: {range}")), Some(NotStored::Partial), "{range}");
+    }
+    assert_eq!(forcing.refusal(200, "Content-Range: bytes 0-9/10"), None);
 }
 
 #[test]

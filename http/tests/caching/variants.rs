@@ -61,6 +61,43 @@ fn the_choice_is_the_latest_suitable_variant_in_any_order() {
 }
 
 #[test]
+fn a_variant_that_matches_by_vary_beats_a_later_one_without() {
+    let variants =
+        [variant("A: 1", &format!("Vary: A|Date: {}", date(-9))), variant("", &format!("Date: {}", date(0)))];
+
+    assert_eq!(["A: 1", "A: 2"].map(|request| get(request).policy().choose(variants.iter())), [Some(0), Some(1)]);
+}
+
+#[test]
+fn a_type_is_served_only_to_clients_that_the_origin_might_send_it_to() {
+    for (accept, reply, expected) in [
+        ("image/png, image/*, */*", "image/webp", false),
+        ("image/webp, */*", "image/avif", false),
+        ("image/png", "image/jpeg", false),
+        ("image/png, IMAGE/WEBP;q=0.1", "image/webp", true),
+        ("image/webp;q=0, */*", "image/webp", false),
+        ("image/webp, */*", "image/jpeg", true),
+        ("*/*", "image/webp", true),
+        ("*/*", "image/webp|Vary: Origin", false),
+        ("text/html", "application/json", true),
+        ("text/html", "application/json|Vary: Origin", false),
+        ("text/html, */*;q=0.1", "application/json|Vary: Origin", true),
+    ] {
+        let (request, reply) = (format!("Accept: {accept}"), format!("Content-Type: {reply}"));
+
+        assert_eq!(get(&request).policy().suits(&variant("", &reply)), expected, "{accept} and {reply}");
+        assert!(get(&request).policy().suits(&variant(&request, &reply)), "the origin did send it for {accept}");
+    }
+}
+
+#[test]
+fn a_coding_that_the_origin_sends_unasked_is_served_to_those_who_ask_the_same() {
+    let kept = variant("", "Content-Encoding: gzip");
+
+    assert!(get("").policy().suits(&kept) && !get("Accept-Encoding: br").policy().suits(&kept));
+}
+
+#[test]
 fn records_can_have_a_mismatch_ignored() {
     let english = variant("Accept-Language: en|A: 1", "Vary: Accept-Language, A");
     let lenient = |lines| get(lines).with("cache.ignore_accept_language_mismatch", 1);
@@ -86,10 +123,11 @@ fn records_can_have_the_accept_fields_checked_without_vary() {
         ("accept_encoding", "Accept-Encoding: gzip", "Content-Encoding: gzip, br", false),
         ("accept_encoding", "", "Content-Encoding: gzip", false),
     ] {
-        let kept = variant("", reply);
+        let kept = variant("Accept-Encoding: *", reply);
         let strict = get(request).with(&format!("cache.ignore_{record}_mismatch"), 0);
         assert_eq!(strict.policy().suits(&kept), expected, "{request} and {reply}");
-        assert!(get(request).policy().suits(&kept));
+        assert_eq!(get(request).policy().suits(&kept), expected || record != "accept_encoding");
+        assert!(get(request).with(&format!("cache.ignore_{record}_mismatch"), 1).policy().suits(&kept));
     }
 }
 

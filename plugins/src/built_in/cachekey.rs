@@ -50,7 +50,12 @@ impl Plugin for CacheKey {
         key.add_path(&url);
         key.add_query(&url);
         if settings.names_object && !named.key.replace(true) {
-            transaction.set_cache_key(&key.text)?;
+            // Otherwise the key names the origin, which may serve many sites.
+            let is_site_settled = settings.is_pristine || settings.drops_prefix || settings.static_prefix.is_some();
+            match is_site_settled {
+                true => transaction.set_cache_key(&key.text)?,
+                false => transaction.set_cache_key_within_site(&key.text)?,
+            }
         }
         if settings.chooses_parent && !named.parent_url.replace(true) {
             url.set_path_and_query(&key.text);

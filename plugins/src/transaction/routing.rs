@@ -24,6 +24,14 @@ impl Transaction {
         crate::url::escape(key.as_ref(), b"", &mut escaped);
         self.choices().cache_key =
             Some(Some(escaped).filter(|key| !key.is_empty()).ok_or("a cache key cannot be empty")?);
+        self.choices().is_key_within_site = false;
+        Ok(())
+    }
+
+    /// The same, but requests that give the origin different `Host` headers share nothing, whatever their keys.
+    pub fn set_cache_key_within_site(&self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.set_cache_key(key)?;
+        self.choices().is_key_within_site = true;
         Ok(())
     }
 

@@ -85,14 +85,10 @@ fn scripts_get_the_request_and_make_the_reply_over_either_kind_of_socket() {
     assert_eq!([proxy.get("/moved.php").status, proxy.get("/none.php").status], [302, 404]);
     assert_eq!(proxy.send(request("HEAD", "/env.php")).status, 200);
 
-    for target in [
-        "/../secret.php",
-        "/%2e%2e/secret.php",
-        "/..%2fsecret.php",
-        "/a/../../secret.php",
-        "/a%00/env.php",
-        "/env.php/a%0ab",
-    ] {
+    for target in ["/../secret.php", "/%2e%2e/secret.php", "/a/../../secret.php"] {
+        assert_eq!(proxy.get(target).status, 404, "{target}");
+    }
+    for target in ["/..%2fsecret.php", "/a%00/env.php", "/env.php/a%0ab"] {
         assert_eq!(proxy.get(target).status, 400, "{target}");
     }
 }

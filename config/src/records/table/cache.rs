@@ -73,7 +73,7 @@ subject! { $ cache
     "http.background_fill_completed_threshold" FLOAT("0.0") [RELOAD OVERRIDE]
         => http_background_fill_completed_threshold: f64 = Float(0.0, 1.0),
         "The share of a body that must have arrived for its fetch to outlive its clients.";
-    "http.cache.cache_responses_to_cookies" INT("1") [RELOAD OVERRIDE]
+    "http.cache.cache_responses_to_cookies" INT("4") [RELOAD OVERRIDE]
         => http_cache_cache_responses_to_cookies: CookieCaching = Choice,
         "Which responses are cached when cookies are involved.";
     "http.cache.cache_urls_that_look_dynamic" INT("1") [RELOAD OVERRIDE]

@@ -1,7 +1,7 @@
 //! Records for HTTP/1 messages, timeouts and routing.
 
 subject! { $ http
-    "acl.subjects" STRING("PEER") [RELOAD]
+    "acl.subjects" STRING("PROXY,PEER") [RELOAD]
         => acl_subjects: AclSubject = Parsed,
         "Whose address ip_allow.yaml and remap filters judge.";
     "body_factory.enable_customizations" INT("1") [RELOAD]
@@ -126,7 +126,7 @@ subject! { $ http
         "Answer 411 to a POST, PUT or PUSH that states no length.";
     "http.proxy_protocol_allowlist" STRING("none") [RELOAD]
         => http_proxy_protocol_allowlist: Allowlist = Parsed,
-        "The peers that may send a PROXY header.";
+        "The peers that may send a PROXY header. Without a list any may, but only one on loopback may name a client there.";
     "http.proxy_protocol_out" INT("-1") [RELOAD OVERRIDE]
         => http_proxy_protocol_out: Option<ProxyProtocolOut> = ChoiceOrOff,
         "The PROXY header that origin connections start with.";
@@ -196,6 +196,10 @@ subject! { $ http
     "url_remap.filename" STRING("remap.config") [RELOAD]
         => url_remap_filename: Arc<str> = Text,
         "The file of remap rules.";
+    "url_remap.forward_client_host" INT("0") [RELOAD OVERRIDE]
+        => url_remap_forward_client_host: bool = Switch,
+        "Set X-Forwarded-Host and X-Forwarded-Proto, and turn the origin's own address in Location into the client's. \
+        It is on with `--origin`. Traffic Server has no such record.";
     "url_remap.pristine_host_hdr" INT("0") [RELOAD OVERRIDE]
         => url_remap_pristine_host_hdr: bool = Switch,
         "Send the client's Host to the origin instead of the rule's.";

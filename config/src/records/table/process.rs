@@ -55,7 +55,7 @@ subject! { $ process
         "The folder for files that exist only while the proxy runs.";
     "memory.max_usage" INT("0") [RELOAD]
         => memory_max_usage: Option<u64> = Unless(0, Int(1, MAX)),
-        "The most resident bytes. Near it the RAM tier shrinks, and then load is shed.";
+        "The most resident bytes; 0 stands for the size announced at the start. Near it the RAM tier shrinks, and then load is shed.";
     "net.connections_throttle" INT("30000") [RELOAD]
         => net_connections_throttle: Option<usize> = Unless(0, Int(1, MAX)),
         "The most connections, to clients and origins together.";

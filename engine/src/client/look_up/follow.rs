@@ -53,7 +53,10 @@ impl Search<'_> {
             _ => return Ok(None),
         };
         let policy = self.visit.transaction.policy();
-        if !policy.suits(&stored) {
+        if self.must_foresee([&*stored].into_iter()) && !Box::pin(self.foresee()).await {
+            return self.pass();
+        }
+        if !self.choosing_policy().suits(&stored) {
             self.learn_selector(&stored);
             return Ok(None);
         }

@@ -38,7 +38,7 @@ const METHODS: &[(&str, Access, Method)] = &[
     ("admin_storage_set_device_offline", Access::Owner, storage::take_offline),
     ("filemanager.get_files_registry", Access::Anyone, config::files),
     ("get_hostdb_status", Access::Owner, upstreams::names),
-    ("get_reload_config_status", Access::Anyone, config::status),
+    ("get_reload_config_status", Access::Owner, config::status),
     ("get_server_status", Access::Anyone, server::status),
     ("ringroad_cache_lookup", Access::Owner, cache::look_up),
     ("ringroad_cache_purge", Access::Owner, cache::purge),
