@@ -10,6 +10,7 @@ mod healthchecks;
 mod in_core;
 mod regex_remap;
 mod regex_revalidate;
+mod spelling;
 mod stats_over_http;
 mod syntax;
 mod watch;

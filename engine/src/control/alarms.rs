@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use ringroad_cache_store::Store;
+use ringroad_config::characters::is_control;
 use rustix::process::{Pid, Signal, kill_process_group};
 
 use crate::lock;
@@ -45,7 +46,7 @@ impl Alarms {
     pub fn raise(&self, server: &Server, message: &str) {
         let config = &server.snapshot().config;
         let (Some(path), records) = (&config.alarm_script, &config.records) else { return };
-        let printable = message.chars().map(|character| if character.is_control() { ' ' } else { character });
+        let printable = message.chars().map(|character| if is_control(character) { ' ' } else { character });
         let mut script = Command::new(path);
         script.arg(printable.take(LONGEST_MESSAGE).collect::<String>());
         if let Some(email) = &records.alarm_email {

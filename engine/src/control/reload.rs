@@ -121,7 +121,9 @@ impl Turn {
         if !is_applied {
             control.alarms.raise(&control.server(), &format!("A reload has failed, and nothing has changed: {detail}"));
         }
-        let note = ringroad_telemetry::Reload { unix_seconds, is_applied, detail: format!("{token}: {detail}") };
+        // Anyone can read the admin listener, and a cause may quote a file.
+        let public = if matches!(outcome, Err(Setback::Failed(_))) { "see ctl config status" } else { &detail };
+        let note = ringroad_telemetry::Reload { unix_seconds, is_applied, detail: format!("{token}: {public}") };
         control.server().node.telemetry.note_reload(note);
         if control.successor.get().is_none() {
             control.systemd.tell("READY=1");

@@ -57,8 +57,8 @@ impl Policy<'_> {
     /// Whether it depends on what plugins would send to the origin, and only on that, if `stored` suits the request.
     pub fn depends_on_rewrites(&self, stored: &Stored) -> bool {
         let is_clients_own = |name: &[u8]| CLIENTS_OWN_FIELDS.iter().any(|it| name.eq_ignore_ascii_case(it.as_bytes()));
-        let may_be_rewritten = stored.selector.has_rewrites()
-            || !stored.response.fields.members(Name::Vary).all(is_clients_own);
+        let may_be_rewritten =
+            stored.selector.has_rewrites() || !stored.response.fields.members(Name::Vary).all(is_clients_own);
         may_be_rewritten && self.suits_client(stored)
     }
 

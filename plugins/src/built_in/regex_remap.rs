@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use regex::bytes::{Captures, Regex};
 
+use super::spelling::{other_spellings, with_escapes};
 use super::syntax::{
     check_characters, lines, number, path_and_parameters, pattern, read_settings, unknown_option, without_comment,
 };
@@ -83,7 +84,8 @@ impl RegexRemap {
         }
     }
 
-    fn subject(&self, transaction: &Transaction, url: &Url) -> Vec<u8> {
+    /// What is matched, and where the path begins in it.
+    fn subject(&self, transaction: &Transaction, url: &Url) -> (Vec<u8>, usize) {
         let (request, (path, parameters), query) =
             (transaction.request(), path_and_parameters(url), url.query().unwrap_or_default());
         let parts: [(bool, &[u8], &[u8]); 5] = [
@@ -93,12 +95,8 @@ impl RegexRemap {
             (self.with_parameters && !parameters.is_empty(), b";", parameters),
             (self.with_query && !query.is_empty(), b"?", query),
         ];
-        parts
-            .iter()
-            .filter(|(is_in, ..)| *is_in)
-            .flat_map(|(_, mark, part)| mark.iter().chain(*part))
-            .copied()
-            .collect()
+        let text = |count| parts[..count].iter().filter(|it| it.0).flat_map(|(_, mark, part)| mark.iter().chain(*part));
+        (text(parts.len()).copied().collect(), text(2).count())
     }
 }
 
@@ -112,7 +110,9 @@ impl Rule {
         if target.starts_with('@') || target.contains("@status") || target.starts_with("status=") {
             return Err("expected a URL, and then a space before each option".into());
         }
-        let pattern = if options.contains(&"@caseless") { pattern(&format!("(?i){text}")) } else { pattern(text) }?;
+        let text = if options.contains(&"@caseless") { format!("(?i){text}") } else { text.to_string() };
+        let pattern =
+            pattern(&text).and_then(|own| if text.is_ascii() { Ok(own) } else { pattern(&with_escapes(&text)) })?;
         if let Some(group) = (pattern.captures_len()..10).find(|group| target.contains(&format!("${group}"))) {
             return Err(format!("the regular expression has no group for ${group}").into());
         }
@@ -183,11 +183,13 @@ impl Plugin for RegexRemap {
 
     async fn handle(&self, _: Hook, transaction: &Transaction) -> Result<Flow> {
         let url = if self.is_pristine { transaction.pristine_url() } else { transaction.request().url.clone() };
-        let subject = self.subject(transaction, &url);
-        let mut matching = self.rules.iter().filter(|rule| rule.pattern.is_match(&subject));
-        let Some((rule, groups)) = matching.find_map(|rule| Some((rule, rule.pattern.captures(&subject)?))) else {
-            return Ok(Flow::Continue);
-        };
+        let (subject, start) = self.subject(transaction, &url);
+        let others = other_spellings(&subject, start);
+        let found = self.rules.iter().find_map(|rule| {
+            let mut spellings = [&subject].into_iter().chain(others.iter().filter(|_| rule.refuses()));
+            Some((rule, rule.pattern.captures(spellings.find(|it| rule.pattern.is_match(it))?)?))
+        });
+        let Some((rule, groups)) = found else { return Ok(Flow::Continue) };
         rule.overrides.apply(transaction)?;
         rule.timeouts.iter().for_each(|&(timeout, limit)| transaction.set_timeout(timeout, limit));
         let target = rule.substitute(transaction, &url, &groups);

@@ -70,7 +70,8 @@ fn one_bad_file_keeps_the_good_ones_from_taking_effect() {
     assert_has(&proxy.ctl("config reload -s -l"), &["✔ Reload [success]"]);
     assert_eq!(proxy.get("/").status, 403);
     Metrics::at(admin).assert(&[("ringroad.reloads.applied", 1), ("ringroad.reloads.failed", 1)]);
-    assert_has(&Connection::to(admin).send(get("/reloads")).body.text(), &["bad: remap.config:2"]);
+    let history = Connection::to(admin).send(get("/reloads")).body.text();
+    assert!(history.contains("bad: see ctl config status") && !history.contains("unknown rule"), "{history}");
 }
 
 #[test]

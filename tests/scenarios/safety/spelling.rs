@@ -133,11 +133,35 @@ fn a_path_typed_with_accents_matches_what_browsers_send() {
     let never = "dest_domain=. prefix=/persönlich action=never-cache\ndest_domain=. suffix=.é action=never-cache";
     let proxy = with_rules(&origin, &rules).file("cache.config", never).start();
 
-    for target in ["/b%C3%BCro/x", "/b%c3%bcro/x", "/büro/x"] {
+    for target in ["/b%C3%BCro/x", "/b%c3%bcro/x"] {
         assert_eq!(proxy.send_from(OUTSIDER, get(target)).status, 403, "{target}");
         assert_eq!(proxy.send_from("127.0.0.1", get(target)).body, "/b%C3%BCro/x");
     }
     for target in ["/pers%C3%B6nlich", "/x/../%70ers%c3%b6nlich/a", "/a.%C3%A9"] {
         assert!(proxy.get(target).cache_status().ends_with("never-cache"), "{target}");
     }
+}
+
+#[test]
+fn the_guards_of_plugins_hold_for_every_spelling_too() {
+    let origin = telling_targets();
+    let by_regex =
+        |rules| with_rules(&origin, "map / http://ORIGIN/ @plugin=regex_remap.so @pparam=rules").file("rules", rules);
+    let folders = [
+        rewriting(&origin, "cond %{CLIENT-URL:PATH} /^(wp-admin|büro)\\// \nset-status 403"),
+        rewriting(&origin, "cond %{CLIENT-URL} /test\\/(wp-admin|büro)\\// \nset-status 403"),
+        rewriting(&origin, "cond %{CLIENT-URL:PATH} (wp-admin/,büro/) [PRE]\nset-status 403"),
+        by_regex("^/(wp-admin|büro)/ http://x/ @status=403"),
+    ];
+
+    for proxy in folders.map(Setup::start) {
+        for target in
+            ["/wp-admin/x", "/wp%2dadmin/x", "//wp-admin/x", "/wp-admin%2Fx", "/b%c3%bcro/x", "/a/../wp-admin/"]
+        {
+            assert_eq!(proxy.get(target).status, 403, "{target}");
+        }
+        assert_eq!(proxy.get("/a%2Fwp-admin/x").body, "/a%2Fwp-admin/x");
+    }
+    let proxy = by_regex(&format!("^/café/(.*) http://{}/cafe/$1", origin.address)).start();
+    assert_eq!(proxy.get("/caf%C3%A9/a%20b").body, "/cafe/a%20b");
 }

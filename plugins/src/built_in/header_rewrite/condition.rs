@@ -8,6 +8,7 @@ use regex::bytes::Regex;
 use super::variable::{Kind, Variable};
 use super::words::{self, Flags, Portion};
 use super::{Findings, flaws};
+use crate::built_in::spelling::{other_spellings, start_of_path};
 use crate::built_in::syntax::{Addresses, number, pattern};
 use crate::{Hook, Result, Transaction};
 
@@ -91,14 +92,25 @@ impl Condition {
 
     fn passes(&self, hook: Hook, transaction: &Transaction) -> bool {
         let value = self.variable.value(hook, transaction);
-        let text = || str::from_utf8(&value).unwrap_or_default();
+        self.is_met_by(&value)
+            || match self.variable.kind() {
+                Kind::Path => {
+                    other_spellings(&[b"/", &value[..]].concat(), 0).iter().any(|it| self.is_met_by(&it[1..]))
+                }
+                Kind::Url => other_spellings(&value, start_of_path(&value)).iter().any(|it| self.is_met_by(it)),
+                _ => false,
+            }
+    }
+
+    fn is_met_by(&self, value: &[u8]) -> bool {
+        let text = || str::from_utf8(value).unwrap_or_default();
         match &self.test {
-            Test::Truth => matches!(&value[..], b"TRUE" | b"OK"),
-            Test::Texts(texts) => texts.iter().any(|text| matches(&value, text.as_bytes(), self.flags)),
+            Test::Truth => matches!(value, b"TRUE" | b"OK"),
+            Test::Texts(texts) => texts.iter().any(|text| matches(value, text.as_bytes(), self.flags)),
             Test::Numbers(numbers) => text().parse().is_ok_and(|number| numbers.contains(&number)),
-            Test::TextOrder(order, operand) => value[..].cmp(operand.as_bytes()) == *order,
+            Test::TextOrder(order, operand) => value.cmp(operand.as_bytes()) == *order,
             Test::NumberOrder(order, operand) => text().parse::<u64>().is_ok_and(|it| it.cmp(operand) == *order),
-            Test::Pattern(pattern) => pattern.is_match(&value),
+            Test::Pattern(pattern) => pattern.is_match(value),
             Test::Within(addresses) => text().parse().is_ok_and(|address| addresses.contains(address)),
         }
     }

@@ -22,6 +22,9 @@ pub struct Variable(Kind, Box<Read>);
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Text,
+    /// A URL's path, without its first slash.
+    Path,
+    Url,
     Number,
     Address,
     Truth,
@@ -108,15 +111,21 @@ impl Variable {
             ("STATUS", "") => shown(Kind::Number, |it| Some(it.response().or_else(|| it.server_response())?.status())),
             ("CACHE", "") => shown(Kind::Text, |it| Some(lookup_name(it.lookup()))),
             ("URL" | "CLIENT-URL" | "FROM-URL" | "TO-URL", _) => {
+                let kind = match part {
+                    "PATH" => Kind::Path,
+                    "" | "URL" => Kind::Url,
+                    _ => Kind::Text,
+                };
                 let part = url_part(part).ok_or_else(unknown)?;
-                match name {
+                let Self(_, read) = match name {
                     "URL" => text(move |_, it| {
                         Some(it.server_request().map_or_else(|| part(&it.request().url), |it| part(&it.url)))
                     }),
                     "CLIENT-URL" => text(move |_, it| Some(part(&it.pristine_url()))),
                     "FROM-URL" => text(move |_, it| Some(part(&it.rule()?.from))),
                     _ => text(move |_, it| Some(part(&it.rule()?.to))),
-                }
+                };
+                Self(kind, read)
             }
             ("IP", "CLIENT") | ("INBOUND", "REMOTE-ADDR") => {
                 shown(Kind::Address, |it| Some(it.connection().client.ip()))
