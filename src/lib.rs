@@ -69,6 +69,9 @@ const USAGE: u8 = 64;
 
 /// Does what the process's arguments say. A configuration can name the plugins in `registry`.
 pub fn main(registry: plugins::Registry) -> ExitCode {
+    if let Some(code) = ringroad_engine::act_as_go_between() {
+        return code;
+    }
     let arguments: Vec<OsString> = std::env::args_os().collect();
     let name = arguments.first().and_then(|name| Path::new(name).file_name()?.to_str());
     let parsed = match name {

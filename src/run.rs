@@ -11,11 +11,14 @@ use ringroad_config::{Config, Environment, OneOrigin, Recipe};
 use ringroad_engine::Launch;
 use ringroad_plugins::Registry;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 
 use crate::diagnostics::size;
 use crate::settings::{self, Folder};
+
+const STOP_SIGNALS: [i32; 2] = [SIGTERM, SIGINT];
+const HARMLESS_SIGNALS: [i32; 3] = [SIGHUP, SIGUSR1, SIGUSR2];
 
 #[derive(Args)]
 pub struct Options {
@@ -70,10 +73,12 @@ pub fn serve(
     before_start: impl FnOnce(&Config, bool) -> Result<()>,
 ) -> Result<ExitCode> {
     raise_file_limit();
+    let mut signals = Signals::new(HARMLESS_SIGNALS)?;
     let mut launch = Launch::new(recipe).context("cannot take over from the running proxy")?;
     let prepared = settings::accept(launch.prepare(registry))?;
     before_start(prepared.config(), launch.is_upgrade())?;
-    let Stop(mut signals) = Stop::listen()?;
+    // From here on, a stop must end in a flush.
+    STOP_SIGNALS.into_iter().try_for_each(|signal| signals.add_signal(signal))?;
     let service = launch.start(prepared)?;
     let (server, switch) = (service.server(), service.switch());
     tracing::info!(
@@ -87,7 +92,14 @@ pub fn serve(
         size(server.memory_bytes()),
     );
     drop(server);
-    let relay = move || signals.forever().for_each(|it| if it == SIGHUP { switch.reload() } else { switch.stop() });
+    let relay = move || {
+        signals.forever().for_each(|signal| match signal {
+            SIGHUP => switch.reload(),
+            SIGUSR1 => switch.log_memory(),
+            SIGUSR2 => switch.reopen_logs(),
+            _ => switch.stop(),
+        });
+    };
     thread::Builder::new().name("signals".into()).spawn(relay)?;
     service.run();
     tracing::info!(console = true, "stopped");
@@ -106,10 +118,10 @@ pub struct Stop(Signals);
 
 impl Stop {
     pub fn listen() -> Result<Self> {
-        Ok(Self(Signals::new([SIGTERM, SIGINT, SIGHUP])?))
+        Ok(Self(Signals::new(STOP_SIGNALS.iter().chain(&HARMLESS_SIGNALS))?))
     }
 
     pub fn wait(mut self) {
-        self.0.forever().find(|&signal| signal != SIGHUP);
+        self.0.forever().find(|signal| STOP_SIGNALS.contains(signal));
     }
 }

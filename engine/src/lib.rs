@@ -34,7 +34,7 @@ mod tls;
 mod topology;
 mod transaction;
 
-pub use control::{Launch, Service, Switch, call};
+pub use control::{Launch, Service, Switch, act_as_go_between, call};
 pub use explain::explain;
 pub use host::examine_host;
 pub use inspect::{StoredVariant, describe_stored, key_for_url};

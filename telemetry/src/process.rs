@@ -151,7 +151,8 @@ impl Telemetry {
         state.reloads.push_front(reload);
     }
 
-    /// Waits, though not for long, until the lines that the cores have handed over are written.
+    /// Waits, though not for long, until the lines that the cores have handed over are written. A file that has
+    /// been moved is closed.
     pub fn flush(&self) {
         lock(&self.shared.sinks).flush(Instant::now() + LONGEST_FLUSH);
     }

@@ -48,7 +48,7 @@ fn large_heads_that_wait_hold_a_bounded_amount_and_crowd_out_no_other_request() 
     }
 
     assert!((15 * MIB..=16 * MIB).contains(&metric(&proxy, "ringroad.memory.requests")));
-    assert!(clients[2].streams.values().all(|stream| stream.reset == Some(h2::REFUSED_STREAM)));
+    clients[2].until(|client| client.streams.values().all(|stream| stream.reset == Some(h2::REFUSED_STREAM)));
     let large = fields.iter().fold(get("/"), |request, (name, value)| request.field(name, value));
     assert_eq!([large, get("/other")].map(|it| proxy.connect_securely().send(it).status), [503, 200]);
     gate.open();

@@ -234,6 +234,27 @@ fn each_of_many_certificates_is_served_for_its_own_name_and_a_fault_keeps_its_li
 }
 
 #[test]
+fn a_certificate_that_is_allowed_to_fail_keeps_its_last_good_version_and_holds_up_no_renewal() {
+    let origin = Origin::always(reply(200));
+    let [a, renewed_a, b, renewed_b] = ["a.test", "a.test", "b.test", "b.test"].map(|name| AUTHORITY.issue(name));
+    let setup = site(&origin).file("ssl_multicert.config", "ssl_cert_name=a.pem\nssl_cert_name=b.pem");
+    let setup = setup.file("a.pem", a.combined()).file("b.pem", b.combined());
+    let proxy = setup.record("ssl.server.multicert.exit_on_load_fail", 0).start();
+    let served = || ["a.test", "b.test"].map(|name| shown(&proxy, name));
+
+    proxy.setup().rewrite("a.pem", renewed_a.combined());
+    for fault in ["half-written", "still so"] {
+        proxy.setup().rewrite("b.pem", fault);
+        let said = proxy.ctl("config reload -s -l");
+        assert!(said.contains("ssl_multicert.config:2: warning") && said.contains("last good version"), "{said}");
+        assert_eq!(served(), [renewed_a.der(), b.der()]);
+    }
+    proxy.setup().rewrite("b.pem", renewed_b.combined());
+    proxy.reload();
+    assert_eq!(served(), [renewed_a.der(), renewed_b.der()]);
+}
+
+#[test]
 fn check_reports_what_is_never_offered() {
     let setup =
         (site(&Origin::always(reply(200))).record("ssl.TLSv1_1", 1).record("ssl.allow_client_renegotiation", 1))

@@ -14,8 +14,8 @@ fn the_status_page_draws_its_figures_and_the_reloads_with_no_outside_help() {
     let (setup, admin) = Proxy::before(&origin).with_admin();
     let proxy = setup.start();
     (0..4).for_each(|_| drop(proxy.get("/")));
-    proxy.setup().append("remap.config", "<i>mop</i>");
-    proxy.try_ctl("config reload -t first -m");
+    proxy.setup().append("remap.config", "mop");
+    proxy.try_ctl("config reload -t <i>first -m");
 
     let mut chromium = chromium(proxy.setup());
     chromium.arg(format!("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {}", admin.ip()));
@@ -24,7 +24,7 @@ fn the_status_page_draws_its_figures_and_the_reloads_with_no_outside_help() {
 
     let drawn = page.split("<script>").next().unwrap();
     for part in
-        ["<canvas width=", "first: remap.config:2: ", "&lt;i&gt;mop", "ringroad.span", &origin.address.to_string()]
+        ["<canvas width=", "&lt;i&gt;first: see ctl config status", "ringroad.span", &origin.address.to_string()]
     {
         assert!(drawn.contains(part), "expected {part} in {drawn}");
     }

@@ -8,7 +8,7 @@ use ringroad_plugins::Registry;
 
 use super::alarms::Alarms;
 use super::socket::ControlSocket;
-use super::systemd::Systemd;
+use super::systemd::{LONGEST_START, Systemd};
 use super::upgrade::Predecessor;
 use super::{Control, Service, Switch, heir, user};
 use crate::lock;
@@ -53,7 +53,8 @@ impl Launch {
     pub fn start(self, prepared: Prepared) -> Result<Service, StartError> {
         let Self { recipe, predecessor } = self;
         let Some(mut predecessor) = predecessor else {
-            let (server, socket) = start_afresh(&recipe, prepared)?;
+            let (server, socket) =
+                Systemd::from_environment().ask_for_time(LONGEST_START, || start_afresh(&recipe, prepared))?;
             let service = assemble(recipe, server, socket)?;
             service.server().announce_ready();
             service.open(None)?;

@@ -13,6 +13,7 @@ mod restart;
 mod rpc;
 mod slot;
 mod socket;
+mod starter;
 mod systemd;
 mod trace;
 mod upgrade;
@@ -32,7 +33,8 @@ pub use self::launch::Launch;
 use self::slot::Slot;
 use self::socket::ControlSocket;
 pub use self::socket::call;
-use self::systemd::Systemd;
+pub use self::starter::act_as_go_between;
+use self::systemd::{LONGEST_FLUSH, Systemd};
 use self::upgrade::Successor;
 use crate::cache::succession::Heir;
 use crate::lock;
@@ -58,6 +60,8 @@ pub struct Switch(mpsc::SyncSender<Order>);
 
 enum Order {
     Reload,
+    ReopenLogs,
+    LogMemory,
     Stop,
     StopWhenDrained,
     /// Something has changed that the loop should look at.
@@ -91,6 +95,16 @@ impl Switch {
         self.order(Order::Reload);
     }
 
+    /// Writes what the logs hold back, and lets go of files that have been moved or removed.
+    pub fn reopen_logs(&self) {
+        self.order(Order::ReopenLogs);
+    }
+
+    /// Says in the log what the memory is used for.
+    pub fn log_memory(&self) {
+        self.order(Order::LogMemory);
+    }
+
     pub fn stop(&self) {
         let _ = self.0.send(Order::Stop);
     }
@@ -119,6 +133,8 @@ impl Service {
                 Ok(Order::Stop) => break,
                 Ok(Order::StopWhenDrained) => stops_when_drained = true,
                 Ok(Order::Reload) => reload::on_signal(control),
+                Ok(Order::ReopenLogs) => control.reopen_logs(),
+                Ok(Order::LogMemory) => control.log_memory(),
                 Ok(Order::Look) | Err(_) => {}
             }
             control.tidy();
@@ -135,6 +151,18 @@ impl Control {
     fn drain(&self, is_draining: bool) {
         self.is_draining.store(is_draining, SeqCst);
         self.server().drain(is_draining);
+    }
+
+    fn reopen_logs(&self) {
+        self.server().node.telemetry.flush();
+        tracing::info!("the logs have been reopened");
+    }
+
+    fn log_memory(&self) {
+        let values = self.server().node.telemetry.read().map(|reading| reading.values()).unwrap_or_default();
+        let uses =
+            values.iter().filter_map(|(name, bytes)| Some(format!("{} {bytes}", name.split_once(".memory.")?.1)));
+        tracing::info!(console = true, "bytes of memory: {}", uses.collect::<Vec<_>>().join(", "));
     }
 
     fn is_drained(&self) -> bool {
@@ -175,8 +203,15 @@ impl Control {
             self.systemd.tell("STOPPING=1");
         }
         let retired = std::mem::take(&mut *lock(&self.retired));
-        self.server().stop();
-        retired.iter().for_each(|(server, _)| server.stop());
+        let server = self.server();
+        let stop = || [&server].into_iter().chain(retired.iter().map(|it| &it.0)).for_each(|server| server.stop());
+        match self.successor.get() {
+            Some(_) => stop(),
+            None => {
+                let grace = server.snapshot().config.records.stop_shutdown_timeout;
+                self.systemd.ask_for_time(grace.saturating_add(LONGEST_FLUSH), stop);
+            }
+        }
         lock(&self.socket).take().into_iter().for_each(ControlSocket::close);
     }
 }

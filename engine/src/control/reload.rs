@@ -204,7 +204,7 @@ fn load_certificates(config: &Config, running: &Snapshot, trace: &Trace) -> Opti
         counts.iter().for_each(|(all, fresh)| task.log(format!("{fresh} of {all} were read anew")));
         note(task, &problems);
     });
-    if matches!(counts, Some((_, 0))) {
+    if matches!(counts, Some((_, 0))) && problems.is_empty() {
         trace.omit(&path);
     }
     tls

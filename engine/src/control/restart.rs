@@ -8,6 +8,7 @@ use ringroad_config::Reread;
 
 use super::reload::{self, Setback};
 use super::slot::Turn;
+use super::systemd::LONGEST_START;
 use super::{Control, user};
 use crate::lock;
 use crate::server::{Opening, Server, StartError};
@@ -34,10 +35,12 @@ fn replace(turn: &Turn, snapshot: Arc<Snapshot>, revived: &[PathBuf]) -> Result<
     let (Turn { control, trace }, old) = (turn, turn.control.server());
     check_room(control)?;
     let opening = trace.step("ports and disks", || Opening::after(snapshot.clone(), old.estate(revived)?))?;
-    release(turn)?;
-    let new = trace.step("recover the store", || opening.start(|| user::assume(&snapshot.config)));
-    install(control, new.inspect_err(|_| resume(turn))?);
-    Ok(())
+    control.systemd.ask_for_time(LONGEST_START, || {
+        release(turn)?;
+        let new = trace.step("recover the store", || opening.start(|| user::assume(&snapshot.config)));
+        install(control, new.inspect_err(|_| resume(turn))?);
+        Ok(())
+    })
 }
 
 pub fn check_room(control: &Control) -> Result<(), String> {

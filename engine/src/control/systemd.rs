@@ -4,12 +4,20 @@ use std::env;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
-use std::sync::Mutex;
+use std::sync::{Mutex, mpsc};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::lock;
+
+/// For how long more time is asked. Reading the directories of many slow disks can take longer than any unit allows.
+pub const LONGEST_START: Duration = Duration::from_secs(3600);
+/// The same for the flush, beyond the time that requests get to finish.
+pub const LONGEST_FLUSH: Duration = Duration::from_secs(600);
+const EXTENSION: Duration = Duration::from_secs(30);
+const EXTENSION_PERIOD: Duration = Duration::from_secs(1);
 
 pub struct Systemd {
     address: Option<SocketAddr>,
@@ -43,6 +51,24 @@ impl Systemd {
     pub fn tell_reloading(&self) {
         let now = clock_gettime(ClockId::Monotonic);
         self.tell(&format!("RELOADING=1\nMONOTONIC_USEC={}", now.tv_sec * 1_000_000 + now.tv_nsec / 1000));
+    }
+
+    /// Keeps systemd's timeout from ending `work`, unless that takes longer than `most`.
+    pub fn ask_for_time<T>(&self, most: Duration, work: impl FnOnce() -> T) -> T {
+        let (began, (working, done)) = (Instant::now(), mpsc::channel::<()>());
+        let ask = move || {
+            while done.recv_timeout(EXTENSION_PERIOD) == Err(mpsc::RecvTimeoutError::Timeout) && began.elapsed() < most
+            {
+                self.tell(&format!("EXTEND_TIMEOUT_USEC={}", EXTENSION.as_micros()));
+            }
+        };
+        thread::scope(|scope| {
+            let _working = working;
+            if self.address.is_some() {
+                drop(thread::Builder::new().name("systemd".into()).spawn_scoped(scope, ask));
+            }
+            work()
+        })
     }
 
     pub fn pulse_period(&self) -> Duration {

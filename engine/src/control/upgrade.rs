@@ -16,9 +16,8 @@
 use std::fs::File;
 use std::net::TcpListener;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 use std::{env, io, thread};
@@ -32,12 +31,12 @@ use super::Control;
 use super::reload::{ABANDONMENT_POLL, Patience, Setback};
 use super::restart;
 use super::slot::Turn;
+use super::starter::{Started, TAKES_OVER};
+use super::systemd::LONGEST_START;
 use super::wire::{self, Wire};
 use crate::lock;
 use crate::server::{Estate, Sockets};
 
-/// Set for a process that is to take over.
-const MARK: &str = "RINGROAD_TAKES_OVER";
 /// For the disk writes of a process that has ended to do so too.
 const WRITES_IN_FLIGHT: Duration = Duration::from_millis(250);
 
@@ -56,47 +55,31 @@ impl Successor {
 
 pub fn upgrade(turn: &Turn) -> Result<(), String> {
     turn.control.systemd.tell_reloading();
-    turn.report(hand_over(turn))
+    turn.report(turn.control.systemd.ask_for_time(LONGEST_START, || hand_over(turn)))
 }
 
 fn hand_over(turn: &Turn) -> Result<(), Setback> {
     let (Turn { control, trace }, old) = (turn, turn.control.server());
     restart::check_room(control)?;
-    let (mut child, wire) = trace.step("start the binary", spawn)?;
-    let socket = lead(turn, &wire).inspect_err(|_| {
-        let ended_by_itself = wire::is_closed(wire.as_fd());
-        if let (Ok(status), true) = (child.kill().and_then(|()| child.wait()), ended_by_itself) {
-            trace.at(&[], |root| root.log(format!("The new process ended with {status}.")));
+    let (started, wire) = trace.step("start the binary", Started::new)?;
+    let socket = match lead(turn, &wire) {
+        Ok(socket) => socket,
+        Err(setback) => {
+            started.kill();
+            if old.node.succession.is_released() {
+                thread::sleep(WRITES_IN_FLIGHT);
+                restart::resume(turn);
+            }
+            return Err(setback);
         }
-        if old.node.succession.is_released() {
-            thread::sleep(WRITES_IN_FLIGHT);
-            restart::resume(turn);
-        }
-    })?;
+    };
     lock(&control.socket).iter_mut().for_each(|own| own.leave_to(socket.as_deref()));
-    control.systemd.tell(&format!("MAINPID={}\nREADY=1", child.id()));
-    let _ = control.successor.set(Successor { process_id: child.id(), socket, wire });
+    let process_id = started.let_go();
+    control.systemd.tell(&format!("MAINPID={process_id}\nREADY=1"));
+    let _ = control.successor.set(Successor { process_id, socket, wire });
     control.slot.close();
     control.retire(old);
     Ok(())
-}
-
-/// The program is found by the name that this one was started under, so that a link to it may have changed.
-fn spawn() -> Result<(Child, Wire), String> {
-    if std::process::id() == 1 {
-        return Err("this is process 1, whose end would end the new one too; replace the container instead".into());
-    }
-    let mut arguments = env::args_os();
-    let named = arguments.next().map(PathBuf::from).unwrap_or_default();
-    let own = env::current_exe().map(|path| path.to_string_lossy().trim_end_matches(" (deleted)").into());
-    let program = if named.components().count() > 1 { named.clone() } else { own.unwrap_or_else(|_| named.clone()) };
-    let start = || {
-        let ((ours, theirs), mut command) = (UnixStream::pair()?, Command::new(&program));
-        std::os::unix::process::CommandExt::arg0(&mut command, &named);
-        command.args(arguments).env(MARK, "1").env_remove("WATCHDOG_PID").stdin(OwnedFd::from(theirs));
-        io::Result::Ok((command.spawn()?, Wire::new(ours)?))
-    };
-    start().map_err(|error| format!("cannot run {}: {error}", program.display()))
 }
 
 /// Gives the path of the new process's control socket.
@@ -158,7 +141,7 @@ pub struct Legacy {
 
 impl Predecessor {
     pub fn if_any() -> io::Result<Option<Self>> {
-        if env::var_os(MARK).is_none() {
+        if env::var_os(TAKES_OVER).is_none() {
             return Ok(None);
         }
         let wire = Wire::new(io::stdin().as_fd().try_clone_to_owned()?.into())?;

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::{fmt, thread};
 
@@ -46,10 +47,16 @@ impl Sites {
         for site in config.tls.sites.iter() {
             let served = match sites.serve(config, site, before, &mut ahead) {
                 Ok(served) => served,
-                Err(cause) => {
-                    findings.add(severity, &site.place, cause);
-                    continue;
-                }
+                Err(cause) => match before.and_then(|before| before.last_good(site)) {
+                    Some(served) if severity == Severity::Warning => {
+                        findings.add(severity, &site.place, format!("{cause}; its last good version is still served"));
+                        served
+                    }
+                    _ => {
+                        findings.add(severity, &site.place, cause);
+                        continue;
+                    }
+                },
             };
             for identity in &served.identities {
                 // Every other site is better off if the server starts.
@@ -92,12 +99,26 @@ impl Sites {
         Ok(Served { site: site.clone(), identities, ticket_keys: ticket_keys.transpose()? })
     }
 
+    /// The line with what was loaded here from the files that it names.
+    fn last_good(&self, site: &Site) -> Option<Served> {
+        let earlier = self.all.iter().find(|earlier| certificates(&earlier.site).eq(certificates(site)))?;
+        let ticket_keys = earlier.ticket_keys.clone().filter(|_| site.ticket_keys.is_some());
+        let mut site = site.clone();
+        // With the earlier stamp, so that keys which have changed are read again.
+        site.ticket_keys = site.ticket_keys.and(earlier.site.ticket_keys.clone());
+        Some(Served { site, identities: earlier.identities.clone(), ticket_keys })
+    }
+
     /// By name, by wildcard, by address and port, by address, and then the default.
     pub fn choose(&self, name: &str, local: SocketAddr) -> Option<&Arc<Served>> {
         let by_name = self.by_name.get(name).or_else(|| self.by_name.get(&wildcard_for(name)?));
         let destinations = [Destination::AddressAndPort(local), Destination::Address(local.ip()), Destination::Any];
         by_name.or_else(|| destinations.iter().find_map(|it| self.by_destination.get(it))).map(|at| &self.all[*at])
     }
+}
+
+fn certificates(site: &Site) -> impl Iterator<Item = &Path> {
+    site.pairs.iter().map(|pair| pair.certificate.path())
 }
 
 fn ingredients_of(config: &Config, site: &Site) -> impl Iterator<Item = Ingredients> {

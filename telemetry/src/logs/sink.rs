@@ -51,7 +51,7 @@ struct Shared {
 enum Message {
     Lines(Vec<u8>, u64),
     /// Dropped once all before it is written.
-    Flush(#[expect(dead_code, reason = "only its end is seen")] Sender<()>),
+    Flush(Sender<()>),
 }
 
 impl Sink {
@@ -132,7 +132,7 @@ impl Shared {
                         let _ = recycle.try_send(bytes);
                     }
                 }
-                Ok(Message::Flush(_)) => {}
+                Ok(Message::Flush(_pending)) => writer.look_after(Timestamp::now()),
                 Err(RecvTimeoutError::Timeout) => writer.look_after(Timestamp::now()),
                 Err(RecvTimeoutError::Disconnected) => break,
             }

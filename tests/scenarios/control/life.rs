@@ -125,6 +125,7 @@ fn systemd_hears_of_readiness_reloads_liveness_upgrades_and_the_stop() {
         let len = systemd.recv(&mut message).unwrap();
         String::from_utf8_lossy(&message[..len]).into_owned()
     };
+    let next = || std::iter::repeat_with(next).find(|message| !message.starts_with("EXTEND_TIMEOUT_USEC=")).unwrap();
     let news = || std::iter::repeat_with(next).find(|message| message != "WATCHDOG=1").unwrap();
     let proxy = setup.env("NOTIFY_SOCKET", path.display()).env("WATCHDOG_USEC", 2_000_000).start();
 
@@ -136,4 +137,56 @@ fn systemd_hears_of_readiness_reloads_liveness_upgrades_and_the_stop() {
     assert_eq!([news(), next()], [format!("MAINPID={}\nREADY=1", proxy.process_id()), "WATCHDOG=1".into()]);
     proxy.signal(Signal::TERM);
     assert_eq!(news(), "STOPPING=1");
+}
+
+#[test]
+fn the_process_that_an_upgrade_names_is_no_child_of_the_old_one_and_a_long_stop_asks_for_time() {
+    let gate = Gate::new();
+    let origin = Origin::always(reply(200).held_at(&gate));
+    let setup = Proxy::before(&origin).record("stop.shutdown_timeout", 60);
+    let (path, systemd) = (setup.path("notify"), UnixDatagram::bind(setup.path("notify")).unwrap());
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let hear = |start: &str| {
+        let mut message = [0; 200];
+        while systemd.recv(&mut message).is_ok_and(|len| !message[..len].starts_with(start.as_bytes())) {}
+        assert!(message.starts_with(start.as_bytes()), "{start} was never said");
+    };
+    let parent_of = |process: u32| {
+        let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+        status.lines().find_map(|line| line.strip_prefix("PPid:\t")?.parse::<u32>().ok()).unwrap()
+    };
+    let proxy = setup.env("NOTIFY_SOCKET", path.display()).start();
+    let (old, _keeps_it_alive) = (proxy.process_id(), proxy.begin(get("/old")));
+    eventually("the origin was asked", || origin.requests() == 1);
+
+    proxy.upgrade();
+
+    hear("MAINPID=");
+    let mut ancestors = std::iter::successors(Some(proxy.process_id()), |&it| (it > 1).then(|| parent_of(it)));
+    assert!(!ancestors.any(|ancestor| ancestor == old));
+    let mut slow = proxy.begin(get("/new"));
+    eventually("the origin was asked again", || origin.requests() == 2);
+    proxy.signal(Signal::TERM);
+    hear("STOPPING=1");
+    hear("EXTEND_TIMEOUT_USEC=30000000");
+    gate.open();
+    assert_eq!(slow.head().status, 200);
+}
+
+#[test]
+fn one_user_signal_reports_memory_and_the_other_reopens_logs() {
+    let origin = echo();
+    let proxy = Proxy::before(&origin).logging("%<cqup>").start();
+    let [log, moved] = ["state/access.log", "state/access.log.1"].map(|name| proxy.setup().path(name));
+    proxy.get("/before");
+    lines_of(&log, 1);
+    fs::rename(&log, &moved).unwrap();
+
+    [Signal::USR1, Signal::USR2].into_iter().for_each(|signal| proxy.signal(signal));
+
+    let said = || fs::read_to_string(proxy.setup().path("state/diags.log")).unwrap_or_default();
+    eventually("both were heard", || ["logs have been reopened", ", rss "].iter().all(|it| said().contains(it)));
+    assert!(log.exists());
+    proxy.get("/after");
+    assert_eq!([lines_of(&moved, 1), lines_of(&log, 1)], [["before"], ["after"]]);
 }

@@ -142,7 +142,7 @@ fn a_new_process_that_fails_leaves_the_old_one_serving() {
         proxy.setup().rewrite("storage.config", storage);
 
         replace_binary(&proxy, "exit 7");
-        fails("the other process has ended");
+        fails("the new process has ended with exit status: 7");
         fs::remove_file(proxy.setup().path("binary")).unwrap();
         fails("cannot run");
     });

@@ -98,7 +98,7 @@ subject! { $ tls
     "ssl.server.max_early_data" INT("0") [RELOAD] => ssl_server_max_early_data: u32 = Int(0, 1 << 20),
         "How many bytes a resuming client may send before its handshake ends.";
     "ssl.server.multicert.exit_on_load_fail" INT("1") [RELOAD] => ssl_server_multicert_exit_on_load_fail: bool = Switch,
-        "A certificate that cannot be loaded is an error. With 0 it is left out, with a warning.";
+        "A certificate that cannot be loaded is an error. With 0 it is a warning, and its last good version stays.";
     "ssl.server.multicert.filename" STRING("ssl_multicert.config") [RELOAD]
         => ssl_server_multicert_filename: Arc<str> = Text, "The list of certificates.";
     "ssl.server.prioritize_chacha" INT("0") [RELOAD] => ssl_server_prioritize_chacha: bool = Switch,
