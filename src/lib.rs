@@ -13,6 +13,7 @@ mod traffic_server;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::Context;
 use clap::{CommandFactory, Parser, Subcommand};
@@ -89,12 +90,16 @@ pub fn main(registry: plugins::Registry) -> ExitCode {
         }
         Err(error) => error.exit(),
     };
-    let diagnostics = ringroad_telemetry::Diagnostics::start();
+    let diagnostics = Arc::new(ringroad_telemetry::Diagnostics::start());
+    let flush_diagnostics = move || diagnostics.iter().for_each(ringroad_telemetry::Diagnostics::flush);
+    if let Err(error) = ringroad_ring::report_fatal_signals(flush_diagnostics.clone()) {
+        tracing::warn!("a fatal signal will leave no backtrace: {error}");
+    }
     let outcome = match chosen {
         Ok(command) => carry_out(command, registry),
         Err(options) => traffic_server::run(&options, registry),
     };
-    drop(diagnostics);
+    flush_diagnostics();
     outcome.unwrap_or_else(|error| {
         diagnostics::say(format_args!("{error:#}"));
         ExitCode::FAILURE

@@ -16,6 +16,7 @@ use futures_lite::FutureExt;
 use glommio::{LocalExecutorBuilder, Placement};
 use slab::Slab;
 
+use crate::crash::SignalStack;
 use crate::reactor::{self, Wait};
 use crate::{allocator, timer};
 
@@ -34,8 +35,11 @@ pub fn run<T: 'static>(cpu: Option<usize>, main: impl Future<Output = T> + 'stat
     if let Some(cpu) = cpu {
         pin_to(cpu)?;
     }
+    let _signal_stack = SignalStack::install()?;
     reactor::install()?;
     timer::advance_clock();
+    // A later step of the clock is measured against this first reading.
+    timer::steady_unix_millis();
     allocator::reset(true);
     let outcome = LocalExecutorBuilder::new(Placement::Unbound)
         .io_memory(0)

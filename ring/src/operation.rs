@@ -27,8 +27,18 @@ pub(crate) enum Held {
     Accept { _listener: Arc<OwnedFd>, accepted: VecDeque<OwnedFd> },
 }
 
+impl Held {
+    fn is_for_disk(&self) -> bool {
+        matches!(self, Self::Read(..) | Self::Write { .. } | Self::Sync { .. })
+    }
+}
+
 #[derive(Default)]
-pub(crate) struct Operations(Slab<State>);
+pub(crate) struct Operations {
+    states: Slab<State>,
+    /// How many reads, writes and flushes of disks have not completed.
+    pub on_disks: usize,
+}
 
 struct State {
     held: Held,
@@ -39,16 +49,17 @@ struct State {
 
 impl Operations {
     pub fn completed(&mut self, index: usize, result: i32, last: bool, woken: &mut Vec<Waker>) {
-        let state = &mut self.0[index];
+        let state = &mut self.states[index];
         if let (Held::Accept { accepted, .. }, 0..) = (&mut state.held, result) {
             // SAFETY: the result of an accept is a new descriptor with no other owner.
             accepted.push_back(unsafe { OwnedFd::from_raw_fd(result) });
         }
         woken.extend(state.waker.take());
         if last {
+            self.on_disks -= usize::from(state.held.is_for_disk());
             state.result = Some(result);
             if state.abandoned {
-                self.0.remove(index);
+                self.states.remove(index);
             }
         }
     }
@@ -65,7 +76,8 @@ impl Operation {
     /// `entry` must refer only to memory and descriptors that `held` keeps alive.
     pub unsafe fn submit(entry: squeue::Entry, held: Held) -> Self {
         reactor::with(|reactor| {
-            let index = reactor.operations.0.insert(State { held, result: None, waker: None, abandoned: false });
+            reactor.operations.on_disks += usize::from(held.is_for_disk());
+            let index = reactor.operations.states.insert(State { held, result: None, waker: None, abandoned: false });
             // SAFETY: `held` stays in the table until the last completion.
             unsafe { reactor.ring.push(entry.user_data(Kind::Operation.token(index))) };
             Self { index: Some(index), on_its_core: PhantomData }
@@ -76,7 +88,7 @@ impl Operation {
     pub async fn finish(mut self) -> (io::Result<usize>, Held) {
         let result = self.wait(|state| state.result).await;
         let index = self.index.take().expect("an operation finishes once");
-        (outcome(result), reactor::with(|reactor| reactor.operations.0.remove(index).held))
+        (outcome(result), reactor::with(|reactor| reactor.operations.states.remove(index).held))
     }
 
     /// The next connection of a multishot accept, or `None` once it has stopped.
@@ -92,7 +104,7 @@ impl Operation {
     pub fn cancel(&self) {
         let Some(index) = self.index else { return };
         reactor::with(|reactor| {
-            if reactor.operations.0[index].result.is_none() {
+            if reactor.operations.states[index].result.is_none() {
                 reactor.ring.cancel(Kind::Operation.token(index));
             }
         });
@@ -102,7 +114,7 @@ impl Operation {
         let index = self.index.expect("an operation is awaited before it finishes");
         poll_fn(|context| {
             reactor::with(|reactor| {
-                let state = &mut reactor.operations.0[index];
+                let state = &mut reactor.operations.states[index];
                 ready(state).map(Poll::Ready).unwrap_or_else(|| {
                     state.waker = Some(context.waker().clone());
                     Poll::Pending
@@ -117,9 +129,9 @@ impl Drop for Operation {
     fn drop(&mut self) {
         let Some(index) = self.index else { return };
         reactor::if_running(|reactor| {
-            let state = &mut reactor.operations.0[index];
+            let state = &mut reactor.operations.states[index];
             if state.result.is_some() {
-                reactor.operations.0.remove(index);
+                reactor.operations.states.remove(index);
             } else {
                 state.abandoned = true;
                 reactor.ring.cancel(Kind::Operation.token(index));

@@ -10,11 +10,12 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 
 use bytes::Bytes;
 
+use crate::huge_pages::{self, HUGE_PAGE_BYTES};
+
 /// Below this size a copy is cheaper than lending.
 pub(crate) const LEAST_LENT_BYTES: usize = 128 << 10;
 /// A multiple of every page size.
 const GRAIN_BYTES: usize = 64 << 10;
-const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// Address space only. The largest that the process may have is taken.
 const REGION_SIZES: [usize; 3] = [4 << 40, 256 << 30, 16 << 30];
 
@@ -118,7 +119,7 @@ impl Drop for Pages {
 /// The advice must not take away memory that is in use.
 unsafe fn advise(addresses: &Range<usize>, advice: libc::c_int) -> bool {
     // SAFETY: the caller's promise.
-    unsafe { libc::madvise(std::ptr::with_exposed_provenance_mut(addresses.start), addresses.len(), advice) == 0 }
+    unsafe { huge_pages::madvise(std::ptr::with_exposed_provenance_mut(addresses.start), addresses.len(), advice) == 0 }
 }
 
 impl Gaps {

@@ -2,14 +2,16 @@
 
 use std::cell::RefCell;
 use std::io;
+use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use io_uring::types::{SubmitArgs, Timespec};
-use io_uring::{IoUring, cqueue, opcode, squeue, types};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue, types};
 
 use crate::batching;
+use crate::idle::IdleWait;
 use crate::operation::Operations;
 use crate::remote::{self, Doorbell};
 use crate::stream::Streams;
@@ -37,6 +39,16 @@ pub(crate) struct Reactor {
 pub(crate) enum Wait {
     No,
     ForCompletion,
+}
+
+/// What a sleeping core waits for, which decides whether the kernel is to count the time as iowait.
+#[derive(Clone, Copy)]
+enum Awaited {
+    Disk,
+    /// Only sockets, timers and other threads.
+    Events {
+        doorbell: RawFd,
+    },
 }
 
 /// What a completion belongs to. It travels in the top byte of `user_data`, above an index.
@@ -138,12 +150,18 @@ impl Reactor {
             self.doorbell.arm(&mut self.ring);
             self.doorbell_armed = true;
         }
-        self.timers.arm(&mut self.ring, self.streams.next_sweep());
+        let next_review = self.ring.idle.as_ref().and_then(IdleWait::next_review);
+        self.timers.arm(&mut self.ring, self.streams.next_sweep().into_iter().chain(next_review).min());
         remote::ring_pending_doorbells();
         // A send nearly always completes at once.
         let batch = self.streams.batching.size(timer::now()).map(|messages| messages + sends);
-        self.ring.enter(if self.woken.is_empty() { wait } else { Wait::No }, batch);
+        let awaited = match self.operations.on_disks {
+            0 => Awaited::Events { doorbell: self.doorbell.descriptor() },
+            _ => Awaited::Disk,
+        };
+        self.ring.enter(if self.woken.is_empty() { wait } else { Wait::No }, awaited, batch);
         let now = timer::advance_clock();
+        self.ring.observe_load(now);
         self.reap();
         self.timers.expire(now, &mut self.woken);
         self.streams.sweep(now, &mut self.ring, &mut self.woken);
@@ -175,6 +193,8 @@ pub(crate) struct Ring {
     /// Entries that found the submission queue full while the kernel was taking none.
     overflow: Vec<squeue::Entry>,
     in_flight: usize,
+    /// Only on a kernel without `IORING_ENTER_NO_IOWAIT`.
+    idle: Option<IdleWait>,
 }
 
 impl Ring {
@@ -187,7 +207,13 @@ impl Ring {
             .setup_cqsize(COMPLETION_ENTRIES)
             .build(SUBMISSION_ENTRIES)
             .map_err(explain)?;
-        Ok(Self { inner, overflow: Vec::new(), in_flight: 0 })
+        let idle = if inner.params().is_feature_no_iowait() { None } else { Some(IdleWait::new(Instant::now())?) };
+        Ok(Self { inner, overflow: Vec::new(), in_flight: 0, idle })
+    }
+
+    #[cfg(test)]
+    pub fn act_as_older_kernel(&mut self) {
+        self.idle.get_or_insert_with(|| IdleWait::new(Instant::now()).unwrap());
     }
 
     /// Queues `entry` for the next turn.
@@ -211,7 +237,7 @@ impl Ring {
     }
 
     /// With a `batch`, it waits briefly for that many completions, and not at all for the first.
-    fn enter(&mut self, wait: Wait, batch: Option<usize>) {
+    fn enter(&mut self, wait: Wait, awaited: Awaited, batch: Option<usize>) {
         if !self.overflow.is_empty() {
             let mut queue = self.inner.submission();
             let room = self.overflow.len().min(queue.capacity() - queue.len());
@@ -220,12 +246,12 @@ impl Ring {
                 let _ = unsafe { queue.push(&entry) };
             }
         }
-        let sleep = wait == Wait::ForCompletion && self.overflow.is_empty();
-        let entered = match batch.filter(|_| sleep) {
-            Some(batch) => {
-                self.inner.submitter().submit_with_args(batch, &SubmitArgs::new().timespec(&batching::PATIENCE.into()))
-            }
-            None => self.inner.submit_and_wait(usize::from(sleep)),
+        let may_sleep = wait == Wait::ForCompletion && self.overflow.is_empty();
+        let entered = match (awaited, &self.idle) {
+            _ if !may_sleep => self.inner.submit(),
+            (Awaited::Events { .. }, None) => self.sleep_in_ring(batch, EnterFlags::NO_IOWAIT),
+            (Awaited::Events { doorbell }, Some(idle)) if idle.prepare() => self.sleep_outside_ring(doorbell),
+            _ => self.sleep_in_ring(batch, EnterFlags::empty()),
         };
         match entered {
             Ok(_) => {}
@@ -236,6 +262,37 @@ impl Ring {
                 tracing::error!("io_uring_enter failed: {error}");
                 std::thread::sleep(Duration::from_millis(100));
             }
+        }
+    }
+
+    fn sleep_in_ring(&mut self, batch: Option<usize>, flags: EnterFlags) -> io::Result<usize> {
+        let Some(batch) = batch else { return self.submit_and_collect(1, flags) };
+        let timeout = batching::PATIENCE.into();
+        self.inner.submitter().submit_with_args_and_flags(batch, &SubmitArgs::new().timespec(&timeout), flags)
+    }
+
+    fn sleep_outside_ring(&mut self, doorbell: RawFd) -> io::Result<usize> {
+        let submitted = self.submit_and_collect(0, EnterFlags::empty())?;
+        // The kernel signals only the first work that it defers, so none may be left over.
+        let has_work = self.inner.submission().taskrun() || !self.inner.submission().is_empty();
+        if has_work || !self.inner.completion().is_empty() {
+            return Ok(submitted);
+        }
+        self.idle.iter().for_each(|idle| idle.sleep(doorbell));
+        self.submit_and_collect(0, EnterFlags::empty())
+    }
+
+    /// Runs the work that the kernel has deferred, and waits until there are at least so many `completions`.
+    fn submit_and_collect(&mut self, completions: u32, flags: EnterFlags) -> io::Result<usize> {
+        let (queued, flags) = (self.inner.submission().len() as u32, flags | EnterFlags::GETEVENTS);
+        // SAFETY: no flag asks for an argument, and the entries were promised to be valid when they were pushed.
+        unsafe { self.inner.submitter().enter::<libc::sigset_t>(queued, completions, flags.bits(), None) }
+    }
+
+    fn observe_load(&mut self, now: Instant) {
+        if let Some(idle) = &mut self.idle {
+            let completions = self.inner.completion().len();
+            idle.observe(completions, now, &self.inner);
         }
     }
 }

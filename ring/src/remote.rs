@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -73,6 +73,17 @@ pub(crate) fn ring_pending_doorbells() {
     PENDING.with_borrow_mut(|pending| pending.drain(..).for_each(|doorbell| doorbell.ring()));
 }
 
+/// An eventfd whose reads and writes never block.
+pub(crate) fn new_eventfd() -> io::Result<File> {
+    // SAFETY: the call takes no pointer.
+    let descriptor = unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) };
+    if descriptor < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    // SAFETY: the descriptor is new and has no other owner.
+    Ok(unsafe { File::from_raw_fd(descriptor) })
+}
+
 pub(crate) struct Doorbell {
     /// At most one for each waiting future.
     wakers: SegQueue<Waker>,
@@ -82,14 +93,12 @@ pub(crate) struct Doorbell {
 
 impl Doorbell {
     pub fn new() -> io::Result<Self> {
-        // SAFETY: the call takes no pointer.
-        let descriptor = unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) };
-        if descriptor < 0 {
-            return Err(io::Error::last_os_error());
-        }
-        // SAFETY: the descriptor is new and has no other owner.
-        let event = unsafe { File::from_raw_fd(descriptor) };
-        Ok(Self { wakers: SegQueue::new(), rung: AtomicBool::new(false), event })
+        Ok(Self { wakers: SegQueue::new(), rung: AtomicBool::new(false), event: new_eventfd()? })
+    }
+
+    /// Readable from the moment that the bell rings until it is answered.
+    pub fn descriptor(&self) -> RawFd {
+        self.event.as_raw_fd()
     }
 
     pub fn arm(&self, ring: &mut Ring) {
