@@ -68,10 +68,12 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/ringroad, readOnly: true}
             - {name: cache, mountPath: /var/cache/ringroad}
+            - {name: state, mountPath: /var/lib/ringroad}
             - {name: run, mountPath: /run/ringroad}
       volumes:
         - {name: config, configMap: {name: ringroad-edge}}
         - {name: run, emptyDir: {medium: Memory}}
+        - {name: state, emptyDir: {}}
         - {name: cache, emptyDir: {sizeLimit: 10Gi}}
 ---
 apiVersion: policy/v1

@@ -68,6 +68,8 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/ringroad, readOnly: true}
             - {name: cache, mountPath: /var/cache/ringroad}
+            # The state must last as long as the cache does.
+            - {name: cache, mountPath: /var/lib/ringroad, subPath: state}
             - {name: run, mountPath: /run/ringroad}
       volumes:
         - {name: config, configMap: {name: ringroad-parent}}

@@ -20,6 +20,7 @@ mod memory;
 mod metrics;
 mod names;
 mod origins;
+mod package;
 mod parents;
 mod pieces;
 mod plugins;

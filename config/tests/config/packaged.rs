@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::Path;
 
+use ringroad_config::SearchDomains;
+
 use crate::folder::Folder;
 
 fn with_files_of(folder: Folder, path: &str) -> Folder {
@@ -30,5 +32,17 @@ fn both_tiers_for_kubernetes_load_without_a_warning() {
 
     let tiers = ["edge", "parent"].map(|tier| with_files_of(shared(), &format!("kubernetes/{tier}")).clean());
 
+    // The parents' names are short ones, which only the pod's search list completes.
+    assert!(tiers.iter().all(|tier| tier.records.dns_search_default_domains != SearchDomains::Off));
     assert_eq!(tiers.map(|tier| tier.parents.hosts().len()), [3, 0]);
+}
+
+/// podman has no default registry, so it cannot resolve a short name.
+#[test]
+fn the_image_is_built_from_images_whose_names_have_a_registry() {
+    let lines = include_str!("../../../packaging/Containerfile").lines();
+
+    let hosts: Vec<_> = lines.filter_map(|line| line.strip_prefix("FROM ")?.split('/').next()).collect();
+
+    assert_eq!(hosts, ["docker.io"; 2]);
 }

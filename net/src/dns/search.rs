@@ -25,6 +25,8 @@ pub(super) struct Search {
     dns: Dns,
     servers: Vec<SocketAddr>,
     domains: Vec<Box<str>>,
+    /// A name with fewer dots is tried in the search domains first.
+    ndots: usize,
     turn: AtomicUsize,
 }
 
@@ -43,7 +45,7 @@ impl Search {
             }
             _ => {}
         }
-        Self { records, dns, servers, domains, turn: AtomicUsize::new(0) }
+        Self { records, dns, servers, domains, ndots: system.ndots as usize, turn: AtomicUsize::new(0) }
     }
 
     /// The records of a name, and their time to live.
@@ -56,7 +58,7 @@ impl Search {
             Wanted::Addresses(families) => families.iter().map(record_type).collect(),
             Wanted::Services => vec![RecordType::SRV],
         };
-        for name in full_names(name, domains) {
+        for name in full_names(name, domains, self.ndots) {
             let mut failure = None;
             for query in types.iter().map(|record_type| Query::query(name.clone(), *record_type)) {
                 match self.ask(servers, &query).await {
@@ -111,11 +113,12 @@ fn is_conclusive(answer: &Message) -> bool {
     matches!(answer.metadata.response_code, ResponseCode::NoError | ResponseCode::NXDomain)
 }
 
-/// A name with a dot is tried as it is first, one without is tried so last, and one that ends in a dot only so.
-fn full_names(name: &str, domains: &[Box<str>]) -> Vec<Name> {
+/// A name with `ndots` dots or more is tried as it is first, any other is tried so last, and one that ends in a dot
+/// only so.
+fn full_names(name: &str, domains: &[Box<str>], ndots: usize) -> Vec<Name> {
     let domains = domains.iter().filter(|_| !name.ends_with('.'));
     let mut names: Vec<_> = domains.map(|domain| format!("{name}.{domain}")).collect();
-    names.insert(if name.contains('.') { 0 } else { names.len() }, name.into());
+    names.insert(if name.matches('.').count() >= ndots { 0 } else { names.len() }, name.into());
     let parse = |name: &String| Name::from_labels(name.strip_suffix('.').unwrap_or(name).split('.').map(str::as_bytes));
     names.iter().flat_map(parse).collect()
 }

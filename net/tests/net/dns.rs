@@ -121,6 +121,19 @@ fn search_domains_are_tried_only_when_they_are_asked_for() {
 }
 
 #[test]
+fn ndots_decides_whether_a_name_is_first_tried_as_it_is() {
+    let records = "--host-record=db.test,192.0.2.1 --host-record=db.test.a.test,192.0.2.2";
+    let Some(server) = Dnsmasq::start(records) else { return };
+    let found = |options| {
+        let setup = Setup::asking(&[server.address]).record("dns.search_default_domains INT 2");
+        setup.file("resolv.conf", &format!("search a.test\n{options}")).resolve(["db.test", "db.test."])
+    };
+
+    assert_eq!(found(""), ["192.0.2.1", "192.0.2.1"]);
+    assert_eq!(found("options ndots:2"), ["192.0.2.2", "192.0.2.1"]);
+}
+
+#[test]
 fn split_rules_choose_the_server() {
     let (usual, inner, outer) = (answering(1), answering(2), answering(3));
     let rules = format!(
