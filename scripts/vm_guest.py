@@ -161,12 +161,11 @@ def an_idle_proxy_shows_no_iowait() -> str:
         ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
         return ticks[4], sum(ticks), int(Path("/proc/pressure/io").read_text().split()[4].removeprefix("total="))
 
-    seconds = 10
     shell("sync")
-    before = sample()
-    time.sleep(seconds)
+    began, before = time.monotonic(), sample()
+    time.sleep(10)
     waiting, ticks, stalled_micros = (now - then for now, then in zip(sample(), before, strict=True))
-    iowait, pressure = waiting / ticks, stalled_micros / 1e6 / seconds
+    iowait, pressure = waiting / ticks, stalled_micros / 1e6 / (time.monotonic() - began)
     figures = f"{iowait:.1%} iowait, {pressure:.1%} I/O pressure"
     assert max(iowait, pressure) < 0.1, figures
     return figures

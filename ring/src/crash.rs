@@ -3,7 +3,7 @@
 //! The handler may neither allocate nor lock. So it writes one line, collects return addresses, and waits a bounded
 //! time for a thread that was started beforehand to name and log them.
 
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{CStr, c_char, c_int, c_void};
 use std::io::{self, Cursor, Write};
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
@@ -22,6 +22,7 @@ const FATAL_SIGNALS: [(c_int, &str); 5] = [
     (libc::SIGABRT, "SIGABRT"),
 ];
 const MOST_FRAMES: usize = 64;
+const MOST_LOGGED_FRAMES: usize = 16;
 /// The handler waits for the report in so many pauses, which come to 10 seconds.
 const MOST_PAUSES: u32 = 1000;
 const PAUSE: Duration = Duration::from_millis(10);
@@ -38,14 +39,14 @@ static IS_OVERFLOW: AtomicBool = AtomicBool::new(false);
 static IS_COLLECTED: AtomicBool = AtomicBool::new(false);
 static IS_REPORTED: AtomicBool = AtomicBool::new(false);
 
-/// From now on, a fatal signal leaves a line on standard error, and its backtrace in the diagnostics. `flush` must
-/// wait until those are written.
+/// From now on, a fatal signal leaves a line and a backtrace on standard error, and a summary in the diagnostics.
+/// `flush` must wait until those are written.
 pub fn report_fatal_signals(flush: impl FnOnce() + Send + 'static) -> io::Result<()> {
     let reporter = thread::Builder::new().name("crash report".into()).spawn(|| {
         while !IS_COLLECTED.load(SeqCst) {
             thread::park();
         }
-        log_backtrace();
+        report_backtrace();
         flush();
         IS_REPORTED.store(true, SeqCst);
     })?;
@@ -116,7 +117,7 @@ extern "C" fn handle(signal: c_int, info: *mut libc::siginfo_t, _context: *mut c
     }
 }
 
-/// Goes straight to standard error, in case the process is too damaged for the rest.
+/// The handler writes this itself, in case the process is too damaged for the rest.
 #[inline(never)]
 fn write_first_line(signal: &str, address: Option<usize>) {
     let mut name = [0u8; 16];
@@ -129,11 +130,16 @@ fn write_first_line(signal: &str, address: Option<usize>) {
         Some(address) => writeln!(line, ", at address {address:#x}"),
         None => writeln!(line),
     };
+    write_to_stderr(&line.get_ref()[..line.position() as usize]);
+}
+
+/// Takes no lock, and gives up on a pipe that stays full.
+fn write_to_stderr(bytes: &[u8]) {
     let mut output = libc::pollfd { fd: libc::STDERR_FILENO, events: libc::POLLOUT, revents: 0 };
-    // SAFETY: each call is given memory of the length that it is told. The first keeps a full pipe from blocking us.
+    // SAFETY: each call is given memory of the length that it is told.
     unsafe {
         if libc::poll(&mut output, 1, 1000) == 1 {
-            libc::write(output.fd, line.get_ref().as_ptr().cast(), line.position() as usize);
+            libc::write(output.fd, bytes.as_ptr().cast(), bytes.len());
         }
     }
 }
@@ -151,27 +157,50 @@ fn collect_frames(fault: Option<usize>) {
     unsafe { backtrace::trace_unsynchronized(note) };
 }
 
-fn log_backtrace() {
+/// Standard error comes first, since the thread that has crashed may hold a lock that the diagnostics need.
+fn report_backtrace() {
     let signal = FATAL_SIGNALS[SIGNAL_INDEX.load(SeqCst)].1;
     let cause = if IS_OVERFLOW.load(SeqCst) { ", a stack overflow" } else { "" };
-    tracing::error!(console = true, "backtrace of fatal signal {signal}{cause}:");
+    write_to_stderr(format!("ringroad: backtrace of fatal signal {signal}{cause}:\n").as_bytes());
     let addresses = FRAMES.iter().map(|slot| slot.load(SeqCst)).take_while(|&address| address != 0);
+    let mut functions = Vec::new();
     for (number, address) in addresses.enumerate() {
-        let (address, mut function) = (ptr::without_provenance_mut(address), None);
-        // Inlined functions come first, so this ends with the one that owns the frame.
-        backtrace::resolve(address, |symbol| function = symbol.name().map(|name| format!("{name:#}")));
-        tracing::error!(console = true, "#{number} {} in {}", function.as_deref().unwrap_or("?"), place_of(address));
+        let frame = Frame::at(ptr::without_provenance_mut(address));
+        write_to_stderr(format!("  #{number} {} in {}\n", frame.function, frame.place).as_bytes());
+        functions.push(frame.function);
+    }
+    functions.truncate(MOST_LOGGED_FRAMES);
+    tracing::error!("fatal signal {signal}{cause}; innermost calls first: {}", functions.join(" | "));
+}
+
+struct Frame {
+    function: String,
+    /// The file and the offset that `addr2line` takes, or the bare address of code that no file has.
+    place: String,
+}
+
+impl Frame {
+    fn at(address: *mut c_void) -> Self {
+        let (Some(file), Some(own_file)) = (file_of(address), file_of(handle as *mut c_void)) else {
+            return Self { function: "?".into(), place: format!("{address:p}") };
+        };
+        // SAFETY: each of these names is a C string that lasts while its file is loaded.
+        let text = |name: *const c_char| (!name.is_null()).then(|| unsafe { CStr::from_ptr(name) }.to_string_lossy());
+        let mut function = text(file.dli_sname).map(String::from);
+        // A library's debugging information can take seconds to unpack, so only its exported names are used.
+        if file.dli_fbase == own_file.dli_fbase {
+            // Inlined functions come first, so this ends with the one that owns the frame.
+            backtrace::resolve(address, |symbol| function = symbol.name().map(|name| format!("{name:#}")));
+        }
+        let (path, offset) = (text(file.dli_fname).unwrap_or_default(), address.addr() - file.dli_fbase.addr());
+        Self { function: function.unwrap_or_else(|| "?".into()), place: format!("{path}+{offset:#x}") }
     }
 }
 
-/// The file and the offset that `addr2line` takes, or the bare address of code that no file has.
-fn place_of(address: *mut c_void) -> String {
-    // SAFETY: an all-zero `Dl_info` is valid. The file's name is a C string that lasts while the file is loaded.
+fn file_of(address: *mut c_void) -> Option<libc::Dl_info> {
+    // SAFETY: an all-zero `Dl_info` is valid, and the address is only compared with others.
     unsafe {
         let mut found: libc::Dl_info = mem::zeroed();
-        if libc::dladdr(address, &mut found) == 0 || found.dli_fname.is_null() {
-            return format!("{address:p}");
-        }
-        format!("{}+{:#x}", CStr::from_ptr(found.dli_fname).to_string_lossy(), address.addr() - found.dli_fbase.addr())
+        (libc::dladdr(address, &mut found) != 0).then_some(found)
     }
 }

@@ -3,38 +3,17 @@
 use std::hint::black_box;
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
-use std::{env, fmt, thread};
+use std::{env, thread};
 
 use ringroad_ring as ring;
-use tracing::span::{Attributes, Id, Record};
-use tracing::{Event, Metadata, Subscriber};
 
 const IS_CHILD: &str = "RING_TEST_CRASHES";
-
-struct Printer;
-
-impl Subscriber for Printer {
-    fn event(&self, event: &Event<'_>) {
-        event.record(&mut |_: &_, value: &dyn fmt::Debug| eprintln!("{value:?}"));
-    }
-    fn enabled(&self, _: &Metadata<'_>) -> bool {
-        true
-    }
-    fn new_span(&self, _: &Attributes<'_>) -> Id {
-        Id::from_u64(1)
-    }
-    fn record(&self, _: &Id, _: &Record<'_>) {}
-    fn record_follows_from(&self, _: &Id, _: &Id) {}
-    fn enter(&self, _: &Id) {}
-    fn exit(&self, _: &Id) {}
-}
 
 /// The signal that ends a process which does `fault`, and what it says.
 fn outcome_of(fault: fn()) -> (Option<i32>, String) {
     if env::var_os(IS_CHILD).is_some() {
         // SAFETY: the call only reads the limit.
         unsafe { libc::setrlimit(libc::RLIMIT_CORE, &libc::rlimit { rlim_cur: 0, rlim_max: 0 }) };
-        tracing::subscriber::set_global_default(Printer).unwrap();
         ring::report_fatal_signals(|| {}).unwrap();
         thread::Builder::new().name("victim".into()).spawn(fault).unwrap().join().unwrap();
         std::process::exit(0);

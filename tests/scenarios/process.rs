@@ -82,11 +82,14 @@ fn a_fatal_signal_leaves_a_line_and_a_backtrace_and_ends_the_process() {
     ];
     for (signal, name) in signals {
         let mut proxy = Setup::new().record("core_limit", 0).start();
+        // The main thread is then done with the diagnostics, and holds none of their locks.
+        proxy.ctl("server status");
 
         proxy.signal(signal);
 
         assert_eq!(proxy.exit_status().signal(), Some(signal.as_raw()));
-        eventually("the backtrace came", || proxy.log().contains(" ringroad::main in "));
+        eventually("the diagnostics had it", || proxy.log().contains(&format!("SIG{name}; innermost calls first")));
+        assert!(proxy.log().contains(" ringroad::main in "));
         assert!(proxy.log().contains(&format!("fatal signal SIG{name} in thread \"ringroad\"\n")));
     }
 }
