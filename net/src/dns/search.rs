@@ -92,7 +92,7 @@ impl Search {
             }
             let Ok(ended) = timeout(HEAD_START, asking.join_next()).await else { continue };
             failure = match ended.ok_or(failure)? {
-                Ok(Ok(Ok(answer))) if is_conclusive(&answer) => return Ok(answer),
+                Ok(Ok(Ok(answer))) if is_conclusive(&answer, query) => return Ok(answer),
                 Ok(Ok(Err(error))) => error.kind(),
                 Ok(Err(_)) => ErrorKind::TimedOut,
                 _ => ErrorKind::Other,
@@ -109,8 +109,16 @@ fn server_address(server: &resolv_conf::ScopedIp) -> SocketAddr {
     address
 }
 
-fn is_conclusive(answer: &Message) -> bool {
-    matches!(answer.metadata.response_code, ResponseCode::NoError | ResponseCode::NXDomain)
+/// An answer without records says that there are none only if it is whole, and from a server that would know.
+fn is_conclusive(answer: &Message, query: &Query) -> bool {
+    let metadata = &answer.metadata;
+    // A server that does not recurse knows its own zones, but not where an alias leads.
+    let would_know = metadata.recursion_available || metadata.authoritative && answer.answers.is_empty();
+    match metadata.response_code {
+        ResponseCode::NoError => would_know && !metadata.truncation || extract(answer, query).is_some(),
+        ResponseCode::NXDomain => true,
+        _ => false,
+    }
 }
 
 /// A name with `ndots` dots or more is tried as it is first, any other is tried so last, and one that ends in a dot

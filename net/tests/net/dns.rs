@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use futures_lite::future::zip;
-use hickory_proto::rr::Name;
+use hickory_proto::op::ResponseCode;
+use hickory_proto::rr::rdata::CNAME;
+use hickory_proto::rr::{Name, RData, Record};
 use ringroad_config::Scheme;
 
 use crate::servers::{Dnsmasq, Scripted, Setup, failed, with_address};
@@ -76,7 +78,7 @@ fn a_client_keeps_its_address_unless_they_are_taken_in_turn() {
 
 #[test]
 fn a_long_answer_comes_whole_only_over_tcp() {
-    let records: String = (1..=60).map(|n| format!("--host-record=a.test,192.0.2.{n} ")).collect();
+    let records: String = (1..=100).map(|n| format!("--host-record=a.test,192.0.2.{n} ")).collect();
     let Some(server) = Dnsmasq::start(&records) else { return };
     let count = |mode, most| {
         let setup = Setup::asking(&[server.address]).record(&format!("dns.connection_mode INT {mode}"));
@@ -85,8 +87,53 @@ fn a_long_answer_comes_whole_only_over_tcp() {
         (found.matches("192.").count(), server.queries().len() - before)
     };
 
-    assert!(count(0, 100).0 < 60);
-    assert_eq!([count(1, 100), count(2, 100), count(2, 5)], [(60, 2), (60, 1), (5, 1)]);
+    // Without EDNS, a datagram would hold 30.
+    assert!((60..100).contains(&count(0, 100).0));
+    assert_eq!([count(1, 100), count(2, 100), count(2, 5)], [(100, 2), (100, 1), (5, 1)]);
+}
+
+#[test]
+fn an_answer_that_is_cut_before_its_first_record_is_fetched_over_tcp() {
+    let server = Scripted::with_tcp(7, |number, mut answer| {
+        answer.metadata.truncation = true;
+        answer.queries.truncate(number);
+        vec![answer]
+    });
+
+    assert_eq!(Setup::asking(&[server.address]).resolve(["a.test", "b.test"]), ["192.0.2.7"; 2]);
+}
+
+#[test]
+fn a_server_that_refuses_edns_is_asked_without_it() {
+    let server = Scripted::start(|_, mut answer| {
+        if answer.edns.take().is_none() {
+            return vec![with_address(answer, None, 1)];
+        }
+        answer.metadata.response_code = ResponseCode::FormErr;
+        answer.queries.clear();
+        vec![answer]
+    });
+
+    assert_eq!(Setup::asking(&[server.address]).resolve(["a.test"]), ["192.0.2.1"]);
+    assert_eq!(server.names().len(), 2);
+}
+
+#[test]
+fn no_records_are_believed_only_from_a_server_that_would_know() {
+    let found = |recurses, is_authority, has_alias: bool| {
+        let first = Scripted::start(move |_, mut answer| {
+            (answer.metadata.recursion_available, answer.metadata.authoritative) = (recurses, is_authority);
+            let alias = RData::CNAME(CNAME(Name::from_ascii("elsewhere.test.").unwrap()));
+            answer.answers.extend(has_alias.then(|| Record::from_rdata(answer.queries[0].name.clone(), 0, alias)));
+            vec![answer]
+        });
+        let setup = Setup::asking(&[first.address, answering(2).address]);
+        let [found] = setup.record("dns.round_robin_nameservers INT 0").resolve(["a.test"]);
+        found
+    };
+
+    assert_eq!([found(false, false, false), found(false, true, true)], ["192.0.2.2"; 2]);
+    assert_eq!([found(true, false, false), found(true, false, true), found(false, true, false)], ["NotFound"; 3]);
 }
 
 #[test]

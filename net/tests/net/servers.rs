@@ -1,6 +1,7 @@
 //! Name servers on loopback, and a resolver that knows no others.
 
 use std::fs::{self, File};
+use std::io::{Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
@@ -74,7 +75,7 @@ impl Drop for Dnsmasq {
     }
 }
 
-/// A server on UDP alone, for what a real one cannot be told to do.
+/// A server for what a real one cannot be told to do.
 pub struct Scripted {
     pub address: SocketAddr,
     names: Arc<Mutex<Vec<String>>>,
@@ -83,7 +84,31 @@ pub struct Scripted {
 impl Scripted {
     /// `script` gets the number of each query from 0 and an empty answer to it, and gives the datagrams to send.
     pub fn start(script: impl Fn(usize, Message) -> Vec<Message> + Send + 'static) -> Scripted {
-        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        Self::on(UdpSocket::bind("127.0.0.1:0").unwrap(), script)
+    }
+
+    /// The same, but a query over TCP gets the address 192.0.2.`last`.
+    pub fn with_tcp(last: u8, script: impl Fn(usize, Message) -> Vec<Message> + Send + 'static) -> Scripted {
+        let bind_both = |_| {
+            let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+            Some((UdpSocket::bind(listener.local_addr().unwrap()).ok()?, listener))
+        };
+        let (socket, listener) = (0..10).find_map(bind_both).unwrap();
+        thread::spawn(move || {
+            for mut stream in listener.incoming().flatten() {
+                let mut length = [0; 2];
+                stream.read_exact(&mut length).unwrap();
+                let mut query = vec![0; u16::from_be_bytes(length).into()];
+                stream.read_exact(&mut query).unwrap();
+                let answer = with_address(Message::from_vec(&query).unwrap().into_response(), None, last);
+                let bytes = answer.to_vec().unwrap();
+                stream.write_all(&[&(bytes.len() as u16).to_be_bytes()[..], &bytes].concat()).unwrap();
+            }
+        });
+        Self::on(socket, script)
+    }
+
+    fn on(socket: UdpSocket, script: impl Fn(usize, Message) -> Vec<Message> + Send + 'static) -> Scripted {
         let server = Scripted { address: socket.local_addr().unwrap(), names: Arc::default() };
         let names = server.names.clone();
         thread::spawn(move || {
