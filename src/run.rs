@@ -1,6 +1,7 @@
 //! `ringroad run`: serves until it is asked to stop, or has been upgraded.
 
 use std::net::SocketAddr;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::{fs, thread};
@@ -59,7 +60,7 @@ pub fn run(options: &Options, registry: Registry) -> Result<ExitCode> {
     serve(recipe, registry, |config, _| {
         let has_own_store = options.origin.is_some() && options.storage.is_empty();
         for folder in config.storage.spans.iter().filter(|_| has_own_store).filter_map(|span| span.path.parent()) {
-            fs::create_dir_all(folder)
+            (fs::DirBuilder::new().recursive(true).mode(0o700).create(folder))
                 .with_context(|| format!("cannot create {}; give --storage", folder.display()))?;
         }
         Ok(())

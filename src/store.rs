@@ -24,9 +24,9 @@ pub enum Command {
     },
     /// Read every record and check its checksum
     Verify(Spans),
-    /// Empty spans, or make them
+    /// Empty spans, make them, or take them over from Traffic Server
     Format {
-        /// Also erase one that holds a file system, a partition table or a newer format
+        /// Also erase one that holds a file system, a partition table, other data or a newer format
         #[arg(long)]
         force: bool,
         #[arg(required = true, value_name = "PATH[:SIZE]")]

@@ -13,6 +13,9 @@ use ringroad_ring::{AlignedBuf, Disk};
 /// Every write starts and ends on a multiple of this.
 pub const PAGE_BYTES: usize = 4096;
 
+/// An operation that takes this long means that the disk has hung.
+pub const HUNG_AFTER: Duration = Duration::from_secs(30);
+
 pub type Io<'a, T> = LocalBoxFuture<'a, io::Result<T>>;
 
 pub trait Device: Send + Sync {
@@ -38,6 +41,20 @@ impl dyn Runtime {
             None
         };
         future::or(async { Some(work.await) }, expiry).await
+    }
+
+    /// Runs a disk operation, which fails if it hangs.
+    ///
+    /// The time is counted in short sleeps. A pause of the whole process, during which the disk has long finished,
+    /// thus counts as one of them.
+    pub async fn watch<T>(&self, operation: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+        let expiry = async {
+            for _ in 0..HUNG_AFTER.as_secs() {
+                self.sleep(Duration::from_secs(1)).await;
+            }
+            Err(io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {} s", HUNG_AFTER.as_secs())))
+        };
+        future::or(operation, expiry).await
     }
 }
 

@@ -1,6 +1,7 @@
 //! What can go wrong, in words for the operator.
 
-use std::fmt;
+use std::path::Path;
+use std::{fmt, io};
 
 /// A problem with one span, or with the plan as a whole.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,19 +16,27 @@ pub struct OpenError {
 pub enum Fault {
     /// The settings cannot be met.
     Plan,
-    /// The span is mounted, or another process holds it.
+    /// The span is mounted, or another process holds it. The store starts without it if others remain.
     InUse,
-    /// The span holds something that is not a cache.
+    /// The span holds something other than ringroad's cache.
     Foreign,
     /// A later release wrote the span.
     NewerFormat,
     /// The span is missing or gives I/O errors. The store starts without it if others remain.
     Unreadable,
+    /// The span does not answer. The store starts without it.
+    Hung,
 }
 
 impl OpenError {
     pub(crate) fn new(origin: &str, fault: Fault, message: impl Into<String>) -> Self {
         Self { origin: origin.to_owned(), fault, message: message.into() }
+    }
+
+    /// For a span that fails or hangs when the store tries to `verb` it.
+    pub(crate) fn of_io(origin: &str, verb: &str, path: &Path, error: &io::Error) -> Self {
+        let fault = if error.kind() == io::ErrorKind::TimedOut { Fault::Hung } else { Fault::Unreadable };
+        Self::new(origin, fault, format!("cannot {verb} {}: {error}", path.display()))
     }
 }
 

@@ -32,7 +32,7 @@ pub use layout::{Placement, VOLUME_LIST};
 pub use plan::{Claim, HostPattern, HostingRule, Plan, Settings, SpanPlan, VolumePlan, VolumeSize};
 pub use ram::{Heat, RamTier, Resident};
 pub use rules::{MAX_RULE_BYTES, Rule};
-pub use span::file::resolve as span_file;
+pub use span::file::{is_file_of, resolve as span_file};
 pub use store::{SpanId, SpanInfo, Store, StripeId, StripeInfo};
 #[cfg(feature = "fuzzing")]
 pub use stripe::fuzzing;

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::join_all;
 
 use crate::device::{Device, write_in_turn};
@@ -17,8 +18,6 @@ use crate::layout::Layout;
 use crate::span::header::Header;
 use crate::store::{Shared, SpanId, lock};
 
-/// A write or sync that takes this long means that the disk has hung.
-pub const HUNG_AFTER: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 const LOOK_AGAIN: Duration = Duration::from_millis(1);
 
@@ -106,31 +105,38 @@ impl Shared {
         self.clerk.has_resigned.store(true, Release);
     }
 
-    /// Runs `attempt` until it succeeds. If it keeps failing or hangs, the span goes offline.
-    pub async fn insist(
-        self: &Arc<Self>,
-        id: SpanId,
-        attempt: impl AsyncFn(&dyn Device) -> io::Result<()>,
-    ) -> io::Result<()> {
+    /// Writes until it succeeds. If it keeps failing or hangs, the span goes offline.
+    pub async fn write(self: &Arc<Self>, id: SpanId, bytes: &Bytes, offset: u64) -> io::Result<()> {
         let span = &self.spans[id.index()];
         let mut failures = 0;
         while span.is_online() {
-            let reason = match self.runtime.timeout(HUNG_AFTER, attempt(&*span.device)).await {
-                Some(Ok(())) => return Ok(()),
-                Some(Err(error)) => {
-                    span.errors.fetch_add(1, Relaxed);
-                    failures += 1;
-                    if failures < self.max_disk_errors.load(Relaxed) {
-                        self.runtime.sleep(RETRY_PAUSE).await;
-                        continue;
-                    }
-                    format!("writes keep failing: {error}")
-                }
-                None => format!("a write took more than {} s", HUNG_AFTER.as_secs()),
-            };
-            self.fail(id, &reason);
+            let Err(error) = self.runtime.watch(span.device.write(bytes.clone(), offset)).await else { return Ok(()) };
+            span.errors.fetch_add(1, Relaxed);
+            failures += 1;
+            if error.kind() == io::ErrorKind::TimedOut {
+                self.fail(id, &format!("a write hangs: {error}"));
+            } else if failures >= self.max_disk_errors.load(Relaxed) {
+                self.fail(id, &format!("writes keep failing: {error}"));
+            } else {
+                self.runtime.sleep(RETRY_PAUSE).await;
+            }
         }
         Err(offline())
+    }
+
+    /// Makes the span's writes durable, or takes it offline.
+    ///
+    /// There is no second attempt. A flush that fails may have dropped the writes of any stripe, and Linux reports
+    /// that once, so the next flush would succeed without them.
+    pub async fn flush(self: &Arc<Self>, id: SpanId) -> io::Result<()> {
+        let span = &self.spans[id.index()];
+        if span.is_online()
+            && let Err(error) = self.runtime.watch(span.device.sync()).await
+        {
+            span.errors.fetch_add(1, Relaxed);
+            self.fail(id, &format!("a flush failed: {error}"));
+        }
+        if span.is_online() { Ok(()) } else { Err(offline()) }
     }
 
     pub fn note_read(self: &Arc<Self>, id: SpanId, failure: Option<&io::Error>) {
@@ -138,6 +144,7 @@ impl Shared {
         match failure {
             None if span.read_errors_in_a_row.load(Relaxed) == 0 => {}
             None => span.read_errors_in_a_row.store(0, Relaxed),
+            Some(error) if error.kind() == io::ErrorKind::TimedOut => self.fail(id, &format!("a read hangs: {error}")),
             Some(error) => {
                 span.errors.fetch_add(1, Relaxed);
                 if span.read_errors_in_a_row.fetch_add(1, Relaxed) + 1 >= self.max_disk_errors.load(Relaxed) {
@@ -191,8 +198,8 @@ impl Shared {
             blocks.extend(rules.rings[index].iter_mut().flat_map(|ring| ring.take_writes(rules.retired_through)));
         }
         // Each block is retried alone: going back to a good mirror while the other is torn would risk both.
-        for block in blocks.chunks(1) {
-            if self.insist(id, async |device| write_in_turn(device, block).await).await.is_err() {
+        for (bytes, offset) in &blocks {
+            if self.write(id, bytes, *offset).await.is_err() || self.flush(id).await.is_err() {
                 return;
             }
         }
@@ -201,8 +208,7 @@ impl Shared {
     async fn write_witness(&self, layout: &Layout) {
         let Some(Witness { device, header }) = &self.clerk.witness else { return };
         let Some(copies) = (Header { layout: layout.clone(), ..header.clone() }).copies(1) else { return };
-        let written = self.runtime.timeout(HUNG_AFTER, write_in_turn(&**device, &copies)).await;
-        match written.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into())) {
+        match self.runtime.watch(write_in_turn(&**device, &copies)).await {
             Ok(()) => self.clerk.witnessed_epoch.store(layout.epoch, Release),
             Err(error) => tracing::error!("cannot write the store's witness file: {error}"),
         }

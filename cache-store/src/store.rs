@@ -12,7 +12,7 @@ use crate::error::{OpenError, RuleError};
 use crate::held::Held;
 use crate::key::Stamp;
 use crate::layout::{Hosting, Placement, Target, Volumes};
-use crate::plan::{Plan, Settings};
+use crate::plan::{Plan, Settings, SpanPlan};
 use crate::rules::{Rule, Rules};
 use crate::settle::Clerk;
 use crate::span::header::Header;
@@ -92,6 +92,11 @@ impl Store {
     /// The same for [`take_over`](Self::take_over).
     pub fn inspect_held(plan: &Plan, held: &Held) -> Result<Vec<String>, Vec<OpenError>> {
         crate::open::inspect(plan, held)
+    }
+
+    /// Whether a span that was left out at the start would be taken now. Blocks for as long as the span does.
+    pub fn is_available(span: &SpanPlan, held: &Held) -> bool {
+        crate::open::is_available(span, held)
     }
 
     /// Ends all writing, once every stripe has been [released](Stripe::release). What is not settled then, fails.

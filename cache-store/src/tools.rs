@@ -3,15 +3,13 @@
 //! [`list`] and [`find`] also work on a span that is in use, and then see it as of a recent commit.
 
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use bytes::Bytes;
 use futures_lite::future::block_on;
 
 use crate::FORMAT_VERSION;
-use crate::device::{blank_pages, write_in_turn};
+use crate::device::{HUNG_AFTER, write_in_turn};
 use crate::error::{Fault, OpenError};
 use crate::key::{Key, Kind, Stamp};
 use crate::layout::stripe_in_extent;
@@ -21,14 +19,14 @@ use crate::rules::Loaded;
 use crate::span::carve::Extent;
 use crate::span::file::{Access, SpanFile};
 use crate::span::header::Header;
-use crate::span::probe::{Content, tail_offset};
+use crate::span::probe::Content;
 use crate::stripe::{Geometry, Snapshot};
 
 #[derive(Clone, Debug)]
 pub struct SpanReport {
     pub path: PathBuf,
     pub size_bytes: u64,
-    /// `None` for a span that is blank or yet to be made, or holds Traffic Server's cache.
+    /// `None` for a span that is blank or yet to be made.
     pub identity: Option<SpanIdentity>,
     /// Purge rules that have not retired.
     pub rules: usize,
@@ -179,18 +177,15 @@ pub fn verify(plan: &Plan, mut progress: impl FnMut(Progress)) -> Vec<Result<Ver
 
 /// Empties a span and gives it a new UUID; the next start divides it into stripes.
 ///
-/// With `force` it also takes one that holds something else, or a newer format. One that is mounted or in use is
-/// refused even so.
+/// It takes a Traffic Server cache too, and with `force` anything else. A span that is mounted or in use is refused
+/// even so.
 pub fn format(plan: &SpanPlan, force: bool) -> Result<SpanReport, OpenError> {
     let span = SpanFile::find(plan, Access::Write)?;
-    if !force {
+    if !force && !matches!(span.content, Content::TrafficServer) {
         span.check_content()?;
     }
     span.check_size()?;
-    if let (Some(file), Content::Foreign(_)) = (&span.file, &span.content) {
-        erase_tail(file).map_err(|error| span.failure("write to", &error))?;
-    }
-    let span = span.prepare(&mut Vec::new(), &mut crate::Held::default())?;
+    let span = span.prepare(HUNG_AFTER)?.candidate;
     let header = Header { uuid: new_uuid(&mut seeded()?), size_bytes: span.size_bytes, ..Header::default() };
     let blocks: Vec<_> = blank_front().into_iter().chain(header.copies(0).into_iter().flatten()).collect();
     block_on(write_in_turn(&*span.medium.blocking, &blocks)).map_err(|error| span.unreadable("write to", &error))?;
@@ -216,11 +211,4 @@ fn stripes(header: &Header) -> impl Iterator<Item = (&Extent, u32, Geometry)> {
 
 fn snapshot<'a>(span: &SpanFile, file: &'a File, geometry: Geometry) -> Result<Snapshot<'a>, OpenError> {
     block_on(Snapshot::read(file, geometry)).map_err(|error| span.failure("read", &error))
-}
-
-/// RAID and GPT keep a copy at the end of a disk, from which other software would restore them.
-fn erase_tail(mut file: &File) -> io::Result<()> {
-    let len = file.seek(SeekFrom::End(0))?;
-    let bytes = (len - tail_offset(len)) as usize;
-    file.write_all_at(&blank_pages(bytes)[..bytes], tail_offset(len))
 }

@@ -157,7 +157,7 @@ fn records_name_the_files_for_diagnostics_and_errors() {
 #[test]
 fn syslog_hears_the_facility_of_the_record() {
     if !tool("unshare").args(["--mount", "true"]).output().unwrap().status.success() {
-        return eprintln!("skipped: this user may not make a mount namespace");
+        return skip("this user may not make a mount namespace");
     }
     let setup =
         Setup::new().file("dev/null", "").record("diags.output.note", "S").record("syslog_facility", "LOG_LOCAL3");

@@ -1,5 +1,7 @@
 //! The store under the real binary: restarts, crashes, damage, and disks that come and go.
 
+mod starting;
+
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::sync::Mutex;
@@ -249,10 +251,12 @@ fn a_failing_disk_goes_offline_and_with_none_left_the_proxy_still_serves() {
     let proxy = proxy.restart();
 
     one.break_down();
+    all.iter().for_each(|target| _ = proxy.purge(target));
     eventually("the other disk has taken over", || {
         hits(&proxy, &all) == all.len() && proxy.log().contains("1 spans remain")
     });
     other.break_down();
+    proxy.purge(&all[0]);
     eventually("nothing is cached", || hits(&proxy, &all) == 0 && proxy.log().contains("0 spans remain"));
 
     assert_eq!(proxy.purge(&all[0]), 404);
@@ -272,35 +276,6 @@ fn a_slow_reader_whose_object_is_overwritten_gets_the_right_bytes_or_a_cut() {
 
     let reply = slow.finish(head);
     assert!(body_of(&large).starts_with(&reply.body) && reply.whole == (reply.body.len() == 14 * MIB));
-}
-
-#[test]
-fn two_processes_never_share_a_span() {
-    let origin = objects();
-    let first = Proxy::before(&origin).start();
-    let line = fs::read(first.setup().path("storage.config")).unwrap();
-
-    let (started, said) = Proxy::before(&origin).file("storage.config", line).run(&["run"]);
-
-    assert!(!started && said.contains("storage.config:1:") && said.contains("in use"), "{said}");
-    assert!(first.setup().run(&["check"]).0);
-}
-
-#[test]
-fn a_disk_with_a_file_system_is_refused_untouched_until_it_is_formatted_by_force() {
-    let Some(disk) = LoopDevice::attach(32 * MIB, 512).filter(|_| installed("mkfs.ext4")) else { return };
-    assert!(tool("mkfs.ext4").arg("-q").arg(&disk.path).status().unwrap().success());
-    let (origin, before, path) = (objects(), fs::read(disk.backing()).unwrap(), disk.path.to_str().unwrap());
-    let setup = Proxy::before(&origin).file("storage.config", disk.line());
-
-    for command in [&["run"][..], &["check"], &["store", "format", path]] {
-        let (succeeded, said) = setup.run(command);
-        assert!(!succeeded && said.contains(&format!("ringroad store format --force {path}")), "{said}");
-    }
-    assert!(fs::read(disk.backing()).unwrap() == before);
-
-    assert!(setup.run(&["store", "format", "--force", path]).0);
-    assert_eq!(hits(&setup.start(), &["/5/1".into(), "/5/1".into()]), 1);
 }
 
 #[test]

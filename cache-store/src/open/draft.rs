@@ -7,7 +7,7 @@ use fastrand::Rng;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::device::{PAGE_BYTES, blank_pages, write_in_turn};
-use crate::error::{Fault, OpenError, located, readable};
+use crate::error::{OpenError, located, readable};
 use crate::key::mix;
 use crate::layout::Layout;
 use crate::plan::Plan;
@@ -43,7 +43,7 @@ impl Candidate {
     }
 
     pub fn unreadable(&self, verb: &str, error: &io::Error) -> OpenError {
-        OpenError::new(&self.plan.origin, Fault::Unreadable, format!("cannot {verb} {}: {error}", self.path.display()))
+        OpenError::of_io(&self.plan.origin, verb, &self.path, error)
     }
 }
 
@@ -51,7 +51,6 @@ impl Draft {
     /// Keeps the span's content if it has been part of `latest` without a break, and empties it otherwise.
     pub async fn new(span: Candidate, latest: &Layout, random: &mut Rng) -> Result<Self, OpenError> {
         let loss = match span.header() {
-            None if matches!(span.content, Content::TrafficServer) => Some("held a Traffic Server cache"),
             None => span.front().map(|_| "has lost both copies of its header"),
             Some(header) if header.layout.lineage == 0 => None,
             Some(header) if !latest.members.contains(&header.incarnation) => {

@@ -1,36 +1,51 @@
 //! The start of a store: check every span of the plan, and only then take them.
 
 mod assemble;
+pub mod deadline;
 mod draft;
 
-use std::fs::{self, OpenOptions};
+use std::fs::{DirBuilder, OpenOptions};
 use std::io;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
 
 pub use assemble::{Parts, assemble};
 pub use draft::{blank_front, new_uuid};
 use futures_lite::future::block_on;
 use rustix::rand::{GetRandomFlags, getrandom};
 
-use crate::device::Cores;
+use crate::device::{Cores, HUNG_AFTER};
 use crate::error::{Fault, OpenError};
 use crate::held::Held;
-use crate::plan::Plan;
+use crate::plan::{Plan, SpanPlan};
 use crate::span::carve::{Quotas, shared_quotas};
-use crate::span::file::{self, Access, Identity, SpanFile};
+use crate::span::file::{self, Access, Identity, Prepared, SpanFile};
 use crate::span::probe::Content;
 use crate::span::{FRONT_BYTES, Medium};
 use crate::store::Store;
 
 const WITNESS_FILE: &str = "ringroad.witness";
+/// How long one span may take over a step of the start, while others are waiting to serve.
+const STEP_TIMEOUT: Duration = Duration::from_secs(5);
+/// The kernel keeps the lock of a process that was killed until its I/O has ended, so a lock is tried again.
+const LOCK_ATTEMPTS: u32 = 40;
+const LOCK_PAUSE: Duration = Duration::from_millis(50);
 
 pub fn open(plan: &Plan, given: &Held) -> Result<(Store, Held), Vec<OpenError>> {
     let (mut warnings, mut held) = (Vec::new(), Held::default());
     let (files, quotas) = check(plan, Access::Write, given, &mut warnings)?;
-    let prepared = files.into_iter().map(|file| file.prepare(&mut warnings, &mut held)).collect();
-    let candidates = sift(prepared, &mut warnings)?;
+    let (limit, plans) = (step_timeout(plan), Vec::from_iter(files.iter().map(|file| file.plan.clone())));
+    let prepared = deadline::run_all(limit, files.into_iter().map(|file| move || file.prepare(limit)));
+    let prepared = plans.iter().zip(prepared).map(|(span, it)| it.map_err(|error| unanswered(span, &error))?);
+    let mut candidates = Vec::new();
+    for Prepared { candidate, file, warning } in sift(prepared.collect(), &mut warnings)? {
+        held.files.push((candidate.path.clone(), file));
+        warnings.extend(warning);
+        candidates.push(candidate);
+    }
     let witness = plan.settings.state_folder.as_deref().and_then(|folder| {
         let complain =
             |error: &io::Error| warnings.push(format!("cannot keep a witness file in {}: {error}", folder.display()));
@@ -50,6 +65,11 @@ pub fn inspect(plan: &Plan, held: &Held) -> Result<Vec<String>, Vec<OpenError>> 
     check(plan, Access::Look, held, &mut warnings).map(|_| warnings)
 }
 
+/// Whether a start would now take the span. Blocks for as long as the span does.
+pub fn is_available(span: &SpanPlan, held: &Held) -> bool {
+    SpanFile::find_among(span, Access::Read, held).is_ok_and(|file| file.check_content().and(file.check_size()).is_ok())
+}
+
 pub fn seeded() -> Result<fastrand::Rng, OpenError> {
     let mut seed = [0; 8];
     match getrandom(&mut seed, GetRandomFlags::empty()) {
@@ -64,16 +84,19 @@ fn check(
     held: &Held,
     warnings: &mut Vec<String>,
 ) -> Result<(Vec<SpanFile>, Quotas), Vec<OpenError>> {
-    let (mut identities, mut uuids, mut found) = (Vec::new(), Vec::new(), Vec::new());
-    let mut examine = |span| {
-        let identity = Identity::of(span);
+    let mut jobs = Vec::new();
+    for span in plan.spans.iter().cloned() {
+        let held = held.try_clone().map_err(|error| vec![unanswered(&span, &error)])?;
+        jobs.push(move || (Identity::of(&span), examine(&span, access, &held)));
+    }
+    let (mut identities, mut uuids) = (Vec::new(), Vec::new());
+    let compare = |(span, examined): (&SpanPlan, io::Result<(Identity, Result<SpanFile, OpenError>)>)| {
+        let (identity, file) = examined.map_err(|error| unanswered(span, &error))?;
         if identities.contains(&identity) {
             return Err(OpenError::new(&span.origin, Fault::Plan, format!("{} is listed twice", span.path.display())));
         }
         identities.push(identity);
-        let file = SpanFile::find_among(span, access, held)?;
-        file.check_content()?;
-        file.check_size()?;
+        let file = file?;
         if let Content::Ours(front) = &file.content
             && let Some(header) = &front.header
         {
@@ -85,15 +108,45 @@ fn check(
         }
         Ok(file)
     };
-    found.extend(plan.contradictions().into_iter().map(Err));
-    found.extend(plan.spans.iter().map(&mut examine));
-    let files = sift(found, warnings)?;
+    let examined = plan.spans.iter().zip(deadline::run_all(step_timeout(plan), jobs)).map(compare);
+    let files = sift(plan.contradictions().into_iter().map(Err).chain(examined).collect(), warnings)?;
     let shared_bytes = files.iter().filter(|file| file.plan.claims.is_empty()).map(|file| file.size_bytes).sum();
     let quotas = shared_quotas(plan, shared_bytes, files.len() < plan.spans.len()).map_err(|error| vec![error])?;
     Ok((files, quotas))
 }
 
-/// Unreadable spans become warnings, as long as another span remains and nothing else is wrong.
+fn examine(span: &SpanPlan, access: Access, held: &Held) -> Result<SpanFile, OpenError> {
+    let mut found = SpanFile::find_among(span, access, held);
+    for _ in 1..LOCK_ATTEMPTS {
+        if !found.as_ref().is_err_and(|error| error.fault == Fault::InUse) {
+            break;
+        }
+        thread::sleep(LOCK_PAUSE);
+        found = SpanFile::find_among(span, access, held);
+    }
+    let file = found.map_err(|error| match error.fault {
+        // A mounted file system is a mistake in the configuration, and no lock to wait out.
+        Fault::InUse if holds_other_data(span) => OpenError { fault: Fault::Foreign, ..error },
+        _ => error,
+    })?;
+    file.check_content()?;
+    file.check_size()?;
+    Ok(file)
+}
+
+fn holds_other_data(span: &SpanPlan) -> bool {
+    SpanFile::find(span, Access::Peek).is_ok_and(|file| file.check_content().is_err())
+}
+
+fn step_timeout(plan: &Plan) -> Duration {
+    if plan.spans.len() > 1 { STEP_TIMEOUT } else { HUNG_AFTER }
+}
+
+fn unanswered(span: &SpanPlan, error: &io::Error) -> OpenError {
+    OpenError::of_io(&span.origin, "open", &span.path, error)
+}
+
+/// Spans that hang become warnings. So do those that are unreadable or locked, as long as another span remains.
 fn sift<T>(results: Vec<Result<T, OpenError>>, warnings: &mut Vec<String>) -> Result<Vec<T>, Vec<OpenError>> {
     let (mut usable, mut errors) = (Vec::new(), Vec::new());
     for result in results {
@@ -102,7 +155,12 @@ fn sift<T>(results: Vec<Result<T, OpenError>>, warnings: &mut Vec<String>) -> Re
             Err(error) => errors.push(error),
         }
     }
-    if errors.iter().any(|error| usable.is_empty() || error.fault != Fault::Unreadable) {
+    let is_fatal = |error: &OpenError| match error.fault {
+        Fault::Hung => false,
+        Fault::Unreadable | Fault::InUse => usable.is_empty(),
+        Fault::Plan | Fault::Foreign | Fault::NewerFormat => true,
+    };
+    if errors.iter().any(is_fatal) {
         return Err(errors);
     }
     warnings.extend(errors.iter().map(|error| format!("{error}; going on without it")));
@@ -115,7 +173,7 @@ fn open_witness(folder: &Path, given: &Held, held: &mut Held) -> io::Result<Medi
     let witness = match given.find(&path) {
         Some((_, file)) => file,
         None => {
-            fs::create_dir_all(folder)?;
+            DirBuilder::new().recursive(true).mode(0o750).create(folder)?;
             OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path)?
         }
     };
@@ -125,5 +183,5 @@ fn open_witness(folder: &Path, given: &Held, held: &mut Held) -> io::Result<Medi
         file::sync_folder_of(&path)?;
     }
     held.files.push((path, witness.try_clone()?));
-    file::medium(witness)
+    deadline::medium(&witness, STEP_TIMEOUT)
 }

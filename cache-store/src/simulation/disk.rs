@@ -19,8 +19,10 @@ pub struct Disk(Mutex<Platter>);
 pub struct Faults {
     /// An operation takes up to this long, beyond a few microseconds.
     pub latency: Duration,
-    /// The chance that an operation fails. A write that fails may have changed any of its sectors.
+    /// The chance that a read or a write fails. A write that fails may have changed any of its sectors.
     pub errors: f64,
+    /// The chance that a flush fails. The writes that it should have covered are then as after a power cut.
+    pub flush_errors: f64,
     /// The chance that an operation never ends.
     pub hangs: f64,
     /// The chance that a read in `fragile` returns a flipped bit.
@@ -72,10 +74,10 @@ impl Disk {
     }
 
     /// The time that an operation takes, and whether it succeeds.
-    async fn operate(&self) -> io::Result<()> {
+    async fn operate(&self, errors: fn(&Faults) -> f64) -> io::Result<()> {
         let (latency, hangs, fails) = {
             let Platter { faults, random, .. } = &mut *self.platter();
-            (faults.latency.mul_f64(random.f64()), random.f64() < faults.hangs, random.f64() < faults.errors)
+            (faults.latency.mul_f64(random.f64()), random.f64() < faults.hangs, random.f64() < errors(faults))
         };
         if hangs {
             std::future::pending::<()>().await;
@@ -88,7 +90,7 @@ impl Disk {
 impl Device for Disk {
     fn read(&self, len: usize, offset: u64) -> Io<'_, AlignedBuf> {
         Box::pin(async move {
-            self.operate().await?;
+            self.operate(|faults| faults.errors).await?;
             let platter = &mut *self.platter();
             assert!((len | offset as usize).is_multiple_of(platter.sector_bytes), "a read of {len} at {offset}");
             platter.reads.push((offset, len));
@@ -108,7 +110,7 @@ impl Device for Disk {
             let id = self.platter().tick();
             self.platter().writes.push((offset, bytes.len()));
             self.platter().in_flight.insert(id, (bytes.clone(), offset));
-            let outcome = self.operate().await;
+            let outcome = self.operate(|faults| faults.errors).await;
             let platter = &mut *self.platter();
             platter.in_flight.remove(&id);
             if outcome.is_err() {
@@ -124,7 +126,7 @@ impl Device for Disk {
     fn sync(&self) -> Io<'_, ()> {
         Box::pin(async move {
             let began = self.platter().tick();
-            self.operate().await?;
+            self.operate(|faults| faults.flush_errors).await.inspect_err(|_| self.platter().lose_cache())?;
             self.platter().cached.retain(|write| write.completed_at > began);
             Ok(())
         })
@@ -143,9 +145,13 @@ impl Platter {
         }
     }
 
-    /// Each write that was not synced is kept, undone or torn by sectors, whatever became of those before it.
     pub fn lose_power(&mut self) {
         self.outlive_process();
+        self.lose_cache();
+    }
+
+    /// Each write that was not synced is kept, undone or torn by sectors, whatever became of those before it.
+    fn lose_cache(&mut self) {
         let mut kept: Vec<(usize, Vec<u8>)> = Vec::new();
         for Cached { offset, before, .. } in std::mem::take(&mut self.cached).into_iter().rev() {
             let now = &mut self.bytes[offset..][..before.len()];

@@ -59,6 +59,11 @@ pub fn now() -> Duration {
     NOW.get()
 }
 
+/// The process stands still, as under `SIGSTOP`, while the clock goes on.
+pub fn pause(duration: Duration) {
+    NOW.set(now() + duration);
+}
+
 pub fn sleep(duration: Duration) -> impl Future<Output = ()> {
     Timer((now() + duration, next_id()))
 }

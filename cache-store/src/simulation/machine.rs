@@ -85,7 +85,7 @@ impl Machine {
             let disk = &self.disks[index];
             let size_bytes = disk.platter().size_bytes();
             let sector_bytes = disk.platter().sector_bytes as u32;
-            let content = probe(&**disk, size_bytes).await.unwrap();
+            let content = probe(&**disk, size_bytes, |_| None).await.unwrap();
             // A power cut in the very first write leaves garbage, which an operator would force.
             let content = if matches!(content, Content::Foreign(_)) { Content::Blank } else { content };
             let plan = SpanPlan::new(format!("disk{index}"), None);

@@ -250,7 +250,10 @@ impl Simulation {
                     faults.misreads = 0.0;
                 }
                 Trouble::DamagedCopies => faults.fragile.extend(regions.checkpoint.into_iter().chain([regions.log])),
-                Trouble::IoErrors => faults.errors = [0.01, 0.05, 0.3][self.random.usize(..3)],
+                Trouble::IoErrors => {
+                    faults.errors = [0.01, 0.05, 0.3][self.random.usize(..3)];
+                    faults.flush_errors = [0.0, 0.01][self.random.usize(..2)];
+                }
                 Trouble::SlowDisks => {
                     faults.latency = Duration::from_millis(self.random.u64(..3000));
                     faults.hangs = [0.0, 0.002][self.random.usize(..2)];

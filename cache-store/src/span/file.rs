@@ -4,20 +4,20 @@ use std::fs::{self, File, Metadata, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::time::Duration;
 
 use futures_lite::future::block_on;
-use ringroad_ring::Disk;
 use rustix::fs::{AtFlags, FallocateFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::carve::claimed_bytes;
 use super::probe::{Content, probe};
-use super::{Candidate, MIN_SPAN_BYTES, Medium};
+use super::{Candidate, MIN_SPAN_BYTES, signatures};
 use crate::FORMAT_VERSION;
 use crate::device::PAGE_BYTES;
 use crate::error::{Fault, OpenError, located, readable};
 use crate::held::Held;
+use crate::open::deadline::medium;
 use crate::plan::SpanPlan;
 
 /// The file that a folder gets. Traffic Server's is `cache.db`.
@@ -26,6 +26,8 @@ pub const FILE_IN_FOLDER: &str = "ringroad.span";
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
     /// Read only, whoever else holds the span.
+    Peek,
+    /// Read only, whoever else holds a cache. Anything else must not be in use.
     Look,
     /// Read only, keeping others out.
     Read,
@@ -41,6 +43,15 @@ pub struct SpanFile {
     pub is_device: bool,
     pub size_bytes: u64,
     pub content: Content,
+    /// Whether libblkid finds a signature on it, even one that is part of a cached body.
+    has_signatures: bool,
+}
+
+/// A span that is ready to be written to.
+pub struct Prepared {
+    pub candidate: Candidate,
+    pub file: File,
+    pub warning: Option<String>,
 }
 
 impl SpanFile {
@@ -53,8 +64,9 @@ impl SpanFile {
         let path = resolve(&plan.path);
         let (known, file) = held.find(&path).unzip();
         let path = known.filter(|_| !path.exists()).map_or(path, Path::to_owned);
+        let content = Content::Blank;
         let mut span =
-            Self { plan: plan.clone(), path, file, is_device: false, size_bytes: 0, content: Content::Blank };
+            Self { plan: plan.clone(), path, file, is_device: false, size_bytes: 0, content, has_signatures: false };
         if held.offline.iter().any(|offline| *offline == span.path || Some(&**offline) == known) {
             return Err(span.error(Fault::Unreadable, "is offline"));
         }
@@ -77,13 +89,21 @@ impl SpanFile {
     /// Whether ringroad may write here without being forced.
     pub fn check_content(&self) -> Result<(), OpenError> {
         let force = format!("to erase it, run `ringroad store format --force {}`", self.path.display());
-        match self.content {
+        match &self.content {
             Content::Foreign(what) => Err(self.error(Fault::Foreign, format!("holds {what}; {force}"))),
             Content::NewerFormat(version) => Err(self.error(
                 Fault::NewerFormat,
                 format!("has format version {version}, and this release reads up to {FORMAT_VERSION}; {force}"),
             )),
-            Content::Blank | Content::Ours(_) | Content::TrafficServer => Ok(()),
+            // Traffic Server takes no lock, so there is no telling whether it is running.
+            Content::TrafficServer => Err(self.error(
+                Fault::Foreign,
+                format!(
+                    "holds a Traffic Server cache; to erase it, stop Traffic Server and run `ringroad store format {}`",
+                    self.path.display()
+                ),
+            )),
+            Content::Blank | Content::Ours(_) => Ok(()),
         }
     }
 
@@ -114,9 +134,13 @@ impl SpanFile {
         }
     }
 
-    /// Makes the file if need be, sizes it, and switches to direct I/O.
-    pub fn prepare(mut self, warnings: &mut Vec<String>, held: &mut Held) -> Result<Candidate, OpenError> {
-        let created = self.file.is_none();
+    /// Erases signatures, makes the file if need be, sizes it, and switches to direct I/O. Each blocking operation on
+    /// the result has `limit`.
+    pub fn prepare(mut self, limit: Duration) -> Result<Prepared, OpenError> {
+        if self.has_signatures {
+            signatures::erase(&self.path).map_err(|error| self.failure("erase the signatures on", &error))?;
+        }
+        let (created, mut warning) = (self.file.is_none(), None);
         let file = match self.file.take() {
             Some(file) => file,
             None => self.create()?,
@@ -131,14 +155,14 @@ impl SpanFile {
         }
         if !self.is_device && go_direct(&file).is_err() {
             let message = "is on a file system without direct I/O, so the kernel's page cache will hold it too";
-            warnings.push(located(&self.plan.origin, &format!("{} {message}", self.path.display())));
+            warning = Some(located(&self.plan.origin, &format!("{} {message}", self.path.display())));
         }
         let sector_bytes = self.sector_bytes(&file)?;
         let rotational = self.is_device && is_rotational(&file);
-        held.files.push((self.path.clone(), file.try_clone().map_err(|error| self.failure("open", &error))?));
-        let medium = medium(file).map_err(|error| self.failure("open", &error))?;
+        let medium = medium(&file, limit).map_err(|error| self.failure("open", &error))?;
         let Self { plan, path, size_bytes, content, .. } = self;
-        Ok(Candidate { plan, path, medium, size_bytes, sector_bytes, rotational, content })
+        let candidate = Candidate { plan, path, medium, size_bytes, sector_bytes, rotational, content };
+        Ok(Prepared { candidate, file, warning })
     }
 
     pub fn error(&self, fault: Fault, predicate: impl AsRef<str>) -> OpenError {
@@ -148,6 +172,7 @@ impl SpanFile {
     pub fn failure(&self, verb: &str, error: &io::Error) -> OpenError {
         let fault = match error.kind() {
             ErrorKind::ResourceBusy | ErrorKind::ExecutableFileBusy => return self.in_use(),
+            ErrorKind::TimedOut => Fault::Hung,
             ErrorKind::PermissionDenied | ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Fault::Plan,
             _ => Fault::Unreadable,
         };
@@ -173,7 +198,7 @@ impl SpanFile {
         let is_held = self.file.is_some();
         let mut file = self.file.take().map_or_else(|| self.open_as(access), Ok)?;
         let len = file.seek(SeekFrom::End(0)).map_err(|error| self.failure("measure", &error))?;
-        self.content = block_on(probe(&file, len)).map_err(|error| self.failure("read", &error))?;
+        self.identify(&file, len, is_held)?;
         if access == Access::Look && !is_held && !matches!(self.content, Content::Ours(_) | Content::TrafficServer) {
             self.open_as(Access::Read)?;
         }
@@ -181,17 +206,34 @@ impl SpanFile {
         Ok(len)
     }
 
+    fn identify(&mut self, file: &File, len: u64, is_held: bool) -> Result<(), OpenError> {
+        let next_data = |offset| match rustix::fs::seek(file, rustix::fs::SeekFrom::Data(offset)) {
+            Err(Errno::NXIO) => None,
+            found => Some(found.unwrap_or(offset)),
+        };
+        self.content = block_on(probe(file, len, next_data)).map_err(|error| self.failure("read", &error))?;
+        // A span that was handed over has been locked ever since it was judged, and its path may no longer be opened.
+        if len == 0 || is_held && matches!(self.content, Content::Ours(_)) {
+            return Ok(());
+        }
+        let found = signatures::find(&self.path)
+            .map_err(|error| self.error(Fault::Plan, format!("cannot be checked for other data: {error}")))?;
+        self.has_signatures = !found.is_empty();
+        self.content = block_on(self.content.clone().weigh(file, &found));
+        Ok(())
+    }
+
     fn open_as(&self, access: Access) -> Result<File, OpenError> {
         // On a block device the kernel refuses `O_EXCL` while it is mounted or held in the same way.
         let flags = match (self.is_device, access) {
             (false, _) => OFlags::empty(),
-            (true, Access::Look) => OFlags::DIRECT,
+            (true, Access::Peek | Access::Look) => OFlags::DIRECT,
             (true, _) => OFlags::DIRECT | OFlags::EXCL,
         };
         let mut options = OpenOptions::new();
         options.read(true).write(access == Access::Write).custom_flags(flags.bits() as i32);
         let file = options.open(&self.path).map_err(|error| self.failure("open", &error))?;
-        if !self.is_device && access != Access::Look {
+        if !self.is_device && matches!(access, Access::Read | Access::Write) {
             self.lock(&file)?;
         }
         Ok(file)
@@ -259,11 +301,6 @@ impl Identity {
     }
 }
 
-/// The duplicate shares the lock, which lasts until both are closed.
-pub fn medium(file: File) -> io::Result<Medium> {
-    Ok(Medium { blocking: Arc::new(file.try_clone()?), ring: Arc::new(Disk::new(file)) })
-}
-
 pub fn sync_folder_of(path: &Path) -> io::Result<()> {
     File::open(folder_of(path))?.sync_all()
 }
@@ -271,6 +308,11 @@ pub fn sync_folder_of(path: &Path) -> io::Result<()> {
 /// The device or file that a span's path stands for.
 pub fn resolve(path: &Path) -> PathBuf {
     if path.is_dir() { path.join(FILE_IN_FOLDER) } else { path.to_owned() }
+}
+
+/// Whether `file` is what a span's path stands for. Asks no file system, which might hang.
+pub fn is_file_of(path: &Path, file: &Path) -> bool {
+    file == path || file == path.join(FILE_IN_FOLDER)
 }
 
 fn folder_of(path: &Path) -> &Path {

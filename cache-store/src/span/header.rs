@@ -101,6 +101,11 @@ pub fn label() -> Bytes {
     envelope(FORMAT_VERSION, &[])
 }
 
+/// Whether `bytes` begin like a label or a header, whatever their checksum says.
+pub fn has_magic(bytes: &[u8]) -> bool {
+    bytes.get(CHECKSUM_BYTES..).is_some_and(|rest| rest.starts_with(MAGIC))
+}
+
 pub fn put_list<T>(out: &mut Vec<u8>, items: &[T], put: impl Fn(&T, &mut Vec<u8>)) {
     out.put_u32_le(items.len() as u32);
     items.iter().for_each(|item| put(item, out));

@@ -4,6 +4,7 @@ pub mod carve;
 pub mod file;
 pub mod header;
 pub mod probe;
+pub mod signatures;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use std::sync::Arc;
 use crate::device::Device;
 use crate::plan::SpanPlan;
 
-/// The label and the headers lie in here. Zeroing this much makes a span blank.
+/// The label and the headers lie in here.
 pub const FRONT_BYTES: usize = 1 << 20;
 pub const MIN_SPAN_BYTES: u64 = 16 << 20;
 

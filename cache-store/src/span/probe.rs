@@ -1,44 +1,19 @@
-//! Tells what a device or file holds, so that nothing but a cache is ever overwritten.
+//! Tells what a device or file holds, so that nothing but ringroad's own cache is ever overwritten.
 
 use std::io;
 
 use super::FRONT_BYTES;
-use super::header::{Front, NewerFormat};
+use super::header::{COPY_OFFSETS, Front, Header, NewerFormat, has_magic};
+use super::signatures::Signature;
 use crate::device::{Device, PAGE_BYTES, read_insistently};
+use crate::stripe::{Geometry, is_in_record};
 
-/// Signatures at the end of a disk lie within this distance of it.
-pub const TAIL_BYTES: usize = 128 << 10;
-
-const RAID: &str = "a software RAID member";
-const RAID_MAGIC: &[u8] = &0xa92b_4efc_u32.to_le_bytes();
-const GPT: &str = "a GPT partition table";
+/// A blank span has zeroes in this many evenly spaced places, and at each power of two.
+const SAMPLES: u64 = 64;
+const SAMPLE_BYTES: u64 = 64 << 10;
 const TRAFFIC_SERVER_OFFSET: usize = 8192;
 const TRAFFIC_SERVER_MAGIC: &[u8] = &0xabcd_1237_u32.to_le_bytes();
-
-/// Offset, bytes, and what they mark. A boot sector comes last, because several of the others have one too.
-const SIGNATURES: &[(usize, &[u8], &str)] = &[
-    (0, b"LUKS\xba\xbe", "a LUKS encrypted volume"),
-    (0, RAID_MAGIC, RAID),
-    (4096, RAID_MAGIC, RAID),
-    (0, b"LABELONE", "an LVM physical volume"),
-    (512, b"LABELONE", "an LVM physical volume"),
-    (0, b"XFSB", "an XFS file system"),
-    (0, b"hsqs", "a SquashFS file system"),
-    (3, b"NTFS    ", "an NTFS file system"),
-    (3, b"EXFAT   ", "an exFAT file system"),
-    (54, b"FAT1", "a FAT file system"),
-    (82, b"FAT32   ", "a FAT file system"),
-    (1024, b"\x10\x20\xf5\xf2", "an F2FS file system"),
-    (1080, b"\x53\xef", "an ext2, ext3 or ext4 file system"),
-    (32_769, b"CD001", "an ISO 9660 file system"),
-    (65_600, b"_BHRfS_M", "a Btrfs file system"),
-    (4086, b"SWAPSPACE2", "swap space"),
-    (16_374, b"SWAPSPACE2", "swap space"),
-    (65_526, b"SWAPSPACE2", "swap space"),
-    (512, b"EFI PART", GPT),
-    (4096, b"EFI PART", GPT),
-    (510, b"\x55\xaa", "a partition table"),
-];
+const UNKNOWN: &str = "data that ringroad does not recognise";
 
 #[derive(Clone, Debug)]
 pub enum Content {
@@ -47,25 +22,51 @@ pub enum Content {
     TrafficServer,
     NewerFormat(u32),
     /// What it is, to follow the word "holds".
-    Foreign(&'static str),
+    Foreign(String),
 }
 
-/// Looks at both ends of a device of `len` bytes.
-pub async fn probe(device: &dyn Device, len: u64) -> io::Result<Content> {
+/// Reads the front of a device of `len` bytes and, if that is blank, its end and samples between.
+///
+/// `next_data` gives the first offset from its argument on that is not in a hole of a sparse file.
+pub async fn probe(device: &dyn Device, len: u64, next_data: impl Fn(u64) -> Option<u64>) -> io::Result<Content> {
     let front = read_front(device, len.min(FRONT_BYTES as u64) as usize).await?;
     let content = classify(&front);
-    if !matches!(content, Content::Blank) || len <= FRONT_BYTES as u64 {
+    if !matches!(content, Content::Blank) {
         return Ok(content);
     }
-    let tail_offset = tail_offset(len);
-    let tail = read_insistently(device, (len - tail_offset) as usize, tail_offset).await?;
-    let marked = |magic| tail.chunks(512).any(|sector| sector.starts_with(magic));
-    let marks = [(RAID_MAGIC, RAID), (b"EFI PART", GPT)];
-    Ok(marks.into_iter().find(|(magic, _)| marked(magic)).map_or(Content::Blank, |(_, name)| Content::Foreign(name)))
+    let evenly = (1..SAMPLES).map(|sample| len / SAMPLES * sample);
+    let doubling = (FRONT_BYTES.ilog2()..u64::BITS).map(|shift| 1 << shift);
+    let samples = evenly.chain(doubling).filter(|&offset| offset < len).filter_map(next_data);
+    let end = (len.saturating_sub(FRONT_BYTES as u64), 2 * FRONT_BYTES as u64);
+    for (offset, bytes) in samples.map(|offset| (offset, SAMPLE_BYTES)).chain([end]) {
+        let offset = offset / PAGE_BYTES as u64 * PAGE_BYTES as u64;
+        let bytes = bytes.min(len.saturating_sub(offset)) as usize;
+        if bytes > 0 && !is_zero(&read_insistently(device, bytes, offset).await?) {
+            return Ok(Content::Foreign(UNKNOWN.into()));
+        }
+    }
+    Ok(Content::Blank)
 }
 
-pub fn tail_offset(len: u64) -> u64 {
-    len.saturating_sub(TAIL_BYTES as u64) / PAGE_BYTES as u64 * PAGE_BYTES as u64
+impl Content {
+    /// A signature outweighs a header of ours, since other software overwrites only the places that it needs.
+    /// The exception is one that lies in an intact record: a cached body may hold any bytes.
+    pub async fn weigh(self, device: &dyn Device, signatures: &[Signature]) -> Self {
+        let header = if let Self::Ours(front) = &self { front.header.as_ref() } else { None };
+        for signature in signatures {
+            if !is_cached_data(device, header, signature.offset).await {
+                return Self::Foreign(signature.to_string());
+            }
+        }
+        self
+    }
+}
+
+async fn is_cached_data(device: &dyn Device, header: Option<&Header>, offset: u64) -> bool {
+    let mut extents = header.iter().flat_map(|header| &header.extents);
+    let Some(extent) = extents.find(|extent| (extent.offset..extent.end()).contains(&offset)) else { return false };
+    let geometry = Geometry::new(extent, ((offset - extent.offset) / extent.stripe_bytes) as u32);
+    is_in_record(device, &geometry, offset).await.unwrap_or(false)
 }
 
 /// A bad sector under one header must not hide the other, but only a span of ours may be judged by a part.
@@ -85,18 +86,20 @@ async fn read_front(device: &dyn Device, len: usize) -> io::Result<Vec<u8>> {
 }
 
 fn classify(front: &[u8]) -> Content {
-    let has = |offset: usize, magic: &[u8]| front.get(offset..).is_some_and(|rest| rest.starts_with(magic));
-    // Signatures come first: making a file system on a span can leave our headers in place.
-    if let Some((_, _, name)) = SIGNATURES.iter().find(|(offset, magic, _)| has(*offset, magic)) {
-        return Content::Foreign(name);
-    }
-    if has(TRAFFIC_SERVER_OFFSET, TRAFFIC_SERVER_MAGIC) {
+    if front.get(TRAFFIC_SERVER_OFFSET..).is_some_and(|rest| rest.starts_with(TRAFFIC_SERVER_MAGIC)) {
         return Content::TrafficServer;
     }
+    // Between the label and the first header, where most software begins to write, a span of ours has only zeroes.
+    let unused = &front[..COPY_OFFSETS[0].min(front.len())];
+    let unused = if has_magic(front) { unused.get(PAGE_BYTES..).unwrap_or_default() } else { unused };
     match Front::decode(front) {
         Err(NewerFormat(version)) => Content::NewerFormat(version),
-        Ok(found) if found.labelled || found.header.is_some() => Content::Ours(Box::new(found)),
-        Ok(_) if front.chunks(PAGE_BYTES).all(|page| *page == [0; PAGE_BYTES][..page.len()]) => Content::Blank,
-        Ok(_) => Content::Foreign("data that ringroad does not recognise"),
+        Ok(found) if (found.labelled || found.header.is_some()) && is_zero(unused) => Content::Ours(Box::new(found)),
+        Ok(_) if is_zero(front) => Content::Blank,
+        Ok(_) => Content::Foreign(UNKNOWN.into()),
     }
+}
+
+fn is_zero(bytes: &[u8]) -> bool {
+    bytes.chunks(PAGE_BYTES).all(|page| *page == [0; PAGE_BYTES][..page.len()])
 }

@@ -16,6 +16,7 @@ use super::journal::{Change, Journal};
 use super::reclaim::Reclaim;
 use super::state::{Source, State};
 use super::{Inner, Keep};
+use crate::device::blank_pages;
 use crate::settle::offline;
 
 /// This many changes are committed without waiting for the deadline.
@@ -61,7 +62,7 @@ impl Keeper {
 
     /// Writes the first batch of a lane if it fits while leaving `spare` bytes free.
     pub async fn write_batch(&mut self, source: Source, spare: u64) -> io::Result<bool> {
-        let (bytes, position) = {
+        let (bytes, position, cursor) = {
             let state = &mut *self.state()?;
             let Frontier { generation, tail, cursor, .. } = state.frontier;
             let Some(len) = state.lane(source).first().map(|batch| batch.disk_bytes()) else { return Ok(false) };
@@ -70,9 +71,15 @@ impl Keeper {
                 return Ok(false);
             }
             let Some(bytes) = state.lane_mut(source).seal_first(generation, position) else { return Ok(false) };
-            (bytes, position)
+            (bytes, position, cursor)
         };
-        self.write(&[(bytes, self.geometry.log_offset(position))]).await?;
+        let mut writes = vec![(bytes, self.geometry.log_offset(position))];
+        // RAID signatures lie at the end of a disk. The rest of an overwritten record could pass for one there, and
+        // no checksum would show that it is ours.
+        if position > cursor && self.stripe.is_last_on_span() {
+            writes.push((blank_pages((position - cursor) as usize).freeze(), self.geometry.log_offset(cursor)));
+        }
+        self.write(&writes).await?;
         self.state()?.landed(source, position);
         self.stripe.progress.notify();
         Ok(true)
@@ -211,15 +218,13 @@ impl Keeper {
     async fn write(&mut self, writes: &[(Bytes, u64)]) -> io::Result<()> {
         self.is_dirty = true;
         let Inner { shared, span, .. } = &*self.stripe;
-        let writes = writes
-            .iter()
-            .map(|(bytes, offset)| shared.insist(*span, async |device| device.write(bytes.clone(), *offset).await));
+        let writes = writes.iter().map(|(bytes, offset)| shared.write(*span, bytes, *offset));
         join_all(writes).await.into_iter().collect()
     }
 
     async fn sync(&mut self) -> io::Result<()> {
         if std::mem::take(&mut self.is_dirty) {
-            self.stripe.shared.insist(self.stripe.span, async |device| device.sync().await).await?;
+            self.stripe.shared.flush(self.stripe.span).await?;
         }
         Ok(())
     }

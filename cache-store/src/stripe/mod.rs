@@ -31,7 +31,7 @@ use bytes::Bytes;
 use self::directory::Name;
 pub(crate) use self::geometry::Geometry;
 use self::keeper::COMMIT_CHANGES;
-pub(crate) use self::offline::Snapshot;
+pub(crate) use self::offline::{Snapshot, is_in_record};
 use self::record::Meta;
 use self::state::{Source, State};
 use crate::error::Shed;
@@ -267,6 +267,10 @@ impl Inner {
     #[inline]
     fn seat(&self) -> &Seat {
         &self.shared.seats[self.id.index()]
+    }
+
+    fn is_last_on_span(&self) -> bool {
+        self.shared.stripes.get(self.id.index() + 1).is_none_or(|next| next.span != self.span)
     }
 
     fn objection(&self, state: &State, key: &Key, parts: &[&[u8]], stamp: Stamp) -> Option<Shed> {

@@ -6,14 +6,17 @@ use bytes::Bytes;
 
 use super::directory::Entry;
 use super::geometry::Geometry;
+use super::journal::Page;
 use super::mirrors::Mirrors;
-use super::record::{self, Meta, View};
+use super::record::{self, BLOCK_BYTES, Meta, View};
 use super::recover::Recovered;
-use crate::device::{Device, PAGE_BYTES};
+use crate::device::{Device, PAGE_BYTES, read_insistently};
 use crate::key::Key;
 
 /// The most entries that are sorted at once, roughly.
 const ENTRIES_PER_PASS: u64 = 1 << 22;
+/// A record is looked for in the lap after the journal's, and in this many before.
+const LAPS_SEARCHED: u64 = 4;
 
 pub struct Snapshot<'a> {
     device: &'a dyn Device,
@@ -78,4 +81,26 @@ impl<'a> Snapshot<'a> {
     async fn fetch(&self, entry: Entry) -> io::Result<Bytes> {
         record::fetch(self.device, &self.geometry, PAGE_BYTES as u32, entry).await
     }
+}
+
+/// Whether the byte at `offset` on the span is part of an intact record that this stripe wrote, live or not.
+pub async fn is_in_record(device: &dyn Device, geometry: &Geometry, offset: u64) -> io::Result<bool> {
+    let Some(place) = offset.checked_sub(geometry.log_offset(0)) else { return Ok(false) };
+    let mirrors = Mirrors::read(device, geometry).await?;
+    let Some(head) = mirrors.head() else { return Ok(false) };
+    let page = mirrors.page(head.page, Some(head)).await?;
+    let Some(Page { frontier, .. }) = Page::decode(geometry, &page) else { return Ok(false) };
+    let next_lap = frontier.cursor / geometry.log_bytes + 1;
+
+    let reach = (geometry.max_content_bytes() + PAGE_BYTES) as u64;
+    let start = place.saturating_sub(reach) / PAGE_BYTES as u64 * PAGE_BYTES as u64;
+    let end = (place + reach).next_multiple_of(PAGE_BYTES as u64).min(geometry.log_bytes);
+    let bytes = read_insistently(device, (end - start) as usize, geometry.log_offset(start)).await?;
+    let covers = |lead: usize| {
+        let begins = start + lead as u64;
+        let positions =
+            (next_lap.saturating_sub(LAPS_SEARCHED)..=next_lap).map(|lap| lap * geometry.log_bytes + begins);
+        record::covers(&bytes[lead..], (place - begins) as usize, frontier.generation, positions)
+    };
+    Ok((0..(place - start) as usize + 1).step_by(BLOCK_BYTES).rev().any(covers))
 }

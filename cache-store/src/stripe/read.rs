@@ -9,7 +9,6 @@ use super::record::{self, View};
 use super::state::Location;
 use super::{Inner, Record};
 use crate::key::{Key, Kind};
-use crate::settle::HUNG_AFTER;
 
 /// A key may be replaced, or its record moved, while the disk reads it.
 const ATTEMPTS: usize = 4;
@@ -44,10 +43,7 @@ impl Inner {
     pub async fn fetch(&self, name: Name, entry: Entry) -> Option<Bytes> {
         let (shared, span) = (&self.shared, &self.shared.spans[self.span.index()]);
         let read = record::fetch(&*span.device, &self.seat().geometry, span.sector_bytes(), entry);
-        let Some(read) = shared.runtime.timeout(HUNG_AFTER, read).await else {
-            shared.fail(self.span, &format!("a read took more than {} s", HUNG_AFTER.as_secs()));
-            return None;
-        };
+        let read = shared.runtime.watch(read).await;
         shared.note_read(self.span, read.as_ref().err());
         let mut state = self.state()?;
         state.entry_at(name, entry.position)?;

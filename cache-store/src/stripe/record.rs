@@ -75,6 +75,13 @@ pub async fn fetch(device: &dyn Device, geometry: &Geometry, sector_bytes: u32, 
     Ok(bytes)
 }
 
+/// Whether `bytes` begin with a record that includes the byte at `index`, and was written to one of `positions`.
+pub fn covers(bytes: &[u8], index: usize, generation: u64, mut positions: impl Iterator<Item = u64>) -> bool {
+    let Some(view) = View::unverified(bytes) else { return false };
+    let record = &bytes[..HEADER_BYTES + view.key.len() + view.payload.len()];
+    index < record.len() && positions.any(|position| unseal(salt(generation, position), record).is_some())
+}
+
 impl<'a> View<'a> {
     /// The record at the front of `bytes`, if it is whole and was written to `position`.
     pub fn verified(bytes: &'a [u8], frontier: &Frontier, position: u64) -> Option<Self> {

@@ -50,7 +50,8 @@ impl Recovered {
         Ok(Self { lost_pieces, ..Self::empty(geometry, generation)? })
     }
 
-    /// Makes both mirrors of the journal agree with what was recovered. Only the worse copy of a page is written.
+    /// Makes both mirrors of the journal agree with what was recovered. Only the worse copy of a page is written,
+    /// and the caller flushes.
     pub async fn mend(&self, device: &dyn Device, geometry: &Geometry, mirrors: &Mirrors<'_>) -> io::Result<()> {
         let flaws = mirrors.flaws(self.head);
         for &(slot, mirror, wanted) in &flaws {
@@ -60,8 +61,7 @@ impl Recovered {
             };
             device.write(bytes, geometry.journal_offset(mirror, slot)).await?;
         }
-        // Even with no flaw: what a killed process wrote may still be in the disk's cache.
-        if mirrors.is_blank() { Ok(()) } else { device.sync().await }
+        Ok(())
     }
 
     fn starting_at(geometry: &Geometry, frontier: Frontier, head: Option<Version>) -> io::Result<Self> {

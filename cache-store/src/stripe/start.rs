@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
@@ -16,7 +17,6 @@ use super::recover::Recovered;
 use super::state::State;
 use super::{Inner, Keep, Stripe};
 use crate::device::{Device, Io, Runtime};
-use crate::settle::HUNG_AFTER;
 use crate::signal::Signal;
 use crate::store::{Seat, Shared, Span, StripeId};
 
@@ -92,7 +92,7 @@ async fn recover(shared: &Arc<Shared>, span: &Span, seat: &Seat) -> io::Result<R
     if seat.is_new {
         return Recovered::empty(geometry, generation);
     }
-    let device = Watched { device: &*span.device, runtime: &*shared.runtime };
+    let device = Watched { device: &*span.device, runtime: &*shared.runtime, has_hung: false.into() };
     let mirrors = Mirrors::read(&device, geometry).await?;
     let recovered = Recovered::read(&device, geometry, &mirrors, generation).await?;
     let mut failures = 0;
@@ -103,6 +103,10 @@ async fn recover(shared: &Arc<Shared>, span: &Span, seat: &Seat) -> io::Result<R
             return Err(error);
         }
     }
+    // Even with nothing to mend: what a killed process wrote may still be in the disk's cache.
+    if !mirrors.is_blank() {
+        device.sync().await?;
+    }
     Ok(recovered)
 }
 
@@ -110,11 +114,19 @@ async fn recover(shared: &Arc<Shared>, span: &Span, seat: &Seat) -> io::Result<R
 struct Watched<'a> {
     device: &'a dyn Device,
     runtime: &'a (dyn Runtime + 'static),
+    /// After one operation has hung, the others fail at once.
+    has_hung: AtomicBool,
 }
 
 impl Watched<'_> {
     fn watch<'a, T: 'a>(&'a self, operation: Io<'a, T>) -> Io<'a, T> {
-        Box::pin(async { self.runtime.timeout(HUNG_AFTER, operation).await.ok_or(io::ErrorKind::TimedOut)? })
+        Box::pin(async {
+            if self.has_hung.load(Relaxed) {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+            let note = |error: &io::Error| _ = self.has_hung.fetch_or(error.kind() == io::ErrorKind::TimedOut, Relaxed);
+            self.runtime.watch(operation).await.inspect_err(note)
+        })
     }
 }
 

@@ -1,8 +1,10 @@
-//! Spans on block devices. Each test passes with a message where the user may not attach a loop device.
+//! Spans on block devices. Where the user may not attach a loop device, a test says so and passes, except in CI.
 
-use std::fs::{self, File};
+use std::fs::{self, File, OpenOptions};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use ringroad_cache_store::{Fault, Store, tools};
 use tempfile::{TempDir, tempdir};
@@ -26,7 +28,16 @@ impl Loop {
 
 impl Drop for Loop {
     fn drop(&mut self) {
-        command("losetup", &["--detach"], &[&self.path]);
+        // The kernel keeps a user's claim until its I/O has ended. Some kernels crash if the device goes before that.
+        let exclusive = rustix::fs::OFlags::EXCL.bits() as i32;
+        for _ in 0..6000 {
+            if OpenOptions::new().read(true).custom_flags(exclusive).open(&self.path).is_ok() {
+                command("losetup", &["--detach"], &[&self.path]);
+                return;
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        eprintln!("{} is still in use, and stays attached", self.path.display());
     }
 }
 
@@ -44,6 +55,7 @@ fn command(program: &str, options: &[&str], paths: &[&Path]) -> Option<String> {
         Ok(output) => String::from_utf8_lossy(&output.stderr).into_owned(),
         Err(error) => error.to_string(),
     };
+    assert!(std::env::var_os("CI").is_none(), "{program} failed: {reason}");
     eprintln!("skipped: {program} is not available to this user: {reason}");
     None
 }
@@ -91,13 +103,14 @@ fn a_file_system_is_erased_only_by_force_and_never_while_mounted() {
     let Some(device) = Loop::attach(512) else { return };
     let Some(_) = command("mkfs.ext4", &["-q"], &[&device.path]) else { return };
     let plan = plan(&[&device.path], None);
-    assert!(refusal(&plan).message.contains("ext4 file system"));
+    assert!(refusal(&plan).message.contains("a file system (ext4)"));
     assert_eq!(once_released(|| tools::format(&plan.spans[0], false)).unwrap_err().fault, Fault::Foreign);
 
     let point = device.folder.path().join("mounted");
     fs::create_dir(&point).unwrap();
     if let Some(_mount) = command("mount", &[], &[&device.path, &point]).map(|_| Mount(point)) {
-        assert_eq!(refusal(&plan).fault, Fault::InUse);
+        let beside_another = crate::kit::plan(&[&device.path, &device.folder.path().join("span")], Some(16 * MIB));
+        assert!(refusal(&beside_another).message.contains("is mounted"));
         assert_eq!(tools::format(&plan.spans[0], true).unwrap_err().fault, Fault::InUse);
     }
 

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use ringroad_cache_store::{FORMAT_VERSION, Fault, Store};
+use ringroad_cache_store::{FORMAT_VERSION, Fault, Held, Store};
 use tempfile::tempdir;
 
 use crate::kit::{MIB, once_released, open, patch, plan, refusal, run};
@@ -41,6 +41,21 @@ fn a_missing_span_is_left_out_with_a_warning() {
 }
 
 #[test]
+fn a_locked_span_is_left_out_until_it_is_free() {
+    let folder = tempdir().unwrap();
+    let [free, locked] = ["free", "locked"].map(|name| folder.path().join(name));
+    let (holder, plan) = (fs::File::create(&locked).unwrap(), plan(&[&free, &locked], Some(16 * MIB)));
+    holder.lock().unwrap();
+
+    let store = open(&plan);
+
+    assert!(store.spans().len() == 1 && store.warnings()[0].contains("in use by another process; going on without"));
+    assert!(!Store::is_available(&plan.spans[1], &Held::default()));
+    holder.unlock().unwrap();
+    assert!(Store::is_available(&plan.spans[1], &Held::default()));
+}
+
+#[test]
 fn a_span_cannot_be_used_twice() {
     let folder = tempdir().unwrap();
     let [span, link, copy] = ["span", "link", "copy"].map(|name| folder.path().join(name));
@@ -52,42 +67,6 @@ fn a_span_cannot_be_used_twice() {
     fs::copy(&span, &copy).unwrap();
     let refusal = |other| once_released(|| Err::<(), _>(refusal(&plan(&[&span, other], None)))).unwrap_err().message;
     assert!(refusal(&link).contains("listed twice") && refusal(&copy).contains("is a copy"));
-}
-
-#[test]
-fn anything_but_a_cache_is_refused_untouched() {
-    let folder = tempdir().unwrap();
-    let marks: [(u64, &[u8], &str); 5] = [
-        (1080, b"\x53\xef", "ext4"),
-        (510, b"\x55\xaa", "partition table"),
-        (0, b"LUKS\xba\xbe", "LUKS"),
-        (16 * MIB - 512, b"EFI PART", "GPT"),
-        (70_000, b"somebody's notes", "does not recognise"),
-    ];
-    for (offset, mark, name) in marks {
-        let path = folder.path().join(offset.to_string());
-        patch(&path, 16 * MIB - 1, &[0]);
-        patch(&path, offset, mark);
-        let before = fs::read(&path).unwrap();
-        let error = refusal(&plan(&[&path], None));
-        assert!(
-            error.fault == Fault::Foreign && error.message.contains(name) && error.message.contains("format --force")
-        );
-        assert!(fs::read(&path).unwrap() == before);
-    }
-}
-
-#[test]
-fn a_traffic_server_cache_is_taken() {
-    let folder = tempdir().unwrap();
-    let path = folder.path().join("cache.db");
-    patch(&path, 8192, &0xabcd_1237_u32.to_le_bytes());
-    let plan = plan(&[&path], Some(16 * MIB));
-    assert!(run(&plan, async |store| {
-        store.put(0..1, 10).await;
-        store.store.warnings().iter().any(|warning| warning.contains("Traffic Server"))
-    }));
-    assert_eq!(run(&plan, async |store| store.count(0..1, 10).await), 1);
 }
 
 #[test]

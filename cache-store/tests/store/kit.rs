@@ -71,6 +71,10 @@ impl Running {
         &self.stripes[self.store.placement().head(b"example.test", key.digest()).unwrap().index()]
     }
 
+    pub fn last_stripe(&self) -> &Stripe {
+        self.stripes.last().unwrap()
+    }
+
     pub async fn put(&self, numbers: Range<u64>, bytes: usize) {
         for number in numbers {
             let (key, options) = (key(number), WriteOptions { stamp: self.store.stamp(), ..WriteOptions::default() });

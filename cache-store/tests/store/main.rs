@@ -4,5 +4,6 @@ mod configuration;
 mod devices;
 mod files;
 mod fixture;
+mod foreign;
 mod kit;
 mod offline;

@@ -102,6 +102,7 @@ fn assemble(recipe: Recipe, server: Server, socket: Option<ControlSocket>) -> io
         switch: Switch(switch),
         systemd: Systemd::from_environment(),
         alarms: Alarms::start()?,
+        late_spans: Default::default(),
         slot: Default::default(),
         hosts: Default::default(),
         is_draining: Default::default(),

@@ -6,6 +6,7 @@
 mod alarms;
 mod heir;
 mod hosts;
+mod late_spans;
 mod launch;
 mod methods;
 mod reload;
@@ -29,6 +30,7 @@ use ringroad_config::Recipe;
 
 use self::alarms::Alarms;
 use self::hosts::Hosts;
+use self::late_spans::LateSpans;
 pub use self::launch::Launch;
 use self::slot::Slot;
 use self::socket::ControlSocket;
@@ -73,6 +75,7 @@ struct Control {
     recipe: Mutex<Recipe>,
     slot: Slot,
     alarms: Alarms,
+    late_spans: LateSpans,
     hosts: Mutex<Hosts>,
     is_draining: AtomicBool,
     /// Servers that finish what they have begun, each with the time when it stepped down.
@@ -181,7 +184,7 @@ impl Control {
         self.slot.is_closed() && self.successor.get().is_some_and(is_over)
     }
 
-    fn tidy(&self) {
+    fn tidy(self: &Arc<Self>) {
         let unused: Vec<_> = lock(&self.outdated).extract_if(.., |snapshot| Arc::strong_count(snapshot) == 1).collect();
         drop(unused);
         let retired = lock(&self.retired).clone();
@@ -193,6 +196,7 @@ impl Control {
         }
         if self.successor.get().is_none() {
             self.alarms.look(&self.server());
+            self.late_spans.look(self);
             self.systemd.pulse(|patience| self.server().on_cores(patience, async |_| ()).is_some());
         }
     }

@@ -2,11 +2,12 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use ringroad_cache_store::{Held, Plan, Store};
+use ringroad_cache_store::{Held, Plan, Store, is_file_of};
 use ringroad_config::{Config, WaitForCache};
 use ringroad_net::tls::Stapler;
 use ringroad_net::{Source, origin_socket_from};
@@ -110,6 +111,22 @@ impl Opening {
 }
 
 impl Server {
+    /// The configured paths of the spans that could not be opened at the start, less those that are to stay offline.
+    pub(crate) fn late_spans(&self) -> Vec<PathBuf> {
+        let mut known = lock(&self.held).offline.clone();
+        known.extend(self.node.store.iter().flat_map(Store::spans).map(|span| span.path));
+        let snapshot = self.snapshot();
+        let configured = snapshot.config.storage.spans.iter().map(|span| &span.path);
+        configured.filter(|path| !known.iter().any(|file| is_file_of(path, file))).cloned().collect()
+    }
+
+    /// The open device or file of a span, if this server has it.
+    pub(crate) fn held_span(&self, configured: &Path) -> Held {
+        let mut held = lock(&self.held).try_clone().unwrap_or_default();
+        held.files.retain(|(file, _)| is_file_of(configured, file));
+        held
+    }
+
     fn open_admin(&self) -> io::Result<()> {
         let socket = lock(&self.sockets).admin.as_ref().map(|(_, socket)| socket.try_clone()).transpose()?;
         *lock(&self.admin) = socket.map(|socket| Admin::on(socket, &self.node.telemetry)).transpose()?;

@@ -1,9 +1,14 @@
 //! A real block device, backed by a temporary file.
 
+use std::fs::{File, OpenOptions};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use tempfile::NamedTempFile;
+
+use super::{PATIENCE, skip, tool};
 
 pub struct LoopDevice {
     pub path: PathBuf,
@@ -11,7 +16,7 @@ pub struct LoopDevice {
 }
 
 impl LoopDevice {
-    /// `None`, with a message, where this user may not attach one.
+    /// `None`, with a message, where this user may not attach one. In CI that is a failure.
     pub fn attach(size_bytes: usize, sector_bytes: usize) -> Option<Self> {
         let backing = NamedTempFile::new().unwrap();
         backing.as_file().set_len(size_bytes as u64).unwrap();
@@ -21,7 +26,7 @@ impl LoopDevice {
                 Some(Self { path: String::from_utf8(output.stdout).unwrap().trim().into(), backing })
             }
             _ => {
-                eprintln!("skipped: this user may not attach a loop device");
+                skip("this user may not attach a loop device");
                 None
             }
         }
@@ -41,15 +46,29 @@ impl LoopDevice {
         512 * std::fs::read_to_string(counts).unwrap().split_whitespace().nth(2).unwrap().parse::<usize>().unwrap()
     }
 
-    /// Shrinks the device under its user, so that all further I/O fails.
+    /// Makes all further writes fail. The device keeps its size and its file, so I/O in flight ends as usual.
     pub fn break_down(&self) {
-        self.backing.as_file().set_len(0).unwrap();
-        assert!(Command::new("losetup").arg("--set-capacity").arg(&self.path).status().unwrap().success());
+        assert!(tool("blockdev").arg("--setro").arg(&self.path).status().unwrap().success());
+    }
+
+    /// Succeeds only when no process has claimed the device, and all I/O of those that had has ended.
+    fn open_exclusively(&self) -> std::io::Result<File> {
+        OpenOptions::new().read(true).custom_flags(rustix::fs::OFlags::EXCL.bits() as i32).open(&self.path)
     }
 }
 
 impl Drop for LoopDevice {
+    /// Some kernels crash if a loop device goes while it has I/O in flight, as it may after its user was killed.
     fn drop(&mut self) {
+        let deadline = Instant::now() + PATIENCE;
+        while self.open_exclusively().is_err_and(|error| error.kind() == std::io::ErrorKind::ResourceBusy) {
+            if Instant::now() > deadline {
+                return eprintln!("{} is still in use, and stays attached", self.path.display());
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        // The flag would outlast this use of the device.
+        let _ = tool("blockdev").arg("--setrw").arg(&self.path).status();
         let _ = Command::new("losetup").arg("--detach").arg(&self.path).status();
     }
 }

@@ -68,12 +68,18 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
+/// Says why a test cannot run here. In CI, that is a failure.
+#[track_caller]
+pub fn skip(reason: &str) {
+    assert!(std::env::var_os("CI").is_none(), "{reason}");
+    eprintln!("skipped: {reason}");
+}
+
 /// Whether `program` is installed. If not, says that the test is skipped; in CI, that is a failure.
 pub fn installed(program: &str) -> bool {
     let found = find(program).is_some();
-    assert!(found || std::env::var_os("CI").is_none(), "{program} is not installed");
     if !found {
-        eprintln!("skipped: {program} is not installed");
+        skip(&format!("{program} is not installed"));
     }
     found
 }

@@ -8,20 +8,20 @@ use std::thread;
 
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
-use super::installed;
+use super::{installed, skip};
 
 /// It lasts as long as a process that waits for the test's end, so none is left behind.
 pub struct Namespace(Child);
 
 impl Namespace {
-    /// `None`, with a message, where this user may not make one.
+    /// `None`, with a message, where this user may not make one. In CI that is a failure.
     pub fn new() -> Option<Self> {
         (installed("ip") && installed("nft")).then_some(())?;
         let mut holder = Command::new("unshare");
         holder.args(["--net", "sh", "-c", "echo; exec cat"]).stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut namespace = Self(holder.stderr(Stdio::null()).spawn().unwrap());
         if namespace.0.stdout.as_mut().unwrap().read_exact(&mut [0]).is_err() {
-            eprintln!("skipped: this user may not make a network namespace");
+            skip("this user may not make a network namespace");
             return None;
         }
         namespace.run("ip link set lo up");

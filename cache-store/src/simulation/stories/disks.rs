@@ -1,4 +1,5 @@
 use super::*;
+use crate::simulation::executor::pause;
 use crate::simulation::machine::disk_of;
 use crate::{HostPattern, HostingRule, SpanId, VolumePlan, VolumeSize};
 
@@ -53,6 +54,38 @@ fn a_disk_that_keeps_failing_goes_offline_and_its_keys_move() {
         assert_ne!(store.store.placement_version(), version);
         store.put_all(0..KEYS, 200).await;
         assert_eq!(store.count(0..KEYS).await, KEYS);
+    });
+}
+
+#[test]
+fn a_removal_whose_flush_fails_once_is_not_acknowledged_by_that_disk() {
+    let machine = filled(1, 1);
+    let disk = machine.disks[0].clone();
+    machine.run(async move |store| {
+        disk.platter().faults.flush_errors = 1.0;
+        let recover = async {
+            sleep(Duration::from_millis(10)).await;
+            disk.platter().faults.flush_errors = 0.0;
+        };
+        let (removed, ()) = futures_lite::future::zip(store.stripes[0].remove(&head(0)), recover).await;
+        assert!(removed.is_err() && !store.store.spans()[0].online);
+    });
+}
+
+#[test]
+fn a_pause_of_the_process_does_not_count_against_a_disk() {
+    let machine = filled(1, 1);
+    machine.disks[0].platter().faults.latency = Duration::from_millis(10);
+    machine.run(async |store| {
+        let pauses = async {
+            for _ in 0..20 {
+                sleep(Duration::from_micros(1)).await;
+                pause(FOREVER);
+            }
+        };
+        let work = futures_lite::future::zip(store.remove(0), store.get(1));
+        assert_eq!(futures_lite::future::zip(work, pauses).await.0, (true, Some(100)));
+        assert!(store.store.spans()[0].online);
     });
 }
 
