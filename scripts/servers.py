@@ -163,7 +163,7 @@ CONFIG proxy.config.ssl.server.TLSv1_3.cipher_suites STRING TLS_AES_128_GCM_SHA2
     site.write("ip_allow.yaml", "ip_allow:\n  - {apply: in, ip_addrs: 127.0.0.1, action: allow, methods: ALL}\n")
     for name in ("plugin.config", "cache.config", "hosting.config", "parent.config", "volume.config", "sni.yaml"):
         (home / name).touch()
-    return {"PROXY_CONFIG_CONFIG_DIR": str(home)}
+    return {"PROXY_CONFIG_CONFIG_DIR": str(home), "STATE_DIRECTORY": str(home / "state")}
 
 
 def start_ats(site: Site, env: dict[str, str] | None = None) -> Server:

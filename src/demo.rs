@@ -29,7 +29,9 @@ pub fn demo(options: &Options) -> Result<ExitCode> {
     let origin = Origin::start((Ipv4Addr::LOCALHOST, 0).into()).context("the built-in origin could not start")?;
     let listen = options.listen.map_or_else(free_address, Ok)?;
     let (origin_url, storage) = (format!("http://{}", origin.address()), format!("{}:256M", folder.path().display()));
-    let config = Config::for_origin(&origin_url, &[listen], &[storage], &Environment::from_process());
+    let mut config = Config::for_origin(&origin_url, &[listen], &[storage], &Environment::from_process());
+    // Its store does not outlive it, so it leaves no witness file behind.
+    config.0.iter_mut().for_each(|config| config.storage.witness_paths.clear());
     run::raise_file_limit();
     let server = ringroad_engine::Server::start_prepared(settings::prepare(config, crate::built_in_plugins())?)?;
     let proxy = server.addresses()[0];

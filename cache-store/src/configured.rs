@@ -1,10 +1,12 @@
 //! The plan that a configuration asks for.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use ringroad_config::{Config, Hosts, Records, Share, Storage};
 
 use crate::plan::{Claim, HostPattern, HostingRule, Plan, Settings, SpanPlan, VolumePlan, VolumeSize};
+
+const WITNESS_FILE: &str = "ringroad.witness";
 
 impl Plan {
     pub fn from_config(config: &Config) -> Self {
@@ -37,7 +39,7 @@ impl Plan {
             spans: storage.spans.iter().enumerate().map(span).collect(),
             volumes: storage.volumes.iter().map(volume).collect(),
             hosting: storage.hosts.iter().map(rule).collect(),
-            settings: settings(&config.records),
+            settings: Settings { witnesses: witnesses(config), ..settings(&config.records) },
         }
     }
 }
@@ -58,9 +60,16 @@ fn size(share: Option<Share>) -> VolumeSize {
     }
 }
 
-fn settings(records: &Records) -> Settings {
+/// Every store has a witness where its host keeps state. A state folder that the operator has chosen gets another.
+fn witnesses(config: &Config) -> Vec<Vec<PathBuf>> {
+    let chosen = &config.records.local_state_dir;
     // Every instance on a host has the same default folder, and a witness must belong to one store.
-    let is_own_folder = records.local_state_dir != Records::default().local_state_dir;
+    let is_own_folder = *chosen != Records::default().local_state_dir && Path::new(&**chosen).is_absolute();
+    let in_chosen = is_own_folder.then(|| vec![Path::new(&**chosen).join(WITNESS_FILE)]);
+    [config.storage.witness_paths.clone()].into_iter().filter(|paths| !paths.is_empty()).chain(in_chosen).collect()
+}
+
+fn settings(records: &Records) -> Settings {
     Settings {
         average_object_bytes: records.cache_min_average_object_size,
         fragment_bytes: records.cache_target_fragment_size,
@@ -69,7 +78,6 @@ fn settings(records: &Records) -> Settings {
         hit_evacuate_limit_bytes: records.cache_hit_evacuate_size_limit,
         max_disk_errors: records.cache_max_disk_errors,
         permit_pinning: records.cache_permit_pinning,
-        state_folder: Some(PathBuf::from(&*records.local_state_dir))
-            .filter(|folder| is_own_folder && folder.is_absolute()),
+        witnesses: Vec::new(),
     }
 }

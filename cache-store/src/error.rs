@@ -65,7 +65,7 @@ pub enum Shed {
 pub enum RuleError {
     #[error("a purge rule may have at most {limit} bytes, and this one has {0}", limit = crate::MAX_RULE_BYTES)]
     TooLarge(usize),
-    #[error("no room for another purge rule: {0} are live, and each stays until the objects older than it are gone")]
+    #[error("no room for another purge rule: {0} are live")]
     Full(usize),
     #[error("the purge rule could not be stored: {0}")]
     Io(#[from] std::io::Error),

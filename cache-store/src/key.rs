@@ -20,6 +20,10 @@ impl Digest {
         Self(xxh3_128_with_seed(&fragment_name(body_id, index), FRAGMENT_SEED))
     }
 
+    pub(crate) fn from_u128(bits: u128) -> Self {
+        Self(bits)
+    }
+
     #[inline]
     pub fn as_u128(self) -> u128 {
         self.0

@@ -29,6 +29,7 @@ pub use held::Held;
 pub use index::Index;
 pub use key::{Digest, Key, Stamp};
 pub use layout::{Placement, VOLUME_LIST};
+pub use open::Checked;
 pub use plan::{Claim, HostPattern, HostingRule, Plan, Settings, SpanPlan, VolumePlan, VolumeSize};
 pub use ram::{Heat, RamTier, Resident};
 pub use rules::{MAX_RULE_BYTES, Rule};
@@ -36,7 +37,7 @@ pub use span::file::{is_file_of, resolve as span_file};
 pub use store::{SpanId, SpanInfo, Store, StripeId, StripeInfo};
 #[cfg(feature = "fuzzing")]
 pub use stripe::fuzzing;
-pub use stripe::{Counters, MAX_KEY_BYTES, MAX_PAYLOAD_BYTES, Record, Stripe, WriteOptions};
+pub use stripe::{Counters, Judgement, MAX_KEY_BYTES, MAX_PAYLOAD_BYTES, Record, Stripe, WriteOptions};
 
 /// The version of the on-disk format that this release writes, and the newest that it reads.
 pub const FORMAT_VERSION: u32 = 1;

@@ -97,8 +97,9 @@ pub struct Settings {
     pub permit_pinning: bool,
     /// Failures in a row that take a span offline.
     pub max_disk_errors: u32,
-    /// Holds the witness file. One folder serves one store: spans that it last saw without are emptied.
-    pub state_folder: Option<PathBuf>,
+    /// For each witness file, the paths that it may have, the best first. A witness serves one store: spans of any
+    /// other are emptied.
+    pub witnesses: Vec<Vec<PathBuf>>,
 }
 
 impl Default for Settings {
@@ -111,7 +112,7 @@ impl Default for Settings {
             hit_evacuate_limit_bytes: None,
             permit_pinning: false,
             max_disk_errors: 5,
-            state_folder: None,
+            witnesses: Vec::new(),
         }
     }
 }

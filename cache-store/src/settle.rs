@@ -1,28 +1,34 @@
-//! Keeps the disks in step with what all cores share: the layout and the purge rules. Also decides when a disk
-//! has failed.
+//! Keeps the disks in step with what all cores share: the layout, the purge rules and the tombstones. Also decides
+//! when a disk has failed.
 //!
 //! Any core may find work to do, and one at a time acts as the clerk. A waker must stay on its thread, so the
 //! others look again every millisecond.
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_lite::future::zip;
 use futures_util::future::join_all;
 
 use crate::device::{Device, write_in_turn};
+use crate::key::Digest;
 use crate::layout::Layout;
+use crate::rules::{Loaded, Rules};
 use crate::span::header::Header;
 use crate::store::{Shared, SpanId, lock};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 const LOOK_AGAIN: Duration = Duration::from_millis(1);
+/// How long a tombstone waits for others to share its write.
+const TOMBSTONE_DELAY: Duration = Duration::from_millis(250);
 
 pub struct Clerk {
-    witness: Option<Witness>,
+    witnesses: Vec<Witness>,
     busy: AtomicBool,
     /// The disks are another store's, and the post is never freed again.
     has_resigned: AtomicBool,
@@ -30,26 +36,52 @@ pub struct Clerk {
     changes_done: AtomicU64,
     /// The epoch that every online span has.
     written_epoch: AtomicU32,
-    /// The epoch that the witness has.
-    witnessed_epoch: AtomicU32,
+    /// The count of changes as of the latest tombstone.
+    last_tombstone: AtomicU64,
 }
 
-/// A file that repeats the newest layout, for what absent disks cannot tell each other.
+/// A file that repeats the newest layout, and the rules while a span is away, for what disks cannot tell each other.
 pub struct Witness {
-    pub device: Arc<dyn Device>,
-    pub header: Header,
+    path: PathBuf,
+    device: Arc<dyn Device>,
+    header: Header,
+    /// The epoch that it has, or zero if it cannot be relied on.
+    epoch: AtomicU32,
+    /// It has missed a rule, so it must not let any span return with its objects.
+    has_lost_rules: AtomicBool,
+}
+
+impl Witness {
+    pub fn new(path: PathBuf, device: Arc<dyn Device>, header: Header, has_lost_rules: bool) -> Self {
+        Self { path, device, epoch: header.layout.epoch.into(), header, has_lost_rules: has_lost_rules.into() }
+    }
 }
 
 impl Clerk {
-    pub fn new(witness: Option<Witness>, epoch: u32) -> Self {
+    pub fn new(witnesses: Vec<Witness>, epoch: u32) -> Self {
         Self {
-            witness,
+            witnesses,
             busy: false.into(),
             has_resigned: false.into(),
             changes: 0.into(),
             changes_done: 0.into(),
             written_epoch: epoch.into(),
-            witnessed_epoch: epoch.into(),
+            last_tombstone: 0.into(),
+        }
+    }
+
+    pub fn has_witness(&self) -> bool {
+        !self.witnesses.is_empty()
+    }
+
+    /// From now on the witnesses take rules too. Their rings follow those of `spans` spans.
+    pub fn give_witnesses_rules(&self, rules: &mut Rules, spans: usize) {
+        for (witness, index) in self.witnesses.iter().zip(spans..) {
+            if rules.rings[index].is_none() && !witness.has_lost_rules.load(Acquire) {
+                let mut ring = Loaded::empty(&witness.header).ring;
+                rules.rings[index] = rules.catch_up(&mut ring).then_some(ring);
+                witness.has_lost_rules.store(rules.rings[index].is_none(), Release);
+            }
         }
     }
 
@@ -68,14 +100,31 @@ impl Drop for OnDuty {
 }
 
 impl Shared {
-    /// Whether every online span has the present layout.
+    /// Whether every online span has the present layout and all tombstones.
     #[inline]
-    pub fn is_layout_settled(&self) -> bool {
-        self.clerk.written_epoch.load(Acquire) >= self.epoch.load(Acquire)
+    pub fn is_settled(&self) -> bool {
+        let clerk = &self.clerk;
+        clerk.written_epoch.load(Acquire) >= self.epoch.load(Acquire)
+            && clerk.changes_done.load(Acquire) >= clerk.last_tombstone.load(Acquire)
+    }
+
+    pub fn add_tombstone(self: &Arc<Self>, digest: Digest) {
+        let mut rules = lock(&self.rules);
+        let Some(waiting) = rules.add_tombstone(digest, self.stamp()) else { return };
+        self.clerk.last_tombstone.fetch_max(self.clerk.changes.fetch_add(1, AcqRel) + 1, AcqRel);
+        drop(rules);
+        if waiting == 1 {
+            let shared = self.clone();
+            self.runtime.spawn(Box::pin(async move {
+                shared.runtime.sleep(TOMBSTONE_DELAY).await;
+                drop(shared.settle().await);
+            }));
+        }
     }
 
     pub async fn settle(self: &Arc<Self>) -> io::Result<()> {
         let clerk = &self.clerk;
+        let epoch = self.epoch.load(Acquire);
         let wanted = clerk.changes.load(Acquire);
         while clerk.changes_done.load(Acquire) < wanted {
             if clerk.has_resigned.load(Acquire) {
@@ -88,10 +137,8 @@ impl Shared {
             }
             self.runtime.sleep(LOOK_AGAIN).await;
         }
-        if self.spans.iter().any(|span| span.is_online()) || self.spans.is_empty() {
-            return Ok(());
-        }
-        if clerk.witness.is_some() && clerk.witnessed_epoch.load(Acquire) == self.epoch.load(Acquire) {
+        let is_current = |witness: &Witness| witness.epoch.load(Acquire) >= epoch;
+        if self.spans.iter().any(|span| span.is_online()) || clerk.witnesses.iter().any(is_current) {
             return Ok(());
         }
         Err(io::Error::other("no disk is online, and there is no witness file to record that"))
@@ -163,25 +210,45 @@ impl Shared {
         }
     }
 
-    /// A span that fails here makes a new layout, which the others must have before anything is acknowledged.
-    /// That can happen once per span.
+    /// A span that fails here, or an absence that is given up, makes a new layout, which the others must have before
+    /// anything is acknowledged. That can happen once per span.
     async fn write_changes(self: &Arc<Self>) {
         let clerk = &self.clerk;
         loop {
             let changes = clerk.changes.load(Acquire);
+            let has_all_tombstones = {
+                let mut rules = lock(&self.rules);
+                rules.store_tombstones(self.stamp())
+            };
+            if !has_all_tombstones {
+                self.give_up_oldest_absence();
+            }
             let placement = self.placement();
             let layout = &placement.layout;
             let is_new = layout.epoch > clerk.written_epoch.load(Acquire);
+            let witnesses = join_all((0..clerk.witnesses.len()).map(|index| self.write_witness(index, layout)));
+            let spans = join_all((0..self.spans.len()).map(|index| self.write_span(index, is_new.then_some(layout))));
+            // No span may be ahead of a witness in its layout.
             if is_new {
-                self.write_witness(layout).await;
+                witnesses.await;
+                spans.await;
+            } else {
+                zip(witnesses, spans).await;
             }
-            join_all((0..self.spans.len()).map(|index| self.write_span(index, is_new.then_some(layout)))).await;
-            if self.placement().layout.epoch == layout.epoch {
-                clerk.written_epoch.store(layout.epoch, Release);
-                clerk.changes_done.store(changes, Release);
-                return;
+            if self.placement().layout.epoch != layout.epoch {
+                continue;
+            }
+            lock(&self.rules).drop_tombstones(layout);
+            clerk.written_epoch.store(layout.epoch, Release);
+            if has_all_tombstones {
+                return clerk.changes_done.store(changes, Release);
             }
         }
+    }
+
+    fn take_rule_writes(&self, ring: usize) -> Vec<(Bytes, u64)> {
+        let rules = &mut *lock(&self.rules);
+        rules.rings[ring].as_mut().map(|ring| ring.take_writes(rules.retired_through)).unwrap_or_default()
     }
 
     async fn write_span(self: &Arc<Self>, index: usize, layout: Option<&Layout>) {
@@ -193,25 +260,43 @@ impl Shared {
                 None => return self.fail(id, "its header has no room for the layout"),
             }
         }
-        {
-            let rules = &mut *lock(&self.rules);
-            blocks.extend(rules.rings[index].iter_mut().flat_map(|ring| ring.take_writes(rules.retired_through)));
-        }
+        let headers = blocks.len();
+        blocks.extend(self.take_rule_writes(index));
         // Each block is retried alone: going back to a good mirror while the other is torn would risk both.
-        for (bytes, offset) in &blocks {
-            if self.write(id, bytes, *offset).await.is_err() || self.flush(id).await.is_err() {
+        for (number, (bytes, offset)) in blocks.iter().enumerate() {
+            // The second mirror of a page can share its flush with the first mirror of the next.
+            let needs_flush = number < headers || number % 2 == 0 || number + 1 == blocks.len();
+            if self.write(id, bytes, *offset).await.is_err() || needs_flush && self.flush(id).await.is_err() {
                 return;
             }
         }
     }
 
-    async fn write_witness(&self, layout: &Layout) {
-        let Some(Witness { device, header }) = &self.clerk.witness else { return };
-        let Some(copies) = (Header { layout: layout.clone(), ..header.clone() }).copies(1) else { return };
-        match self.runtime.watch(write_in_turn(&**device, &copies)).await {
-            Ok(()) => self.clerk.witnessed_epoch.store(layout.epoch, Release),
-            Err(error) => tracing::error!("cannot write the store's witness file: {error}"),
+    /// Writes the rules, and then the layout that relies on them.
+    async fn write_witness(&self, index: usize, layout: &Layout) {
+        let (witness, ring) = (&self.clerk.witnesses[index], self.spans.len() + index);
+        let write = async |blocks: &[(Bytes, u64)]| {
+            for block in blocks.chunks(1) {
+                self.runtime.watch(write_in_turn(&*witness.device, block)).await?;
+            }
+            io::Result::Ok(())
+        };
+        let give_up = |error: io::Error| {
+            tracing::error!("cannot write the witness file {}: {error}", witness.path.display());
+            witness.has_lost_rules.store(true, Release);
+            witness.epoch.store(0, Release);
+            lock(&self.rules).rings[ring] = None;
+        };
+        let had_lost_rules = witness.has_lost_rules.load(Acquire);
+        write(&self.take_rule_writes(ring)).await.unwrap_or_else(give_up);
+        let has_lost_rules = witness.has_lost_rules.load(Acquire);
+        if layout.epoch == self.clerk.written_epoch.load(Acquire) && has_lost_rules == had_lost_rules {
+            return;
         }
+        let layout = if has_lost_rules { layout.without_absences() } else { layout.clone() };
+        let (epoch, header) = (layout.epoch, Header { layout, ..witness.header.clone() });
+        let Some(copies) = header.copies(1) else { return give_up(io::Error::other("its header is too large")) };
+        write(&copies).await.map_or_else(give_up, |()| witness.epoch.store(epoch, Release));
     }
 }
 

@@ -7,13 +7,16 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use bytes::Bytes;
+
 use crate::device::{Device, Runtime};
 use crate::error::{OpenError, RuleError};
 use crate::held::Held;
-use crate::key::Stamp;
-use crate::layout::{Hosting, Placement, Target, Volumes};
+use crate::key::{Digest, Stamp};
+use crate::layout::{Absence, Circumstances, Hosting, Placement, Target, Volumes};
+use crate::open::Checked;
 use crate::plan::{Plan, Settings, SpanPlan};
-use crate::rules::{Rule, Rules};
+use crate::rules::{MAX_RULE_BYTES, Rule, Rules};
 use crate::settle::Clerk;
 use crate::span::header::Header;
 use crate::stripe::{Geometry, Stripe};
@@ -75,13 +78,7 @@ pub struct SpanInfo {
 impl Store {
     /// Checks every span, then takes them. Blocks, and needs no ring.
     pub fn open(plan: &Plan) -> Result<Self, Vec<OpenError>> {
-        Self::take_over(plan, &Held::default()).map(|(store, _)| store)
-    }
-
-    /// The same for spans that may be `held` by a store that has been [released](Self::release). Also gives what the
-    /// next store would need.
-    pub fn take_over(plan: &Plan, held: &Held) -> Result<(Self, Held), Vec<OpenError>> {
-        crate::open::open(plan, held)
+        Checked::new(plan.clone(), Held::default())?.open().map(|(store, _)| store)
     }
 
     /// Makes the checks of [`open`](Self::open) without creating, writing or holding anything. Returns warnings.
@@ -89,7 +86,7 @@ impl Store {
         Self::inspect_held(plan, &Held::default())
     }
 
-    /// The same for [`take_over`](Self::take_over).
+    /// The same for spans that a running store may have `held`.
     pub fn inspect_held(plan: &Plan, held: &Held) -> Result<Vec<String>, Vec<OpenError>> {
         crate::open::inspect(plan, held)
     }
@@ -181,8 +178,24 @@ impl Store {
         self.0.take_offline(span, "the operator asked for that");
     }
 
-    /// Resolves once the disks that are offline can no longer bring back what they hold. Call it before
-    /// acknowledging a purge that found no stripe, or whose removal failed.
+    /// Whether a witness file is in use.
+    pub fn has_witness(&self) -> bool {
+        self.0.clerk.has_witness()
+    }
+
+    /// Notes that a head is about to be replaced or removed, for a span that [may hold it](Placement::may_be_away)
+    /// and is away. That reaches the disks no later than the change itself. Call it on a core.
+    pub fn add_tombstone(&self, digest: Digest) {
+        self.0.add_tombstone(digest);
+    }
+
+    /// Whether some span is online, and the disks have the present layout and all tombstones. They may lack rules.
+    pub fn is_settled(&self) -> bool {
+        self.0.is_settled() && self.0.spans.iter().any(Span::is_online)
+    }
+
+    /// Resolves once the rules and tombstones so far are durable, so that no disk, present or not, can bring back what
+    /// they cover. Call it before acknowledging a purge.
     pub async fn settle(&self) -> io::Result<()> {
         self.0.settle().await
     }
@@ -207,34 +220,74 @@ impl Store {
 
     /// A stamp above every earlier one, of any thread and any run. No clock is involved.
     pub fn stamp(&self) -> Stamp {
-        Stamp(self.0.next_stamp.fetch_add(1, Relaxed))
+        self.0.stamp()
     }
 
-    /// Resolves when the rule is durable on every online span.
-    pub async fn add_rule(&self, rule: Rule) -> Result<(), RuleError> {
-        if !lock(&self.0.rules).has_room(&rule) {
-            self.retired_through();
-        }
-        lock(&self.0.rules).add(rule)?;
-        self.0.clerk.note_change();
-        Ok(self.0.settle().await?)
+    /// Takes a purge rule. It is durable after the next [`settle`](Self::settle).
+    pub fn add_rule(&self, rule: Rule) -> Result<(), RuleError> {
+        lock(&self.0.rules).add(rule).inspect(|()| self.0.clerk.note_change())
     }
 
-    /// The live rules, oldest first.
-    pub fn rules(&self) -> Vec<Rule> {
-        lock(&self.0.rules).live.iter().cloned().collect()
+    /// Whether a rule of any size would be taken now.
+    pub fn has_room_for_rule(&self) -> bool {
+        lock(&self.0.rules).has_room(&Rule { stamp: Stamp(0), bytes: Bytes::from_static(&[0; MAX_RULE_BYTES]) })
     }
 
-    /// Retires the rules that no stored head can match, and gives the stamp of the newest rule ever retired.
-    /// From then on, a head with an older stamp is neither written nor read. Visits every stripe's counter.
+    /// Puts `new` rules in the place of `old` ones, which they must cover. A crash leaves either or both.
+    pub fn replace_rules(&self, old: &[Rule], new: &[Rule]) -> Result<(), RuleError> {
+        lock(&self.0.rules).replace(old, new).inspect(|()| self.0.clerk.note_change())
+    }
+
+    /// Up to `limit` of the live rules, oldest first.
+    pub fn rules(&self, limit: usize) -> Vec<Rule> {
+        lock(&self.0.rules).purges().take(limit).collect()
+    }
+
+    /// How many rules are live.
+    pub fn rule_count(&self) -> usize {
+        lock(&self.0.rules).purges().len()
+    }
+
+    /// The stamp of the newest rule that has retired. A head with an older stamp is neither written nor read.
     pub fn retired_through(&self) -> Stamp {
-        let shared = &self.0;
-        let online = shared.stripes.iter().filter(|stripe| shared.spans[stripe.span.index()].is_online());
-        let oldest = online.map(|stripe| shared.seats[stripe.id.index()].oldest_stamp.load(Relaxed)).min();
-        let mut rules = lock(&shared.rules);
-        rules.retire(Stamp(oldest.unwrap_or(u64::MAX)));
-        shared.retired_through.store(rules.retired_through.0, Release);
-        rules.retired_through
+        Stamp(self.0.retired_through.load(Acquire))
+    }
+
+    /// Retires some of the rules up to `newest` that no stored head can match, and says whether there were any.
+    /// Visits every stripe's counter.
+    pub fn retire_rules(&self, newest: Stamp) -> bool {
+        let oldest_head = self.online_stripes().map(|(_, stamp)| stamp).fold(newest, Stamp::min);
+        let mut rules = lock(&self.0.rules);
+        rules.retire(oldest_head);
+        self.0.retired_through.swap(rules.retired_through.0, Release) < rules.retired_through.0
+    }
+
+    /// Retires the rules up to `newest` whatever is stored, which loses the heads that are older.
+    pub fn abandon_rules(&self, newest: Stamp) {
+        let mut rules = lock(&self.0.rules);
+        rules.drop_through(newest, usize::MAX);
+        self.0.retired_through.store(rules.retired_through.0, Release);
+    }
+
+    /// The stripes that are to be [swept](Stripe::sweep) now: on each span, the one that holds the most rules up.
+    /// There are none while live rules take little of their room.
+    pub fn sweeps_due(&self) -> Vec<StripeId> {
+        let goal = lock(&self.0.rules).sweep_goal;
+        let behind: Vec<_> = self.online_stripes().filter(|(_, oldest)| *oldest < goal).collect();
+        let by_span = behind.chunk_by(|(one, _), (other, _)| one.span == other.span);
+        by_span.filter_map(|stripes| Some(stripes.iter().min_by_key(|(_, oldest)| *oldest)?.0.id)).collect()
+    }
+
+    /// Has sweeps make haste to retire the rules up to `newest`.
+    pub fn hasten_sweeps(&self, newest: Stamp) {
+        let mut rules = lock(&self.0.rules);
+        (rules.sweep_goal, rules.hurry_through) = (rules.sweep_goal.max(newest), rules.hurry_through.max(newest));
+    }
+
+    /// Each with the oldest stamp of its heads.
+    fn online_stripes(&self) -> impl Iterator<Item = (&StripeInfo, Stamp)> {
+        let online = self.0.stripes.iter().filter(|stripe| self.0.spans[stripe.span.index()].is_online());
+        online.map(|stripe| (stripe, Stamp(self.0.seats[stripe.id.index()].oldest_stamp.load(Relaxed))))
     }
 }
 
@@ -278,6 +331,8 @@ pub(crate) struct Seat {
     pub extent: u64,
     /// Its extent was carved in this run, so there is nothing to recover.
     pub is_new: bool,
+    /// The keys that changed while its span was away, until their removal is durable.
+    pub tombstones: Mutex<Option<Vec<Digest>>>,
     pub taken: AtomicBool,
     /// No head in the stripe has an older stamp.
     pub oldest_stamp: AtomicU64,
@@ -303,19 +358,66 @@ impl Shared {
         lock(&self.random).u64(1..)
     }
 
+    pub fn stamp(&self) -> Stamp {
+        Stamp(self.next_stamp.fetch_add(1, Relaxed))
+    }
+
     pub fn take_offline(&self, id: SpanId, reason: &str) {
         let mut placement = lock(&self.placement);
         let Some(span) = self.spans.get(id.index()).filter(|span| span.is_online()) else { return };
-        let others = self.spans.iter().filter(|other| other.is_online() && !std::ptr::eq(*other, span));
-        let others: Vec<_> = others.map(|other| (other.header.incarnation, &other.header.extents[..])).collect();
-        let layout = placement.layout.next(&others, &self.hosting, self.random());
-        *placement = Arc::new(Placement::new(layout, &self.targets));
-        // In this order, whoever sees the span offline or the new epoch also sees that there is something to settle.
+        let absences = placement.layout.absences.clone();
+        self.begin_epoch(&mut placement, Some(id), absences);
+        span.online.store(false, Release);
+        let remaining = self.spans.iter().filter(|span| span.is_online()).count();
+        tracing::error!("{} is offline, because {reason}; {remaining} spans remain", span.path.display());
+    }
+
+    /// Notes that a stripe has applied its tombstones. When all of its extent have, that one's absence is over.
+    pub fn note_caught_up(&self, id: StripeId) {
+        let (mut placement, seat) = (lock(&self.placement), &self.seats[id.index()]);
+        lock(&seat.tombstones).take();
+        let is_behind = |other: &Seat| other.extent == seat.extent && lock(&other.tombstones).is_some();
+        if placement.layout.has_extent(seat.extent) && !self.seats.iter().any(is_behind) {
+            let mut absences = placement.layout.absences.clone();
+            absences.retain(|absence| absence.share.extent != seat.extent);
+            self.begin_epoch(&mut placement, None, absences);
+        }
+    }
+
+    /// Stops following the spans that have been away the longest. They will return empty.
+    pub fn give_up_oldest_absence(&self) {
+        let mut placement = lock(&self.placement);
+        let Some(oldest) = placement.layout.away().map(|absence| absence.stamp).min() else { return };
+        let mut absences = placement.layout.absences.clone();
+        absences.retain(|absence| absence.stamp != oldest || placement.layout.has_extent(absence.share.extent));
+        self.begin_epoch(&mut placement, None, absences);
+        tracing::warn!("too many objects have changed since a span went away; if it returns, it starts empty");
+    }
+
+    /// Replaces the placement with one for the online spans, less the one that is `leaving`.
+    fn begin_epoch(&self, placement: &mut Arc<Placement>, leaving: Option<SpanId>, absences: Vec<Absence>) {
+        let staying =
+            self.spans.iter().enumerate().filter(|(at, span)| span.is_online() && leaving != Some(SpanId(*at as u32)));
+        let layout = placement.layout.next(Circumstances {
+            spans: staying.map(|(_, span)| (span.header.incarnation, &span.header.extents[..])).collect(),
+            rules: &self.hosting,
+            absences,
+            discarded: &[],
+            now: self.stamp(),
+            token: self.random(),
+        });
+        {
+            let rules = &mut *lock(&self.rules);
+            leaving.inspect(|span| rules.rings[span.index()] = None);
+            rules.note_absences(&layout);
+            if !layout.absences.is_empty() {
+                self.clerk.give_witnesses_rules(rules, self.spans.len());
+            }
+        }
+        *placement = Arc::new(Placement::new(layout, &self.targets, &self.hosting));
+        // In this order, whoever sees a span offline or the new epoch also sees that there is something to settle.
         self.clerk.note_change();
         self.epoch.store(placement.layout.epoch, Release);
-        span.online.store(false, Release);
-        lock(&self.rules).rings[id.index()] = None;
-        tracing::error!("{} is offline, because {reason}; {} spans remain", span.path.display(), others.len());
     }
 }
 

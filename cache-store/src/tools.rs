@@ -15,7 +15,7 @@ use crate::key::{Key, Kind, Stamp};
 use crate::layout::stripe_in_extent;
 use crate::open::{blank_front, new_uuid, seeded};
 use crate::plan::{Plan, SpanPlan};
-use crate::rules::Loaded;
+use crate::rules::{Loaded, Rules};
 use crate::span::carve::Extent;
 use crate::span::file::{Access, SpanFile};
 use crate::span::header::Header;
@@ -103,7 +103,9 @@ pub fn list(plan: &Plan) -> Vec<Result<SpanReport, OpenError>> {
         report.size_bytes = header.size_bytes;
         report.identity = Some(SpanIdentity { uuid: header.uuid, format_version: FORMAT_VERSION });
         let rules = block_on(Loaded::read(file, header)).map_err(|error| span.failure("read", &error))?;
-        report.rules = rules.map_or(0, |it| it.rules.iter().filter(|rule| rule.stamp > it.retired_through).count());
+        let mut live = Rules::default();
+        rules.into_iter().for_each(|mut loaded| live.adopt(&mut loaded));
+        report.rules = live.purges().len();
         for (extent, _, geometry) in stripes(header) {
             let stripe = snapshot(&span, file, geometry)?;
             report.stripes.push(StripeReport {

@@ -65,7 +65,8 @@ pub(crate) fn read(
         [] => problems.check(&flag, modest_span(&ports, &flag, env)).into_iter().collect(),
         _ => storage.iter().filter_map(|text| problems.check(&flag, text.parse())).collect(),
     };
-    let storage = Storage { spans, ..Storage::default() };
+    let mut storage = Storage { spans, ..Storage::default() };
+    storage.place_witness_for_spans(env);
     storage.check(problems);
     let mut parents = Parents::default();
     add_default_parents(&mut parents, &records, places, problems);

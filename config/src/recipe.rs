@@ -165,13 +165,16 @@ impl Recipe {
             return (None, problems.finish());
         }
         let (records, settled) = self.settle(reload.as_deref_mut(), &mut problems);
-        let config = match &self.base {
+        let mut config = match &self.base {
             Base::OneOrigin(flags) => one_origin::read(flags, &self.env, records, settled, &mut problems),
             Base::Folder(path) => {
                 let (root, inline) = (self.env.root(path), &self.inline);
                 Folder { path, root, records: &records, settled: &settled, inline }.read(reload, &mut problems)
             }
         };
+        if let Base::Folder(path) = &self.base {
+            config.storage.place_witness_for_folder(path, &self.env);
+        }
         ((problems.errors() == 0).then_some(config), problems.finish())
     }
 

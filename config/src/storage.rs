@@ -2,6 +2,7 @@
 
 mod checks;
 mod lines;
+mod witness;
 mod yaml;
 
 use std::path::{Path, PathBuf};
@@ -21,6 +22,8 @@ pub struct Storage {
     pub volumes: Vec<Volume>,
     /// With none, every host uses every volume. Otherwise one rule is for [`Hosts::Any`].
     pub hosts: Vec<HostRule>,
+    /// Where this proxy's witness file may be, the best place first. It tells a disk that returns what it has missed.
+    pub witness_paths: Vec<PathBuf>,
 }
 
 /// A raw device, a file, or a folder that gets a file.
@@ -104,7 +107,7 @@ impl Storage {
                 .chain(it.volumes.iter_mut().map(|volume| &mut volume.place))
                 .chain(it.hosts.iter_mut().map(|rule| &mut rule.place));
             places.for_each(|place| *place = Place::outside_files(""));
-            it
+            Storage { witness_paths: Vec::new(), ..it }
         };
         unplaced(self.clone()) == unplaced(other.clone())
     }

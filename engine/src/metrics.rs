@@ -46,6 +46,7 @@ pub fn current(shard: &Shard) -> Snapshot {
         snapshot.of_plugins = ringroad_plugins::host::metrics();
         let spans = node.store.iter().flat_map(Store::spans);
         spans.for_each(|it| snapshot.add(if it.online { Metric::SpansOnline } else { Metric::SpansOffline }, 1));
+        snapshot.add(Metric::PurgeRules, node.store.as_ref().map_or(0, Store::rule_count) as u64);
         snapshot.add(Metric::OpenUpstreamConnections, node.origin_connections.get() as u64);
         snapshot.add(Metric::DnsLookups, names.found + names.failed);
         snapshot.add(Metric::DnsSuccesses, names.found);

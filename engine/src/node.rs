@@ -64,7 +64,8 @@ impl Node {
         let stripes = store.iter().flat_map(Store::stripes);
         let first_rules = store.as_ref().map(|store| {
             let floor = store.retired_through();
-            (store.rules().iter().map(|rule| (rule.stamp, Rule::decode(&rule.bytes))).collect(), floor, store.stamp())
+            let rules = store.rules(usize::MAX).into_iter().map(|rule| (rule.stamp, Rule::decode(&rule.bytes)));
+            (rules.collect(), floor, store.stamp())
         });
         Self {
             max_record_bytes: stripes.map(|stripe| stripe.max_record_bytes).min().unwrap_or(0),

@@ -14,6 +14,7 @@ use crate::accept::Accepting;
 use crate::cache::disks::{self, Disks};
 use crate::cache::hot::Hot;
 use crate::cache::keeper::Keeper;
+use crate::cache::retirement::Retirement;
 use crate::cache::rules::Rules;
 use crate::cache::succession::OVERLAP;
 use crate::cache::troubles::Troubles;
@@ -39,6 +40,7 @@ pub struct Shard {
     pub hot: RefCell<Hot>,
     pub keeper: RefCell<Keeper>,
     pub rules: RefCell<Rules>,
+    pub retirement: Retirement,
     pub disks: Disks,
     pub readers: Readers,
     pub loans: Loans,
@@ -69,6 +71,7 @@ impl Shard {
             hot: RefCell::new(Hot::new(index)),
             keeper: RefCell::new(Keeper::new(node.ram_bytes_of(index), records.cache_ram_cache_use_seen_filter)),
             rules: RefCell::new(Rules::new(rules, *floor, *horizon)),
+            retirement: Retirement::default(),
             disks: Disks::default(),
             readers: Readers::new(node.ram_bytes_of(index)),
             loans: Loans::new(node.ram_bytes_of(index)),

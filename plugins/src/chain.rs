@@ -21,6 +21,7 @@ pub struct Chain {
     wanted: Cell<Hooks>,
     /// Who is being called, or was last, and where.
     running: Cell<Option<(Author, Hook)>>,
+    ignores_refusals: Cell<bool>,
 }
 
 #[derive(Clone)]
@@ -65,6 +66,12 @@ impl Chain {
         self.links.borrow_mut().push(link);
     }
 
+    /// For a request that is never served, and only names an object for the operator. A plugin that guards the rule
+    /// must not keep the later ones from making the key.
+    pub fn ignore_refusals(&self, ignores: bool) {
+        self.ignores_refusals.set(ignores);
+    }
+
     pub(crate) fn author(&self) -> Author {
         self.running.get().map_or("a plugin", |(author, _)| author)
     }
@@ -97,7 +104,14 @@ impl Chain {
                     Code::Closure(closure) => closure(transaction.clone()).await,
                 }
             };
-            match contain_async(call).await {
+            let flow = contain_async(call).await;
+            if self.ignores_refusals.get() {
+                let own_reply = std::mem::take(&mut state.choices.borrow_mut().own_reply);
+                if own_reply.status.is_some() || matches!(flow, Ok(Flow::Refuse)) {
+                    continue;
+                }
+            }
+            match flow {
                 Ok(Flow::Continue) => continue,
                 Ok(Flow::Last) => {}
                 Ok(Flow::Refuse) => _ = state.choices.borrow_mut().own_reply.status.get_or_insert(500),

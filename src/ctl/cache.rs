@@ -31,7 +31,7 @@ pub struct Purge {
     /// All whose URLs, as clients write them, begin so. It also narrows --regex and --tag
     #[arg(long, group = "what", value_name = "URL")]
     prefix: Option<String>,
-    /// All whose origin's URL matches; with --prefix, all whose client's path does
+    /// All whose client's or origin's URL matches; with --prefix, all whose client's path does
     #[arg(long, group = "what", conflicts_with = "tag")]
     regex: Option<String>,
     /// All whose response had this tag; may be repeated

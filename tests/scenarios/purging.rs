@@ -1,5 +1,9 @@
 //! `PURGE` by URL, prefix, pattern and tag.
 
+mod durability;
+mod plugins;
+pub mod room;
+
 use crate::kit::*;
 
 const TARGETS: [&str; 5] = ["/news/1.html", "/news/2.jpg?size=big", "/newsletter", "/shop/1.jpg", "/shop/2.html"];
@@ -175,22 +179,6 @@ fn a_purge_that_makes_no_sense_is_refused_and_removes_nothing() {
     ] {
         assert_eq!(proxy.send(request("PURGE", "/page").field(name, value)).status, 400, "{value}");
     }
-    assert!(proxy.is_cached("/page"));
-}
-
-#[test]
-fn live_patterns_are_limited_and_the_refusal_says_so() {
-    let origin = site();
-    let proxy = Proxy::before(&origin).start();
-    proxy.get("/page");
-    let mut connection = proxy.connect();
-    let mut purge =
-        |number: usize| connection.send(request("PURGE", "/").field("Purge-By", format!("regex ^/{number}$")));
-
-    assert!((0..256).all(|number| purge(number).status == 200));
-    let refusal = purge(256);
-
-    assert!(refusal.status == 503 && refusal.body.text().contains("256 purges by pattern are live"));
     assert!(proxy.is_cached("/page"));
 }
 

@@ -4,7 +4,7 @@ use std::fs;
 
 use crate::kit::*;
 
-const FIXTURES: [&str; 1] = ["objects-1.span.xz"];
+const FIXTURES: [&str; 2] = ["objects-1.span.xz", "objects-2.span.xz"];
 
 /// Needs no origin, and takes nothing for stale because of its age.
 fn setup() -> Setup {
@@ -52,14 +52,40 @@ fn check(proxy: &Proxy) {
     }
 }
 
-#[test]
-fn the_objects_and_purges_of_every_release_are_served() {
-    for name in FIXTURES {
-        let (compressed, mut span) =
-            (fs::read(format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap(), Vec::new());
-        lzma_rs::xz_decompress(&mut &compressed[..], &mut span).unwrap();
+fn fixture(name: &str) -> Vec<u8> {
+    let (path, mut span) = (format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR")), Vec::new());
+    lzma_rs::xz_decompress(&mut &fs::read(path).unwrap()[..], &mut span).unwrap();
+    span
+}
 
-        check(&setup().file("span", span).start());
+#[test]
+fn the_objects_and_purges_of_every_release_are_served_before_and_after_a_sweep() {
+    for name in FIXTURES {
+        check(&setup().file("span", fixture(name)).start());
+
+        let proxy = setup().file("span", fixture(name)).start();
+        crate::purging::room::retire_all_rules(&proxy);
+        check(&proxy.restart());
+    }
+}
+
+/// The rule with the plugin gives its objects the keys that the fixture has.
+#[test]
+fn an_object_of_format_1_does_not_escape_a_purge_of_a_url_that_a_plugin_leads_to_it() {
+    for (how, is_swept) in [("prefix", false), ("regex ^/site/moved/large", false), ("prefix", true)] {
+        let rules = "map /site/moved/ http://127.0.0.1:2/ @plugin=regex_remap.so @pparam=moved.config\n\
+            map /site/ http://127.0.0.1:3/\nmap / http://127.0.0.1:1/\n";
+        let setup = setup().file("remap.config", rules).file("moved.config", "^/(.*) http://127.0.0.1:1/$1\n");
+        let proxy = setup.file("span", fixture(FIXTURES[0])).start();
+        assert!(proxy.is_cached("/site/moved/large?size=3"));
+
+        assert_eq!(proxy.send(request("PURGE", "/site/").field("Purge-By", how)).status, 200);
+        if is_swept {
+            crate::purging::room::retire_all_rules(&proxy);
+        }
+
+        assert!(!proxy.is_cached("/site/moved/large?size=3"), "{how}");
+        assert!(is_swept || proxy.is_cached("/varied"));
     }
 }
 

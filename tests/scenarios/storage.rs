@@ -224,20 +224,23 @@ fn one_disk_more_or_less_among_four_costs_about_a_quarter() {
 }
 
 #[test]
-fn a_disk_that_returns_brings_back_nothing_that_was_purged_or_replaced_in_its_absence() {
+fn a_disk_that_returns_brings_back_all_but_what_was_purged_or_replaced_in_its_absence() {
     let origin = Origin::always(reply(200).max_age(600).field("Cache-Tag", "old").body("old"));
-    let all = targets(0, 90);
-    let proxy = spans(Proxy::before(&origin), &["a", "b"]).start();
+    let all: Vec<_> = (100..250).map(|number| format!("/{number}")).collect();
+    let proxy = spans(Proxy::before(&origin), &["a", "b"]).record("http.push_method_enabled", 1).start();
     all.iter().for_each(|target| _ = proxy.get(target));
 
     let proxy = spans(proxy.stop(), &["a"]).start();
     origin.switch_to(reply(200).max_age(600).body("new"));
-    all[..30].iter().for_each(|target| _ = proxy.purge(target));
-    all[30..60].iter().for_each(|target| _ = proxy.send(request("PUT", target).body("")));
-    all[60..].iter().for_each(|target| _ = proxy.send(request("PURGE", target).field("Purge-By", "tag old")));
-    let proxy = spans(proxy.kill(), &["a", "b"]).start();
+    let pushed = "HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\n\r\nnew";
+    all[..30].iter().for_each(|target| _ = proxy.send(request("PUSH", target).body(pushed)));
+    all[30..60].iter().for_each(|target| _ = proxy.purge(target));
+    all[60..90].iter().for_each(|target| _ = proxy.send(request("PUT", target).body("")));
+    all[90..120].iter().for_each(|target| _ = proxy.send(request("PURGE", target).field("Purge-By", "tag old")));
+    let proxy = spans(proxy.stop(), &["a", "b"]).start();
 
-    assert!(all.iter().all(|target| proxy.get(target).body == "new"));
+    assert!(all[..120].iter().all(|target| proxy.get(target).body == "new"));
+    assert!(all[120..].iter().all(|target| proxy.get(target).body == "old"));
 }
 
 #[test]

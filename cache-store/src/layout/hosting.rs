@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::{Buf, BufMut};
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::plan::{HostPattern, HostingRule};
 use crate::span::header::{get_list, put_list};
@@ -48,6 +49,11 @@ impl<T> Hosting<T> {
         hosts.chain(domains).chain([(&self.default, &other.default)])
     }
 
+    /// The value for hosts that no rule names.
+    pub fn for_others(&self) -> &T {
+        &self.default
+    }
+
     fn by_domain(&self, name: &[u8]) -> &T {
         let parents = (1..name.len()).filter(|&start| name[start - 1] == b'.').map(|start| &name[start..]);
         [name].into_iter().chain(parents).find_map(|domain| self.domains.get(domain)).unwrap_or(&self.default)
@@ -73,6 +79,13 @@ impl Hosting<Volumes> {
     /// Sends hosts whose volumes have no disk to the default volumes.
     pub fn with_fallback(&self, present: &Volumes) -> Self {
         self.map(|volumes| if volumes.is_disjoint(present) { &self.default } else { volumes }.clone())
+    }
+
+    /// A hash that tells one set of rules from another.
+    pub fn fingerprint(&self) -> u64 {
+        let mut encoded = Vec::new();
+        self.encode(&mut encoded);
+        xxh3_64(&encoded)
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {

@@ -4,16 +4,18 @@
 //! A key that moves away leaves its old head behind, where no purge reaches it. Should the key move back,
 //! [`Layout::vouches_for`] rejects that head.
 
+mod absence;
 mod hosting;
 mod placement;
 
 use std::collections::BTreeMap;
 
+pub use absence::{Absence, is_expected};
 use bytes::{Buf, BufMut};
 pub use hosting::{Hosting, Volumes};
 pub use placement::{Placement, Target, VOLUME_LIST, slot_of, stripe_in_extent};
 
-use crate::key::{Digest, mix};
+use crate::key::{Digest, Stamp, mix};
 use crate::span::carve::Extent;
 use crate::span::header::{get_list, put_list};
 
@@ -27,7 +29,7 @@ pub struct Layout {
     pub epoch: u32,
     /// A random number for this epoch and for those before it, newest first, to notice a history that forked.
     tokens: Vec<u64>,
-    /// The incarnations of the spans, each of which has been present ever since it was last emptied.
+    /// The incarnations of the spans that are present.
     pub members: Vec<u64>,
     pub shares: Vec<Share>,
     /// Shares that have gone, and so given their keys back. Newest first.
@@ -36,6 +38,22 @@ pub struct Layout {
     fences: BTreeMap<u8, Fence>,
     /// No head from before this epoch is trusted, because rivals were forgotten.
     trusted_from: u32,
+    /// Oldest first.
+    pub absences: Vec<Absence>,
+}
+
+/// What the next layout is made from.
+pub struct Circumstances<'a> {
+    /// The incarnation and the extents of each span that is present.
+    pub spans: Vec<(u64, &'a [Extent])>,
+    pub rules: &'a Hosting<Volumes>,
+    /// The absences that go on.
+    pub absences: Vec<Absence>,
+    /// Extents that have been overwritten, so that they cannot come back.
+    pub discarded: &'a [u64],
+    /// The stamp for new absences.
+    pub now: Stamp,
+    pub token: u64,
 }
 
 /// An extent's claim on keys.
@@ -43,7 +61,7 @@ pub struct Layout {
 pub struct Share {
     pub extent: u64,
     pub volume: u8,
-    seed: u64,
+    pub seed: u64,
     pub bytes: u64,
     /// The last epoch in which it may have taken keys from others.
     since: u32,
@@ -60,7 +78,7 @@ struct Fence {
 
 impl Share {
     /// Weighted rendezvous hashing: of the shares that compete for a slot, the one with the least distance has it.
-    fn distance(&self, slot: usize) -> f64 {
+    pub fn distance(&self, slot: usize) -> f64 {
         let uniform = ((mix(self.seed ^ mix(slot as u64)) >> 11) + 1) as f64 / (1u64 << 53) as f64;
         -uniform.ln() / self.bytes as f64
     }
@@ -94,8 +112,9 @@ impl Layout {
         Self { lineage, trusted_from: 1, ..Self::default() }
     }
 
-    /// The layout for these spans, given by incarnation, and hosting rules. It is `self` if nothing changed.
-    pub fn next(&self, spans: &[(u64, &[Extent])], rules: &Hosting<Volumes>, token: u64) -> Self {
+    /// The layout for these circumstances. It is `self` if nothing changed.
+    pub fn next(&self, circumstances: Circumstances<'_>) -> Self {
+        let Circumstances { spans, rules, absences, discarded, now, token } = circumstances;
         let epoch = self.epoch.saturating_add(1);
         let mut members: Vec<u64> = spans.iter().map(|(incarnation, _)| *incarnation).collect();
         members.sort_unstable();
@@ -104,7 +123,7 @@ impl Layout {
             .map(|it| Share { extent: it.id, volume: it.volume, seed: it.seed, bytes: it.bytes(), since: epoch })
             .collect();
         shares.sort_unstable_by_key(|share| share.extent);
-        let hosting = rules.with_fallback(&shares.iter().map(|share| share.volume).collect());
+        let hosting = rules.with_fallback(&volumes_of(&shares));
 
         let (mut left, mut entered) = (Volumes::new(), Volumes::new());
         for (before, after) in self.hosting.side_by_side(&hosting).filter(|_| self.epoch > 0) {
@@ -117,26 +136,39 @@ impl Layout {
             let before = self.shares.iter().find(|old| old.extent == share.extent && old.bytes >= share.bytes);
             share.since = before.map_or(epoch, |old| old.since);
         }
-        if self.epoch > 0 && (&members, &shares, &hosting) == (&self.members, &self.shares, &self.hosting) {
+        let is_unchanged = (&members, &shares, &hosting) == (&self.members, &self.shares, &self.hosting);
+        if self.epoch > 0 && is_unchanged && absences == self.absences {
             return self.clone();
         }
 
         let tokens = [token].into_iter().chain(self.tokens.iter().copied()).take(MAX_TOKENS).collect();
-        let mut next = Self { epoch, tokens, members, shares, hosting, ..self.clone() };
+        let mut next = Self { epoch, tokens, members, shares, hosting, absences, ..self.clone() };
+        next.note_departures(self, rules, discarded, now);
         for volume in entered {
             next.fences.entry(volume).and_modify(|fence| fence.trusted_from = fence.left_in);
         }
-        for volume in left.into_iter().filter(|&volume| self.shares.iter().any(|share| share.volume == volume)) {
+        left.retain(|&volume| next.has_left_objects_in(volume, self));
+        for volume in left {
             next.fences.entry(volume).or_default().left_in = epoch;
         }
         let gone = self.shares.iter().filter(|old| !next.shares.iter().any(|share| share.is_same_claim(old)));
         next.rivals.extend(gone.filter(|old| old.since > self.trusted_from).cloned().collect::<Vec<_>>());
+        next.forget_stand_ins(self);
         next.rivals.sort_by_key(|rival| std::cmp::Reverse(rival.since));
         if let Some(forgotten) = next.rivals.get(MAX_RIVALS) {
             next.trusted_from = forgotten.since;
             next.rivals.retain(|rival| rival.since > next.trusted_from);
         }
         next
+    }
+
+    /// Whether hosts that leave `volume` in this epoch leave objects there which no purge reaches. Those that leave
+    /// only because its disks do are followed by tombstones.
+    fn has_left_objects_in(&self, volume: u8, before: &Self) -> bool {
+        let (had, has) = (volumes_of(&before.shares), volumes_of(&self.shares));
+        let is_away = self.away().any(|absence| absence.share.volume == volume);
+        let is_vacated = is_away && had.contains(&volume) && !has.contains(&volume) && has.is_subset(&had);
+        (had.contains(&volume) || is_away) && !is_vacated
     }
 
     /// Whether `self` may have grown out of `earlier`.
@@ -184,6 +216,7 @@ impl Layout {
             out.put_u32_le(fence.trusted_from);
         });
         self.hosting.encode(out);
+        put_list(out, &self.absences, Absence::encode);
     }
 
     pub fn decode(input: &mut &[u8]) -> Option<Self> {
@@ -201,6 +234,7 @@ impl Layout {
             rivals: get_list(input, Share::decode)?,
             fences: get_list(input, fence)?.into_iter().collect(),
             hosting: Hosting::decode(input)?,
+            absences: if input.is_empty() { Vec::new() } else { get_list(input, Absence::decode)? },
         })
     }
 }
@@ -213,7 +247,12 @@ pub fn latest<'a>(on_spans: &[&'a Layout], witness: Option<&'a Layout>) -> Optio
         let commonest = lineages().max_by_key(|&lineage| count(lineage))?;
         lineages().all(|other| other == commonest || count(other) < count(commonest)).then_some(commonest)
     })?;
-    let family = || on_spans.iter().copied().chain(witness).filter(move |layout| layout.lineage == lineage);
+    // Of two in the same epoch, the last is taken: a witness that has lost its rules lists no absences.
+    let family = || witness.into_iter().chain(on_spans.iter().copied()).filter(move |layout| layout.lineage == lineage);
     let newest = family().max_by_key(|layout| layout.epoch)?;
     family().all(|layout| newest.descends_from(layout)).then_some(newest)
+}
+
+fn volumes_of(shares: &[Share]) -> Volumes {
+    shares.iter().map(|share| share.volume).collect()
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Hosting, Layout, Volumes};
+use super::{Hosting, Layout, Share, Volumes};
 use crate::key::{Digest, mix};
 use crate::store::StripeId;
 
@@ -22,6 +22,10 @@ pub struct Placement {
     /// In the order of the layout's shares.
     targets: Vec<Target>,
     tables: Hosting<Arc<Table>>,
+    /// The shares of spans that may come back.
+    away: Vec<Share>,
+    /// The volumes of each host as configured, whether or not they have a disk.
+    rules: Hosting<Volumes>,
 }
 
 /// The stripes of one extent.
@@ -54,6 +58,26 @@ impl Placement {
         }
     }
 
+    /// Whether a span that is away may hold this head. If so, a change to it needs a
+    /// [tombstone](crate::Store::add_tombstone).
+    #[inline]
+    pub fn may_be_away(&self, host: &[u8], digest: Digest) -> bool {
+        !self.away.is_empty() && self.is_claimed_from_away(host, slot_of(digest))
+    }
+
+    fn is_claimed_from_away(&self, host: &[u8], slot: usize) -> bool {
+        let is_claimed = |volumes: &Volumes| {
+            let nearest = self.layout.winner(volumes, slot).map(|share| self.layout.shares[share].distance(slot));
+            let mut competing = self.away.iter().filter(|share| volumes.contains(&share.volume));
+            competing.any(|share| nearest.is_none_or(|nearest| share.distance(slot) <= nearest))
+        };
+        if let Some(volumes) = listed_volumes(host) {
+            return is_claimed(&volumes);
+        }
+        let own = self.rules.get(host);
+        is_claimed(own) || self.layout.winner(own, slot).is_none() && is_claimed(self.rules.for_others())
+    }
+
     /// The log space open to `host`.
     pub fn capacity_bytes(&self, host: &[u8]) -> u64 {
         match listed_volumes(host) {
@@ -62,14 +86,15 @@ impl Placement {
         }
     }
 
-    pub(crate) fn new(layout: Layout, by_extent: &BTreeMap<u64, Target>) -> Self {
+    pub(crate) fn new(layout: Layout, by_extent: &BTreeMap<u64, Target>, rules: &Hosting<Volumes>) -> Self {
         let target = |extent| by_extent.get(extent).copied().unwrap_or_default();
         let targets: Vec<Target> = layout.shares.iter().map(|share| target(&share.extent)).collect();
         let mut built: BTreeMap<Volumes, Arc<Table>> = BTreeMap::new();
         let tables = layout.hosting.map(|volumes| {
             built.entry(volumes.clone()).or_insert_with(|| Arc::new(Table::new(&layout, &targets, volumes))).clone()
         });
-        Self { layout, targets, tables }
+        let away = layout.away().map(|absence| absence.share.clone()).collect();
+        Self { layout, targets, tables, away, rules: rules.clone() }
     }
 
     #[inline]

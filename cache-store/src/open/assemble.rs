@@ -3,17 +3,19 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
-use super::draft::Draft;
-use super::sift;
-use crate::device::{Runtime, read_insistently, write_in_turn};
+use super::draft::{Draft, OtherSpans};
+use super::witness::{WitnessDraft, WitnessFile};
+use super::{returns, sift};
+use crate::device::Runtime;
 use crate::error::{Fault, OpenError, located};
-use crate::layout::{self, Hosting, Layout, Placement, Target, Volumes};
+use crate::key::{Digest, Stamp};
+use crate::layout::{self, Circumstances, Hosting, Layout, Placement, Target, Volumes, stripe_in_extent};
 use crate::plan::Plan;
-use crate::rules::Rules;
+use crate::rules::{Loaded, Rules};
 use crate::settle::{Clerk, Witness};
-use crate::span::carve::Quotas;
-use crate::span::header::{Front, Header};
-use crate::span::{Candidate, FRONT_BYTES, Medium};
+use crate::span::Candidate;
+use crate::span::carve::{Extent, Quotas};
+use crate::span::header::Header;
 use crate::store::{Seat, Shared, Span, SpanId, Store, StripeId, StripeInfo};
 use crate::stripe::Geometry;
 
@@ -22,78 +24,135 @@ const STAMPS_PER_RUN: u64 = 1 << 40;
 
 pub struct Parts {
     pub candidates: Vec<Candidate>,
+    /// Whether a span of the plan is not among them.
+    pub is_span_missing: bool,
     pub quotas: Quotas,
-    pub witness: Option<Medium>,
+    pub witnesses: Vec<WitnessFile>,
     pub warnings: Vec<String>,
     pub runtime: Arc<dyn Runtime>,
     pub random: fastrand::Rng,
 }
 
+/// The store as it is agreed on during the start.
+struct Agreement {
+    drafts: Vec<Draft>,
+    witnesses: Vec<WitnessDraft>,
+    rules: Rules,
+    hosting: Hosting<Volumes>,
+    /// What the headers of all spans share.
+    common: Header,
+    first_stamp: Stamp,
+}
+
 pub async fn assemble(plan: &Plan, mut parts: Parts) -> Result<Store, Vec<OpenError>> {
-    let seen = read_witness(parts.witness.as_ref()).await;
-    let on_spans = || parts.candidates.iter().filter_map(Candidate::header);
-    let headers = || on_spans().chain(&seen.header);
-    let first_stamp = headers().map(|header| header.next_stamp).max().unwrap_or(0).max(1);
-    let layouts: Vec<&Layout> = on_spans().map(|header| &header.layout).collect();
-    let latest = layout::latest(&layouts, seen.header.as_ref().map(|header| &header.layout)).cloned();
-    let mut common = Header {
-        run: headers().map(|header| header.run).max().unwrap_or(0).saturating_add(1),
-        next_stamp: first_stamp.saturating_add(STAMPS_PER_RUN),
-        layout: latest.unwrap_or_else(|| Layout::founding(parts.random.u64(1..))),
-        ..Header::default()
-    };
-    let before = common.layout.clone();
+    let mut witnesses = Vec::new();
+    for file in std::mem::take(&mut parts.witnesses) {
+        witnesses.push(WitnessDraft::read(file, &mut parts.random).await);
+    }
+    let (common, first_stamp) = continue_history(&parts.candidates, &witnesses, &mut parts.random);
+    let (before, hosting) = (common.layout.clone(), Hosting::new(&plan.hosting));
+    let old_extents = parts.candidates.iter().filter_map(Candidate::header).flat_map(|header| &header.extents);
+    let mut discarded: Vec<u64> = old_extents.map(|extent| extent.id).collect();
 
     let mut drafts = Vec::new();
     for span in std::mem::take(&mut parts.candidates) {
-        drafts.push(Draft::new(span, &before, &mut parts.random).await);
+        let extents = span.header().map(|header| header.extents.clone()).unwrap_or_default();
+        let draft = Draft::new(span, &before, &mut parts.random).await;
+        if draft.is_err() {
+            discarded.retain(|id| extents.iter().all(|extent| extent.id != *id));
+        }
+        drafts.push(draft);
     }
     let mut drafts = sift(drafts, &mut parts.warnings)?;
-    let mut seeds = drafts.iter().flat_map(|draft| &draft.header.extents).map(|extent| extent.seed).collect();
-    for draft in &mut drafts {
-        draft.carve(plan, &parts.quotas, &mut seeds, &mut parts.random);
-        parts.warnings.append(&mut draft.warnings);
+    for witness in &mut witnesses {
+        witness.read_rules(&before).await;
     }
+    let (rules, mut absences) =
+        returns::admit(&mut drafts, &mut witnesses, &before, hosting.fingerprint(), &mut parts.random);
+    carve_all(plan, &mut drafts, &before, &mut parts);
+    discarded.retain(|&id| !drafts.iter().any(|draft| draft.has_extent(id)));
 
+    let mut written = Vec::new();
+    for mut draft in drafts {
+        let outcome = draft.write_rules(rules.retired_through).await;
+        written.push(outcome.map_err(|error| draft.span.unreadable("write to", &error)).map(|()| draft));
+    }
+    let drafts = sift(written, &mut parts.warnings)?;
+    let first_stamp = Stamp(first_stamp.max(rules.newest_stamp().0.saturating_add(1)));
+    let mut agreed = Agreement { drafts, witnesses, rules, hosting, common, first_stamp };
     // A span that cannot be written is left out, which makes another layout for the rest.
-    let hosting = Hosting::new(&plan.hosting);
     loop {
-        let members: Vec<_> = drafts.iter().map(|it| (it.header.incarnation, &it.header.extents[..])).collect();
-        common.layout = common.layout.next(&members, &hosting, parts.random.u64(..));
-        write_witness(&mut parts, &common, seen.best_copy).await?;
-        let (count, mut written) = (drafts.len(), Vec::new());
-        for mut draft in drafts {
-            let header = &mut draft.header;
-            (header.run, header.next_stamp, header.layout) = (common.run, common.next_stamp, common.layout.clone());
-            written
-                .push(draft.write().await.map_err(|error| draft.span.unreadable("write to", &error)).map(|()| draft));
-        }
-        drafts = sift(written, &mut parts.warnings)?;
-        if drafts.len() == count {
+        let spans: Vec<_> = agreed.drafts.iter().map(|it| (it.header.incarnation, &it.header.extents[..])).collect();
+        let (count, rules, token) = (spans.len(), &agreed.hosting, parts.random.u64(..));
+        let circumstances = Circumstances { spans, rules, absences, discarded: &discarded, now: first_stamp, token };
+        agreed.common.layout = agreed.common.layout.next(circumstances);
+        agreed.write_layout(&mut parts.warnings).await?;
+        if agreed.drafts.len() == count {
             break;
         }
+        absences = agreed.common.layout.absences.clone();
     }
-    report_volumes(plan, &before, &common.layout, &mut parts.warnings);
-    Ok(build(plan, parts, drafts, common, hosting, first_stamp))
+    report_volumes(plan, &before, &agreed.common.layout, &mut parts.warnings);
+    Ok(build(plan, parts, agreed))
 }
 
-async fn read_witness(witness: Option<&Medium>) -> Front {
-    let Some(witness) = witness else { return Front::default() };
-    let bytes = read_insistently(&*witness.blocking, FRONT_BYTES, 0).await;
-    bytes.ok().and_then(|bytes| Front::decode(&bytes).ok()).unwrap_or_default()
+/// The header for this run, with the latest layout so far, and the first stamp that no run has used.
+fn continue_history(spans: &[Candidate], witnesses: &[WitnessDraft], random: &mut fastrand::Rng) -> (Header, u64) {
+    let on_spans = || spans.iter().filter_map(Candidate::header);
+    let witnessed = || witnesses.iter().filter_map(|witness| witness.found.header.as_ref());
+    let headers = || on_spans().chain(witnessed());
+    let first_stamp = headers().map(|header| header.next_stamp).max().unwrap_or(0).max(1);
+    let layouts: Vec<&Layout> = on_spans().map(|header| &header.layout).collect();
+    let witness = witnessed().max_by_key(|header| (header.run, header.layout.epoch, header.layout.absences.len()));
+    let latest = layout::latest(&layouts, witness.map(|header| &header.layout)).cloned();
+    let common = Header {
+        run: headers().map(|header| header.run).max().unwrap_or(0).saturating_add(1),
+        next_stamp: first_stamp.saturating_add(STAMPS_PER_RUN),
+        layout: latest.unwrap_or_else(|| Layout::founding(random.u64(1..))),
+        ..Header::default()
+    };
+    (common, first_stamp)
 }
 
-/// The witness goes first, so that no span is ever ahead of it.
-async fn write_witness(parts: &mut Parts, common: &Header, last_copy: usize) -> Result<(), Vec<OpenError>> {
-    let too_large = "there are too many spans, volumes and hosting rules to record in a span's header";
-    let copies = common.copies(last_copy).ok_or_else(|| vec![OpenError::new("", Fault::Plan, too_large)])?;
-    if let Some(witness) = &parts.witness
-        && let Err(error) = write_in_turn(&*witness.blocking, &copies).await
-    {
-        parts.warnings.push(format!("cannot write the store's witness file: {error}"));
-        parts.witness = None;
+fn carve_all(plan: &Plan, drafts: &mut [Draft], before: &Layout, parts: &mut Parts) {
+    let known = before.shares.iter().chain(before.absences.iter().rev().map(|absence| &absence.share));
+    let mut others = OtherSpans {
+        shared_quotas: &parts.quotas,
+        is_span_missing: parts.is_span_missing,
+        seeds: drafts.iter().flat_map(|draft| &draft.header.extents).map(|extent| extent.seed).collect(),
+        vacant: known.filter(|share| !drafts.iter().any(|draft| draft.has_extent(share.extent))).cloned().collect(),
+    };
+    for draft in drafts {
+        draft.carve(plan, &mut others, &mut parts.random);
+        parts.warnings.append(&mut draft.warnings);
     }
-    Ok(())
+}
+
+impl Agreement {
+    /// Leaves out the spans and witnesses that fail. Witnesses go first, so that no span is ever ahead of them.
+    async fn write_layout(&mut self, warnings: &mut Vec<String>) -> Result<(), Vec<OpenError>> {
+        let too_large = "there are too many spans, volumes and hosting rules to record in a span's header";
+        self.common.copies(0).ok_or_else(|| vec![OpenError::new("", Fault::Plan, too_large)])?;
+        for mut witness in std::mem::take(&mut self.witnesses) {
+            let empty = Loaded::empty(&witness.header(&self.common));
+            let loaded =
+                Some(witness.rules.take().unwrap_or(empty)).filter(|_| !self.common.layout.absences.is_empty());
+            witness.rules = loaded.and_then(|mut it| self.rules.catch_up(&mut it.ring).then_some(it));
+            match witness.write(&self.common, self.rules.retired_through).await {
+                Ok(()) => self.witnesses.push(witness),
+                Err(error) => warnings.push(format!("cannot write {}: {error}", witness.file.path.display())),
+            }
+        }
+        let mut written = Vec::new();
+        for mut draft in std::mem::take(&mut self.drafts) {
+            let (header, common) = (&mut draft.header, &self.common);
+            (header.run, header.next_stamp, header.layout) = (common.run, common.next_stamp, common.layout.clone());
+            let outcome = draft.write_header().await;
+            written.push(outcome.map_err(|error| draft.span.unreadable("write to", &error)).map(|()| draft));
+        }
+        self.drafts = sift(written, warnings)?;
+        Ok(())
+    }
 }
 
 fn report_volumes(plan: &Plan, before: &Layout, now: &Layout, warnings: &mut Vec<String>) {
@@ -106,20 +165,25 @@ fn report_volumes(plan: &Plan, before: &Layout, now: &Layout, warnings: &mut Vec
     }
 }
 
-fn build(
-    plan: &Plan,
-    parts: Parts,
-    drafts: Vec<Draft>,
-    common: Header,
-    hosting: Hosting<Volumes>,
-    stamp: u64,
-) -> Store {
+/// For each stripe of an extent that has returned, the keys that changed while it was away.
+fn tombstones_of(extent: &Extent, layout: &Layout, rules: &Rules) -> Option<Vec<Vec<Digest>>> {
+    let absence = layout.absences.iter().find(|absence| absence.share.extent == extent.id)?;
+    let mut by_stripe = vec![Vec::new(); extent.stripes as usize];
+    for digest in rules.tombstones_since(absence.stamp) {
+        by_stripe[stripe_in_extent(digest, extent.stripes) as usize].push(digest);
+    }
+    Some(by_stripe)
+}
+
+fn build(plan: &Plan, parts: Parts, agreed: Agreement) -> Store {
+    let Agreement { drafts, witnesses, mut rules, hosting, common, first_stamp } = agreed;
     let (mut spans, mut stripes, mut seats) = (Vec::new(), Vec::new(), Vec::new());
-    let (mut targets, mut rules) = (BTreeMap::new(), Rules::default());
+    let (mut targets, mut rings) = (BTreeMap::new(), Vec::new());
     for Draft { span, header, rules: loaded, new_extents, .. } in drafts {
         for extent in &header.extents {
             let log_bytes = Geometry::new(extent, 0).log_bytes;
             targets.insert(extent.id, Target { first: stripes.len() as u32, stripes: extent.stripes, log_bytes });
+            let mut tombstones = tombstones_of(extent, &common.layout, &rules).into_iter().flatten();
             for geometry in (0..extent.stripes).map(|index| Geometry::new(extent, index)) {
                 stripes.push(StripeInfo {
                     id: StripeId(stripes.len() as u32),
@@ -136,12 +200,13 @@ fn build(
                     geometry,
                     extent: extent.id,
                     is_new: new_extents.contains(&extent.id),
+                    tombstones: Mutex::new(tombstones.next()),
                     taken: false.into(),
                     oldest_stamp: 0.into(),
                 });
             }
         }
-        rules.adopt(loaded);
+        rings.push(Some(loaded.ring));
         spans.push(Span {
             path: span.path,
             device: span.medium.ring,
@@ -153,7 +218,16 @@ fn build(
             read_errors_in_a_row: 0.into(),
         });
     }
-    let newest_rule = rules.live.last().map_or(rules.retired_through, |rule| rule.stamp);
+    let mut in_service = Vec::new();
+    for witness in witnesses {
+        let (header, file) = (witness.header(&common), witness.file);
+        let has_lost_rules = witness.rules.is_none() && !common.layout.absences.is_empty();
+        in_service.push(Witness::new(file.path, file.medium.ring, header, has_lost_rules));
+        rings.push(witness.rules.map(|loaded| loaded.ring));
+    }
+    rules.start(rings);
+    rules.note_absences(&common.layout);
+    rules.drop_tombstones(&common.layout);
     let epoch = common.layout.epoch;
     Store(Arc::new(Shared {
         runtime: parts.runtime,
@@ -161,12 +235,12 @@ fn build(
         permit_pinning: plan.settings.permit_pinning.into(),
         max_disk_errors: plan.settings.max_disk_errors.into(),
         warnings: parts.warnings,
-        placement: Mutex::new(Arc::new(Placement::new(common.layout.clone(), &targets))),
+        placement: Mutex::new(Arc::new(Placement::new(common.layout, &targets, &hosting))),
         epoch: epoch.into(),
-        next_stamp: Box::new(stamp.max(newest_rule.0.saturating_add(1)).into()),
+        next_stamp: Box::new(first_stamp.0.saturating_add(1).into()),
         retired_through: rules.retired_through.0.into(),
         rules: Mutex::new(rules),
-        clerk: Clerk::new(parts.witness.map(|medium| Witness { device: medium.ring, header: common }), epoch),
+        clerk: Clerk::new(in_service, epoch),
         random: Mutex::new(parts.random),
         spans,
         stripes,

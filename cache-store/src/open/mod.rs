@@ -3,11 +3,10 @@
 mod assemble;
 pub mod deadline;
 mod draft;
+mod returns;
+mod witness;
 
-use std::fs::{DirBuilder, OpenOptions};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
@@ -16,27 +15,57 @@ pub use assemble::{Parts, assemble};
 pub use draft::{blank_front, new_uuid};
 use futures_lite::future::block_on;
 use rustix::rand::{GetRandomFlags, getrandom};
+#[cfg(test)]
+pub use witness::WitnessFile;
 
 use crate::device::{Cores, HUNG_AFTER};
 use crate::error::{Fault, OpenError};
 use crate::held::Held;
 use crate::plan::{Plan, SpanPlan};
 use crate::span::carve::{Quotas, shared_quotas};
-use crate::span::file::{self, Access, Identity, Prepared, SpanFile};
+use crate::span::file::{Access, Identity, Prepared, SpanFile};
 use crate::span::probe::Content;
-use crate::span::{FRONT_BYTES, Medium};
 use crate::store::Store;
 
-const WITNESS_FILE: &str = "ringroad.witness";
 /// How long one span may take over a step of the start, while others are waiting to serve.
 const STEP_TIMEOUT: Duration = Duration::from_secs(5);
 /// The kernel keeps the lock of a process that was killed until its I/O has ended, so a lock is tried again.
 const LOCK_ATTEMPTS: u32 = 40;
 const LOCK_PAUSE: Duration = Duration::from_millis(50);
 
-pub fn open(plan: &Plan, given: &Held) -> Result<(Store, Held), Vec<OpenError>> {
-    let (mut warnings, mut held) = (Vec::new(), Held::default());
-    let (files, quotas) = check(plan, Access::Write, given, &mut warnings)?;
+type Examined = (Identity, Result<SpanFile, OpenError>);
+
+/// Spans that have passed their checks and are locked. Nothing has been created or written.
+pub struct Checked {
+    plan: Plan,
+    given: Held,
+    files: Vec<SpanFile>,
+    quotas: Quotas,
+    warnings: Vec<String>,
+}
+
+impl Checked {
+    /// Checks and locks every span. Some may be `given` by a store that has been [released](Store::release).
+    pub fn new(plan: Plan, given: Held) -> Result<Self, Vec<OpenError>> {
+        let mut warnings = Vec::new();
+        let (files, quotas) = check(&plan, Access::Write, &given, &mut warnings)?;
+        Ok(Self { plan, given, files, quotas, warnings })
+    }
+
+    /// Takes the spans. Also gives what the next store would need to take them over.
+    pub fn open(self) -> Result<(Store, Held), Vec<OpenError>> {
+        open(&self.plan, &self.given, self.files, self.quotas, self.warnings)
+    }
+}
+
+fn open(
+    plan: &Plan,
+    given: &Held,
+    files: Vec<SpanFile>,
+    quotas: Quotas,
+    mut warnings: Vec<String>,
+) -> Result<(Store, Held), Vec<OpenError>> {
+    let mut held = Held::default();
     let (limit, plans) = (step_timeout(plan), Vec::from_iter(files.iter().map(|file| file.plan.clone())));
     let prepared = deadline::run_all(limit, files.into_iter().map(|file| move || file.prepare(limit)));
     let prepared = plans.iter().zip(prepared).map(|(span, it)| it.map_err(|error| unanswered(span, &error))?);
@@ -46,17 +75,14 @@ pub fn open(plan: &Plan, given: &Held) -> Result<(Store, Held), Vec<OpenError>> 
         warnings.extend(warning);
         candidates.push(candidate);
     }
-    let witness = plan.settings.state_folder.as_deref().and_then(|folder| {
-        let complain =
-            |error: &io::Error| warnings.push(format!("cannot keep a witness file in {}: {error}", folder.display()));
-        open_witness(folder, given, &mut held).inspect_err(complain).ok()
-    });
+    let witnesses = witness::open_all(plan, limit, given, &mut held, &mut warnings);
     for (path, file) in given.files.iter().filter(|(path, _)| given.offline.contains(path)) {
         held.files.extend(file.try_clone().map(|file| (path.clone(), file)));
         held.offline.push(path.clone());
     }
     let random = seeded().map_err(|error| vec![error])?;
-    let parts = Parts { candidates, quotas, witness, warnings, runtime: Arc::new(Cores), random };
+    let is_span_missing = candidates.len() < plan.spans.len();
+    let parts = Parts { candidates, is_span_missing, quotas, witnesses, warnings, runtime: Arc::new(Cores), random };
     Ok((block_on(assemble(plan, parts))?, held))
 }
 
@@ -85,12 +111,13 @@ fn check(
     warnings: &mut Vec<String>,
 ) -> Result<(Vec<SpanFile>, Quotas), Vec<OpenError>> {
     let mut jobs = Vec::new();
-    for span in plan.spans.iter().cloned() {
-        let held = held.try_clone().map_err(|error| vec![unanswered(&span, &error)])?;
+    for span in &plan.spans {
+        let held = held.try_clone().map_err(|error| vec![unanswered(span, &error)])?;
+        let span = span.clone();
         jobs.push(move || (Identity::of(&span), examine(&span, access, &held)));
     }
     let (mut identities, mut uuids) = (Vec::new(), Vec::new());
-    let compare = |(span, examined): (&SpanPlan, io::Result<(Identity, Result<SpanFile, OpenError>)>)| {
+    let compare = |(span, examined): (&SpanPlan, io::Result<Examined>)| {
         let (identity, file) = examined.map_err(|error| unanswered(span, &error))?;
         if identities.contains(&identity) {
             return Err(OpenError::new(&span.origin, Fault::Plan, format!("{} is listed twice", span.path.display())));
@@ -165,23 +192,4 @@ fn sift<T>(results: Vec<Result<T, OpenError>>, warnings: &mut Vec<String>) -> Re
     }
     warnings.extend(errors.iter().map(|error| format!("{error}; going on without it")));
     Ok(usable)
-}
-
-/// The witness has the shape of a span's front, and is sparse.
-fn open_witness(folder: &Path, given: &Held, held: &mut Held) -> io::Result<Medium> {
-    let path = folder.join(WITNESS_FILE);
-    let witness = match given.find(&path) {
-        Some((_, file)) => file,
-        None => {
-            DirBuilder::new().recursive(true).mode(0o750).create(folder)?;
-            OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path)?
-        }
-    };
-    witness.try_lock().map_err(|_| io::Error::other("another process has it"))?;
-    if witness.metadata()?.len() < FRONT_BYTES as u64 {
-        witness.set_len(FRONT_BYTES as u64)?;
-        file::sync_folder_of(&path)?;
-    }
-    held.files.push((path, witness.try_clone()?));
-    deadline::medium(&witness, STEP_TIMEOUT)
 }

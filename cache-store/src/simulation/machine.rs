@@ -10,12 +10,12 @@ use futures_util::future::join_all;
 
 use super::disk::Disk;
 use super::executor::{self, Simulated};
-use crate::open::{Parts, assemble};
+use crate::open::{Parts, WitnessFile, assemble};
 use crate::span::carve::shared_quotas;
 use crate::span::probe::{Content, probe};
-use crate::span::{Candidate, FRONT_BYTES, Medium};
+use crate::span::{Candidate, Medium};
 use crate::stripe::Geometry;
-use crate::{Counters, Key, Plan, SpanPlan, Stamp, Store, Stripe, StripeId};
+use crate::{Claim, Counters, Key, Plan, SpanPlan, Stamp, Store, Stripe, StripeId, VolumeSize};
 
 /// The front of a span and its purge rules.
 const OVERHEAD_BYTES: u64 = 2 << 20;
@@ -35,6 +35,10 @@ pub struct Machine {
     pub disks: Vec<Arc<Disk>>,
     /// The disks that are plugged in, in the order of the plan.
     pub present: Vec<usize>,
+    /// Whether the plan lists the others too, rather than those that are present in their place.
+    pub are_others_missed: bool,
+    /// Whether disk 0 is all of volume 1, and so on.
+    pub has_volume_per_disk: bool,
     pub witness: Option<Arc<Disk>>,
     /// Its spans are those of `present`.
     pub plan: Plan,
@@ -66,7 +70,9 @@ impl Machine {
         Self {
             disks: (0..disks).map(disk).collect(),
             present: (0..disks).collect(),
-            witness: Some(Arc::new(Disk::new(FRONT_BYTES as u64, 512, !seed))),
+            are_others_missed: true,
+            has_volume_per_disk: false,
+            witness: Some(Arc::new(Disk::new(OVERHEAD_BYTES, 512, !seed))),
             plan: Plan::default(),
             keep: Rc::new(|_, _, stamp| Some(stamp)),
             seed,
@@ -88,7 +94,9 @@ impl Machine {
             let content = probe(&**disk, size_bytes, |_| None).await.unwrap();
             // A power cut in the very first write leaves garbage, which an operator would force.
             let content = if matches!(content, Content::Foreign(_)) { Content::Blank } else { content };
-            let plan = SpanPlan::new(format!("disk{index}"), None);
+            let mut plan = SpanPlan::new(format!("disk{index}"), None);
+            let claim = Claim { volume: index as u8 + 1, size: VolumeSize::Rest };
+            plan.claims.extend(self.has_volume_per_disk.then_some(claim));
             let path = plan.path.clone();
             candidates.push(Candidate {
                 plan,
@@ -100,10 +108,12 @@ impl Machine {
                 content,
             });
         }
+        let witness = |disk| WitnessFile { path: "witness".into(), medium: medium(disk), rule_pages: 128 };
         let parts = Parts {
             quotas: shared_quotas(&self.plan, candidates.iter().map(|span| span.size_bytes).sum(), false).unwrap(),
             candidates,
-            witness: self.witness.as_ref().map(medium),
+            is_span_missing: self.are_others_missed && self.present.len() < self.disks.len(),
+            witnesses: self.witness.iter().map(witness).collect(),
             warnings: Vec::new(),
             runtime: Arc::new(Simulated),
             random: Rng::with_seed(self.seed ^ (executor::now().as_nanos() as u64).rotate_left(20)),
@@ -147,6 +157,15 @@ impl Running {
 
     pub fn stripe(&self, key: &Key) -> &Stripe {
         &self.stripes[self.home(key).unwrap().index()]
+    }
+
+    /// What the store's user does before it replaces or removes a head. Says whether a disk that is away may hold it.
+    pub fn note_change(&self, key: &Key) -> bool {
+        let may_be_away = self.store.placement().may_be_away(b"example.test", key.digest());
+        if may_be_away {
+            self.store.add_tombstone(key.digest());
+        }
+        may_be_away
     }
 
     pub async fn close(&self) {

@@ -70,10 +70,20 @@ impl History {
         }
     }
 
-    /// Excuses the store from having the key, unless it is in the stripe `home`.
-    pub fn excuse_unless_at(&mut self, home: Option<u64>) {
+    /// Excuses the store from having the key, unless it is in a stripe that `may_keep` it.
+    pub fn excuse_unless(&mut self, may_keep: impl Fn(u64) -> bool) {
         let records = self.events.iter_mut().filter_map(|event| event.written.as_mut()).chain(&mut self.owed);
-        records.filter(|written| Some(written.home) != home).for_each(|written| written.home = 0);
+        records.filter(|written| !may_keep(written.home)).for_each(|written| written.home = 0);
+    }
+
+    /// Excuses the store from having any version so far.
+    pub fn excuse(&mut self) {
+        self.excuse_unless(|_| false);
+    }
+
+    /// Whether its last change may not be on disk at `now`.
+    pub fn is_recent(&self, now: Duration) -> bool {
+        self.events.last().is_some_and(|event| event.at + DURABLE_AFTER > now)
     }
 
     /// The process ends, and the changes made up to `durable_until` must have reached the disk.

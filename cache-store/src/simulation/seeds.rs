@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::clients::{Client, Tally, World};
+use super::clients::{Client, Tally, World, is_purged};
 use super::disk::Faults;
 use super::executor::{self, now, sleep, spawn};
 use super::machine::{Machine, Regions, Running, disk_of};
@@ -71,7 +71,7 @@ fn the_guarantees_hold_under_every_seed() {
     let total = total.into_inner().unwrap();
     println!("seeds {seeds:?}: {total:?}");
     if seeds.end - seeds.start >= USUAL_SEEDS {
-        assert!(total.len() == 9 && total.values().all(|&count| count > 10), "some event is hardly ever simulated");
+        assert!(total.len() == 12 && total.values().all(|&count| count > 10), "some event is hardly ever simulated");
         assert!(total["laps"] > 2 * seeds.end, "the logs hardly come round");
     }
 }
@@ -106,19 +106,21 @@ impl Simulation {
         settings.average_object_bytes = if has_small_objects { 512 } else { 8000 };
         settings.hit_evacuate_percent = [0, 0, 20][random.usize(..3)];
         settings.permit_pinning = true;
-        machine.keep = Rc::new(|store, _, _| Some(store.stamp()));
+        machine.keep = Rc::new(|store, key, stamp| (!is_purged(store, key, stamp)).then(|| store.stamp()));
         let keys = World::keys(if has_small_objects { 600 } else { 150 });
         let world = Rc::new(World {
             histories: RefCell::new(vec![History::default(); keys.len()]),
             keys,
             disks: machine.disks.clone(),
             rules: RefCell::default(),
+            away_keys: RefCell::default(),
             serial: 0.into(),
             must_keep: trouble != Trouble::DamagedCopies,
             max_payload_bytes: if has_small_objects { 4000 } else { [100_000, 250_000][random.usize(..2)] },
             has_bursts: has_small_objects,
             log_marks: RefCell::default(),
-            has_lost_records: false.into(),
+            lost_records: 0.into(),
+            excused_misses: 0.into(),
             is_closing: false.into(),
             tally: RefCell::default(),
         });
@@ -136,7 +138,7 @@ impl Simulation {
             }
             let client = self.start();
             self.work(&client);
-            self.stop(&client.running);
+            self.stop(&client);
         }
         let client = self.start();
         self.count_laps(&client.running);
@@ -158,6 +160,8 @@ impl Simulation {
         let machine = self.machine.clone();
         let store = executor::run(async move { machine.open().await });
         self.world.note_placement(&store);
+        let is_emptied = store.warnings().iter().any(|warning| warning.contains("starts empty"));
+        assert!(!is_emptied || self.trouble != Trouble::ChangingDisks, "{:?}", store.warnings());
         self.set_faults(&store);
         let machine = self.machine.clone();
         let running = executor::run(async move { machine.start_stripes(store).await });
@@ -179,6 +183,9 @@ impl Simulation {
             let (work, quits_after) = (client.clone().work(self.random.fork(), pause), self.random.f64() * 3.0);
             spawn(futures_lite::future::or(work, sleep(duration.mul_f64(quits_after))));
         }
+        if self.random.bool() {
+            spawn(client.clone().sweep(self.random.fork(), duration / 3));
+        }
         if self.trouble == Trouble::ChangingDisks && self.random.bool() {
             let (client, mut random) = (client.clone(), self.random.fork());
             spawn(async move {
@@ -199,7 +206,8 @@ impl Simulation {
         executor::run_for(Duration::from_secs(1), until_writing);
     }
 
-    fn stop(&mut self, running: &Running) {
+    fn stop(&mut self, client: &Client) {
+        let running = &client.running;
         let mut durable_until = now().checked_sub(DURABLE_AFTER).filter(|_| self.trouble != Trouble::SlowDisks);
         if self.random.u8(..5) == 0 {
             self.world.is_closing.set(true);
@@ -213,6 +221,10 @@ impl Simulation {
         self.crash();
         self.world.is_closing.set(false);
         self.world.note_placement(&running.store);
+        if self.trouble != Trouble::ChangingDisks && running.store.spans().iter().any(|span| !span.online) {
+            // There is no telling which changes a disk that failed had yet to write.
+            self.world.histories.borrow_mut().iter_mut().for_each(|it| it.excuse_unless(|home| client.is_online(home)));
+        }
         self.world.histories.borrow_mut().iter_mut().for_each(|history| history.end_run(durable_until));
         self.rot(&running.store);
 
@@ -220,7 +232,7 @@ impl Simulation {
         assert!(
             losses == 0 || matches!(self.trouble, Trouble::DamagedRecords | Trouble::DamagedCopies | Trouble::IoErrors)
         );
-        self.world.has_lost_records.set(self.world.has_lost_records.get() || losses > 0);
+        self.world.lost_records.update(|count| count + losses);
         self.world.count("damaged", losses);
         self.world.count("crashes", 1);
         self.world.count("saved", running.total(|counters| counters.records_saved));

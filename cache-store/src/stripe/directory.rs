@@ -39,7 +39,7 @@ pub struct Entry {
     pub pinned: bool,
 }
 
-/// Totals over the slots in use. Those that the tail has passed count until they are swept.
+/// Totals over the slots in use. Those that the tail has passed count until they are scanned.
 #[derive(Clone, Copy, Default)]
 pub struct Usage {
     pub entries: u64,
@@ -55,11 +55,13 @@ pub struct Directory {
     position_mask: u64,
     tag_shift: u32,
     secret: u64,
-    /// Records before this position are gone. Every piece must be swept before it moves on by a lap.
+    /// Records before this position are gone. Every piece must be scanned before it moves on by a lap.
     pub tail: u64,
     pub usage: Usage,
     /// Live entries that gave way to others for lack of slots.
     pub crowded_out: u64,
+    /// Those of them whose removal is yet to be journaled. A replay could otherwise bring them back.
+    pub evicted: Vec<Name>,
 }
 
 impl Directory {
@@ -77,6 +79,7 @@ impl Directory {
             tail,
             usage: Usage::default(),
             crowded_out: 0,
+            evicted: Vec::new(),
         })
     }
 
@@ -127,7 +130,7 @@ impl Directory {
     }
 
     /// Clears the slots of a piece that the tail has passed, and reports what was hit or is pinned before `horizon`.
-    pub fn sweep(&mut self, piece: usize, horizon: u64, mut report: impl FnMut(Name, Entry)) {
+    pub fn scan(&mut self, piece: usize, horizon: u64, mut report: impl FnMut(Name, Entry)) {
         let near_blocks = (horizon.saturating_sub(self.tail) / BLOCK).min(self.log_blocks);
         let (slots, tail_blocks) = (self.slots_of(piece), self.tail / BLOCK);
         let mut near_or_behind = Vec::new();
@@ -150,6 +153,14 @@ impl Directory {
 
     pub fn entries(&self, piece: usize) -> impl Iterator<Item = Entry> {
         self.slots_of(piece).filter_map(|index| self.decode(self.slot(index), self.tail))
+    }
+
+    /// The entries of a piece whose records begin at one of `positions`.
+    pub fn named_entries(&self, piece: usize, positions: Range<u64>) -> impl Iterator<Item = (Name, Entry)> {
+        self.slots_of(piece).filter_map(move |index| {
+            let entry = self.decode(self.slot(index), self.tail).filter(|entry| positions.contains(&entry.position))?;
+            Some((self.name_at(index), entry))
+        })
     }
 
     pub fn piece(&self, piece: usize) -> &[u8] {
@@ -203,7 +214,9 @@ impl Directory {
         }
         self.crowded_out += 1;
         let worth = |slot| (slot & PINNED, slot & HITS_MASK != 0, self.blocks_after(self.tail, slot));
-        indexes().min_by_key(|&index| worth(self.slot(index))).unwrap_or(buckets[0] * BUCKET_SLOTS)
+        let least = indexes().min_by_key(|&index| worth(self.slot(index))).unwrap_or(buckets[0] * BUCKET_SLOTS);
+        self.evicted.push(self.name_at(least));
+        least
     }
 
     fn free_slots(&self, bucket: usize) -> impl Iterator<Item = usize> {

@@ -20,7 +20,8 @@ pub struct Frontier {
     pub tail: u64,
     /// Where the next batch goes.
     pub cursor: u64,
-    /// The oldest stamp of any head in each zone of the log, by zone number modulo `ZONES`.
+    /// For each zone of the log, by its number modulo `ZONES`: a stamp up to which all its heads have been checked.
+    /// That is the oldest that they were written with, until a sweep raises it.
     oldest_stamps: [u64; ZONES],
     /// The latest runs, newest first, each with the position where it began to write.
     runs: [(u32, u64); RUNS],
@@ -58,6 +59,20 @@ impl Frontier {
             self.oldest_stamps[zone % ZONES] = self.oldest_stamps[zone % ZONES].min(oldest.0);
         }
         self.cursor = end;
+    }
+
+    /// The heads in the zone of `position` have been checked up to this stamp. It is the highest if there are none.
+    #[inline]
+    pub fn zone_stamp(&self, geometry: &Geometry, position: u64) -> Stamp {
+        Stamp(self.oldest_stamps[zone_of(geometry, position) % ZONES])
+    }
+
+    /// Notes that the heads in the zones before that of `position` have been checked up to `stamp`.
+    pub fn raise_stamps(&mut self, geometry: &Geometry, position: u64, stamp: Stamp) {
+        let end = zone_of(geometry, position).min(zone_of(geometry, self.cursor) + 1);
+        for zone in zone_of(geometry, self.tail)..end {
+            self.oldest_stamps[zone % ZONES] = self.oldest_stamps[zone % ZONES].max(stamp.0);
+        }
     }
 
     /// No head in the log has an older stamp.

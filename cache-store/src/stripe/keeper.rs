@@ -44,8 +44,12 @@ impl Keeper {
             while let Ok(true) = self.turn().await {}
         }
         // Changes that were taken will never be written, so the span must not return with what they replaced.
-        if !self.stripe.shared.is_layout_settled() {
-            drop(self.stripe.shared.settle().await);
+        let shared = &self.stripe.shared;
+        if let Some(state) = &*self.stripe.state.borrow() {
+            state.changed_heads().for_each(|digest| shared.add_tombstone(digest));
+        }
+        if !shared.is_settled() {
+            drop(shared.settle().await);
         }
         self.stripe.stop();
     }
@@ -87,12 +91,13 @@ impl Keeper {
 
     /// Makes the removals so far, the records in the log and the released tail durable.
     pub async fn commit(&mut self) -> io::Result<()> {
-        let (serial, mut left, released) = {
-            let state = self.state()?;
-            (state.serial, state.uncommitted.len(), state.released)
+        let (serial, mut left, released, swept) = {
+            let mut state = self.state()?;
+            let swept = state.sweep.checked_before.take().map(|position| (position, state.sweep.stamp));
+            (state.serial, state.uncommitted.len(), state.released, swept)
         };
-        // Otherwise a disk that has just gone offline could return with what these changes replace.
-        if !self.stripe.shared.is_layout_settled() {
+        // Otherwise a disk that is away could return with what these changes replace.
+        if !self.stripe.shared.is_settled() {
             self.stripe.shared.settle().await?;
         }
         loop {
@@ -100,6 +105,9 @@ impl Keeper {
             left -= count;
             let (changes, mut frontier) = {
                 let mut state = self.state()?;
+                if let Some((position, stamp)) = swept.filter(|_| left == 0) {
+                    state.frontier.raise_stamps(&self.geometry, position, stamp);
+                }
                 (state.uncommitted.drain(..count).collect::<Vec<_>>(), state.frontier.clone())
             };
             // The old records stay until the journal has all their copies.
@@ -115,6 +123,9 @@ impl Keeper {
         }
         let mut state = self.state()?;
         state.committed();
+        if !state.uncommitted.is_empty() {
+            self.stripe.schedule(&mut state);
+        }
         self.stripe.seat().oldest_stamp.store(state.oldest_stamp().0, Relaxed);
         self.stripe.committed.set(serial);
         self.stripe.progress.notify();
@@ -125,8 +136,12 @@ impl Keeper {
     async fn turn(&mut self) -> io::Result<bool> {
         self.wait_for_work().await?;
         let (is_closing, now) = (self.stripe.is_closing.get(), self.stripe.shared.runtime.now());
-        if is_closing || self.state()?.deadline.is_some_and(|deadline| deadline <= now) {
+        let asked = self.stripe.flushes_asked.get();
+        let is_asked = asked > self.stripe.flushes_done.get();
+        if is_closing || is_asked || self.state()?.deadline.is_some_and(|deadline| deadline <= now) {
             self.flush().await?;
+            self.stripe.flushes_done.set(asked);
+            self.stripe.progress.notify();
         } else if self.must_commit() {
             self.commit().await?;
         }
@@ -140,7 +155,8 @@ impl Keeper {
 
     async fn wait_for_work(&self) -> io::Result<()> {
         let stripe = &self.stripe;
-        let is_urgent = || stripe.is_closing.get() || self.must_commit() || self.has_full_batch();
+        let is_asked = || stripe.flushes_asked.get() > stripe.flushes_done.get();
+        let is_urgent = || stripe.is_closing.get() || is_asked() || self.must_commit() || self.has_full_batch();
         stripe.work.until(|| is_urgent() || stripe.state().is_none_or(|state| state.deadline.is_some())).await;
         let deadline = self.state()?.deadline;
         if let Some(deadline) = deadline.filter(|_| !is_urgent()) {
@@ -164,7 +180,9 @@ impl Keeper {
                 self.commit().await?;
             }
         }
-        if self.must_commit() || !self.state()?.uncommitted.is_empty() {
+        let has_news =
+            self.state().map(|state| !state.uncommitted.is_empty() || state.sweep.checked_before.is_some())?;
+        if has_news || self.must_commit() {
             self.commit().await?;
         }
         Ok(())

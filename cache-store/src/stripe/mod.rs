@@ -18,6 +18,7 @@ mod record;
 mod recover;
 mod start;
 mod state;
+mod sweep;
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::io;
@@ -34,6 +35,7 @@ use self::keeper::COMMIT_CHANGES;
 pub(crate) use self::offline::{Snapshot, is_in_record};
 use self::record::Meta;
 use self::state::{Source, State};
+pub use self::sweep::Judgement;
 use crate::error::Shed;
 use crate::key::{Digest, Key, Kind, Stamp};
 use crate::layout::Placement;
@@ -111,6 +113,11 @@ impl Stripe {
         self.0.state().is_some_and(|state| state.locate(state.directory.name(digest)).is_some())
     }
 
+    /// Whether the key has a record, or a crash could leave it with one. If not, a removal has nothing to wait for.
+    pub fn may_return(&self, digest: Digest) -> bool {
+        self.0.state().is_none_or(|state| state.may_return(state.directory.name(digest)))
+    }
+
     /// Says that the key will soon be asked for.
     #[inline]
     pub fn expect(&self, digest: Digest) {
@@ -125,9 +132,9 @@ impl Stripe {
     /// Copies `parts` into a batch as the payload of a record that replaces any earlier one of `key`.
     pub fn write(&self, key: &Key, parts: &[&[u8]], options: WriteOptions) -> Result<(), Shed> {
         let (stripe, shared) = (&self.0, &self.0.shared);
-        let mut state = stripe.state().filter(|_| !stripe.is_closing.get()).ok_or(Shed::Offline)?;
+        let mut state = stripe.state_to_change(key).filter(|_| !stripe.is_closing.get()).ok_or(Shed::Offline)?;
         let bytes = record::stored_bytes(key.as_bytes(), parts);
-        if let Some(reason) = stripe.objection(&state, key, parts, options.stamp) {
+        if let Some(reason) = stripe.objection(&state, key.kind(), key.as_bytes(), parts, options.stamp) {
             state.counters.writes_shed += 1;
             return Err(reason);
         }
@@ -146,6 +153,7 @@ impl Stripe {
         }
         let name = state.directory.name(key.digest());
         state.add(Source::New, name, meta, key.as_bytes(), parts);
+        state.note_key(name, key);
         state.counters.records_written += 1;
         state.counters.bytes_written += bytes as u64;
         stripe.schedule(&mut state);
@@ -169,10 +177,11 @@ impl Stripe {
     pub async fn remove(&self, key: &Key) -> io::Result<bool> {
         let stripe = &self.0;
         let (was_held, serial) = {
-            let mut state = stripe.state().ok_or_else(offline)?;
+            let mut state = stripe.state_to_change(key).ok_or_else(offline)?;
             let name = state.directory.name(key.digest());
             let was_held = state.locate(name).is_some();
             state.remove(name);
+            state.note_key(name, key);
             state.counters.removals += u64::from(was_held);
             (was_held, state.serial)
         };
@@ -184,11 +193,21 @@ impl Stripe {
 
     /// Removes the key at once. That reaches the disk as late as a write would.
     pub fn forget(&self, key: &Key) {
-        let Some(mut state) = self.0.state() else { return };
+        let Some(mut state) = self.0.state_to_change(key) else { return };
         let name = state.directory.name(key.digest());
         state.counters.removals += u64::from(state.locate(name).is_some());
         drop(state);
         self.0.forget(name);
+        self.0.state().into_iter().for_each(|mut state| state.note_key(name, key));
+    }
+
+    /// Resolves when all writes and removals so far are on disk.
+    pub async fn flush(&self) -> io::Result<()> {
+        let (stripe, number) = (&self.0, self.0.flushes_asked.get() + 1);
+        stripe.flushes_asked.set(number);
+        stripe.work.notify();
+        stripe.progress.until(|| stripe.flushes_done.get() >= number || stripe.has_stopped()).await;
+        if stripe.flushes_done.get() >= number { Ok(()) } else { Err(offline()) }
     }
 
     /// Counts a hit that was served from elsewhere.
@@ -250,6 +269,8 @@ struct Inner {
     awaited: Cell<u64>,
     /// Removals up to this serial are on disk.
     committed: Cell<u64>,
+    flushes_asked: Cell<u64>,
+    flushes_done: Cell<u64>,
     /// Wakes the keeper.
     work: Signal,
     /// Wakes those who wait for the keeper.
@@ -264,6 +285,15 @@ impl Inner {
         RefMut::filter_map(self.state.borrow_mut(), |state| state.as_mut().filter(|_| is_online)).ok()
     }
 
+    /// The same for a change to `key`. If the span is offline, it must not return with the key as it is.
+    fn state_to_change(&self, key: &Key) -> Option<RefMut<'_, State>> {
+        let state = self.state();
+        if state.is_none() && key.kind() == Kind::Head {
+            self.shared.add_tombstone(key.digest());
+        }
+        state
+    }
+
     #[inline]
     fn seat(&self) -> &Seat {
         &self.shared.seats[self.id.index()]
@@ -273,17 +303,17 @@ impl Inner {
         self.shared.stripes.get(self.id.index() + 1).is_none_or(|next| next.span != self.span)
     }
 
-    fn objection(&self, state: &State, key: &Key, parts: &[&[u8]], stamp: Stamp) -> Option<Shed> {
-        let (key_bytes, payload_bytes) = (key.as_bytes().len(), record::payload_bytes(parts));
+    fn objection(&self, state: &State, kind: Kind, key: &[u8], parts: &[&[u8]], stamp: Stamp) -> Option<Shed> {
+        let (key_bytes, payload_bytes) = (key.len(), record::payload_bytes(parts));
         if key_bytes > MAX_KEY_BYTES
             || payload_bytes > MAX_PAYLOAD_BYTES
             || key_bytes + payload_bytes > state.geometry.max_content_bytes()
         {
             Some(Shed::TooLarge)
-        } else if key.kind() == Kind::Head && stamp.0 < self.shared.retired_through.load(Acquire) {
+        } else if kind == Kind::Head && stamp.0 < self.shared.retired_through.load(Acquire) {
             Some(Shed::Outdated)
         } else {
-            (!self.has_room(state, record::stored_bytes(key.as_bytes(), parts))).then_some(Shed::Backlog)
+            (!self.has_room(state, record::stored_bytes(key, parts))).then_some(Shed::Backlog)
         }
     }
 

@@ -1,5 +1,6 @@
 //! Reading: no byte is handed out before its record's checksum, key, stamp and epoch have been checked.
 
+use std::io;
 use std::sync::atomic::Ordering::Acquire;
 
 use bytes::Bytes;
@@ -24,7 +25,11 @@ impl Inner {
                 Location::Log(entry) => self.fetch(name, entry).await,
             };
             let Some(bytes) = bytes else { continue };
-            let view = View::unverified(&bytes).filter(|view| view.is_of(key))?;
+            let view = match location {
+                Location::Batch { .. } => View::unverified(&bytes),
+                Location::Log(entry) => self.view(&bytes, entry),
+            };
+            let view = view.filter(|view| view.is_of(key))?;
             if !self.trusts(&view) {
                 self.forget(name);
                 return None;
@@ -41,10 +46,7 @@ impl Inner {
     /// Verified bytes that start with the record at `entry`, if that is still the key's record after the read.
     /// A record that cannot be read or is damaged is counted and dropped.
     pub async fn fetch(&self, name: Name, entry: Entry) -> Option<Bytes> {
-        let (shared, span) = (&self.shared, &self.shared.spans[self.span.index()]);
-        let read = record::fetch(&*span.device, &self.seat().geometry, span.sector_bytes(), entry);
-        let read = shared.runtime.watch(read).await;
-        shared.note_read(self.span, read.as_ref().err());
+        let read = self.read_log(entry).await;
         let mut state = self.state()?;
         state.entry_at(name, entry.position)?;
         match read {
@@ -57,6 +59,25 @@ impl Inner {
         drop(state);
         self.forget(name);
         None
+    }
+
+    /// Unverified bytes from the log. A failure counts against the span.
+    pub async fn read_log(&self, entry: Entry) -> io::Result<Bytes> {
+        let (shared, span) = (&self.shared, &self.shared.spans[self.span.index()]);
+        let read = record::fetch(&*span.device, &self.seat().geometry, span.sector_bytes(), entry);
+        let read = shared.runtime.watch(read).await;
+        shared.note_read(self.span, read.as_ref().err());
+        read
+    }
+
+    /// The record in verified `bytes` from `entry`, with the stamp that sweeps have given it.
+    pub fn view<'a>(&self, bytes: &'a [u8], entry: Entry) -> Option<View<'a>> {
+        let (mut view, state) = (View::unverified(bytes)?, self.state()?);
+        let swept = state.frontier.zone_stamp(&state.geometry, entry.position);
+        if view.meta.kind == Kind::Head && swept.0 < u64::MAX && entry.position >= state.frontier.tail {
+            view.meta.stamp = view.meta.stamp.max(swept);
+        }
+        Some(view)
     }
 
     /// Whether no purge can have passed this record by. A fragment is only ever reached through a head.

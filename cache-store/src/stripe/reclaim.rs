@@ -18,7 +18,7 @@ const EARNING_DIVISOR: u64 = 3;
 /// Unused allowance adds up to this fraction of the log.
 const SAVINGS_DIVISOR: u64 = 4;
 const READS_AT_ONCE: usize = 16;
-const SWEEPS_PER_STEP: u64 = 8;
+const SCANS_PER_STEP: u64 = 8;
 /// Once a new batch has waited this long for room, only pinned records are saved.
 const PATIENCE: Duration = Duration::from_millis(400);
 
@@ -26,8 +26,8 @@ pub struct Reclaim {
     /// The bytes of popular records that may be copied.
     allowance: u64,
     next_piece: usize,
-    /// Pieces that are due for a sweep, times the bytes of one sweep of the directory.
-    sweep_debt: u64,
+    /// Pieces that are due for a scan, times the bytes of one scan of the directory.
+    scan_debt: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,7 +39,7 @@ enum Saving {
 
 impl Reclaim {
     pub fn new(geometry: &Geometry) -> Self {
-        Self { allowance: geometry.log_bytes / SAVINGS_DIVISOR, next_piece: 0, sweep_debt: 0 }
+        Self { allowance: geometry.log_bytes / SAVINGS_DIVISOR, next_piece: 0, scan_debt: 0 }
     }
 
     /// While the allowance is low, it is kept for records that were hit more than once.
@@ -100,7 +100,7 @@ impl Keeper {
         let end = (start + self.geometry.step_bytes()).min(cursor);
         let most = self.geometry.log_bytes / SAVINGS_DIVISOR;
         self.reclaim.allowance = (self.reclaim.allowance + (end - start) / EARNING_DIVISOR).min(most);
-        self.sweep(end - start).await?;
+        self.scan(end - start).await?;
         let (stripe, began) = (self.stripe.clone(), self.stripe.shared.runtime.now());
         loop {
             let is_late = stripe.shared.runtime.now() - began > PATIENCE;
@@ -112,23 +112,23 @@ impl Keeper {
             }
             let fetched = join_all(chosen.iter().map(|(name, entry, _)| stripe.fetch(*name, *entry))).await;
             for ((name, entry, is_popular), bytes) in chosen.into_iter().zip(fetched) {
-                if let Some(view) = bytes.as_deref().and_then(View::unverified) {
+                if let Some(view) = bytes.as_deref().and_then(|bytes| stripe.view(bytes, entry)) {
                     self.save(name, entry, is_popular, &view)?;
                 }
             }
         }
     }
 
-    /// Sweeps the share of the directory that goes with `bytes` of the log.
-    async fn sweep(&mut self, bytes: u64) -> io::Result<()> {
-        let sweep_bytes = self.state()?.sweep_bytes();
-        self.reclaim.sweep_debt += bytes * self.geometry.pieces as u64;
-        let due = self.reclaim.sweep_debt / sweep_bytes;
-        self.reclaim.sweep_debt %= sweep_bytes;
+    /// Scans the share of the directory that goes with `bytes` of the log.
+    async fn scan(&mut self, bytes: u64) -> io::Result<()> {
+        let scan_bytes = self.state()?.scan_bytes();
+        self.reclaim.scan_debt += bytes * self.geometry.pieces as u64;
+        let due = self.reclaim.scan_debt / scan_bytes;
+        self.reclaim.scan_debt %= scan_bytes;
         for count in 1..=due {
-            self.state()?.sweep(self.reclaim.next_piece);
+            self.state()?.scan(self.reclaim.next_piece);
             self.reclaim.next_piece = (self.reclaim.next_piece + 1) % self.geometry.pieces;
-            if count % SWEEPS_PER_STEP == 0 {
+            if count % SCANS_PER_STEP == 0 {
                 self.stripe.shared.runtime.yield_now().await;
             }
         }

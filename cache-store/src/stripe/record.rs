@@ -12,7 +12,7 @@ use super::frontier::Frontier;
 use super::geometry::Geometry;
 use crate::checksum::{CHECKSUM_BYTES, resalt, seal, unseal};
 use crate::device::Device;
-use crate::key::{Key, Kind, Stamp, mix};
+use crate::key::{Digest, Key, Kind, Stamp, mix};
 
 /// Records start on multiples of this.
 pub const BLOCK_BYTES: usize = 512;
@@ -73,6 +73,17 @@ pub async fn fetch(device: &dyn Device, geometry: &Geometry, sector_bytes: u32, 
     let mut bytes = device.read((lead + len).next_multiple_of(sector_bytes) as usize, offset - lead).await?.freeze();
     bytes.advance(lead as usize);
     Ok(bytes)
+}
+
+/// The digest of the fragment whose record begins with `block`. No checksum is tested.
+pub fn fragment_digest(block: &[u8]) -> Option<Digest> {
+    let mut input = block.get(CHECKSUM_BYTES..)?;
+    let (key_bytes, _payload_bytes) = (input.try_get_u32_le().ok()?, input.try_get_u32_le().ok()?);
+    let is_fragment = input.try_get_u32_le().ok()? == Kind::Fragment as u32;
+    block[HEADER_BYTES.min(block.len())..]
+        .get(..key_bytes as usize)
+        .filter(|_| is_fragment)
+        .map(|key| Kind::Fragment.digest(key))
 }
 
 /// Whether `bytes` begin with a record that includes the byte at `index`, and was written to one of `positions`.

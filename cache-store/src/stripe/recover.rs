@@ -15,6 +15,7 @@ use super::mirrors::Mirrors;
 use crate::device::{Device, PAGE_BYTES, blank_pages, read_insistently};
 
 const READS_AT_ONCE: usize = 16;
+const READS_OF_A_BAD_COPY: usize = 3;
 
 /// A stripe as of its last commit.
 pub struct Recovered {
@@ -97,7 +98,13 @@ impl Recovered {
                     replay_from.push(piece.page);
                 }
                 None => {
-                    recovered.lost_pieces += usize::from(first_page > 0);
+                    if first_page > 0 {
+                        // Neither copy may turn up later with entries that no sweep has seen.
+                        let piece = replay_from.len();
+                        recovered.stale.retain(|place| place.piece != piece);
+                        recovered.stale.extend([0, 1].map(|copy| Place { piece, copy }));
+                        recovered.lost_pieces += 1;
+                    }
                     replay_from.push(first_page);
                 }
             }
@@ -135,11 +142,17 @@ async fn read_piece(
     piece: usize,
     open_page: u64,
 ) -> io::Result<(Option<Piece>, Option<Place>)> {
-    let read = async |copy| {
-        let bytes = read_insistently(device, geometry.piece_bytes(), geometry.piece_offset(copy, piece)).await?;
-        io::Result::Ok(checkpoint::decode(generation, piece, bytes.freeze()))
-    };
     let (place, due_at) = checkpoint::latest(geometry, piece, open_page);
+    let read = async |copy| {
+        // A copy that was only misread must not be taken for lost.
+        for _ in 0..if due_at.is_some() { READS_OF_A_BAD_COPY } else { 1 } {
+            let bytes = read_insistently(device, geometry.piece_bytes(), geometry.piece_offset(copy, piece)).await?;
+            if let Some(found) = checkpoint::decode(generation, piece, bytes.freeze()) {
+                return Ok(Some(found));
+            }
+        }
+        io::Result::Ok(None)
+    };
     let latest = match read(place.copy).await {
         Ok(found) if found.as_ref().map(|piece| piece.page) >= due_at => return Ok((found, None)),
         latest => latest,

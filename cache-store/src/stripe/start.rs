@@ -18,13 +18,14 @@ use super::state::State;
 use super::{Inner, Keep, Stripe};
 use crate::device::{Device, Io, Runtime};
 use crate::signal::Signal;
-use crate::store::{Seat, Shared, Span, StripeId};
+use crate::store::{Seat, Shared, Span, StripeId, lock};
 
 /// The stripes of one span share this much memory for records that wait for the disk.
 const SPAN_BACKLOG_BYTES: usize = 256 << 20;
 const MIN_BACKLOG_BYTES: usize = 4 << 20;
 const MAX_BACKLOG_BYTES: usize = 32 << 20;
-const SWEEPS_PER_STEP: usize = 8;
+const SCANS_PER_STEP: usize = 8;
+const TOMBSTONES_PER_STEP: usize = 512;
 
 impl Stripe {
     pub(crate) async fn start(shared: Arc<Shared>, id: StripeId, keep: Keep) -> Self {
@@ -43,6 +44,8 @@ impl Stripe {
             is_kept: Cell::new(false),
             awaited: Cell::new(0),
             committed: Cell::new(0),
+            flushes_asked: Cell::new(0),
+            flushes_done: Cell::new(0),
             work: Signal::default(),
             progress: Signal::default(),
         });
@@ -63,10 +66,16 @@ impl Stripe {
         state.frontier.begin_run(span.header.run);
         for piece in 0..geometry.pieces {
             state.directory.populate(piece);
-            state.sweep(piece);
-            if (piece + 1) % SWEEPS_PER_STEP == 0 {
+            state.scan(piece);
+            if (piece + 1) % SCANS_PER_STEP == 0 {
                 shared.runtime.yield_now().await;
             }
+        }
+        state.remove_evicted();
+        let tombstones = lock(&seat.tombstones).clone();
+        for step in tombstones.iter().flat_map(|digests| digests.chunks(TOMBSTONES_PER_STEP)) {
+            step.iter().for_each(|&digest| state.remove(state.directory.name(digest)));
+            shared.runtime.yield_now().await;
         }
         seat.oldest_stamp.store(state.oldest_stamp().0, Relaxed);
         stripe.state.replace(Some(state));
@@ -74,7 +83,12 @@ impl Stripe {
         let reclaim = Reclaim::new(&geometry);
         let keeper = Keeper { stripe: stripe.clone(), geometry, journal, reclaim, keep, is_dirty: false };
         shared.runtime.spawn(Box::pin(keeper.run(stale)));
-        Self(stripe)
+        let stripe = Self(stripe);
+        if tombstones.is_some() && stripe.flush().await.is_ok() {
+            shared.note_caught_up(id);
+            drop(shared.settle().await);
+        }
+        stripe
     }
 }
 

@@ -15,13 +15,13 @@ use super::frontier::Frontier;
 use super::geometry::Geometry;
 use super::journal::Change;
 use super::record::{self, Meta};
-use crate::key::Stamp;
+use crate::key::{Digest, Key, Kind, Stamp};
 use crate::plan::Settings;
 
 /// Pinned records may have this fraction of the log.
 const PIN_DIVISOR: u64 = 4;
-/// The part of the log, as a fraction, that the tail passes while the whole directory is swept.
-const SWEEP_DIVISOR: u64 = 64;
+/// The part of the log, as a fraction, that the tail passes while the whole directory is scanned.
+const SCAN_DIVISOR: u64 = 64;
 /// The changes that an idle stripe keeps room for.
 const IDLE_CAPACITY: usize = 1024;
 
@@ -48,7 +48,17 @@ pub struct State {
     pub committed_cursor: u64,
     /// Whether the directory has hits that no checkpoint may have.
     pub has_hits: bool,
+    pub sweep: Sweep,
     pub counters: Counters,
+}
+
+/// How far the latest sweep has come.
+#[derive(Default)]
+pub struct Sweep {
+    /// What it checks heads up to, or the stamp of a head that has reached the log since it began, if that is older.
+    pub stamp: Stamp,
+    /// The next commit raises the stamps of the zones before this position.
+    pub checked_before: Option<u64>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -74,6 +84,8 @@ struct Pending {
     /// Its records in batches, and its changes that are not applied yet.
     changes: u32,
     hits: u8,
+    /// The key's digest, if it is a head that the stripe's user has changed.
+    head: Option<Digest>,
 }
 
 impl State {
@@ -92,6 +104,7 @@ impl State {
             deadline: None,
             nominees: BTreeMap::new(),
             has_hits: false,
+            sweep: Sweep::default(),
             counters: Counters::default(),
         }
     }
@@ -134,12 +147,39 @@ impl State {
         pending.changes += 1;
     }
 
-    /// Journals the removal even of a key that is absent: one that was crowded out may return in a replay.
+    /// Notes which key a change that has just been made belongs to.
+    pub fn note_key(&mut self, name: Name, key: &Key) {
+        if let Some(pending) = self.pending.get_mut(&name).filter(|_| key.kind() == Kind::Head) {
+            pending.head = Some(key.digest());
+        }
+    }
+
+    /// The heads with changes that are not on disk.
+    pub fn changed_heads(&self) -> impl Iterator<Item = Digest> {
+        self.pending.values().filter_map(|pending| pending.head)
+    }
+
+    /// Whether the key has a record, or a crash could leave it with one.
+    pub fn may_return(&self, name: Name) -> bool {
+        self.pending.contains_key(&name) || self.directory.get(name).is_some()
+    }
+
+    /// Journals the removal of the entries that were crowded out of the directory.
+    pub fn remove_evicted(&mut self) {
+        for name in std::mem::take(&mut self.directory.evicted) {
+            if !self.may_return(name) {
+                self.remove(name);
+            }
+        }
+    }
+
+    /// Journals the removal even of a key that is absent, as one may be whose piece of the checkpoint was misread.
     pub fn remove(&mut self, name: Name) {
         self.serial += 1;
         let pending = self.pending.entry(name).or_default();
         if pending.changes == 0 || pending.location.is_some() {
-            *pending = Pending { location: None, removed_at: self.serial, changes: pending.changes + 1, hits: 0 };
+            let (changes, head) = (pending.changes + 1, pending.head);
+            *pending = Pending { location: None, removed_at: self.serial, changes, hits: 0, head };
             self.uncommitted.push_back(Change { name, entry: None });
         }
     }
@@ -148,6 +188,7 @@ impl State {
     pub fn landed(&mut self, source: Source, position: u64) {
         let Some(batch) = self.lanes[source as usize].pop() else { return };
         self.frontier.append(&self.geometry, position, batch.disk_bytes(), batch.oldest);
+        self.sweep.stamp = self.sweep.stamp.min(batch.oldest);
         self.counters.log_bytes_written += batch.disk_bytes();
         for item in batch.items {
             let pinned = item.pinned && (source == Source::Saved || self.grant_pin(item));
@@ -169,6 +210,7 @@ impl State {
         let hits = self.finish(name);
         let entry = entry.map(|entry| Entry { hits, ..entry });
         self.directory.set(name, entry);
+        self.remove_evicted();
         if let Some(entry) = entry.filter(|entry| entry.pinned || entry.hits > 0) {
             self.nominate(name, entry);
         }
@@ -206,14 +248,14 @@ impl State {
         }
     }
 
-    /// The tail moves this far during one sweep of the directory.
-    pub fn sweep_bytes(&self) -> u64 {
-        (self.geometry.log_bytes / SWEEP_DIVISOR).max(self.geometry.step_bytes())
+    /// The tail moves this far during one scan of the directory.
+    pub fn scan_bytes(&self) -> u64 {
+        (self.geometry.log_bytes / SCAN_DIVISOR).max(self.geometry.step_bytes())
     }
 
-    pub fn sweep(&mut self, piece: usize) {
+    pub fn scan(&mut self, piece: usize) {
         let horizon = self.horizon();
-        self.directory.sweep(piece, horizon, |name, entry| _ = self.nominees.insert(entry.position, name));
+        self.directory.scan(piece, horizon, |name, entry| _ = self.nominees.insert(entry.position, name));
     }
 
     /// No head of the stripe has an older stamp.
@@ -221,9 +263,9 @@ impl State {
         self.lanes.iter().map(Lane::oldest_stamp).fold(self.frontier.oldest_stamp(&self.geometry), Stamp::min)
     }
 
-    /// A record beyond this is met by another sweep before the tail reaches it.
+    /// A record beyond this is met by another scan before the tail reaches it.
     fn horizon(&self) -> u64 {
-        self.released + self.sweep_bytes() + 2 * self.geometry.step_bytes()
+        self.released + self.scan_bytes() + 2 * self.geometry.step_bytes()
     }
 
     fn nominate(&mut self, name: Name, entry: Entry) {

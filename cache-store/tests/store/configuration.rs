@@ -13,7 +13,7 @@ fn configured(files: &[(&str, &str)]) -> (TempDir, Plan) {
     for (name, text) in [("records.config", "")].iter().chain(files) {
         fs::write(folder.path().join(name), text).unwrap();
     }
-    let (config, problems) = Config::load(folder.path(), &Environment::default());
+    let (config, problems) = Config::load(folder.path(), &Environment::from_iter([("STATE_DIRECTORY", folder.path())]));
     (folder, Plan::from_config(&config.unwrap_or_else(|| panic!("{problems:?}"))))
 }
 
@@ -45,10 +45,14 @@ fn records_reach_the_settings() {
 }
 
 #[test]
-fn only_a_state_folder_that_the_operator_chose_gets_a_witness() {
-    let folder_for = |records| configured(&[("records.config", records)]).1.settings.state_folder;
-    assert_eq!(folder_for("CONFIG proxy.config.local_state_dir STRING /var/lib/edge"), Some("/var/lib/edge".into()));
-    assert_eq!(folder_for(""), None);
+fn each_folder_has_a_witness_of_its_own_and_a_chosen_state_folder_has_another() {
+    let (folder, usual) = configured(&[]);
+    let (_, chosen) = configured(&[("records.config", "CONFIG proxy.config.local_state_dir STRING /var/lib/edge")]);
+    let (usual, chosen) = (usual.settings.witnesses, chosen.settings.witnesses);
+
+    assert!(usual.len() == 1 && usual[0][0].starts_with(folder.path()) && usual[0][1].starts_with("/var/lib/ringroad"));
+    assert_ne!(usual[0][1], chosen[0][1]);
+    assert_eq!(chosen[1], [std::path::Path::new("/var/lib/edge/ringroad.witness")]);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::fs;
 use ringroad_cache_store::{FORMAT_VERSION, Fault, Held, Store};
 use tempfile::tempdir;
 
-use crate::kit::{MIB, once_released, open, patch, plan, refusal, run};
+use crate::kit::{MIB, key, once_released, open, patch, plan, refusal, run};
 
 #[test]
 fn the_smallest_span_takes_whole_fragments_wraps_and_survives_a_restart() {
@@ -101,15 +101,24 @@ fn a_span_that_grows_keeps_the_keys_that_do_not_move_to_the_new_space() {
 }
 
 #[test]
-fn the_witness_empties_a_span_that_ran_alone_before_another_did() {
+fn the_witness_tells_a_span_what_was_removed_while_another_ran_alone() {
     let folder = tempdir().unwrap();
     let [a, b] = ["a", "b"].map(|name| folder.path().join(name));
     let with_witness = |paths: &[_]| {
         let mut plan = plan(paths, Some(16 * MIB));
-        plan.settings.state_folder = Some(folder.path().join("state"));
+        plan.settings.witnesses = vec![vec!["/proc/unwritable".into(), folder.path().join("state/witness")]];
         plan
     };
     run(&with_witness(&[&a, &b]), async |store| store.put(0..100, 100).await);
-    assert!(run(&with_witness(&[&a]), async |store| store.count(0..100, 100).await) > 0);
-    assert_eq!(run(&with_witness(&[&b]), async |store| store.count(0..100, 100).await), 0);
+    let on_a = run(&with_witness(&[&a]), async |store| {
+        (0..50).for_each(|number| store.store.add_tombstone(key(number).digest()));
+        store.store.settle().await.unwrap();
+        store.count(50..100, 100).await
+    });
+
+    let on_b =
+        run(&with_witness(&[&b]), async |store| [store.count(0..50, 100).await, store.count(50..100, 100).await]);
+
+    assert!((1..50).contains(&on_a));
+    assert_eq!(on_b, [0, 50 - on_a]);
 }

@@ -21,7 +21,8 @@ fn write(plan: &Plan) {
         let fragment = Key::fragment(42, 3);
         store.stripe(&key(0)).write(&fragment, &[&body(42, 70_000)], WriteOptions::default()).unwrap();
         store.stripe(&key(10)).remove(&key(10)).await.unwrap();
-        store.store.add_rule(Rule { stamp: store.store.stamp(), bytes: "tag=news".into() }).await.unwrap();
+        store.store.add_rule(Rule { stamp: store.store.stamp(), bytes: "tag=news".into() }).unwrap();
+        store.store.settle().await.unwrap();
     });
 }
 
@@ -34,7 +35,7 @@ fn check(plan: &Plan) {
         assert_eq!((store.count(10_000..10_020, 100_000).await, store.count(10_180..10_200, 100_000).await), (0, 20));
         assert!(store.stripe(&key(0)).read(&Key::fragment(42, 3)).await.unwrap().payload == body(42, 70_000));
         assert!(
-            matches!(&store.store.rules()[..], [rule] if rule.bytes == "tag=news" && rule.stamp < store.store.stamp())
+            matches!(&store.store.rules(9)[..], [rule] if rule.bytes == "tag=news" && rule.stamp < store.store.stamp())
         );
     });
 }

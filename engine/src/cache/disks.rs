@@ -70,6 +70,20 @@ pub fn may_hold_head(shard: &Shard, key: &CacheKey) -> bool {
     own_stripe_for(shard, key.host(), key.digest()).is_none_or(|stripe| stripe.may_hold(key.digest()))
 }
 
+/// False only if this core knows that the head is on no stripe, and that no crash could bring it back there.
+pub fn may_head_return(shard: &Shard, key: &CacheKey) -> bool {
+    own_stripe_for(shard, key.host(), key.digest()).is_none_or(|stripe| stripe.may_return(key.digest()))
+}
+
+/// To be called before a head is replaced or removed, so that no span that is away comes back with the old one.
+pub fn tell_absent_spans(shard: &Shard, key: &CacheKey) {
+    if let Some(store) = &shard.node.store
+        && shard.disks.placed(store, |placement| placement.may_be_away(key.host(), key.digest()))
+    {
+        store.add_tombstone(key.digest());
+    }
+}
+
 /// The largest body worth storing under `key`: one that cannot overwrite its own beginning.
 pub fn largest_body(shard: &Shard, key: &CacheKey) -> u64 {
     let (Some(store), Some(stripe)) = (&shard.node.store, stripe_of_head(shard, key)) else { return 0 };
@@ -146,7 +160,10 @@ pub fn unpin_dropped(shard: &Shard, key: &CacheKey, before: &Object, after: &[Va
 /// Resolves when no disk, present or absent, can bring the head back.
 pub async fn remove(shard: &Rc<Shard>, key: &CacheKey) -> io::Result<()> {
     let Some(store) = &shard.node.store else { return Ok(()) };
-    if let Some(id) = stripe_of_head(shard, key) {
+    // In this order, a span that leaves in between either has the stripe or gets the tombstone.
+    let stripe = stripe_of_head(shard, key);
+    tell_absent_spans(shard, key);
+    if let Some(id) = stripe {
         let head = key.head().clone();
         let remove = async move |shard: Rc<Shard>| {
             let removed = shard.disks.own(id)?.remove(&head).await;
@@ -154,12 +171,20 @@ pub async fn remove(shard: &Rc<Shard>, key: &CacheKey) -> io::Result<()> {
         };
         match shard.ask(shard.node.owner_of(id), remove).await.flatten() {
             Some((Ok(_), _)) => {}
-            // A disk that cannot forget must not be heard from again.
-            Some((Err(_), false)) => store.take_offline(store.stripes()[id.index()].span),
+            // A disk that cannot forget must not come back without doing so.
+            Some((Err(_), false)) => {
+                store.take_offline(store.stripes()[id.index()].span);
+                store.add_tombstone(key.digest());
+            }
             _ => return Err(io::Error::other("the store is closing")),
         }
     }
-    store.settle().await
+    settle(store).await
+}
+
+/// Waits for the layout and the tombstones, but not for purge rules alone.
+pub async fn settle(store: &Store) -> io::Result<()> {
+    if store.is_settled() { Ok(()) } else { store.settle().await }
 }
 
 /// The first fragment of `wanted` whose presence is `present`. No disk is read.

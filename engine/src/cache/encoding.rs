@@ -8,9 +8,11 @@ use ringroad_cache_store::Stamp;
 use ringroad_http::{Limits, Response, Selecting, Selector, Stored, Timestamp, Version, digests};
 use smallvec::SmallVec;
 
-use super::{Body, Object, Variant};
+use super::{Body, Names, Object, Variant};
 
-const FORMAT: u8 = 1;
+const FORMAT: u8 = 2;
+/// The same but for the names.
+const FORMAT_WITHOUT_NAMES: u8 = 1;
 const EXPIRED: u8 = 1;
 const FROM_HTTP_1_0: u8 = 2;
 /// It was judged with its request's credentials in mind, and has no checksum of a part of its body.
@@ -25,6 +27,7 @@ pub fn encode(object: &Object) -> SmallVec<[Bytes; 2]> {
     out.put_u8(FORMAT);
     out.put_u64_le(object.version);
     out.put_u64_le(object.pinned_until_unix_seconds);
+    put_text(&mut out, Some(object.names.as_bytes()));
     out.put_u32_le(object.variants.len() as u32);
     object.variants.iter().for_each(|variant| put_variant(&mut out, variant));
     let bodies = object.variants.iter().filter_map(|variant| match &variant.body {
@@ -37,8 +40,13 @@ pub fn encode(object: &Object) -> SmallVec<[Bytes; 2]> {
 /// Inline bodies share `payload`'s memory.
 pub fn decode(key: Bytes, payload: &Bytes, checked: Stamp) -> Option<Object> {
     let mut input = &payload[..];
-    (input.try_get_u8().ok()? == FORMAT).then_some(())?;
+    let format = input.try_get_u8().ok()?;
     let (version, pinned_until) = (input.try_get_u64_le().ok()?, input.try_get_u64_le().ok()?);
+    let names = match format {
+        FORMAT => Names::from_bytes(take_bytes(&mut input)??),
+        FORMAT_WITHOUT_NAMES => Names::default(),
+        _ => return None,
+    };
     let count = input.try_get_u32_le().ok()?;
     let mut variants = (0..count).map(|_| take_variant(&mut input)).collect::<Option<Vec<_>>>()?;
     for variant in &mut variants {
@@ -46,7 +54,7 @@ pub fn decode(key: Bytes, payload: &Bytes, checked: Stamp) -> Option<Object> {
             variant.body = Body::Inline(payload.slice_ref(input.split_off(..usize::try_from(len).ok()?)?));
         }
     }
-    input.is_empty().then(|| Object::new(key, version, pinned_until, variants, checked))
+    input.is_empty().then(|| Object::new(key, names, version, pinned_until, variants, checked))
 }
 
 fn put_variant(out: &mut Vec<u8>, variant: &Variant) {
@@ -98,9 +106,13 @@ fn put_text(out: &mut Vec<u8>, text: Option<&[u8]>) {
 }
 
 fn take_text(input: &mut &[u8]) -> Option<Option<Vec<u8>>> {
+    Some(take_bytes(input)?.map(Vec::from))
+}
+
+fn take_bytes<'a>(input: &mut &'a [u8]) -> Option<Option<&'a [u8]>> {
     match input.try_get_u32_le().ok()? {
         ABSENT => Some(None),
-        len => Some(Some(input.split_off(..len as usize)?.to_vec())),
+        len => Some(Some(input.split_off(..len as usize)?)),
     }
 }
 
@@ -124,7 +136,7 @@ mod tests {
             variant(2, None, Body::Fragments { len: 1 << 40, fragment_bytes: 4096 }),
             variant(3, Some(""), Body::Inline("three".into())),
         ];
-        Object::new("key".into(), 9, 11, variants, Stamp(3))
+        Object::new("key".into(), Names::from_bytes(b"uhttp://site.test/\n"), 9, 11, variants, Stamp(3))
     }
 
     #[test]
@@ -138,7 +150,7 @@ mod tests {
             };
             (object.version, object.pinned_until_unix_seconds, object.variants.iter().map(of).collect::<Vec<_>>())
         };
-        assert_eq!(facts(&decoded), facts(&sample()));
+        assert_eq!((facts(&decoded), &decoded.names), (facts(&sample()), &sample().names));
     }
 
     #[test]

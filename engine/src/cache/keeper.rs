@@ -13,7 +13,7 @@ use super::markers::{Audience, Markers};
 use super::resident::Resident;
 pub use super::slots::Flight;
 use super::slots::{Slots, Want};
-use super::{CacheKey, Edit, Object, disks, shelf};
+use super::{CacheKey, Edit, Names, Object, disks, shelf};
 use crate::shard::Shard;
 
 /// The most fetches of one key that others can join.
@@ -101,11 +101,12 @@ pub fn expect(shard: &Shard, home: &[u8], digest: Digest, audience: Audience) {
     }
 }
 
-pub async fn consult(shard: &Rc<Shard>, key: &CacheKey, inquiry: Inquiry) -> Advice {
+/// `names` gives the request's other names for the object, and is not called for a hit in this core's own index.
+pub async fn consult(shard: &Rc<Shard>, key: &CacheKey, inquiry: Inquiry, names: impl FnOnce() -> Names) -> Advice {
     if let Some(found) = from_hot(shard, key).filter(|_| inquiry.seen.is_none()) {
         return Advice::Found(found);
     }
-    let owned = key.clone();
+    let owned = key.asked_as(names());
     let advice = shard.ask(shard.node.keeper_of(key), async move |shard| advise(&shard, owned, inquiry).await).await;
     if let Some(Advice::Found(Found { resident: Some(resident), .. })) = &advice {
         shard.hot.borrow_mut().insert(key.digest(), resident);

@@ -115,7 +115,7 @@ impl Lease {
                 return false;
             }
             edit.add =
-                edit.add.and_then(|variant| match shard.rules.borrow().judge(key.text(), &variant.stored, began) {
+                edit.add.and_then(|variant| match shard.rules.borrow().judge(key.subject(), &variant.stored, began) {
                     None => Some(variant),
                     Some(Mode::Soft) => Some(variant.expired()),
                     Some(Mode::Hard) => None,

@@ -11,9 +11,11 @@ pub mod keeper;
 mod key;
 pub mod lease;
 pub mod markers;
+mod names;
 mod object;
 pub mod purge;
 pub mod resident;
+pub mod retirement;
 pub mod rules;
 mod shelf;
 pub mod sighting;
@@ -23,5 +25,6 @@ pub mod troubles;
 
 pub use encoding::decode as decode_object;
 pub use key::CacheKey;
+pub use names::{NameKind, Names};
 pub use object::{Body, Layout, Object, Variant, new_body_id};
 pub use shelf::{Edit, read_fragment, resize_ram};

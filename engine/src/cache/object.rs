@@ -8,10 +8,14 @@ use bytes::Bytes;
 use ringroad_cache_store::{Key, Stamp};
 use ringroad_http::Stored;
 
+use super::Names;
+
 /// Never changed: an update makes a new one, with a new version.
 #[derive(Debug)]
 pub struct Object {
     pub key: Bytes,
+    /// The URLs that it was fetched for, and their keys before plugins changed those.
+    pub names: Names,
     pub version: u64,
     /// Zero if it is not pinned.
     pub pinned_until_unix_seconds: u64,
@@ -53,8 +57,15 @@ pub fn new_body_id() -> u128 {
 }
 
 impl Object {
-    pub fn new(key: Bytes, version: u64, pinned_until_unix_seconds: u64, variants: Vec<Variant>, at: Stamp) -> Self {
-        Self { key, version, pinned_until_unix_seconds, variants, checked: AtomicU64::new(at.0) }
+    pub fn new(
+        key: Bytes,
+        names: Names,
+        version: u64,
+        pinned_until_unix_seconds: u64,
+        variants: Vec<Variant>,
+        at: Stamp,
+    ) -> Self {
+        Self { key, names, version, pinned_until_unix_seconds, variants, checked: AtomicU64::new(at.0) }
     }
 
     /// No purge rule up to this stamp applies to it.

@@ -3,28 +3,25 @@
 use std::io;
 use std::pin::pin;
 use std::rc::Rc;
-use std::time::Duration;
 
+use bytes::Bytes;
 use futures_lite::future::poll_once;
-use ringroad_cache_store::{RuleError, Stamp};
-use ringroad_ring as ring;
+use ringroad_cache_store::{MAX_RULE_BYTES, RuleError, Stamp, Store};
 use ringroad_telemetry::Metric;
 
-use super::rules::{Mode, PATTERN_LIMIT, Rule, Test};
+use super::retirement::{self, RULING_CORE, Shortage};
+use super::rules::{Mode, PATTERN_LIMIT, Rule};
 use super::succession::Purge;
-use super::{CacheKey, Variant, disks, encoding, shelf};
+use super::{CacheKey, Variant, disks, shelf};
 use crate::shard::Shard;
 
-/// The core that stamps rules and sends them out, so that all cores get them in one order.
-const RULING_CORE: usize = 0;
-const RETIREMENT_DELAY: Duration = Duration::from_secs(60);
-const INVALIDATION_PATIENCE: Duration = Duration::from_millis(100);
-const HAND_OVER_PATIENCE: Duration = Duration::from_secs(10);
+/// How often a rule is offered again after room has been made for rules.
+const ATTEMPTS: usize = 1024;
+/// A sweep is asked for each time that this many more patterns are live.
+const PATTERNS_PER_SWEEP: usize = PATTERN_LIMIT / 4;
 
 #[derive(Debug, thiserror::Error)]
 pub enum PurgeError {
-    #[error("{PATTERN_LIMIT} purges by pattern are live; each stays until the objects older than it are gone")]
-    TooManyPatterns,
     #[error(transparent)]
     Rule(#[from] RuleError),
     #[error("the purge could not be stored: {0}")]
@@ -41,7 +38,7 @@ pub async fn carry_out(shard: &Rc<Shard>, purge: Purge) -> Result<bool, PurgeErr
     let outcome = match &purge {
         _ if succession.is_released() => Err(PurgeError::Stopping),
         Purge::Key(key, mode) => by_key(shard, key, *mode).await,
-        Purge::Rule(rule) => by_rule(shard, rule.clone()).await.map(|()| true),
+        Purge::Rules(rules) => by_rules(shard, rules.clone()).await.map(|()| true),
     };
     if outcome.is_err() && succession.is_released() {
         return succession.pass_on(purge).await;
@@ -62,8 +59,7 @@ async fn by_key(shard: &Rc<Shard>, key: &CacheKey, mode: Mode) -> Result<bool, P
             (None, _) => {}
             (Some(object), Mode::Hard) => disks::unpin_dropped(&shard, &key, object, &[]),
             (Some(object), Mode::Soft) => {
-                let stale = object.variants.iter().map(Variant::expired).collect();
-                shelf::put(&shard, &key, stale, None, object.pinned_until_unix_seconds);
+                shelf::put_again(&shard, &key, object, object.variants.iter().map(Variant::expired).collect());
             }
         }
         let removed = match at_once {
@@ -75,24 +71,40 @@ async fn by_key(shard: &Rc<Shard>, key: &CacheKey, mode: Mode) -> Result<bool, P
     Ok(shard.ask(core, purge).await.ok_or(PurgeError::Stopping)??)
 }
 
-/// Removes an object that a request has changed. That holds at once, and its client waits only briefly for the disk.
-pub async fn invalidate(shard: &Rc<Shard>, key: &CacheKey) {
-    let (core, key) = (shard.node.keeper_of(key), key.clone());
-    let invalidate = async move |shard: Rc<Shard>| {
-        withdraw(&shard, &key);
-        let (is_held, succession) = (disks::may_hold_head(&shard, &key), &shard.node.succession);
-        let mut is_done = !is_held && !shard.has_successor();
-        if is_held {
+/// Removes an object that a request has changed, as durably as a purge. For one that is not stored, no disk is written.
+/// Returns whether that succeeded. If not, the object is still gone until a restart.
+pub async fn invalidate(shard: &Rc<Shard>, key: &CacheKey) -> bool {
+    let Err(error) = remove_changed(shard, key).await else { return true };
+    tracing::error!(
+        throttled = true,
+        "{} is invalid, but may return after a restart: {error}",
+        key.text().escape_ascii()
+    );
+    false
+}
+
+async fn remove_changed(shard: &Rc<Shard>, key: &CacheKey) -> Result<(), PurgeError> {
+    let (core, own) = (shard.node.keeper_of(key), key.clone());
+    let remove = async move |shard: Rc<Shard>| {
+        withdraw(&shard, &own);
+        if disks::may_hold_head(&shard, &own) {
             shard.telemetry.metrics.increment(Metric::CacheDeletes);
-            let removed = ring::timeout(INVALIDATION_PATIENCE, disks::remove(&shard, &key)).await;
-            is_done = matches!(removed, Some(Ok(())));
-            succession.outlast_predecessor().await;
         }
-        if !is_done && succession.is_released() {
-            ring::timeout(HAND_OVER_PATIENCE, succession.pass_on(Purge::Key(key, Mode::Hard))).await;
+        match &shard.node.store {
+            Some(store) if !disks::may_head_return(&shard, &own) => {
+                disks::tell_absent_spans(&shard, &own);
+                disks::settle(store).await
+            }
+            _ => disks::remove(&shard, &own).await,
         }
     };
-    shard.ask(core, invalidate).await;
+    let (removed, succession) = (shard.ask(core, remove).await, &shard.node.succession);
+    // What a released store holds in memory says nothing of what its successor has recovered.
+    if succession.is_released() {
+        return succession.pass_on(Purge::Key(key.clone(), Mode::Hard)).await.map(drop);
+    }
+    succession.outlast_predecessor().await;
+    Ok(removed.ok_or(PurgeError::Stopping)??)
 }
 
 /// Takes a key out of RAM, and from the fetches that are under way. Returns whether any could be joined.
@@ -106,49 +118,47 @@ fn withdraw(shard: &Shard, key: &CacheKey) -> bool {
     })
 }
 
-async fn by_rule(shard: &Rc<Shard>, rule: Rule) -> Result<(), PurgeError> {
-    shard.ask(RULING_CORE, async move |shard| issue(&shard, rule).await).await.ok_or(PurgeError::Stopping)?
+async fn by_rules(shard: &Rc<Shard>, rules: Vec<Rule>) -> Result<(), PurgeError> {
+    shard.ask(RULING_CORE, async move |shard| issue(&shard, rules).await).await.ok_or(PurgeError::Stopping)?
 }
 
-async fn issue(shard: &Rc<Shard>, rule: Rule) -> Result<(), PurgeError> {
+async fn issue(shard: &Rc<Shard>, rules: Vec<Rule>) -> Result<(), PurgeError> {
     let Some(store) = &shard.node.store else { return Ok(()) };
-    if matches!(rule.test, Test::Pattern { .. }) && shard.rules.borrow().patterns() >= PATTERN_LIMIT {
-        return Err(PurgeError::TooManyPatterns);
+    let encoded: Vec<Bytes> = rules.iter().map(Rule::encode).collect();
+    if let Some(bytes) = encoded.iter().find(|bytes| bytes.len() > MAX_RULE_BYTES) {
+        return Err(RuleError::TooLarge(bytes.len()).into());
     }
-    let stamp = store.stamp();
-    let mut storing = pin!(store.add_rule(ringroad_cache_store::Rule { stamp, bytes: rule.encode() }));
-    // The store takes or refuses the rule without waiting, so no later stamp can be sent out before this one.
-    let at_once = match poll_once(&mut storing).await {
-        Some(Err(refusal @ (RuleError::Full(_) | RuleError::TooLarge(_)))) => return Err(refusal.into()),
-        at_once => at_once,
-    };
-    let everywhere = shard.tell_all(move |shard| shard.rules.borrow_mut().add(stamp, rule.clone()));
-    let stored = match at_once {
-        Some(stored) => stored,
-        None => storing.await,
-    };
-    everywhere.await;
+    let mut everywhere = None;
+    for (rule, bytes) in rules.into_iter().zip(encoded) {
+        // Nothing is awaited between taking a stamp and sending it out, so cores get stamps in their order.
+        let stamp = store_rule(shard, store, &rule, bytes).await?;
+        everywhere = Some(shard.tell_all(move |shard| shard.rules.borrow_mut().add(stamp, &rule)));
+    }
+    let stored = store.settle().await;
+    if let Some(everywhere) = everywhere {
+        everywhere.await;
+    }
     Ok(stored?)
 }
 
-/// Drops, on all cores, the rules that no stored object is older than. They stay a while longer than that, because a
-/// fetch that began before a rule which is gone cannot be stored.
-pub async fn retire_rules(shard: Rc<Shard>) {
-    let Some(store) = shard.node.store.as_ref().filter(|_| shard.index == RULING_CORE) else { return };
-    shard.await_cache(Duration::MAX).await;
-    loop {
-        let floor = store.retired_through();
-        ring::sleep(RETIREMENT_DELAY).await;
-        shard.tell_all(move |shard| shard.rules.borrow_mut().retire_through(floor)).await;
+/// Gives the store a rule, after making room for it if need be.
+async fn store_rule(shard: &Rc<Shard>, store: &Store, rule: &Rule, bytes: Bytes) -> Result<Stamp, PurgeError> {
+    for _ in 0..ATTEMPTS {
+        if shard.node.succession.is_released() {
+            return Err(PurgeError::Stopping);
+        }
+        let (stamp, patterns) = (store.stamp(), retirement::live_patterns(shard, store));
+        let shortage = if rule.is_pattern() && patterns >= PATTERN_LIMIT {
+            Shortage::Patterns
+        } else if store.add_rule(ringroad_cache_store::Rule { stamp, bytes: bytes.clone() }).is_err() {
+            Shortage::Pages
+        } else {
+            if rule.is_pattern() && (patterns + 1).is_multiple_of(PATTERNS_PER_SWEEP) {
+                store.hasten_sweeps(stamp);
+            }
+            return Ok(stamp);
+        };
+        retirement::await_room(shard, shortage).await;
     }
-}
-
-/// The stamp for a head that is to be copied ahead of the write cursor, or `None` if it has been purged.
-pub fn restamp(shard: &Shard, key: &[u8], payload: &[u8], stamp: Stamp) -> Option<Stamp> {
-    let rules = shard.rules.borrow();
-    if stamp >= rules.horizon() || rules.is_empty() && rules.can_judge(stamp) {
-        return Some(stamp.max(rules.horizon()));
-    }
-    let object = encoding::decode(key.to_vec().into(), &payload.to_vec().into(), stamp)?;
-    rules.spares(&object).then(|| rules.horizon())
+    Err(RuleError::Full(store.rule_count()).into())
 }

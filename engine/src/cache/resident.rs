@@ -44,8 +44,9 @@ impl Resident {
             Body::Inline(bytes) => Variant { body: Body::Inline(copy_for_sending(bytes)), ..variant.clone() },
             Body::Fragments { .. } => variant.clone(),
         };
-        let Object { key, version, pinned_until_unix_seconds: pinned, variants, .. } = object;
-        let copy = Object::new(key.clone(), *version, *pinned, variants.iter().map(own).collect(), object.checked());
+        let Object { key, names, version, pinned_until_unix_seconds: pinned, variants, .. } = object;
+        let copies = variants.iter().map(own).collect();
+        let copy = Object::new(key.clone(), names.clone(), *version, *pinned, copies, object.checked());
         Self::new(Content::Object(Arc::new(copy), variants.iter().map(render).collect()), stripe)
     }
 
@@ -94,7 +95,8 @@ pub fn object_bytes(object: &Object) -> usize {
         // The fields are held twice: parsed and rendered.
         size_of::<(Variant, Stored)>() + 2 * stored.response.fields.footprint_bytes() + selector + body
     };
-    fragment_bytes(size_of::<Object>() + object.key.len() + object.variants.iter().map(of).sum::<usize>())
+    let names = object.key.len() + object.names.as_bytes().len();
+    fragment_bytes(size_of::<Object>() + names + object.variants.iter().map(of).sum::<usize>())
 }
 
 pub fn fragment_bytes(len: usize) -> usize {

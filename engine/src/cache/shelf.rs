@@ -12,7 +12,7 @@ use ringroad_telemetry::Metric;
 use super::keeper::{Found, Tier};
 use super::resident::{self, Content, Resident};
 use super::slots::Watch;
-use super::{Body, CacheKey, Layout, Object, Variant, disks, encoding};
+use super::{Body, CacheKey, Layout, Names, Object, Variant, disks, encoding};
 use crate::shard::Shard;
 
 /// The most variants of one key, whatever the records allow.
@@ -42,10 +42,10 @@ pub async fn load(shard: &Rc<Shard>, key: &CacheKey) -> Option<Found> {
         None if disks::may_hold_head(shard, key) => boxed(|| from_disk(shard, key)).await?,
         None => return None,
     };
-    let screened = shard.rules.borrow().screen(&found.object);
+    let screened = shard.rules.borrow().screen(&found.object, key.names());
     let Some(remaining) = screened else { return Some(found) };
     disks::unpin_dropped(shard, key, &found.object, &remaining);
-    let object = put(shard, key, remaining, None, found.object.pinned_until_unix_seconds)?;
+    let object = put_again(shard, key, &found.object, remaining)?;
     Some(Found { object, resident: None, ..found })
 }
 
@@ -91,8 +91,14 @@ pub fn edit(shard: &Shard, key: &CacheKey, current: Option<&Object>, edit: Edit)
         return false;
     }
     let (added, new_body) = (add.is_some(), add.as_ref().map(|new| new.id).filter(|&id| !had_body(id)));
+    let mut names = current.map(|object| object.names.clone()).unwrap_or_default();
     if let Some(new) = add {
         variants.retain(|old| old.stored.selector != new.stored.selector);
+        names = names.with(key.names()).unwrap_or_else(|| {
+            // No purge could find the other variants without their names.
+            variants.clear();
+            key.names().clone()
+        });
         variants.push(new);
     }
     shard.telemetry.metrics.increment(match added {
@@ -107,7 +113,7 @@ pub fn edit(shard: &Shard, key: &CacheKey, current: Option<&Object>, edit: Edit)
     variants.drain(..variants.len().saturating_sub(limit));
     let pinned = edit.pinned_until_unix_seconds.max(current.map_or(0, |object| object.pinned_until_unix_seconds));
     current.inspect(|current| disks::unpin_dropped(shard, key, current, &variants));
-    put(shard, key, variants, new_body, pinned).is_some() && added
+    put(shard, key, names, variants, new_body, pinned).is_some() && added
 }
 
 /// Forgets the key in RAM and for reads in progress. The disk is the caller's to see to.
@@ -116,16 +122,23 @@ pub fn note_removed(shard: &Shard, key: &CacheKey) {
     note_change(shard, key, None);
 }
 
+/// Stores what a purge has left of an object.
+pub fn put_again(shard: &Shard, key: &CacheKey, object: &Object, variants: Vec<Variant>) -> Option<Arc<Object>> {
+    put(shard, key, object.names.clone(), variants, None, object.pinned_until_unix_seconds)
+}
+
 /// Makes `variants` all that the key holds.
-pub fn put(
+fn put(
     shard: &Shard,
     key: &CacheKey,
+    names: Names,
     mut variants: Vec<Variant>,
     new_body: Option<u128>,
     pinned: u64,
 ) -> Option<Arc<Object>> {
     let was_resident = evict(shard, key.digest());
     let stripe = disks::stripe_of_head(shard, key);
+    disks::tell_absent_spans(shard, key);
     let Some(stripe) = stripe.filter(|_| !variants.is_empty()) else {
         stripe.inspect(|&stripe| disks::forget(shard, stripe, key.head()));
         note_change(shard, key, None);
@@ -136,7 +149,7 @@ pub fn put(
     let largest_rewritten = shard.records().cache_alt_rewrite_max_size;
     let is_in_the_way = |variant: &&mut Variant| Some(variant.id) != new_body && variant.len() > largest_rewritten;
     variants.iter_mut().filter(is_in_the_way).for_each(|variant| spill(shard, stripe, variant, options));
-    let mut object = Object::new(key.text().clone(), fastrand::u64(..), pinned, variants, options.stamp);
+    let mut object = Object::new(key.text().clone(), names, fastrand::u64(..), pinned, variants, options.stamp);
     let mut parts = encoding::encode(&object);
     if key.text().len() + parts.iter().map(Bytes::len).sum::<usize>() > shard.node.max_record_bytes {
         object.variants.iter_mut().for_each(|variant| spill(shard, stripe, variant, options));

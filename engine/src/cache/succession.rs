@@ -20,7 +20,7 @@ pub const OVERLAP: Duration = Duration::from_millis(500);
 #[derive(Clone)]
 pub enum Purge {
     Key(CacheKey, Mode),
-    Rule(Rule),
+    Rules(Vec<Rule>),
 }
 
 /// The answer says whether anything was found.

@@ -60,7 +60,7 @@ async fn purge_changed(visit: Visit<'_>, response: &Response) {
         // Plugins may have named the object.
         route = transaction.route.clone();
         route.name_object(&transaction.records, &own);
-        purge::invalidate(shard, &route.cache_key()).await;
+        remove(visit, &route).await;
     }
     for target in others.chain([Ok(own.clone())]) {
         match target {
@@ -80,6 +80,15 @@ async fn purge_changed(visit: Visit<'_>, response: &Response) {
             }
             _ => continue,
         }
-        purge::invalidate(shard, &route.cache_key()).await;
+        remove(visit, &route).await;
+    }
+}
+
+/// The origin has made its change whatever happens here, so a failure does not fail the request.
+async fn remove(Visit { shard, .. }: Visit<'_>, route: &Route) {
+    let is_durable = purge::invalidate(shard, &route.cache_key()).await;
+    if !is_durable && shard.stopping.get() && !shard.node.succession.is_released() {
+        // The process is about to end, and its client must not take the old object for gone.
+        std::future::pending::<()>().await;
     }
 }

@@ -13,6 +13,7 @@ use ringroad_telemetry::Milestone;
 use super::deliver::Reply;
 use super::forward::{as_it_came, forward, invalidate, not_cached};
 use super::hit::reply_at_hand;
+use super::names::names_of;
 use super::outcome::{Course, Outcome};
 use super::select::{Content, Whole, select, select_relayed};
 use super::{Refusal, Visit};
@@ -73,7 +74,7 @@ pub async fn reason_to_pass(Visit { shard, transaction, .. }: Visit<'_>) -> Opti
     let bypass = |detail| Outcome::of(Course::Bypass).because(detail);
     Some(match transaction.policy().bypass() {
         Some(reason) => Outcome::bypassing(reason),
-        None if shard.node.store.is_none() => bypass("no-store-configured"),
+        None if transaction.settings.config.storage.spans.is_empty() => bypass("no-store-configured"),
         None if shard.has_lost_cache() => bypass("handed-over"),
         None if transaction.route.target.is_some_and(|target| !target.is_trusted) => bypass("unverified-address"),
         None if transaction.route.key_text().len() > MAX_KEY_BYTES => bypass("url-too-long"),
@@ -137,7 +138,10 @@ impl<'a> Search<'a> {
         ledger.mark_first(Milestone::CacheReadBegin);
         let advice = match self.prior.found.take() {
             Some(found) => Advice::Found(found),
-            None => keeper::consult(self.visit.shard, &self.key, self.inquiry.clone()).await,
+            None => {
+                let names = || names_of(self.visit.transaction);
+                keeper::consult(self.visit.shard, &self.key, self.inquiry.clone(), names).await
+            }
         };
         ledger.mark_first(Milestone::CacheReadEnd);
         ledger.cache_reads.update(|count| count + 1);
@@ -330,7 +334,8 @@ impl<'a> Search<'a> {
         let (key, stale, inquiry) =
             (self.key.clone(), stale.clone(), Inquiry { intent: Intent::ShareFetch, ..self.inquiry.clone() });
         ring::spawn(async move {
-            if let Advice::Unchanged(Turn::Lead(lease)) = keeper::consult(&shard, &key, inquiry).await {
+            let advice = keeper::consult(&shard, &key, inquiry, || names_of(&transaction)).await;
+            if let Advice::Unchanged(Turn::Lead(lease)) = advice {
                 let visit = Visit { shard: &shard, transaction: &transaction, client: None };
                 let _ = fetch::lead(visit, lease, Some(&stale), Manner::ForCache).await;
             }

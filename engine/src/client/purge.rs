@@ -1,5 +1,6 @@
 //! `PURGE`: of one URL, or with `Purge-By` of all that lie under it, match a pattern or carry a tag.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -7,13 +8,19 @@ use ringroad_cache_store::RuleError;
 use ringroad_http::split_tags;
 use ringroad_telemetry::CacheResult;
 
+use super::names::{client_url, plain_key};
 use super::{Outcome, Refusal, Reply, Route, Visit};
+use crate::cache::NameKind;
 use crate::cache::purge::{self, PurgeError};
 use crate::cache::rules::{self, Mode, Rule, Test};
 use crate::cache::succession::Purge;
+use crate::transaction::Transaction;
 
-/// The most remap rules that one purge may reach.
-const SCOPE_LIMIT: usize = 64;
+/// The most places at origins that one purge may reach.
+const SCOPE_LIMIT: usize = 1024;
+
+/// The beginning of some keys, and the path that clients use for it.
+type KeyScope = (Vec<u8>, Vec<u8>);
 
 pub async fn purge(visit: Visit<'_>) -> Result<Reply, Refusal> {
     let mode = match only(visit, "Purge-Mode")? {
@@ -44,13 +51,7 @@ pub async fn purge_under(visit: Visit<'_>, mode: Mode, test: Option<Test>) -> Re
         }
         return Ok(found);
     };
-    for (scope, client_path) in scopes(visit)? {
-        let test = match test.clone() {
-            Test::Pattern { pattern, .. } => Test::Pattern { pattern, client_path },
-            other => other,
-        };
-        purge::carry_out(shard, Purge::Rule(Rule { mode, scope, test })).await?;
-    }
+    purge::carry_out(shard, Purge::Rules(rules_for(transaction, mode, &test)?)).await?;
     Ok(true)
 }
 
@@ -73,34 +74,43 @@ fn read_test(value: &[u8]) -> Result<Test, Refusal> {
     }
 }
 
-/// The beginnings of the keys under the request's URL, each with the client's path for it. There is one for each
-/// remap rule that takes a part of that path elsewhere.
-fn scopes(visit: Visit<'_>) -> Result<Vec<(Bytes, Bytes)>, Refusal> {
-    let (config, transaction) = (&visit.transaction.settings.config, visit.transaction);
-    let (request, mut route) = (&transaction.request, Route::default());
-    let (own, copy) = (request.path_and_query(), Bytes::copy_from_slice);
-    let mut scopes = vec![(copy(transaction.route.key_prefix()), copy(own))];
-    let below = own.strip_prefix(b"/").unwrap_or(own);
-    for rule in config
-        .remap
-        .rules()
-        .iter()
-        .filter(|rule| rule.path().len() > below.len() && rule.path().as_bytes().starts_with(below))
-    {
-        let path = [b"/", rule.path().as_bytes()].concat();
-        let is_covered = |route: &Route| {
-            let is_same = |(scope, client_path): &(Bytes, Bytes)| {
-                route
-                    .key_prefix()
-                    .strip_prefix(&scope[..])
-                    .is_some_and(|rest| Some(rest) == path.strip_prefix(&client_path[..]))
-            };
-            scopes.iter().any(is_same)
+/// One rule for the objects that were fetched under the request's URL, and more for the keys that such URLs lead to,
+/// which a request for another URL may have filled.
+fn rules_for(transaction: &Transaction, mode: Mode, test: &Test) -> Result<Vec<Rule>, Refusal> {
+    let rule = |kind, scope: &[u8], client_path: &[u8], covers_unnamed| {
+        let test = match test.clone() {
+            Test::Pattern { pattern, .. } => {
+                Test::Pattern { pattern, client_path: Bytes::copy_from_slice(client_path) }
+            }
+            other => other,
         };
-        if route.find(config, &transaction.records, request, transaction.peer.local.port(), &path).is_ok()
-            && !is_covered(&route)
-        {
-            scopes.push((copy(route.key_prefix()), path.into()));
+        Rule { mode, kind, scope: Bytes::copy_from_slice(scope), test, covers_unnamed }
+    };
+    let (config, request) = (&transaction.settings.config, &transaction.request);
+    let has_plugins = !config.plugins.global.is_empty() || config.remap.rules().iter().any(|it| it.plugins.is_some());
+    let mut rules = vec![rule(NameKind::Url, &client_url(request), request.path_and_query(), has_plugins)];
+    if let Some(url) = transaction.plugged.received_url() {
+        let path = &url[memchr::memchr_iter(b'/', url).nth(2).unwrap_or(url.len())..];
+        rules.push(rule(NameKind::Url, url, path, has_plugins));
+    }
+    rules.extend(key_scopes(transaction)?.iter().map(|(scope, path)| rule(NameKind::Key, scope, path, false)));
+    Ok(rules)
+}
+
+/// Those under the request's URL. There is one for each remap rule that takes a part of its path elsewhere.
+fn key_scopes(transaction: &Transaction) -> Result<Vec<KeyScope>, Refusal> {
+    let (own, mut route) = (transaction.request.path_and_query(), Route::default());
+    let mut scopes = vec![(transaction.route.key_prefix().to_vec(), own.to_vec())];
+    let below = own.strip_prefix(b"/").unwrap_or(own);
+    let paths = transaction.settings.config.remap.rules().iter().map(|rule| rule.path().as_bytes());
+    let deeper: BTreeSet<&[u8]> = paths.filter(|path| path.len() > below.len() && path.starts_with(below)).collect();
+    for path in [own.to_vec()].into_iter().chain(deeper.into_iter().map(|path| [b"/", path].concat())) {
+        let Some(key) = plain_key(transaction, &path, &mut route) else { continue };
+        let covers = |(scope, client_path): &KeyScope| {
+            key.strip_prefix(&scope[..]).is_some_and(|rest| Some(rest) == path.strip_prefix(&client_path[..]))
+        };
+        if !scopes.iter().any(covers) {
+            scopes.push((key.to_vec(), path));
         }
         if scopes.len() > SCOPE_LIMIT {
             return Err(Refusal::new(

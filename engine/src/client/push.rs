@@ -42,7 +42,7 @@ pub async fn push(visit: Visit<'_>, client: &Rc<dyn Client>) -> Result<Reply, Re
     let stored = transaction.policy().store(&response, Exchanged { requested: now(), received: now() });
     let stored = Arc::new(stored.map_err(|reason| unstorable(reason.token()))?);
     shard.await_cache(Duration::MAX).await;
-    let (key, len) = (transaction.route.cache_key(), framing.length());
+    let (key, len) = (transaction.route.cache_key().asked_as(super::names_of(transaction)), framing.length());
     if ContentRange::of(&response.fields).is_some_and(|range| len != Some(range.total)) {
         return Err(unstorable(NotStored::Partial.token()));
     }

@@ -196,7 +196,8 @@ impl Reader {
     /// The body, if it is stored with its head.
     async fn read_inline(&self, visit: Visit<'_>) -> Option<(Bytes, Tier)> {
         let inquiry = Inquiry { intent: Intent::Nothing, ..Inquiry::default() };
-        let Advice::Found(found) = keeper::consult(visit.shard, &self.key, inquiry).await else { return None };
+        let names = || super::names_of(visit.transaction);
+        let Advice::Found(found) = keeper::consult(visit.shard, &self.key, inquiry, names).await else { return None };
         match &found.object.variants.iter().find(|variant| variant.id == self.body.layout.id)?.body {
             Body::Inline(bytes) => Some((bytes.clone(), found.tier)),
             Body::Fragments { .. } => None,

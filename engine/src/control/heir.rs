@@ -55,7 +55,7 @@ fn pass_on(control: &Control, purge: Purge, question: Question<Result<bool, Stri
 
 fn encode(purge: &Purge) -> Json {
     match purge {
-        Purge::Rule(rule) => json!({"rule": &rule.encode()[..]}),
+        Purge::Rules(rules) => json!({"rules": Vec::from_iter(rules.iter().map(|rule| rule.encode().to_vec()))}),
         Purge::Key(key, mode) => {
             let host = key.host_place();
             json!({"key": &key.text()[..], "host": [host.start, host.end], "soft": *mode == Mode::Soft})
@@ -65,8 +65,10 @@ fn encode(purge: &Purge) -> Json {
 
 pub fn decode(params: &Json) -> Option<Purge> {
     let bytes = |name: &str| serde_json::from_value::<Vec<u8>>(params[name].clone()).ok();
-    if let Some(rule) = bytes("rule") {
-        return Some(Purge::Rule(Rule::decode(&Bytes::from(rule))));
+    // The process that an upgrade replaces may be one that passes rules on singly.
+    let rules = serde_json::from_value::<Vec<Vec<u8>>>(params["rules"].clone()).ok();
+    if let Some(rules) = rules.or_else(|| Some(vec![bytes("rule")?])) {
+        return Some(Purge::Rules(rules.into_iter().map(|rule| Rule::decode(&Bytes::from(rule))).collect()));
     }
     let (key, (start, end)) = (bytes("key")?, serde_json::from_value(params["host"].clone()).ok()?);
     let mode = if params["soft"] == true { Mode::Soft } else { Mode::Hard };

@@ -9,7 +9,7 @@ use ringroad_plugins::{Hook, Lookup, Milestone};
 use super::{Plugged, Run, amend, foresee_rewrites, route};
 use crate::cache::Variant;
 use crate::cache::keeper::{self, Advice, Found, Inquiry, Intent};
-use crate::client::{Refusal, Visit, reason_to_pass};
+use crate::client::{Refusal, Visit, names_of, reason_to_pass};
 use crate::shard::now;
 
 /// What the search of the cache takes over from the lookup that plugins have seen.
@@ -59,10 +59,12 @@ pub async fn look_up(visit: Visit<'_>) -> Result<(Visit<'_>, Prior), Refusal> {
     transaction.ledger.mark_first(Milestone::CacheReadBegin);
     let found = match is_skipped {
         true => None,
-        false => match keeper::consult(shard, &transaction.route.cache_key(), inquiry).await {
-            Advice::Found(found) => Some(found),
-            Advice::Unchanged(_) | Advice::Absent(_) => None,
-        },
+        false => {
+            match keeper::consult(shard, &transaction.route.cache_key(), inquiry, || names_of(transaction)).await {
+                Advice::Found(found) => Some(found),
+                Advice::Unchanged(_) | Advice::Absent(_) => None,
+            }
+        }
     };
     transaction.ledger.mark_first(Milestone::CacheReadEnd);
     let variant = found

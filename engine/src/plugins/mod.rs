@@ -72,6 +72,8 @@ pub struct Run {
     looked_up_host: RefCell<Option<Vec<u8>>>,
     /// What hooks have changed in the last request to the origin.
     rewrites: RefCell<Option<Rc<Rewrites>>>,
+    /// The URL that the client asked for, if a plugin has changed it before remapping.
+    received_url: OnceCell<Vec<u8>>,
 }
 
 impl Plugged {
@@ -116,6 +118,11 @@ impl Plugged {
         self.run.as_ref().is_some_and(is_old)
     }
 
+    /// The URL that the client asked for, if a plugin has changed it before remapping.
+    pub fn received_url(&self) -> Option<&[u8]> {
+        self.run.as_ref()?.received_url.get().map(Vec::as_slice)
+    }
+
     /// What consistent hashing goes by, if a plugin has said.
     pub fn parent_selection_url(&self) -> Option<plugins::Url> {
         self.run.as_ref()?.handle.parent_selection_url()
@@ -131,6 +138,7 @@ impl Plugged {
             clients_end: run.clients_end,
             looked_up_host: run.looked_up_host.clone(),
             rewrites: RefCell::default(),
+            received_url: run.received_url.clone(),
         };
         Self { run: self.run.as_ref().map(fork).map(Rc::new), amended: OnceCell::new() }
     }
@@ -164,6 +172,7 @@ fn begin(shard: &Rc<Shard>, transaction: &mut Transaction, client: &Rc<dyn Clien
     );
     let state = State::new(surroundings.clone(), head, transaction.records.clone());
     state.facts.borrow_mut().is_websocket = transaction.is_websocket();
+    state.chain.ignore_refusals(transaction.peer.is_operator);
     let run = Run {
         handle: plugins::Transaction::new(state),
         surroundings,
@@ -172,6 +181,7 @@ fn begin(shard: &Rc<Shard>, transaction: &mut Transaction, client: &Rc<dyn Clien
         clients_end: request.fields.mark(),
         looked_up_host: RefCell::default(),
         rewrites: RefCell::default(),
+        received_url: OnceCell::new(),
     };
     transaction.plugged.run.insert(Rc::new(run)).clone()
 }

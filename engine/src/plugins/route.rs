@@ -7,7 +7,7 @@ use ringroad_http::{Form, Method, Name, Request, Version};
 use ringroad_plugins::{Hook, Url};
 
 use super::{Overruled, Run, begin};
-use crate::client::{Client, Refusal, Route, check_method};
+use crate::client::{Client, Refusal, Route, check_method, client_url};
 use crate::shard::Shard;
 use crate::transaction::Transaction;
 
@@ -139,6 +139,7 @@ fn take_request(run: &Run, transaction: &mut Transaction, url: Option<&Url>) -> 
     let (host, path) = url.map_or((old.host(), old.path_and_query()), |it| (it.host().as_bytes(), it.path_and_query()));
     let mut request = old.remade(changed.method(), host, path, changed.fields.inner().clone());
     if let Some(url) = url.filter(|url| **url != url_of(old)) {
+        run.received_url.get_or_init(|| client_url(old));
         request.port = Some(url.port());
         match url.scheme() {
             scheme if scheme == url_of(old).scheme() || old.form == Form::Authority => {}

@@ -9,7 +9,7 @@ use ringroad_cache_store::Store;
 use ringroad_ring::{self as ring, Answer, Mailbox};
 use ringroad_telemetry::LogSet;
 
-use crate::cache::purge;
+use crate::cache::retirement;
 use crate::node::Node;
 use crate::settings::Snapshot;
 use crate::shard::{Job, Shard};
@@ -35,7 +35,7 @@ impl Core {
         shard.take_up_settings();
         ring::spawn(shard.clone().handle_messages(mailbox));
         ring::spawn(shard.clone().do_chores());
-        ring::spawn(purge::retire_rules(shard.clone()));
+        ring::spawn(retirement::run(shard.clone()));
         recover_stripes(&shard).await;
         let _ = report.send(Ok(()));
         must_end.await;
@@ -48,11 +48,16 @@ async fn recover_stripes(shard: &Rc<Shard>) {
     let stripes = shard.node.store.iter().flat_map(|store| store.stripes().iter().map(|it| (store.clone(), it.id)));
     let recover = |(store, id): (Store, _)| {
         let (shard, keeper) = (shard.clone(), Rc::downgrade(shard));
-        let keep = move |key: &[u8], payload: &[u8], stamp| purge::restamp(&*keeper.upgrade()?, key, payload, stamp);
+        let keep =
+            move |key: &[u8], payload: &[u8], stamp| retirement::restamp(&*keeper.upgrade()?, key, payload, stamp);
         async move { shard.disks.adopt(id, store.start_stripe(id, keep).await) }
     };
     join_all(stripes.filter(|(_, id)| shard.node.owner_of(*id) == shard.index).map(recover)).await;
     shard.node.note_core_recovered();
+}
+
+pub async fn flush_stripes(shard: &Shard) {
+    join_all(shard.disks.all_own().into_iter().map(|stripe| async move { drop(stripe.flush().await) })).await;
 }
 
 pub async fn release_stripes(shard: &Shard) {

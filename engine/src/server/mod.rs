@@ -20,6 +20,7 @@ use ringroad_plugins::Event;
 use ringroad_ring::{self as ring, Question};
 use ringroad_telemetry::Admin;
 
+pub(crate) use self::core::flush_stripes;
 pub(crate) use self::opening::Opening;
 pub(crate) use self::sockets::Sockets;
 use crate::accept::{self, Port, Ports};

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use ringroad_cache_store::{Held, Plan, Store, is_file_of};
+use ringroad_cache_store::{Checked, Held, Plan, Store, is_file_of};
 use ringroad_config::{Config, WaitForCache};
 use ringroad_net::tls::Stapler;
 use ringroad_net::{Source, origin_socket_from};
@@ -29,13 +29,21 @@ pub struct Opening {
     snapshot: Arc<Snapshot>,
     cpus: Vec<Option<usize>>,
     bound: Bound,
-    /// Absent if there is no predecessor.
-    disks: Option<Held>,
+    disks: Disks,
+}
+
+enum Disks {
+    /// There is no predecessor.
+    Checked(Box<Checked>),
+    /// The predecessor has yet to release them.
+    Held(Held),
 }
 
 impl Opening {
+    /// The spans are checked first, so that no client connects to a server that is about to refuse them.
     pub fn first(snapshot: Arc<Snapshot>) -> Result<Self, StartError> {
-        Ok(Self { disks: None, ..Self::bind(snapshot, Estate::default())? })
+        let checked = Checked::new(Plan::from_config(&snapshot.config), Held::default()).map_err(StartError::Store)?;
+        Ok(Self { disks: Disks::Checked(Box::new(checked)), ..Self::bind(snapshot, Estate::default())? })
     }
 
     /// Fails now for all that can be known to fail later. Nothing is written.
@@ -52,15 +60,15 @@ impl Opening {
         let cpus = topology::place_threads(&snapshot.config.records, &ring::allowed_cpus()?);
         let bound = sockets.bind(&snapshot.config, cpus.len())?;
         [Event::TlsConfigured, Event::PortsInitialized].into_iter().for_each(|event| snapshot.plugins.announce(event));
-        Ok(Self { snapshot, cpus, bound, disks: Some(disks) })
+        Ok(Self { snapshot, cpus, bound, disks: Disks::Held(disks) })
     }
 
     /// Returns when the store is recovered. `when_open` is called as soon as ports and disks are open. A successor
     /// accepts no client before [`Server::announce_ready`].
     pub fn start(self, when_open: impl FnOnce() -> io::Result<()>) -> Result<Server, StartError> {
         let Self { snapshot, cpus, bound: Bound { ports, by_core, sockets }, disks } = self;
-        let (config, is_first) = (&snapshot.config, disks.is_none());
-        let (store, held) = open_store(config, &disks.unwrap_or_default())?;
+        let (config, is_first) = (&snapshot.config, matches!(disks, Disks::Checked(_)));
+        let (store, held) = open_store(config, disks)?;
         when_open()?;
         if config.poses_as_clients() {
             let anywhere = SocketAddr::from(([0; 4], 0));
@@ -142,13 +150,16 @@ impl Server {
     }
 }
 
-fn open_store(config: &Config, held: &Held) -> Result<(Option<Store>, Held), StartError> {
-    if config.storage.spans.is_empty() {
-        return Ok(Default::default());
-    }
-    let (store, held) = Store::take_over(&Plan::from_config(config), held).map_err(StartError::Store)?;
+fn open_store(config: &Config, disks: Disks) -> Result<(Option<Store>, Held), StartError> {
+    let checked = match disks {
+        Disks::Checked(checked) => Ok(*checked),
+        Disks::Held(held) => Checked::new(Plan::from_config(config), held),
+    };
+    let (store, held) = checked.and_then(Checked::open).map_err(StartError::Store)?;
     store.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-    Ok((Some(store), held))
+    // With no spans, a witness of earlier ones still takes the purges that they would miss.
+    let is_needed = !config.storage.spans.is_empty() || store.has_witness();
+    Ok((is_needed.then_some(store), held))
 }
 
 fn check_spans(config: &Config, store: Option<&Store>) -> Result<(), StartError> {

@@ -211,6 +211,13 @@ table! {
     }
     Counter "store_read_errors_total" "Reads that a disk failed." { DiskReadErrors "cache.span.errors.read" }
     Counter "store_laps_total" "Times that a stripe's write cursor has wrapped." { Laps "cache.wrap_count" }
+    Gauge "purge_rules" "Live rules of purges by prefix, pattern or tag." { PurgeRules "ringroad.cache.purge_rules" }
+    Counter "purge_rule_widenings_total" "Times that old purge rules were merged into wider ones for lack of room." {
+        PurgeRuleWidenings "ringroad.cache.purge_rule_widenings"
+    }
+    Counter "store_sweeps_total" "Times that a stripe's objects were checked against the purge rules." {
+        StripeSweeps "ringroad.cache.sweeps"
+    }
     Gauge "spans" by state "Spans." {
         SpansOnline "cache.span.online" "online", SpansOffline "cache.span.offline" "offline"
     }

@@ -40,6 +40,28 @@ fn objects_are_purged_by_url_prefix_pattern_and_tag_whatever_the_access_rules_sa
 }
 
 #[test]
+fn the_operator_can_look_up_and_purge_on_a_rule_whose_plugin_refuses_unsigned_requests() {
+    let origin = echo();
+    let guard = "function do_remap()
+        if ts.client_request.header['X-Token'] ~= 'good' then ts.http.set_resp(403, 'no') return TS_LUA_REMAP_DID_REMAP_STOP end
+        return 0
+    end";
+    let plugins = "@plugin=tslua.so @pparam=guard.lua @plugin=cachekey.so @pparam=--static-prefix=guarded";
+    let setup = Setup::new().file("remap.config", format!("map / {}/ {plugins}\n", origin.url()));
+    let proxy = setup.file("guard.lua", guard).start();
+    let is_hit = || proxy.send(get("/page").field("X-Token", "good")).is_hit();
+    is_hit();
+
+    for options in ["--url http://site.test/page", "--prefix http://site.test/"] {
+        assert!(is_hit());
+        assert_has(&proxy.ctl("cache lookup http://site.test/page"), &["key: /guarded/page", "stored in"]);
+        assert_eq!(proxy.ctl(&format!("cache purge {options}")), "purged\n");
+        assert!(!is_hit());
+    }
+    assert_eq!(proxy.get("/page").status, 403);
+}
+
+#[test]
 fn a_pattern_also_matches_the_clients_host_if_the_origin_is_told_it() {
     let origin = echo();
     let proxy = Proxy::before(&origin).record("url_remap.pristine_host_hdr", 1).start();
@@ -103,14 +125,13 @@ fn explaining_shows_the_rules_the_key_and_the_upstream() {
 }
 
 #[test]
-fn a_span_goes_offline_and_comes_back_without_what_was_purged_meanwhile() {
+fn a_span_goes_offline_and_comes_back_with_all_but_what_was_purged_meanwhile() {
     let (origin, targets) = (echo(), Vec::from_iter((0..40).map(|number| format!("/{number}"))));
     let setup = Proxy::before(&origin).without_ram();
     let [first, second] = ["first", "second"].map(|name| setup.path(name).display().to_string());
     let proxy = setup.file("storage.config", format!("{first} 32M\n{second} 32M\n")).start();
     let cached = || targets.iter().filter(|target| proxy.is_cached(target)).cloned().collect::<Vec<_>>();
     targets.iter().for_each(|target| drop(proxy.get(target)));
-    proxy.ctl("server restart");
 
     proxy.ctl(&format!("storage offline {second}"));
     let kept = cached();
@@ -125,12 +146,14 @@ fn a_span_goes_offline_and_comes_back_without_what_was_purged_meanwhile() {
 
     proxy.ctl(&format!("storage online {second}"));
     assert_has(&proxy.ctl(&format!("storage status {second}")), &["  online"]);
-    assert!(!proxy.is_cached(purged) && kept.iter().all(|target| proxy.is_cached(target)));
-    targets.iter().for_each(|target| drop(proxy.get(target)));
-    assert_eq!(cached().len(), 40);
+    assert!(!proxy.is_cached(purged) && cached().len() == 39);
+    proxy.get(purged);
 
     assert_has(&proxy.ctl(&format!("storage offline {first} {second}")), &["nothing is cached"]);
     assert_eq!(proxy.get("/1").body, "/1");
+    proxy.ctl("cache purge --prefix http://site.test/2");
     proxy.ctl(&format!("storage online {first}"));
+    proxy.ctl(&format!("storage online {second}"));
+    assert_eq!(cached(), Vec::from_iter(targets.iter().filter(|target| !target.starts_with("/2")).cloned()));
     proxy.try_ctl("storage offline /dev/nothing").assert_failed("is not a span; there are: ");
 }

@@ -175,11 +175,8 @@ fn a_change_that_hangs_refuses_others_until_it_is_forced_out_or_times_out() {
 fn ports_and_disks_can_change_on_the_way_and_the_admin_listener_stays() {
     let (origin, added) = (echo(), own_address());
     let (setup, admin) = Proxy::before(&origin).with_admin();
-    let setup = match LoopDevice::attach(64 * MIB, 512) {
-        Some(disk) => (setup.file("storage.config", disk.line()), Some(disk)),
-        None => (setup, None),
-    };
-    let (proxy, _disk) = (setup.0.start(), setup.1);
+    let disk = LoopDevice::attach(64 * MIB, 512);
+    let proxy = disk.iter().fold(setup, |setup, disk| setup.file("storage.config", disk.line())).start();
     proxy.get("/");
     let ports = format!("CONFIG proxy.config.http.server_ports STRING {}:ip-in={}", added.port(), added.ip());
     proxy.setup().append("records.config", &ports);

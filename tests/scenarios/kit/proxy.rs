@@ -116,7 +116,11 @@ impl Setup {
     /// `ringroad` with these arguments, on this folder.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = ringroad();
-        command.args(arguments).env("PROXY_CONFIG_CONFIG_DIR", self.folder()).envs(self.environment.clone());
+        command
+            .args(arguments)
+            .env("PROXY_CONFIG_CONFIG_DIR", self.folder())
+            .env("STATE_DIRECTORY", self.path("lib"))
+            .envs(self.environment.clone());
         command
     }
 
@@ -139,6 +143,7 @@ impl Setup {
         assert!(program.exists(), "{name} is not built: run `cargo build --examples`, or all the tests");
         let mut command = Command::new(program);
         command.env_clear().stdin(Stdio::null()).arg("run").env("PROXY_CONFIG_CONFIG_DIR", self.folder());
+        command.env("STATE_DIRECTORY", self.path("lib"));
         self.start_with(command)
     }
 

@@ -3,21 +3,21 @@ use crate::simulation::executor::pause;
 use crate::simulation::machine::disk_of;
 use crate::{HostPattern, HostingRule, SpanId, VolumePlan, VolumeSize};
 
-const KEYS: usize = 400;
+pub(super) const KEYS: usize = 400;
 
 /// `present` of `disks` disks, holding `KEYS` keys.
-fn filled(disks: usize, present: usize) -> Machine {
+pub(super) fn filled(disks: usize, present: usize) -> Machine {
     let mut machine = Machine::new(disks, 1, 512, 1);
     machine.present.truncate(present);
     machine.run(async |store| store.put_all(0..KEYS, 100).await);
     machine
 }
 
-fn hits(machine: &Machine) -> usize {
+pub(super) fn hits(machine: &Machine) -> usize {
     machine.run(async |store| store.count(0..KEYS).await)
 }
 
-fn keys_on(store: &Running, disk: usize) -> Vec<usize> {
+pub(super) fn keys_on(store: &Running, disk: usize) -> Vec<usize> {
     (0..KEYS).filter(|&number| disk_of(&store.store, store.home(&head(number)).unwrap()) == disk).collect()
 }
 
@@ -101,7 +101,7 @@ fn a_hung_disk_fails_a_removal_and_leaves_the_store_with_no_stripe() {
         store.close().await;
     });
     machine.disks[0].platter().faults.hangs = 0.0;
-    assert_eq!(hits(&machine), 0);
+    assert_eq!(machine.run(async |store| (store.get(0).await, store.count(0..KEYS).await)), (None, KEYS - 1));
 }
 
 #[test]
@@ -111,31 +111,6 @@ fn without_a_witness_the_loss_of_the_last_disk_cannot_be_settled() {
         store.store.take_offline(SpanId(0));
         assert!(store.store.settle().await.is_err());
     });
-}
-
-#[test]
-fn a_disk_that_returns_brings_back_nothing_that_was_purged_meanwhile() {
-    let machine = Machine { witness: None, ..filled(2, 2) };
-    let (purged, others) = machine.run(async |store| {
-        let (purged, others) = (keys_on(&store, 0)[0], keys_on(&store, 1).len());
-        store.store.take_offline(SpanId(0));
-        store.remove(purged).await;
-        (purged, others)
-    });
-    machine.cut_power();
-    assert_eq!(machine.run(async move |store| store.get(purged).await), None);
-    assert_eq!(hits(&machine), others);
-}
-
-#[test]
-fn a_disk_taken_offline_with_a_write_pending_does_not_return_with_the_older_version() {
-    let machine = filled(1, 1);
-    machine.run(async |store| {
-        store.put(0, 200).await;
-        store.store.take_offline(SpanId(0));
-        sleep(DURABLE_AFTER).await;
-    });
-    assert_eq!(hits(&machine), 0);
 }
 
 #[test]

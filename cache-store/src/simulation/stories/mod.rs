@@ -1,9 +1,11 @@
 //! One test for each behaviour that needs a clock or a misbehaving disk.
 
+mod absences;
 mod crashes;
 mod disks;
 mod laps;
 mod rules;
+mod sweeps;
 mod writes;
 
 use std::ops::Range;
@@ -12,7 +14,7 @@ use std::time::Duration;
 use super::executor::sleep;
 use super::machine::{Machine, Regions, Running, head, noise};
 use super::model::DURABLE_AFTER;
-use crate::{StripeId, WriteOptions};
+use crate::{Rule, RuleError, Stamp, StripeId, WriteOptions};
 
 const KIB: usize = 1024;
 const FOREVER: Duration = Duration::from_secs(3600);
@@ -27,6 +29,7 @@ impl Running {
     async fn put_pinned(&self, number: usize, bytes: usize, pinned_until_unix_seconds: u64) {
         let (key, options) = (head(number), WriteOptions { stamp: self.store.stamp(), pinned_until_unix_seconds });
         assert!(self.stripe(&key).room(bytes, FOREVER).await);
+        self.note_change(&key);
         self.stripe(&key).write(&key, &[noise(number as u64, bytes)], options).unwrap();
     }
 
@@ -53,7 +56,23 @@ impl Running {
     }
 
     async fn remove(&self, number: usize) -> bool {
+        self.note_change(&head(number));
         self.stripe(&head(number)).remove(&head(number)).await.unwrap()
+    }
+
+    /// Adds a rule of this size, unlike any other.
+    async fn add_rule(&self, bytes: usize) -> Result<Rule, RuleError> {
+        let stamp = self.store.stamp();
+        let rule = Rule { stamp, bytes: [&[0], &stamp.0.to_le_bytes()[..], noise(0, bytes - 9)].concat().into() };
+        self.store.add_rule(rule.clone())?;
+        self.store.settle().await?;
+        Ok(rule)
+    }
+
+    /// Retires what may retire, and gives the rules that are left.
+    fn live_rules(&self) -> Vec<Rule> {
+        while self.store.retire_rules(Stamp(u64::MAX)) {}
+        self.store.rules(usize::MAX)
     }
 
     /// Writes this share of all logs, in records that nobody reads.

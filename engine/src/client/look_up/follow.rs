@@ -7,6 +7,7 @@ use ringroad_telemetry::Metric;
 use super::{Search, Step};
 use crate::cache::fill::{Cursor, News};
 use crate::cache::keeper::{Flight, Tier};
+use crate::client::names_of;
 use crate::client::select::{Content, Whole};
 use crate::client::wait::{self, Waited};
 use crate::client::{Outcome, Refusal};
@@ -60,7 +61,11 @@ impl Search<'_> {
             self.learn_selector(&stored);
             return Ok(None);
         }
-        let is_purged = self.visit.shard.rules.borrow().judge(self.key.text(), &stored, flight.began).is_some();
+        let is_purged = {
+            let (rules, key) =
+                (self.visit.shard.rules.borrow(), || self.key.asked_as(names_of(self.visit.transaction)));
+            flight.began < rules.horizon() && rules.judge(key().subject(), &stored, flight.began).is_some()
+        };
         match policy.usability(&stored, now()) {
             _ if is_purged => return Ok(None),
             Usability::Fresh | Usability::StaleWhileRefreshing => {}

@@ -12,7 +12,7 @@ use super::{STORAGE, no_answer};
 use crate::cache::rules::{self, Mode, Rule, Test};
 use crate::cache::succession::Purge;
 use crate::cache::{Variant, disks, purge, sighting};
-use crate::client::{Visit, purge_under, route_for_operator};
+use crate::client::{Visit, names_of, purge_under, route_for_operator};
 use crate::control::rpc::{Fault, Outcome, Params};
 use crate::control::{Control, heir};
 use crate::inspect::describe;
@@ -42,7 +42,7 @@ pub fn purge(control: &Arc<Control>, params: Params<'_>) -> Outcome {
         }
     };
     let found = match (url.map(String::from), test) {
-        (None, Some(test)) => carry_out(control, Purge::Rule(Rule { mode, scope: Bytes::new(), test }))?,
+        (None, Some(test)) => carry_out(control, Purge::Rules(vec![Rule::of_keys(mode, Bytes::new(), test)]))?,
         (url, test) => on_a_core(control, async move |shard| {
             let transaction = route_for_operator(&shard, &url.unwrap_or_default(), &fields).await;
             let transaction = &transaction.map_err(|refusal| refusal.cause().to_owned())?;
@@ -72,7 +72,7 @@ pub fn look_up(control: &Arc<Control>, params: Params<'_>) -> Outcome {
 async fn sight(shard: &Rc<Shard>, url: &str, fields: &[String]) -> Result<Json, String> {
     let transaction = route_for_operator(shard, url, fields).await.map_err(|refusal| refusal.cause().to_owned())?;
     let (key, policy, now) = (transaction.route.cache_key(), transaction.policy(), now());
-    let sighting = sighting::look(shard, key.clone()).await;
+    let sighting = sighting::look(shard, key.asked_as(names_of(&transaction))).await;
     let stored: &[Variant] = sighting.object.as_ref().map_or(&[], |object| &object.variants);
     let (chosen, mut variants) = (policy.choose(stored.iter().map(|variant| &*variant.stored)), Vec::new());
     for (position, variant) in stored.iter().enumerate() {

@@ -2,7 +2,9 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ringroad_cache_store::{SpanInfo, Store};
 use serde_json::{Value as Json, json};
@@ -13,6 +15,10 @@ use crate::control::slot::{IfTaken, Turn};
 use crate::control::trace::Status;
 use crate::control::{Control, restart};
 use crate::server::{CORE_PATIENCE, Server};
+use crate::shard::Shard;
+
+/// A span may be taken offline because it hangs.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// One that the configuration names.
 struct Span {
@@ -74,6 +80,9 @@ pub fn take_offline(control: &Arc<Control>, params: Params<'_>) -> Outcome {
     let server = control.server();
     let outcome = spans(&server, &paths).map(|chosen| {
         let store = server.node.store.clone()?;
+        // What is still in memory would otherwise be missing when a span comes back.
+        let flush = async |shard: Rc<Shard>| crate::server::flush_stripes(&shard).await;
+        server.on_cores(FLUSH_TIMEOUT, flush);
         let taken = chosen.iter().flat_map(|span| &span.taken);
         control.alarms.without_alarm(&server, || taken.for_each(|span| store.withdraw(span.id)));
         server.on_a_core(CORE_PATIENCE, async move |_| drop(store.settle().await))

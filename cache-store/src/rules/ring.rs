@@ -1,88 +1,37 @@
-//! Purge rules. Each span keeps, in a ring of mirrored pages, the rules made while it was online.
+//! A ring of mirrored pages of rules, on one span or witness.
+//!
+//! Pages are written in order, each durably before the next, and each names the first page that is still needed as of
+//! itself. So whichever page a crash leaves as the newest, the pages from its first on have every rule up to then.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::io;
 
 use bytes::{Buf, BufMut, Bytes};
 
+use super::{Live, MAX_RULE_BYTES, Rule, RuleId};
 use crate::checksum::{CHECKSUM_BYTES, seal, unseal};
-use crate::device::{Device, PAGE_BYTES, blank_pages, read_insistently, write_in_turn};
-use crate::error::RuleError;
+use crate::device::{Device, PAGE_BYTES, blank_pages, read_insistently};
 use crate::key::Stamp;
 use crate::span::FRONT_BYTES;
 use crate::span::header::Header;
 
-pub const MAX_RULE_BYTES: usize = 4000;
 pub const MAX_PAGES: u32 = 4096;
-const MIN_PAGES: u32 = 128;
+pub const MIN_PAGES: u32 = 128;
 
 const PAGE_HEADER_BYTES: usize = 36;
+pub const PAGE_CONTENT_BYTES: usize = PAGE_BYTES - PAGE_HEADER_BYTES;
 /// A stamp and a length.
-const RULE_HEADER_BYTES: usize = 10;
-const _: () = assert!(PAGE_HEADER_BYTES + RULE_HEADER_BYTES + MAX_RULE_BYTES <= PAGE_BYTES);
-
-/// A purge that applies to heads with an older stamp. The store does not read its bytes.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Rule {
-    pub stamp: Stamp,
-    pub bytes: Bytes,
-}
-
-/// The live rules, and where each span has them.
-#[derive(Default)]
-pub struct Rules {
-    pub live: BTreeSet<Rule>,
-    pub retired_through: Stamp,
-    /// By span; `None` once it is offline.
-    pub rings: Vec<Option<Ring>>,
-}
-
-impl Rules {
-    pub fn adopt(&mut self, loaded: Loaded) {
-        self.rings.push(Some(loaded.ring));
-        self.live.extend(loaded.rules);
-        self.retired_through = self.retired_through.max(loaded.retired_through);
-        self.live.retain(|rule| rule.stamp > self.retired_through);
-    }
-
-    pub fn add(&mut self, rule: Rule) -> Result<(), RuleError> {
-        if rule.bytes.len() > MAX_RULE_BYTES {
-            return Err(RuleError::TooLarge(rule.bytes.len()));
-        }
-        if !self.has_room(&rule) {
-            return Err(RuleError::Full(self.live.len()));
-        }
-        self.rings.iter_mut().flatten().for_each(|ring| ring.push(&rule));
-        self.live.insert(rule);
-        Ok(())
-    }
-
-    pub fn has_room(&self, rule: &Rule) -> bool {
-        self.rings.iter().flatten().all(|ring| ring.fits_last_page(rule) || ring.pages.len() < ring.capacity as usize)
-    }
-
-    /// Retires the rules that no head with a stamp of at least `oldest_head` has yet to be checked against.
-    pub fn retire(&mut self, oldest_head: Stamp) {
-        while let Some(stamp) = self.live.first().map(|rule| rule.stamp).filter(|&stamp| stamp <= oldest_head) {
-            self.retired_through = self.retired_through.max(stamp);
-            self.live.pop_first();
-        }
-        for ring in self.rings.iter_mut().flatten() {
-            while ring.pages.len() > 1 && ring.pages[0].newest <= self.retired_through {
-                ring.pages.pop_front();
-            }
-        }
-    }
-}
+pub const RULE_HEADER_BYTES: usize = 10;
+const _: () = assert!(RULE_HEADER_BYTES + MAX_RULE_BYTES <= PAGE_CONTENT_BYTES);
 
 pub struct Ring {
     salt: u64,
     capacity: u32,
-    /// From the oldest page with a live rule to the page being filled.
+    /// From the oldest page that may have a live rule to the page being filled.
     pages: VecDeque<Page>,
 }
 
-/// What a span's ring held.
+/// What a ring held.
 pub struct Loaded {
     pub ring: Ring,
     pub rules: Vec<Rule>,
@@ -91,15 +40,17 @@ pub struct Loaded {
     repairs: Vec<(Bytes, u64)>,
 }
 
+#[derive(Default)]
 struct Page {
     number: u64,
-    newest: Stamp,
+    first_live: u64,
+    rules: Vec<RuleId>,
     /// Encoded rules. Emptied once the page is full and on disk.
     content: Vec<u8>,
     dirty: bool,
 }
 
-pub(crate) struct StoredPage<'a> {
+pub struct StoredPage<'a> {
     number: u64,
     first_live: u64,
     retired_through: Stamp,
@@ -107,6 +58,7 @@ pub(crate) struct StoredPage<'a> {
     whole: &'a [u8],
 }
 
+/// The pages in each mirror of a new span's ring.
 pub fn pages_for(span_bytes: u64) -> u32 {
     (span_bytes / 512 / PAGE_BYTES as u64).clamp(MIN_PAGES.into(), MAX_PAGES.into()) as u32
 }
@@ -133,7 +85,7 @@ impl Loaded {
         let copy = |mirror: usize, index: usize| {
             StoredPage::decode(salt, mirrors[mirror].as_ref()?.chunks(PAGE_BYTES).nth(index)?)
         };
-        let progress = |page: &StoredPage| (page.number, page.content.len());
+        let progress = |page: &StoredPage| (page.number, page.content.len(), page.first_live, page.retired_through);
         let best = |index| copy(0, index).into_iter().chain(copy(1, index)).max_by_key(progress);
         let Some(newest) = (0..capacity).filter_map(best).max_by_key(progress) else { return Ok(Some(loaded)) };
         loaded.retired_through = newest.retired_through;
@@ -147,23 +99,25 @@ impl Loaded {
                 loaded.repairs.push((buffer.freeze(), ring.offset(mirror, number)));
             }
             let content = if number == newest.number { page.content.to_vec() } else { Vec::new() };
-            let newest = rules.iter().map(|rule| rule.stamp).max().unwrap_or_default();
-            ring.pages.push_back(Page { number, newest, content, dirty: false });
+            let (first_live, ids) = (page.first_live, rules.iter().map(Rule::id).collect());
+            ring.pages.push_back(Page { number, first_live, rules: ids, content, dirty: false });
             loaded.rules.extend(rules);
         }
         Ok(Some(loaded))
     }
 
-    pub async fn repair(&mut self, device: &dyn Device) -> io::Result<()> {
-        write_in_turn(device, &std::mem::take(&mut self.repairs)).await
+    /// What to write at the start: repairs, and then the rules that the ring has been given since it was read.
+    pub fn take_writes(&mut self, retired_through: Stamp) -> Vec<(Bytes, u64)> {
+        let mut writes = std::mem::take(&mut self.repairs);
+        writes.extend(self.ring.take_writes(retired_through));
+        writes
     }
 }
 
 impl Ring {
-    /// What to write, each block durably before the next: a page is rewritten as it fills, and one of its
-    /// mirrors must stay whole.
+    /// What to write: the two mirrors of each page. The first must be durable before any later block is written, since
+    /// a page is rewritten as it fills, and one of its mirrors must stay whole.
     pub fn take_writes(&mut self, retired_through: Stamp) -> Vec<(Bytes, u64)> {
-        let first_live = self.pages.front().map_or(0, |page| page.number);
         let first_dirty = self.pages.iter().rposition(|page| !page.dirty).map_or(0, |clean| clean + 1);
         let mut writes = Vec::new();
         for index in first_dirty..self.pages.len() {
@@ -171,7 +125,7 @@ impl Ring {
             let mut buffer = blank_pages(PAGE_BYTES);
             let mut out = &mut buffer[CHECKSUM_BYTES..];
             out.put_u64_le(page.number);
-            out.put_u64_le(first_live);
+            out.put_u64_le(page.first_live);
             out.put_u64_le(retired_through.0);
             out.put_u32_le(page.content.len() as u32);
             out.put_slice(&page.content);
@@ -184,22 +138,86 @@ impl Ring {
         writes
     }
 
-    fn fits_last_page(&self, rule: &Rule) -> bool {
-        let need = PAGE_HEADER_BYTES + RULE_HEADER_BYTES + rule.bytes.len();
-        self.pages.back().is_some_and(|page| page.content.len() + need <= PAGE_BYTES)
+    pub(super) fn capacity(&self) -> usize {
+        self.capacity as usize
     }
 
-    fn push(&mut self, rule: &Rule) {
-        if !self.fits_last_page(rule) {
-            let number = self.pages.back().map_or(0, |page| page.number + 1);
-            self.pages.push_back(Page { number, newest: Stamp(0), content: Vec::new(), dirty: true });
+    pub(super) fn rule_ids(&self) -> impl Iterator<Item = RuleId> {
+        self.pages.iter().flat_map(|page| page.rules.iter().copied())
+    }
+
+    /// Frees the oldest pages, moving their live rules to the newest, until `rules` fit with `spare` pages left.
+    pub(super) fn make_room(&mut self, rules: &[Rule], spare: usize, live: &Live) -> bool {
+        // Each turn frees a page that has been written, and the pages that it fills have not.
+        loop {
+            self.trim(live);
+            if self.pages.len() + self.pages_needed(rules) + spare <= self.capacity() {
+                return true;
+            }
+            let is_alone = self.pages.len() < 2;
+            let Some(oldest) = self.pages.front().filter(|page| !page.dirty && !is_alone) else { return false };
+            let survivors: Vec<Rule> = oldest.rules.iter().filter_map(|id| live.get(id)).collect();
+            // They go on one page, which is the one that gives the oldest up.
+            if self.pages_needed(&survivors) > 0 {
+                self.open_page();
+            }
+            survivors.iter().for_each(|rule| self.push(rule));
+            self.pages.pop_front();
+            self.touch();
+        }
+    }
+
+    /// Whether `rules` fit without moving any, if need be on one page that takes the place of the oldest.
+    pub(super) fn can_exchange(&self, rules: &[Rule], is_gone: impl Fn(&RuleId) -> bool) -> bool {
+        let needed = self.pages_needed(rules);
+        self.pages.len() + needed <= self.capacity()
+            || needed == 1 && self.pages.front().is_some_and(|page| !page.dirty && page.rules.iter().all(is_gone))
+    }
+
+    /// Gives up the oldest pages that have been written, as far as they have no live rule.
+    pub(super) fn trim(&mut self, live: &Live) {
+        let is_spent = |page: &mut Page| !page.dirty && page.rules.iter().rev().all(|id| live.get(id).is_none());
+        while self.pages.len() > 1 && self.pages.pop_front_if(is_spent).is_some() {}
+    }
+
+    pub(super) fn push(&mut self, rule: &Rule) {
+        if self.pages_needed(std::slice::from_ref(rule)) > 0 {
+            self.open_page();
         }
         if let Some(page) = self.pages.back_mut() {
             page.content.put_u64_le(rule.stamp.0);
             page.content.put_u16_le(rule.bytes.len() as u16);
             page.content.put_slice(&rule.bytes);
-            (page.newest, page.dirty) = (page.newest.max(rule.stamp), true);
+            page.rules.push(rule.id());
         }
+        self.touch();
+    }
+
+    /// Has the newest page written again, with the first page that is needed now.
+    pub(super) fn touch(&mut self) {
+        if self.pages.is_empty() {
+            self.open_page();
+        }
+        let first_live = self.pages.front().map_or(0, |page| page.number);
+        if let Some(page) = self.pages.back_mut() {
+            (page.first_live, page.dirty) = (first_live, true);
+        }
+    }
+
+    fn open_page(&mut self) {
+        let number = self.pages.back().map_or(0, |page| page.number + 1);
+        self.pages.push_back(Page { number, dirty: true, ..Page::default() });
+    }
+
+    fn pages_needed(&self, rules: &[Rule]) -> usize {
+        let (mut pages, mut used) = (0, self.pages.back().map_or(PAGE_CONTENT_BYTES, |page| page.content.len()));
+        for bytes in rules.iter().map(Rule::stored_bytes) {
+            used += bytes;
+            if used > PAGE_CONTENT_BYTES {
+                (pages, used) = (pages + 1, bytes);
+            }
+        }
+        pages
     }
 
     fn offset(&self, mirror: usize, number: u64) -> u64 {
@@ -219,7 +237,7 @@ impl<'a> StoredPage<'a> {
     }
 }
 
-pub(crate) fn decode_rules(mut content: &[u8]) -> Option<Vec<Rule>> {
+pub fn decode_rules(mut content: &[u8]) -> Option<Vec<Rule>> {
     let mut rules = Vec::new();
     while !content.is_empty() {
         let (stamp, len) = (Stamp(content.try_get_u64_le().ok()?), content.try_get_u16_le().ok()?);
