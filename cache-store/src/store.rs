@@ -331,7 +331,7 @@ pub(crate) struct Seat {
     pub extent: u64,
     /// Its extent was carved in this run, so there is nothing to recover.
     pub is_new: bool,
-    /// The keys that changed while its span was away, until their removal is durable.
+    /// If a span has returned: the keys that changed while it was away, until their removal here is durable.
     pub tombstones: Mutex<Option<Vec<Digest>>>,
     pub taken: AtomicBool,
     /// No head in the stripe has an older stamp.
@@ -372,14 +372,13 @@ impl Shared {
         tracing::error!("{} is offline, because {reason}; {remaining} spans remain", span.path.display());
     }
 
-    /// Notes that a stripe has applied its tombstones. When all of its extent have, that one's absence is over.
+    /// Notes that a stripe has applied its tombstones or is offline. After the last, the spans that have returned are
+    /// absent no more.
     pub fn note_caught_up(&self, id: StripeId) {
-        let (mut placement, seat) = (lock(&self.placement), &self.seats[id.index()]);
-        lock(&seat.tombstones).take();
-        let is_behind = |other: &Seat| other.extent == seat.extent && lock(&other.tombstones).is_some();
-        if placement.layout.has_extent(seat.extent) && !self.seats.iter().any(is_behind) {
-            let mut absences = placement.layout.absences.clone();
-            absences.retain(|absence| absence.share.extent != seat.extent);
+        let mut placement = lock(&self.placement);
+        lock(&self.seats[id.index()].tombstones).take();
+        if placement.layout.unapplied_since().is_some() && self.seats.iter().all(|it| lock(&it.tombstones).is_none()) {
+            let absences = placement.layout.away().cloned().collect();
             self.begin_epoch(&mut placement, None, absences);
         }
     }

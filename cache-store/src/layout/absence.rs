@@ -2,10 +2,13 @@
 //!
 //! While a layout lists an absence, the store keeps a tombstone for each changed key that the extent may hold, and
 //! retires no purge rule. So the span can return with its objects. Without its absence, it starts empty.
+//!
+//! When a span returns, every stripe removes those keys: the span's own have the versions from before, and the others
+//! have those that stood in, which no later purge would reach.
 
 use bytes::{Buf, BufMut};
 
-use super::{Hosting, Layout, Share, Volumes, volumes_of};
+use super::{Layout, Share};
 use crate::key::Stamp;
 use crate::span::header::Header;
 
@@ -42,9 +45,14 @@ impl Absence {
 }
 
 impl Layout {
-    /// The absences of extents that are not here. The others are back, and have yet to apply their tombstones.
-    pub fn away(&self) -> impl Iterator<Item = &Absence> {
+    /// The absences of extents that are not here. The others are back, and their tombstones are yet to be applied.
+    pub fn away(&self) -> impl Iterator<Item = &Absence> + Clone {
         self.absences.iter().filter(|absence| !self.has_extent(absence.share.extent))
+    }
+
+    /// If a span has just returned, the stamp of the first tombstone that the stripes must apply.
+    pub fn unapplied_since(&self) -> Option<Stamp> {
+        self.absences.iter().filter(|it| self.has_extent(it.share.extent)).map(|absence| absence.stamp).min()
     }
 
     pub fn has_extent(&self, extent: u64) -> bool {
@@ -56,17 +64,18 @@ impl Layout {
         Self { absences: Vec::new(), ..self.clone() }
     }
 
-    /// Adds an absence for each extent that `before` had and this layout has not.
-    pub(super) fn note_departures(&mut self, before: &Self, rules: &Hosting<Volumes>, discarded: &[u64], now: Stamp) {
-        let has_same_rules = rules.with_fallback(&volumes_of(&before.shares)) == before.hosting;
+    /// Adds an absence for each extent that `before` had and this layout has not. `hosting` is the hash of the hosting
+    /// rules, unless they have changed.
+    pub(super) fn note_departures(&mut self, before: &Self, hosting: Option<u64>, discarded: &[u64], now: Stamp) {
         let departed: Vec<&Share> = before.shares.iter().filter(|share| !self.has_extent(share.extent)).collect();
         for share in departed {
-            // One that leaves again before it has applied its tombstones still needs them.
-            let earlier = self.absences.extract_if(.., |absence| absence.share.extent == share.extent).last();
-            if has_same_rules {
-                let (stamp, hosting) = (earlier.map_or(now, |it| it.stamp), rules.fingerprint());
-                self.absences.push(Absence { share: share.clone(), stamp, epoch: self.epoch, hosting });
-            }
+            self.absences.retain(|absence| absence.share.extent != share.extent);
+            let absence = |hosting| Absence { share: share.clone(), stamp: now, epoch: self.epoch, hosting };
+            self.absences.extend(hosting.map(absence));
+        }
+        // A span that is not there to apply tombstones does so when it returns.
+        if let Some(unapplied) = before.unapplied_since().into_iter().chain(self.unapplied_since()).min() {
+            self.absences.iter_mut().for_each(|absence| absence.stamp = absence.stamp.min(unapplied));
         }
         self.absences.retain(|absence| !discarded.contains(&absence.share.extent));
         self.absences.sort_by_key(|absence| absence.stamp);

@@ -131,10 +131,18 @@ impl Layout {
             left.extend(before.iter().filter(|volume| grew || !after.contains(volume)));
             entered.extend(after.iter().filter(|volume| shrank || !before.contains(volume)));
         }
-        for share in shares.iter_mut().filter(|share| !entered.contains(&share.volume)) {
+        // Keys that move only because a span leaves or returns are followed by tombstones, and leave nothing behind.
+        let has_same_rules = rules.with_fallback(&volumes_of(&self.shares)) == self.hosting;
+        let known = |share: &Share| {
+            let mut earlier = self.shares.iter().chain(absences.iter().map(|absence| &absence.share));
             // A share that shrank has taken no key that it did not have.
-            let before = self.shares.iter().find(|old| old.extent == share.extent && old.bytes >= share.bytes);
-            share.since = before.map_or(epoch, |old| old.since);
+            earlier.find(|old| old.extent == share.extent).filter(|old| old.bytes >= share.bytes).map(|old| old.since)
+        };
+        let is_followed = has_same_rules
+            && shares.iter().all(|share| known(share).is_some())
+            && self.shares.iter().all(|share| !discarded.contains(&share.extent));
+        for share in shares.iter_mut().filter(|share| is_followed || !entered.contains(&share.volume)) {
+            share.since = known(share).unwrap_or(epoch);
         }
         let is_unchanged = (&members, &shares, &hosting) == (&self.members, &self.shares, &self.hosting);
         if self.epoch > 0 && is_unchanged && absences == self.absences {
@@ -143,16 +151,18 @@ impl Layout {
 
         let tokens = [token].into_iter().chain(self.tokens.iter().copied()).take(MAX_TOKENS).collect();
         let mut next = Self { epoch, tokens, members, shares, hosting, absences, ..self.clone() };
-        next.note_departures(self, rules, discarded, now);
+        next.note_departures(self, has_same_rules.then(|| rules.fingerprint()), discarded, now);
         for volume in entered {
             next.fences.entry(volume).and_modify(|fence| fence.trusted_from = fence.left_in);
         }
-        left.retain(|&volume| next.has_left_objects_in(volume, self));
+        let with_objects = self.shares.iter().chain(self.away().map(|absence| &absence.share));
+        left.retain(|&volume| !is_followed && with_objects.clone().any(|share| share.volume == volume));
         for volume in left {
             next.fences.entry(volume).or_default().left_in = epoch;
         }
         let gone = self.shares.iter().filter(|old| !next.shares.iter().any(|share| share.is_same_claim(old)));
-        next.rivals.extend(gone.filter(|old| old.since > self.trusted_from).cloned().collect::<Vec<_>>());
+        let is_new_rival = |old: &&Share| old.since > self.trusted_from && !self.rivals.contains(old);
+        next.rivals.extend(gone.filter(is_new_rival).cloned().collect::<Vec<_>>());
         next.forget_stand_ins(self);
         next.rivals.sort_by_key(|rival| std::cmp::Reverse(rival.since));
         if let Some(forgotten) = next.rivals.get(MAX_RIVALS) {
@@ -160,15 +170,6 @@ impl Layout {
             next.rivals.retain(|rival| rival.since > next.trusted_from);
         }
         next
-    }
-
-    /// Whether hosts that leave `volume` in this epoch leave objects there which no purge reaches. Those that leave
-    /// only because its disks do are followed by tombstones.
-    fn has_left_objects_in(&self, volume: u8, before: &Self) -> bool {
-        let (had, has) = (volumes_of(&before.shares), volumes_of(&self.shares));
-        let is_away = self.away().any(|absence| absence.share.volume == volume);
-        let is_vacated = is_away && had.contains(&volume) && !has.contains(&volume) && has.is_subset(&had);
-        (had.contains(&volume) || is_away) && !is_vacated
     }
 
     /// Whether `self` may have grown out of `earlier`.

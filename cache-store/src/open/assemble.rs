@@ -165,25 +165,24 @@ fn report_volumes(plan: &Plan, before: &Layout, now: &Layout, warnings: &mut Vec
     }
 }
 
-/// For each stripe of an extent that has returned, the keys that changed while it was away.
-fn tombstones_of(extent: &Extent, layout: &Layout, rules: &Rules) -> Option<Vec<Vec<Digest>>> {
-    let absence = layout.absences.iter().find(|absence| absence.share.extent == extent.id)?;
+/// The heads that each stripe of an extent would have.
+fn sort_by_stripe(heads: &[Digest], extent: &Extent) -> Vec<Vec<Digest>> {
     let mut by_stripe = vec![Vec::new(); extent.stripes as usize];
-    for digest in rules.tombstones_since(absence.stamp) {
-        by_stripe[stripe_in_extent(digest, extent.stripes) as usize].push(digest);
-    }
-    Some(by_stripe)
+    heads.iter().for_each(|&digest| by_stripe[stripe_in_extent(digest, extent.stripes) as usize].push(digest));
+    by_stripe
 }
 
 fn build(plan: &Plan, parts: Parts, agreed: Agreement) -> Store {
     let Agreement { drafts, witnesses, mut rules, hosting, common, first_stamp } = agreed;
     let (mut spans, mut stripes, mut seats) = (Vec::new(), Vec::new(), Vec::new());
     let (mut targets, mut rings) = (BTreeMap::new(), Vec::new());
+    let tombstones = common.layout.unapplied_since().map(|stamp| Vec::from_iter(rules.tombstones_since(stamp)));
     for Draft { span, header, rules: loaded, new_extents, .. } in drafts {
         for extent in &header.extents {
             let log_bytes = Geometry::new(extent, 0).log_bytes;
             targets.insert(extent.id, Target { first: stripes.len() as u32, stripes: extent.stripes, log_bytes });
-            let mut tombstones = tombstones_of(extent, &common.layout, &rules).into_iter().flatten();
+            let mut by_stripe =
+                tombstones.as_ref().map(|digests| sort_by_stripe(digests, extent)).into_iter().flatten();
             for geometry in (0..extent.stripes).map(|index| Geometry::new(extent, index)) {
                 stripes.push(StripeInfo {
                     id: StripeId(stripes.len() as u32),
@@ -200,7 +199,7 @@ fn build(plan: &Plan, parts: Parts, agreed: Agreement) -> Store {
                     geometry,
                     extent: extent.id,
                     is_new: new_extents.contains(&extent.id),
-                    tombstones: Mutex::new(tombstones.next()),
+                    tombstones: Mutex::new(by_stripe.next()),
                     taken: false.into(),
                     oldest_stamp: 0.into(),
                 });

@@ -81,6 +81,17 @@ impl World {
         }
     }
 
+    /// When a disk returns, the keys that changed during its absence are removed wherever they are.
+    pub fn excuse_tombstones(&self, store: &Store) {
+        let of_stripes = store.0.seats.iter().filter_map(|seat| seat.tombstones.lock().unwrap().clone());
+        let removed: BTreeSet<Digest> = of_stripes.flatten().collect();
+        for (key, history) in self.keys.iter().zip(self.histories.borrow_mut().iter_mut()) {
+            if removed.contains(&key.digest()) {
+                history.excuse();
+            }
+        }
+    }
+
     pub fn count(&self, event: &'static str, times: u64) {
         *self.tally.borrow_mut().entry(event).or_default() += times;
     }

@@ -162,6 +162,7 @@ impl Simulation {
         self.world.note_placement(&store);
         let is_emptied = store.warnings().iter().any(|warning| warning.contains("starts empty"));
         assert!(!is_emptied || self.trouble != Trouble::ChangingDisks, "{:?}", store.warnings());
+        self.world.excuse_tombstones(&store);
         self.set_faults(&store);
         let machine = self.machine.clone();
         let running = executor::run(async move { machine.start_stripes(store).await });

@@ -54,6 +54,7 @@ impl Stripe {
                 Ok(recovered) => recovered,
                 Err(error) => {
                     shared.fail(span_id, &format!("stripe {} cannot be recovered: {error}", id.0));
+                    shared.note_caught_up(id);
                     return Self(stripe);
                 }
             };
@@ -74,7 +75,13 @@ impl Stripe {
         state.remove_evicted();
         let tombstones = lock(&seat.tombstones).clone();
         for step in tombstones.iter().flat_map(|digests| digests.chunks(TOMBSTONES_PER_STEP)) {
-            step.iter().for_each(|&digest| state.remove(state.directory.name(digest)));
+            // If the directory is whole, it has every entry that a later recovery could find.
+            for &digest in step {
+                let name = state.directory.name(digest);
+                if lost_pieces > 0 || state.may_return(name) {
+                    state.remove(name);
+                }
+            }
             shared.runtime.yield_now().await;
         }
         seat.oldest_stamp.store(state.oldest_stamp().0, Relaxed);
@@ -84,7 +91,9 @@ impl Stripe {
         let keeper = Keeper { stripe: stripe.clone(), geometry, journal, reclaim, keep, is_dirty: false };
         shared.runtime.spawn(Box::pin(keeper.run(stale)));
         let stripe = Self(stripe);
-        if tombstones.is_some() && stripe.flush().await.is_ok() {
+        if tombstones.is_some() {
+            // Only a span that has gone offline fails this.
+            drop(stripe.flush().await);
             shared.note_caught_up(id);
             drop(shared.settle().await);
         }

@@ -1,6 +1,6 @@
 use super::disks::{KEYS, filled, hits, keys_on};
 use super::*;
-use crate::{HostPattern, HostingRule, SpanId, VolumePlan, VolumeSize};
+use crate::{HostPattern, HostingRule, Key, SpanId, VolumePlan, VolumeSize};
 
 /// With disk 0 away: removes one of its keys, replaces another, and adds a rule.
 async fn change(store: &Running, keys: &[usize]) -> Rule {
@@ -99,31 +99,63 @@ fn a_disk_taken_offline_with_a_write_pending_does_not_return_with_the_older_vers
     assert_eq!(machine.run(async |store| (store.get(0).await, store.count(0..KEYS).await)), (None, KEYS - 1));
 }
 
+/// Two disks with two volumes, one for `example.test` and one for other hosts.
+fn with_volumes(has_volume_per_disk: bool) -> Machine {
+    let mut machine = Machine { has_volume_per_disk, ..Machine::new(2, 2, 512, 1) };
+    let volume = |number| VolumePlan {
+        number,
+        size: VolumeSize::Rest,
+        ram_cache: true,
+        average_object_bytes: None,
+        fragment_bytes: None,
+        origin: String::new(),
+    };
+    let rule = |pattern, volume| HostingRule { pattern, volumes: vec![volume], origin: String::new() };
+    machine.plan.volumes = vec![volume(1), volume(2)];
+    machine.plan.hosting = vec![rule(HostPattern::Host("example.test".into()), 1), rule(HostPattern::Default, 2)];
+    machine.run(async |store| store.put_all(0..KEYS, 100).await);
+    machine
+}
+
 #[test]
-fn the_only_disk_of_a_volume_returns_with_its_objects_unless_the_hosting_rules_changed_meanwhile() {
-    for has_changed in [false, true] {
-        let mut machine = Machine::new(2, 1, 512, 1);
-        let volume = |number| VolumePlan {
-            number,
-            size: VolumeSize::Rest,
-            ram_cache: true,
-            average_object_bytes: None,
-            fragment_bytes: None,
-            origin: String::new(),
+fn disks_can_leave_and_return_again_and_again_without_loss_and_without_bringing_back_a_stand_in() {
+    for has_volume_per_disk in [false, true] {
+        let machine = with_volumes(has_volume_per_disk);
+        let other_hosts = || (FILLER..FILLER + 100).map(head);
+        let stripe_of = |store: &Running, key: &Key| {
+            store.stripes[store.store.placement().head(b"other.test", key.digest()).unwrap().index()].clone()
         };
-        let rule = |pattern, volume| HostingRule { pattern, volumes: vec![volume], origin: String::new() };
-        machine.plan.volumes = vec![volume(1), volume(2)];
-        machine.plan.hosting = vec![rule(HostPattern::Host("example.test".into()), 1), rule(HostPattern::Default, 2)];
-        machine.has_volume_per_disk = true;
-        machine.run(async |store| store.put_all(0..KEYS, 100).await);
+        let key = machine.run(async move |store| {
+            let options = WriteOptions { stamp: store.store.stamp(), ..WriteOptions::default() };
+            other_hosts().for_each(|key| stripe_of(&store, &key).write(&key, &[], options).unwrap());
+            sleep(DURABLE_AFTER).await;
+            keys_on(&store, 0)[0]
+        });
+        let without = |disk: usize| Machine { present: vec![1 - disk], ..machine.clone() };
 
-        let mut meanwhile = Machine { present: vec![1], ..machine.clone() };
-        meanwhile.run(async |store| change(&store, &[0, 1]).await);
-        if has_changed {
-            meanwhile.plan.hosting.remove(0);
-            meanwhile.run(async |store| store.remove(2).await);
+        for disk in [0, 0, 1, 0] {
+            without(disk).run(async move |store| {
+                assert_eq!(store.get(key).await.filter(|&bytes| bytes != 100), None);
+                store.put_all(key..key + 1, 200).await;
+            });
+            machine.run(async move |store| {
+                store.put_all(key..key + 1, 100).await;
+                assert_eq!(store.count(0..KEYS).await, KEYS);
+                for key in other_hosts() {
+                    assert!(stripe_of(&store, &key).read(&key).await.is_some());
+                }
+            });
         }
-
-        assert_eq!(hits(&machine), if has_changed { 0 } else { KEYS - 2 });
     }
+}
+
+#[test]
+fn a_disk_that_returns_after_the_hosting_rules_changed_starts_empty() {
+    let machine = with_volumes(true);
+    let mut meanwhile = Machine { present: vec![1], ..machine.clone() };
+    meanwhile.run(async |_| {});
+    meanwhile.plan.hosting.remove(0);
+    meanwhile.run(async |store| store.remove(2).await);
+
+    assert_eq!(hits(&machine), 0);
 }
