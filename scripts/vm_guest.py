@@ -137,6 +137,10 @@ def the_udev_rule_gives_the_disk_to_ringroad() -> None:
     assert Path(DISK).group() == "ringroad"
     (CONFIG / "storage.config").write_text(f"{DISK}\n")
     (CONFIG / "remap.config").write_text(f"map http://www.example.com/ http://127.0.0.1:{ORIGIN_PORT}/\n")
+    with (CONFIG / "records.config").open("a") as records:
+        # Two threads on the one processor, so that they must wake each other.
+        for name, value in (("autoconfig", 0), ("limit", 2), ("affinity", 0)):
+            print(f"CONFIG proxy.config.exec_thread.{name} INT {value}", file=records)
     said = shell("runuser -u ringroad -- ringroad check")
     assert "warning" not in said, said
 
