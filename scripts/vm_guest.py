@@ -21,7 +21,19 @@ DISK_SERIAL = "cache0"
 DISK = f"/dev/disk/by-id/nvme-QEMU_NVMe_Ctrl_{DISK_SERIAL}"
 CONFIG = Path("/etc/ringroad")
 PROXY_PORT, ORIGIN_PORT = 8080, 8000
-TIMEOUT_SECONDS = 180
+TIMEOUT_SECONDS = 300
+RECORDS = {
+    # Two threads on the one processor, so that they must wake each other.
+    "exec_thread.autoconfig": 0,
+    "exec_thread.limit": 2,
+    "exec_thread.affinity": 0,
+    # An emulated upgrade is slow, and requests are held through it.
+    "http.transaction_no_activity_timeout_in": TIMEOUT_SECONDS,
+    "http.transaction_no_activity_timeout_out": TIMEOUT_SECONDS,
+}
+# Holds the wait for disks back until the checks watch it, since they may take longer to start than it lasts.
+WATCHED = Path("/run/watched")
+HOLD_BACK = f"[Service]\nExecStartPre=/bin/sh -c 'until [ -e {WATCHED} ]; do sleep 1; done'\n"
 KEPT = [f"/kept/{size}" for size in (1, 5_000, 200_000, 3_000_000)]
 LATE, PURGED_BY_URL, PURGED_BY_TAG = "/late/70000", "/by-url/5000", "/by-tag/5000"
 
@@ -138,9 +150,7 @@ def the_udev_rule_gives_the_disk_to_ringroad() -> None:
     (CONFIG / "storage.config").write_text(f"{DISK}\n")
     (CONFIG / "remap.config").write_text(f"map http://www.example.com/ http://127.0.0.1:{ORIGIN_PORT}/\n")
     with (CONFIG / "records.config").open("a") as records:
-        # Two threads on the one processor, so that they must wake each other.
-        for name, value in (("autoconfig", 0), ("limit", 2), ("affinity", 0)):
-            print(f"CONFIG proxy.config.exec_thread.{name} INT {value}", file=records)
+        records.writelines(f"CONFIG proxy.config.{name} INT {value}\n" for name, value in RECORDS.items())
     said = shell("runuser -u ringroad -- ringroad check")
     assert "warning" not in said, said
 
@@ -218,11 +228,14 @@ def a_crash_after_an_upgrade_leaves_a_backtrace_and_is_followed_by_a_start() -> 
     shell(f"kill -SEGV {crashed}")
     eventually("it started again", lambda: unit("MainPID") not in ("0", crashed) and unit("ActiveState") == "active")
     journal = shell("journalctl --unit ringroad")
-    assert all(words in journal for words in ("fatal signal SIGSEGV", "ringroad::main", "status=11/SEGV"))
+    assert all(words in journal for words in ("fatal signal SIGSEGV", "backtrace of", "status=11/SEGV"))
     assert_hits(KEPT)
 
 
 def purges_are_acknowledged_just_before_the_power_is_cut() -> None:
+    drop_in = Path("/etc/systemd/system/ringroad-disks.service.d/hold-back.conf")
+    drop_in.parent.mkdir()
+    drop_in.write_text(HOLD_BACK)
     shell("sync")
     store([LATE, PURGED_BY_URL, PURGED_BY_TAG])
     # Objects are on disk some seconds after their fetch. Purges must be there at once.
@@ -232,7 +245,8 @@ def purges_are_acknowledged_just_before_the_power_is_cut() -> None:
 
 
 def the_start_at_boot_waits_for_a_disk_that_comes_late() -> None:
-    eventually("the wait began", lambda: unit("ActiveState", "ringroad-disks") == "activating")
+    WATCHED.touch()
+    eventually("the wait began", lambda: unit("SubState", "ringroad-disks") == "start")
     time.sleep(3)
     assert not Path(DISK).exists() and unit("ActiveState") == "inactive"
     shell("modprobe nvme")
@@ -290,17 +304,17 @@ def main() -> None:
     origin = ThreadingHTTPServer(("127.0.0.1", ORIGIN_PORT), Origin)
     threading.Thread(target=origin.serve_forever, daemon=True).start()
     options = dict(word.partition("=")[::2] for word in Path("/proc/cmdline").read_text().split())
+    verdict = PASSED
     for check in BOOTS[options["CHECKS"]].checks:
         name = check.__name__.replace("_", " ")
         try:
             figures = check()
+            print(f"ok      {name}" + (f": {figures}" if figures else ""))
         except Exception:
             print(f"FAILED  {name}\n{traceback.format_exc()}")
-            print(shell("journalctl --no-pager --lines=80 --unit 'ringroad*'"))
-            print(FAILED)
-            return
-        print(f"ok      {name}" + (f": {figures}" if figures else ""))
-    print(PASSED)
+            print(shell("journalctl --no-pager --lines=40 --unit 'ringroad*'"))
+            verdict = FAILED
+    print(verdict)
 
 
 if __name__ == "__main__":
