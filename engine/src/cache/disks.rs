@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ringroad_cache_store::{Digest, Key, Placement, Record, Shed, Store, Stripe, StripeId, WriteOptions};
+use ringroad_ring::{self as ring, Question};
 use smallvec::SmallVec;
 
 use super::{CacheKey, Layout, Object, Variant};
@@ -25,6 +26,8 @@ pub struct Disks {
     own: RefCell<Vec<Option<Stripe>>>,
     placement: RefCell<Option<Arc<Placement>>>,
     placement_version: Cell<u64>,
+    /// Those who wait for the next [`settle_together`], while one is under way.
+    settling: RefCell<Option<Vec<Question<io::Result<()>>>>>,
 }
 
 impl Disks {
@@ -179,12 +182,32 @@ pub async fn remove(shard: &Rc<Shard>, key: &CacheKey) -> io::Result<()> {
             _ => return Err(io::Error::other("the store is closing")),
         }
     }
-    settle(store).await
+    settle(shard).await
 }
 
 /// Waits for the layout and the tombstones, but not for purge rules alone.
-pub async fn settle(store: &Store) -> io::Result<()> {
-    if store.is_settled() { Ok(()) } else { store.settle().await }
+pub async fn settle(shard: &Rc<Shard>) -> io::Result<()> {
+    if shard.node.store.as_ref().is_none_or(Store::is_settled) { Ok(()) } else { settle_together(shard).await }
+}
+
+/// Waits until the rules, the tombstones and the layout so far are durable. The store's own way of waiting polls,
+/// so one task does that for all on this core.
+pub async fn settle_together(shard: &Rc<Shard>) -> io::Result<()> {
+    let Some(store) = shard.node.store.clone() else { return Ok(()) };
+    let ((question, answer), is_under_way) = (ring::oneshot(), shard.disks.settling.borrow().is_some());
+    shard.disks.settling.borrow_mut().get_or_insert_default().push(question);
+    if !is_under_way {
+        let shard = shard.clone();
+        ring::spawn(async move {
+            while let Some(waiting) = shard.disks.settling.replace(Some(Vec::new())).filter(|all| !all.is_empty()) {
+                let settled = store.settle().await;
+                let copy = || settled.as_ref().map_err(|error| io::Error::other(error.to_string())).copied();
+                waiting.into_iter().for_each(|question| question.answer(copy()));
+            }
+            shard.disks.settling.take();
+        });
+    }
+    answer.await.unwrap_or_else(|| Err(io::Error::other("the store is closing")))
 }
 
 /// The first fragment of `wanted` whose presence is `present`. No disk is read.

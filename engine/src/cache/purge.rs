@@ -90,13 +90,11 @@ async fn remove_changed(shard: &Rc<Shard>, key: &CacheKey) -> Result<(), PurgeEr
         if disks::may_hold_head(&shard, &own) {
             shard.telemetry.metrics.increment(Metric::CacheDeletes);
         }
-        match &shard.node.store {
-            Some(store) if !disks::may_head_return(&shard, &own) => {
-                disks::tell_absent_spans(&shard, &own);
-                disks::settle(store).await
-            }
-            _ => disks::remove(&shard, &own).await,
+        if disks::may_head_return(&shard, &own) {
+            return disks::remove(&shard, &own).await;
         }
+        disks::tell_absent_spans(&shard, &own);
+        disks::settle(&shard).await
     };
     let (removed, succession) = (shard.ask(core, remove).await, &shard.node.succession);
     // What a released store holds in memory says nothing of what its successor has recovered.
@@ -134,7 +132,7 @@ async fn issue(shard: &Rc<Shard>, rules: Vec<Rule>) -> Result<(), PurgeError> {
         let stamp = store_rule(shard, store, &rule, bytes).await?;
         everywhere = Some(shard.tell_all(move |shard| shard.rules.borrow_mut().add(stamp, &rule)));
     }
-    let stored = store.settle().await;
+    let stored = disks::settle_together(shard).await;
     if let Some(everywhere) = everywhere {
         everywhere.await;
     }
