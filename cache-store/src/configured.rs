@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use ringroad_config::{Config, Hosts, Records, Share, Storage};
+use ringroad_config::{Config, Hosts, RUNTIME_FOLDER, Records, Share, Storage};
 
 use crate::plan::{Claim, HostPattern, HostingRule, Plan, Settings, SpanPlan, VolumePlan, VolumeSize};
 
@@ -62,10 +62,9 @@ fn size(share: Option<Share>) -> VolumeSize {
 
 /// Every store has a witness where its host keeps state. A state folder that the operator has chosen gets another.
 fn witnesses(config: &Config) -> Vec<Vec<PathBuf>> {
-    let chosen = &config.records.local_state_dir;
-    // Every instance on a host has the same default folder, and a witness must belong to one store.
-    let is_own_folder = *chosen != Records::default().local_state_dir && Path::new(&**chosen).is_absolute();
-    let in_chosen = is_own_folder.then(|| vec![Path::new(&**chosen).join(WITNESS_FILE)]);
+    // Every instance on a host has the same usual folder, and a witness must belong to one store.
+    let chosen = config.records.local_state_dir.as_deref().filter(|&folder| folder != RUNTIME_FOLDER).map(Path::new);
+    let in_chosen = chosen.filter(|folder| folder.is_absolute()).map(|folder| vec![folder.join(WITNESS_FILE)]);
     [config.storage.witness_paths.clone()].into_iter().filter(|paths| !paths.is_empty()).chain(in_chosen).collect()
 }
 

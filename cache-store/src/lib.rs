@@ -28,7 +28,7 @@ pub use error::{Fault, OpenError, RuleError, Shed};
 pub use held::Held;
 pub use index::Index;
 pub use key::{Digest, Key, Stamp};
-pub use layout::{Placement, VOLUME_LIST};
+pub use layout::{GROUP_FRAGMENTS, Placement, VOLUME_LIST};
 pub use open::Checked;
 pub use plan::{Claim, HostPattern, HostingRule, Plan, Settings, SpanPlan, VolumePlan, VolumeSize};
 pub use ram::{Heat, RamTier, Resident};
@@ -37,6 +37,7 @@ pub use span::file::{is_file_of, resolve as span_file};
 pub use store::{SpanId, SpanInfo, Store, StripeId, StripeInfo};
 #[cfg(feature = "fuzzing")]
 pub use stripe::fuzzing;
+pub use stripe::pieces::{PIECE_BYTES, Pieces, piece_checksums};
 pub use stripe::{Counters, Judgement, MAX_KEY_BYTES, MAX_PAYLOAD_BYTES, Record, Stripe, WriteOptions};
 
 /// The version of the on-disk format that this release writes, and the newest that it reads.

@@ -49,7 +49,7 @@ pub use one_origin::OneOrigin;
 pub use parents::{Choice, Group, Parent, Parents, Retry, StatusRetry};
 pub use ports::{ListenPort, Passage, Port, PortOptions, QuicPort};
 pub use problem::{Place, Problem, Severity};
-pub use recipe::{Amendments, Progress, Recipe, Reload, Reread};
+pub use recipe::{Amendments, Progress, RUNTIME_FOLDER, Recipe, Reload, Reread};
 pub use records::choices::{
     Chunking, ClientCertificate, ClientIpField, ClientTarget, CookieCaching, Customization, DeadPolicy, DnsTransport,
     IgnoreMismatch, MultiRange, NormalizeAe, ProxyProtocolOut, ReadWhileWriter, RequiredHeaders, Revalidation,

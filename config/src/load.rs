@@ -92,6 +92,11 @@ impl Config {
         self.settled.places.get(record).cloned().unwrap_or_else(|| Place::outside_files(file::FILE))
     }
 
+    /// Whether any file or variable names the record. That is for showing: only its value has an effect.
+    pub fn has_place_for(&self, record: &str) -> bool {
+        self.settled.places.contains_key(record)
+    }
+
     /// A record's value as the operator has given it, even if it waits for a restart.
     pub fn wanted(&self, record: &str) -> Option<Value> {
         self.settled.wanted.get(record)

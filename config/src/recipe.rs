@@ -19,6 +19,8 @@ use crate::records::{Record, RecordError, Records, Status, yaml};
 use crate::text::Source;
 use crate::watch::{self, Watched};
 
+/// For files that exist only while the proxy runs, unless `local_state_dir` names another.
+pub const RUNTIME_FOLDER: &str = "/run/ringroad";
 const SOCKET: &str = "jsonrpc20.sock";
 
 #[derive(Clone, Debug)]
@@ -141,11 +143,11 @@ impl Recipe {
     pub fn socket_paths(&self) -> Vec<PathBuf> {
         let problems = &mut Problems::default();
         let (records, _) = self.read_records(self.records_file(problems).as_ref(), problems);
-        let (state, is_set) = (Path::new(&*records.local_state_dir), records.is_set("proxy.config.local_state_dir"));
-        let folders = match &self.base {
-            Base::OneOrigin(_) => is_set.then(|| state.into()).into_iter().collect(),
-            Base::Folder(folder) if is_set => vec![self.env.root(folder).join(state)],
-            Base::Folder(folder) => {
+        let folders = match (&self.base, records.local_state_dir.as_deref()) {
+            (Base::OneOrigin(_), state) => state.into_iter().map(PathBuf::from).collect(),
+            (Base::Folder(folder), Some(state)) => vec![self.env.root(folder).join(state)],
+            (Base::Folder(folder), None) => {
+                let state = Path::new(RUNTIME_FOLDER);
                 // Every server on a host has the same default, and only root may create it.
                 let whole = fs::canonicalize(folder).unwrap_or_else(|_| folder.clone());
                 let own = format!("{:016x}", xxh3_64(whole.as_os_str().as_encoded_bytes()));

@@ -125,11 +125,6 @@ impl Records {
         self.explicit.get(record.short_name).cloned().or_else(|| record.default_value())
     }
 
-    /// Whether the record was set, even if to its default.
-    pub fn is_set(&self, name: &str) -> bool {
-        Record::find(name).is_some_and(|record| self.explicit.contains_key(record.short_name))
-    }
-
     /// Of the values that were set for records whose names begin with one of `prefixes`.
     pub(crate) fn hash_of(&self, prefixes: &[&str]) -> u64 {
         let chosen = self.explicit.iter().filter(|(name, _)| prefixes.iter().any(|prefix| name.starts_with(prefix)));

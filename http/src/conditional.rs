@@ -45,6 +45,13 @@ pub fn same_body(one: &Fields, other: &Fields) -> bool {
         && one.lines(Name::ContentEncoding).eq(other.lines(Name::ContentEncoding))
 }
 
+/// Whether nothing shows that they carry different bodies. Unlike [`same_body`], that is no proof.
+pub fn seem_same_body(one: &Fields, other: &Fields) -> bool {
+    [Name::ETag, Name::LastModified, Name::ContentEncoding]
+        .into_iter()
+        .all(|name| one.lines(name).eq(other.lines(name)))
+}
+
 /// Whether `update`, a 304 or the answer to a HEAD, speaks of the stored response (RFC 9111 sections 4.3.4 and
 /// 4.3.5). Tags are compared weakly, because origins that compress weaken the tag of a 200 but not of a 304.
 pub fn validators_agree(stored: &Fields, update: &Fields) -> bool {

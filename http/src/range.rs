@@ -83,6 +83,11 @@ impl Ranges {
         (unit.eq_ignore_ascii_case(b"bytes") && (1..=RANGE_LIMIT).contains(&specs.len())).then_some(Self(specs))
     }
 
+    pub(crate) fn are_in_other_unit(fields: &Fields) -> bool {
+        let units = fields.lines(Name::Range).filter_map(|line| Some(split_once(line, b'=')?.0));
+        units.into_iter().any(|unit| !unit.trim_ascii().eq_ignore_ascii_case(b"bytes"))
+    }
+
     pub fn first(&self) -> RangeSpec {
         self.0[0]
     }

@@ -26,6 +26,8 @@ pub struct State {
     pub bodies: HashMap<StreamId, Outgoing>,
     /// Streams whose requests are not wanted any more, and when their responses were seen to be sent.
     pub released: HashMap<StreamId, Option<Instant>>,
+    /// A client has ended such a stream. curl 7.88 does not see that it is done until another frame comes.
+    pub owes_ping: bool,
     pub notices: VecDeque<Notice>,
     pub fault: Option<Fault>,
     pub has_too_many_stream_errors: bool,
@@ -170,7 +172,7 @@ unsafe extern "C" fn stream_closed(raw: *mut Raw, id: i32, code: u32, call: *mut
         let (stream, is_whole) = (StreamId(id), is_shut && !seen.resets);
         state.bodies.remove(&stream);
         if !state.released.is_empty() {
-            state.released.remove(&stream);
+            state.owes_ping |= state.released.remove(&stream).is_some() && is_whole;
         }
         state.notices.push_back(if is_whole { Notice::Closed(stream) } else { Notice::Reset(stream, Code(code)) });
         Some(0)

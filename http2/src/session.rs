@@ -223,6 +223,9 @@ impl Session {
         if !self.opening.is_empty() {
             out.extend_from_slice(&std::mem::take(&mut self.opening));
         }
+        if std::mem::take(&mut self.state.owes_ping) && self.stage == Stage::Open {
+            self.native.ping();
+        }
         let mut has_paused = false;
         while self.fault().is_none() {
             let mut call = call(&mut self.state, out, limit_bytes, now);

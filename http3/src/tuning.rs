@@ -1,10 +1,8 @@
 //! What the records mean for a connection. It keeps those that it began with.
-//!
-//! Some of Traffic Server's defaults would cripple a real client, so those records count only if they are set.
 
 use std::any::Any;
-use std::sync::Arc;
-use std::time::Instant;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use quinn_proto::congestion::{Controller, ControllerFactory, CubicConfig, NewRenoConfig};
 use quinn_proto::{MtuDiscoveryConfig, RttEstimator, TransportConfig, VarInt};
@@ -12,11 +10,10 @@ use ringroad_config::Records;
 
 use crate::frames::Limits;
 
-const STREAM_WINDOW_BYTES: u32 = 512 << 10;
-const CONNECTION_WINDOW_BYTES: u32 = 4 << 20;
+/// What CUBIC multiplies its window by after a loss (RFC 9438 section 4.6).
+const CUBIC_FACTOR: f64 = 0.7;
 /// The most that a connection holds of what it has sent, or is about to.
 const UNACKNOWLEDGED_BYTES: u64 = 2 << 20;
-const FIELD_LIST_BYTES: u32 = 128 << 10;
 /// h3 cannot hold the fields that a longer list may have.
 const LONGEST_FIELD_LIST_BYTES: u32 = 512 << 10;
 /// So much of a list is read even if it is too long, so that it can be answered with 431.
@@ -28,14 +25,9 @@ const LEAST_ONE_WAY_STREAMS: u32 = 3;
 /// RFC 9000 section 14, and what Ethernet leaves beside IPv6 and UDP.
 const DATAGRAM_BYTES: (u16, u16) = (1200, 1452);
 
-fn if_set<T>(records: &Records, name: &str, value: T) -> Option<T> {
-    records.is_set(&format!("proxy.config.{name}")).then_some(value)
-}
-
 /// The most that a request's fields may come to (RFC 9114 section 4.2.2).
 pub fn field_list_bytes(records: &Records) -> u32 {
-    let set = if_set(records, "http3.max_header_list_size", records.http3_max_header_list_size);
-    set.unwrap_or(FIELD_LIST_BYTES).min(LONGEST_FIELD_LIST_BYTES)
+    records.http3_max_header_list_size.min(LONGEST_FIELD_LIST_BYTES)
 }
 
 pub fn limits(records: &Records) -> Limits {
@@ -44,25 +36,21 @@ pub fn limits(records: &Records) -> Limits {
 }
 
 pub fn transport(records: &Records) -> TransportConfig {
+    static USUAL: LazyLock<Records> = LazyLock::new(Records::default);
     // Traffic Server's manual and its code have different names for these.
-    let either = |name: &str, initial: u32, plain: u32| {
-        if_set(records, &format!("quic.initial_{name}"), initial).or(if_set(records, &format!("quic.{name}"), plain))
+    let either = |initial: fn(&Records) -> u32, plain: u32| {
+        Some(initial(records)).filter(|&value| value != initial(&USUAL)).unwrap_or(plain)
     };
-    let stream_window = either(
-        "max_stream_data_bidi_remote_in",
-        records.quic_initial_max_stream_data_bidi_remote_in,
-        records.quic_max_stream_data_bidi_remote_in,
-    );
-    let (requests, one_way) = (records.quic_initial_max_streams_bidi_in, records.quic_initial_max_streams_uni_in);
-    let requests = either("max_streams_bidi_in", requests, records.quic_max_streams_bidi_in).unwrap_or(requests);
-    let one_way = either("max_streams_uni_in", one_way, records.quic_max_streams_uni_in).unwrap_or(one_way);
-    let window = if_set(records, "quic.initial_max_data_in", records.quic_initial_max_data_in);
+    let stream_window =
+        either(|it| it.quic_initial_max_stream_data_bidi_remote_in, records.quic_max_stream_data_bidi_remote_in);
+    let requests = either(|it| it.quic_initial_max_streams_bidi_in, records.quic_max_streams_bidi_in);
+    let one_way = either(|it| it.quic_initial_max_streams_uni_in, records.quic_max_streams_uni_in);
     let (mut config, mut discovery) = (TransportConfig::default(), MtuDiscoveryConfig::default());
-    let largest = if_set(records, "quic.congestion_control.max_datagram_size", records.quic_max_datagram_size);
-    discovery.upper_bound(largest.unwrap_or(DATAGRAM_BYTES.1).clamp(DATAGRAM_BYTES.0, DATAGRAM_BYTES.1));
+    discovery.upper_bound(records.quic_max_datagram_size.clamp(DATAGRAM_BYTES.0, DATAGRAM_BYTES.1));
     config
-        .stream_receive_window(stream_window.unwrap_or(STREAM_WINDOW_BYTES).into())
-        .receive_window(window.unwrap_or(CONNECTION_WINDOW_BYTES).into())
+        .stream_receive_window(stream_window.into())
+        .receive_window(records.quic_initial_max_data_in.into())
+        .initial_rtt(Duration::from_millis(records.quic_initial_rtt))
         .send_window(UNACKNOWLEDGED_BYTES)
         .max_concurrent_bidi_streams(requests.min(MOST_STREAMS).into())
         .max_concurrent_uni_streams(one_way.clamp(LEAST_ONE_WAY_STREAMS, MOST_STREAMS).into())
@@ -73,15 +61,12 @@ pub fn transport(records: &Records) -> TransportConfig {
         .time_threshold(records.quic_time_threshold as f32)
         .persistent_congestion_threshold(records.quic_persistent_congestion_threshold)
         .congestion_controller_factory(congestion(records));
-    if let Some(rtt) = if_set(records, "quic.loss_detection.initial_rtt", records.quic_initial_rtt) {
-        config.initial_rtt(std::time::Duration::from_millis(rtt));
-    }
     config
 }
 
-/// CUBIC, unless the operator has chosen the factor of NewReno.
+/// CUBIC, unless the operator has chosen another factor than its own.
 fn congestion(records: &Records) -> Arc<dyn ControllerFactory + Send + Sync> {
-    let factor = if_set(records, "quic.congestion_control.loss_reduction_factor", records.quic_loss_reduction_factor);
+    let factor = Some(records.quic_loss_reduction_factor).filter(|&factor| factor != CUBIC_FACTOR);
     let (mut cubic, mut reno) = (CubicConfig::default(), NewRenoConfig::default());
     // A window that no packet fits would never open.
     let initial_bytes = records.quic_initial_window.max(2 * u64::from(DATAGRAM_BYTES.0));

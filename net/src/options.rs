@@ -104,8 +104,8 @@ pub(crate) fn set_inbound(listener: &Socket, records: &Records) -> io::Result<()
         let queue = records.net_sock_option_tfo_queue_size_in as usize;
         setsockopt(listener, FastOpenQueue, &queue).map_err(blame("sock_option_tfo_queue_size", "in"))?;
     }
-    // The default would hold back a connection whose server speaks first, and hide idle ones from every limit.
-    if let Some(time) = records.net_defer_accept.filter(|_| records.is_set("proxy.config.net.defer_accept")) {
+    // It is off by default: it holds back a connection whose server speaks first, and hides idle ones from every limit.
+    if let Some(time) = records.net_defer_accept {
         setsockopt(listener, DeferAccept, &(time.as_secs().min(i32::MAX as u64) as usize))?;
     }
     Ok(())

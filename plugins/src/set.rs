@@ -121,6 +121,12 @@ impl Set {
         self.global.iter().copied().filter(|&position| self.instances[position].concerns(request))
     }
 
+    /// The global plugins, and those of a rule's chain.
+    pub fn names(&self, chain: Option<usize>) -> impl Iterator<Item = &str> {
+        let own = chain.into_iter().flat_map(|chain| &self.chains[chain]);
+        self.global.iter().chain(own).map(|&position| self.instances[position].name)
+    }
+
     /// Whether any plugin of a rule's chain wants to see this request.
     #[inline]
     pub fn is_active(&self, chain: usize, request: &ringroad_http::Request) -> bool {

@@ -191,6 +191,56 @@ fn collapsing_comes_back_when_the_url_is_cacheable_again() {
 }
 
 #[test]
+fn neither_an_error_nor_a_mark_keeps_others_from_a_storable_body_that_is_on_its_way() {
+    for before in [reply(503), reply(200).control("no-store")] {
+        let (gate, body) = (Gate::new(), noise(1, 3 * MIB));
+        let origin = Origin::script([before, reply(200).max_age(60).body(body.clone()).paused_after(KIB, &gate)]);
+        let proxy = Proxy::before(&origin).start();
+        proxy.get("/");
+        proxy.settle();
+        proxy.begin(get("/")).head();
+
+        let mut joiners = proxy.begin_many(10, get("/"));
+        let heads = Vec::from_iter(joiners.iter_mut().map(Connection::head));
+        gate.open();
+
+        assert!(joiners.iter_mut().zip(heads).all(|(joiner, head)| joiner.finish(head).body == body));
+        assert_eq!(origin.requests(), 2);
+    }
+}
+
+#[test]
+fn a_crowd_that_comes_just_after_an_error_causes_one_fetch() {
+    let gate = Gate::new();
+    let origin = Origin::script([reply(503), reply(200).max_age(60).held_at(&gate)]);
+    let proxy = Proxy::before(&origin).start();
+    proxy.get("/");
+
+    assert!(crowd(&proxy, &gate, 20, get("/")).iter().all(|reply| reply.status == 200));
+    assert_eq!(origin.requests(), 2);
+}
+
+#[test]
+fn other_users_give_up_on_what_may_be_a_long_poll_a_few_at_a_time() {
+    let gate = Gate::new();
+    let held = gate.clone();
+    let origin =
+        Origin::serve(move |seen| reply(200).control("no-store").body(seen.field("Cookie").unwrap()).held_at(&held));
+    let proxy = Proxy::before(&origin).start();
+    let poll = |user: usize| proxy.begin(get("/").field("Cookie", user));
+    let mut first = poll(0);
+    gate.await_arrivals(1);
+
+    let (began, mut same, mut others) = (std::time::Instant::now(), poll(0), Vec::from_iter((1..=20).map(poll)));
+    gate.await_arrivals(21);
+
+    assert!(began.elapsed().as_millis() > 1900 && origin.requests() == 21);
+    gate.open();
+    assert!(first.reply().body == "0" && same.reply().body == "0");
+    assert!(others.iter_mut().zip(1..).all(|(other, user)| other.reply().body.text() == user.to_string()));
+}
+
+#[test]
 fn a_waiter_never_gets_the_wrong_variant_and_each_variant_is_fetched_once() {
     let (gate, colours) = (Gate::new(), ["red", "green", "blue"]);
     let origin = Origin::serve({
@@ -220,7 +270,7 @@ fn a_waiter_with_credentials_does_not_get_an_anonymous_reply() {
 }
 
 #[test]
-fn the_write_fail_action_applies_when_it_is_set() {
+fn the_write_fail_action_replaces_the_wait() {
     for (action, on_miss, on_stale) in
         [(0, "own", "own"), (1, "502", "own"), (2, "own", "stale"), (3, "502", "stale"), (4, "502", "502")]
     {
@@ -240,7 +290,7 @@ fn the_write_fail_action_applies_when_it_is_set() {
 }
 
 #[test]
-fn the_retry_records_bound_the_wait_when_they_are_set() {
+fn the_retry_records_bound_the_wait() {
     for records in [
         [("http.cache.max_open_read_retries", 2), ("http.cache.open_read_retry_time", 20)],
         [("cache.read_while_writer.max_retries", 2), ("cache.read_while_writer_retry.delay", 20)],

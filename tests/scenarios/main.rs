@@ -19,6 +19,7 @@ mod lua;
 mod memory;
 mod metrics;
 mod names;
+mod odd_peers;
 mod origins;
 mod package;
 mod parents;

@@ -80,19 +80,20 @@ fn with_no_limit_set_the_announced_size_is_one() {
 fn slow_readers_of_stored_bodies_hold_a_bounded_amount_and_get_every_byte() {
     let film = noise(1, 9 * MIB + 5);
     let origin = Origin::always(reply(200).max_age(600).body(film.clone()));
-    let proxy = Proxy::before(&origin).store_size("256M").without_ram().cores(1).start();
-    proxy.get("/");
+    let proxy = Proxy::before(&origin).store_size("1G").without_ram().cores(1).start();
+    let target = |number: usize| format!("/{}", number % 20);
+    (0..20).for_each(|number| _ = proxy.get(&target(number)));
 
-    let readers = Vec::from_iter((0..40).map(|_| {
-        let mut connection = proxy.begin(get("/"));
+    let readers = Vec::from_iter((0..40).map(|number| {
+        let mut connection = proxy.begin(get(&target(number)));
         (connection.head(), connection)
     }));
 
     eventually("the allowance was used up", || metric(&proxy, "ringroad.memory.readers") > 14 * MIB);
-    assert!(proxy.get("/").body == film && metric(&proxy, "ringroad.memory.readers") <= 16 * MIB);
+    assert!(proxy.get("/0").body == film && metric(&proxy, "ringroad.memory.readers") <= 16 * MIB);
     assert!(readers.into_iter().rev().all(|(head, mut connection)| connection.finish(head).body == film));
     eventually("all was given back", || metric(&proxy, "ringroad.memory.readers") == 0);
-    assert_eq!(origin.requests(), 1);
+    assert_eq!(origin.requests(), 20);
 }
 
 #[test]

@@ -1,5 +1,9 @@
 //! Ranges, and large objects of which only some fragments are stored.
 
+mod large;
+mod quirks;
+mod transparent;
+
 use std::ops::Range;
 
 use crate::kit::*;
@@ -51,8 +55,11 @@ fn every_form_of_range_is_served_from_ram_and_from_disk() {
 fn several_ranges_get_the_whole_object_their_parts_or_a_416_as_configured() {
     let body = noise(1, 5 * MIB);
     let origin = Origin::always(resource("v1", body.clone()).max_age(60).field("Content-Type", "video/mp4"));
-    let ask =
-        |mode| Proxy::before(&origin).record("http.allow_multi_range", mode).start().send(get("/").range("10-19,-5"));
+    let ask = |mode| {
+        let proxy = Proxy::before(&origin).record("http.allow_multi_range", mode).start();
+        proxy.get("/");
+        proxy.send(get("/").range("10-19,-5"))
+    };
 
     assert_eq!(ask(0).body, body);
     assert_eq!(ask(2).status, 416);
@@ -71,7 +78,7 @@ fn several_ranges_get_the_whole_object_their_parts_or_a_416_as_configured() {
         reply.body,
         [part(10..20), part(5 * MIB - 5..5 * MIB), format!("\r\n--{boundary}--\r\n").into()].concat()
     );
-    assert_eq!(ranges_asked(&origin)[1..], [fragments(0..1), fragments(4..5)]);
+    assert_eq!(origin.requests(), 3);
 }
 
 #[test]
@@ -88,7 +95,7 @@ fn a_cold_range_fetches_the_fragments_around_it_and_later_ones_only_the_holes() 
     assert_eq!(ranges_asked(&origin), [fragments(29..31), fragments(27..29), fragments(31..33)]);
 
     assert!(proxy.get("/").body == body);
-    assert_eq!(origin.body_bytes_sent(), body.len());
+    assert_eq!(ranges_asked(&origin)[3..], [format!("bytes=0-{}", body.len() - 1)]);
     let again = proxy.restart().get("/");
     assert!(again.is_hit() && again.body == body);
 }
@@ -180,10 +187,11 @@ fn a_version_that_changes_in_the_middle_of_a_reply_cuts_it_visibly() {
     let proxy = Proxy::before(&origin).store_size("256M").start();
     assert_part(&proxy, &old, 2 * MIB..3 * MIB);
 
-    let cut = proxy.get("/");
+    let cut = proxy.send(get("/").bytes_at(0, 4 * MIB));
 
     assert!(!cut.whole && cut.body == old[..cut.body.len()]);
     assert!(proxy.get("/").body == new);
+    eventually("it was logged", || proxy.log().contains("lacks a part and is dropped: the origin has another version"));
 }
 
 #[test]
@@ -311,13 +319,13 @@ fn a_crowd_at_a_hole_that_cannot_be_filled_still_shares_its_fetches() {
 }
 
 #[test]
-fn an_open_range_of_an_object_larger_than_the_store_is_fetched_in_runs_and_does_not_stop_caching() {
+fn an_open_range_of_an_object_larger_than_the_store_is_one_request_and_does_not_stop_caching() {
     let (body, origin) = (film(), Origin::always(resource("v1", film()).max_age(600)));
     let proxy = Proxy::before(&origin).start();
 
     assert!(proxy.send(get("/").range("0-")).body == body);
 
-    assert_eq!(ranges_asked(&origin)[0], fragments(0..32));
+    assert_eq!(ranges_asked(&origin), ["bytes=0-"]);
     eventually("a part is a hit", || assert_part(&proxy, &body, 100..200).is_hit());
 }
 

@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 pub use absence::{Absence, is_expected};
 use bytes::{Buf, BufMut};
 pub use hosting::{Hosting, Volumes};
-pub use placement::{Placement, Target, VOLUME_LIST, slot_of, stripe_in_extent};
+pub use placement::{GROUP_FRAGMENTS, Placement, Target, VOLUME_LIST, slot_of, stripe_in_extent};
 
 use crate::key::{Digest, Stamp, mix};
 use crate::span::carve::Extent;

@@ -9,7 +9,7 @@ use crate::store::StripeId;
 
 const SLOTS: usize = 1 << 14;
 /// Fragments are placed in groups, so that one object can be larger than a stripe.
-const GROUP_FRAGMENTS: u32 = 64;
+pub const GROUP_FRAGMENTS: u32 = 64;
 
 /// Begins a list of volumes, such as ` volume=1,2`, that is given in place of a host. No host has a space in it.
 ///

@@ -12,6 +12,7 @@ mod journal;
 mod keeper;
 mod mirrors;
 mod offline;
+pub mod pieces;
 mod read;
 mod reclaim;
 mod record;

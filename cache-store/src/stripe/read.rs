@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Acquire;
 use bytes::Bytes;
 
 use super::directory::{Entry, Name};
+use super::pieces::without_checksums;
 use super::record::{self, View};
 use super::state::Location;
 use super::{Inner, Record};
@@ -38,7 +39,10 @@ impl Inner {
             state.hit(name, &self.shared.settings);
             state.counters.records_read += 1;
             state.counters.bytes_read += view.payload.len() as u64;
-            return Some(Record { payload: bytes.slice_ref(view.payload), stamp: view.meta.stamp });
+            return Some(Record {
+                payload: bytes.slice_ref(without_checksums(key, view.payload)),
+                stamp: view.meta.stamp,
+            });
         }
         None
     }

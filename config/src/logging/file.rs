@@ -44,18 +44,19 @@ type Named<T> = HashMap<String, Option<T>>;
 impl Logging {
     /// A relative folder for logs starts from `root`.
     pub(crate) fn read(source: Option<&Source>, root: &Path, records: &Records, problems: &mut Problems) -> Logging {
-        let folder = root.join(&*records.log_logfile_dir);
-        let is_named = |record| records.is_set("proxy.config.log.logfile_dir") || records.is_set(record);
-        let diagnostics = is_named("proxy.config.diags.logfile.filename").then(|| Output {
+        let folder = root.join(records.log_logfile_dir.as_deref().unwrap_or("var/log/trafficserver"));
+        let in_folder = |name| records.log_logfile_dir.is_some().then_some(name);
+        let diagnostics = records.diags_logfile_filename.as_deref().or(in_folder("diags.log")).map(|name| Output {
             permissions: records.diags_logfile_perm,
             rolling: Rolling::of_diagnostics(records),
-            ..Output::plain(destination(&folder, &records.diags_logfile_filename, Mode::Text))
+            ..Output::plain(destination(&folder, name, Mode::Text))
         });
         let logs_errors = matches!(records.log_logging_enabled, Logged::Errors | Logged::Both);
-        let errors = (logs_errors && is_named("proxy.config.error.logfile.filename")).then(|| Output {
+        let errors = records.error_logfile_filename.as_deref().or(in_folder("error.log")).filter(|_| logs_errors);
+        let errors = errors.map(|name| Output {
             permissions: records.log_logfile_perm,
             rolling: Rolling::of_logs(records),
-            ..Output::plain(destination(&folder, &records.error_logfile_filename, Mode::Text))
+            ..Output::plain(destination(&folder, name, Mode::Text))
         });
         let mut logging = Logging { folder: None, logs: Vec::new(), diagnostics, errors };
         if let Some(document) = source.and_then(|source| yaml::parse(source, problems)) {

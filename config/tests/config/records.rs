@@ -127,8 +127,8 @@ fn a_transaction_can_override_only_what_is_overridable() {
     own.override_for_transaction(name, "5").unwrap();
 
     assert_eq!(own.http_cache_max_stale_age, Duration::from_secs(5));
-    assert_eq!((own.get(name), own.is_set(name)), (Some(Value::Int(5)), true));
-    assert_eq!((shared.get(name), shared.is_set(name)), (Some(Value::Int(604_800)), false));
+    assert_eq!(own.get(name), Some(Value::Int(5)));
+    assert_eq!(shared.get(name), Some(Value::Int(604_800)));
     let before = own.clone();
     let mut refusal = |name, value| own.override_for_transaction(name, value).unwrap_err();
     assert!(matches!(refusal(name, "-1"), RecordError::BadValue { .. }));

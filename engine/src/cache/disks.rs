@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringroad_cache_store::{Digest, Key, Placement, Record, Shed, Store, Stripe, StripeId, WriteOptions};
+use ringroad_cache_store::{
+    Digest, GROUP_FRAGMENTS, Key, Placement, Record, Shed, Store, Stripe, StripeId, WriteOptions, piece_checksums,
+};
 use ringroad_ring::{self as ring, Question};
 use smallvec::SmallVec;
 
@@ -87,11 +89,28 @@ pub fn tell_absent_spans(shard: &Shard, key: &CacheKey) {
     }
 }
 
-/// The largest body worth storing under `key`: one that cannot overwrite its own beginning.
-pub fn largest_body(shard: &Shard, key: &CacheKey) -> u64 {
+/// A body of this size cannot overwrite its own beginning, wherever its fragments go.
+pub fn sure_room_bytes(shard: &Shard, key: &CacheKey) -> u64 {
     let (Some(store), Some(stripe)) = (&shard.node.store, stripe_of_head(shard, key)) else { return 0 };
     let capacity = shard.disks.placed(store, |placement| placement.capacity_bytes(key.host()));
     (capacity / 4).min(store.stripes()[stripe.index()].log_bytes / 2)
+}
+
+/// Whether a whole body is worth storing: it takes at most half of the room, and three quarters of any stripe.
+pub fn has_room_for(shard: &Shard, key: &CacheKey, fragment_bytes: u32, len: u64) -> bool {
+    let Some(store) = &shard.node.store else { return false };
+    if len <= sure_room_bytes(shard, key) {
+        return true;
+    } else if len > shard.disks.placed(store, |placement| placement.capacity_bytes(key.host())) / 2 {
+        return false;
+    }
+    let (layout, mut taken) = (Layout { id: 0, fragment_bytes }, vec![0; store.stripes().len()]);
+    layout.covering(&(0..len)).step_by(GROUP_FRAGMENTS as usize).all(|index| {
+        stripe_of_fragment(shard, key, index).map(StripeId::index).is_some_and(|stripe| {
+            taken[stripe] += (len - layout.start_of(index)).min(layout.start_of(GROUP_FRAGMENTS));
+            taken[stripe] <= store.stripes()[stripe].log_bytes / 4 * 3
+        })
+    })
 }
 
 pub async fn read(shard: &Rc<Shard>, id: StripeId, key: &Key) -> Option<Record> {
@@ -129,8 +148,13 @@ pub async fn write_fragment(
 ) -> bool {
     let write = async move |shard: Rc<Shard>| {
         let stripe = shard.disks.own(id)?;
-        stripe.room(key.as_bytes().len() + parts.iter().map(Bytes::len).sum::<usize>(), DISK_PATIENCE).await;
-        let parts: Vec<&[u8]> = parts.iter().map(|part| &part[..]).collect();
+        let mut parts: Vec<&[u8]> = parts.iter().map(|part| &part[..]).collect();
+        let checksums = piece_checksums(&key, &parts);
+        let bytes = key.as_bytes().len() + parts.iter().map(|part| part.len()).sum::<usize>();
+        if bytes + checksums.len() <= shard.node.max_record_bytes {
+            parts.push(&checksums);
+        }
+        stripe.room(bytes + checksums.len(), DISK_PATIENCE).await;
         stripe.write(&key, &parts, options).ok()
     };
     shard.ask(shard.node.owner_of(id), write).await.flatten().is_some()
@@ -236,6 +260,12 @@ pub async fn find_fragment(
         }
     }
     None
+}
+
+/// Counts as a hit on the head, which then survives a lap of the log.
+pub fn touch_head(shard: &Shard, key: &CacheKey) {
+    let (Some(id), digest) = (stripe_of_head(shard, key), key.digest()) else { return };
+    shard.tell(shard.node.owner_of(id), move |shard| _ = shard.disks.own(id).inspect(|stripe| stripe.touch(digest)));
 }
 
 /// Tells the stripes which of their records were hit in RAM, so that those survive a lap of the log.

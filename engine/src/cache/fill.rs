@@ -1,13 +1,14 @@
 //! The buffer between one fetch and its readers on any core: shared blocks, with a cursor for each reader.
 //!
-//! While the body is being stored, the fetch runs at the origin's pace, and a reader that falls behind goes on from
-//! the store. Otherwise it runs at the pace of its fastest reader.
+//! While the body is being stored, the fetch runs far ahead, and a reader that falls behind goes on from the store.
+//! Otherwise it runs at the pace of its fastest reader.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use ringroad_http::{Selector, Stored};
@@ -24,7 +25,9 @@ const STORED_WINDOW_BYTES: u64 = 2 << 20;
 /// How far a reader of a body that is not stored may fall behind the others before it is left.
 const LAG_LIMIT_BYTES: u64 = 16 << 20;
 /// How far such a body is fetched ahead of its fastest reader.
-const READ_AHEAD_BYTES: u64 = 256 << 10;
+pub const READ_AHEAD_BYTES: u64 = 256 << 10;
+/// The one that is arriving, and the next.
+pub const NEAR_FRAGMENTS: u32 = 2;
 /// Smaller blocks are joined, so that a body sent a byte at a time does not cost a block for each.
 const SMALL_BLOCK_BYTES: usize = 4 << 10;
 
@@ -69,8 +72,13 @@ struct State {
     /// Each with the offset of its first byte in the whole body.
     blocks: VecDeque<(u64, Bytes)>,
     held: Range<u64>,
-    /// Where the fetch will end.
+    /// Where the fetch has begun, and where it will end.
+    start: u64,
     limit: u64,
+    /// How far the waiting producer may be ahead of the fastest reader.
+    lead_bytes: u64,
+    /// Since when waiters that go off by themselves are being counted, and how many have.
+    deserters: Option<(Instant, u32)>,
     /// The bytes before this offset can be read from the store.
     stored_through: u64,
     /// Leave to keep more of those than [`UNCOUNTED_BYTES`].
@@ -96,7 +104,8 @@ impl Fill {
     pub fn expect(&self, shard: &Shard, part: Range<u64>) {
         let (mut state, most_bytes) = (self.lock(), (part.end - part.start).min(STORED_WINDOW_BYTES));
         state.window = (most_bytes > UNCOUNTED_BYTES).then(|| Share::take(shard, most_bytes as usize)).flatten();
-        (state.held, state.limit, state.stored_through) = (part.start..part.start, part.end, part.start);
+        (state.start, state.limit) = (part.start, part.end);
+        (state.held, state.stored_through) = (part.start..part.start, part.start);
     }
 
     pub fn announce(&self, news: News) {
@@ -143,12 +152,29 @@ impl Fill {
         !self.lock().readers.is_empty()
     }
 
-    /// Waits until a reader wants more. False if no reader is left.
-    pub async fn demand(&self) -> bool {
+    /// Counts a waiter that would rather fetch for itself, unless `most` have done so in this `period`.
+    pub fn lets_go(&self, most: u32, period: Duration, now: Instant) -> bool {
+        let mut state = self.lock();
+        state.deserters.take_if(|(since, _)| now.saturating_duration_since(*since) >= period);
+        let (_, count) = state.deserters.get_or_insert((now, 0));
+        *count = count.saturating_add(1);
+        *count <= most
+    }
+
+    /// The fragments that it holds or is about to bring. For one further on, a new fetch would be sooner.
+    pub fn near(&self, layout: Layout) -> Option<Range<u32>> {
+        let state = self.lock();
+        let held = Some(&state.held).filter(|_| state.limit > 0)?;
+        Some(layout.index_of(held.start)..layout.index_of(held.end).saturating_add(NEAR_FRAGMENTS))
+    }
+
+    /// Waits until a reader is within `lead_bytes` of what has come. False if no reader is left.
+    pub async fn demand(&self, lead_bytes: u64) -> bool {
         poll_fn(|context| {
             let mut state = self.lock();
+            state.lead_bytes = lead_bytes;
             match state.readers.iter().map(|(_, reader)| reader.offset).max() {
-                Some(fastest) if state.held.end > fastest.saturating_add(READ_AHEAD_BYTES) => {
+                Some(fastest) if state.is_too_far_ahead_of(fastest) => {
                     state.producer = Some(RemoteWaker::new(context));
                     Poll::Pending
                 }
@@ -169,6 +195,10 @@ impl Fill {
 }
 
 impl State {
+    fn is_too_far_ahead_of(&self, offset: u64) -> bool {
+        self.held.end > offset.max(self.start).saturating_add(self.lead_bytes)
+    }
+
     fn wake_readers(&mut self) {
         let (end, is_over) = (self.held.end, self.ending.is_some() || self.blocks.is_empty());
         let waiting = self.readers.iter_mut().filter(|(_, reader)| is_over || reader.offset < end);
@@ -263,7 +293,7 @@ impl Cursor {
 
     fn move_to(&self, state: &mut State, offset: u64) {
         state.readers[self.index].offset = offset;
-        if state.held.end <= offset.saturating_add(READ_AHEAD_BYTES) {
+        if !state.is_too_far_ahead_of(offset) {
             state.producer.take().into_iter().for_each(RemoteWaker::wake);
         }
     }

@@ -8,16 +8,17 @@ use ringroad_cache_store::{Digest, RamTier};
 use ringroad_http::Selector;
 use ringroad_ring as ring;
 
+use super::fill::NEAR_FRAGMENTS;
 use super::lease::Lease;
 use super::markers::{Audience, Markers};
 use super::resident::Resident;
 pub use super::slots::Flight;
 use super::slots::{Slots, Want};
-use super::{CacheKey, Edit, Names, Object, disks, shelf};
+use super::{CacheKey, Edit, Layout, Names, Object, disks, shelf};
 use crate::shard::Shard;
 
 /// The most fetches of one key that others can join.
-const FLIGHT_LIMIT: usize = 64;
+pub(super) const FLIGHT_LIMIT: usize = 64;
 
 /// A core's state for the keys that it keeps.
 pub struct Keeper {
@@ -173,12 +174,12 @@ pub enum RunTurn {
     Follow(Flight),
 }
 
-/// Who is to fetch the first of these absent fragments.
+/// Who is to fetch the first of these absent fragments. With `may_split`, the run ends where another fetch begins.
 pub async fn claim_run(
     shard: &Rc<Shard>,
     key: &CacheKey,
-    body: u128,
-    mut run: Range<u32>,
+    (layout, mut run): (Layout, Range<u32>),
+    may_split: bool,
     after_flight: u64,
 ) -> Option<RunTurn> {
     let (core, key) = (shard.node.keeper_of(key), key.clone());
@@ -186,28 +187,27 @@ pub async fn claim_run(
         let mut keeper = shard.keeper.borrow_mut();
         let flights = keeper.slots.get(&key).map(|slot| &slot.flights[..]).unwrap_or_default();
         for (want, flight) in flights.iter().filter(|(_, flight)| flight.number > after_flight) {
-            match want {
-                Want::Fragments { body: other, run: taken } if *other == body && taken.contains(&run.start) => {
-                    return RunTurn::Follow(flight.clone());
-                }
-                Want::Fragments { body: other, run: taken } if *other == body && run.contains(&taken.start) => {
-                    run.end = taken.start;
-                }
-                _ => {}
+            let Want::Fragments { body, run: taken } = want else { continue };
+            let near = || flight.fill.near(layout).unwrap_or(taken.start..taken.start.saturating_add(NEAR_FRAGMENTS));
+            if *body == layout.id && taken.contains(&run.start) && near().contains(&run.start) {
+                return RunTurn::Follow(flight.clone());
+            } else if *body == layout.id && may_split && (run.start + 1..run.end).contains(&taken.start) {
+                run.end = taken.start;
             }
         }
-        let want = (flights.len() < FLIGHT_LIMIT).then(|| Want::Fragments { body, run: run.clone() });
+        let want = (flights.len() < FLIGHT_LIMIT).then(|| Want::Fragments { body: layout.id, run: run.clone() });
         RunTurn::Lead(Lease::grant(&shard, &mut keeper, key, want, Audience::default()), run)
     };
     shard.ask(core, claim).await
 }
 
-/// Removes the variant with this body, which is damaged or no longer what the origin has.
-pub async fn discard(shard: &Rc<Shard>, key: &CacheKey, body: u128) {
+/// Removes the variant with this body, which is damaged or no longer what the origin has. Says whether it was there.
+pub async fn discard(shard: &Rc<Shard>, key: &CacheKey, body: u128) -> bool {
     let (core, key) = (shard.node.keeper_of(key), key.clone());
     let discard = async move |shard: Rc<Shard>| {
         let current = shelf::load(&shard, &key).await;
         shelf::edit(&shard, &key, current.as_ref().map(|found| &*found.object), Edit::removing(body));
+        current.is_some_and(|found| found.object.variants.iter().any(|variant| variant.id == body))
     };
-    shard.ask(core, discard).await;
+    shard.ask(core, discard).await.unwrap_or(false)
 }

@@ -9,7 +9,7 @@ use ringroad_http::NotStored;
 use ringroad_ring::{self as ring, Postbox};
 
 use super::fill::{Fill, News};
-use super::keeper::Keeper;
+use super::keeper::{FLIGHT_LIMIT, Keeper};
 use super::markers::Audience;
 use super::rules::Mode;
 use super::slots::{Flight, Want};
@@ -42,6 +42,15 @@ enum Purges {
     OfAnyKey(u64, Option<NotStored>),
 }
 
+impl Purges {
+    fn has_changed(self, keeper: &mut Keeper, key: &CacheKey) -> bool {
+        match self {
+            Self::OfKey(then) => keeper.slots.get(key).is_none_or(|slot| slot.purges != then),
+            Self::OfAnyKey(then, _) => keeper.purges != then,
+        }
+    }
+}
+
 impl Lease {
     /// Others can follow a lease that has a `want`.
     pub(super) fn grant(
@@ -51,11 +60,22 @@ impl Lease {
         want: Option<Want>,
         audience: Audience,
     ) -> Self {
+        let began = shard.rules.borrow().horizon();
+        Self::grant_since(shard, keeper, key, want, (audience, began))
+    }
+
+    fn grant_since(
+        shard: &Shard,
+        keeper: &mut Keeper,
+        key: CacheKey,
+        want: Option<Want>,
+        (audience, began): (Audience, Stamp),
+    ) -> Self {
         keeper.leases += 1;
-        let (number, began, slot) = (keeper.leases, shard.rules.borrow().horizon(), keeper.slots.enter(&key));
+        let (number, slot) = (keeper.leases, keeper.slots.enter(&key));
         let fill = want.map(|want| {
             let fill = Arc::new(Fill::default());
-            slot.flights.push((want, Flight { number, began, fill: fill.clone() }));
+            slot.flights.push((want, Flight { number, began, credentials: audience.credentials, fill: fill.clone() }));
             fill
         });
         let (keeper, purges) = (shard.node.postbox(shard.index).clone(), Purges::OfKey(slot.purges));
@@ -99,6 +119,35 @@ impl Lease {
         self.shareable = Some(shareable);
     }
 
+    /// Releases the followers to their own fetches. One error says nothing about the key's other responses.
+    pub fn announce_error(&mut self) {
+        self.announce(News::Unshareable);
+        self.shareable = None;
+    }
+
+    /// Why the key's last response was not stored, if this lease was given for that reason.
+    pub fn expects(&self) -> Option<NotStored> {
+        if let Purges::OfAnyKey(_, reason) = self.purges { reason } else { None }
+    }
+
+    /// For a storable response whose body is still to come: ends the key's marker, and lets others join.
+    pub async fn open_to_followers(&mut self, shard: &Rc<Shard>) {
+        if self.fill.is_some() {
+            return;
+        }
+        let (key, audience, began, purges) = (self.key.clone(), self.audience, self.began, self.purges);
+        let open = async move |shard: Rc<Shard>| {
+            let mut keeper = shard.keeper.borrow_mut();
+            keeper.markers.clear(key.digest(), audience);
+            let has_room = keeper.slots.get(&key).is_none_or(|slot| slot.flights.len() < FLIGHT_LIMIT);
+            (has_room && !purges.has_changed(&mut keeper, &key))
+                .then(|| Self::grant_since(&shard, &mut keeper, key, Some(Want::Variant(None)), (audience, began)))
+        };
+        if let Some(Some(open)) = shard.ask(shard.node.keeper_of(&self.key), open).await {
+            *self = open;
+        }
+    }
+
     /// Returns whether a variant was stored.
     pub async fn commit(&self, shard: &Rc<Shard>, mut edit: Edit) -> bool {
         let (key, began, purges) = (self.key.clone(), self.began, self.purges);
@@ -107,11 +156,7 @@ impl Lease {
                 Box::pin(disks::await_room(&shard, &key, HEAD_ROOM_BYTES)).await;
             }
             let current = shelf::load(&shard, &key).await;
-            let is_purged = match purges {
-                Purges::OfKey(then) => shard.keeper.borrow_mut().slots.get(&key).is_none_or(|it| it.purges != then),
-                Purges::OfAnyKey(then, _) => shard.keeper.borrow().purges != then,
-            };
-            if is_purged {
+            if purges.has_changed(&mut shard.keeper.borrow_mut(), &key) {
                 return false;
             }
             edit.add =

@@ -14,12 +14,29 @@ const MARKERS_IN_BUCKET: usize = 4;
 /// The kind of request that a marker is for. A private page for visitors who are logged in must not stop anonymous
 /// ones from collapsing.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Audience(u64);
+pub struct Audience {
+    kind: u64,
+    /// A hash of them, or zero.
+    pub credentials: u64,
+}
 
 impl Audience {
     pub fn of(request: &Fields) -> Self {
         let bit = |name, position: u32| u64::from(request.has(name)) << position;
-        Self(bit(Name::Cookie, 0) | bit(Name::Authorization, 1) | bit(Name::Range, 2))
+        Self::of_kind(bit(Name::Cookie, 0) | bit(Name::Authorization, 1) | bit(Name::Range, 2))
+    }
+
+    /// The same, for a request that may wait for others, or they for it.
+    pub fn with_credentials(request: &Fields) -> Self {
+        let lines = request.lines(Name::Cookie).chain(request.lines(Name::Authorization));
+        Self {
+            credentials: lines.fold(0, |all, line| all ^ Digest::of_head(line).as_u128() as u64),
+            ..Self::of(request)
+        }
+    }
+
+    fn of_kind(kind: u64) -> Self {
+        Self { kind, credentials: 0 }
     }
 }
 
@@ -52,7 +69,10 @@ impl Markers {
     pub fn renew(&mut self, digest: Digest, audience: Audience, now: Instant) -> Option<Option<NotStored>> {
         let (second, (bucket, tag)) = (self.second(now), place(digest, audience));
         let marker = self.buckets[bucket].0.iter_mut().find(|it| it.tag == tag && second < it.until)?;
-        marker.until = second + LIFETIME_SECONDS;
+        // No later response shows whether that refusal was about the range at all.
+        if marker.reason != Some(NotStored::WiderRange) {
+            marker.until = second + LIFETIME_SECONDS;
+        }
         Some(marker.reason)
     }
 
@@ -68,7 +88,7 @@ impl Markers {
 
     /// Why the key's last response was not stored, for any audience and however long ago.
     pub fn last_reason(&self, digest: Digest) -> Option<NotStored> {
-        let places = (0..8).map(|audience| place(digest, Audience(audience)));
+        let places = (0..8).map(|audience| place(digest, Audience::of_kind(audience)));
         let marked = places.filter_map(|(bucket, tag)| self.buckets[bucket].0.iter().find(|it| it.tag == tag));
         marked.max_by_key(|marker| marker.until)?.reason
     }
@@ -84,7 +104,7 @@ impl Markers {
 }
 
 fn place(digest: Digest, audience: Audience) -> (usize, u64) {
-    let tag = digest.as_u128() as u64 ^ audience.0;
+    let tag = digest.as_u128() as u64 ^ audience.kind;
     (tag as usize % BUCKETS, tag)
 }
 
@@ -97,9 +117,10 @@ mod tests {
     #[test]
     fn a_marker_holds_for_one_audience_and_for_a_short_while_after_its_last_use() {
         let (mut markers, digest, now) = (Markers::default(), Digest::of_head(b"key"), Instant::now());
-        markers.set(digest, Audience(1), now, None);
-        let mut holds =
-            |audience, seconds| markers.renew(digest, Audience(audience), now + Duration::from_secs(seconds)).is_some();
+        markers.set(digest, Audience::of_kind(1), now, None);
+        let mut holds = |audience, seconds| {
+            markers.renew(digest, Audience::of_kind(audience), now + Duration::from_secs(seconds)).is_some()
+        };
 
         assert_eq!([holds(0, 0), holds(1, 20), holds(1, 40), holds(1, 71)], [false, true, true, false]);
     }
@@ -108,8 +129,8 @@ mod tests {
     fn thousands_of_markers_hardly_displace_each_other() {
         let (mut markers, now) = (Markers::default(), Instant::now());
         let digests = || (0..10_000_u32).map(|number| Digest::of_head(&number.to_le_bytes()));
-        digests().for_each(|digest| markers.set(digest, Audience(0), now, None));
+        digests().for_each(|digest| markers.set(digest, Audience::of_kind(0), now, None));
 
-        assert!(digests().filter(|&digest| markers.renew(digest, Audience(0), now).is_some()).count() > 9800);
+        assert!(digests().filter(|&digest| markers.renew(digest, Audience::of_kind(0), now).is_some()).count() > 9800);
     }
 }

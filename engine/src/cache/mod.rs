@@ -27,4 +27,4 @@ pub use encoding::decode as decode_object;
 pub use key::CacheKey;
 pub use names::{NameKind, Names};
 pub use object::{Body, Layout, Object, Variant, new_body_id};
-pub use shelf::{Edit, read_fragment, resize_ram};
+pub use shelf::{Edit, read_fragment, read_pieces, resize_ram};

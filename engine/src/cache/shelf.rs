@@ -1,11 +1,12 @@
-//! How a keeper loads and changes an object, keeping RAM and disk in step. All but [`read_fragment`] runs on the
+//! How a keeper loads and changes an object, keeping RAM and disk in step. All but the reading of fragments runs on the
 //! key's keeper.
 
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ringroad_cache_store::{Digest, Key, Resident as _, StripeId, WriteOptions};
+use ringroad_cache_store::{Digest, Key, PIECE_BYTES, Pieces, Resident as _, StripeId, WriteOptions};
 use ringroad_ring::boxed;
 use ringroad_telemetry::Metric;
 
@@ -209,6 +210,32 @@ pub async fn read_fragment(
     let (bytes, tier, resident) = shard.ask(shard.node.owner_of(stripe), read).await??;
     resident.inspect(|resident| shard.hot.borrow_mut().insert(digest, resident));
     Some((bytes, tier))
+}
+
+/// Some pieces of a fragment of `len` bytes, which pin no more memory than their own.
+pub async fn read_pieces(
+    shard: &Rc<Shard>,
+    key: &CacheKey,
+    (body, index, len): (Layout, u32, usize),
+    wanted: Range<usize>,
+    checksums: Option<Bytes>,
+) -> Option<(Pieces, Tier)> {
+    let (name, stripe) = (body.key(index), disks::stripe_of_fragment(shard, key, index)?);
+    let digest = name.digest();
+    let read = async move |shard: Rc<Shard>| {
+        let resident = shard.keeper.borrow().ram.get(digest).cloned();
+        if let Some(resident) = resident
+            && let Content::Fragment(bytes) = &resident.content
+        {
+            resident.heat().warm();
+            let bytes = bytes.get(wanted.start * PIECE_BYTES..len.min(wanted.end * PIECE_BYTES))?;
+            return Some((Pieces { bytes: Bytes::copy_from_slice(bytes), checksums }, Tier::Ram, Some(resident)));
+        }
+        Some((shard.disks.own(stripe)?.read_pieces(&name, len, wanted, checksums).await?, Tier::Disk, None))
+    };
+    let (pieces, tier, resident) = shard.ask(shard.node.owner_of(stripe), read).await??;
+    resident.inspect(|resident| shard.hot.borrow_mut().insert(digest, resident));
+    Some((pieces, tier))
 }
 
 #[derive(PartialEq)]

@@ -33,6 +33,8 @@ pub struct Flight {
     pub number: u64,
     /// The purge rules up to here came before the fetch.
     pub began: Stamp,
+    /// A hash of those that its request has.
+    pub credentials: u64,
     pub fill: Arc<Fill>,
 }
 

@@ -115,14 +115,10 @@ pub fn own_reply(shard: &Shard, transaction: &Transaction) -> Result<Option<Repl
     Ok(Some(Reply::own(shard, 200, "message/http", echo.into())))
 }
 
-/// Applies `allow_multi_range`.
-pub fn settle_ranges(transaction: &mut Transaction) -> Result<(), Refusal> {
-    let fields = &mut transaction.request.fields;
-    match transaction.records.http_allow_multi_range {
-        _ if fields.members(Name::Range).count() < 2 => {}
-        MultiRange::Allow => {}
-        MultiRange::Ignore => fields.remove(Name::Range),
-        MultiRange::Refuse => return Err(Refusal::new(416, "a request may have one range only")),
+/// Applies `allow_multi_range` 2.
+pub fn check_ranges(Transaction { records, request, .. }: &Transaction) -> Result<(), Refusal> {
+    if records.http_allow_multi_range == MultiRange::Refuse && request.fields.members(Name::Range).count() > 1 {
+        return Err(Refusal::new(416, "a request may have one range only"));
     }
     Ok(())
 }

@@ -30,6 +30,9 @@ const RECOVERY_PATIENCE: Duration = Duration::from_secs(1);
 /// After this many rounds a request stops following others, and after twice as many it goes past the cache.
 const SHARING_ROUNDS: usize = 12;
 
+/// If the origin gets these as the client has sent them, its answer is of no use to others.
+const OWN_TERMS: [Name; 3] = [Name::Range, Name::IfNoneMatch, Name::IfModifiedSince];
+
 /// A reply, or `None` to ask the keeper again.
 type Step = Result<Option<Reply>, Refusal>;
 
@@ -104,10 +107,11 @@ impl<'a> Search<'a> {
         let (request, policy) = (&visit.transaction.request, visit.transaction.policy());
         let intent = match request.method {
             _ if policy.only_if_cached() => Intent::Nothing,
+            Method::Get if request.fields.has_any(&OWN_TERMS) && policy.keeps_request_as_it_is() => Intent::FetchAlone,
             Method::Get if !policy.wants_own_fetch() => Intent::ShareFetch,
             _ => Intent::FetchAlone,
         };
-        let inquiry = Inquiry { intent, audience: Audience::of(&request.fields), ..Inquiry::default() };
+        let inquiry = Inquiry { intent, audience: Audience::with_credentials(&request.fields), ..Inquiry::default() };
         let key = visit.transaction.route.cache_key();
         Self {
             visit,
@@ -162,13 +166,11 @@ impl<'a> Search<'a> {
         };
         [Milestone::CacheWriteBegin, Milestone::CacheWriteEnd].into_iter().for_each(|it| ledger.mark(it));
         let (request, records) = (&self.visit.transaction.request, &self.visit.transaction.records);
-        let ranges_are_passed = request.fields.has(Name::Range)
-            && !records.http_cache_range_write
-            && records.is_set("proxy.config.http.cache.range.write");
-        if ranges_are_passed && self.stale.is_none() {
+        if request.fields.has(Name::Range) && !records.http_cache_range_write && self.stale.is_none() {
             return self.pass();
         }
-        let as_asked = self.stale.is_none() && (expects_nothing || request.method != Method::Get);
+        let as_asked = self.stale.is_none() && (expects_nothing || request.method != Method::Get)
+            || self.visit.transaction.policy().keeps_request_as_it_is();
         boxed(|| self.lead(lease, if as_asked { Manner::AsAsked } else { Manner::ForCache })).await
     }
 
@@ -246,11 +248,12 @@ impl<'a> Search<'a> {
         let seconds_to_live = Some(self.visit.transaction.policy().seconds_to_live(stored, now()));
         match select(self.visit, whole, Outcome { seconds_to_live, ..outcome }).await {
             Ok(reply) => Ok(Some(reply)),
-            Err(HoleError::Unfillable) => {
+            Err(HoleError::Refused) if self.visit.transaction.request.fields.has(Name::Range) => self.pass(),
+            // A whole response takes the place of the one that has holes.
+            Err(HoleError::Refused | HoleError::Unfillable) => {
                 self.stale = None;
                 Ok(None)
             }
-            Err(HoleError::Personal) => self.pass(),
             Err(HoleError::Origin(_)) if self.inquiry.intent == Intent::Nothing => Err(not_cached()),
             Err(HoleError::Origin(failure)) => Err(Refusal::from(failure).after(Outcome::of(Course::Partial))),
         }
@@ -274,22 +277,30 @@ impl<'a> Search<'a> {
             }
             (Fetched::Arriving { response, arrival, cursor, flight }, _) => {
                 (outcome.origin_status, outcome.stored) = (Some(arrival.origin_status), true);
+                self.inquiry.after_flight = flight;
                 let stored = arrival.stored.clone();
-                (Whole { response, content: Content::arriving(&self.key, arrival, cursor, flight), age: None }, stored)
+                (
+                    Whole {
+                        response,
+                        content: Content::arriving(&self.key, arrival, Some((cursor, flight))),
+                        age: None,
+                    },
+                    stored,
+                )
             }
             (Fetched::Stale { response, origin_status }, Some(stale)) => {
                 outcome = Outcome { origin_status: Some(origin_status), ..outcome.because("stale-on-error") };
                 let content = Content::of_stored(visit.shard, &self.key, &stale, Tier::Disk);
                 (Whole { response, content, age: Some(stale.stored.age(now())) }, stale.stored)
             }
-            (Fetched::Unstored { answer, reason }, _) => {
+            (Fetched::WiderRangeRefused, _) => return self.pass(),
+            (Fetched::Unstored { answer, reason, is_widened }, _) => {
                 (outcome.origin_status, outcome.detail) = (Some(answer.response.status), reason.map(|it| it.token()));
                 invalidate(visit, &answer.response).await;
                 return match manner {
                     Manner::AsAsked => Ok(Some(as_it_came(answer, outcome))),
-                    Manner::ForCache => {
-                        select_relayed(visit, answer, outcome).map_or_else(|| self.pass(), |it| Ok(Some(it)))
-                    }
+                    Manner::ForCache => select_relayed(visit, answer, is_widened, outcome)
+                        .map_or_else(|| self.pass(), |it| Ok(Some(it))),
                 };
             }
             (Fetched::Mismatch | Fetched::Stale { .. }, _) => {

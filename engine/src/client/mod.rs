@@ -198,7 +198,7 @@ async fn prepare(
         };
     remap::apply_rules(transaction, destination);
     fetch::check_for_parent(transaction)?;
-    admit::settle_ranges(transaction)?;
+    admit::check_ranges(transaction)?;
     if upload::is_read_ahead(config, transaction) {
         Box::pin(upload::read_ahead(transaction, &**client)).await?;
     }

@@ -46,12 +46,12 @@ pub async fn push(visit: Visit<'_>, client: &Rc<dyn Client>) -> Result<Reply, Re
     if ContentRange::of(&response.fields).is_some_and(|range| len != Some(range.total)) {
         return Err(unstorable(NotStored::Partial.token()));
     }
-    if len.unwrap_or(1) > Pump::largest_body(visit, &key) {
+    let fragment_bytes = shard.node.fragment_bytes(disks::stripe_of_head(shard, &key));
+    if !Pump::may_store(visit, &key, fragment_bytes, len.unwrap_or(1)) {
         return Err(unstorable(NotStored::TooLarge.token()));
     }
     let (lease, replaces) = keeper::claim(shard, &key).await.ok_or_else(|| unstorable("the cache is stopping"))?;
-    let layout =
-        Layout { id: new_body_id(), fragment_bytes: shard.node.fragment_bytes(disks::stripe_of_head(shard, &key)) };
+    let layout = Layout { id: new_body_id(), fragment_bytes };
     let arrival = Arrival { stored, layout, len, origin_status: response.status };
     let edit =
         Edit { pinned_until_unix_seconds: transaction.pinned_until_unix_seconds(), overrules: true, ..Edit::default() };

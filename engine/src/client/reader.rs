@@ -5,16 +5,15 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringroad_cache_store::Digest;
-use ringroad_http::conditional::strong_validator;
+use ringroad_cache_store::{Digest, PIECE_BYTES};
 
 use super::deliver::await_room;
 use super::{Client, Visit};
 use crate::cache::fill::{Arrival, Cursor, Taken};
 use crate::cache::keeper::{self, Advice, Inquiry, Intent, Tier};
-use crate::cache::{Body, CacheKey, disks, read_fragment};
-use crate::fetch::{Doubt, Failure, HoleError, fetch_hole};
-use crate::memory::{self, Grant, Pressure, THRIFTY_BLOCK_BYTES};
+use crate::cache::{Body, CacheKey, disks, read_fragment, read_pieces};
+use crate::fetch::{Doubt, Failure, HoleError, can_be_joined, fetch_hole};
+use crate::memory::{self, Grant, Pressure, Share, THRIFTY_BLOCK_BYTES};
 
 /// How far ahead a hole is looked for before the head is sent, if one found later can still be filled.
 const LOOK_AHEAD_FRAGMENTS: u32 = 1024;
@@ -28,12 +27,16 @@ pub struct Reader {
     body: Arrival,
     cursor: Option<Cursor>,
     after_flight: u64,
-    /// The fragment read last, with its offset.
+    /// The fragment or the pieces read last, with their offset.
     fragment: (u64, Bytes),
     /// Set while that is held beyond the core's allowance.
     brief: Option<Grant>,
     /// Whether the last one was.
     is_thrifty: bool,
+    /// Set while a fragment is being read in pieces: which one, and its checksums.
+    in_pieces: Option<(u32, Option<Bytes>)>,
+    /// Whether a fragment has turned out to have none.
+    lacks_checksums: bool,
 }
 
 /// Where the bytes of a reply will come from.
@@ -55,6 +58,8 @@ impl Reader {
             fragment: Default::default(),
             brief: None,
             is_thrifty: false,
+            in_pieces: None,
+            lacks_checksums: false,
         }
     }
 
@@ -72,13 +77,13 @@ impl Reader {
     /// hole can be filled.
     pub async fn prime(&mut self, visit: Visit<'_>, parts: &[Range<u64>]) -> Result<Primed, HoleError> {
         let (layout, mut tier) = (self.body.layout, Tier::Ram);
-        let is_fillable = strong_validator(&self.body.stored.response.fields).is_some();
+        let is_fillable = can_be_joined(visit.transaction, &self.body.stored.response.fields);
         for (position, part) in parts.iter().enumerate().filter(|(_, part)| !part.is_empty()) {
             let mut fragments = layout.covering(part);
             if self.is_on_its_way(part.start) {
                 return Ok(Primed::Fetching);
             }
-            let first = if position == 0 { self.load(visit, fragments.start).await } else { Some(Tier::Ram) };
+            let first = if position == 0 { self.load(visit, part.clone()).await } else { Some(Tier::Ram) };
             self.let_go_if_brief();
             let hole = match first {
                 None => Some(fragments.start),
@@ -95,6 +100,10 @@ impl Reader {
             };
             if let Some(start) = hole.map(|index| layout.start_of(index).max(part.start)) {
                 if !self.is_on_its_way(start) {
+                    let policy = visit.transaction.policy();
+                    if policy.keeps_request_as_it_is() && !policy.only_if_cached() {
+                        return Err(HoleError::Refused);
+                    }
                     self.fetch(visit, start..part.end, Doubt::MayHaveArrived).await?;
                 }
                 return Ok(Primed::Fetching);
@@ -105,7 +114,9 @@ impl Reader {
 
     /// Waits until `client` can take more.
     pub async fn await_room(&mut self, visit: Visit<'_>, client: &dyn Client) -> io::Result<()> {
-        if !self.is_thrifty {
+        if self.in_pieces.is_some() {
+            return client.flushed().await;
+        } else if !self.is_thrifty {
             return await_room(visit.shard, client).await;
         }
         if let Some(outcome) = ringroad_ring::timeout(THRIFTY_PATIENCE, client.flushed()).await {
@@ -139,7 +150,7 @@ impl Reader {
                     Taken::End | Taken::Elsewhere => {}
                 }
             }
-            self.load(visit, self.body.layout.index_of(wanted.start)).await;
+            self.load(visit, wanted.clone()).await;
             if let Some(bytes) = self.in_fragment(wanted.start) {
                 return Ok(clip(bytes));
             }
@@ -165,28 +176,53 @@ impl Reader {
         Some(if self.brief.is_some() { small_copy(rest) } else { bytes.slice_ref(rest) })
     }
 
-    async fn load(&mut self, visit: Visit<'_>, index: u32) -> Option<Tier> {
+    /// Brings the first byte of `wanted` at hand, with as much around it as is worth holding.
+    async fn load(&mut self, visit: Visit<'_>, wanted: Range<u64>) -> Option<Tier> {
         let Arrival { layout, len, .. } = self.body;
         (self.fragment, self.brief) = Default::default();
-        let start = layout.start_of(index);
+        let index = layout.index_of(wanted.start);
+        let (start, digest) = (layout.start_of(index), Digest::of_fragment(layout.id, index));
         let expected = len.map(|len| len.saturating_sub(start).min(layout.fragment_bytes.into()));
+        let begun = self.in_pieces.take().filter(|(begun, _)| *begun == index);
         // Reading a fragment again has brought it into RAM, where it would use up what there is to lend.
-        let lend = |bytes: &Bytes| (!self.is_thrifty).then(|| memory::lend(visit.shard, bytes)).flatten();
-        let at_hand = visit.shard.hot.borrow().fragment(Digest::of_fragment(layout.id, index)).and_then(lend);
+        let is_thrifty = self.is_thrifty;
+        let lend = |bytes: &Bytes| (!is_thrifty).then(|| memory::lend(visit.shard, bytes)).flatten();
+        let in_ram = visit.shard.hot.borrow().fragment(digest).and_then(lend).map(|bytes| (bytes, Tier::Ram));
+        // One that may yet be admitted to RAM must be seen to be read.
+        let stays_on_disk = visit.shard.records().cache_ram_cache_cutoff.is_some_and(|cutoff| len > Some(cutoff));
+        let size = expected.unwrap_or(layout.fragment_bytes.into());
+        let is_small_part = stays_on_disk && wanted.end - wanted.start <= size / 4;
+        let share =
+            (in_ram.is_none() && begun.is_none() && !is_small_part).then(|| Share::take(visit.shard, size as usize));
+        let share = share.flatten();
+        let offered = || visit.shard.loans.offered(digest).filter(|_| stays_on_disk || share.is_none());
         let is_expected = |bytes: &Bytes| expected.is_none_or(|expected| expected == bytes.len() as u64);
-        if let Some(bytes) = at_hand.filter(is_expected) {
+        if let Some((bytes, tier)) = in_ram.or_else(|| Some((offered()?, Tier::Disk))).filter(|it| is_expected(&it.0)) {
             self.fragment = (start, bytes);
-            return Some(Tier::Ram);
+            return Some(tier);
         }
-        let grant = Grant::ask(visit.shard, expected.unwrap_or(layout.fragment_bytes.into()) as usize).await;
+        let tries_pieces = share.is_none() && expected.is_some() && !self.lacks_checksums;
+        if tries_pieces {
+            let first = (wanted.start - start) as usize / PIECE_BYTES;
+            let last = (wanted.end - start).min(size).div_ceil(PIECE_BYTES as u64) as usize;
+            let pieces = first..last.min(first + memory::piece_ration(visit.shard) / PIECE_BYTES);
+            let (fragment, checksums) = ((layout, index, size as usize), begun.and_then(|(_, checksums)| checksums));
+            if let Some((pieces, tier)) = read_pieces(visit.shard, &self.key, fragment, pieces, checksums).await {
+                self.fragment = (start + (first * PIECE_BYTES) as u64, pieces.bytes);
+                self.in_pieces = Some((index, pieces.checksums));
+                return Some(tier);
+            }
+        }
+        let grant = Grant::with(visit.shard, share.or_else(|| Share::take(visit.shard, size as usize))).await;
         let (bytes, tier) = match read_fragment(visit.shard, &self.key, layout, index, len).await {
             None if len.is_some() && expected == len => Box::pin(self.read_inline(visit)).await?,
             found => found?,
         };
         is_expected(&bytes).then_some(())?;
+        self.lacks_checksums |= tries_pieces;
         let (bytes, brief) = match ((tier == Tier::Ram).then(|| lend(&bytes)).flatten(), grant) {
             (Some(lent), _) => (lent, None),
-            (None, Grant::Lasting(share)) => (share.attach(bytes), None),
+            (None, Grant::Lasting(share)) => (visit.shard.loans.offer(digest, share, bytes), None),
             (None, brief) => (bytes, Some(brief)),
         };
         (self.fragment, self.is_thrifty, self.brief) = ((start, bytes), brief.is_some(), brief);
@@ -210,8 +246,15 @@ impl Reader {
             return Err(HoleError::Origin(Failure::Silent));
         }
         let fetched = Box::pin(fetch_hole(visit, &self.key, &self.body, wanted, &mut self.after_flight, doubt)).await;
-        if let Err(HoleError::Unfillable) = fetched {
-            Box::pin(keeper::discard(visit.shard, &self.key, self.body.layout.id)).await;
+        let name = self.key.text().escape_ascii();
+        match fetched {
+            Err(cause @ HoleError::Unfillable) => {
+                if Box::pin(keeper::discard(visit.shard, &self.key, self.body.layout.id)).await {
+                    tracing::warn!(throttled = true, "{name} lacks a part and is dropped: {cause}");
+                }
+            }
+            Err(cause) => tracing::warn!(throttled = true, "{name} lacks a part that cannot be fetched: {cause}"),
+            Ok(_) => {}
         }
         self.cursor = fetched?;
         Ok(())

@@ -4,8 +4,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ringroad_config::MultiRange;
 use ringroad_http::conditional::{is_not_modified, not_modified, range_applies};
-use ringroad_http::{ContentRange, Method, Name, Ranges, Request, Response, digests, push_field};
+use ringroad_http::{ContentRange, Method, Name, Ranges, Response, digests, push_field};
 
 use super::Visit;
 use super::deliver::{Payload, Piece, Reply};
@@ -52,8 +53,9 @@ impl Content {
         }
     }
 
-    pub fn arriving(key: &CacheKey, arrival: Arrival, cursor: Cursor, flight: u64) -> Self {
-        Self::Reader(Box::new(Reader::new(key.clone(), arrival, Some((cursor, flight)))))
+    /// `fetch` is a cursor on the fetch that brings it, with its number, unless that is not to be waited for.
+    pub fn arriving(key: &CacheKey, arrival: Arrival, fetch: Option<(Cursor, u64)>) -> Self {
+        Self::Reader(Box::new(Reader::new(key.clone(), arrival, fetch)))
     }
 
     fn len(&self) -> Option<u64> {
@@ -76,8 +78,7 @@ pub async fn select(visit: Visit<'_>, whole: Whole, mut outcome: Outcome) -> Res
         return Ok(Reply { age, ..Reply::bare(not_modified(&response), Bytes::new(), outcome) });
     }
     let total = content.len();
-    let rangeable = total.filter(|_| !visit.transaction.plugged.forbids_ranges());
-    let (pieces, len) = match rangeable.and_then(|total| Some((parts_asked(request, &response, total)?, total))) {
+    let (pieces, len) = match total.and_then(|total| Some((parts_asked(visit, &response, total)?, total))) {
         None => (vec![Piece::Part(0..total.unwrap_or(u64::MAX))], total),
         Some((parts, total)) if parts.is_empty() => return Ok(unsatisfiable(visit, total, outcome)),
         Some((parts, total)) => {
@@ -116,28 +117,22 @@ pub async fn select(visit: Visit<'_>, whole: Whole, mut outcome: Outcome) -> Res
 
 /// The same for a response that was fetched for the cache and cannot be stored. `None` if the origin was not asked
 /// for what the client needs.
-pub fn select_relayed(visit: Visit<'_>, answer: Answer, outcome: Outcome) -> Option<Reply> {
+pub fn select_relayed(visit: Visit<'_>, answer: Answer, is_widened: bool, outcome: Outcome) -> Option<Reply> {
     let (request, Answer { mut response, mut len, body, .. }) = (&visit.transaction.request, answer);
     if request.method != Method::Post && is_not_modified(&request.fields, &response) {
         return Some(Reply::bare(not_modified(&response), Bytes::new(), outcome));
     }
     let mut wanted = 0..u64::MAX;
-    let is_simple =
-        !request.fields.has(Name::IfRange) && Ranges::of(&request.fields).is_none_or(|it| !it.is_multiple());
-    match response.status {
-        304 => return None,
-        416 if !is_simple => return None,
+    match (response.status, Ranges::of(&request.fields).filter(|_| is_widened)) {
+        (304, _) => return None,
         // It may be the part that the cache asked for, which is not the client's.
-        200 if request.fields.has(Name::Range) && response.fields.has(Name::ContentRange) => return None,
-        206 => {
-            let brought = ContentRange::of(&response.fields);
-            let brought = brought.filter(|range| range.fits(len))?;
-            response.set_status(200);
-            let part = match &parts_asked(request, &response, brought.total)?[..] {
-                [] => return Some(unsatisfiable(visit, brought.total, outcome)),
-                [part] if brought.part.start <= part.start && part.end <= brought.part.end => part.clone(),
-                _ => return None,
+        (200, Some(_)) if response.fields.has(Name::ContentRange) => return None,
+        (206, Some(ranges)) => {
+            let brought = ContentRange::of(&response.fields).filter(|range| range.fits(len))?;
+            let Some(part) = ranges.first().resolve(brought.total) else {
+                return Some(unsatisfiable(visit, brought.total, outcome));
             };
+            (brought.part.start <= part.start && part.end <= brought.part.end).then_some(())?;
             (wanted, len) =
                 (part.start - brought.part.start..part.end - brought.part.start, Some(part.end - part.start));
             make_partial(&mut response, vec![part], brought.total);
@@ -147,11 +142,21 @@ pub fn select_relayed(visit: Visit<'_>, answer: Answer, outcome: Outcome) -> Opt
     Some(Reply { response, len, body: Payload::Relayed(body, wanted), age: None, outcome })
 }
 
+/// Where the reply begins in a body, if it is to be a part of it.
+pub fn first_byte_asked(visit: Visit<'_>, body: &Arrival) -> Option<u64> {
+    Some(parts_asked(visit, &body.stored.response, body.len?)?.first()?.start)
+}
+
 /// `None` if the whole body is to be sent.
-fn parts_asked(request: &Request, response: &Response, total: u64) -> Option<Vec<Range<u64>>> {
-    let applies = request.method == Method::Get && response.status == 200 && total > 0;
-    let ranges = Ranges::of(&request.fields).filter(|_| applies && range_applies(&request.fields, &response.fields))?;
-    Some(ranges.resolve(total))
+fn parts_asked(Visit { transaction, .. }: Visit<'_>, response: &Response, total: u64) -> Option<Vec<Range<u64>>> {
+    let (request, ranges) = (&transaction.request, Ranges::of(&transaction.request.fields)?);
+    let applies = request.method == Method::Get
+        && response.status == 200
+        && total > 0
+        && !transaction.plugged.forbids_ranges()
+        && (!ranges.is_multiple() || transaction.records.http_allow_multi_range == MultiRange::Allow)
+        && range_applies(&request.fields, &response.fields);
+    applies.then(|| ranges.resolve(total))
 }
 
 fn unsatisfiable(visit: Visit<'_>, total: u64, outcome: Outcome) -> Reply {

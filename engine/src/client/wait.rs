@@ -13,8 +13,9 @@ use crate::transaction::Transaction;
 
 /// Where the origin has no timeout.
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
-/// How many fetches in a row may fail before a request gives up waiting for the next.
-const FAILURE_LIMIT: u32 = 3;
+/// After this long, so many waiters may give up on a fetch that could be another user's long poll.
+const STRANGERS_PERIOD: Duration = Duration::from_secs(1);
+const MOST_STRANGERS: u32 = 16;
 
 pub enum Waited {
     News(News, Cursor),
@@ -22,6 +23,8 @@ pub enum Waited {
     Over,
     /// The records ask for something else than waiting longer.
     GaveUp(WriteFailAction),
+    /// It is another user's fetch, and nothing says that it will be of use to this one.
+    Apart,
     TimedOut,
 }
 
@@ -30,44 +33,55 @@ pub fn waiting_patience(records: &Records) -> Duration {
     records.http_transaction_no_activity_timeout_out.map_or(LONGEST_WAIT, |timeout| timeout.saturating_mul(2))
 }
 
+/// How many fetches in a row may fail before a request gives up waiting for the next.
 pub fn failure_limit(records: &Records) -> u32 {
-    match records.is_set("proxy.config.http.cache.max_open_write_retries") {
-        true => records.http_cache_max_open_write_retries.saturating_add(1),
-        false => FAILURE_LIMIT,
-    }
+    records.http_cache_max_open_write_retries.saturating_add(1)
 }
 
-/// `waited` is how long the request has been looking already.
-pub async fn wait(transaction: &Transaction, flight: &Flight, waited: Duration) -> Waited {
+/// `waited` is how long the request has been looking already. A stranger has other credentials than the fetch, and has
+/// seen no sign that the URL's responses are shared.
+pub async fn wait(transaction: &Transaction, flight: &Flight, waited: Duration, is_stranger: bool) -> Waited {
     let (records, cursor) = (&transaction.records, flight.fill.cursor(0));
     let action = records.http_cache_open_write_fail_action;
     let (limit, patience) = (configured_limit(records), waiting_patience(records).saturating_sub(waited));
     let news = match limit {
         Some(Duration::ZERO) => poll_once(cursor.news()).await,
+        None if is_stranger => match ring::timeout(patience, news_unless_let_go(flight, &cursor)).await {
+            Some(None) => return Waited::Apart,
+            news => news.flatten(),
+        },
         limit => ring::timeout(limit.unwrap_or(patience), cursor.news()).await,
     };
     match news {
         None if limit.is_some() => Waited::GaveUp(action),
         None => Waited::TimedOut,
         Some(News::Arriving(arrival)) if !may_read_now(transaction, &cursor, arrival.len) => {
-            let ends = action == WriteFailAction::RetryRead
-                && ring::timeout(limit.unwrap_or(patience), cursor.ending()).await.is_some();
-            if ends { Waited::Over } else { Waited::GaveUp(action) }
+            match limit.filter(|_| action == WriteFailAction::RetryRead) {
+                Some(limit) if ring::timeout(limit, cursor.ending()).await.is_some() => Waited::Over,
+                _ => Waited::GaveUp(action),
+            }
         }
         Some(news) => Waited::News(news, cursor),
     }
 }
 
-/// Traffic Server's defaults for these records mean hardly waiting at all, so each counts only if it is set.
+async fn news_unless_let_go(flight: &Flight, cursor: &Cursor) -> Option<News> {
+    loop {
+        let news = ring::timeout(STRANGERS_PERIOD, cursor.news()).await;
+        if news.is_some() || flight.fill.lets_go(MOST_STRANGERS, STRANGERS_PERIOD, ring::now()) {
+            return news;
+        }
+    }
+}
+
 fn configured_limit(records: &Records) -> Option<Duration> {
     let for_head = records
         .http_cache_max_open_read_retries
         .map(|tries| records.http_cache_open_read_retry_time.saturating_mul(tries));
-    let for_body = (records.is_set("proxy.config.cache.read_while_writer.max_retries")
-        || records.is_set("proxy.config.cache.read_while_writer_retry.delay"))
-    .then(|| records.cache_read_while_writer_retry_delay.saturating_mul(records.cache_read_while_writer_max_retries));
-    let acts_at_once = records.is_set("proxy.config.http.cache.open_write_fail_action")
-        && records.http_cache_open_write_fail_action != WriteFailAction::RetryRead;
+    let for_body = records
+        .cache_read_while_writer_max_retries
+        .map(|tries| records.cache_read_while_writer_retry_delay.saturating_mul(tries));
+    let acts_at_once = records.http_cache_open_write_fail_action != WriteFailAction::RetryRead;
     [for_head, for_body, acts_at_once.then_some(Duration::ZERO)].into_iter().flatten().reduce(Duration::saturating_add)
 }
 

@@ -53,8 +53,8 @@ fn set_limits(records: &Records) -> io::Result<()> {
         let maximum = getrlimit(resource).maximum;
         setrlimit(resource, Rlimit { current: wanted.into_iter().chain(maximum).min(), maximum })
     };
-    if records.is_set("proxy.config.core_limit") {
-        set(Resource::Core, records.core_limit)?;
+    if let Some(limit) = records.core_limit {
+        set(Resource::Core, limit.try_into().ok())?;
     }
     if let Some(all) = fs::read_to_string("/proc/sys/fs/file-max").ok().and_then(|text| text.trim().parse::<f64>().ok())
     {

@@ -1,7 +1,9 @@
 //! An origin connection during one exchange: the request's body going out, and the response coming in.
 
+use std::future::poll_fn;
 use std::io;
 use std::rc::Rc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
@@ -9,6 +11,7 @@ use futures_lite::FutureExt;
 use ringroad_http::{BodyDecoder, Decoded, Framing, LAST_CHUNK, Malformed, Trailers, write_chunk_size};
 use ringroad_ring as ring;
 
+use super::body_copy::BodyCopy;
 use super::pool::Link;
 use super::pump::Source;
 use super::{ClientFault, Failure};
@@ -35,7 +38,12 @@ pub struct OriginBody {
     deadline: Option<Instant>,
     reuse: Reuse,
     upload_has_failed: bool,
+    copy: BodyCopy,
     is_hurried: bool,
+    /// Whether the head had a line that could not be read, and that may have forbidden storing.
+    pub(super) is_garbled: bool,
+    /// Whether the origin has answered that it does not take the request. A client may stop uploading then.
+    pub(super) is_refused: bool,
 }
 
 /// Who may have the connection when the response has ended.
@@ -59,12 +67,13 @@ impl OriginBody {
         link.stream.set_send_patience(silence);
         transaction.body.iter().for_each(|body| link.stream.write_shared(body));
         meter.update(|it| it.request.body_bytes = transaction.body.as_ref().map_or(0, Bytes::len) as u64);
+        let copy = BodyCopy::for_request(transaction);
         let upload = client.filter(|_| !transaction.is_replayable()).map(|client| {
             let patience = transaction.silence(records.http_transaction_no_activity_timeout_in);
             upload(
                 client.clone(),
                 (meter.shard.clone(), link.clone(), meter.share()),
-                framing,
+                (framing, copy.clone()),
                 patience,
                 records.http_max_post_size,
             )
@@ -80,7 +89,10 @@ impl OriginBody {
             deadline: records.http_transaction_active_timeout_out.and_then(|limit| ring::now().checked_add(limit)),
             reuse: Reuse::Never,
             upload_has_failed: false,
+            copy,
             is_hurried: false,
+            is_garbled: false,
+            is_refused: false,
         })
     }
 
@@ -108,12 +120,27 @@ impl OriginBody {
             let received = async { Ok(stream.receive(&mut self.input, left(self.deadline)).await) };
             match async { Err(upload.await) }.or(received).await {
                 Ok(received) => return received.map_err(failure_of),
-                Err(Err(failure @ Failure::Client(_))) => return Err(failure),
+                Err(Err(failure @ Failure::Client(_))) if !self.is_refused => return Err(failure),
                 // An origin that stopped reading may have answered all the same.
                 Err(sent) => (self.upload, self.upload_has_failed) = (None, sent.is_err()),
             }
         }
         stream.receive(&mut self.input, self.silence.min(left(self.deadline))).await.map_err(failure_of)
+    }
+
+    /// The request's body, if it has turned out small enough to be sent again. This waits for the rest of it.
+    pub async fn request_copy(&mut self) -> Option<Bytes> {
+        if let Some(upload) = &mut self.upload {
+            let sent = poll_fn(|context| match upload.poll(context) {
+                Poll::Pending if self.copy.is_awaited() => Poll::Pending,
+                Poll::Pending => Poll::Ready(None),
+                Poll::Ready(sent) => Poll::Ready(Some(sent)),
+            });
+            if let Some(sent) = sent.await {
+                (self.upload, self.upload_has_failed) = (None, sent.is_err());
+            }
+        }
+        self.copy.whole()
     }
 
     /// The whole body, if it has arrived and nothing has been taken.
@@ -199,7 +226,7 @@ pub fn take_available(decoder: &mut BodyDecoder, input: &mut BytesMut) -> Result
 async fn upload(
     client: Rc<dyn Client>,
     (shard, link, meter): (Rc<Shard>, Rc<Link>, Rc<Meter>),
-    framing: Framing,
+    (framing, copy): (Framing, BodyCopy),
     patience: Duration,
     limit_bytes: Option<u64>,
 ) -> Result<(), Failure> {
@@ -216,11 +243,19 @@ async fn upload(
             stream.write_shared(&bytes);
         }
         let backlog_bytes = if memory::is_short(&shard) { 0 } else { UPLOAD_BACKLOG_BYTES };
-        stream.drain(backlog_bytes, Duration::MAX).await.map_err(failure_of)?;
+        copy.add(&bytes);
+        let drained = stream.drain(backlog_bytes, Duration::MAX).await;
+        // An origin that redirects need not read on.
+        if !copy.is_growing() {
+            drained.map_err(failure_of)?;
+        }
     }
     if framing == Framing::Chunked {
         match client.take_trailers() {
-            None => stream.write(LAST_CHUNK),
+            None => {
+                copy.end();
+                stream.write(LAST_CHUNK);
+            }
             Some(trailers) => stream.write_with(|out| trailers.render_last_chunk(out)),
         }
     }

@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use ringroad_http::conditional::{head_confirms, same_body, strong_validator, validators_agree};
+use ringroad_http::conditional::{head_confirms, same_body, validators_agree};
 use ringroad_http::{ContentRange, Method, Name, NotStored, RangeSpec, Ranges, Response, Stored, Timestamp, digests};
 use ringroad_ring::{self as ring, boxed};
 
-use super::holes::RUN_LIMIT;
+use super::parts::{self, LEAD_FRAGMENTS};
 use super::{Answer, Failure, Pump, Purpose, exchange};
 use crate::cache::fill::{Arrival, Cursor, News};
 use crate::cache::lease::Lease;
@@ -20,7 +20,7 @@ use crate::shard::now;
 pub enum Manner {
     /// Asks for what the cache needs: no conditions of the client's, and whole fragments.
     ForCache,
-    /// Asks what the client asked, and stores the response if it happens to be whole.
+    /// Asks what the client asked, and stores the response if it happens to be whole, or to begin with a fragment.
     AsAsked,
 }
 
@@ -41,7 +41,11 @@ pub enum Fetched {
     Unstored {
         answer: Answer,
         reason: Option<NotStored>,
+        /// Whether the origin was asked for more than the client's range.
+        is_widened: bool,
     },
+    /// The origin is yet to be asked for the client's own range.
+    WiderRangeRefused,
     /// The origin is in trouble, and the stale variant stands in.
     Stale {
         response: Response,
@@ -60,12 +64,15 @@ pub async fn lead(
     let (shard, transaction) = (visit.shard, visit.transaction);
     let fragment_bytes = shard.node.fragment_bytes(disks::stripe_of_head(shard, &lease.key));
     let ranges = Ranges::of(&transaction.request.fields).filter(|_| transaction.request.method == Method::Get);
+    let own = ranges.filter(|ranges| !ranges.is_multiple()).map(|ranges| ranges.first());
+    let range = own.map(|own| if manner == Manner::ForCache { own.widened(fragment_bytes.into()) } else { own });
+    let is_widened = range != own;
     let purpose = match manner {
         Manner::AsAsked => Purpose::Relay,
         Manner::ForCache => Purpose::Fill {
             stale: stale.map(|stale| &*stale.stored),
-            range: ranges.map(|ranges| first_run(ranges.first(), fragment_bytes.into())),
-            if_range: None,
+            range,
+            if_range: range.and(transaction.request.fields.get(Name::IfRange)),
         },
     };
     let answer = exchange(visit, purpose).await.inspect_err(|&failure| {
@@ -80,9 +87,10 @@ pub async fn lead(
             Box::pin(purge::invalidate(shard, &lease.key)).await;
             None
         }
-        stale => stale,
+        stale => stale.filter(|_| manner == Manner::ForCache),
     };
     let mut fetch = Fetch { visit, lease, stale, manner, fragment_bytes };
+    let unstored = |answer, reason| Fetched::Unstored { answer, reason, is_widened };
     let is_head = transaction.request.method == Method::Head;
     Ok(match (answer.response.status, stale) {
         (500 | 502 | 503 | 504, Some(stale)) if transaction.policy().serves_on_error(&stale.stored, now()) => {
@@ -93,44 +101,43 @@ pub async fn lead(
         {
             Box::pin(fetch.refresh(stale, answer)).await
         }
+        _ if is_widened && own.is_some_and(|own| parts::may_refuse_width(&answer.response, own)) => {
+            fetch.lease.not_stored = Some(NotStored::WiderRange);
+            fetch.lease.announce(News::Unshareable);
+            Fetched::WiderRangeRefused
+        }
         // Such a response says nothing about whether the URL's can be stored.
-        (304 | 412 | 416, _) => Fetched::Unstored { answer, reason: None },
+        (304 | 412 | 416, _) => unstored(answer, None),
         (status, _) if is_head => {
             if let Some(stale) = stale.filter(|_| matches!(status, 404 | 410)) {
                 Box::pin(fetch.lease.commit(shard, Edit::removing(stale.id))).await;
             }
-            Fetched::Unstored { answer, reason: None }
+            unstored(answer, None)
         }
-        (206, _) if manner == Manner::AsAsked => {
-            // Only an aligned part is stored, so this one can but show whether the next is worth aligning.
+        (206, _) if manner == Manner::AsAsked && !own.is_some_and(|own| fetch.is_aligned(&answer, own)) => {
+            // It can but show whether the next is worth aligning.
             let reason = fetch.judge(&answer).err();
-            fetch.lease.note_shareable(reason.is_none());
-            Fetched::Unstored { answer, reason }
+            if fetch.lease.expects() != Some(NotStored::WiderRange) {
+                fetch.lease.note_shareable(reason.is_none());
+            }
+            unstored(answer, reason)
         }
-        _ => match fetch.judge(&answer) {
+        (status, _) => match fetch.judge(&answer) {
             Ok(storable) => boxed(|| fetch.take(answer, storable)).await,
             Err(reason) => {
-                let is_gone = matches!(answer.response.status, 404 | 410) && reason != NotStored::Plugin;
-                if stale.is_some() && answer.response.status < 500 && (is_gone || !is_about_the_request(reason)) {
+                let is_gone = matches!(status, 404 | 410) && reason != NotStored::Plugin;
+                if stale.is_some() && status < 500 && (is_gone || !is_about_the_request(reason)) {
                     Box::pin(fetch.lease.commit(shard, fetch.edit(None))).await;
                 }
                 fetch.lease.not_stored = Some(reason);
-                fetch.lease.announce(News::Unshareable);
-                Fetched::Unstored { answer, reason: Some(reason) }
+                match status {
+                    429 | 500.. => fetch.lease.announce_error(),
+                    _ => fetch.lease.announce(News::Unshareable),
+                }
+                unstored(answer, Some(reason))
             }
         },
     })
-}
-
-/// The whole fragments that a range begins with.
-fn first_run(range: RangeSpec, fragment_bytes: u64) -> RangeSpec {
-    match range.widened(fragment_bytes) {
-        RangeSpec::From { first, last } => {
-            let furthest = first.saturating_add(u64::from(RUN_LIMIT) * fragment_bytes - 1).min(i64::MAX as u64);
-            RangeSpec::From { first, last: Some(last.map_or(furthest, |last| last.min(furthest))) }
-        }
-        suffix => suffix,
-    }
 }
 
 struct Fetch<'a> {
@@ -145,6 +152,16 @@ impl Fetch<'_> {
     fn edit(&self, add: Option<Variant>) -> Edit {
         let pinned_until_unix_seconds = self.visit.transaction.pinned_until_unix_seconds();
         Edit { add, remove: self.stale.map(|stale| stale.id), pinned_until_unix_seconds, overrules: false }
+    }
+
+    /// Whether the answer is just the client's range, and begins with a whole fragment.
+    fn is_aligned(&self, answer: &Answer, own: RangeSpec) -> bool {
+        let layout = Layout { id: 0, fragment_bytes: self.fragment_bytes };
+        ContentRange::of(&answer.response.fields).is_some_and(|ContentRange { part, total }| {
+            own.resolve(total).as_ref() == Some(&part)
+                && part.start == layout.start_of(layout.index_of(part.start))
+                && !layout.within(&part, total).is_empty()
+        })
     }
 
     /// Negative revalidation. `Expires` tells caches further down when to try again, and this one keeps to that too
@@ -178,7 +195,7 @@ impl Fetch<'_> {
             }
             return match origin_status {
                 304 => Fetched::Mismatch,
-                _ => Fetched::Unstored { answer, reason: None },
+                _ => Fetched::Unstored { answer, reason: None, is_widened: false },
             };
         }
         let response = answer.applied_to(&stale.stored);
@@ -193,9 +210,9 @@ impl Fetch<'_> {
     /// A storable response with a body of its own.
     async fn take(mut self, mut answer: Answer, storable: Storable) -> Fetched {
         let (shard, origin_status) = (self.visit.shard, answer.response.status);
-        let Storable { stored, whole, part, len } = storable;
-        let is_whole = part.start == 0 && len.is_none_or(|len| part.end == len);
-        let fits_head = is_whole && len.is_some_and(|len| len <= Pump::inline_limit_bytes(shard, self.fragment_bytes));
+        let Storable { stored, whole, part, len, is_sparse } = storable;
+        let fits_head =
+            !is_sparse && len.is_some_and(|len| len <= Pump::inline_limit_bytes(shard, self.fragment_bytes));
         if let Some(bytes) = fits_head.then(|| answer.body.take_whole()).flatten() {
             let variant = Variant { id: new_body_id(), stored, body: Body::Inline(bytes) };
             let stored = self.lease.commit(shard, self.edit(Some(variant.clone()))).await;
@@ -205,10 +222,11 @@ impl Fetch<'_> {
         let same = |stale: &&Variant| {
             Some(stale.len()) == len && same_body(&stale.stored.response.fields, &stored.response.fields)
         };
-        let known = self.stale.filter(|_| !is_whole).filter(same).and_then(Variant::layout);
+        let known = self.stale.filter(|_| is_sparse).filter(same).and_then(Variant::layout);
         let layout = known.unwrap_or_else(|| Layout { id: new_body_id(), fragment_bytes: self.fragment_bytes });
         let arrival = Arrival { stored, layout, len, origin_status };
-        let commit_at_end = match len.filter(|_| !is_whole) {
+        self.lease.open_to_followers(shard).await;
+        let commit_at_end = match len.filter(|_| is_sparse) {
             None => Some(self.edit(None)),
             // Each fragment can be told from any other version's, so the head need not wait for them.
             Some(len) => {
@@ -233,7 +251,7 @@ impl Fetch<'_> {
             let fields = &answer.response.fields;
             let range = ContentRange::of(fields).filter(|_| transaction.request.fields.has(Name::Range));
             let range = range.filter(|range| range.fits(answer.len));
-            let range = range.filter(|range| range.is_whole() || strong_validator(fields).is_some());
+            let range = range.filter(|range| range.is_whole() || parts::can_be_joined(transaction, fields));
             let range = range.ok_or(NotStored::Partial)?;
             let response = whole.insert(answer.response.clone());
             response.set_status(200);
@@ -252,15 +270,25 @@ impl Fetch<'_> {
         if self.manner == Manner::ForCache && !is_whole && layout.within(&part, len.unwrap_or(0)).is_empty() {
             return Err(NotStored::Partial);
         }
-        let too_large = match len.filter(|_| !is_whole) {
-            None => len.unwrap_or(0) > Pump::largest_body(self.visit, &self.lease.key),
+        let fits_whole = || Pump::may_store(self.visit, &self.lease.key, self.fragment_bytes, len.unwrap_or(0));
+        // A player asks for an open range, and may want little of it.
+        let is_long = |len| len > LEAD_FRAGMENTS * u64::from(self.fragment_bytes) || !fits_whole();
+        let is_sparse = !is_whole
+            || len.is_some_and(is_long)
+                && (whole.is_some() || answer.response.status == 200 && parts::is_sliced(transaction))
+                && parts::can_be_joined(transaction, &answer.response.fields);
+        let too_large = match len.filter(|_| is_sparse) {
+            None => !fits_whole(),
             // Only the parts that are asked for take room.
             Some(len) => {
                 transaction.records.cache_max_doc_size.is_some_and(|limit| len > limit)
                     || layout.index_of(len) == u32::MAX
             }
         };
-        if too_large { Err(NotStored::TooLarge) } else { Ok(Storable { stored: Arc::new(stored), whole, part, len }) }
+        if too_large {
+            return Err(NotStored::TooLarge);
+        }
+        Ok(Storable { stored: Arc::new(stored), whole, part, len, is_sparse })
     }
 }
 
@@ -270,6 +298,8 @@ struct Storable {
     whole: Option<Response>,
     part: Range<u64>,
     len: Option<u64>,
+    /// Whether the head is stored at once, and whatever fragments come after it.
+    is_sparse: bool,
 }
 
 /// Whether another client's response might have been stored, so that the stale one is still of use.

@@ -190,13 +190,14 @@ fn accept(
     let sharing = body.link.sharing.get().max(sharing_after(transaction, sent, &response.fields));
     body.link.sharing.set(sharing);
     body.expect(framing, reuse_of(transaction, &response, sharing));
+    body.is_refused = response.status >= 300;
     response.fields.remove_hop_by_hop();
     response.fields.remove(Name::ContentLength);
     if !response.fields.has(Name::Date) {
         visit.shard.with_date(|date| response.fields.add(Name::Date, date));
     }
-    let is_logged_in = sharing == Sharing::LoggedIn;
-    Ok(Answer { is_logged_in, ..Answer::new(response, len, Body::Origin(body), exchanged) })
+    let (is_logged_in, unstorable) = (sharing == Sharing::LoggedIn, body.is_garbled.then_some(NotStored::Garbled));
+    Ok(Answer { is_logged_in, unstorable, ..Answer::new(response, len, Body::Origin(body), exchanged) })
 }
 
 fn reuse_of(transaction: &Transaction, response: &Response, sharing: Sharing) -> Reuse {
@@ -243,10 +244,11 @@ async fn await_head(body: &mut OriginBody, limits: &Limits) -> Result<Response, 
     let (mut response, mut scanner) = (Response::default(), HeadScanner::default());
     loop {
         if scanner.worth_parsing(&body.input, limits)
-            && let Some(len) = response.parse(&body.input, limits).map_err(Failure::Malformed)?
+            && let Some(head) = response.parse_and_mend(&body.input, limits).map_err(Failure::Malformed)?
         {
-            body.input.advance(len);
-            body.meter.note_head(&response, len);
+            body.input.advance(head.head_bytes);
+            body.meter.note_head(&response, head.head_bytes);
+            body.is_garbled |= head.may_forbid_storing;
             return Ok(response);
         }
         if body.receive().await? == 0 {

@@ -2,19 +2,20 @@
 
 use std::ops::Range;
 
-use ringroad_http::conditional::{same_body, strong_validator};
+use ringroad_http::conditional::strong_validator;
 use ringroad_http::{ContentRange, Method, Name, RangeSpec};
 use ringroad_ring as ring;
 
-use super::{Answer, Failure, Pump, Purpose, exchange};
+use super::{Answer, Failure, Pump, Purpose, exchange, parts};
 use crate::cache::fill::{Arrival, Cursor, News};
 use crate::cache::keeper::{self, RunTurn};
 use crate::cache::lease::Lease;
-use crate::cache::{CacheKey, disks};
+use crate::cache::{CacheKey, Layout, disks};
 use crate::client::{Visit, failure_limit, waiting_patience};
 
-/// The most fragments in one request, so that a client that leaves does not cause much to be fetched.
-pub const RUN_LIMIT: u32 = 32;
+/// How many fragments, and how many stretches of stored ones, are looked at to find where a fetch can end.
+pub const SCAN_FRAGMENTS: u32 = 1 << 14;
+const SCAN_STRETCHES: usize = 64;
 /// How many fetches of others a request follows before it makes its own.
 const FOLLOW_LIMIT: u32 = 8;
 
@@ -22,9 +23,21 @@ const FOLLOW_LIMIT: u32 = 8;
 pub enum HoleError {
     /// The origin has another version now, or this one cannot be asked for in parts.
     Unfillable,
-    /// The origin's answer is for this client alone, and says nothing about the stored body.
-    Personal,
+    /// The origin gives no part for this request that others could have. That says nothing about the stored body.
+    Refused,
     Origin(Failure),
+}
+
+impl std::fmt::Display for HoleError {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Unfillable => {
+                formatter.write_str("the origin has another version, or none that can be joined with it")
+            }
+            Self::Refused => formatter.write_str("the origin gives no part of it that can be stored"),
+            Self::Origin(failure) => failure.fmt(formatter),
+        }
+    }
 }
 
 /// Whether a fetch that ended while the fragment was being looked for may have brought it.
@@ -47,16 +60,17 @@ pub async fn fetch_hole(
     let (shard, records, layout, response) =
         (visit.shard, &visit.transaction.records, body.layout, &body.stored.response);
     let is_plain = response.status == 200 && visit.transaction.request.method == Method::Get;
-    let (Some(len), Some(validator), true) = (body.len, strong_validator(&response.fields), is_plain) else {
+    let Some(len) = body.len.filter(|_| is_plain && parts::can_be_joined(visit.transaction, &response.fields)) else {
         return Err(HoleError::Unfillable);
     };
+    // By the time of a second request, a signed link may have expired, or another machine may answer.
+    let is_one_request = wanted.end >= len;
     let mut run = layout.covering(&wanted);
-    run.end = run.end.min(run.start.saturating_add(RUN_LIMIT));
-    run.end = disks::find_fragment(shard, key, layout, run.start + 1..run.end, true).await.unwrap_or(run.end);
+    run.end = end_of_run(visit, key, layout, run.clone(), is_one_request).await;
     let (began, mut failures) = (ring::now(), 0);
     for followed in 0..=FOLLOW_LIMIT {
         let after = if followed < FOLLOW_LIMIT { *after_flight } else { u64::MAX };
-        let flight = match keeper::claim_run(shard, key, layout.id, run.clone(), after).await {
+        let flight = match keeper::claim_run(shard, key, (layout, run.clone()), !is_one_request, after).await {
             None => break,
             Some(RunTurn::Follow(flight)) => flight,
             Some(RunTurn::Lead(lease, run)) => {
@@ -68,7 +82,7 @@ pub async fn fetch_hole(
                     return Ok(None);
                 }
                 let bytes = layout.start_of(run.start)..layout.start_of(run.end).min(len);
-                return lead(visit, lease, body, validator, bytes).await.map(Some);
+                return lead(visit, lease, body, bytes).await.map(Some);
             }
         };
         *after_flight = flight.number;
@@ -86,15 +100,27 @@ pub async fn fetch_hole(
     Err(HoleError::Origin(Failure::Closed))
 }
 
-async fn lead(
-    visit: Visit<'_>,
-    mut lease: Lease,
-    body: &Arrival,
-    validator: &[u8],
-    bytes: Range<u64>,
-) -> Result<Cursor, HoleError> {
+/// Where the hole ends that `wanted` begins with, or else the last hole in it.
+async fn end_of_run(visit: Visit<'_>, key: &CacheKey, layout: Layout, wanted: Range<u32>, takes_all: bool) -> u32 {
+    let (mut hole, end) = (wanted.start, wanted.end.min(wanted.start.saturating_add(SCAN_FRAGMENTS)));
+    for _ in 0..SCAN_STRETCHES {
+        let Some(stored) = disks::find_fragment(visit.shard, key, layout, hole + 1..end, true).await else { break };
+        if !takes_all {
+            return stored;
+        }
+        match disks::find_fragment(visit.shard, key, layout, stored + 1..end, false).await {
+            Some(next) => hole = next,
+            None if end == wanted.end => return stored,
+            None => break,
+        }
+    }
+    wanted.end
+}
+
+async fn lead(visit: Visit<'_>, mut lease: Lease, body: &Arrival, bytes: Range<u64>) -> Result<Cursor, HoleError> {
     let range = RangeSpec::From { first: bytes.start, last: Some(bytes.end - 1) };
-    let purpose = Purpose::Fill { stale: None, range: Some(range), if_range: Some(validator) };
+    let if_range = strong_validator(&body.stored.response.fields);
+    let purpose = Purpose::Fill { stale: None, range: Some(range), if_range };
     // The client may be in the middle of a body, where an interim response has no place.
     let answer = exchange(Visit { client: None, ..visit }, purpose).await.map_err(HoleError::Origin);
     let judged = answer.and_then(|answer| Ok((part_brought(visit, body, &bytes, &answer)?, answer)));
@@ -102,7 +128,7 @@ async fn lead(
         lease.announce(match *error {
             HoleError::Unfillable => News::Changed,
             HoleError::Origin(failure) if failure.is_origins() => News::Failed(failure),
-            HoleError::Origin(_) | HoleError::Personal => News::Abandoned,
+            HoleError::Origin(_) | HoleError::Refused => News::Abandoned,
         });
     })?;
     let arrival = Arrival { origin_status: answer.response.status, ..body.clone() };
@@ -124,14 +150,14 @@ fn part_brought(
         200 if response.fields.has(Name::ContentRange) => None,
         200 => answer.len.or(body.len).map(|total| ContentRange { part: 0..total, total }),
         404 | 410 | 416 => return Err(HoleError::Unfillable),
-        status @ 500.. => return Err(HoleError::Origin(Failure::Status(status))),
-        _ => return Err(HoleError::Personal),
+        status @ 502.. => return Err(HoleError::Origin(Failure::Status(status))),
+        _ => return Err(HoleError::Refused),
     };
     let (policy, updated) = (answer.policy(visit.transaction), answer.applied_to(&body.stored));
     let is_same_variant = policy.suits(&body.stored)
         && updated.fields.members(Name::Vary).eq(body.stored.response.fields.members(Name::Vary));
     if answer.unstorable.is_some() || !is_same_variant || policy.store(&updated, answer.exchanged).is_err() {
-        return Err(HoleError::Personal);
+        return Err(HoleError::Refused);
     }
     let first_end = asked.end.min(asked.start + u64::from(body.layout.fragment_bytes));
     let fits = |ContentRange { part, total }: &ContentRange| {
@@ -139,7 +165,7 @@ fn part_brought(
             && part.start <= asked.start
             && part.end >= first_end
             && answer.len.is_none_or(|len| len == part.end - part.start)
-            && same_body(&body.stored.response.fields, &response.fields)
+            && parts::are_of_one_body(visit.transaction, &body.stored.response.fields, &response.fields)
     };
     brought.filter(fits).map(|brought| brought.part).ok_or(HoleError::Unfillable)
 }

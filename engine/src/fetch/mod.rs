@@ -1,6 +1,7 @@
 //! The fetch machine: choose upstream, connect, send, classify, fill.
 
 mod body;
+mod body_copy;
 mod classify;
 mod connect;
 mod credentials;
@@ -12,6 +13,7 @@ mod holes;
 mod identify;
 mod limits;
 mod parents;
+mod parts;
 mod pool;
 mod prewarm;
 mod pump;
@@ -31,6 +33,7 @@ pub use health::Health;
 pub use holes::{Doubt, HoleError, fetch_hole};
 pub use limits::Groups;
 pub use parents::ParentHealth;
+pub use parts::can_be_joined;
 pub use pool::{Link, Pool};
 pub use prewarm::{Prewarmed, keep_warm};
 pub use pump::{Pump, Source};

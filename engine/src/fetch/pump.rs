@@ -11,7 +11,9 @@ use ringroad_ring as ring;
 use ringroad_telemetry::Metric;
 
 use super::Failure;
-use crate::cache::fill::{Arrival, Cursor, Fill, News};
+use super::holes::SCAN_FRAGMENTS;
+use super::parts::LEAD_FRAGMENTS;
+use crate::cache::fill::{Arrival, Cursor, Fill, NEAR_FRAGMENTS, News, READ_AHEAD_BYTES};
 use crate::cache::lease::Lease;
 use crate::cache::{Body, CacheKey, Edit, Variant, disks};
 use crate::client::Visit;
@@ -49,9 +51,13 @@ pub struct Pump {
     commit_at_end: Option<Edit>,
     /// Absent once the body turns out to be too large, or the disk too slow.
     unwritten: Option<Unwritten>,
+    /// Whether the disk has not taken the last fragment of a part, which goes on being stored all the same.
+    has_skipped: bool,
     /// When the fetch began, or last wrote a fragment.
     last_write: Instant,
     largest_body: u64,
+    /// No fragment is known to be absent before this one, from where the fetch is.
+    next_hole: u32,
     pinned_until_unix_seconds: u64,
     /// Absent if the fetch never had a client.
     background: Option<Background>,
@@ -79,8 +85,10 @@ impl Pump {
         INLINE_LIMIT_BYTES.min(fragment_bytes.into()).min(room)
     }
 
-    pub fn largest_body(visit: Visit<'_>, key: &CacheKey) -> u64 {
-        disks::largest_body(visit.shard, key).min(visit.transaction.records.cache_max_doc_size.unwrap_or(u64::MAX))
+    /// Whether a whole body of this length is not too large.
+    pub fn may_store(visit: Visit<'_>, key: &CacheKey, fragment_bytes: u32, len: u64) -> bool {
+        visit.transaction.records.cache_max_doc_size.is_none_or(|limit| len <= limit)
+            && disks::has_room_for(visit.shard, key, fragment_bytes, len)
     }
 
     /// Announces the response to the lease's followers. The cursor is for the client whose fetch it is.
@@ -107,7 +115,9 @@ impl Pump {
                 ..Unwritten::default()
             }),
             last_write: ring::now(),
-            largest_body: Self::largest_body(visit, &lease.key),
+            largest_body: records.cache_max_doc_size.unwrap_or(u64::MAX),
+            next_hole: 0,
+            has_skipped: false,
             pinned_until_unix_seconds: visit.transaction.pinned_until_unix_seconds(),
             lease,
             fill,
@@ -135,24 +145,61 @@ impl Pump {
             if end > self.part.end || is_last && self.arrival.len.is_some() && end != self.part.end {
                 return Err(Failure::Malformed(ringroad_http::Malformed::Length));
             }
+            let written_before = self.written_through();
             self.keep(offset, block.clone().unwrap_or_default()).await;
             // A client that has had the last byte finds the object stored.
             let is_stored = is_last && self.complete(end).await;
-            let written_through = self.unwritten.as_ref().map_or(0, |unwritten| unwritten.start);
+            let written_through = self.written_through();
             // A body that lies in its head can be read again only if its length is known.
-            let stored_through = if is_stored && self.arrival.len.is_some() { end } else { written_through };
+            let stored_through = match is_stored && self.arrival.len.is_some() {
+                true => end,
+                false if self.has_skipped => written_before,
+                false => written_through,
+            };
             block.into_iter().for_each(|block| self.fill.push(block, stored_through));
             if is_last {
                 self.fill.finish();
                 return Ok(is_stored);
             }
             offset = end;
-            let goes_on =
-                if self.unwritten.is_some() { self.is_worth_going_on(offset) } else { self.fill.demand().await };
+            let is_between_fragments = self.commit_at_end.is_none() && written_through > written_before;
+            let goes_on = match self.unwritten.is_some() {
+                false => self.fill.demand(READ_AHEAD_BYTES).await,
+                true if is_between_fragments && !self.is_rest_wanted(written_through).await => false,
+                true => self.is_worth_going_on(offset),
+            };
             if !goes_on {
                 return Ok(false);
             }
         }
+    }
+
+    fn written_through(&self) -> u64 {
+        self.unwritten.as_ref().map_or(0, |unwritten| unwritten.start)
+    }
+
+    /// For a part, which may be far more than anyone will read or than the store holds. Waits for the readers to come
+    /// near, and says whether to fetch from `offset` on.
+    async fn is_rest_wanted(&mut self, offset: u64) -> bool {
+        let (shard, key, layout) = (&self.shard, &self.lease.key, self.arrival.layout);
+        let lead_bytes =
+            (LEAD_FRAGMENTS * u64::from(layout.fragment_bytes)).min(disks::sure_room_bytes(shard, key) / 2);
+        // It is older than its fragments, and they are lost with it.
+        disks::touch_head(shard, key);
+        // What was skipped is nowhere else, so it must be taken before more comes.
+        let allowed_bytes = if std::mem::take(&mut self.has_skipped) { 0 } else { lead_bytes };
+        if !self.fill.demand(allowed_bytes).await && offset - self.part.start >= lead_bytes {
+            return false;
+        }
+        self.last_write = ring::now();
+        let rest = layout.covering(&(offset..self.part.end));
+        if rest.start < self.next_hole || rest.len() <= NEAR_FRAGMENTS as usize {
+            return true;
+        }
+        // Another fetch may have stored it meanwhile.
+        let end = rest.end.min(rest.start.saturating_add(SCAN_FRAGMENTS));
+        self.next_hole = disks::find_fragment(shard, key, layout, rest.start..end, false).await.unwrap_or(end);
+        self.next_hole < rest.end
     }
 
     fn is_worth_going_on(&mut self, offset: u64) -> bool {
@@ -200,8 +247,11 @@ impl Pump {
         unwritten.start += len as u64;
         let options =
             WriteOptions { stamp: Stamp::default(), pinned_until_unix_seconds: self.pinned_until_unix_seconds };
-        match disks::stripe_of_fragment(&self.shard, &self.lease.key, index) {
+        let (key, end) = (&self.lease.key, unwritten.start);
+        let fits = self.arrival.len.is_some() || disks::has_room_for(&self.shard, key, layout.fragment_bytes, end);
+        match disks::stripe_of_fragment(&self.shard, key, index).filter(|_| fits) {
             Some(stripe) if disks::write_fragment(&self.shard, stripe, layout.key(index), parts, options).await => {}
+            _ if self.commit_at_end.is_none() => self.has_skipped = true,
             _ => self.stop_storing(),
         }
         self.last_write = ring::now();

@@ -1,11 +1,13 @@
 //! Following an origin's redirects on the client's behalf.
 
+use bytes::Bytes;
 use ringroad_config::RedirectAction;
-use ringroad_http::{Form, Limits, Method, Name, NotStored, Request};
+use ringroad_http::{Form, Framing, Limits, Method, Name, NotStored, Request};
 
 use super::connect::resolve;
 use super::{Answer, Failure, Purpose, upstream};
 use crate::client::Visit;
+use crate::plugins::Body;
 use crate::transaction::Transaction;
 
 /// The first answer that is no redirect, or one that is not to be followed.
@@ -13,7 +15,11 @@ pub async fn follow(visit: Visit<'_>, purpose: Purpose<'_>, mut answer: Answer) 
     let (shard, records) = (visit.shard, &visit.transaction.records);
     let mut latest = None;
     for _ in 0..records.http_number_of_redirections {
-        let Some(next) = redirected(latest.as_ref().unwrap_or(visit.transaction), &answer) else { break };
+        let sent = match &mut answer.body {
+            Body::Origin(body) if matches!(answer.response.status, 301 | 302 | 307 | 308) => body.request_copy().await,
+            _ => None,
+        };
+        let Some(next) = redirected(latest.as_ref().unwrap_or(visit.transaction), &answer, sent) else { break };
         let address = resolve(&next, next.route.host()).await?[0];
         match records.http_redirect_actions.action_for(address, shard.node.has_address(address)) {
             RedirectAction::Follow => drop(answer.body.take_whole()),
@@ -32,13 +38,16 @@ pub async fn follow(visit: Visit<'_>, purpose: Purpose<'_>, mut answer: Answer) 
     Ok(answer)
 }
 
-/// The request that a redirect asks for, if it can be made.
-fn redirected(transaction: &Transaction, answer: &Answer) -> Option<Transaction> {
+/// The request that a redirect asks for, if it can be made. `sent` is a body that was not read ahead.
+fn redirected(transaction: &Transaction, answer: &Answer, sent: Option<Bytes>) -> Option<Transaction> {
     let (status, route) = (answer.response.status, &transaction.route);
     let location = answer.response.fields.only(Name::Location).filter(|_| matches!(status, 301..=303 | 307 | 308))?;
     let base =
         parse(&[route.scheme().as_str().as_bytes(), b"://", route.host_field(), route.path_and_query()].concat())?;
     let mut next = transaction.clone();
+    if let Some(body) = sent {
+        (next.request.framing, next.body) = (Framing::Length(body.len() as u64), Some(body));
+    }
     // RFC 9110 section 15.4.4.
     if status == 303 && next.request.method != Method::Head {
         next.request.make_plain_get();

@@ -10,6 +10,7 @@ use ringroad_http::{
     BodyDecoder, Decoded, Framing, LAST_CHUNK, Method, Response, Version, push_decimal, push_field, write_chunk_size,
 };
 use ringroad_net::{Transport, socks};
+use ringroad_telemetry::Milestone;
 
 use crate::account::Traffic;
 use crate::client::LocalFuture;
@@ -28,6 +29,8 @@ pub enum Then {
     Close,
     /// Close, although the client may still be sending.
     Linger,
+    /// The same, but wait for the end of an upload that an origin has answered early. Its client may not read before.
+    Discard,
     /// Send what is queued, then reset: only that shows the client that a body which ends with the close is cut.
     Reset,
     /// Reset at once.
@@ -110,7 +113,7 @@ impl Connection {
         match (rest, self.then.get()) {
             (Some(rest), then) => {
                 *input = rest;
-                then
+                if then == Then::Discard { Then::Close } else { then }
             }
             (None, Then::NextRequest | Then::Close) => Then::Linger,
             (None, then) => then,
@@ -211,7 +214,12 @@ impl Client for Connection {
             let _ = self.stream.reset_on_close();
         }
         self.reply_framing.set(framing);
-        self.planned.set(if keeps_alive { Then::NextRequest } else { Then::Close });
+        let is_early = || !self.has_whole_request() && transaction.ledger.when(Milestone::UpstreamHeadRead).is_some();
+        self.planned.set(match keeps_alive {
+            true => Then::NextRequest,
+            false if is_early() => Then::Discard,
+            false => Then::Close,
+        });
         self.then.set(if framing == Framing::UntilClose { Then::Reset } else { Then::Close });
     }
 

@@ -28,6 +28,9 @@ use crate::transaction::{Transaction, Tunnel};
 /// How long, and how much, is read from a client after the last reply, so that the close does not destroy it.
 const LINGER: Duration = Duration::from_secs(2);
 const LINGER_LIMIT_BYTES: usize = 16 << 20;
+/// The bounds for an upload that is dropped after the origin's answer.
+const UPLOAD_PAUSE: Duration = Duration::from_secs(5);
+const LONGEST_DISCARD: Duration = Duration::from_secs(900);
 /// A large head that has not ended is charged for all that it may come to, up to this.
 const LARGEST_CHARGE_BYTES: usize = 1 << 20;
 /// Of empty lines before a request. Each starts the idle timeout anew.
@@ -231,22 +234,38 @@ async fn close(shard: &Shard, connection: &Connection, mut input: BytesMut, then
     if !matches!(then, Then::Drop | Then::Reset) {
         stream.announce_end();
     }
-    let is_drained = then != Then::Drop && stream.drain(0, active_patience).await.is_ok();
+    let drained = async { then != Then::Drop && stream.drain(0, active_patience).await.is_ok() };
+    let make_way = async {
+        if then == Then::Discard {
+            discard(stream, &mut input, usize::MAX, UPLOAD_PAUSE).await;
+        }
+        pending().await
+    };
+    let is_drained = drained.or(make_way).await;
     if !is_drained || then == Then::Reset {
         let _ = stream.reset_on_close();
         return;
     }
     connection.allow_orderly_close();
-    if (then == Then::Linger || !input.is_empty()) && stream.socket().shut_down_output().is_ok() {
-        let discard = async {
-            let mut discarded_bytes = 0;
-            while discarded_bytes < LINGER_LIMIT_BYTES
-                && let Ok(len @ 1..) = stream.receive(&mut input, LINGER).await
-            {
-                discarded_bytes += len;
-                input.clear();
+    if (matches!(then, Then::Linger | Then::Discard) || !input.is_empty()) && stream.socket().shut_down_output().is_ok()
+    {
+        match then {
+            Then::Discard => {
+                let limit = active_patience.min(LONGEST_DISCARD);
+                ring::timeout(limit, discard(stream, &mut input, usize::MAX, UPLOAD_PAUSE)).await
             }
+            _ => ring::timeout(LINGER, discard(stream, &mut input, LINGER_LIMIT_BYTES, LINGER)).await,
         };
-        ring::timeout(LINGER, discard).await;
+    }
+}
+
+/// Closing with unread input would reset the connection, and the client could lose its response.
+async fn discard(stream: &Transport, input: &mut BytesMut, most_bytes: usize, pause: Duration) {
+    let mut discarded_bytes = 0;
+    while discarded_bytes < most_bytes
+        && let Ok(len @ 1..) = stream.receive(input, pause).await
+    {
+        discarded_bytes += len;
+        input.clear();
     }
 }

@@ -32,6 +32,7 @@ pub struct Stream {
     upload: RefCell<Upload>,
     reply: Cell<Reply>,
     is_tunnel: Cell<bool>,
+    is_refused: Cell<bool>,
     traffic: Cell<Traffic>,
     passes_trailers: bool,
     /// The client or the task has given it up.
@@ -51,6 +52,7 @@ impl Stream {
             upload: RefCell::new(upload),
             reply: Cell::new(Reply::NotBegun),
             is_tunnel: Cell::new(false),
+            is_refused: false.into(),
             traffic: Cell::default(),
             passes_trailers: !records.http_drop_chunked_trailers,
             is_over: Cell::new(false),
@@ -86,12 +88,17 @@ impl Stream {
 
     /// More of the request's body has come.
     pub fn take_data(&self, session: &mut Session, data: &[u8], is_last: bool) -> Result<(), Malformed> {
-        // A client that has its response may well end the request short.
         if self.is_over.get() {
             session.consume(self.id, data.len());
             return Ok(());
         }
-        self.upload.borrow_mut().add(data, is_last)?;
+        let added = self.upload.borrow_mut().add(data, is_last);
+        // A client that has seen the head of a refusal may well end the request short.
+        if added.is_err() && self.is_refused.get() {
+            session.consume(self.id, data.len());
+            return Ok(());
+        }
+        added?;
         self.reader.ring();
         Ok(())
     }
@@ -181,6 +188,7 @@ impl Client for Stream {
         self.water_marks.set(water_marks(&transaction.records));
         Traffic::count(&self.traffic, |traffic| traffic.response.head_bytes = response.rendered_len() as u64);
         self.is_tunnel.set(is_tunnel);
+        self.is_refused.set(response.status >= 300);
         self.reply.set(reply);
     }
 

@@ -1,15 +1,16 @@
 //! Bounds how much of the RAM tier a core's clients hold, since evicting that frees nothing.
 //!
-//! A body counts once, however many clients have it.
+//! A body counts once, however many clients have it. So does a fragment that has been read from disk.
 
 use std::cell::RefCell;
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use hashbrown::HashMap;
+use ringroad_cache_store::Digest;
 
 use super::Pressure;
-use super::allowance::{Allowance, Charged};
+use super::allowance::{Allowance, Charged, Share};
 use crate::shard::Shard;
 
 /// No two bodies that are both alive have the same.
@@ -20,13 +21,15 @@ pub struct Loans {
     open: RefCell<HashMap<Place, Weak<Charged>>>,
     /// Those made lately, kept so that the next hit allocates nothing.
     recent: RefCell<HashMap<Place, Bytes>>,
+    from_disk: RefCell<HashMap<Digest, Weak<Charged>>>,
 }
 
 struct Loan(Arc<Charged>);
 
 impl Loans {
     pub fn new(tier_part_bytes: usize) -> Self {
-        Self { allowance: Allowance::new(tier_part_bytes / 4), open: RefCell::default(), recent: RefCell::default() }
+        let (open, recent, from_disk) = Default::default();
+        Self { allowance: Allowance::new(tier_part_bytes / 4), open, recent, from_disk }
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -37,6 +40,18 @@ impl Loans {
     pub fn settle(&self) {
         self.recent.borrow_mut().clear();
         self.open.borrow_mut().retain(|_, loan| loan.strong_count() > 0);
+        self.from_disk.borrow_mut().retain(|_, loan| loan.strong_count() > 0);
+    }
+
+    /// Lets the core's other readers have a fragment for as long as any holds it.
+    pub fn offer(&self, digest: Digest, share: Share, fragment: Bytes) -> Bytes {
+        let held = Arc::new(share.charge(fragment));
+        self.from_disk.borrow_mut().insert(digest, Arc::downgrade(&held));
+        Bytes::from_owner(Loan(held))
+    }
+
+    pub fn offered(&self, digest: Digest) -> Option<Bytes> {
+        Some(Bytes::from_owner(Loan(self.from_disk.borrow().get(&digest)?.upgrade()?)))
     }
 
     fn open(&self, shard: &Shard, place: Place, body: &Bytes) -> Option<Arc<Charged>> {

@@ -19,7 +19,7 @@ use ringroad_config::Records;
 pub use self::allowance::Share;
 pub use self::governor::watch;
 pub use self::loans::{Loans, lend};
-pub use self::readers::{Grant, Readers, THRIFTY_BLOCK_BYTES, UNCOUNTED_BYTES, input_ration, is_short};
+pub use self::readers::{Grant, Readers, THRIFTY_BLOCK_BYTES, UNCOUNTED_BYTES, input_ration, is_short, piece_ration};
 pub use self::requests::{Admission, LARGE_HEAD_BYTES, Requests};
 
 /// For each core: receive buffers, pools, what its readers of stored bodies may hold, and connections.

@@ -1,7 +1,8 @@
 //! Bounds what a core holds of bodies for its clients alone.
 //!
-//! Within an allowance, a fragment stays until its client has taken it. Beyond that, only a few clients have one at a
-//! time. They are fed small copies, and one that stops to wait loses its fragment and has it read again.
+//! Within an allowance, a fragment stays until its clients have taken it. Beyond that, fragments are read in pieces.
+//! A body that cannot be read so is held by only a few clients at a time. They are fed small copies, and one that stops
+//! to wait has it read again.
 //!
 //! What TLS has sealed for a client cannot be taken back. It has an allowance of its own, beyond which blocks are small.
 
@@ -53,9 +54,18 @@ pub fn input_ration(shard: &Shard) -> Option<usize> {
     is_short(shard).then_some(THRIFTY_BLOCK_BYTES)
 }
 
+/// How much of a fragment a client may hold beyond the allowance.
+pub fn piece_ration(shard: &Shard) -> usize {
+    match &shard.node.memory {
+        memory if memory.is_full() || memory.is_at_least(Pressure::Tight) => UNCOUNTED_BYTES as usize / 4,
+        _ if is_short(shard) => UNCOUNTED_BYTES as usize / 2,
+        _ => UNCOUNTED_BYTES as usize,
+    }
+}
+
 impl Grant {
-    pub async fn ask(shard: &Shard, bytes: usize) -> Self {
-        match Share::take(shard, bytes) {
+    pub async fn with(shard: &Shard, share: Option<Share>) -> Self {
+        match share {
             Some(share) => Self::Lasting(share),
             None => Self::Brief { _turn: shard.readers.turns.acquire_arc().await },
         }

@@ -285,7 +285,7 @@ impl Server {
         let records = &snapshot.config.records;
         let is_accepting = lock(&self.unopened).is_empty() && !lock(&self.sockets).is_empty();
         let mut grace = records.stop_shutdown_timeout;
-        if is_accepting && !records.restart_stop_listening && records.is_set("proxy.config.restart.stop_listening") {
+        if is_accepting && records.restart_stop_listening == Some(0) {
             thread::sleep(std::mem::take(&mut grace));
         }
         self.close_ports();

@@ -10,7 +10,8 @@ pub use freshness::Usability;
 pub use storing::NotStored;
 
 use crate::negotiation::starts_with_ignoring_case;
-use crate::{Fields, Method, Name, Request, RequestDirectives, Rewrites};
+use crate::signatures::may_be_signed;
+use crate::{Fields, Method, Name, Ranges, Request, RequestDirectives, Rewrites};
 
 #[derive(Clone, Copy)]
 pub struct Policy<'a> {
@@ -34,6 +35,8 @@ pub enum Bypass {
     /// `If-Match` and `If-Unmodified-Since` are for the origin to judge (RFC 9111 section 4.3.2).
     Precondition,
     RangeLookupOff,
+    /// Only the origin knows what a range in another unit than bytes is.
+    RangeUnit,
 }
 
 impl Bypass {
@@ -46,6 +49,7 @@ impl Bypass {
             Self::RequestBody => "request-body",
             Self::Precondition => "precondition",
             Self::RangeLookupOff => "range-lookup-off",
+            Self::RangeUnit => "range-unit",
         }
     }
 }
@@ -90,11 +94,22 @@ impl<'a> Policy<'a> {
             Bypass::RequestBody
         } else if request.fields.has_any(&[Name::IfMatch, Name::IfUnmodifiedSince]) {
             Bypass::Precondition
-        } else if !records.http_cache_range_lookup && request.fields.has(Name::Range) {
+        } else if !request.fields.has(Name::Range) {
+            return None;
+        } else if !records.http_cache_range_lookup {
             Bypass::RangeLookupOff
+        } else if Ranges::are_in_other_unit(&request.fields) {
+            Bypass::RangeUnit
         } else {
             return None;
         })
+    }
+
+    /// Whether the origin must get the client's `Range` and conditions, and no others.
+    pub fn keeps_request_as_it_is(&self) -> bool {
+        let fields = &self.request.fields;
+        fields.has(Name::Range) && Ranges::of(fields).is_none_or(|ranges| ranges.is_multiple())
+            || may_be_signed(self.request)
     }
 
     /// Whether the origin must not be asked.

@@ -26,6 +26,10 @@ pub enum NotStored {
     TooLarge,
     /// A part that cannot be joined with others safely.
     Partial,
+    /// The origin has refused the whole fragments around the client's range.
+    WiderRange,
+    /// A line of its head that could not be read may have forbidden it.
+    Garbled,
     /// A peer keeps it.
     Peer,
     /// It is some other URL's response.
@@ -49,6 +53,8 @@ impl NotStored {
             Self::VaryAll => "vary",
             Self::TooLarge => "too-large",
             Self::Partial => "partial",
+            Self::WiderRange => "wider-range-refused",
+            Self::Garbled => "garbled",
             Self::Peer => "peer",
             Self::Redirected => "redirected",
             Self::Plugin => "plugin",

@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use ringroad_config::RUNTIME_FOLDER;
 use ringroad_plugins::{Result, Uuid};
 
 use super::{Api, Call};
@@ -17,11 +18,11 @@ pub(super) fn define(api: &mut Api) {
     api.define("get_traffic_server_version", |_| Ok(TRAFFIC_SERVER_VERSION));
     api.define("get_install_dir", |call| Ok(call.shared.source.root.to_string_lossy().into_owned()));
     api.define("get_config_dir", |call| Ok(call.shared.source.folder.to_string_lossy().into_owned()));
-    api.define("get_runtime_dir", |call| folder(call, "proxy.config.local_state_dir"));
-    api.define("get_plugin_dir", |call| folder(call, "proxy.config.plugin.plugin_dir"));
+    api.define("get_runtime_dir", |call| folder(call, "proxy.config.local_state_dir", RUNTIME_FOLDER));
+    api.define("get_plugin_dir", |call| folder(call, "proxy.config.plugin.plugin_dir", ""));
 }
 
-fn folder(call: &Call<'_>, record: &str) -> Result<String> {
+fn folder(call: &Call<'_>, record: &str, usual: &str) -> Result<String> {
     let path = call.records()?.get(record).ok_or("there is no record for it")?.to_string();
-    Ok(call.shared.source.root.join(path).to_string_lossy().into())
+    Ok(call.shared.source.root.join(if path.is_empty() { usual } else { &path }).to_string_lossy().into())
 }

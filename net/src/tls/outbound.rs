@@ -95,7 +95,7 @@ impl Outbound {
         let record = ["CA.cert.filename", "CA.cert.path", "cert.filename"]
             .map(|name| format!("proxy.config.ssl.client.{name}"))
             .into_iter()
-            .find(|name| records.is_set(name));
+            .find(|name| config.has_place_for(name));
         for rule in [None].into_iter().chain(config.tls.sni.rules().iter().map(Some)) {
             let policy = OriginPolicy::new(rule, records, records);
             let is_needed = severity == Severity::Error || config.tls.origin_files(&policy) != Default::default();

@@ -97,10 +97,8 @@ pub fn provider(config: &Config, side: Side, findings: &mut Findings) -> Arc<Cry
 /// `usual` is the provider for clients on TCP.
 pub fn for_quic(config: &Config, usual: &Arc<CryptoProvider>, findings: &mut Findings) -> Arc<CryptoProvider> {
     const RECORD: &str = "proxy.config.quic.server.supported_groups";
-    if !config.records.is_set(RECORD) {
-        return usual.clone();
-    }
-    let kx_groups: Vec<_> = words(&config.records.quic_server_supported_groups).filter_map(group).collect();
+    let Some(groups) = &config.records.quic_server_supported_groups else { return usual.clone() };
+    let kx_groups: Vec<_> = words(groups).filter_map(group).collect();
     if kx_groups.is_empty() {
         findings.add(Severity::Error, &config.place_of(RECORD), format!("{RECORD} names no group that is offered"));
     }

@@ -97,7 +97,7 @@ impl Recorder {
             syslog.send_line(line.for_syslog(routes.records.syslog_facility));
         }
         match &routes.file {
-            Some(_) if outputs.file && &*routes.records.diags_logfile_filename == "stderr" => {}
+            Some(_) if outputs.file && routes.records.diags_logfile_filename.as_deref() == Some("stderr") => {}
             Some(_) if outputs.stderr => self.stderr.send_line(line.for_file(&routes.zone)),
             file if is_for_console || outputs.stderr || outputs.file && file.is_none() => {
                 self.stderr.send_line(line.for_console(self.is_terminal));

@@ -52,8 +52,8 @@ subject! { $ cache
     "cache.ram_cache_cutoff" INT("4194304") [RELOAD]
         => cache_ram_cache_cutoff: Option<u64> = Unless(0, Int(1, MAX)),
         "The largest object in the RAM tier, in bytes.";
-    "cache.read_while_writer.max_retries" INT("10") [RELOAD]
-        => cache_read_while_writer_max_retries: u32 = Int(0, INT_MAX),
+    "cache.read_while_writer.max_retries" INT("-1") [RELOAD]
+        => cache_read_while_writer_max_retries: Option<u32> = Unless(-1, Int(0, INT_MAX)),
         "How many waits a request makes for the start of an arriving object.";
     "cache.read_while_writer_retry.delay" INT("50") [RELOAD]
         => cache_read_while_writer_retry_delay: Duration = Millis,
@@ -66,7 +66,7 @@ subject! { $ cache
         "The file that defines volumes.";
     "http.allow_multi_range" INT("0") [RELOAD OVERRIDE]
         => http_allow_multi_range: MultiRange = Choice,
-        "What a request for several ranges gets.";
+        "What a request for several ranges gets from the cache.";
     "http.background_fill_active_timeout" INT("0") [RELOAD OVERRIDE]
         => http_background_fill_active_timeout: Option<Duration> = SecondsOrNone,
         "How long a fetch may go on after its last client left.";
@@ -130,7 +130,7 @@ subject! { $ cache
     "http.cache.max_open_read_retries" INT("-1") [RELOAD OVERRIDE]
         => http_cache_max_open_read_retries: Option<u32> = Unless(-1, Int(0, INT_MAX)),
         "How many such waits a request makes before it fetches for itself.";
-    "http.cache.max_open_write_retries" INT("1") [RELOAD OVERRIDE]
+    "http.cache.max_open_write_retries" INT("2") [RELOAD OVERRIDE]
         => http_cache_max_open_write_retries: u32 = Int(0, INT_MAX),
         "How often a request tries again to become the one that fetches an object.";
     "http.cache.max_stale_age" INT("604800") [RELOAD OVERRIDE]
@@ -139,7 +139,7 @@ subject! { $ cache
     "http.cache.open_read_retry_time" INT("10") [RELOAD OVERRIDE]
         => http_cache_open_read_retry_time: Duration = Millis,
         "The length of one wait for an object that another request is fetching.";
-    "http.cache.open_write_fail_action" INT("0") [RELOAD OVERRIDE]
+    "http.cache.open_write_fail_action" INT("5") [RELOAD OVERRIDE]
         => http_cache_open_write_fail_action: WriteFailAction = Choice,
         "What a request does while another fetches its object.";
     "http.cache.post_method" INT("0") [RELOAD OVERRIDE]
@@ -148,9 +148,9 @@ subject! { $ cache
     "http.cache.range.lookup" INT("1") [RELOAD OVERRIDE]
         => http_cache_range_lookup: bool = Switch,
         "Answer range requests from the cache.";
-    "http.cache.range.write" INT("0") [RELOAD OVERRIDE]
+    "http.cache.range.write" INT("1") [RELOAD OVERRIDE]
         => http_cache_range_write: bool = Switch,
-        "Store a whole response that answers a range request.";
+        "Store what a range request brings.";
     "http.cache.required_headers" INT("2") [RELOAD OVERRIDE]
         => http_cache_required_headers: RequiredHeaders = Choice,
         "What a response must state to be stored.";

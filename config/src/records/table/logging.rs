@@ -19,9 +19,9 @@ subject! { $ logging
     "diags.debug.throttling_interval_msec" INT("0") [RELOAD]
         => diags_debug_throttling_interval_msec: Duration = Millis,
         "The least time between two debug messages from one place.";
-    "diags.logfile.filename" STRING("diags.log") [RELOAD]
-        => diags_logfile_filename: Arc<str> = Text,
-        "The file for diagnostics, or `stdout` or `stderr`.";
+    "diags.logfile.filename" STRING("") [RELOAD]
+        => diags_logfile_filename: Option<Arc<str>> = Parsed,
+        "The file for diagnostics, or `stdout` or `stderr`; unset, `diags.log` if `log.logfile_dir` names a folder.";
     "diags.logfile.rolling_enabled" INT("0") [RELOAD]
         => diags_logfile_rolling_enabled: crate::logging::RollOn = Choice,
         "When `diags.log` is rolled.";
@@ -55,9 +55,9 @@ subject! { $ logging
     "diags.show_location" INT("1") [RELOAD]
         => diags_show_location: crate::logging::Locations = Choice,
         "Which messages name their place in the source.";
-    "error.logfile.filename" STRING("error.log") [RELOAD]
-        => error_logfile_filename: Arc<str> = Text,
-        "The file for failed transactions, or `stdout` or `stderr`.";
+    "error.logfile.filename" STRING("") [RELOAD]
+        => error_logfile_filename: Option<Arc<str>> = Parsed,
+        "The file for failed transactions, or `stdout` or `stderr`; unset, `error.log` if `log.logfile_dir` names a folder.";
     "http.errors.log_error_pages" INT("1") [RELOAD]
         => http_errors_log_error_pages: bool = Switch,
         "Note in `error.log` each error that the proxy itself answers with.";
@@ -79,9 +79,9 @@ subject! { $ logging
     "log.log_buffer_size" INT("9216") [RELOAD]
         => log_log_buffer_size: usize = Int(1, 1 << 24),
         "The longest line in any log, whatever other records allow.";
-    "log.logfile_dir" STRING("var/log/trafficserver") [RELOAD]
-        => log_logfile_dir: Arc<str> = Text,
-        "The folder for logs. Unless it is set, diagnostics go to standard error.";
+    "log.logfile_dir" STRING("") [RELOAD]
+        => log_logfile_dir: Option<Arc<str>> = Parsed,
+        "The folder for logs; unset, `var/log/trafficserver`, and diagnostics go to standard error.";
     "log.logfile_perm" STRING("rw-r-----") [RELOAD]
         => log_logfile_perm: crate::logging::Permissions = Parsed,
         "The permissions of a new log.";

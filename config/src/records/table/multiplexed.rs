@@ -71,8 +71,8 @@ subject! { $ multiplexed
     "http2.write_time_threshold" INT("100") [RELOAD]: FRAME_DELAY;
     "http2.zombie_debug_timeout_in" INT("0") [RELOAD]: ZOMBIES;
     "http3.header_table_size" INT("0") [RELOAD]: QPACK_TABLE;
-    "http3.max_header_list_size" INT("4096") [RELOAD] => http3_max_header_list_size: u32 = Int(0, u32::MAX as i64),
-        "The most bytes of a request's fields, up to 512 KiB. Unless it is set, 128 KiB.";
+    "http3.max_header_list_size" INT("131072") [RELOAD] => http3_max_header_list_size: u32 = Int(0, u32::MAX as i64),
+        "The most bytes of a request's fields, up to 512 KiB.";
     "http3.max_settings" INT("10") [RELOAD] => http3_max_settings: usize = Int(0, INT_MAX),
         "More settings from a client end its connection.";
     "http3.num_placeholders" INT("100") [RELOAD]: PLACEHOLDERS;
@@ -88,11 +88,11 @@ subject! { $ multiplexed
     "quic.client.vn_exercise_enabled" INT("0") [RELOAD]: QUIC_CLIENT;
     "quic.congestion_control.initial_window" INT("12000") [RELOAD] => quic_initial_window: u64 = Int(0, INT_MAX),
         "How many bytes are sent before any is acknowledged; at least 2400.";
-    "quic.congestion_control.loss_reduction_factor" FLOAT("0.5") [RELOAD]
+    "quic.congestion_control.loss_reduction_factor" FLOAT("0.7") [RELOAD]
         => quic_loss_reduction_factor: f64 = Float(0.0, 1.0),
-        "If it is set, NewReno replaces CUBIC, and a loss multiplies its window by this.";
-    "quic.congestion_control.max_datagram_size" INT("1200") [RELOAD] => quic_max_datagram_size: u16 = Int(0, 65535),
-        "The largest datagram that a path is probed for, from 1200 to 1452. Unless it is set, 1452.";
+        "A loss multiplies the window by this. 0.7 is CUBIC's; with any other, NewReno replaces CUBIC.";
+    "quic.congestion_control.max_datagram_size" INT("1452") [RELOAD] => quic_max_datagram_size: u16 = Int(0, 65535),
+        "The largest datagram that a path is probed for, from 1200 to 1452.";
     "quic.congestion_control.minimum_window" INT("2400") [RELOAD] => quic_minimum_window: u64 = Int(0, INT_MAX),
         "The least congestion window, in bytes; at least two datagrams.";
     "quic.congestion_control.persistent_congestion_threshold" INT("3") [RELOAD]
@@ -101,14 +101,14 @@ subject! { $ multiplexed
     "quic.connection_table.size" INT("65521") []: QUIC_TABLE;
     "quic.disable_active_migration" INT("0") [RELOAD] => quic_disable_active_migration: bool = Switch,
         "Drop a connection's packets if they come from a new address.";
-    "quic.initial_max_data_in" INT("65536") [RELOAD] => quic_initial_max_data_in: u32 = Int(0, u32::MAX as i64),
-        "How many bytes of a connection's uploads may be on their way. Unless it is set, 4 MiB.";
+    "quic.initial_max_data_in" INT("4194304") [RELOAD] => quic_initial_max_data_in: u32 = Int(0, u32::MAX as i64),
+        "How many bytes of a connection's uploads may be on their way.";
     "quic.initial_max_data_out" INT("65536") [RELOAD]: QUIC_CLIENT;
     "quic.initial_max_stream_data_bidi_local_in" INT("0") [RELOAD]: SERVER_STREAMS;
     "quic.initial_max_stream_data_bidi_local_out" INT("4096") [RELOAD]: QUIC_CLIENT;
-    "quic.initial_max_stream_data_bidi_remote_in" INT("4096") [RELOAD]
+    "quic.initial_max_stream_data_bidi_remote_in" INT("524288") [RELOAD]
         => quic_initial_max_stream_data_bidi_remote_in: u32 = Int(0, u32::MAX as i64),
-        "How many bytes of one upload may be on their way. Unless it is set, 512 KiB.";
+        "How many bytes of one upload may be on their way.";
     "quic.initial_max_stream_data_bidi_remote_out" INT("0") [RELOAD]: QUIC_CLIENT;
     "quic.initial_max_stream_data_uni_in" INT("4096") [RELOAD]: ONE_WAY_WINDOW;
     "quic.initial_max_stream_data_uni_out" INT("4096") [RELOAD]: QUIC_CLIENT;
@@ -122,8 +122,8 @@ subject! { $ multiplexed
     "quic.initial_max_streams_uni_out" INT("100") [RELOAD]: QUIC_CLIENT;
     "quic.instance_id" INT("0") [RELOAD]: RESET_SECRET;
     "quic.loss_detection.granularity" INT("1") [RELOAD]: GRANULARITY;
-    "quic.loss_detection.initial_rtt" INT("500") [RELOAD] => quic_initial_rtt: u64 = Int(1, 60_000),
-        "The round trip that is assumed at first, in milliseconds. Unless it is set, 333.";
+    "quic.loss_detection.initial_rtt" INT("333") [RELOAD] => quic_initial_rtt: u64 = Int(1, 60_000),
+        "The round trip that is assumed at first, in milliseconds.";
     "quic.loss_detection.packet_threshold" INT("3") [RELOAD] => quic_packet_threshold: u32 = Int(1, INT_MAX),
         "A packet is lost once one that was sent this many later is acknowledged.";
     "quic.loss_detection.time_threshold" FLOAT("1.25") [RELOAD] => quic_time_threshold: f64 = Float(1.0, 100_000.0),
@@ -132,17 +132,17 @@ subject! { $ multiplexed
     "quic.max_ack_delay_out" INT("25") [RELOAD]: QUIC_CLIENT;
     "quic.max_stream_data_bidi_local_in" INT("0") [RELOAD]: SERVER_STREAMS;
     "quic.max_stream_data_bidi_local_out" INT("4096") [RELOAD]: QUIC_CLIENT;
-    "quic.max_stream_data_bidi_remote_in" INT("4096") [RELOAD]
+    "quic.max_stream_data_bidi_remote_in" INT("524288") [RELOAD]
         => quic_max_stream_data_bidi_remote_in: u32 = Int(0, u32::MAX as i64),
-        "Stands for `quic.initial_max_stream_data_bidi_remote_in`, unless that is set.";
+        "Stands for `quic.initial_max_stream_data_bidi_remote_in`, while that has its default.";
     "quic.max_stream_data_bidi_remote_out" INT("0") [RELOAD]: QUIC_CLIENT;
     "quic.max_stream_data_uni_in" INT("4096") [RELOAD]: ONE_WAY_WINDOW;
     "quic.max_stream_data_uni_out" INT("0") [RELOAD]: QUIC_CLIENT;
     "quic.max_streams_bidi_in" INT("100") [RELOAD] => quic_max_streams_bidi_in: u32 = Int(0, u32::MAX as i64),
-        "Stands for `quic.initial_max_streams_bidi_in`, unless that is set.";
+        "Stands for `quic.initial_max_streams_bidi_in`, while that has its default.";
     "quic.max_streams_bidi_out" INT("100") [RELOAD]: QUIC_CLIENT;
     "quic.max_streams_uni_in" INT("100") [RELOAD] => quic_max_streams_uni_in: u32 = Int(0, u32::MAX as i64),
-        "Stands for `quic.initial_max_streams_uni_in`, unless that is set.";
+        "Stands for `quic.initial_max_streams_uni_in`, while that has its default.";
     "quic.max_streams_uni_out" INT("100") [RELOAD]: QUIC_CLIENT;
     "quic.no_activity_timeout_in" INT("30000") [RELOAD]
         => quic_no_activity_timeout_in: Option<u32> = Unless(0, Int(1, INT_MAX)),
@@ -156,9 +156,9 @@ subject! { $ multiplexed
     "quic.server.quantum_readiness_test_enabled" INT("0") [RELOAD]: DEBUG_ACTIONS;
     "quic.server.stateless_retry_enabled" INT("0") [] => quic_server_stateless_retry_enabled: bool = Switch,
         "Make every client prove its address before anything is kept for it.";
-    "quic.server.supported_groups" STRING("P-256:X25519:P-384:P-521") [RELOAD]
-        => quic_server_supported_groups: Arc<str> = Text,
-        "The key exchange groups for QUIC. Unless it is set, those of `ssl` ports.";
+    "quic.server.supported_groups" STRING("") [RELOAD]
+        => quic_server_supported_groups: Option<Arc<str>> = Parsed,
+        "The key exchange groups for QUIC; unset, those of `ssl` ports.";
     "quic.stateless_retry_enabled" INT("0") [RELOAD] => quic_stateless_retry_enabled: bool = Switch,
         "The same as `quic.server.stateless_retry_enabled`; either switches it on.";
 }

@@ -20,21 +20,21 @@ subject! { $ process
     "alarm.script_runtime" INT("5") [RELOAD] => alarm_script_runtime: Duration = Seconds,
         "How long the alarm script may run; at least a second.";
     "alarm_email" STRING("") [RELOAD] => alarm_email: Option<Arc<str>> = Parsed,
-        "If it is set, the alarm script also gets `product_name`, `admin.user_id` and this.";
+        "With an address here, the alarm script also gets `product_name`, `admin.user_id` and this.";
     "bin_path" STRING("bin") [RELOAD] => bin_path: Arc<str> = Text,
         "The usual folder of the alarm script.";
     "product_name" STRING("Traffic Server") [RELOAD] => product_name: Arc<str> = FieldText,
         "The sender's name for the alarm script.";
-    "core_limit" INT("-1") [] => core_limit: Option<u64> = Unless(-1, Int(0, MAX)),
-        "If it is set, the largest core dump in bytes, or -1 for the hard limit.";
+    "core_limit" INT("-2") [] => core_limit: Option<i64> = Unless(-2, Int(-1, MAX)),
+        "The largest core dump in bytes, or -1 for the hard limit. Unset, the process keeps the limit that it was given.";
     "system.file_max_pct" FLOAT("0.9") [] => system_file_max_pct: f64 = Float(0.0, 1.0),
         "The share of the host's `fs.file-max` that may be open, within the hard limit; at least 64 files.";
     "restart.active_client_threshold" INT("0") [RELOAD]
         => restart_active_client_threshold: usize = Int(0, MAX),
         "A stop or restart with `--drain` waits until no more client connections than this are left.";
-    "restart.stop_listening" INT("0") [RELOAD]
-        => restart_stop_listening: bool = Switch,
-        "Set to 0, ports stay open for all of `stop.shutdown_timeout`. Set to 1, or not set, they close at once.";
+    "restart.stop_listening" INT("-1") [RELOAD]
+        => restart_stop_listening: Option<u8> = Unless(-1, Int(0, 1)),
+        "When a stop closes the ports: with 0 after `stop.shutdown_timeout`, with 1 before any draining, else after it.";
     "track_config_files" INT("1") [RELOAD]
         => track_config_files: bool = Switch,
         "Have `ctl config status` say whether a file has changed since it was read.";
@@ -50,9 +50,9 @@ subject! { $ process
     "exec_thread.limit" INT("2") []
         => exec_thread_limit: usize = Int(1, 4096),
         "The number of serving threads, when it is not derived.";
-    "local_state_dir" STRING("/run/ringroad") []
-        => local_state_dir: Arc<str> = Text,
-        "The folder for files that exist only while the proxy runs.";
+    "local_state_dir" STRING("") []
+        => local_state_dir: Option<Arc<str>> = Parsed,
+        "The folder for files that exist only while the proxy runs; unset, one under `/run/ringroad`.";
     "memory.max_usage" INT("0") [RELOAD]
         => memory_max_usage: Option<u64> = Unless(0, Int(1, MAX)),
         "The most resident bytes; 0 stands for the size announced at the start. Near it the RAM tier shrinks, and then load is shed.";
@@ -62,9 +62,9 @@ subject! { $ process
     "net.default_inactivity_timeout" INT("86400") [RELOAD]
         => net_default_inactivity_timeout: Option<Duration> = SecondsOrNone,
         "How long a connection may be silent when no other timeout applies.";
-    "net.defer_accept" INT("45") []
+    "net.defer_accept" INT("0") []
         => net_defer_accept: Option<Duration> = SecondsOrNone,
-        "If it is set, how long the kernel holds back a connection that has sent nothing.";
+        "How long the kernel holds back a connection that has sent nothing; with 0, not at all.";
     "net.listen_backlog" INT("-1") [RELOAD]
         => net_listen_backlog: Option<u32> = Unless(-1, Int(0, INT_MAX)),
         "Length of each port's queue of connections not yet accepted; unset, the kernel's largest.";

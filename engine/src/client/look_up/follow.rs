@@ -8,7 +8,7 @@ use super::{Search, Step};
 use crate::cache::fill::{Cursor, News};
 use crate::cache::keeper::{Flight, Tier};
 use crate::client::names_of;
-use crate::client::select::{Content, Whole};
+use crate::client::select::{Content, Whole, first_byte_asked};
 use crate::client::wait::{self, Waited};
 use crate::client::{Outcome, Refusal};
 use crate::fetch::Failure;
@@ -21,7 +21,8 @@ impl Search<'_> {
         if !transaction.ledger.has_followed.replace(true) {
             self.visit.shard.telemetry.metrics.increment(Metric::CollapsedRequests);
         }
-        match wait::wait(transaction, &flight, now().since(self.began)).await {
+        let is_stranger = self.inquiry.seen.is_none() && flight.credentials != self.inquiry.audience.credentials;
+        match wait::wait(transaction, &flight, now().since(self.began), is_stranger).await {
             Waited::News(News::Failed(failure), _) => {
                 self.failures += 1;
                 let has_stand_in = self.stale.as_ref().is_some_and(|stale| self.stands_in(stale, failure));
@@ -29,7 +30,7 @@ impl Search<'_> {
                     return self.fall_back(failure).await;
                 }
             }
-            Waited::News(News::Unshareable, _) => self.go_alone(),
+            Waited::News(News::Unshareable, _) | Waited::Apart => self.go_alone(),
             Waited::News(news, cursor) => return self.share(news, cursor, &flight).await,
             Waited::Over => {}
             Waited::TimedOut => return self.fall_back(Failure::Silent).await,
@@ -49,7 +50,10 @@ impl Search<'_> {
             }
             News::Arriving(arrival) => {
                 let (stored, status) = (arrival.stored.clone(), arrival.origin_status);
-                (stored, Content::arriving(&self.key, arrival, cursor, flight.number), status)
+                let is_far = |start| flight.fill.near(arrival.layout).is_some_and(|near| start >= near.end);
+                let is_seek =
+                    first_byte_asked(self.visit, &arrival).map(|it| arrival.layout.index_of(it)).is_some_and(is_far);
+                (stored, Content::arriving(&self.key, arrival, (!is_seek).then_some((cursor, flight.number))), status)
             }
             _ => return Ok(None),
         };

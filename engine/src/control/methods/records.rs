@@ -135,7 +135,7 @@ fn describe_record(name: &str, record: &Record, config: &Config) -> Json {
     let (wanted, place) = (config.wanted(name), config.place_of(&record.name()));
     let class = if name.starts_with("proxy.local.") { "16" } else { "1" };
     let source = match &*place.file {
-        _ if wanted == record.default_value() && !config.records.is_set(name) => "1",
+        _ if wanted == record.default_value() && !config.has_place_for(&record.name()) => "1",
         file if file.starts_with("PROXY_") => "4",
         _ => "3",
     };

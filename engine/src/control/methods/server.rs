@@ -42,7 +42,7 @@ pub fn stop(control: &Arc<Control>, params: Params<'_>) -> Outcome {
     }
     control.drain(true);
     let server = control.server();
-    if server.snapshot().config.records.restart_stop_listening {
+    if server.snapshot().config.records.restart_stop_listening == Some(1) {
         server.close_ports();
     }
     control.switch.order(Order::StopWhenDrained);
