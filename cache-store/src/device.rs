@@ -23,6 +23,10 @@ pub trait Device: Send + Sync {
     fn write(&self, bytes: Bytes, offset: u64) -> Io<'_, ()>;
     /// Makes every completed write survive a power cut.
     fn sync(&self) -> Io<'_, ()>;
+    /// Gives up whatever keeps others from the device. Nothing can be read or written afterwards.
+    fn close(&self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 pub trait Runtime: Send + Sync {
@@ -84,6 +88,10 @@ impl Runtime for Cores {
 }
 
 impl Device for Disk {
+    fn close(&self) -> io::Result<()> {
+        Disk::close(self)
+    }
+
     fn read(&self, len: usize, offset: u64) -> Io<'_, AlignedBuf> {
         Box::pin(self.read_at(AlignedBuf::new(len), offset))
     }

@@ -101,6 +101,11 @@ impl Store {
         self.0.release().await;
     }
 
+    /// Closes the disks of a store that has been released, once every stripe has been [let go](Stripe::let_go).
+    pub fn close_disks(&self) -> std::io::Result<()> {
+        self.0.spans.iter().try_for_each(|span| span.device.close())
+    }
+
     /// What the operator should hear about the start: disks left out, and objects lost.
     pub fn warnings(&self) -> &[String] {
         &self.0.warnings

@@ -59,6 +59,8 @@ pub struct Shard {
     cache_until: Cell<Option<Instant>>,
     /// Each transaction that is under way holds a clone.
     pub busy: Rc<()>,
+    /// Each reply that is being read from the store holds a clone.
+    pub reading: Rc<()>,
     settings: RefCell<Rc<Settings>>,
     date: RefCell<(u64, String)>,
 }
@@ -87,6 +89,7 @@ impl Shard {
             stopping: Cell::new(false),
             cache_until: Cell::new(None),
             busy: Rc::new(()),
+            reading: Rc::new(()),
             settings: RefCell::new(Rc::new(Settings::new(snapshot, None))),
             date: RefCell::default(),
             node,

@@ -26,6 +26,16 @@ impl Disk {
         &self.0
     }
 
+    /// Lets go of the file and its locks in every clone. Operations that have begun keep it until they end.
+    pub fn close(&self) -> io::Result<()> {
+        let nothing = File::open("/dev/null")?;
+        // SAFETY: both descriptors are owned here, and both stay open.
+        match unsafe { libc::dup3(nothing.as_raw_fd(), self.0.as_raw_fd(), libc::O_CLOEXEC) } {
+            0.. => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
     /// Fills the whole buffer.
     pub async fn read_at(&self, mut buffer: AlignedBuf, offset: u64) -> io::Result<AlignedBuf> {
         let (mut done, mut file) = (0, self.0.clone());

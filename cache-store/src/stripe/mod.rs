@@ -234,6 +234,11 @@ impl Stripe {
         self.close().await;
     }
 
+    /// Frees the directory of a stripe that has been released. From then on it misses.
+    pub fn let_go(&self) {
+        self.0.state.take();
+    }
+
     pub fn counters(&self) -> Counters {
         let state = self.0.state.borrow();
         let Some(state) = &*state else { return self.0.last_counters.get() };

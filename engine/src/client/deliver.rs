@@ -138,6 +138,7 @@ async fn send_in_blocks(visit: Visit<'_>, client: &dyn Client, pieces: Vec<Bytes
 }
 
 async fn send_stored(visit: Visit<'_>, client: &dyn Client, mut reader: Box<Reader>, pieces: Vec<Piece>) -> Option<()> {
+    let _reading = visit.shard.reading.clone();
     for piece in pieces {
         match piece {
             Piece::Text(text) => client.send_body(&text),

@@ -189,6 +189,7 @@ impl Control {
         drop(unused);
         let retired = lock(&self.retired).clone();
         for (server, since) in retired {
+            server.let_go_of_store();
             if (server.node.client_connections.get() == 0 || since.elapsed() > IDLE_GRACE) && !server.is_busy() {
                 server.stop();
                 lock(&self.retired).retain(|(other, _)| !Arc::ptr_eq(other, &server));

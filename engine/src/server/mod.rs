@@ -13,7 +13,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use ringroad_cache_store::{Held, OpenError, Store};
+use ringroad_cache_store::{Held, OpenError, Store, Stripe};
 use ringroad_config::{Config, Problem};
 use ringroad_net::tls::Stapler;
 use ringroad_plugins::Event;
@@ -261,6 +261,23 @@ impl Server {
         lock(&self.admin).take();
         self.close_ports();
         self.drain(true);
+    }
+
+    /// For a server that has stepped down: frees its directory and its disks, unless a reply still needs them.
+    pub(crate) fn let_go_of_store(&self) {
+        let is_done = async |shard: Rc<Shard>| shard.has_lost_cache() && Rc::strong_count(&shard.reading) == 1;
+        if lock(&self.held).files.is_empty()
+            || self.on_cores(CORE_PATIENCE, is_done).is_none_or(|it| it.contains(&false))
+        {
+            return;
+        }
+        let let_go = async |shard: Rc<Shard>| shard.disks.all_own().iter().for_each(Stripe::let_go);
+        if self.on_cores(CORE_PATIENCE, let_go).is_some() {
+            lock(&self.held).files.clear();
+            if let Some(Err(error)) = self.node.store.as_ref().map(Store::close_disks) {
+                tracing::warn!("the server that has stepped down keeps its disks open: {error}");
+            }
+        }
     }
 
     pub(crate) fn pass_plugins_on(&self) {

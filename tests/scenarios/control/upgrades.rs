@@ -229,3 +229,31 @@ fn http2_clients_are_sent_away_in_good_order() {
         "{report}"
     );
 }
+
+#[test]
+fn the_old_process_keeps_its_store_for_a_download_but_not_for_a_websocket() {
+    let film = noise(1, 30 * MIB);
+    let scripts = [
+        reply(200).max_age(600).body(film.clone()),
+        reply(101).field("Connection", "Upgrade").field("Upgrade", "websocket"),
+    ];
+    let origin = Origin::script(scripts);
+    let proxy = Proxy::before(&origin).store_size("1G").without_ram().start();
+    proxy.get("/film");
+    let mut socket = proxy.begin(get("/chat").field("Connection", "Upgrade").field("Upgrade", "websocket"));
+    assert_eq!(socket.head().status, 101);
+    let (old, mut download) = (proxy.process_id(), proxy.begin(get("/film")));
+    let head = download.head();
+    let has_store = || {
+        let files = fs::read_dir(format!("/proc/{old}/fd")).unwrap().flatten().flat_map(|it| fs::read_link(it.path()));
+        files.into_iter().any(|file| file.ends_with("ringroad.span"))
+    };
+
+    proxy.upgrade();
+
+    // It is answered when the old process no longer serves from its cache.
+    assert_eq!(proxy.purge("/other"), 404);
+    assert!(has_store() && download.finish(head).body == film);
+    eventually("it let go", || !has_store());
+    assert!(proxy.get("/film").is_hit() && origin.open_connections() > 0);
+}
