@@ -98,13 +98,13 @@ fn slow_readers_of_stored_bodies_hold_a_bounded_amount_and_get_every_byte() {
 
 #[test]
 fn so_do_those_of_bodies_that_lie_in_their_heads_whether_fetched_or_stored_or_purged_meanwhile() {
-    let body = |target: &str| noise(target[1..].parse().unwrap(), 1000 * KIB);
+    let body = |target: &str| noise(target[1..].parse().unwrap(), 250 * KIB);
     let origin = Origin::serve(move |seen| resource("v1", body(seen.target())).max_age(600));
     let setup = Proxy::before(&origin).store_size("256M").without_ram().cores(1).record("http.allow_multi_range", 1);
     let proxy = setup.record("net.sock_send_buffer_size_in", 8192).start();
-    let targets = Vec::from_iter((0..40).map(|number| format!("/{number}")));
+    let targets = Vec::from_iter((0..100).map(|number| format!("/{number}")));
 
-    for (purges, requests) in [(false, 40), (false, 40), (true, 41)] {
+    for (purges, requests) in [(false, 100), (false, 100), (true, 101)] {
         let begin = |target: &String| {
             let mut connection = proxy.begin(get(target));
             let head = connection.head();
@@ -117,7 +117,7 @@ fn so_do_those_of_bodies_that_lie_in_their_heads_whether_fetched_or_stored_or_pu
 
         assert!((14 * MIB..=16 * MIB).contains(&metric(&proxy, "ringroad.memory.readers")));
         assert_eq!(proxy.send(get("/0").range("0-9,5000-5009")).status, 206);
-        assert!(!purges || proxy.purge("/39") == 200);
+        assert!(!purges || proxy.purge("/99") == 200);
         for ((head, mut connection), target) in readers.into_iter().zip(&targets) {
             assert!(connection.finish(head).body == body(target));
         }
@@ -128,12 +128,12 @@ fn so_do_those_of_bodies_that_lie_in_their_heads_whether_fetched_or_stored_or_pu
 
 #[test]
 fn readers_beyond_the_allowance_do_not_hold_what_their_reads_bring_into_ram() {
-    let body = noise(1, 1000 * KIB);
+    let body = noise(1, 250 * KIB);
     let origin = Origin::always(reply(200).max_age(600).body(body.clone()));
     let setup = Proxy::before(&origin).store_size("256M").record("cache.ram_cache.size", "16M").cores(1);
     let setup = setup.record("cache.ram_cache.use_seen_filter", 0).record("net.sock_send_buffer_size_in", 8192);
     let proxy = setup.start();
-    let requests = || (0..80).map(|number| get(&format!("/{number}")));
+    let requests = || (0..320).map(|number| get(&format!("/{number}")));
     requests().for_each(|request| assert!(proxy.send(request).body == body));
 
     let readers = Vec::from_iter(requests().map(|request| {
@@ -148,7 +148,7 @@ fn readers_beyond_the_allowance_do_not_hold_what_their_reads_bring_into_ram() {
 
 #[test]
 fn slow_readers_hold_only_a_part_of_the_ram_tier_and_a_body_counts_once() {
-    // The first few are too large to lie in their heads.
+    // The first few have two fragments.
     let body = |number: u64| noise(number, if number < 4 { 1500 * KIB } else { 1000 * KIB });
     let origin = Origin::serve(move |seen| resource("v1", body(seen.target()[1..].parse().unwrap())).max_age(600));
     let setup = Proxy::before(&origin).tls().store_size("512M").record("cache.ram_cache.size", "96M").cores(1);
@@ -180,7 +180,7 @@ fn slow_readers_hold_only_a_part_of_the_ram_tier_and_a_body_counts_once() {
 
 #[test]
 fn slow_readers_of_revalidated_and_stale_bodies_are_counted_too() {
-    let body = noise(1, 1000 * KIB);
+    let body = noise(1, 250 * KIB);
     for status in [304, 503] {
         let first = resource("v1", body.clone()).control("max-age=0, stale-if-error=600");
         let origin = Origin::serve(move |seen| match seen.field("If-None-Match") {
@@ -189,7 +189,7 @@ fn slow_readers_of_revalidated_and_stale_bodies_are_counted_too() {
         });
         let setup = Proxy::before(&origin).store_size("256M").without_ram().cores(1);
         let proxy = setup.record("net.sock_send_buffer_size_in", 8192).start();
-        let requests = || (0..30).map(|number| get(&format!("/{number}")));
+        let requests = || (0..100).map(|number| get(&format!("/{number}")));
         requests().for_each(|request| assert!(proxy.send(request).body == body));
 
         let readers = Vec::from_iter(requests().map(|request| {
@@ -199,7 +199,7 @@ fn slow_readers_of_revalidated_and_stale_bodies_are_counted_too() {
 
         assert!((14 * MIB..=16 * MIB).contains(&metric(&proxy, "ringroad.memory.readers")));
         assert!(readers.into_iter().rev().step_by(4).all(|(head, mut it)| it.finish(head).body == body));
-        assert_eq!(origin.requests(), 60);
+        assert_eq!(origin.requests(), 200);
     }
 }
 

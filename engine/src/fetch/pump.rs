@@ -19,8 +19,8 @@ use crate::cache::{Body, CacheKey, Edit, Variant, disks};
 use crate::client::Visit;
 use crate::shard::Shard;
 
-/// A body up to this size is stored with its head, and costs one read.
-const INLINE_LIMIT_BYTES: u64 = 1 << 20;
+/// A body up to this size is stored with its head, and costs one read. A slow reader cannot have it in pieces.
+const INLINE_LIMIT_BYTES: u64 = 256 << 10;
 /// What a record keeps free for the key and the fields beside such a body.
 const HEAD_ALLOWANCE_BYTES: usize = 16 << 10;
 /// Smaller blocks are copied, since each may pin a whole receive buffer.
