@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ringroad_config::Records;
-use ringroad_http::Timestamp;
+use ringroad_http::{Exchanged, Timestamp};
 use ringroad_ring::{self as ring, Mailbox};
 use ringroad_telemetry::{Core, LogSet};
 
@@ -202,7 +202,7 @@ impl Shard {
 
     /// Gives the time as `Date` spells it.
     pub fn with_date<T>(&self, take: impl FnOnce(&str) -> T) -> T {
-        let (now, mut date) = (now(), self.date.borrow_mut());
+        let (now, mut date) = (Timestamp::from_unix_millis(ring::unix_millis()), self.date.borrow_mut());
         if date.0 != now.unix_millis() / 1000 {
             *date = (now.unix_millis() / 1000, now.to_http_date());
         }
@@ -237,9 +237,16 @@ impl Shard {
     }
 }
 
+/// The time for ages, which runs on when the wall clock is set back. It is not for dates.
 #[inline]
 pub fn now() -> Timestamp {
-    Timestamp::from_unix_millis(ring::unix_millis())
+    Timestamp::from_unix_millis(ring::steady_unix_millis())
+}
+
+/// The times of a response that has just come.
+pub fn exchanged_since(requested: Timestamp) -> Exchanged {
+    let received = now();
+    Exchanged { requested, received, clock_setback: received.since(Timestamp::from_unix_millis(ring::unix_millis())) }
 }
 
 /// A record's timeout, where none means no limit.

@@ -70,7 +70,9 @@ pub fn fields(input: &[u8]) {
     RECORDS.with(|records| {
         let rules = CacheControl::default();
         let policy = Policy::new(records, &rules, &request);
-        if let Ok(stored) = policy.store(&response, Exchanged { requested: now, received: now }) {
+        if let Ok(stored) =
+            policy.store(&response, Exchanged { requested: now, received: now, clock_setback: Default::default() })
+        {
             let _ = (policy.usability(&stored, now), policy.serves_on_error(&stored, now), policy.suits(&stored));
             let _ = (policy.seconds_to_live(&stored, now), stored.tags().count());
             check_response(&stored.updated_by(&response));

@@ -29,12 +29,19 @@ pub struct Stored {
 pub struct Exchanged {
     pub requested: Timestamp,
     pub received: Timestamp,
+    /// These times come from a clock that is never set back. Dates come from the wall clock, which is so far behind it.
+    pub clock_setback: Duration,
 }
 
 impl Exchanged {
+    /// When the response came, for comparing with dates.
+    pub fn received_date(&self) -> Timestamp {
+        Timestamp::from_unix_millis(self.received.unix_millis().saturating_sub(self.clock_setback.as_millis() as u64))
+    }
+
     /// RFC 9111 section 4.2.3. `Date` counts whole seconds, so the apparent age does too.
     pub fn initial_age(&self, response: &Response) -> Duration {
-        let apparent = response.fields.date(Name::Date).map_or(0, |date| self.received.since(date).as_secs());
+        let apparent = response.fields.date(Name::Date).map_or(0, |date| self.received_date().since(date).as_secs());
         let told = response.fields.members(Name::Age).next().and_then(seconds).unwrap_or_default();
         Duration::from_secs(apparent).max(told + self.received.since(self.requested))
     }

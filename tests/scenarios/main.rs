@@ -4,6 +4,7 @@ mod kit;
 
 mod alarms;
 mod caching;
+mod clock;
 mod collapsing;
 mod command_line;
 mod control;

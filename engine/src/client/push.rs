@@ -7,8 +7,7 @@ use std::time::Duration;
 use bytes::{Buf, Bytes, BytesMut};
 use ringroad_cache_store::MAX_KEY_BYTES;
 use ringroad_http::{
-    BodyDecoder, ContentRange, Decoded, Exchanged, Framing, HeadScanner, Limits, Malformed, Method, Name, NotStored,
-    Response,
+    BodyDecoder, ContentRange, Decoded, Framing, HeadScanner, Limits, Malformed, Method, Name, NotStored, Response,
 };
 
 use super::{Client, Refusal, Reply, Visit};
@@ -16,7 +15,7 @@ use crate::cache::fill::Arrival;
 use crate::cache::keeper;
 use crate::cache::{Edit, Layout, disks, new_body_id};
 use crate::fetch::{ClientFault, Failure, Pump, Source, take_available};
-use crate::shard::now;
+use crate::shard::{exchanged_since, now};
 
 pub async fn push(visit: Visit<'_>, client: &Rc<dyn Client>) -> Result<Reply, Refusal> {
     let (Visit { shard, transaction, .. }, records) = (visit, &visit.transaction.records);
@@ -39,7 +38,7 @@ pub async fn push(visit: Visit<'_>, client: &Rc<dyn Client>) -> Result<Reply, Re
     if !response.fields.has(Name::Date) {
         shard.with_date(|date| response.fields.set(Name::Date, date));
     }
-    let stored = transaction.policy().store(&response, Exchanged { requested: now(), received: now() });
+    let stored = transaction.policy().store(&response, exchanged_since(now()));
     let stored = Arc::new(stored.map_err(|reason| unstorable(reason.token()))?);
     shard.await_cache(Duration::MAX).await;
     let (key, len) = (transaction.route.cache_key().asked_as(super::names_of(transaction)), framing.length());

@@ -174,7 +174,7 @@ impl Fetch<'_> {
             response.fields.set(Name::Expires, expires.to_http_date());
             if !stale.stored.has_max_age() && !stale.stored.expired {
                 let mut stored = Stored::clone(&stale.stored);
-                stored.reprieved_until = expires;
+                stored.reprieved_until = Timestamp::from_unix_millis(now().unix_millis().saturating_add(lifetime));
                 let stored = Arc::new(stored);
                 self.lease.commit(self.visit.shard, self.edit(Some(Variant { stored, ..stale.clone() }))).await;
             }

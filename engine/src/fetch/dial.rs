@@ -131,12 +131,12 @@ impl SocksHealth {
 
 impl ServerHealth {
     fn is_down(&self, records: &Records) -> bool {
-        let since = Duration::from_millis(ring::unix_millis().abs_diff(self.failed_unix_millis.load(Relaxed)));
+        let since = Duration::from_millis(ring::steady_unix_millis().abs_diff(self.failed_unix_millis.load(Relaxed)));
         self.failures.load(Relaxed) >= records.socks_server_fail_threshold && since < records.socks_server_retry_time
     }
 
     fn note_failure(&self) {
-        self.failed_unix_millis.store(ring::unix_millis(), Relaxed);
+        self.failed_unix_millis.store(ring::steady_unix_millis(), Relaxed);
         let _ = self.failures.fetch_update(Relaxed, Relaxed, |count| count.checked_add(1));
     }
 }

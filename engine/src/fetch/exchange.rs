@@ -20,7 +20,7 @@ use super::{Failure, Link, OriginBody, Purpose, redirects};
 use crate::account::Metering;
 use crate::client::Visit;
 use crate::plugins::{self, Body};
-use crate::shard::now;
+use crate::shard::{exchanged_since, now};
 use crate::transaction::{Transaction, Tunnel};
 
 const INTERIM_LIMIT: usize = 16;
@@ -144,7 +144,7 @@ pub async fn ask_hop(visit: Visit<'_>, purpose: Purpose<'_>, hop: &Hop<'_>) -> R
         let sent = changed.as_ref().unwrap_or(&fields);
         let mut answer = response
             .inspect_err(|&failure| body.meter.note_failure(failure))
-            .and_then(|response| accept(visit, sent, response, body, Exchanged { requested, received: now() }))
+            .and_then(|response| accept(visit, sent, response, body, exchanged_since(requested)))
             .map_err(|failure| Setback { failure, was_sent: true })?;
         if matches!(purpose, Purpose::Fill { range: Some(_), .. }) && is_part_with_status_200(&answer) {
             answer.response.set_status(206);

@@ -60,7 +60,8 @@ impl Groups {
 
 impl Group {
     pub fn warn_of_limit(&self, records: &Records) {
-        let (now, pause) = (ring::unix_millis(), records.http_per_server_connection_alert_delay.as_millis() as u64);
+        let (now, pause) =
+            (ring::steady_unix_millis(), records.http_per_server_connection_alert_delay.as_millis() as u64);
         let is_due = |last: u64| (now.saturating_sub(last) >= pause).then_some(now);
         if self.warned_unix_millis.fetch_update(Relaxed, Relaxed, is_due).is_ok() {
             tracing::warn!("{} has as many connections as per_server.connection.max allows", self.name);

@@ -68,7 +68,7 @@ impl HostHealth {
         if !self.is_down(records) && self.has_rested(records) {
             self.failures.store(0, Relaxed);
         }
-        self.failed_unix_millis.store(ring::unix_millis(), Relaxed);
+        self.failed_unix_millis.store(ring::steady_unix_millis(), Relaxed);
         let before = self.failures.fetch_update(Relaxed, Relaxed, |count| count.checked_add(1));
         if before == Ok(threshold(records) - 1) {
             metrics.increment(Metric::ParentsMarkedDown);
@@ -92,7 +92,7 @@ impl HostHealth {
     }
 
     fn has_rested(&self, records: &Records) -> bool {
-        let since_millis = ring::unix_millis().abs_diff(self.failed_unix_millis.load(Relaxed));
+        let since_millis = ring::steady_unix_millis().abs_diff(self.failed_unix_millis.load(Relaxed));
         u128::from(since_millis) >= records.http_parent_proxy_retry_time.as_millis()
     }
 }

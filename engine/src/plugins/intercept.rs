@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use futures_lite::FutureExt;
-use ringroad_http::{Exchanged, Framing, Name, Response, Version, decimal};
+use ringroad_http::{Framing, Name, Response, Version, decimal};
 use ringroad_plugins::Reader;
 use ringroad_plugins::host::Intercept;
 use ringroad_ring as ring;
@@ -16,7 +16,7 @@ use super::fetch::server_request;
 use super::{Body, Run, has_body, transforms};
 use crate::client::{Client, Visit};
 use crate::fetch::{Answer, ClientFault, Failure, Purpose, Role, fields_for_origin};
-use crate::shard::now;
+use crate::shard::{exchanged_since, now};
 use crate::transaction::Transaction;
 
 /// How it goes with the client's body while plugins read it.
@@ -69,7 +69,7 @@ pub async fn ask_intercept(
         }
         (true, _) => body.remaining_len(),
     };
-    let exchanged = Exchanged { requested, received: now() };
+    let exchanged = exchanged_since(requested);
     Ok(Answer::new(response, len, Body::piped(body, transaction), exchanged))
 }
 

@@ -7,6 +7,11 @@ use ringroad_config::Revalidation;
 use super::Policy;
 use crate::{Name, Stored, Timestamp};
 
+/// Each core reads the clock for itself, so one may be a little behind another.
+const CLOCK_TOLERANCE_MILLIS: u64 = 10_000;
+/// Longer than any lifetime that an origin can state (RFC 9111 section 1.2.2).
+const UNKNOWN_AGE: Duration = Duration::from_secs(1 << 32);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Usability {
     /// Fresh, or no staler than the client accepts.
@@ -100,6 +105,10 @@ impl Policy<'_> {
     /// `ttl-in-cache` counts the time in this cache alone.
     #[inline]
     fn counted_age(&self, stored: &Stored, now: Timestamp) -> Duration {
+        // The clock was set back between two runs of the proxy, so there is no telling how old it is.
+        if stored.received.unix_millis() > now.unix_millis().saturating_add(CLOCK_TOLERANCE_MILLIS) {
+            return UNKNOWN_AGE;
+        }
         if self.rules.ttl.is_some() { now.since(stored.received) } else { stored.age(now) }
     }
 

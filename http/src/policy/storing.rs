@@ -79,7 +79,7 @@ impl Policy<'_> {
             return Err(NotStored::Partial);
         }
         let is_personal = self.concerns_a_user(response) && !self.is_meant_for_reuse(&stored);
-        let stored = self.check_lifetime(stored)?;
+        let stored = self.check_lifetime(stored, exchanged)?;
         if is_personal { Err(NotStored::Personal) } else { Ok(stored) }
     }
 
@@ -143,7 +143,7 @@ impl Policy<'_> {
         if is_useless { Err(NotStored::NoCache) } else { Ok(()) }
     }
 
-    fn check_lifetime(&self, stored: Stored) -> Result<Stored, NotStored> {
+    fn check_lifetime(&self, stored: Stored, exchanged: Exchanged) -> Result<Stored, NotStored> {
         let (records, status) = (self.records, stored.response.status);
         let revalidates_always = stored.directives.no_cache && !self.ignores_server_no_cache();
         if stored.explicit_lifetime.is_some() {
@@ -153,7 +153,7 @@ impl Policy<'_> {
             return Err(NotStored::NoLifetime);
         }
         if records.http_negative_caching_enabled && records.http_negative_caching_list.contains(&status) {
-            return Ok(expiring_in(stored, records.http_negative_caching_lifetime));
+            return Ok(expiring_in(stored, exchanged, records.http_negative_caching_lifetime));
         }
         match status {
             200 if self.has_required_headers(&stored) || revalidates_always || self.rules.ttl.is_some() => Ok(stored),
@@ -168,8 +168,8 @@ impl Policy<'_> {
 }
 
 /// Writes the lifetime into `Expires`, so that caches further down keep to it too.
-fn expiring_in(mut stored: Stored, lifetime: Duration) -> Stored {
-    let end = stored.date.max(stored.received).unix_millis().saturating_add(lifetime.as_millis() as u64);
+fn expiring_in(mut stored: Stored, exchanged: Exchanged, lifetime: Duration) -> Stored {
+    let end = stored.date.max(exchanged.received_date()).unix_millis().saturating_add(lifetime.as_millis() as u64);
     stored.response.fields.set(Name::Expires, Timestamp::from_unix_millis(end).to_http_date());
     Stored::restore(stored.response, stored.selector, stored.received, stored.initial_age)
 }

@@ -7,7 +7,7 @@ use ringroad_http::*;
 
 /// Fri, 15 Jan 2027 08:00:00 GMT, when every response here is received.
 const START_SECONDS: i64 = 1_800_000_000;
-pub const AT_ONCE: Exchanged = Exchanged { requested: at(0), received: at(0) };
+pub const AT_ONCE: Exchanged = Exchanged { requested: at(0), received: at(0), clock_setback: Duration::ZERO };
 
 pub const fn at(seconds: i64) -> Timestamp {
     Timestamp::from_unix_millis((START_SECONDS + seconds) as u64 * 1000)

@@ -1,12 +1,12 @@
 //! Ages, and the fields that are kept and updated (RFC 9111 sections 3.1, 3.2 and 4.2.3).
 
-use ringroad_http::{Exchanged, Limits, Response, Selector, Stored};
+use ringroad_http::{Exchanged, Limits, Response, Selector, Stored, Usability};
 
 use crate::case::*;
 
 #[test]
 fn the_initial_age_is_the_larger_of_the_apparent_and_the_told() {
-    let took_two_seconds = Exchanged { requested: at(-2), received: at(0) };
+    let took_two_seconds = Exchanged { requested: at(-2), ..AT_ONCE };
     for (lines, expected) in [
         (String::new(), 2),
         (format!("Date: {}", date(-30)), 30),
@@ -24,6 +24,24 @@ fn the_initial_age_is_the_larger_of_the_apparent_and_the_told() {
 #[test]
 fn age_grows_with_the_clock_and_never_falls_below_its_start() {
     assert_eq!([-9, 0, 9].map(|later| stored("Age: 5").age(at(later))), [5, 5, 14].map(seconds));
+}
+
+#[test]
+fn dates_are_compared_with_the_wall_clock_after_that_was_set_back() {
+    let exchanged = Exchanged { clock_setback: seconds(3600), ..AT_ONCE };
+    let missing = response(404, &format!("Date: {}", date(-3605)));
+    let case = get("").with("negative_caching_enabled", 1).with("negative_caching_lifetime", 60);
+
+    let stored = case.policy().store(&missing, exchanged).unwrap();
+
+    assert_eq!((stored.age(at(1)), case.policy().seconds_to_live(&stored, at(1))), (seconds(6), 59));
+}
+
+#[test]
+fn what_was_received_in_the_future_is_revalidated() {
+    let usabilities = [-5, -60].map(|later| get("").usability("Cache-Control: max-age=600", later));
+
+    assert_eq!(usabilities, [Usability::Fresh, Usability::MustRevalidate]);
 }
 
 #[test]
