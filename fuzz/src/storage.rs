@@ -3,14 +3,18 @@
 #[path = "../../engine/src/cache/encoding.rs"]
 mod encoding;
 #[expect(dead_code)]
+#[path = "../../engine/src/cache/names.rs"]
+mod names;
+#[expect(dead_code)]
 #[path = "../../engine/src/cache/object.rs"]
 mod object;
-#[expect(dead_code)]
-#[path = "../../engine/src/cache/rules.rs"]
+#[expect(dead_code, unused_imports)]
+#[path = "../../engine/src/cache/rules/mod.rs"]
 mod rules;
 
 use bytes::Bytes;
-use object::{Body, Object, Variant};
+pub use names::{NameKind, Names};
+pub use object::{Body, Object, Variant};
 use ringroad_cache_store::{Stamp, fuzzing};
 
 pub fn structure(input: &[u8]) {
