@@ -267,9 +267,9 @@ impl<'a> Search<'a> {
             Err(failure) => return Box::pin(self.fall_back(failure)).await,
         };
         let (whole, stored) = match (fetched, stale) {
-            (Fetched::Complete { response, variant, origin_status, stored }, stale) => {
+            (Fetched::Complete { response, variant, origin_status, stored }, _) => {
                 (outcome.origin_status, outcome.stored) = (Some(origin_status), stored);
-                let content = match stored && stale.is_some_and(|stale| stale.id == variant.id) {
+                let content = match stored {
                     true => Content::of_stored(visit.shard, &self.key, &variant, Tier::Disk),
                     false => Content::of_variant(&self.key, &variant),
                 };
