@@ -109,7 +109,9 @@ impl Stored {
     #[inline]
     pub(crate) fn is_part(&self) -> bool {
         let fields = &self.response.fields;
-        fields.has(Name::ContentRange) && !ContentRange::of(fields).is_some_and(|range| range.is_whole())
+        let names_a_place = fields.has(Name::ContentRange)
+            && fields.lines(Name::ContentRange).any(|line| line.iter().any(u8::is_ascii_digit));
+        names_a_place && !ContentRange::of(fields).is_some_and(|range| range.is_whole())
     }
 
     /// Whether a directive gives the lifetime, so that `Expires` has no say.

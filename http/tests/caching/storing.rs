@@ -199,6 +199,7 @@ fn a_part_is_not_stored_as_the_whole_whatever_the_operator_says() {
         assert_eq!(forcing.refusal(200, &format!("Content-Range: {range}")), Some(NotStored::Partial), "{range}");
     }
     assert_eq!(forcing.refusal(200, "Content-Range: bytes 0-9/10"), None);
+    assert_eq!(forcing.refusal(200, "Content-Range: none"), None);
 }
 
 #[test]
