@@ -104,7 +104,8 @@ fn so_do_those_of_bodies_that_lie_in_their_heads_whether_fetched_or_stored_or_pu
     let proxy = setup.record("net.sock_send_buffer_size_in", 8192).start();
     let targets = Vec::from_iter((0..100).map(|number| format!("/{number}")));
 
-    for (purges, requests) in [(false, 100), (false, 100), (true, 101)] {
+    // What is left of a fetched body may all be in its connection's queue, as that of any relayed response.
+    for (least_bytes, purges, requests) in [(0, false, 100), (14 * MIB, false, 100), (14 * MIB, true, 101)] {
         let begin = |target: &String| {
             let mut connection = proxy.begin(get(target));
             let head = connection.head();
@@ -115,7 +116,7 @@ fn so_do_those_of_bodies_that_lie_in_their_heads_whether_fetched_or_stored_or_pu
         };
         let readers = Vec::from_iter(targets.iter().map(begin));
 
-        assert!((14 * MIB..=16 * MIB).contains(&metric(&proxy, "ringroad.memory.readers")));
+        assert!((least_bytes..=16 * MIB).contains(&metric(&proxy, "ringroad.memory.readers")));
         assert_eq!(proxy.send(get("/0").range("0-9,5000-5009")).status, 206);
         assert!(!purges || proxy.purge("/99") == 200);
         for ((head, mut connection), target) in readers.into_iter().zip(&targets) {

@@ -38,7 +38,7 @@ fn a_part_with_status_200_is_taken_for_a_part() {
 
 #[test]
 fn one_that_cannot_be_placed_or_was_not_asked_for_is_relayed_and_not_stored() {
-    for range in ["bytes 0-3/10", "bytes 0-3/*", "bytes 0-9/10", "nonsense"] {
+    for range in ["bytes 0-3/10", "bytes 0-3/*", "bytes 0-9/10", "nonsense 0-3"] {
         let origin = Origin::always(reply(200).max_age(60).tag("v1").field("Content-Range", range).body("part"));
         let proxy = Proxy::before(&origin).start();
 
