@@ -30,7 +30,7 @@ pub fn run(options: &Options, registry: Registry) -> Result<ExitCode> {
     let Some(url) = &options.explain else {
         return check(&options.folder.path(), &Environment::from_process(), registry);
     };
-    let steps = ringroad_engine::explain(&options.folder.load()?, url, options.client);
+    let steps = ringroad_server::explain(&options.folder.load()?, url, options.client);
     for (step, decision) in steps.map_err(|cause| anyhow!(cause))? {
         print(format_args!("{step:11} {}", harmless(&decision)));
     }
@@ -39,9 +39,9 @@ pub fn run(options: &Options, registry: Registry) -> Result<ExitCode> {
 
 pub fn check(folder: &Path, environment: &Environment, registry: Registry) -> Result<ExitCode> {
     let prepared = settings::prepare(Config::load(folder, environment), registry)?;
-    let config = prepared.config();
+    let config = &prepared.config;
     crate::run::raise_file_limit();
-    for warning in ringroad_engine::examine_host(config) {
+    for warning in ringroad_server::examine_host(config) {
         say(format_args!("host: warning: {warning}"));
     }
     let inspected =

@@ -1,7 +1,6 @@
 //! `ringroad demo`: a proxy before the built-in origin, on loopback, with a store that goes when it ends.
 
-use std::io::{Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
@@ -15,7 +14,7 @@ use crate::run::{self, Stop};
 use crate::settings;
 
 const USUAL_PORT: u16 = 8080;
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Args)]
 pub struct Options {
@@ -33,7 +32,7 @@ pub fn demo(options: &Options) -> Result<ExitCode> {
     // Its store does not outlive it, so it leaves no witness file behind.
     config.0.iter_mut().for_each(|config| config.storage.witness_paths.clear());
     run::raise_file_limit();
-    let server = ringroad_engine::Server::start_prepared(settings::prepare(config, crate::built_in_plugins())?)?;
+    let server = ringroad_server::Server::start_prepared(settings::prepare(config, crate::built_in_plugins())?)?;
     let proxy = server.addresses()[0];
     print(format_args!("origin  {origin_url}\nproxy   http://{proxy}\nstore   {}\n", folder.path().display()));
     for _ in 0..2 {
@@ -61,10 +60,8 @@ fn free_address() -> std::io::Result<SocketAddr> {
 }
 
 fn cache_status(proxy: SocketAddr) -> Result<String> {
-    let (mut stream, mut reply) = (TcpStream::connect(proxy)?, Vec::new());
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.write_all(format!("GET / HTTP/1.1\r\nHost: {proxy}\r\nConnection: close\r\n\r\n").as_bytes())?;
-    stream.read_to_end(&mut reply)?;
-    let reply = String::from_utf8_lossy(&reply);
-    Ok(reply.lines().find_map(|line| line.strip_prefix("Cache-Status: ")).unwrap_or("none").into())
+    let request = ureq::get(format!("http://{proxy}/")).config().proxy(None).timeout_global(Some(TIMEOUT)).build();
+    let mut response = request.call()?;
+    response.body_mut().read_to_vec()?;
+    Ok(response.headers().get("Cache-Status").and_then(|value| value.to_str().ok()).unwrap_or("none").into())
 }

@@ -62,7 +62,7 @@ enum Command {
 
 /// The plugins that every build has.
 pub fn built_in_plugins() -> plugins::Registry {
-    ringroad_lua::register(ringroad_engine::built_in_plugins())
+    ringroad_lua::register(plugins::Registry::built_in())
 }
 
 /// The exit code of Traffic Server's programs for arguments that they do not understand.
@@ -70,7 +70,7 @@ const USAGE: u8 = 64;
 
 /// Does what the process's arguments say. A configuration can name the plugins in `registry`.
 pub fn main(registry: plugins::Registry) -> ExitCode {
-    if let Some(code) = ringroad_engine::act_as_go_between() {
+    if let Some(code) = ringroad_server::act_as_go_between() {
         return code;
     }
     let arguments: Vec<OsString> = std::env::args_os().collect();

@@ -9,8 +9,8 @@ use std::{fs, thread};
 use anyhow::{Context, Result};
 use clap::Args;
 use ringroad_config::{Config, Environment, OneOrigin, Recipe};
-use ringroad_engine::Launch;
 use ringroad_plugins::Registry;
+use ringroad_server::Launch;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
@@ -77,7 +77,7 @@ pub fn serve(
     let mut signals = Signals::new(HARMLESS_SIGNALS)?;
     let mut launch = Launch::new(recipe).context("cannot take over from the running proxy")?;
     let prepared = settings::accept(launch.prepare(registry))?;
-    before_start(prepared.config(), launch.is_upgrade())?;
+    before_start(&prepared.config, launch.is_upgrade())?;
     // From here on, a stop must end in a flush.
     STOP_SIGNALS.into_iter().try_for_each(|signal| signals.add_signal(signal))?;
     let service = launch.start(prepared)?;

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow};
 use clap::Args;
 use ringroad_config::{Config, Environment, Problem, find_folder};
-use ringroad_engine::Prepared;
 use ringroad_plugins::Registry;
+use ringroad_server::Prepared;
 
 use crate::diagnostics::say;
 
@@ -42,7 +42,7 @@ impl Folder {
 }
 
 pub fn prepare(loaded: (Option<Config>, Vec<Problem>), registry: Registry) -> Result<Prepared> {
-    accept(Prepared::with_plugins(accept(loaded)?, registry))
+    accept(Prepared::new(accept(loaded)?, registry))
 }
 
 /// Reports every problem, and fails if any is an error.

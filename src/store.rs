@@ -116,7 +116,7 @@ fn find(url: &str, spans: &Spans) -> Result<bool> {
         bail!("with --storage, also give --origin: objects are stored under their origin's URL");
     }
     let config = spans.config()?;
-    let key = ringroad_engine::key_for_url(&config, url).map_err(|cause| anyhow!(cause))?;
+    let key = ringroad_server::key_for_url(&config, url).map_err(|cause| anyhow!(cause))?;
     print(format_args!("key: {}", String::from_utf8_lossy(&key).escape_debug()));
     let found = tools::find(&Plan::from_config(&config), &Key::head(key.into()))?;
     found.iter().for_each(show_object);
@@ -128,7 +128,7 @@ fn find(url: &str, spans: &Spans) -> Result<bool> {
 
 fn show_object(found: &Found) {
     print(format_args!("stored in {}, stripe {}, at byte {}", found.path.display(), found.stripe, found.offset));
-    for variant in ringroad_engine::describe_stored(&found.payload).unwrap_or_default() {
+    for variant in ringroad_server::describe_stored(&found.payload).unwrap_or_default() {
         match variant.fragments {
             0 => print(format_args!("\n  {} bytes, kept with the head", variant.body_bytes)),
             count => print(format_args!("\n  {} bytes, in {count} fragments", variant.body_bytes)),

@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::ctl::Link;
 
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Args)]
 #[command(after_help = "Example:\n  ringroad top --admin 10.0.0.7:8083")]
@@ -29,7 +29,7 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<ExitCode> {
     let fetch = || match options.admin {
-        Some(address) => fetch_json(address, PATIENCE)
+        Some(address) => fetch_json(address, TIMEOUT)
             .map_err(|error| io::Error::new(error.kind(), format!("cannot read from {address}: {error}"))),
         None => match options.link.call("ringroad_metrics", &json!({})) {
             Ok(metrics) => Ok(metrics.to_string().into()),

@@ -14,7 +14,7 @@ use crate::{Options, Origin};
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(10);
 const MOST_IN_FLIGHT: u64 = 1_000_000;
-const PROBE_PATIENCE: Duration = Duration::from_secs(3);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 /// For a thread's rings and event descriptors.
 const DESCRIPTORS_PER_THREAD: u64 = 16;
 
@@ -61,7 +61,7 @@ impl Plan {
         };
         let sides = if origin.is_some() { 2 } else { 1 };
         allow_descriptors(sides * (u64::from(connections) + u64::from(threads) * DESCRIPTORS_PER_THREAD))?;
-        let address = reach(&host, port, options.timeout.min(PROBE_PATIENCE))?;
+        let address = reach(&host, port, options.timeout.min(PROBE_TIMEOUT))?;
         let Options { warm_up, timeout, rate, .. } = *options;
         let duration = options.duration.unwrap_or(DEFAULT_DURATION);
         let has_charts = options.report.is_some();
@@ -128,11 +128,11 @@ fn host_of(authority: &str) -> Option<String> {
 }
 
 /// The first of the host's addresses that takes a connection.
-fn reach(host: &str, port: u16, patience: Duration) -> Result<SocketAddr, Fault> {
+fn reach(host: &str, port: u16, timeout: Duration) -> Result<SocketAddr, Fault> {
     let unresolved = |cause| Fault::Resolve { host: host.into(), cause };
     let mut fault = unresolved(io::Error::other("it has no address"));
     for address in (host, port).to_socket_addrs().map_err(unresolved)? {
-        match TcpStream::connect_timeout(&address, patience) {
+        match TcpStream::connect_timeout(&address, timeout) {
             Ok(_) => return Ok(address),
             Err(cause) => fault = Fault::Unreachable { address, cause },
         }

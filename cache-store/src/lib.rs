@@ -1,7 +1,7 @@
 //! A crash-safe log of opaque records on raw disks or files, and the RAM tier in front of it. Knows no HTTP.
 //!
 //! [`Store::open`] takes the spans of a [`Plan`]. A [`Placement`] names the stripe for a key, and the one core that
-//! started this [`Stripe`] reads and writes it. `docs/storage.md` describes the format and the guarantees.
+//! started this [`Stripe`] reads and writes it. `docs/storage.md` has the guarantees, and `docs/formats.md` the format.
 
 mod checksum;
 mod configured;

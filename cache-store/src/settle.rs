@@ -1,7 +1,7 @@
 //! Keeps the disks in step with what all cores share: the layout, the purge rules and the tombstones. Also decides
 //! when a disk has failed.
 //!
-//! Any core may find work to do, and one at a time acts as the clerk. A waker must stay on its thread, so the
+//! Any core may find work to do, and one at a time acts as the metadata writer. A waker must stay on its thread, so the
 //! others look again every millisecond.
 
 use std::io;
@@ -27,7 +27,7 @@ const LOOK_AGAIN: Duration = Duration::from_millis(1);
 /// How long a tombstone waits for others to share its write.
 const TOMBSTONE_DELAY: Duration = Duration::from_millis(250);
 
-pub struct Clerk {
+pub struct MetadataWriter {
     witnesses: Vec<Witness>,
     busy: AtomicBool,
     /// The disks are another store's, and the post is never freed again.
@@ -57,7 +57,7 @@ impl Witness {
     }
 }
 
-impl Clerk {
+impl MetadataWriter {
     pub fn new(witnesses: Vec<Witness>, epoch: u32) -> Self {
         Self {
             witnesses,
@@ -90,12 +90,12 @@ impl Clerk {
     }
 }
 
-/// Frees the clerk's post even if its core stops first.
-struct OnDuty(Arc<Shared>);
+/// Frees the metadata writer even if its core stops first.
+struct WriterGuard(Arc<Shared>);
 
-impl Drop for OnDuty {
+impl Drop for WriterGuard {
     fn drop(&mut self) {
-        self.0.clerk.busy.store(false, Release);
+        self.0.metadata_writer.busy.store(false, Release);
     }
 }
 
@@ -103,15 +103,15 @@ impl Shared {
     /// Whether every online span has the present layout and all tombstones.
     #[inline]
     pub fn is_settled(&self) -> bool {
-        let clerk = &self.clerk;
-        clerk.written_epoch.load(Acquire) >= self.epoch.load(Acquire)
-            && clerk.changes_done.load(Acquire) >= clerk.last_tombstone.load(Acquire)
+        let metadata_writer = &self.metadata_writer;
+        metadata_writer.written_epoch.load(Acquire) >= self.epoch.load(Acquire)
+            && metadata_writer.changes_done.load(Acquire) >= metadata_writer.last_tombstone.load(Acquire)
     }
 
     pub fn add_tombstone(self: &Arc<Self>, digest: Digest) {
         let mut rules = lock(&self.rules);
         let Some(waiting) = rules.add_tombstone(digest, self.stamp()) else { return };
-        self.clerk.last_tombstone.fetch_max(self.clerk.changes.fetch_add(1, AcqRel) + 1, AcqRel);
+        self.metadata_writer.last_tombstone.fetch_max(self.metadata_writer.changes.fetch_add(1, AcqRel) + 1, AcqRel);
         drop(rules);
         if waiting == 1 {
             let shared = self.clone();
@@ -123,22 +123,22 @@ impl Shared {
     }
 
     pub async fn settle(self: &Arc<Self>) -> io::Result<()> {
-        let clerk = &self.clerk;
+        let metadata_writer = &self.metadata_writer;
         let epoch = self.epoch.load(Acquire);
-        let wanted = clerk.changes.load(Acquire);
-        while clerk.changes_done.load(Acquire) < wanted {
-            if clerk.has_resigned.load(Acquire) {
+        let wanted = metadata_writer.changes.load(Acquire);
+        while metadata_writer.changes_done.load(Acquire) < wanted {
+            if metadata_writer.has_resigned.load(Acquire) {
                 return Err(io::Error::other("the store has been handed over"));
             }
-            if !clerk.busy.swap(true, AcqRel) {
+            if !metadata_writer.busy.swap(true, AcqRel) {
                 // A task of its own, so that a caller who gives up cannot leave a header half written.
-                let duty = OnDuty(self.clone());
+                let duty = WriterGuard(self.clone());
                 self.runtime.spawn(Box::pin(async move { duty.0.write_changes().await }));
             }
             self.runtime.sleep(LOOK_AGAIN).await;
         }
         let is_current = |witness: &Witness| witness.epoch.load(Acquire) >= epoch;
-        if self.spans.iter().any(|span| span.is_online()) || clerk.witnesses.iter().any(is_current) {
+        if self.spans.iter().any(|span| span.is_online()) || metadata_writer.witnesses.iter().any(is_current) {
             return Ok(());
         }
         Err(io::Error::other("no disk is online, and there is no witness file to record that"))
@@ -146,10 +146,10 @@ impl Shared {
 
     pub async fn release(self: &Arc<Self>) {
         drop(self.settle().await);
-        while self.clerk.busy.swap(true, AcqRel) && !self.clerk.has_resigned.load(Acquire) {
+        while self.metadata_writer.busy.swap(true, AcqRel) && !self.metadata_writer.has_resigned.load(Acquire) {
             self.runtime.sleep(LOOK_AGAIN).await;
         }
-        self.clerk.has_resigned.store(true, Release);
+        self.metadata_writer.has_resigned.store(true, Release);
     }
 
     /// Writes until it succeeds. If it keeps failing or hangs, the span goes offline.
@@ -213,9 +213,9 @@ impl Shared {
     /// A span that fails here, or an absence that is given up, makes a new layout, which the others must have before
     /// anything is acknowledged. That can happen once per span.
     async fn write_changes(self: &Arc<Self>) {
-        let clerk = &self.clerk;
+        let metadata_writer = &self.metadata_writer;
         loop {
-            let changes = clerk.changes.load(Acquire);
+            let changes = metadata_writer.changes.load(Acquire);
             let has_all_tombstones = {
                 let mut rules = lock(&self.rules);
                 rules.store_tombstones(self.stamp())
@@ -225,8 +225,9 @@ impl Shared {
             }
             let placement = self.placement();
             let layout = &placement.layout;
-            let is_new = layout.epoch > clerk.written_epoch.load(Acquire);
-            let witnesses = join_all((0..clerk.witnesses.len()).map(|index| self.write_witness(index, layout)));
+            let is_new = layout.epoch > metadata_writer.written_epoch.load(Acquire);
+            let witnesses =
+                join_all((0..metadata_writer.witnesses.len()).map(|index| self.write_witness(index, layout)));
             let spans = join_all((0..self.spans.len()).map(|index| self.write_span(index, is_new.then_some(layout))));
             // No span may be ahead of a witness in its layout.
             if is_new {
@@ -239,9 +240,9 @@ impl Shared {
                 continue;
             }
             lock(&self.rules).drop_tombstones(layout);
-            clerk.written_epoch.store(layout.epoch, Release);
+            metadata_writer.written_epoch.store(layout.epoch, Release);
             if has_all_tombstones {
-                return clerk.changes_done.store(changes, Release);
+                return metadata_writer.changes_done.store(changes, Release);
             }
         }
     }
@@ -274,7 +275,7 @@ impl Shared {
 
     /// Writes the rules, and then the layout that relies on them.
     async fn write_witness(&self, index: usize, layout: &Layout) {
-        let (witness, ring) = (&self.clerk.witnesses[index], self.spans.len() + index);
+        let (witness, ring) = (&self.metadata_writer.witnesses[index], self.spans.len() + index);
         let write = async |blocks: &[(Bytes, u64)]| {
             for block in blocks.chunks(1) {
                 self.runtime.watch(write_in_turn(&*witness.device, block)).await?;
@@ -290,7 +291,7 @@ impl Shared {
         let had_lost_rules = witness.has_lost_rules.load(Acquire);
         write(&self.take_rule_writes(ring)).await.unwrap_or_else(give_up);
         let has_lost_rules = witness.has_lost_rules.load(Acquire);
-        if layout.epoch == self.clerk.written_epoch.load(Acquire) && has_lost_rules == had_lost_rules {
+        if layout.epoch == self.metadata_writer.written_epoch.load(Acquire) && has_lost_rules == had_lost_rules {
             return;
         }
         let layout = if has_lost_rules { layout.without_absences() } else { layout.clone() };

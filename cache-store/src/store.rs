@@ -13,11 +13,11 @@ use crate::device::{Device, Runtime};
 use crate::error::{OpenError, RuleError};
 use crate::held::Held;
 use crate::key::{Digest, Stamp};
-use crate::layout::{Absence, Circumstances, Hosting, Placement, Target, Volumes};
+use crate::layout::{Absence, Hosting, LayoutInputs, Placement, Target, Volumes};
 use crate::open::Checked;
 use crate::plan::{Plan, Settings, SpanPlan};
 use crate::rules::{MAX_RULE_BYTES, Rule, Rules};
-use crate::settle::Clerk;
+use crate::settle::MetadataWriter;
 use crate::span::header::Header;
 use crate::stripe::{Geometry, Stripe};
 
@@ -168,7 +168,7 @@ impl Store {
         id: StripeId,
         keep: impl Fn(&[u8], &[u8], Stamp) -> Option<Stamp> + 'static,
     ) -> Stripe {
-        assert!(!self.0.seats[id.index()].taken.swap(true, Relaxed), "stripe {} has an owner", id.0);
+        assert!(!self.0.slots[id.index()].taken.swap(true, Relaxed), "stripe {} has an owner", id.0);
         Stripe::start(self.0.clone(), id, Box::new(keep)).await
     }
 
@@ -185,7 +185,7 @@ impl Store {
 
     /// Whether a witness file is in use.
     pub fn has_witness(&self) -> bool {
-        self.0.clerk.has_witness()
+        self.0.metadata_writer.has_witness()
     }
 
     /// Notes that a head is about to be replaced or removed, for a span that [may hold it](Placement::may_be_away)
@@ -230,7 +230,7 @@ impl Store {
 
     /// Takes a purge rule. It is durable after the next [`settle`](Self::settle).
     pub fn add_rule(&self, rule: Rule) -> Result<(), RuleError> {
-        lock(&self.0.rules).add(rule).inspect(|()| self.0.clerk.note_change())
+        lock(&self.0.rules).add(rule).inspect(|()| self.0.metadata_writer.note_change())
     }
 
     /// Whether a rule of any size would be taken now.
@@ -240,7 +240,7 @@ impl Store {
 
     /// Puts `new` rules in the place of `old` ones, which they must cover. A crash leaves either or both.
     pub fn replace_rules(&self, old: &[Rule], new: &[Rule]) -> Result<(), RuleError> {
-        lock(&self.0.rules).replace(old, new).inspect(|()| self.0.clerk.note_change())
+        lock(&self.0.rules).replace(old, new).inspect(|()| self.0.metadata_writer.note_change())
     }
 
     /// Up to `limit` of the live rules, oldest first.
@@ -292,7 +292,7 @@ impl Store {
     /// Each with the oldest stamp of its heads.
     fn online_stripes(&self) -> impl Iterator<Item = (&StripeInfo, Stamp)> {
         let online = self.0.stripes.iter().filter(|stripe| self.0.spans[stripe.span.index()].is_online());
-        online.map(|stripe| (stripe, Stamp(self.0.seats[stripe.id.index()].oldest_stamp.load(Relaxed))))
+        online.map(|stripe| (stripe, Stamp(self.0.slots[stripe.id.index()].oldest_stamp.load(Relaxed))))
     }
 }
 
@@ -304,7 +304,7 @@ pub(crate) struct Shared {
     pub warnings: Vec<String>,
     pub spans: Vec<Span>,
     pub stripes: Vec<StripeInfo>,
-    pub seats: Vec<Seat>,
+    pub slots: Vec<StripeSlot>,
     pub targets: BTreeMap<u64, Target>,
     pub hosting: Hosting<Volumes>,
     pub placement: Mutex<Arc<Placement>>,
@@ -314,7 +314,7 @@ pub(crate) struct Shared {
     pub next_stamp: Box<AtomicU64>,
     pub rules: Mutex<Rules>,
     pub retired_through: AtomicU64,
-    pub clerk: Clerk,
+    pub metadata_writer: MetadataWriter,
     pub random: Mutex<fastrand::Rng>,
 }
 
@@ -331,7 +331,7 @@ pub(crate) struct Span {
 }
 
 /// What a stripe's owner needs to start it, and what it tells the other cores.
-pub(crate) struct Seat {
+pub(crate) struct StripeSlot {
     pub geometry: Geometry,
     pub extent: u64,
     /// Its extent was carved in this run, so there is nothing to recover.
@@ -381,8 +381,8 @@ impl Shared {
     /// absent no more.
     pub fn note_caught_up(&self, id: StripeId) {
         let mut placement = lock(&self.placement);
-        lock(&self.seats[id.index()].tombstones).take();
-        if placement.layout.unapplied_since().is_some() && self.seats.iter().all(|it| lock(&it.tombstones).is_none()) {
+        lock(&self.slots[id.index()].tombstones).take();
+        if placement.layout.unapplied_since().is_some() && self.slots.iter().all(|it| lock(&it.tombstones).is_none()) {
             let absences = placement.layout.away().cloned().collect();
             self.begin_epoch(&mut placement, None, absences);
         }
@@ -402,7 +402,7 @@ impl Shared {
     fn begin_epoch(&self, placement: &mut Arc<Placement>, leaving: Option<SpanId>, absences: Vec<Absence>) {
         let staying =
             self.spans.iter().enumerate().filter(|(at, span)| span.is_online() && leaving != Some(SpanId(*at as u32)));
-        let layout = placement.layout.next(Circumstances {
+        let layout = placement.layout.next(LayoutInputs {
             spans: staying.map(|(_, span)| (span.header.incarnation, &span.header.extents[..])).collect(),
             rules: &self.hosting,
             absences,
@@ -415,12 +415,12 @@ impl Shared {
             leaving.inspect(|span| rules.rings[span.index()] = None);
             rules.note_absences(&layout);
             if !layout.absences.is_empty() {
-                self.clerk.give_witnesses_rules(rules, self.spans.len());
+                self.metadata_writer.give_witnesses_rules(rules, self.spans.len());
             }
         }
         *placement = Arc::new(Placement::new(layout, &self.targets, &self.hosting));
         // In this order, whoever sees a span offline or the new epoch also sees that there is something to settle.
-        self.clerk.note_change();
+        self.metadata_writer.note_change();
         self.epoch.store(placement.layout.epoch, Release);
     }
 }

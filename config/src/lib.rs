@@ -61,7 +61,7 @@ pub use records::policies::{
     SessionMatch, SniPolicy, SocketFlags,
 };
 pub use records::{Kind, Record, RecordError, Records, Status, Value};
-pub use remap::{FilterQuery, Match, Remap, RemapQuery, Respelt, Rule, RuleKind};
+pub use remap::{FilterQuery, Match, Normalised, Remap, RemapQuery, Rule, RuleKind};
 pub use socks::{Credentials, Socks};
 pub use storage::{Claim, HostRule, Hosts, Share, Span, Storage, Volume};
 pub use tls::{

@@ -20,7 +20,7 @@ pub use filter::FilterQuery;
 use index::{Index, Site};
 pub use rule::{Rule, RuleKind};
 use rule::{Table, Traffic};
-pub use spelling::Respelt;
+pub use spelling::Normalised;
 
 use crate::plugins::PluginLine;
 use crate::problem::{Place, Problems};

@@ -230,25 +230,11 @@ fn read_whole(path: &Path) -> Result<Vec<u8>, String> {
     Ok(bytes)
 }
 
+/// UTF-8, unless a byte-order mark says UTF-16. Every kind of line ending becomes `\n`.
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
-    // Without a mark, UTF-16 shows in the zero half of its first character, which is ASCII in every format.
-    let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err("the file is UTF-32; save it as UTF-8".into()),
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
+    let (text, ..) = encoding_rs::UTF_8.decode(bytes);
     if text.contains('\0') {
-        return Err("the file holds NUL bytes, so it is not text".into());
+        return Err("the file holds NUL bytes, so it is not UTF-8 text; save it as UTF-8".into());
     }
-    // Joined files leave a mark at the start of a line, and DOS tools leave Ctrl-Z at the end.
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n").replace("\n\u{feff}", "\n"))
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
-    let (units, []) = bytes.as_chunks() else {
-        return Err("the file looks like UTF-16 but ends in half a character; save it as UTF-8".into());
-    };
-    Ok(char::decode_utf16(units.iter().copied().map(unit)).map(|decoded| decoded.unwrap_or(UNDECODED)).collect())
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }

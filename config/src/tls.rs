@@ -116,6 +116,12 @@ impl OriginPolicy {
             Some(rule) => (&rule.client_certificate, &rule.client_key),
             None => (&own.ssl_client_cert_filename, &own.ssl_client_private_key_filename),
         };
+        let other_folder =
+            own.ssl_client_cert_path.as_ref().filter(|_| own.ssl_client_cert_path != usual.ssl_client_cert_path);
+        let within = |folder: Option<&Arc<str>>, name: &Option<Arc<str>>| match folder.zip(name.as_ref()) {
+            Some((folder, name)) => Some(Path::new(&**folder).join(&**name).to_string_lossy().into()),
+            None => name.clone(),
+        };
         Self {
             verify: choose(
                 usual.ssl_client_verify_server_policy,
@@ -128,8 +134,8 @@ impl OriginPolicy {
                 own.ssl_client_verify_server_properties,
             ),
             authorities: own.ssl_client_ca_cert_filename.clone(),
-            certificate: certificate.clone(),
-            key: key.clone(),
+            certificate: within(other_folder, certificate),
+            key: within(other_folder.filter(|_| own.ssl_client_private_key_path.is_none()), key),
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use bytes::BytesMut;
 use ringroad_config::{CacheControl, NormalizeAe, Records};
+use ringroad_plugins::Url;
 use ringroad_http::*;
 
 const LIMITS: Limits = Limits { line_bytes: 1000, field_bytes: 1500, head_bytes: 3000 };
@@ -79,17 +80,16 @@ pub fn fields(input: &[u8]) {
         }
     });
     let fields = &request.fields;
-    let _ = (conditional::is_not_modified(fields, &response), conditional::range_applies(fields, fields));
+    let _ = (conditional::is_not_modified(fields, response.status, &response.fields), conditional::range_applies(fields, fields));
     let _ =
         (ContentRange::of(fields).map(|range| range.to_string()), fields.date(Name::Date).map(Timestamp::to_http_date));
     if let Some(ranges) = Ranges::of(fields) {
         let _ = ranges.first().widened(4096).resolve(1 << 62);
         assert!(ranges.resolve(1000).into_iter().flatten().count() <= 1000, "a byte is sent twice");
     }
-    fields
-        .get(Name::Location)
-        .and_then(|location| request.sibling(location))
-        .inspect(|it| assert_eq!(it.host(), request.host()));
+    if let Some(Ok(url)) = fields.get(Name::Location).map(|location| Url::parse("http://site/a/b")?.join(location)) {
+        assert!(url.path().starts_with(b"/"));
+    }
     request.fields.remove_hop_by_hop();
     normalise_accept_encoding(&mut request.fields, NormalizeAe::Gzip);
 }

@@ -1,20 +1,7 @@
 //! What lies on a disk. The first byte chooses the structure.
 
-#[path = "../../engine/src/cache/encoding.rs"]
-mod encoding;
-#[expect(dead_code)]
-#[path = "../../engine/src/cache/names.rs"]
-mod names;
-#[expect(dead_code)]
-#[path = "../../engine/src/cache/object.rs"]
-mod object;
-#[expect(dead_code, unused_imports)]
-#[path = "../../engine/src/cache/rules/mod.rs"]
-mod rules;
-
 use bytes::Bytes;
-pub use names::{NameKind, Names};
-pub use object::{Body, Object, Variant};
+use ringroad_cache::{decode_object, encode_object, rules};
 use ringroad_cache_store::{Stamp, fuzzing};
 
 pub fn structure(input: &[u8]) {
@@ -31,10 +18,10 @@ pub fn structure(input: &[u8]) {
 }
 
 fn object(payload: &[u8]) {
-    let decode = |payload: Vec<u8>| encoding::decode(Bytes::new(), &payload.into(), Stamp(0));
+    let decode = |payload: Vec<u8>| decode_object(Bytes::new(), &payload.into(), Stamp(0));
     let Some(object) = decode(payload.into()) else { return };
-    let written = encoding::encode(&object).concat();
-    assert_eq!(encoding::encode(&decode(written.clone()).unwrap()).concat(), written);
+    let written = encode_object(&object).concat();
+    assert_eq!(encode_object(&decode(written.clone()).unwrap()).concat(), written);
 }
 
 fn purge_rule(bytes: &[u8]) {

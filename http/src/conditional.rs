@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use crate::{Fields, Name, Response, Timestamp};
+use crate::{Fields, Name, Timestamp};
 
-/// Whether a request with these fields gets a 304 in place of `response`.
+/// Whether a request with these fields gets a 304 in place of a response with this status and those.
 #[inline]
-pub fn is_not_modified(request: &Fields, response: &Response) -> bool {
+pub fn is_not_modified(request: &Fields, status: u16, response: &Fields) -> bool {
     request.has_any(&[Name::IfNoneMatch, Name::IfModifiedSince])
-        && (200..300).contains(&response.status)
-        && client_is_current(request, &response.fields)
+        && (200..300).contains(&status)
+        && client_is_current(request, response)
 }
 
 fn client_is_current(request: &Fields, response: &Fields) -> bool {
@@ -76,21 +76,16 @@ pub fn has_validator(response: &Fields) -> bool {
     response.has_any(&[Name::ETag, Name::LastModified])
 }
 
-/// The 304 that stands for `response` (RFC 9110 section 15.4.5).
-pub fn not_modified(response: &Response) -> Response {
+/// Leaves those of a response's fields that the 304 in its place has (RFC 9110 section 15.4.5).
+pub fn keep_for_not_modified(response: &mut Fields) {
     use Name::*;
-    let mut reply = Response::new(304);
-    let dated = !response.fields.has(ETag);
-    for field in response.fields.iter() {
-        match field.known {
-            Some(CacheControl | CdnCacheControl | CacheStatus | ContentLocation | Date | ETag | Expires) => {}
-            Some(Age | Server | SetCookie | Vary | Via) => {}
-            Some(LastModified) if dated => {}
-            _ => continue,
-        }
-        reply.fields.append(field.name, field.value);
-    }
-    reply
+    let has_tag = response.has(ETag);
+    response.retain(|field| match field.known {
+        Some(CacheControl | CdnCacheControl | CacheStatus | ContentLocation | Date | ETag | Expires) => true,
+        Some(Age | Server | SetCookie | Vary | Via) => true,
+        Some(LastModified) => !has_tag,
+        _ => false,
+    });
 }
 
 /// `Last-Modified`, if the body cannot have changed again within that second (RFC 9110 section 8.8.2.2).

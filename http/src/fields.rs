@@ -1,4 +1,6 @@
 //! An ordered list of fields in two flat buffers, which can be reused without allocating.
+//!
+//! The text is the head as it was parsed or stored, followed by every edit. Nothing in it ever moves.
 
 use std::fmt;
 use std::ops::Range;
@@ -15,7 +17,13 @@ pub struct Fields {
     text: Vec<u8>,
     entries: Vec<Entry>,
     present: u64,
+    /// Whether the text ends with all the lines, in their order and just as they are sent.
+    is_one_run: bool,
 }
+
+/// Names one line of a [`Fields`] and of its clones. It stays valid whatever is done to other lines or to its value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct FieldHandle(u32);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Field<'a> {
@@ -116,7 +124,50 @@ impl Fields {
 
     /// The lines that have been set since `mark`, even to the value that they had.
     pub fn since(&self, mark: Mark) -> impl Iterator<Item = Field<'_>> {
-        self.iter().zip(&self.entries).filter(move |(_, entry)| entry.name.start >= mark.0).map(|(field, _)| field)
+        self.iter().zip(&self.entries).filter(move |(_, entry)| entry.value.start > mark.0).map(|(field, _)| field)
+    }
+
+    /// A handle for each line, in the order of [`iter`](Self::iter).
+    pub fn handles(&self) -> impl Iterator<Item = FieldHandle> {
+        self.entries.iter().map(|entry| FieldHandle(entry.name.start))
+    }
+
+    /// The line that `handle` names, unless it has been removed.
+    pub fn line(&self, handle: FieldHandle) -> Option<Field<'_>> {
+        self.iter().nth(self.position_of(handle)?)
+    }
+
+    /// Gives a line another value, in its place. False if it has been removed.
+    pub fn set_value(&mut self, handle: FieldHandle, value: &[u8]) -> bool {
+        self.position_of(handle).map(|position| self.set_value_at(position, value)).is_some()
+    }
+
+    /// Removes one line. False if it has been removed already.
+    pub fn remove_line(&mut self, handle: FieldHandle) -> bool {
+        let removed = self.position_of(handle).map(|position| self.entries.remove(position));
+        self.retain(|_| true);
+        removed.is_some()
+    }
+
+    fn position_of(&self, handle: FieldHandle) -> Option<usize> {
+        self.entries.iter().position(|entry| entry.name.start == handle.0)
+    }
+
+    fn set_value_at(&mut self, position: usize, value: &[u8]) {
+        // The gap puts the value after any mark.
+        self.text.push(b' ');
+        self.entries[position].value = self.keep_printable(value);
+        self.is_one_run = false;
+    }
+
+    /// Like [`set`](Self::set), but a single line keeps its place and its handle.
+    #[inline]
+    pub fn replace(&mut self, name: Name, value: &[u8]) {
+        let mut positions = (0..self.entries.len()).filter(|&position| self.entries[position].known == Some(name));
+        match (positions.next(), positions.next()) {
+            (Some(position), None) => self.set_value_at(position, value),
+            _ => self.set(name, value),
+        }
     }
 
     /// Adds a line. Control characters become spaces, so no text can start another line.
@@ -126,8 +177,9 @@ impl Fields {
     }
 
     /// The same, for a name that is known.
+    #[inline]
     pub fn add(&mut self, name: Name, value: impl AsRef<[u8]>) {
-        let text = self.keep(name.text().as_bytes());
+        let text = self.extend(name.text().as_bytes());
         self.end_line(Some(name), text, value.as_ref());
     }
 
@@ -137,6 +189,7 @@ impl Fields {
     }
 
     /// The line is kept as it will be sent, so that [`render`](Self::render) can copy it together with its neighbours.
+    #[inline]
     fn end_line(&mut self, known: Option<Name>, name: Span, value: &[u8]) {
         self.text.extend_from_slice(b": ");
         let value = self.keep_printable(value);
@@ -145,8 +198,9 @@ impl Fields {
         self.entries.push(Entry { known, name, value });
     }
 
+    #[inline]
     fn keep_printable(&mut self, text: &[u8]) -> Span {
-        let span = self.keep(text);
+        let span = self.extend(text);
         if has_control(text) {
             blank_controls(&mut self.text[span.start as usize..]);
         }
@@ -158,11 +212,13 @@ impl Fields {
         if self.has(name) {
             self.entries.retain(|entry| entry.known != Some(name));
             self.present &= !name.bit();
+            self.is_one_run = false;
         }
     }
 
     pub fn retain(&mut self, mut keep: impl FnMut(Field<'_>) -> bool) {
         let text = &self.text;
+        self.is_one_run = false;
         self.entries.retain(|entry| {
             keep(Field { known: entry.known, name: at(text, entry.name), value: at(text, entry.value) })
         });
@@ -179,6 +235,7 @@ impl Fields {
     pub fn remove_standard_hop_by_hop(&mut self) {
         if self.has_any(&Name::HOP_BY_HOP) {
             self.entries.retain(|entry| !entry.known.is_some_and(Name::is_hop_by_hop));
+            self.is_one_run = false;
             self.present &= !Name::HOP_BY_HOP.iter().fold(0, |mask, name| mask | name.bit());
         }
     }
@@ -204,7 +261,28 @@ impl Fields {
     }
 
     /// Appends every field as an HTTP/1 line.
+    #[inline]
     pub fn render(&self, out: &mut Vec<u8>) {
+        match self.entries.first().filter(|_| self.is_one_run) {
+            Some(first) => out.extend_from_slice(&self.text[first.name.start as usize..]),
+            None => self.render_runs(out),
+        }
+    }
+
+    /// Lets [`render`](Self::render) copy all lines at once, if they lie together at the end of a parsed head.
+    pub(crate) fn try_one_run(&mut self) -> bool {
+        let start = self.entries.first().map_or(0, |first| first.name.start as usize);
+        let follow = |end, entry| self.whole_line(entry).filter(|line| line.start == end).map(|line| line.end);
+        if let Some(end) = self.entries.iter().try_fold(start, follow)
+            && matches!(&self.text[end..], b"" | b"\r\n")
+        {
+            self.text.truncate(end);
+            self.is_one_run = true;
+        }
+        self.is_one_run
+    }
+
+    fn render_runs(&self, out: &mut Vec<u8>) {
         // Most lines lie in the text just as they are to be sent, one after the other.
         let mut run = 0..0;
         for entry in &self.entries {
@@ -253,14 +331,14 @@ impl Fields {
             present |= known.map_or(0, Name::bit);
             Entry { known, name: Span::within(head, field.name.as_bytes()), value: Span::within(head, field.value) }
         }));
-        self.present = present;
+        (self.present, self.is_one_run) = (present, false);
     }
 
     #[inline]
     pub(crate) fn clear(&mut self) {
         self.text.clear();
         self.entries.clear();
-        self.present = 0;
+        (self.present, self.is_one_run) = (0, false);
     }
 
     /// Adds a line that is known to be valid, with its value in parts.
@@ -275,6 +353,12 @@ impl Fields {
 
     /// Stores text that is not a field, such as a part of the first line.
     pub(crate) fn keep(&mut self, text: &[u8]) -> Span {
+        self.is_one_run = false;
+        self.extend(text)
+    }
+
+    #[inline]
+    fn extend(&mut self, text: &[u8]) -> Span {
         let start = self.text.len() as u32;
         self.text.extend_from_slice(text);
         Span { start, len: text.len() as u32 }
@@ -310,11 +394,18 @@ impl Clone for Fields {
         let mut copy = Self {
             text: Vec::with_capacity(self.text.len() + ROOM_BYTES),
             entries: Vec::with_capacity(self.entries.len() + ROOM_FIELDS),
-            present: self.present,
+            ..Self::default()
         };
-        copy.text.extend_from_slice(&self.text);
-        copy.entries.extend_from_slice(&self.entries);
+        copy.clone_from(self);
         copy
+    }
+
+    #[inline]
+    fn clone_from(&mut self, source: &Self) {
+        self.text.clone_from(&source.text);
+        self.entries.clear();
+        self.entries.extend_from_slice(&source.entries);
+        (self.present, self.is_one_run) = (source.present, source.is_one_run);
     }
 }
 

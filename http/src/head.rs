@@ -21,7 +21,7 @@ impl Version {
 
     /// Whether the sender of `fields` will keep the connection open (RFC 9112 section 9.3).
     #[inline]
-    pub(crate) fn persists(self, fields: &Fields) -> bool {
+    pub fn persists(self, fields: &Fields) -> bool {
         !fields.lists(Name::Connection, "close")
             && (self != Self::Http10 || fields.lists(Name::Connection, "keep-alive"))
     }

@@ -140,8 +140,20 @@ impl ContentRange {
     }
 }
 
+impl ContentRange {
+    /// The value of the header.
+    pub fn to_bytes(&self) -> SmallVec<[u8; 72]> {
+        let mut text = SmallVec::new();
+        for (before, number) in [("bytes ", self.part.start), ("-", self.part.end - 1), ("/", self.total)] {
+            text.extend_from_slice(before.as_bytes());
+            text.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        }
+        text
+    }
+}
+
 impl fmt::Display for ContentRange {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "bytes {}-{}/{}", self.part.start, self.part.end - 1, self.total)
+        self.to_bytes().escape_ascii().fmt(formatter)
     }
 }

@@ -9,7 +9,7 @@ const WORDS_OF_CACHING: [&str; 5] = ["cache", "cookie", "expires", "pragma", "va
 
 /// A head that has been read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Mended {
+pub struct Repaired {
     /// As it came.
     pub head_bytes: usize,
     /// Whether a line was dropped that may have kept the response out of a cache.
@@ -19,9 +19,9 @@ pub struct Mended {
 impl Response {
     /// Like [`parse`](Self::parse), for what an origin sends. A head that needed mending gets `Connection: close`.
     #[inline]
-    pub fn parse_and_mend(&mut self, input: &[u8], limits: &Limits) -> Result<Option<Mended>, Malformed> {
+    pub fn parse_and_mend(&mut self, input: &[u8], limits: &Limits) -> Result<Option<Repaired>, Malformed> {
         let mended = match self.parse(input, limits) {
-            Ok(len) => len.map(|head_bytes| Mended { head_bytes, may_forbid_storing: false }),
+            Ok(len) => len.map(|head_bytes| Repaired { head_bytes, may_forbid_storing: false }),
             Err(Malformed::FirstLine | Malformed::Version | Malformed::Field) => self.parse_odd(input, limits)?,
             Err(fault) => return Err(fault),
         };
@@ -32,7 +32,7 @@ impl Response {
     }
 
     #[cold]
-    fn parse_odd(&mut self, input: &[u8], limits: &Limits) -> Result<Option<Mended>, Malformed> {
+    fn parse_odd(&mut self, input: &[u8], limits: &Limits) -> Result<Option<Repaired>, Malformed> {
         let text = input.trim_ascii_start();
         if !text.iter().zip(b"HTTP/").all(|(byte, expected)| byte.eq_ignore_ascii_case(expected)) {
             return Err(Malformed::FirstLine);
@@ -50,7 +50,7 @@ impl Response {
                 (b"" | b"\r", _) => {
                     let (head, may_forbid_storing) = well_formed(&lines)?;
                     self.parse(&head, &Limits { head_bytes: head.len(), ..*limits })?;
-                    return Ok(Some(Mended { head_bytes, may_forbid_storing }));
+                    return Ok(Some(Repaired { head_bytes, may_forbid_storing }));
                 }
                 // A folded line (RFC 9112 section 5.2).
                 ([b' ' | b'\t', ..], [_, .., last]) => last.extend(visible),

@@ -26,8 +26,9 @@ pub enum Method {
 }
 
 impl Method {
+    /// The method with this name, which is case-sensitive.
     #[inline]
-    fn of(text: &str) -> Self {
+    pub fn of(text: &str) -> Self {
         match text {
             "GET" => Self::Get,
             "HEAD" => Self::Head,
@@ -73,6 +74,12 @@ pub struct Request {
 }
 
 impl Request {
+    /// One that will be parsed into the memory of `fields`.
+    #[inline]
+    pub fn reusing(fields: Fields) -> Self {
+        Self { fields, ..Self::default() }
+    }
+
     /// Reads a head from the start of `input`. Returns its length, or `None` if it has not ended yet.
     pub fn parse(&mut self, input: &[u8], limits: &Limits) -> Result<Option<usize>, Malformed> {
         let mut slots = [const { MaybeUninit::uninit() }; FIELD_LIMIT];
@@ -121,56 +128,6 @@ impl Request {
             _ => Span::within(head, path),
         };
         Ok(())
-    }
-
-    /// A GET for the URL that `reference` names when read against this request's (RFC 3986 section 5.2),
-    /// if it has the same scheme, host and port.
-    pub fn sibling(&self, reference: &[u8]) -> Option<Self> {
-        let reference = reference.split(|&byte| byte == b'#').next()?;
-        let folder = &self.path()[..memchr::memrchr(b'/', self.path())? + 1];
-        let has_scheme = reference.iter().find(|byte| b":/?".contains(byte)) == Some(&b':');
-        let absolute = match reference {
-            [b'/', b'/', ..] => [self.scheme().as_bytes(), b":", reference].concat(),
-            [b'/', ..] => reference.to_vec(),
-            [] => self.path_and_query().to_vec(),
-            [b'?', ..] => [self.path(), reference].concat(),
-            _ if has_scheme => reference.to_vec(),
-            _ => [folder, reference].concat(),
-        };
-        let (form, authority, path) = target::split(&absolute).ok()?;
-        let (own_form, usual_port) = if self.is_https() { (Form::HttpsUrl, 443) } else { (Form::HttpUrl, 80) };
-        let same_host = authority.is_none_or(|named| {
-            named.host.eq_ignore_ascii_case(self.host())
-                && named.port.unwrap_or(usual_port) == self.port.unwrap_or(usual_port)
-        });
-        if !same_host || ![Form::Path, own_form].contains(&form) {
-            return None;
-        }
-        let mut sibling = self.clone();
-        sibling.make_plain_get();
-        sibling.path_and_query = sibling.fields.keep(&without_dot_segments(path));
-        Some(sibling)
-    }
-
-    /// The same request with other texts and fields, all of which must be valid.
-    pub fn remade(&self, method: &str, host: &[u8], path_and_query: &[u8], mut fields: Fields) -> Self {
-        let (method_text, host) = (fields.keep(method.as_bytes()), fields.keep(host));
-        Self {
-            method: Method::of(method),
-            method_text,
-            host,
-            path_and_query: fields.keep(path_and_query),
-            fields,
-            ..*self
-        }
-    }
-
-    /// Turns the request into a GET without a body.
-    pub fn make_plain_get(&mut self) {
-        if self.method != Method::Get {
-            (self.method, self.method_text) = (Method::Get, self.fields.keep(b"GET"));
-        }
-        self.framing = Framing::None;
     }
 
     #[inline]
@@ -228,19 +185,18 @@ impl Request {
     }
 }
 
-/// RFC 3986 section 5.2.4, for a path that may have a query.
-fn without_dot_segments(path_and_query: &[u8]) -> Vec<u8> {
-    let (path, query) = path_and_query.split_at(memchr::memchr(b'?', path_and_query).unwrap_or(path_and_query.len()));
-    let mut kept: Vec<&[u8]> = Vec::new();
-    for segment in path.split(|&byte| byte == b'/').skip(1) {
-        match segment {
-            b"." => {}
-            b".." => drop(kept.pop()),
-            _ => kept.push(segment),
-        }
+/// What the cache's decisions need of a request.
+#[derive(Clone, Copy)]
+pub struct RequestRef<'a> {
+    pub method: Method,
+    pub framing: Framing,
+    pub path_and_query: &'a [u8],
+    pub fields: &'a Fields,
+}
+
+impl<'a> From<&'a Request> for RequestRef<'a> {
+    fn from(request: &'a Request) -> Self {
+        let Request { method, framing, ref fields, .. } = *request;
+        Self { method, framing, path_and_query: request.path_and_query(), fields }
     }
-    if path.ends_with(b"/.") || path.ends_with(b"/..") {
-        kept.push(b"");
-    }
-    [b"/", &kept.join(&b'/')[..], query].concat()
 }

@@ -58,6 +58,16 @@ impl Response {
         Self { status: self.status, version: self.version, fields, reason }
     }
 
+    /// Lays the lines out as they are sent, so that a hit copies them at once. Marks and handles do not outlast this.
+    pub fn compact(&mut self) {
+        if !self.fields.try_one_run() {
+            let mut compact = self.without_fields();
+            self.fields.iter().for_each(|field| compact.fields.append(field.name, field.value));
+            compact.fields.try_one_run();
+            *self = compact;
+        }
+    }
+
     pub fn is_interim(&self) -> bool {
         self.status < 200
     }

@@ -1,11 +1,11 @@
 //! Requests with a signature that may cover `Range` or a condition.
 
-use crate::{Name, Request};
+use crate::{Name, RequestRef};
 
 /// Their credentials are the same whatever the request's other fields are.
 const UNSIGNED_SCHEMES: [&str; 5] = ["Basic", "Bearer", "Digest", "Negotiate", "NTLM"];
 
-pub fn may_be_signed(request: &Request) -> bool {
+pub fn may_be_signed(request: RequestRef<'_>) -> bool {
     let is_signature = |credentials: &[u8]| {
         let scheme = credentials.split(|&byte| byte == b' ').next().unwrap_or_default();
         !UNSIGNED_SCHEMES.iter().any(|known| scheme.eq_ignore_ascii_case(known.as_bytes()))
@@ -13,7 +13,7 @@ pub fn may_be_signed(request: &Request) -> bool {
     request.fields.lines(Name::Authorization).any(is_signature)
         // RFC 9421, and the drafts before it.
         || request.fields.named("Signature").next().is_some()
-        || link_signs_fields(request.path_and_query())
+        || link_signs_fields(request.path_and_query)
 }
 
 /// The signed links of S3 and of Google's storage list the fields that they cover, in lower case.

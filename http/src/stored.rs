@@ -57,6 +57,7 @@ impl Stored {
                 && !field.name.eq_ignore_ascii_case(b"set-cookie2")
                 && !withheld.iter().any(|name| name.eq_ignore_ascii_case(field.name))
         });
+        stored.response.compact();
         stored
     }
 

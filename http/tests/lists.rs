@@ -13,7 +13,7 @@ fn read(text: &str, is_whole: bool, limits: &Limits) -> Result<Request, Malforme
     let mut request = Request::default();
     request
         .parse(b"PUT /old HTTP/1.1\r\nHost: old:1\r\nRange: old\r\nContent-Length: 9\r\n\r\n", &Limits::default())?;
-    request.read_list(list(text), is_whole, limits).map(|()| request)
+    request.read_list(list(text), is_whole, limits).map(|_| request)
 }
 
 fn whole(text: &str) -> Result<Request, Malformed> {

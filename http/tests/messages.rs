@@ -59,28 +59,6 @@ fn ambiguous_requests_are_refused() {
 }
 
 #[test]
-fn references_resolve_within_the_same_host_only() {
-    let base = request("POST /a/b/c?x HTTP/1.1\r\nHost: site\r\n\r\n").unwrap();
-    let resolve = |reference: &str| {
-        let sibling = base.sibling(reference.as_bytes())?;
-        Some(String::from_utf8([sibling.split_query().0, sibling.split_query().1].concat()).unwrap())
-    };
-    for (reference, path) in [
-        ("d", "/a/b/d"),
-        ("../d?y#z", "/a/d?y"),
-        ("/../d", "/d"),
-        ("?y", "/a/b/c?y"),
-        ("HTTP://SITE:80", "/"),
-        ("//site/e", "/e"),
-    ] {
-        assert_eq!(resolve(reference).as_deref(), Some(path));
-    }
-    for reference in ["http://other/a", "http://site:81/a", "https://site/a", "mailto:a"] {
-        assert_eq!(resolve(reference), None);
-    }
-}
-
-#[test]
 fn fields_named_in_connection_are_hop_by_hop() {
     let mut parsed =
         request("GET / HTTP/1.1\r\nHost: a\r\nConnection: x-ONE\r\nX-One: 1\r\nTE: a\r\nX-Two: 2\r\n\r\n").unwrap();

@@ -11,7 +11,7 @@ use hashbrown::HashMap;
 use libnghttp2_sys::{self as sys, nghttp2_data_source as Source, nghttp2_frame as Frame, nghttp2_session as Raw};
 
 use crate::frame::{self, HEADER_BYTES};
-use crate::guard::Conduct;
+use crate::guard::PeerActivity;
 use crate::outgoing::Outgoing;
 use crate::{Block, Code, Fault, Field, Notice, Settings, StreamId};
 
@@ -21,7 +21,7 @@ const FAILURE: c_int = sys::NGHTTP2_ERR_CALLBACK_FAILURE;
 #[derive(Default)]
 pub struct State {
     pub settings: Settings,
-    pub conduct: Conduct,
+    pub activity: PeerActivity,
     pub block: Block,
     pub bodies: HashMap<StreamId, Outgoing>,
     /// Streams whose requests are not wanted any more, and when their responses were seen to be sent.
@@ -174,7 +174,11 @@ unsafe extern "C" fn stream_closed(raw: *mut Raw, id: i32, code: u32, call: *mut
         if !state.released.is_empty() {
             state.owes_ping |= state.released.remove(&stream).is_some() && is_whole;
         }
-        state.notices.push_back(if is_whole { Notice::Closed(stream) } else { Notice::Reset(stream, Code(code)) });
+        state.notices.push_back(match (is_whole, seen.resets) {
+            (true, _) => Notice::Closed(stream),
+            (_, true) => Notice::ResetByPeer(stream, Code(code)),
+            _ => Notice::Reset(stream, Code(code)),
+        });
         Some(0)
     };
     // SAFETY: the library passes its user data.
@@ -255,7 +259,7 @@ unsafe extern "C" fn frame_sent(_: *mut Raw, frame: *const Frame, call: *mut c_v
     };
     let note = |Call { state, now, .. }: &mut Call<'_>| {
         if code.blames_receiver() {
-            match state.conduct.note_stream_error(&state.settings.guards, *now) {
+            match state.activity.note_stream_error(&state.settings.guards, *now) {
                 Ok(()) => {}
                 Err(Fault::StreamErrors) => state.has_too_many_stream_errors = true,
                 Err(fault) => state.fault = Some(fault),

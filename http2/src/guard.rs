@@ -66,7 +66,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub(crate) fn code(self) -> Code {
+    pub fn code(self) -> Code {
         match self {
             Self::Preface | Self::SlowFields => Code::PROTOCOL_ERROR,
             Self::Internal => Code::INTERNAL_ERROR,
@@ -77,7 +77,7 @@ impl Fault {
 
 /// What the peer has done lately.
 #[derive(Default)]
-pub(crate) struct Conduct {
+pub(crate) struct PeerActivity {
     resets: Rate,
     continuations: Rate,
     settings_frames: Rate,
@@ -93,7 +93,7 @@ pub(crate) struct Conduct {
     stream_errors: u64,
 }
 
-impl Conduct {
+impl PeerActivity {
     #[inline]
     pub fn judge(&mut self, header: &Header, settings: &Settings, now: Instant) -> Result<(), Fault> {
         let guards = &settings.guards;

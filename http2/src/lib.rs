@@ -16,6 +16,6 @@ mod settings;
 pub use field::{Block, Field};
 pub use frame::{Code, StreamId};
 pub use guard::{Fault, Guards};
-pub use outgoing::Patience;
+pub use outgoing::BodyTimeouts;
 pub use session::{Arrival, Follows, Notice, Part, Session};
 pub use settings::Settings;

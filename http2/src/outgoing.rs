@@ -13,13 +13,13 @@ const COPY_LIMIT_BYTES: usize = 4 << 10;
 /// How long a peer may take over a body before its stream is reset. Both count from the next
 /// [`tick`](crate::Session::tick).
 #[derive(Clone, Copy, Debug)]
-pub struct Patience {
+pub struct BodyTimeouts {
     /// Without taking any of it.
     pub stall: Duration,
     pub whole: Duration,
 }
 
-impl Patience {
+impl BodyTimeouts {
     pub const ENDLESS: Self = Self { stall: Duration::MAX, whole: Duration::MAX };
 }
 
@@ -40,14 +40,14 @@ pub(crate) struct Outgoing {
     /// The writer is to be told when no more than this is left.
     pub awaited_level: Option<usize>,
     pub updates: Updates,
-    patience: Patience,
+    timeout: BodyTimeouts,
     first_tick: Option<Instant>,
     stalled_since: Option<Instant>,
 }
 
 impl Outgoing {
     #[inline]
-    pub fn new(patience: Patience) -> Self {
+    pub fn new(timeout: BodyTimeouts) -> Self {
         Self {
             front: Bytes::new(),
             middle: VecDeque::new(),
@@ -59,7 +59,7 @@ impl Outgoing {
             is_deferred: false,
             awaited_level: None,
             updates: Updates::default(),
-            patience,
+            timeout,
             first_tick: None,
             stalled_since: None,
         }
@@ -102,9 +102,9 @@ impl Outgoing {
         let since = |began: &mut Option<Instant>| now.saturating_duration_since(*began.get_or_insert(now));
         if !is_held_by_peer || self.is_sent || self.len == 0 && !self.is_ended {
             self.stalled_since = None;
-        } else if since(&mut self.stalled_since) >= self.patience.stall {
+        } else if since(&mut self.stalled_since) >= self.timeout.stall {
             return true;
         }
-        since(&mut self.first_tick) >= self.patience.whole
+        since(&mut self.first_tick) >= self.timeout.whole
     }
 }

@@ -8,10 +8,10 @@ use crate::callbacks::{Call, Seen, State};
 use crate::frame::{self, HEADER_BYTES, Header, PREFACE};
 use crate::native::{Native, Role};
 use crate::outgoing::Outgoing;
-use crate::{Block, Code, Fault, Field, Patience, Settings, StreamId};
+use crate::{Block, BodyTimeouts, Code, Fault, Field, Settings, StreamId};
 
 /// How long the peer has to answer the first GOAWAY of a shutdown.
-const NOTICE_PATIENCE: Duration = Duration::from_secs(1);
+const NOTICE_TIMEOUT: Duration = Duration::from_secs(1);
 /// Some clients, such as curl 7.88, lose a response if a reset comes with it.
 const RELEASE_DELAY: Duration = Duration::from_secs(1);
 /// A body that fits one frame of the usual size has no turns to take.
@@ -71,8 +71,10 @@ pub enum Notice {
     Room(StreamId),
     /// Both sides have ended the stream.
     Closed(StreamId),
-    /// One side has given it up.
+    /// This side has given it up, or the connection has ended without it.
     Reset(StreamId, Code),
+    /// The peer has given it up.
+    ResetByPeer(StreamId, Code),
 }
 
 /// What comes after a head.
@@ -80,9 +82,9 @@ pub enum Notice {
 pub enum Follows<'a> {
     Nothing,
     /// The whole body.
-    Body(&'a [&'a Bytes], Patience),
+    Body(&'a [&'a Bytes], BodyTimeouts),
     /// What [`Session::write`] is given, until [`Session::end`].
-    Writes(Patience),
+    Writes(BodyTimeouts),
 }
 
 impl Session {
@@ -154,7 +156,7 @@ impl Session {
             return Some(());
         }
         let (header, state) = (Header::read(input)?, &mut self.state);
-        let mut verdict = state.conduct.judge(&header, &state.settings, now);
+        let mut verdict = state.activity.judge(&header, &state.settings, now);
         if let Some(increment) = header.increment
             && let Some(body) = state.bodies.get_mut(&header.stream)
         {
@@ -194,7 +196,7 @@ impl Session {
     #[inline]
     fn open(&mut self, stream: StreamId) {
         self.last_opened = stream;
-        self.state.conduct.note_stream();
+        self.state.activity.note_stream();
         if self.state.settings.heeds_priorities {
             self.native.prioritise(stream, self.state.block.get("priority"));
         }
@@ -258,7 +260,7 @@ impl Session {
                 self.native.ping();
                 Stage::Announced(now)
             }
-            Stage::Announced(then) if self.state.has_ping_answer || now >= then + NOTICE_PATIENCE => {
+            Stage::Announced(then) if self.state.has_ping_answer || now >= then + NOTICE_TIMEOUT => {
                 self.native.go_away(self.last_opened, Code::NO_ERROR, "");
                 Stage::Closing
             }
@@ -362,8 +364,8 @@ impl Session {
     /// as they are to be exact.
     pub fn tick(&mut self, now: Instant) {
         let (state, native) = (&mut self.state, &mut self.native);
-        let patience = state.settings.field_block_patience;
-        if self.block_began.is_some_and(|began| now.saturating_duration_since(began) >= patience) {
+        let timeout = state.settings.field_block_timeout;
+        if self.block_began.is_some_and(|began| now.saturating_duration_since(began) >= timeout) {
             state.fault.get_or_insert(Fault::SlowFields);
         }
         for (&stream, sent) in &mut state.released {
@@ -408,9 +410,9 @@ fn call<'a>(state: &'a mut State, out: &'a mut Vec<u8>, data_limit_bytes: usize,
 fn outgoing(follows: Follows<'_>) -> Option<Outgoing> {
     match follows {
         Follows::Nothing => None,
-        Follows::Writes(patience) => Some(Outgoing::new(patience)),
-        Follows::Body(pieces, patience) => {
-            let mut body = Outgoing::new(patience);
+        Follows::Writes(timeout) => Some(Outgoing::new(timeout)),
+        Follows::Body(pieces, timeout) => {
+            let mut body = Outgoing::new(timeout);
             pieces.iter().for_each(|bytes| body.push(bytes));
             body.is_ended = true;
             (body.len > 0).then_some(body)

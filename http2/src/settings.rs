@@ -18,7 +18,7 @@ pub struct Settings {
     /// Counted as in RFC 9113 section 6.5.2. A larger list ends the connection.
     pub field_list_bytes: u32,
     /// How long a block of fields may take to arrive.
-    pub field_block_patience: Duration,
+    pub field_block_timeout: Duration,
     /// Whether a server follows the priorities of RFC 9218. Streams without one take turns.
     pub heeds_priorities: bool,
     pub guards: Guards,
@@ -33,7 +33,7 @@ impl Default for Settings {
             decoder_table_bytes: 4096,
             encoder_table_bytes: 4096,
             field_list_bytes: 128 << 10,
-            field_block_patience: Duration::MAX,
+            field_block_timeout: Duration::MAX,
             heeds_priorities: false,
             guards: Guards::default(),
         }

@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use h3::error::Code;
 use hashbrown::HashMap;
-use quinn_proto::{ConnectionHandle, DatagramEvent, EndpointConfig, Incoming, ServerConfig};
+use quinn_proto::{ConnectionHandle, DatagramEvent, EndpointConfig, ServerConfig};
 use ringroad_config::Records;
 use ringroad_net::tls::Hello;
 
@@ -57,7 +57,7 @@ impl Endpoint {
     }
 
     /// Takes a datagram that belongs to this core.
-    pub fn take(self: &Rc<Self>, Datagram { bytes, from, to, ecn }: Datagram) -> Option<Knock> {
+    pub fn take(self: &Rc<Self>, Datagram { bytes, from, to, ecn }: Datagram) -> Option<Incoming> {
         let (len, mut response) = (bytes.len(), Vec::new());
         let event = self.quic.borrow_mut().handle(Instant::now(), from, to, ecn, bytes, &mut response)?;
         match event {
@@ -66,14 +66,14 @@ impl Endpoint {
                 link.feed(event, len);
             }
             DatagramEvent::Response(transmit) => _ = self.socket.try_send(&transmit, &response),
-            DatagramEvent::NewConnection(incoming) => return Some(Knock { endpoint: self.clone(), incoming }),
+            DatagramEvent::NewConnection(incoming) => return Some(Incoming { endpoint: self.clone(), incoming }),
         }
         None
     }
 
     /// Makes each connection's task look at the world again.
-    pub fn rouse_all(&self) {
-        self.links.borrow().values().for_each(|link| link.rouse());
+    pub fn wake_all(&self) {
+        self.links.borrow().values().for_each(|link| link.wake());
     }
 
     /// Requests that are under way are cut short.
@@ -84,12 +84,12 @@ impl Endpoint {
 
 /// A client's first packet. It must be answered in one of four ways.
 #[must_use]
-pub struct Knock {
+pub struct Incoming {
     endpoint: Rc<Endpoint>,
-    incoming: Incoming,
+    incoming: quinn_proto::Incoming,
 }
 
-impl Knock {
+impl Incoming {
     pub fn client(&self) -> SocketAddr {
         self.incoming.remote_address()
     }

@@ -1,4 +1,4 @@
-//! A sieve between a stream and h3 (RFC 9114 section 7).
+//! A filter between a stream and h3 (RFC 9114 section 7).
 //!
 //! h3 holds a frame whole however long it claims to be, and takes an empty or unfinished DATA frame for a body's end.
 //! So it is given only DATA frames that carry something, and known frames that are whole and within a limit.
@@ -27,7 +27,7 @@ pub enum Excess {
     Settings,
 }
 
-pub struct Sieve {
+pub struct FrameFilter {
     limits: Limits,
     state: State,
     /// The frame so far. A copy, since each small piece would keep its whole datagram in memory.
@@ -46,7 +46,7 @@ enum State {
     Gathering(u64),
 }
 
-impl Sieve {
+impl FrameFilter {
     pub fn for_request(limits: Limits) -> Self {
         Self { limits, state: State::Header, held: BytesMut::new() }
     }
@@ -150,14 +150,14 @@ mod tests {
 
     const LIMITS: Limits = Limits { frame_bytes: 100, settings: 2 };
 
-    fn sifted(sieve: &mut Sieve, input: &[u8], cut: usize) -> Result<Vec<u8>, Excess> {
+    fn sifted(filter: &mut FrameFilter, input: &[u8], cut: usize) -> Result<Vec<u8>, Excess> {
         let mut output = Vec::new();
         for mut piece in input.chunks(cut).map(Bytes::copy_from_slice) {
-            while let Some(passed) = sieve.sift(&mut piece)? {
+            while let Some(passed) = filter.sift(&mut piece)? {
                 assert!(!passed.is_empty());
                 output.extend_from_slice(&passed);
             }
-            assert!(sieve.held_bytes() <= 116);
+            assert!(filter.held_bytes() <= 116);
         }
         Ok(output)
     }
@@ -166,26 +166,26 @@ mod tests {
     fn empty_and_unknown_frames_are_left_out_however_the_stream_is_cut() {
         let input = b"\x21\x02xx\x01\x03abc\x00\x00\x40\x41\x00\x00\x40\x02de\x01\x00";
         for cut in 1..=input.len() {
-            let mut sieve = Sieve::for_request(LIMITS);
+            let mut filter = FrameFilter::for_request(LIMITS);
 
-            assert_eq!(sifted(&mut sieve, input, cut).unwrap(), b"\x01\x03abc\x00\x40\x02de\x01\x00");
-            assert!(sieve.is_between_frames());
+            assert_eq!(sifted(&mut filter, input, cut).unwrap(), b"\x01\x03abc\x00\x40\x02de\x01\x00");
+            assert!(filter.is_between_frames());
         }
     }
 
     #[test]
     fn a_long_frame_is_refused_at_its_header_and_an_unfinished_one_is_noticed() {
-        assert_eq!(sifted(&mut Sieve::for_request(LIMITS), b"\x01\x40\x65", 1), Err(Excess::Frame));
+        assert_eq!(sifted(&mut FrameFilter::for_request(LIMITS), b"\x01\x40\x65", 1), Err(Excess::Frame));
         for input in [&b"\x00"[..], b"\x00\x02", b"\x00\x02a", b"\x01\x01", b"\x21\x01"] {
-            let mut sieve = Sieve::for_request(LIMITS);
-            sifted(&mut sieve, input, 1).unwrap();
-            assert!(!sieve.is_between_frames());
+            let mut filter = FrameFilter::for_request(LIMITS);
+            sifted(&mut filter, input, 1).unwrap();
+            assert!(!filter.is_between_frames());
         }
     }
 
     #[test]
     fn settings_are_counted_on_the_control_stream_alone() {
-        let one_way = |input| sifted(&mut Sieve::for_one_way_stream(LIMITS), input, 3).map(|output| output.len());
+        let one_way = |input| sifted(&mut FrameFilter::for_one_way_stream(LIMITS), input, 3).map(|output| output.len());
 
         assert_eq!(one_way(b"\x00\x04\x04\x01\x00\x07\x00"), Ok(7));
         assert_eq!(one_way(b"\x00\x04\x06\x01\x00\x07\x00\x06\x01"), Err(Excess::Settings));
@@ -198,7 +198,7 @@ mod tests {
         for _ in 0..5000 {
             let most = [5, 16, 255][random.usize(..3)];
             let input: Vec<_> = (0..random.usize(1..200)).map(|_| random.u8(..=most)).collect();
-            let sift = |cut| sifted(&mut Sieve::for_request(LIMITS), &input, cut);
+            let sift = |cut| sifted(&mut FrameFilter::for_request(LIMITS), &input, cut);
 
             assert_eq!(sift(random.usize(1..9)), sift(input.len()));
         }

@@ -19,7 +19,7 @@ const LARGEST_HELLO_BYTES: usize = 16 << 10;
 type Choose = Arc<dyn Fn(&Hello) -> Result<ServerConfig, &'static str> + Send + Sync>;
 
 /// What a handshake has settled.
-pub struct Agreed {
+pub struct HandshakeResult {
     pub negotiated: Negotiated,
     /// The name that the configuration was chosen by.
     pub name: String,
@@ -120,7 +120,7 @@ impl crypto::Session for Session {
 
     fn handshake_data(&self) -> Option<Box<dyn Any>> {
         let tls = self.tls.as_ref()?;
-        Some(Box::new(Agreed { negotiated: Negotiated::of(tls, server_name(tls)), name: self.name.clone() }))
+        Some(Box::new(HandshakeResult { negotiated: Negotiated::of(tls, server_name(tls)), name: self.name.clone() }))
     }
 
     fn peer_identity(&self) -> Option<Box<dyn Any>> {

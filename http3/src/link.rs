@@ -17,7 +17,7 @@ use ringroad_ring as ring;
 
 use crate::endpoint::Endpoint;
 use crate::frames::Limits;
-use crate::handshake::Agreed;
+use crate::handshake::HandshakeResult;
 use crate::outboxes::Outboxes;
 use crate::qlog::Trace;
 
@@ -121,12 +121,12 @@ impl Link {
 
     /// For what may leave it with something to send.
     pub(crate) fn change(&self) -> RefMut<'_, State> {
-        self.rouse();
+        self.wake();
         self.state()
     }
 
     /// Wakes the task that drives it.
-    pub fn rouse(&self) {
+    pub fn wake(&self) {
         self.has_work.set(true);
         self.driver.take().into_iter().for_each(Waker::wake);
     }
@@ -152,7 +152,7 @@ impl Link {
     }
 
     /// Waits for the end of the handshake.
-    pub async fn established(&self) -> Result<Agreed, Ending> {
+    pub async fn established(&self) -> Result<HandshakeResult, Ending> {
         poll_fn(|context| match &*self.state() {
             State { is_established: true, quic, .. } => {
                 let agreed = quic.crypto_session().handshake_data().and_then(|data| data.downcast().ok());
@@ -206,7 +206,7 @@ impl Link {
 
     /// Runs until the connection has ended, and its last packets can no longer be on their way.
     pub async fn drive(&self) {
-        let _departure = Departure(self);
+        let _departure = CloseGuard(self);
         loop {
             // The tasks that have just been woken get to answer first, so that their answers share packets.
             futures_lite::future::yield_now().await;
@@ -270,7 +270,7 @@ impl Link {
             if is_last {
                 self.endpoint.links.borrow_mut().remove(&self.handle);
             }
-            self.rouse();
+            self.wake();
         }
         while let Some(event) = state.quic.poll() {
             match event {
@@ -288,7 +288,7 @@ impl Link {
                 }
                 _ => {}
             }
-            self.rouse();
+            self.wake();
         }
     }
 }
@@ -304,9 +304,9 @@ impl State {
 }
 
 /// Leaves the endpoint in order however the driver ends, by a panic too.
-struct Departure<'a>(&'a Link);
+struct CloseGuard<'a>(&'a Link);
 
-impl Drop for Departure<'_> {
+impl Drop for CloseGuard<'_> {
     fn drop(&mut self) {
         let (Link { endpoint, handle, .. }, mut links) = (self.0, self.0.endpoint.links.borrow_mut());
         if links.get(handle).is_some_and(|link| std::ptr::eq(&**link, self.0)) {

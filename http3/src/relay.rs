@@ -21,7 +21,7 @@ const MESSAGES_PER_TURN: usize = 64;
 const REST: Duration = Duration::from_millis(50);
 
 /// The way to one server.
-pub struct Chute {
+pub struct RelayChannel {
     pub tag: u32,
     pub socket: OwnedFd,
 }
@@ -30,10 +30,10 @@ pub struct Relay {
     tag: u32,
     /// A Unix socket, of which only what all datagram sockets have is used.
     inlet: Arc<UdpSocket>,
-    earlier: Vec<Chute>,
+    earlier: Vec<RelayChannel>,
 }
 
-impl Chute {
+impl RelayChannel {
     pub fn try_clone(&self) -> io::Result<Self> {
         Ok(Self { tag: self.tag, socket: self.socket.try_clone()? })
     }
@@ -46,16 +46,16 @@ impl Chute {
 }
 
 impl Relay {
-    /// Leaves in `chutes` what the next server will need: those that still lead somewhere, and its own.
-    pub fn new(chutes: &mut Vec<Chute>) -> io::Result<Self> {
-        chutes.retain(|chute| chute.send(&[]));
-        let earlier = chutes.iter().map(Chute::try_clone).collect::<io::Result<_>>()?;
-        let ((inlet, outlet), mut tag) = (UnixDatagram::pair()?, [0; 4]);
+    /// Leaves in `relay_channels` what the next server will need: those that still lead somewhere, and its own.
+    pub fn new(relay_channels: &mut Vec<RelayChannel>) -> io::Result<Self> {
+        relay_channels.retain(|channel| channel.send(&[]));
+        let earlier = relay_channels.iter().map(RelayChannel::try_clone).collect::<io::Result<_>>()?;
+        let ((inlet, send_side), mut tag) = (UnixDatagram::pair()?, [0; 4]);
         inlet.set_nonblocking(true)?;
-        SockRef::from(&outlet).set_send_buffer_size(KERNEL_BUFFER_BYTES)?;
+        SockRef::from(&send_side).set_send_buffer_size(KERNEL_BUFFER_BYTES)?;
         aws_lc_rs::rand::fill(&mut tag).map_err(|_| io::Error::other("there are no random bytes"))?;
         let tag = u32::from_be_bytes(tag);
-        chutes.push(Chute { tag, socket: outlet.into() });
+        relay_channels.push(RelayChannel { tag, socket: send_side.into() });
         Ok(Self { tag, inlet: Arc::new(OwnedFd::from(inlet).into()), earlier })
     }
 
@@ -65,9 +65,9 @@ impl Relay {
 
     /// Says whether the datagram was an earlier server's. `port` is the address that the configuration gives.
     pub fn pass_on(&self, port: SocketAddr, Datagram { bytes, from, to, ecn }: &Datagram) -> bool {
-        self.earlier.iter().find(|chute| tag_of(bytes) == Some(chute.tag)).is_some_and(|chute| {
+        self.earlier.iter().find(|channel| tag_of(bytes) == Some(channel.tag)).is_some_and(|channel| {
             let (to, ecn) = (to.map_or("-".into(), |to| to.to_string()), ecn.map_or(0, |ecn| ecn as u8));
-            chute.send(&[IoSlice::new(format!("{port} {from} {to} {ecn}\n").as_bytes()), IoSlice::new(bytes)])
+            channel.send(&[IoSlice::new(format!("{port} {from} {to} {ecn}\n").as_bytes()), IoSlice::new(bytes)])
         })
     }
 
@@ -103,8 +103,8 @@ mod tests {
 
     #[test]
     fn a_datagram_reaches_the_server_whose_tag_it_bears_for_as_long_as_that_lives() {
-        let (mut chutes, port) = (Vec::new(), "[::]:443".parse().unwrap());
-        let [first, second, third] = [(); 3].map(|()| Relay::new(&mut chutes).unwrap());
+        let (mut relay_channels, port) = (Vec::new(), "[::]:443".parse().unwrap());
+        let [first, second, third] = [(); 3].map(|()| Relay::new(&mut relay_channels).unwrap());
         let (from, to, ecn) = ("[fe80::1%2]:5".parse().unwrap(), "::1".parse().ok(), Some(EcnCodepoint::Ce));
         let [for_first, for_second, for_third] = [&first, &second, &third].map(|relay| {
             let id = Ids { core: 0, cores: 1, tag: relay.tag }.generate_cid();
@@ -118,7 +118,7 @@ mod tests {
         let len = std::iter::repeat_with(|| first.inlet.recv(&mut space).unwrap()).find(|&len| len > 0).unwrap();
         let (named, got) = read(&space[..len]).unwrap();
         assert_eq!((named, got.bytes, got.from, got.to, got.ecn), (port, for_first.bytes, from, to, ecn));
-        Relay::new(&mut chutes).unwrap();
-        assert_eq!(chutes.len(), 3);
+        Relay::new(&mut relay_channels).unwrap();
+        assert_eq!(relay_channels.len(), 3);
     }
 }

@@ -10,7 +10,7 @@ use h3::error::Code;
 use h3::quic::{self, ConnectionErrorIncoming, StreamErrorIncoming, WriteBuf};
 use quinn_proto::{Dir, ReadError, StreamId, VarInt};
 
-use crate::frames::{self, Excess, Sieve};
+use crate::frames::{self, Excess, FrameFilter};
 use crate::link::Link;
 
 /// The most that all of a connection's unfinished frames may hold, in frames of the largest size.
@@ -58,7 +58,7 @@ impl quic::Connection<Bytes> for Transport {
             if self.0.state().takes_requests {
                 return Poll::Ready(Ok(stream));
             }
-            stream.outlet.reset(Code::H3_REQUEST_REJECTED);
+            stream.send_side.reset(Code::H3_REQUEST_REJECTED);
         }
     }
 
@@ -92,12 +92,12 @@ impl quic::OpenStreams<Bytes> for Transport {
 
 /// The sending side of a stream, for what h3 has no way to do: send a body by reference, and tell how much waits.
 #[derive(Clone)]
-pub struct Outlet {
+pub struct SendSide {
     link: Rc<Link>,
     id: StreamId,
 }
 
-impl Outlet {
+impl SendSide {
     pub fn of(link: &Rc<Link>, id: quic::StreamId) -> Self {
         Self { link: link.clone(), id: VarInt::try_from(id.into_inner()).unwrap_or_default().into() }
     }
@@ -159,8 +159,8 @@ impl Outlet {
 }
 
 pub struct Stream {
-    outlet: Outlet,
-    sieve: Sieve,
+    send_side: SendSide,
+    filter: FrameFilter,
     /// Received, and not yet sifted.
     input: Bytes,
     has_sent: bool,
@@ -168,17 +168,17 @@ pub struct Stream {
 
 impl Stream {
     fn new(link: &Rc<Link>, id: StreamId) -> Self {
-        let sieve = if id.dir() == Dir::Bi { Sieve::for_request } else { Sieve::for_one_way_stream };
+        let filter = if id.dir() == Dir::Bi { FrameFilter::for_request } else { FrameFilter::for_one_way_stream };
         Self {
-            outlet: Outlet { link: link.clone(), id },
-            sieve: sieve(link.limits),
+            send_side: SendSide { link: link.clone(), id },
+            filter: filter(link.limits),
             input: Bytes::new(),
             has_sent: false,
         }
     }
 
     fn poll_input(&self, context: &Context<'_>) -> Poll<Result<Option<Bytes>, StreamErrorIncoming>> {
-        let (Outlet { link, id }, state) = (&self.outlet, &mut *self.outlet.link.state());
+        let (SendSide { link, id }, state) = (&self.send_side, &mut *self.send_side.link.state());
         let stopped = |error_code| Poll::Ready(Err(StreamErrorIncoming::StreamTerminated { error_code }));
         if state.ending.is_some() {
             return Poll::Ready(Err(closed_for_stream()));
@@ -187,7 +187,7 @@ impl Stream {
         let Ok(mut chunks) = stream.read(true) else { return stopped(Code::H3_REQUEST_CANCELLED.value()) };
         let next = chunks.next(usize::MAX);
         if chunks.finalize().should_transmit() {
-            link.rouse();
+            link.wake();
         }
         match next {
             Ok(chunk) => {
@@ -203,15 +203,15 @@ impl Stream {
     }
 
     fn sift(&mut self) -> Result<Option<Bytes>, StreamErrorIncoming> {
-        let (link, held_before) = (&self.outlet.link, self.sieve.held_bytes());
-        let sifted = self.sieve.sift(&mut self.input);
-        let held_bytes = link.state().held_bytes + self.sieve.held_bytes() - held_before;
+        let (link, held_before) = (&self.send_side.link, self.filter.held_bytes());
+        let sifted = self.filter.sift(&mut self.input);
+        let held_bytes = link.state().held_bytes + self.filter.held_bytes() - held_before;
         link.state().held_bytes = held_bytes;
         let cause = match sifted {
             _ if held_bytes as u64 > HELD_FRAMES * link.limits.frame_bytes => "too many frames are unfinished",
             Ok(piece) => return Ok(piece),
-            Err(Excess::Frame) if self.outlet.id.dir() == Dir::Bi => {
-                self.outlet.reset(Code::H3_EXCESSIVE_LOAD);
+            Err(Excess::Frame) if self.send_side.id.dir() == Dir::Bi => {
+                self.send_side.reset(Code::H3_EXCESSIVE_LOAD);
                 return Err(StreamErrorIncoming::Unknown("a frame is too long".into()));
             }
             Err(Excess::Frame) => "a frame is too long",
@@ -222,20 +222,20 @@ impl Stream {
     }
 
     fn id(&self) -> quic::StreamId {
-        u64::from(self.outlet.id).try_into().expect("both libraries have IDs of 62 bits")
+        u64::from(self.send_side.id).try_into().expect("both libraries have IDs of 62 bits")
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        let Outlet { link, id } = &self.outlet;
-        link.state().held_bytes -= self.sieve.held_bytes();
+        let SendSide { link, id } = &self.send_side;
+        link.state().held_bytes -= self.filter.held_bytes();
         if id.initiator().is_client() {
             // h3 does not end its own answer to fields that are too large. Any other has been ended or reset by now.
             if self.has_sent {
-                self.outlet.end();
+                self.send_side.end();
             }
-            self.outlet.leave(Code::H3_REQUEST_INCOMPLETE);
+            self.send_side.leave(Code::H3_REQUEST_INCOMPLETE);
         }
     }
 }
@@ -250,9 +250,9 @@ impl quic::RecvStream for Stream {
             }
             match ready!(self.poll_input(context))? {
                 Some(input) => self.input = input,
-                None if self.sieve.is_between_frames() => return Poll::Ready(Ok(None)),
+                None if self.filter.is_between_frames() => return Poll::Ready(Ok(None)),
                 None => {
-                    self.outlet.link.close(Code::H3_FRAME_ERROR, "a stream ends within a frame");
+                    self.send_side.link.close(Code::H3_FRAME_ERROR, "a stream ends within a frame");
                     return Poll::Ready(Err(closed_for_stream()));
                 }
             }
@@ -260,7 +260,7 @@ impl quic::RecvStream for Stream {
     }
 
     fn stop_sending(&mut self, code: u64) {
-        self.outlet.stop_receiving(code);
+        self.send_side.stop_receiving(code);
     }
 
     fn recv_id(&self) -> quic::StreamId {
@@ -276,17 +276,17 @@ impl quic::SendStream<Bytes> for Stream {
     fn send_data<T: Into<WriteBuf<Bytes>>>(&mut self, data: T) -> Result<(), StreamErrorIncoming> {
         let mut frame = data.into();
         self.has_sent = true;
-        self.outlet.link.change().outboxes.write(self.outlet.id, frame.copy_to_bytes(frame.remaining()));
+        self.send_side.link.change().outboxes.write(self.send_side.id, frame.copy_to_bytes(frame.remaining()));
         Ok(())
     }
 
     fn poll_finish(&mut self, _: &mut Context<'_>) -> Poll<Result<(), StreamErrorIncoming>> {
-        self.outlet.end();
+        self.send_side.end();
         Poll::Ready(Ok(()))
     }
 
     fn reset(&mut self, code: u64) {
-        self.outlet.reset(code.into());
+        self.send_side.reset(code.into());
     }
 
     fn send_id(&self) -> quic::StreamId {

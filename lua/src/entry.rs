@@ -38,6 +38,7 @@ impl Entry {
     /// The function of a global script for `hook`.
     pub fn global(hook: Hook) -> Option<Self> {
         Some(match hook {
+            Hook::Start => Self::Start,
             Hook::ReadRequest => Self::ReadRequest,
             Hook::PreRemap => Self::PreRemap,
             Hook::PostRemap => Self::PostRemap,
@@ -55,7 +56,8 @@ impl Entry {
     /// Where it is called, if it is for a global script.
     pub fn global_hook(self) -> Option<Hook> {
         Some(match self {
-            Self::Start | Self::ReadRequest | Self::RequestTransform | Self::ResponseTransform => Hook::ReadRequest,
+            Self::Start => Hook::Start,
+            Self::ReadRequest | Self::RequestTransform | Self::ResponseTransform => Hook::ReadRequest,
             Self::PreRemap => Hook::PreRemap,
             Self::PostRemap => Hook::PostRemap,
             Self::ReadCache => Hook::ReadCache,

@@ -1,7 +1,7 @@
 //! `tslua.so`: Traffic Server's Lua scripts, on LuaJIT. `docs/lua.md` is the guide.
 //!
-//! A *program* is a script's text with its modules, and has one *VM* on each core. A *script* is a program with its
-//! arguments, and has a table of globals in that VM. A *visit* is what one script keeps for one transaction.
+//! A *program* is a script's text with its modules, and has one *VM* on each core. A *script* is a program on one
+//! line of the configuration, and has a table of globals in that VM. A *state* is what one script keeps for one transaction.
 
 mod api;
 #[allow(unsafe_code)]
@@ -11,7 +11,8 @@ mod loaded;
 mod options;
 mod program;
 mod script;
-mod visit;
+mod script_state;
+mod trial;
 mod vm;
 #[allow(unsafe_code)]
 mod watchdog;

@@ -9,21 +9,22 @@ use ringroad_plugins::{Core, Metric, Records, Result, Scope};
 
 use crate::api::{Context, Role, code_of};
 use crate::entry::{Entries, Entry};
-use crate::vm::{Job, Seat, Step, Vm};
+use crate::vm::{Job, Slots, Step, Vm};
 
 pub struct Loaded {
     pub vm: Rc<Vm>,
     pub slot: u32,
     pub scope: Scope,
     pub place: Place,
-    owner: Weak<Terms>,
+    owner: Weak<Arguments>,
     announces_reload: bool,
     /// Set once `__init__` has succeeded.
     count: Option<Metric>,
 }
 
 /// What a script is loaded with.
-pub struct Terms {
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Arguments {
     pub scope: Scope,
     pub arguments: Vec<String>,
     pub announces_reload: bool,
@@ -40,7 +41,7 @@ pub enum Place {
 }
 
 impl Loaded {
-    pub fn new(vm: Rc<Vm>, terms: &Arc<Terms>, place: Place) -> Result<Self> {
+    pub fn new(vm: Rc<Vm>, terms: &Arc<Arguments>, place: Place) -> Result<Self> {
         let (scope, announces_reload, owner) = (terms.scope, terms.announces_reload, Arc::downgrade(terms));
         let mut loaded = Self { slot: vm.take_slot(), vm, scope, place, owner, announces_reload, count: None };
         loaded.vm.compile(loaded.slot)?;
@@ -71,9 +72,9 @@ impl Loaded {
     }
 
     fn call(&self, entry: Entry, argument: Value) -> Result<Value> {
-        let mut context = Some(Context { role: Role::Loading(self.place.clone()), transaction: None, visit: None });
-        let seat = Seat { script: self.slot, visit: None };
-        match self.vm.step(&mut context, seat, Job::Named(entry), (argument, Value::Nil))? {
+        let mut context = Some(Context { role: Role::Loading(self.place.clone()), transaction: None, state: None });
+        let slots = Slots { script: self.slot, state: None };
+        match self.vm.step(&mut context, slots, Job::Named(entry), (argument, Value::Nil))? {
             Step::Returned(value, _) => Ok(value),
             Step::Waits(..) => Err(format!("{} cannot wait", entry.name()).into()),
         }

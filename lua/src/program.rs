@@ -47,6 +47,10 @@ impl Program {
         })
     }
 
+    pub fn source(&self) -> &Source {
+        &self.source
+    }
+
     /// This core's.
     pub fn vm(&self) -> Result<Rc<Vm>> {
         let vm = match self.vms.get().filter(|vm| !vm.is_spent()) {

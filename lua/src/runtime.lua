@@ -188,7 +188,7 @@ end
 
 -- Globals -------------------------------------------------------------------------------------------------------------
 --
--- `_G` stays empty, and shows the running script's table, behind which are the libraries. A visit writes into that
+-- `_G` stays empty, and shows the running script's table, behind which are the libraries. A transaction writes into that
 -- table too. Its frame has the values that it displaced, and the two sets change places whenever it starts or stops.
 
 local base, globals = { ts = ts }, _G
@@ -204,7 +204,7 @@ end
 
 function view.__newindex(_, name, value)
   if is_requiring and rawget(script, name) == nil then
-    -- A module is loaded only once, for every script and visit.
+    -- A module is loaded only once, for every script and transaction.
     base[name] = value
     return
   elseif frame and not is_requiring then

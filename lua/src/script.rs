@@ -1,7 +1,6 @@
 //! The plugin itself: one script with one set of arguments.
 
 use std::collections::BTreeMap;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -11,11 +10,12 @@ use ringroad_plugins::{
 
 use crate::api;
 use crate::entry::{Entries, Entry};
-use crate::loaded::{Loaded, Place, Terms};
+use crate::loaded::{Arguments, Loaded, Place};
 use crate::options::Options;
-use crate::program::{Chunk, Program, Source, placed};
-use crate::visit::Visit;
-use crate::vm::{Job, Vm};
+use crate::program::{Chunk, Program, Source};
+use crate::script_state::ScriptState;
+use crate::trial::check;
+use crate::vm::Job;
 
 const REMAP_NO_REMAP_STOP: i64 = 2;
 const REMAP_DID_REMAP_STOP: i64 = 3;
@@ -24,7 +24,7 @@ const EARLY_HOOKS: [&str; 3] = ["TS_LUA_HOOK_TXN_START", "TS_LUA_HOOK_READ_REQUE
 
 pub struct Script {
     program: Arc<Program>,
-    terms: Arc<Terms>,
+    terms: Arc<Arguments>,
     entries: Entries,
     loaded: PerCore<Rc<Loaded>>,
 }
@@ -38,14 +38,17 @@ impl Script {
             None => Chunk { file: arguments[0].clone(), text: setup.read(&arguments[0])? },
         };
         let (root, folder) = (setup.root().into(), setup.folder().into());
-        let mut source = Source { main, modules: BTreeMap::new(), data: BTreeMap::new(), limits, root, folder };
-        let terms = Arc::new(Terms { scope: setup.scope(), arguments, announces_reload });
-        let entries = try_out(&mut source, &terms, setup)?;
+        let source = Source { main, modules: BTreeMap::new(), data: BTreeMap::new(), limits, root, folder };
+        let terms = Arc::new(Arguments { scope: setup.scope(), arguments, announces_reload });
+        let (program, entries) = check(source, &terms, setup)?;
+        let source = program.source();
         let (file, is_global) = (source.main.file.clone(), terms.scope == Scope::Global);
         let early_hook = find_early_hook(&String::from_utf8_lossy(&source.main.text));
-        let script = Self { program: Program::of(source), terms, entries, loaded: PerCore::new() };
+        let script = Self { program, terms, entries, loaded: PerCore::new() };
         if is_global && entries.has(Entry::Connection) {
-            return Err(format!("{file} has do_global_vconn_start, and ringroad has no hook on connections").into());
+            return Err(
+                format!("{file} has do_global_vconn_start, and ringroad calls no script before a handshake").into()
+            );
         } else if script.hooks() == Hooks::NONE {
             let wanted = if is_global { "do_global_ function" } else { "do_remap or do_os_response" };
             let cause = format!("{file} has no {wanted}, so no request will reach it");
@@ -72,19 +75,16 @@ impl Script {
         Ok(Rc::clone(&loaded))
     }
 
-    async fn handle_globally(&self, hook: Hook, transaction: &Transaction, visit: &Rc<Visit>) -> Result<Flow> {
+    async fn handle_globally(&self, hook: Hook, transaction: &Transaction, state: &Rc<ScriptState>) -> Result<Flow> {
         if hook == Hook::ReadRequest {
             for entry in [Entry::RequestTransform, Entry::ResponseTransform] {
                 if self.entries.has(entry) {
-                    api::add_transform(transaction, visit, entry, Job::Named(entry))?;
+                    api::add_transform(transaction, state, entry, Job::Named(entry))?;
                 }
-            }
-            if self.entries.has(Entry::Start) && visit.call(transaction, Job::Named(Entry::Start)).await? != 0 {
-                return Ok(Flow::Refuse);
             }
         }
         match Entry::global(hook).filter(|&entry| self.entries.has(entry)) {
-            Some(entry) => visit.hook(transaction, Job::Named(entry)).await,
+            Some(entry) => state.hook(transaction, Job::Named(entry)).await,
             None => Ok(Flow::Continue),
         }
     }
@@ -102,22 +102,23 @@ impl Plugin for Script {
     }
 
     async fn handle(&self, hook: Hook, transaction: &Transaction) -> Result<Flow> {
-        let visit = Visit::of(transaction, Arc::as_ptr(&self.terms).addr(), || self.loaded(|| transaction.core()))?;
+        let state =
+            ScriptState::of(transaction, Arc::as_ptr(&self.terms).addr(), || self.loaded(|| transaction.core()))?;
         if self.terms.scope == Scope::Global {
-            return self.handle_globally(hook, transaction, &visit).await;
+            return self.handle_globally(hook, transaction, &state).await;
         }
         let entry = match hook {
             Hook::Remap => Entry::Remap,
             // An origin that never answered is reported before the reply.
             Hook::SendResponse
-                if visit.has_heard_origin.get() || transaction.server_state() == ServerState::NotAsked =>
+                if state.has_heard_origin.get() || transaction.server_state() == ServerState::NotAsked =>
             {
                 return Ok(Flow::Continue);
             }
             _ => Entry::OsResponse,
         };
-        visit.has_heard_origin.set(entry == Entry::OsResponse);
-        let code = visit.call(transaction, Job::Named(entry)).await?;
+        state.has_heard_origin.set(entry == Entry::OsResponse);
+        let code = state.call(transaction, Job::Named(entry)).await?;
         let is_last = entry == Entry::Remap && matches!(code, REMAP_NO_REMAP_STOP | REMAP_DID_REMAP_STOP);
         Ok(if is_last { Flow::Last } else { Flow::Continue })
     }
@@ -136,23 +137,4 @@ fn find_early_hook(text: &str) -> Option<(usize, &'static str)> {
         let arguments = code.split_once("ts.hook")?.1.trim_start_matches([' ', '(']);
         Some((number, EARLY_HOOKS.into_iter().find(|hook| arguments.starts_with(hook))?))
     })
-}
-
-/// Loads the script once, to find its mistakes, its functions, and the files that it depends on.
-fn try_out(source: &mut Source, terms: &Arc<Terms>, setup: &mut Setup<'_>) -> Result<Entries> {
-    let vm = Rc::new(Vm::new(Arc::new(source.clone()))?);
-    let place = Place::Trial { records: Rc::new(setup.records().clone()), last_words: Rc::default() };
-    let entries = Loaded::new(vm.clone(), terms, place).and_then(|loaded| loaded.entries());
-    source.modules = vm.shared.modules.take();
-    let files = source.modules.values().chain([&source.main]).map(|chunk| &*chunk.file);
-    let entries = entries.map_err(|error| placed(&error, files.filter(|&file| file != "--inline")))?;
-    for module in source.modules.values() {
-        setup.read(&module.file)?;
-    }
-    for path in vm.shared.data.take() {
-        // One that cannot be read is watched all the same.
-        let content = setup.read(&path.to_string_lossy()).ok();
-        source.data.insert(path, BuildHasherDefault::<DefaultHasher>::default().hash_one(content));
-    }
-    Ok(entries)
 }

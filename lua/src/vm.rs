@@ -28,7 +28,7 @@ pub struct Vm {
     runtime: Table,
     free_slots: RefCell<Vec<u32>>,
     slots: Cell<u32>,
-    /// A visit whose frame is yet to be emptied.
+    /// A transaction whose frame is yet to be emptied.
     ended: Cell<Option<u32>>,
     is_spent: Cell<bool>,
 }
@@ -53,16 +53,16 @@ pub type Wait = Pin<Box<dyn Future<Output = Result<Value>>>>;
 #[derive(Clone, Copy)]
 pub enum Job {
     Named(Entry),
-    /// A function or a waiting coroutine in the visit's frame.
+    /// A function or a waiting coroutine in the transaction's frame.
     Kept(i32),
 }
 
 /// Whose globals and whose frame a job runs with.
 #[derive(Clone, Copy)]
-pub struct Seat {
+pub struct Slots {
     pub script: u32,
     /// None while the script is being loaded or cleaned.
-    pub visit: Option<u32>,
+    pub state: Option<u32>,
 }
 
 pub enum Step {
@@ -93,7 +93,7 @@ impl Vm {
         self.is_spent.get()
     }
 
-    /// A number for a script or a visit, to be given back with [`release`](Self::release).
+    /// A number for a script or a transaction, to be given back with [`release`](Self::release).
     pub fn take_slot(&self) -> u32 {
         self.free_slots.borrow_mut().pop().unwrap_or_else(|| self.slots.replace(self.slots.get() + 1) + 1)
     }
@@ -104,8 +104,8 @@ impl Vm {
         }
     }
 
-    /// The same for a visit. The next step empties its frame, which saves a call into Lua.
-    pub fn end_visit(&self, slot: u32) {
+    /// The same for a transaction. The next step empties its frame, which saves a call into Lua.
+    pub fn end_state(&self, slot: u32) {
         self.empty_ended_frame();
         self.ended.set(Some(slot));
         self.free_slots.borrow_mut().push(slot);
@@ -136,8 +136,14 @@ impl Vm {
     }
 
     /// Runs a job until it returns or waits.
-    pub fn step(&self, context: &mut Option<Context>, seat: Seat, job: Job, arguments: (Value, Value)) -> Result<Step> {
-        let limit = self.shared.source.limits.time * if seat.visit.is_some() { 1 } else { LOADING_ALLOWANCE };
+    pub fn step(
+        &self,
+        context: &mut Option<Context>,
+        slots: Slots,
+        job: Job,
+        arguments: (Value, Value),
+    ) -> Result<Step> {
+        let limit = self.shared.source.limits.time * if slots.state.is_some() { 1 } else { LOADING_ALLOWANCE };
         let job = match job {
             Job::Named(entry) => -1 - entry as i32,
             Job::Kept(number) => number,
@@ -145,10 +151,10 @@ impl Vm {
         let (ended, transaction) = (self.ended.take(), context.as_ref().and_then(|it| it.transaction.clone()));
         let enter = || match arguments {
             (Value::Nil, Value::Nil) => {
-                let [ended, script, visit] = [ended, Some(seat.script), seat.visit].map(|it| it.map(f64::from));
-                self.enter_directly.call([ended, script, visit, Some(job.into())])
+                let [ended, script, state] = [ended, Some(slots.script), slots.state].map(|it| it.map(f64::from));
+                self.enter_directly.call([ended, script, state, Some(job.into())])
             }
-            (first, second) => self.enter.call((ended, seat.script, seat.visit, job, first, second)).map(Ok),
+            (first, second) => self.enter.call((ended, slots.script, slots.state, job, first, second)).map(Ok),
         };
         std::mem::swap(&mut *self.shared.context.borrow_mut(), context);
         let outcome = direct::within(transaction, || watchdog::watch(limit, enter));
@@ -158,7 +164,7 @@ impl Vm {
             (Ok((Value::Integer(job), _, _)), Some(wait)) => Ok(Step::Waits(Job::Kept(job as i32), wait)),
             (Ok((_, failure, _)), _) => Err(self.error_of(failure)),
             (Err(failure), _) => {
-                // The runtime itself was cut short, so one visit's globals may have been left in place.
+                // The runtime itself was cut short, so one transaction's globals may have been left in place.
                 self.is_spent.set(true);
                 Err(self.error_of(failure))
             }

@@ -12,7 +12,7 @@ use ringroad_ring::{self as ring, Socket};
 use crate::tls::{Negotiated, RecordSize, Session};
 
 /// How long the alert that ends a failed handshake may take to be sent.
-const ALERT_PATIENCE: Duration = Duration::from_secs(1);
+const ALERT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Transport {
     socket: Socket,
@@ -35,7 +35,7 @@ impl Transport {
     ) -> io::Result<Self> {
         let mut session = Session::new(connection.into());
         if let Err(error) = session.shake_hands(&socket, input).await {
-            let _ = socket.drain(0, ALERT_PATIENCE).await;
+            let _ = socket.drain(0, ALERT_TIMEOUT).await;
             return Err(error);
         }
         Ok(Self { socket, tls: Some(Box::new(RefCell::new(session))) })
@@ -66,8 +66,8 @@ impl Transport {
 
     /// A server that closes without saying so in TLS causes `UnexpectedEof`, since anyone on the path could have.
     #[inline]
-    pub fn receive(&self, buffer: &mut BytesMut, patience: Duration) -> impl Future<Output = io::Result<usize>> {
-        let deadline = ring::after(patience);
+    pub fn receive(&self, buffer: &mut BytesMut, timeout: Duration) -> impl Future<Output = io::Result<usize>> {
+        let deadline = ring::after(timeout);
         poll_fn(move |context| match &self.tls {
             None => self.socket.poll_receive(context, buffer, deadline),
             Some(tls) => tls.borrow_mut().poll_receive(context, &self.socket, buffer, deadline),
@@ -90,7 +90,7 @@ impl Transport {
     pub fn write(&self, bytes: &[u8]) {
         match &self.tls {
             None => self.socket.write(bytes),
-            Some(tls) => tls.borrow_mut().seal(&self.socket, &[bytes]),
+            Some(tls) => tls.borrow_mut().encrypt(&self.socket, &[bytes]),
         }
     }
 
@@ -104,7 +104,7 @@ impl Transport {
     pub fn write_shared(&self, bytes: &Bytes) {
         match &self.tls {
             None => self.socket.write_shared(bytes),
-            Some(tls) => tls.borrow_mut().seal(&self.socket, &[bytes]),
+            Some(tls) => tls.borrow_mut().encrypt(&self.socket, &[bytes]),
         }
     }
 
@@ -116,7 +116,7 @@ impl Transport {
                 self.socket.write_with(head);
                 rest.iter().for_each(|bytes| self.socket.write_shared(bytes));
             }
-            Some(tls) => tls.borrow_mut().seal_with(&self.socket, head, rest),
+            Some(tls) => tls.borrow_mut().encrypt_with(&self.socket, head, rest),
         }
     }
 
@@ -125,13 +125,13 @@ impl Transport {
         self.socket.queued()
     }
 
-    pub fn drain(&self, level: usize, patience: Duration) -> impl Future<Output = io::Result<()>> {
-        self.socket.drain(level, patience)
+    pub fn drain(&self, level: usize, timeout: Duration) -> impl Future<Output = io::Result<()>> {
+        self.socket.drain(level, timeout)
     }
 
     #[inline]
-    pub fn set_send_patience(&self, patience: Duration) {
-        self.socket.set_send_patience(patience);
+    pub fn set_send_timeout(&self, timeout: Duration) {
+        self.socket.set_send_timeout(timeout);
     }
 
     /// With TLS, queues the word that what was sent is whole. Nothing may be written after it.

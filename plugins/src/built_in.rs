@@ -18,21 +18,24 @@ mod xdebug;
 
 use crate::Registry;
 
-pub(crate) fn registry() -> Registry {
-    Registry::default()
-        .with("ats_fastcgi.so", fastcgi::FastCgi::new)
-        .with("background_fetch.so", in_core::Ranges::new)
-        .with("cache_promote.so", cache_promote::CachePromote::new)
-        .with("cache_range_requests.so", in_core::Ranges::new)
-        .with("cachekey.so", cachekey::CacheKey::new)
-        .with("collapsed_forwarding.so", in_core::Collapsing::new)
-        .with("compress.so", compress::Compress::new)
-        .with("conf_remap.so", conf_remap::ConfRemap::new)
-        .with("header_rewrite.so", header_rewrite::HeaderRewrite::new)
-        .with("healthchecks.so", healthchecks::HealthChecks::new)
-        .with("regex_remap.so", regex_remap::RegexRemap::new)
-        .with("regex_revalidate.so", regex_revalidate::RegexRevalidate::new)
-        .with("slice.so", in_core::Ranges::new)
-        .with("stats_over_http.so", stats_over_http::StatsOverHttp::new)
-        .with("xdebug.so", xdebug::XDebug::new)
+impl Registry {
+    /// A registry with the plugins of this crate.
+    pub fn built_in() -> Self {
+        Self::default()
+            .with_shared("ats_fastcgi.so", fastcgi::FastCgi::new)
+            .with_shared("background_fetch.so", in_core::Ranges::new)
+            .with("cache_promote.so", cache_promote::CachePromote::new)
+            .with_shared("cache_range_requests.so", in_core::Ranges::new)
+            .with_shared("cachekey.so", cachekey::CacheKey::new)
+            .with_shared("collapsed_forwarding.so", in_core::Collapsing::new)
+            .with_shared("compress.so", compress::Compress::new)
+            .with_shared("conf_remap.so", conf_remap::ConfRemap::new)
+            .with_shared("header_rewrite.so", header_rewrite::HeaderRewrite::new)
+            .with_shared("healthchecks.so", healthchecks::HealthChecks::new)
+            .with_shared("regex_remap.so", regex_remap::RegexRemap::new)
+            .with_shared("regex_revalidate.so", regex_revalidate::RegexRevalidate::new)
+            .with_shared("slice.so", in_core::Ranges::new)
+            .with_shared("stats_over_http.so", stats_over_http::StatsOverHttp::new)
+            .with_shared("xdebug.so", xdebug::XDebug::new)
+    }
 }

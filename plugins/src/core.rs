@@ -7,12 +7,10 @@ use std::sync::mpsc::{self, SyncSender};
 use std::thread;
 use std::time::Duration;
 
+use crate::{Reading, Records, Uuid};
 use bytes::Bytes;
 use ringroad_ring as ring;
-
-use crate::error::{contain, contain_async};
-use crate::host::CoreHost;
-use crate::{Reader, Reading, Records, Request, Response, Result, Uuid};
+use ringroad_txn::{Error, PluginHost, Reader, Request, Response, Result, contain, contain_async};
 
 /// How many jobs may wait for the thread that is allowed to block.
 const BLOCKING_QUEUE: usize = 256;
@@ -22,32 +20,33 @@ pub(crate) const INTERNAL_CLIENT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Ad
 /// One serving thread. It is cheap to clone, and stays on its core.
 #[derive(Clone)]
 pub struct Core {
-    pub(crate) host: Rc<dyn CoreHost>,
+    pub(crate) host: Rc<dyn PluginHost>,
     /// How many sub-requests lie between a client and whoever holds this.
     pub(crate) depth: u8,
 }
 
 impl Core {
     #[doc(hidden)]
-    pub fn new(host: Rc<dyn CoreHost>, depth: u8) -> Self {
+    pub fn new(host: Rc<dyn PluginHost>, depth: u8) -> Self {
         Self { host, depth }
     }
 
-    /// Counted from 0.
+    /// The core's number, from 0.
     pub fn index(&self) -> usize {
-        self.host.index()
+        self.host.position().0
     }
 
+    /// How many cores serve requests.
     pub fn cores(&self) -> usize {
-        self.host.cores()
+        self.host.position().1
     }
 
-    /// A random one, chosen at the start.
+    /// The UUID of the process, which is chosen at random at the start.
     pub fn process_uuid(&self) -> Uuid {
-        self.host.process_uuid()
+        self.host.process_telemetry().uuid().parse().unwrap_or_default()
     }
 
-    /// Those of the newest configuration.
+    /// The records of the newest configuration.
     pub fn records(&self) -> Rc<Records> {
         self.host.records()
     }
@@ -57,11 +56,12 @@ impl Core {
         ring::spawn(async move { contain_async(task).await.unwrap_or_else(|error| error.log(plugin)) });
     }
 
+    /// Waits for `duration`. Zero lets the core's other work have a turn.
     pub async fn sleep(&self, duration: Duration) {
         if duration.is_zero() { ring::yield_now().await } else { ring::sleep(duration).await }
     }
 
-    /// Nothing if `work` takes longer than `limit`.
+    /// Runs `work`, and gives nothing if it takes longer than `limit`.
     pub async fn timeout<T>(&self, limit: Duration, work: impl Future<Output = T>) -> Option<T> {
         ring::timeout(limit, work).await
     }
@@ -77,13 +77,13 @@ impl Core {
         });
         let (question, answer) = ring::oneshot();
         let job = Box::new(move || question.answer(contain(|| Ok(job()))));
-        QUEUE.try_send(job).map_err(|_| crate::Error::new("too many blocking jobs are waiting").with_status(503))?;
+        QUEUE.try_send(job).map_err(|_| Error::new("too many blocking jobs are waiting").with_status(503))?;
         answer.await.ok_or("the blocking job was dropped")?
     }
 
     /// Every metric of the process, those of plugins included.
     pub async fn metrics(&self) -> Result<Reading> {
-        let telemetry = self.host.telemetry();
+        let telemetry = self.host.process_telemetry().clone();
         Ok(self.blocking(move || telemetry.read()).await?.ok_or("the cores did not report their metrics in time")?)
     }
 

@@ -40,10 +40,12 @@ impl Metric {
         Ok(all.entry(name.into()).or_default().clone())
     }
 
+    /// The metric of this name, if a plugin has made it.
     pub fn find(name: &str) -> Option<Self> {
         all().get(name).cloned()
     }
 
+    /// Adds `amount`, which may be negative.
     #[inline]
     pub fn add(&self, amount: i64) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
@@ -51,11 +53,13 @@ impl Metric {
         self.0[PART.with(|part| *part)].0.fetch_add(amount, Relaxed);
     }
 
+    /// Replaces the value.
     pub fn set(&self, value: i64) {
         let others = self.0[1..].iter().fold(0, |sum: i64, part| sum.wrapping_add(part.0.load(Relaxed)));
         self.0[0].0.store(value.wrapping_sub(others), Relaxed);
     }
 
+    /// The value, summed over all cores.
     pub fn get(&self) -> i64 {
         self.0.iter().fold(0, |sum, part| sum.wrapping_add(part.0.load(Relaxed)))
     }

@@ -6,7 +6,7 @@ use ringroad_config::{RecordError, Records};
 
 use crate::{PerCore, Result, Transaction};
 
-/// Applying these costs next to nothing, since each core keeps the result.
+/// Values for records, known when a plugin is made. Applying them costs next to nothing, since each core keeps the result.
 #[derive(Default)]
 pub struct Overrides {
     values: Vec<(String, String)>,
@@ -27,21 +27,23 @@ impl Overrides {
         Ok(None)
     }
 
+    /// Gives the transaction these values.
     pub fn apply(&self, transaction: &Transaction) -> Result<()> {
-        if self.values.is_empty() {
-            return Ok(());
-        }
         let before = transaction.records();
         let latest = match self.latest.get().filter(|latest| Rc::ptr_eq(&latest.0, &before)) {
             Some(latest) => latest,
-            None => {
-                let mut after = Records::clone(&before);
-                self.values.iter().try_for_each(|(name, value)| after.override_for_transaction(name, value))?;
-                self.latest.set((before, Rc::new(after)))
-            }
+            None => self.latest.set((before.clone(), self.applied_to(&before)?)),
         };
-        transaction.state().records.replace(latest.1.clone());
+        transaction.0.records.replace(latest.1.clone());
         Ok(())
+    }
+
+    pub(crate) fn applied_to(&self, before: &Rc<Records>) -> Result<Rc<Records>> {
+        let mut after = before.clone();
+        self.values
+            .iter()
+            .try_for_each(|(name, value)| Rc::make_mut(&mut after).override_for_transaction(name, value))?;
+        Ok(after)
     }
 }
 

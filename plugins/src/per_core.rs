@@ -20,10 +20,12 @@ type Values = HashMap<usize, (Weak<()>, Rc<dyn Any>)>;
 thread_local!(static VALUES: RefCell<Values> = RefCell::default());
 
 impl<T: 'static> PerCore<T> {
+    /// No core has a value yet.
     pub fn new() -> Self {
         Self(Arc::new(()), PhantomData)
     }
 
+    /// This core's value, which `make` gives the first time.
     pub fn get_or(&self, make: impl FnOnce() -> T) -> Rc<T> {
         self.get().unwrap_or_else(|| self.set(make()))
     }
@@ -33,6 +35,7 @@ impl<T: 'static> PerCore<T> {
         self.get().map_or_else(|| Ok(self.set(make()?)), Ok)
     }
 
+    /// This core's value, if it has one.
     #[inline]
     pub fn get(&self) -> Option<Rc<T>> {
         VALUES.with_borrow(|values| values.get(&self.key())?.1.clone().downcast().ok())

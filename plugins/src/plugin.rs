@@ -1,22 +1,44 @@
 //! What a plugin is, and the points at which it is called.
 
-use std::ops::BitOr;
+use std::rc::Rc;
+use std::sync::Arc;
 
-use crate::host::LocalFuture;
-use crate::{Core, Result, Transaction};
+use ringroad_txn::{Connection, Flow, Handler, Hook, Hooks, LocalFuture, Result};
 
-/// One plugin with one set of arguments. All cores share it; [`PerCore`](crate::PerCore) holds what they do not.
+use crate::core::Core;
+use crate::overrides::Overrides;
+use crate::transaction::Transaction;
+
+/// One plugin on one line of the configuration. All cores share it; [`PerCore`](crate::PerCore) holds what they do not.
 ///
 /// It lives until the last transaction under a configuration that names it has ended.
 pub trait Plugin: Send + Sync + 'static {
     /// Where [`handle`](Self::handle) is called. It is asked once.
     fn hooks(&self) -> Hooks;
 
-    /// An error or a panic is logged, and fails this transaction with a 500.
+    /// Is called at each hook of a transaction that [`hooks`](Self::hooks) names. An error or a panic is logged, and
+    /// fails this transaction with a 500.
     fn handle(&self, hook: Hook, transaction: &Transaction) -> impl Future<Output = Result<Flow>>;
 
+    /// Is called at [`Hook::ConnectionStart`] and [`Hook::ConnectionClose`], for a global plugin. At the start,
+    /// [`Flow::Refuse`], an error or a panic closes the connection.
+    fn handle_connection(
+        &self,
+        _hook: Hook,
+        _connection: &Connection,
+        _core: &Core,
+    ) -> impl Future<Output = Result<Flow>> {
+        async { Ok(Flow::Continue) }
+    }
+
+    /// For a plugin that does nothing but apply these at [`Hook::Remap`]. If it comes before any other plugin of its
+    /// rule, they are folded into the rule, and the plugin is not called.
+    fn overrides(&self) -> Option<&Overrides> {
+        None
+    }
+
     /// Whether the plugin has anything to do for a request, given the client's path with its query, and a test for
-    /// whether it has a field. A RAM hit that concerns no plugin stays on the shortest path. If a request concerns one
+    /// whether it has a field. A request that concerns no plugin pays for no hook. If a request concerns one
     /// plugin of a remap rule, all of that rule's are called.
     fn concerns(&self, _path_and_query: &[u8], _has_field: &dyn Fn(&str) -> bool) -> bool {
         true
@@ -31,46 +53,6 @@ pub trait Plugin: Send + Sync + 'static {
     fn notice(&self, _event: Event<'_>) -> Result<()> {
         Ok(())
     }
-}
-
-/// The points of a transaction, in their order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
-pub enum Hook {
-    /// The request's head has been read and found well-formed. Global plugins only, like the next.
-    ReadRequest,
-    PreRemap,
-    /// For the plugins of the rule that matched. The URL is the rule's result, and `Host` is still the client's.
-    Remap,
-    PostRemap,
-    /// The cache has a response that suits the request.
-    ReadCache,
-    CacheLookupComplete,
-    /// The address of the origin or the parent is known, and can still be changed.
-    Dns,
-    /// There is a connection upstream. It comes again for each request that the transaction sends, like the next.
-    SendRequest,
-    /// The upstream's head, before it is judged for storing.
-    ReadResponse,
-    SendResponse,
-    /// The transaction is over, however it went. Nobody waits for this one.
-    Close,
-}
-
-/// A set of hooks: `Hook::Remap | Hook::SendResponse`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Hooks(u16);
-
-/// How a transaction goes on after a hook.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Flow {
-    #[default]
-    Continue,
-    /// The plugins after this one are not called at this hook.
-    Last,
-    /// The same, and the client gets the status from [`Transaction::set_status`], or else a 500. Nothing is logged.
-    Refuse,
 }
 
 /// What happens to the process.
@@ -89,59 +71,26 @@ pub enum Event<'a> {
     Reloaded,
     /// From `ringroad ctl plugin msg`. Every plugin gets every message.
     Message {
+        /// What the message is about.
         tag: &'a str,
+        /// The message.
         data: &'a [u8],
     },
+    /// The server is about to stop.
     Shutdown,
-}
-
-impl Hooks {
-    pub const NONE: Self = Self(0);
-
-    #[inline]
-    pub fn contains(self, hook: Hook) -> bool {
-        self.0 & Self::from(hook).0 != 0
-    }
-
-    pub(crate) fn without(self, hook: Hook) -> Self {
-        Self(self.0 & !Self::from(hook).0)
-    }
-}
-
-impl From<Hook> for Hooks {
-    #[inline]
-    fn from(hook: Hook) -> Self {
-        Self(1 << hook as u16)
-    }
-}
-
-impl<H: Into<Hooks>> BitOr<H> for Hooks {
-    type Output = Self;
-
-    #[inline]
-    fn bitor(self, other: H) -> Self {
-        Self(self.0 | other.into().0)
-    }
-}
-
-impl<H: Into<Hooks>> BitOr<H> for Hook {
-    type Output = Hooks;
-
-    fn bitor(self, other: H) -> Hooks {
-        Hooks::from(self) | other
-    }
-}
-
-impl FromIterator<Hook> for Hooks {
-    fn from_iter<I: IntoIterator<Item = Hook>>(hooks: I) -> Self {
-        hooks.into_iter().fold(Self::NONE, Self::bitor)
-    }
 }
 
 /// [`Plugin`] as a trait object.
 pub(crate) trait Erased: Send + Sync {
     fn hooks(&self) -> Hooks;
-    fn handle<'a>(&'a self, hook: Hook, transaction: &'a Transaction) -> LocalFuture<'a, Result<Flow>>;
+    fn handler(self: Arc<Self>) -> Handler;
+    fn handle_connection<'a>(
+        &'a self,
+        hook: Hook,
+        connection: &'a Connection,
+        core: &'a Core,
+    ) -> LocalFuture<'a, Result<Flow>>;
+    fn overrides(&self) -> Option<&Overrides>;
     fn concerns(&self, path_and_query: &[u8], has_field: &dyn Fn(&str) -> bool) -> bool;
     fn start_on_core(&self, core: &Core) -> Result<()>;
     fn notice(&self, event: Event<'_>) -> Result<()>;
@@ -152,8 +101,26 @@ impl<P: Plugin> Erased for P {
         Plugin::hooks(self)
     }
 
-    fn handle<'a>(&'a self, hook: Hook, transaction: &'a Transaction) -> LocalFuture<'a, Result<Flow>> {
-        ringroad_ring::boxed(|| Plugin::handle(self, hook, transaction))
+    /// The calls count references that only their own core changes.
+    fn handler(self: Arc<Self>) -> Handler {
+        let plugin = Rc::new(self);
+        Rc::new(move |hook, txn| {
+            let plugin = plugin.clone();
+            ringroad_ring::boxed(|| async move { plugin.handle(hook, &Transaction(txn)).await })
+        })
+    }
+
+    fn handle_connection<'a>(
+        &'a self,
+        hook: Hook,
+        connection: &'a Connection,
+        core: &'a Core,
+    ) -> LocalFuture<'a, Result<Flow>> {
+        Box::pin(Plugin::handle_connection(self, hook, connection, core))
+    }
+
+    fn overrides(&self) -> Option<&Overrides> {
+        Plugin::overrides(self)
     }
 
     fn concerns(&self, path_and_query: &[u8], has_field: &dyn Fn(&str) -> bool) -> bool {

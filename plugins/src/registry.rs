@@ -1,38 +1,56 @@
 //! The plugins that a configuration can name.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use crate::plugin::Erased;
-use crate::{Plugin, Result, Setup, built_in};
+use ringroad_txn::Result;
 
-type Factory = dyn Fn(&mut Setup<'_>) -> Result<Box<dyn Erased>> + Send + Sync;
+use crate::plugin::{Erased, Plugin};
+use crate::setup::Setup;
 
+type Factory = dyn Fn(&mut Setup<'_>) -> Result<Arc<dyn Erased>> + Send + Sync;
+
+/// The plugins that a build has, by the names of their files.
 #[derive(Default)]
-pub struct Registry(BTreeMap<&'static str, Box<Factory>>);
+pub struct Registry(BTreeMap<&'static str, Entry>);
+
+pub(crate) struct Entry {
+    pub make: Box<Factory>,
+    pub is_shared: bool,
+}
 
 impl Registry {
-    /// With the plugins of this crate.
-    pub fn built_in() -> Self {
-        built_in::registry()
-    }
-
-    /// Adds or replaces a plugin. `name` is its file's, such as `hello.so`. `make` runs off the cores, and also for
-    /// `ringroad check`, so it should change nothing outside the process.
+    /// Adds or replaces a plugin, of which each remap rule gets its own. `name` is its file's, such as `hello.so`.
+    /// `make` runs off the cores, and also for `ringroad check`, so it should change nothing outside the process.
     #[must_use]
     pub fn with<P: Plugin>(
         mut self,
         name: &'static str,
         make: impl Fn(&mut Setup<'_>) -> Result<P> + Send + Sync + 'static,
     ) -> Self {
-        self.0.insert(name, Box::new(move |setup| Ok(Box::new(make(setup)?))));
+        self.0.insert(name, Entry { make: Box::new(move |setup| Ok(Arc::new(make(setup)?))), is_shared: false });
         self
     }
 
+    /// Like [`with`](Self::with), but rules that give the plugin the same arguments share one. That keeps thousands of
+    /// rules cheap, and suits a plugin that has no state of a rule's own.
+    #[must_use]
+    pub fn with_shared<P: Plugin>(
+        self,
+        name: &'static str,
+        make: impl Fn(&mut Setup<'_>) -> Result<P> + Send + Sync + 'static,
+    ) -> Self {
+        let mut registry = self.with(name, make);
+        registry.0.entry(name).and_modify(|entry| entry.is_shared = true);
+        registry
+    }
+
+    /// The names of its plugins, in alphabetical order.
     pub fn names(&self) -> impl Iterator<Item = &'static str> {
         self.0.keys().copied()
     }
 
-    pub(crate) fn find(&self, name: &str) -> Option<(&'static str, &Factory)> {
-        self.0.get_key_value(name).map(|(name, factory)| (*name, &**factory))
+    pub(crate) fn find(&self, name: &str) -> Option<(&'static str, &Entry)> {
+        self.0.get_key_value(name).map(|(name, entry)| (*name, entry))
     }
 }

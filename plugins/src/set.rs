@@ -4,16 +4,17 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::sync::{Arc, Weak};
 
+use crate::core::Core;
+use crate::plugin::{Erased, Event};
+use crate::registry::Registry;
+use crate::setup::{ReadFile, Scope, Setup, Warning, printable};
 use ringroad_config::plugins::PluginLine;
-use ringroad_config::{Config, Problem, Severity};
-
-use crate::error::{Author, contain, printable};
-use crate::plugin::Erased;
-use crate::setup::{ReadFile, Warning};
-use crate::{Core, Error, Event, Hook, Hooks, RecordValue, Registry, Scope, Setup};
+use ringroad_config::{Config, Problem, Rule, Severity, Value as RecordValue};
+use ringroad_txn::{Author, Error, Hook, Hooks, RemapRule, Request, contain};
 
 const MOST_PROBLEMS: usize = 1000;
 
+/// The plugin instances of one configuration: the global ones, and those of each rule.
 pub struct Set {
     registry: Arc<Registry>,
     pub(crate) instances: Vec<Arc<Instance>>,
@@ -27,20 +28,29 @@ pub struct Set {
 
 pub(crate) struct Instance {
     pub name: Author,
-    pub plugin: Box<dyn Erased>,
+    pub plugin: Arc<dyn Erased>,
     pub hooks: Hooks,
     line: PluginLine,
-    scope: Scope,
+    owner: Owner,
     files: Vec<ReadFile>,
     records: Vec<(String, Option<RecordValue>)>,
     warnings: Vec<Warning>,
 }
 
-/// What makes two lines mean the same plugin.
-type Identity<'a> = (&'a str, &'a [String], Option<&'a str>, Scope);
+/// Who has an instance.
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Owner {
+    Global,
+    AllRules,
+    /// The rules with these two URLs.
+    Rule(String),
+}
 
-fn identity(line: &PluginLine, scope: Scope) -> Identity<'_> {
-    (&line.name, &line.arguments, line.inline.as_deref(), scope)
+/// What makes two lines mean the same instance.
+type Identity<'a> = (&'a str, &'a [String], Option<&'a str>, Owner);
+
+fn identity<'a>(line: &'a PluginLine, owner: &Owner) -> Identity<'a> {
+    (&line.name, &line.arguments, line.inline.as_deref(), owner.clone())
 }
 
 /// A set that is being put together.
@@ -66,11 +76,14 @@ impl Set {
 
     fn make(config: &Config, registry: Arc<Registry>, earlier: &[Arc<Instance>]) -> (Option<Self>, Vec<Problem>) {
         let set = Self { registry, instances: Vec::new(), global: Vec::new(), chains: Vec::new(), made: Vec::new() };
-        let earlier = earlier.iter().map(|instance| (identity(&instance.line, instance.scope), instance)).collect();
+        let earlier = earlier.iter().map(|instance| (identity(&instance.line, &instance.owner), instance)).collect();
         let mut making = Making { set, config, earlier, known: HashMap::new(), problems: Vec::new() };
-        making.set.global = making.chain(&config.plugins.global, Scope::Global);
-        making.set.chains =
-            config.remap.plugin_chains().iter().map(|lines| making.chain(lines, Scope::Rule).into()).collect();
+        making.set.global = making.chain(&config.plugins.global, None);
+        let chains = config.remap.plugin_chains();
+        making.set.chains = vec![Box::default(); chains.len()];
+        for (rule, position) in config.remap.rules().iter().filter_map(|rule| Some((rule, rule.plugins?))) {
+            making.set.chains[position] = making.chain(&chains[position], Some(rule)).into();
+        }
         let Making { set, problems, .. } = making;
         (Some(set).filter(|_| !problems.iter().any(Problem::is_error)), problems)
     }
@@ -80,6 +93,7 @@ impl Set {
         self.instances.iter().any(|instance| instance.is_outdated())
     }
 
+    /// The files that the plugins have read.
     pub fn files(&self) -> impl Iterator<Item = &Path> {
         self.instances.iter().flat_map(|instance| &instance.files).map(|file| &*file.path)
     }
@@ -91,7 +105,9 @@ impl Set {
 
     /// Each plugin, by the first line that names it.
     pub fn lines(&self) -> impl Iterator<Item = (&PluginLine, Scope)> {
-        self.instances.iter().map(|instance| (&instance.line, instance.scope))
+        self.instances
+            .iter()
+            .map(|instance| (&instance.line, if instance.owner == Owner::Global { Scope::Global } else { Scope::Rule }))
     }
 
     /// Tells every plugin. It may block, so it is not for a core.
@@ -111,34 +127,19 @@ impl Set {
         }
     }
 
-    /// Whether any global plugin wants to see this request.
-    #[inline]
-    pub fn concerns(&self, request: &ringroad_http::Request) -> bool {
-        !self.global.is_empty() && self.concerned(request).next().is_some()
-    }
-
-    pub(crate) fn concerned(&self, request: &ringroad_http::Request) -> impl Iterator<Item = usize> {
-        self.global.iter().copied().filter(|&position| self.instances[position].concerns(request))
-    }
-
     /// The global plugins, and those of a rule's chain.
     pub fn names(&self, chain: Option<usize>) -> impl Iterator<Item = &str> {
         let own = chain.into_iter().flat_map(|chain| &self.chains[chain]);
         self.global.iter().chain(own).map(|&position| self.instances[position].name)
     }
-
-    /// Whether any plugin of a rule's chain wants to see this request.
-    #[inline]
-    pub fn is_active(&self, chain: usize, request: &ringroad_http::Request) -> bool {
-        self.chains[chain].iter().any(|&position| self.instances[position].concerns(request))
-    }
 }
 
 impl Instance {
-    fn concerns(&self, request: &ringroad_http::Request) -> bool {
-        let has_field = |name: &str| request.fields.named(name).next().is_some();
+    #[inline]
+    pub fn concerns(&self, request: &Request) -> bool {
+        let has_field = |name: &str| request.fields.has(name);
         self.hooks != Hooks::NONE
-            && contain(|| Ok(self.plugin.concerns(request.path_and_query(), &has_field))).unwrap_or(true)
+            && contain(|| Ok(self.plugin.concerns(request.url.path_and_query(), &has_field))).unwrap_or(true)
     }
 
     fn suits(&self, config: &Config) -> bool {
@@ -151,45 +152,55 @@ impl Instance {
 }
 
 impl<'a> Making<'a> {
-    fn chain(&mut self, lines: &'a [PluginLine], scope: Scope) -> Vec<usize> {
-        lines.iter().filter_map(|line| self.position_of(line, scope)).collect()
+    fn chain(&mut self, lines: &'a [PluginLine], rule: Option<&Rule>) -> Vec<usize> {
+        lines.iter().filter_map(|line| self.position_of(line, rule)).collect()
     }
 
-    fn position_of(&mut self, line: &'a PluginLine, scope: Scope) -> Option<usize> {
-        let key = identity(line, scope);
-        if let Some(known) = self.known.get(&key) {
+    fn position_of(&mut self, line: &'a PluginLine, rule: Option<&Rule>) -> Option<usize> {
+        let is_shared = self.set.registry.find(&line.name).is_none_or(|(_, entry)| entry.is_shared);
+        let owner = match rule.map(RemapRule::of) {
+            None => Owner::Global,
+            Some(_) if is_shared => Owner::AllRules,
+            Some(RemapRule { from, to }) => Owner::Rule(format!("{from} {to}")),
+        };
+        // A line that has failed on one rule is reported once, and not tried on the others.
+        let (key, on_any_rule) = (identity(line, &owner), identity(line, &Owner::AllRules));
+        if let Some(known) = self.known.get(&key).or(self.known.get(&on_any_rule).filter(|_| rule.is_some())) {
             return *known;
         }
         let position = self.set.instances.len();
         let instance = match self.earlier.get(&key).filter(|instance| instance.suits(self.config)) {
             Some(&instance) => Ok(instance.clone()),
-            None => self.instance(line, scope).inspect(|_| self.set.made.push(position)),
+            None => self.instance(line, rule, owner).inspect(|_| self.set.made.push(position)),
         };
-        self.known.insert(key, instance.is_ok().then_some(position));
-        let instance = instance.map_err(|error| self.report(error, line, scope)).ok()?;
+        self.known.insert(
+            if instance.is_err() && rule.is_some() { on_any_rule } else { key },
+            instance.is_ok().then_some(position),
+        );
+        let instance = instance.map_err(|error| self.report(error, line, rule.is_none())).ok()?;
         let room = MOST_PROBLEMS.saturating_sub(self.problems.len());
         self.problems.extend(instance.warnings.iter().take(room).map(|warning| warning.problem(line)));
         self.set.instances.push(instance);
         Some(position)
     }
 
-    fn instance(&self, line: &PluginLine, scope: Scope) -> Result<Arc<Instance>, Error> {
-        let (name, make) = self.set.registry.find(&line.name).ok_or_else(|| {
+    fn instance(&self, line: &PluginLine, rule: Option<&Rule>, owner: Owner) -> Result<Arc<Instance>, Error> {
+        let (name, entry) = self.set.registry.find(&line.name).ok_or_else(|| {
             let known: Vec<_> = self.set.registry.names().collect();
             format!("there is no such plugin. Plugins are compiled in, and these are: {}", known.join(", "))
         })?;
-        let earlier_files = self.earlier.get(&identity(line, scope)).map_or(&[][..], |earlier| &earlier.files);
-        let mut setup = Setup::new(line, scope, self.config, earlier_files);
-        let (hooks, plugin) = contain(|| make(&mut setup).map(|plugin| (plugin.hooks(), plugin)))?;
-        if scope == Scope::Global && hooks == Hook::Remap.into() {
+        let earlier_files = self.earlier.get(&identity(line, &owner)).map_or(&[][..], |earlier| &earlier.files);
+        let mut setup = Setup::new(line, rule, self.config, earlier_files);
+        let (hooks, plugin) = contain(|| (entry.make)(&mut setup).map(|plugin| (plugin.hooks(), plugin)))?;
+        if rule.is_none() && hooks == Hook::Remap.into() {
             return Err("it works only on a remap rule, with @plugin".into());
         }
         let (files, records, warnings) = (setup.files, setup.heeded, setup.warnings);
-        Ok(Arc::new(Instance { name, plugin, hooks, line: line.clone(), scope, files, records, warnings }))
+        Ok(Arc::new(Instance { name, plugin, hooks, line: line.clone(), owner, files, records, warnings }))
     }
 
-    fn report(&mut self, error: Error, line: &PluginLine, scope: Scope) {
-        let is_dispensable = scope == Scope::Global && line.is_dispensable() && !error.is_in_guard();
+    fn report(&mut self, error: Error, line: &PluginLine, is_global: bool) {
+        let is_dispensable = is_global && line.is_dispensable() && !error.is_in_guard();
         let ((place, cause), name) = (error.into_parts(), line.name.escape_debug());
         let (severity, cause) = match is_dispensable {
             true => (Severity::Warning, format!("{name} is not loaded: {cause}")),

@@ -4,17 +4,18 @@ use std::fmt::Display;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 
+use ringroad_config::characters::is_control;
 use ringroad_config::plugins::{PluginLine, decode_text, read_file};
-use ringroad_config::{Config, Place, Problem, Records, Severity};
+use ringroad_config::{Config, Place, Problem, Records, Rule, Severity};
 
-use crate::error::printable;
-use crate::{Error, RecordValue, Result};
+use crate::{Error, RecordValue, RemapRule, Result};
 
 const MOST_WARNINGS: usize = 100;
 
+/// What a plugin is made from.
 pub struct Setup<'a> {
     line: &'a PluginLine,
-    scope: Scope,
+    rule: Option<&'a Rule>,
     config: &'a Config,
     /// Those of the plugin that this one replaces in a reload.
     earlier_files: &'a [ReadFile],
@@ -23,11 +24,12 @@ pub struct Setup<'a> {
     pub(crate) warnings: Vec<Warning>,
 }
 
+/// Where a plugin is named.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Scope {
     /// Named in `plugin.config` or `plugin.yaml`.
     Global,
-    /// Named on remap rules. Those with the same arguments share one plugin.
+    /// Named on a remap rule.
     Rule,
 }
 
@@ -42,21 +44,32 @@ pub(crate) struct ReadFile {
 pub(crate) struct Warning(Option<Place>, String);
 
 impl<'a> Setup<'a> {
-    pub(crate) fn new(line: &'a PluginLine, scope: Scope, config: &'a Config, earlier_files: &'a [ReadFile]) -> Self {
-        Self { line, scope, config, earlier_files, files: Vec::new(), heeded: Vec::new(), warnings: Vec::new() }
+    pub(crate) fn new(
+        line: &'a PluginLine,
+        rule: Option<&'a Rule>,
+        config: &'a Config,
+        earlier_files: &'a [ReadFile],
+    ) -> Self {
+        Self { line, rule, config, earlier_files, files: Vec::new(), heeded: Vec::new(), warnings: Vec::new() }
     }
 
-    /// Without the plugin's own name.
+    /// The arguments, without the plugin's own name.
     pub fn arguments(&self) -> &'a [String] {
         &self.line.arguments
     }
 
+    /// Where the plugin is named.
     pub fn scope(&self) -> Scope {
-        self.scope
+        if self.rule.is_some() { Scope::Rule } else { Scope::Global }
     }
 
-    /// As they are now. A plugin outlives reloads that leave its arguments and files alone, so it should ask each
-    /// transaction for values that can change.
+    /// The remap rule that names the plugin. For a [shared](crate::Registry::with_shared) plugin it is the first.
+    pub fn rule(&self) -> Option<RemapRule> {
+        self.rule.map(RemapRule::of)
+    }
+
+    /// The records as they are now. A plugin outlives reloads that leave its arguments and files alone, so it should
+    /// ask each transaction for values that can change.
     pub fn records(&self) -> &'a Records {
         &self.config.records
     }
@@ -95,7 +108,7 @@ impl<'a> Setup<'a> {
         Ok(content?)
     }
 
-    /// The same, as text with `\n` between its lines, however an editor saved it.
+    /// Like [`read`](Self::read), as text with `\n` between its lines.
     pub fn read_text(&mut self, name: &str) -> Result<String> {
         decode_text(&self.read(name)?).map_err(|cause| Error::new(cause).at(name, 0))
     }
@@ -105,12 +118,12 @@ impl<'a> Setup<'a> {
         self.earlier_files.iter().any(|file| file.was_readable && file.name == name)
     }
 
-    /// For what is accepted but has no effect.
+    /// Reports something that is accepted but has no effect.
     pub fn warn(&mut self, cause: impl Display) {
         self.note(None, cause);
     }
 
-    /// The same, about a line of the plugin's own file.
+    /// Like [`warn`](Self::warn), about a line of the plugin's own file.
     pub fn warn_at(&mut self, file: &str, line: usize, cause: impl Display) {
         self.note(Error::new("").at(file, line).into_parts().0, cause);
     }
@@ -133,6 +146,12 @@ impl Warning {
         let place = self.0.clone().unwrap_or_else(|| line.place.clone());
         Problem { severity: Severity::Warning, place, cause: printable(&format!("{}: {}", line.name, self.1)) }
     }
+}
+
+/// A cause may repeat what a file holds, and is shown on one line of a terminal.
+pub(crate) fn printable(cause: &str) -> String {
+    let show = |it: char| if is_control(it) { it.escape_default().to_string() } else { it.into() };
+    cause.chars().map(show).collect()
 }
 
 fn hash_of(value: &impl Hash) -> u64 {

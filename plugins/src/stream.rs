@@ -14,9 +14,12 @@ use crate::{Core, Error, Result};
 
 const WATER_MARK_BYTES: usize = 64 << 10;
 
+/// What a plugin can connect to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Endpoint {
+    /// A TCP port.
     Tcp(SocketAddr),
+    /// A Unix socket.
     Unix(PathBuf),
 }
 

@@ -1,157 +1,201 @@
 //! One request and its response, as plugins see and steer them.
 
-mod facts;
 mod routing;
 mod settings;
+mod transform;
 
 use std::cell::{Ref, RefCell, RefMut};
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ringroad_ring::Socket;
+use ringroad_txn::{
+    self as txn, Choices, Connection, Flow, Hook, Intercept, Keep, LogView, Lookup, Reader, RemapRule, Request,
+    Response, Result, Server, ServerState, StreamError, Txn, Url, final_status,
+};
 
-pub use self::facts::{Connection, Lookup, Mark, RemapRule, Server, ServerState, Timeout, TlsFacts};
-use crate::host::{Choices, Intercept, State};
-use crate::message::final_status;
-use crate::{Core, Flow, Hook, Keep, LogFormat, Milestone, Reader, Request, Response, Result, Transform, Url};
+pub use self::settings::{Mark, Timeout};
+pub use self::transform::Transform;
+use crate::{Core, LogFormat, Milestone};
 
 const MOST_TRANSFORMS: usize = 32;
 
-/// A handle that is cheap to clone and stays on its core. A change takes effect when the current hook is over.
+/// A handle on a transaction, which is cheap to clone and stays on its core. Its messages are the proxy's own.
 ///
 /// Messages are lent out as by a `RefCell`: let go of one before waiting, or before borrowing it again.
 #[derive(Clone)]
-pub struct Transaction(Rc<State>);
+pub struct Transaction(pub(crate) Rc<Txn>);
 
 /// The messages.
 impl Transaction {
     /// The client's request. From [`Hook::Remap`] on, its URL is where it is going.
     pub fn request(&self) -> Ref<'_, Request> {
-        self.0.request.borrow()
+        Ref::map(self.0.request.borrow(), |request| &**request)
     }
 
-    /// A change counts until the request goes upstream. After that only plugins see it.
+    /// Lends the client's request for changing. A change counts until the request goes upstream. After that only
+    /// plugins and logs see it.
     pub fn request_mut(&self) -> RefMut<'_, Request> {
-        self.0.is_request_touched.set(true);
-        self.0.request.borrow_mut()
+        self.0.plugins.is_request_touched.set(true);
+        self.0.request_mut()
     }
 
     /// The URL before remapping.
     pub fn pristine_url(&self) -> Url {
-        self.0.pristine_url.get().cloned().unwrap_or_else(|| self.request().url.clone())
+        self.0.pristine_url().clone()
     }
 
-    /// From [`Hook::SendRequest`] on.
+    /// The request that goes upstream, from [`Hook::SendRequest`] on.
     pub fn server_request(&self) -> Option<Ref<'_, Request>> {
         lend(&self.0.server_request)
     }
 
-    /// The method cannot be changed here, and the URL's host counts only if the request names its whole URL.
+    /// Lends the request that goes upstream for changing. Its method cannot be changed, and its URL's host counts only
+    /// if it names its whole URL. At [`Hook::ReadResponse`], a change counts for the variant that is stored.
     pub fn server_request_mut(&self) -> Option<RefMut<'_, Request>> {
+        self.0.plugins.is_server_request_touched.set(true);
         lend_mut(&self.0.server_request)
     }
 
-    /// From [`Hook::ReadResponse`] on.
+    /// The response from upstream, from [`Hook::ReadResponse`] on.
     pub fn server_response(&self) -> Option<Ref<'_, Response>> {
         lend(&self.0.server_response)
     }
 
+    /// Lends the response from upstream for changing. At [`Hook::ReadResponse`], a change is stored and sent.
     pub fn server_response_mut(&self) -> Option<RefMut<'_, Response>> {
-        self.0.is_response_touched.set(true);
+        self.0.plugins.is_response_touched.set(true);
         lend_mut(&self.0.server_response)
     }
 
     /// What the cache has for the request, from [`Hook::ReadCache`] on.
     pub fn cached_response(&self) -> Option<Ref<'_, Response>> {
-        let (stored, len) = self.0.stored.get()?;
-        if self.0.cached_response.borrow().is_none() {
-            self.0.cached_response.replace(Some(Box::new(Response::from_engine(&stored.response, Some(*len)))));
+        let (stored, len) = self.0.log.stored.borrow().clone()?;
+        if self.0.plugins.cached_response.borrow().is_none() {
+            let mut response = Response::from_parsed(stored.response.clone());
+            response.state_len(Some(len));
+            self.0.plugins.cached_response.replace(Some(Box::new(response)));
         }
-        lend(&self.0.cached_response)
+        lend(&self.0.plugins.cached_response)
     }
 
     /// What the client gets, from [`Hook::SendResponse`] on.
     pub fn response(&self) -> Option<Ref<'_, Response>> {
-        Ref::filter_map(self.0.response.borrow(), Option::as_ref).ok()
+        self.0.has_response.get().then(|| self.0.response.borrow())
     }
 
+    /// Lends the client's response for changing, from [`Hook::SendResponse`] on.
     pub fn response_mut(&self) -> Option<RefMut<'_, Response>> {
-        self.0.is_response_touched.set(true);
-        RefMut::filter_map(self.0.response.borrow_mut(), Option::as_mut).ok()
+        self.0.plugins.is_response_touched.set(true);
+        self.0.has_response.get().then(|| self.0.response.borrow_mut())
     }
 }
 
 /// Facts.
 impl Transaction {
+    /// The core that the transaction runs on.
     pub fn core(&self) -> Core {
-        self.0.host.core()
+        Core::new(self.0.host.clone(), self.0.peer.depth)
     }
 
-    /// No other transaction of the process has it.
+    /// A number that no other transaction of the process has.
     pub fn id(&self) -> u64 {
-        self.0.host.id()
+        self.0.id
     }
 
     /// The hook that is being called, or was last.
     pub fn hook(&self) -> Option<Hook> {
-        self.0.chain.hook()
+        self.0.plugins.chain.hook()
     }
 
+    /// The client's connection.
     pub fn connection(&self) -> Connection {
-        self.0.host.connection()
+        Connection::of(
+            &self.0.peer,
+            Some((self.0.stream.get(), self.0.received.get().version)),
+            self.with_socket(Socket::descriptor),
+        )
     }
 
     /// The rule that matched, from [`Hook::Remap`] on.
     pub fn rule(&self) -> Option<RemapRule> {
-        self.0.host.rule()
+        self.0.rule().map(RemapRule::of)
     }
 
     /// The origin or the parent that is being asked, from [`Hook::Dns`] on.
     pub fn server(&self) -> Option<Server> {
-        self.0.facts.borrow().server.as_deref().cloned()
+        Server::of(self.0.log.upstream.borrow().as_deref()?)
     }
 
+    /// How the latest request upstream went.
     pub fn server_state(&self) -> ServerState {
-        self.0.facts.borrow().server_state
+        self.0.plugins.server_state.get()
     }
 
+    /// Whether the client has asked for a WebSocket.
     pub fn is_websocket(&self) -> bool {
-        self.0.facts.borrow().is_websocket
+        self.0.is_websocket()
     }
 
     /// From [`Hook::SendResponse`] on: whether the reply is an error page or a redirect of the proxy's own.
     pub fn is_own_reply(&self) -> bool {
-        self.0.facts.borrow().is_own_reply
+        self.0.plugins.is_own_reply.get()
     }
 
     /// At [`Hook::Close`]: whether the client got less than a whole response.
     pub fn is_aborted(&self) -> bool {
-        self.0.facts.borrow().is_aborted
+        self.0.plugins.ending.get().is_some_and(|(traffic, _)| !traffic.is_ended)
+    }
+
+    /// The size of the client's head as HTTP/1.1 would spell it, and how much of its body has been read.
+    pub fn request_bytes(&self) -> (u64, u64) {
+        (self.0.received.get().head_bytes as u64, self.0.traffic().request_body_bytes)
+    }
+
+    /// The size of the latest head that went upstream, and how much of its body has been sent.
+    pub fn server_request_bytes(&self) -> (u64, u64) {
+        let sizes = self.0.log.upstream.borrow().as_ref().map(|log| log.exchange().request).unwrap_or_default();
+        (sizes.head_bytes, sizes.body_bytes)
+    }
+
+    /// The error of HTTP/2 that the client has sent, and the one that it has been sent.
+    pub fn client_errors(&self) -> [Option<StreamError>; 2] {
+        self.0
+            .plugins
+            .ending
+            .get()
+            .map(|ending| ending.1)
+            .or_else(|| Some(self.0.client()?.errors()))
+            .unwrap_or_default()
     }
 
     /// The time from the transaction's start, if it has come that far.
     pub fn milestone(&self, milestone: Milestone) -> Option<Duration> {
-        self.0.host.milestone(milestone)
+        self.0.milestone(milestone)
     }
 
     /// What a log with this format would say as of now. Make the format with `LogFormat::parse`.
     pub fn expand(&self, format: &LogFormat) -> Vec<u8> {
-        let mut text = Vec::new();
-        self.0.host.expand(format, self, &mut text);
+        let (mut text, mut summary) = (Vec::new(), self.0.summary(self.0.traffic()));
+        if let Some(response) = self.0.response.try_borrow().ok().filter(|_| self.0.has_response.get()) {
+            summary.status = response.status();
+        }
+        self.0.host.telemetry().expand(format, &LogView::new(&self.0, summary), &mut text);
         text
     }
 
     /// This transaction's value of type `T`, which all its hooks share, be they of global plugins or a rule's. It is
     /// dropped after [`Hook::Close`].
     pub fn context<T: 'static>(&self) -> Option<Rc<T>> {
-        self.0.context.borrow().iter().find(|value| value.is::<T>())?.clone().downcast().ok()
+        self.0.plugins.context.borrow().iter().find(|value| value.is::<T>())?.clone().downcast().ok()
     }
 
-    /// The same, made now if there is none.
+    /// Like [`context`](Self::context), but makes the value if there is none.
     pub fn context_or<T: 'static>(&self, make: impl FnOnce() -> T) -> Rc<T> {
         self.context().unwrap_or_else(|| {
             let value = Rc::new(make());
-            self.0.context.borrow_mut().push(value.clone());
+            self.0.plugins.context.borrow_mut().push(value.clone());
             value
         })
     }
@@ -160,14 +204,14 @@ impl Transaction {
 /// Hooks, transforms and intercepts.
 impl Transaction {
     /// Adds a hook for this transaction alone, after all that it has. `handle` should use the transaction that it is
-    /// given: for a refresh in the background, that is a copy.
+    /// given: when hooks are tried for a stored variant, that is a copy.
     pub fn on(&self, hook: Hook, handle: impl AsyncFn(Transaction) -> Result<Flow> + 'static) -> Result<()> {
         let handle = Rc::new(handle);
-        self.0.chain.add_closure(
+        self.0.plugins.chain.add_for_running_plugin(
             hook,
-            Rc::new(move |transaction| {
+            Rc::new(move |_, txn| {
                 let handle = handle.clone();
-                ringroad_ring::boxed(|| async move { handle(transaction).await })
+                ringroad_ring::boxed(|| async move { handle(Self(txn)).await })
             }),
         )
     }
@@ -175,12 +219,12 @@ impl Transaction {
     /// Up to [`Hook::CacheLookupComplete`]. It runs if the request has a body and goes upstream.
     pub fn transform_request(&self, transform: Transform) -> Result<()> {
         self.check_before(Hook::Dns, "transform the request")?;
-        self.add_transform(&mut self.choices().request_transforms, transform)
+        self.add_transform(&mut self.choices().request_transforms, transform.0)
     }
 
     /// Up to [`Hook::ReadResponse`]. Transforms run in the order that they were added, those that keep the result
     /// first. One that is added when the lookup has found a fresh response runs on that, whatever it keeps.
-    pub fn transform_response(&self, mut transform: Transform) -> Result<()> {
+    pub fn transform_response(&self, Transform(mut transform): Transform) -> Result<()> {
         self.check_before(Hook::SendResponse, "transform the response")?;
         transform.is_for_one_response = self.hook() == Some(Hook::ReadResponse);
         transform.is_for_hit = self.lookup() == Some(Lookup::Fresh) && self.hook() <= Some(Hook::CacheLookupComplete);
@@ -199,7 +243,7 @@ impl Transaction {
         answer: impl AsyncFn(Transaction, Request, Reader) -> Result<(Response, Reader)> + 'static,
     ) -> Result<()> {
         self.check_before(Hook::ReadCache, "intercept the transaction")?;
-        self.choices().intercept = Some(Intercept::new(answer, self.0.chain.author(), true));
+        self.choices().intercept = Some(self.intercept_with(answer, true));
         Ok(())
     }
 
@@ -211,16 +255,32 @@ impl Transaction {
     ) -> Result<()> {
         self.check_before(Hook::Dns, "intercept the request to the origin")?;
         if !self.choices().intercept.as_ref().is_some_and(|intercept| intercept.is_whole) {
-            self.choices().intercept = Some(Intercept::new(answer, self.0.chain.author(), false));
+            self.choices().intercept = Some(self.intercept_with(answer, false));
         }
         Ok(())
     }
 
-    fn add_transform(&self, transforms: &mut Vec<Transform>, mut transform: Transform) -> Result<()> {
+    fn intercept_with(
+        &self,
+        answer: impl AsyncFn(Self, Request, Reader) -> Result<(Response, Reader)> + 'static,
+        is_whole: bool,
+    ) -> Intercept {
+        let (answer, author) = (Rc::new(answer), self.0.plugins.chain.author());
+        Intercept {
+            answer: Rc::new(move |txn, request, body| {
+                let answer = answer.clone();
+                Box::pin(async move { answer(Self(txn), request, body).await })
+            }),
+            author,
+            is_whole,
+        }
+    }
+
+    fn add_transform(&self, transforms: &mut Vec<txn::Transform>, mut transform: txn::Transform) -> Result<()> {
         if transforms.len() >= MOST_TRANSFORMS {
             return Err(format!("a body may have {MOST_TRANSFORMS} transforms").into());
         }
-        transform.author = self.0.chain.author();
+        transform.author = self.0.plugins.chain.author();
         transforms.push(transform);
         Ok(())
     }
@@ -241,7 +301,7 @@ impl Transaction {
         self.choices().own_reply.status = Some(final_status(status));
     }
 
-    /// The same, with a `Location`.
+    /// Like [`set_status`](Self::set_status), with a `Location`.
     pub fn redirect(&self, status: u16, location: impl Into<Vec<u8>>) {
         self.set_status(status);
         self.choices().own_reply.location = Some(location.into());
@@ -256,19 +316,13 @@ impl Transaction {
 
 impl Transaction {
     fn choices(&self) -> RefMut<'_, Choices> {
-        self.0.choices.borrow_mut()
+        self.0.plugins.choices.borrow_mut()
     }
 
-    #[doc(hidden)]
-    #[inline]
-    pub fn new(state: State) -> Self {
-        Self(Rc::new(state))
-    }
-
-    #[doc(hidden)]
-    #[inline]
-    pub fn state(&self) -> &State {
-        &self.0
+    fn with_socket<T>(&self, act: impl Fn(&Socket) -> T) -> Option<T> {
+        let mut result = None;
+        self.0.client()?.with_socket(&mut |socket| result = Some(act(socket)));
+        result
     }
 }
 

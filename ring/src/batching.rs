@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 /// The longest that a message waits for others.
-pub(crate) const PATIENCE: Duration = Duration::from_micros(100);
+pub(crate) const TIMEOUT: Duration = Duration::from_micros(100);
 const PERIOD: Duration = Duration::from_millis(2);
 const LEAST_PEERS: usize = 24;
 /// A core that is nearly saturated would otherwise wait in every turn, and its turns would grow ever longer.
@@ -53,7 +53,7 @@ impl Batching {
 mod tests {
     use super::*;
 
-    /// After 10 ms in which `peers` take turns to send `per_second` messages, and after as much silence.
+    /// After 10 ms in which `peers` take turns to send `per_second` messages, and after as long idle.
     fn sizes(peers: usize, per_second: u32) -> [Option<usize>; 2] {
         let (mut now, mut notes) = (Instant::now(), vec![0; peers]);
         let mut batching = Batching::new(now);

@@ -54,13 +54,13 @@ impl IdleWait {
         self.is_registered
     }
 
-    /// Sleeps until the ring has work, the doorbell rings, or a signal comes.
+    /// Sleeps until the ring has work, the notify rings, or a signal comes.
     ///
-    /// The ring polls the doorbell too. But the kernel lets no eventfd signal another directly, and would pass that
+    /// The ring polls the notify too. But the kernel lets no eventfd signal another directly, and would pass that
     /// news on milliseconds late.
-    pub fn sleep(&self, doorbell: RawFd) {
+    pub fn sleep(&self, notify: RawFd) {
         let mut watched =
-            [self.event.as_raw_fd(), doorbell].map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 });
+            [self.event.as_raw_fd(), notify].map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 });
         // SAFETY: the call writes only to the array, whose length it is told.
         unsafe { libc::poll(watched.as_mut_ptr(), watched.len() as libc::nfds_t, -1) };
     }

@@ -13,21 +13,21 @@ use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue, types};
 use crate::batching;
 use crate::idle::IdleWait;
 use crate::operation::Operations;
-use crate::remote::{self, Doorbell};
+use crate::remote::{self, Notify};
 use crate::stream::Streams;
 use crate::timer::{self, Timers};
 
 const SUBMISSION_ENTRIES: u32 = 1024;
 const COMPLETION_ENTRIES: u32 = 8192;
 /// How long a closing ring waits for the kernel to let go of its buffers before it leaks them.
-const CLOSE_PATIENCE: Duration = Duration::from_secs(5);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Reactor {
     pub ring: Ring,
     pub streams: Streams,
     pub operations: Operations,
     pub timers: Timers,
-    pub doorbell: Arc<Doorbell>,
+    pub notify: Arc<Notify>,
     /// Tasks to wake once the reactor is no longer borrowed.
     pub woken: Vec<Waker>,
     completions: Vec<cqueue::Entry>,
@@ -47,7 +47,7 @@ enum Awaited {
     Disk,
     /// Only sockets, timers and other threads.
     Events {
-        doorbell: RawFd,
+        notify: RawFd,
     },
 }
 
@@ -58,7 +58,7 @@ pub(crate) enum Kind {
     Send,
     Operation,
     Timer,
-    Doorbell,
+    Notify,
     Ignored,
 }
 
@@ -73,7 +73,7 @@ impl Kind {
             1 => Self::Send,
             2 => Self::Operation,
             3 => Self::Timer,
-            4 => Self::Doorbell,
+            4 => Self::Notify,
             _ => Self::Ignored,
         };
         (kind, (token & (u64::MAX >> 8)) as usize)
@@ -106,14 +106,14 @@ pub(crate) fn install() -> io::Result<()> {
     let ring = Ring::new()?;
     // SAFETY: `uninstall` frees the streams only after the ring has no operation in flight.
     let streams = unsafe { Streams::new(&ring.inner)? };
-    let doorbell = Arc::new(Doorbell::new()?);
-    remote::enter(&doorbell);
+    let notify = Arc::new(Notify::new()?);
+    remote::enter(&notify);
     REACTOR.set(Some(Box::new(Reactor {
         ring,
         streams,
         operations: Operations::default(),
         timers: Timers::default(),
-        doorbell,
+        notify,
         woken: Vec::new(),
         completions: Vec::with_capacity(COMPLETION_ENTRIES as usize),
         doorbell_armed: false,
@@ -125,7 +125,7 @@ pub(crate) fn install() -> io::Result<()> {
 pub(crate) fn uninstall() {
     remote::leave();
     let Some(mut reactor) = REACTOR.take() else { return };
-    let deadline = Instant::now() + CLOSE_PATIENCE;
+    let deadline = Instant::now() + CLOSE_TIMEOUT;
     let pause = Timespec::from(Duration::from_millis(20));
     reactor.streams.abandon_all();
     while reactor.ring.in_flight > 0 {
@@ -147,7 +147,7 @@ impl Reactor {
     pub fn turn(&mut self, wait: Wait) {
         let sends = self.streams.start_sends(&mut self.ring, &mut self.woken);
         if !self.doorbell_armed {
-            self.doorbell.arm(&mut self.ring);
+            self.notify.arm(&mut self.ring);
             self.doorbell_armed = true;
         }
         let next_review = self.ring.idle.as_ref().and_then(IdleWait::next_review);
@@ -156,7 +156,7 @@ impl Reactor {
         // A send nearly always completes at once.
         let batch = self.streams.batching.size(timer::now()).map(|messages| messages + sends);
         let awaited = match self.operations.on_disks {
-            0 => Awaited::Events { doorbell: self.doorbell.descriptor() },
+            0 => Awaited::Events { notify: self.notify.descriptor() },
             _ => Awaited::Disk,
         };
         self.ring.enter(if self.woken.is_empty() { wait } else { Wait::No }, awaited, batch);
@@ -178,9 +178,9 @@ impl Reactor {
                 (Kind::Send, index) => self.streams.sent(index, result, &mut self.ring, &mut self.woken),
                 (Kind::Operation, index) => self.operations.completed(index, result, last, &mut self.woken),
                 (Kind::Timer, _) => self.timers.rang(),
-                (Kind::Doorbell, _) => {
+                (Kind::Notify, _) => {
                     self.doorbell_armed = false;
-                    self.doorbell.answer(&mut self.woken);
+                    self.notify.answer(&mut self.woken);
                 }
                 (Kind::Ignored, _) => {}
             }
@@ -250,7 +250,7 @@ impl Ring {
         let entered = match (awaited, &self.idle) {
             _ if !may_sleep => self.inner.submit(),
             (Awaited::Events { .. }, None) => self.sleep_in_ring(batch, EnterFlags::NO_IOWAIT),
-            (Awaited::Events { doorbell }, Some(idle)) if idle.prepare() => self.sleep_outside_ring(doorbell),
+            (Awaited::Events { notify }, Some(idle)) if idle.prepare() => self.sleep_outside_ring(notify),
             _ => self.sleep_in_ring(batch, EnterFlags::empty()),
         };
         match entered {
@@ -267,18 +267,18 @@ impl Ring {
 
     fn sleep_in_ring(&mut self, batch: Option<usize>, flags: EnterFlags) -> io::Result<usize> {
         let Some(batch) = batch else { return self.submit_and_collect(1, flags) };
-        let timeout = batching::PATIENCE.into();
+        let timeout = batching::TIMEOUT.into();
         self.inner.submitter().submit_with_args_and_flags(batch, &SubmitArgs::new().timespec(&timeout), flags)
     }
 
-    fn sleep_outside_ring(&mut self, doorbell: RawFd) -> io::Result<usize> {
+    fn sleep_outside_ring(&mut self, notify: RawFd) -> io::Result<usize> {
         let submitted = self.submit_and_collect(0, EnterFlags::empty())?;
         // The kernel signals only the first work that it defers, so none may be left over.
         let has_work = self.inner.submission().taskrun() || !self.inner.submission().is_empty();
         if has_work || !self.inner.completion().is_empty() {
             return Ok(submitted);
         }
-        self.idle.iter().for_each(|idle| idle.sleep(doorbell));
+        self.idle.iter().for_each(|idle| idle.sleep(notify));
         self.submit_and_collect(0, EnterFlags::empty())
     }
 

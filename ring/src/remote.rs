@@ -16,13 +16,13 @@ use crate::reactor::{self, Kind, Ring};
 
 /// Wakes the task that made it, from any thread.
 pub struct RemoteWaker {
-    home: Arc<Doorbell>,
+    home: Arc<Notify>,
     waker: Option<Waker>,
 }
 
 impl RemoteWaker {
     pub fn new(context: &Context<'_>) -> Self {
-        Self { home: reactor::with(|reactor| reactor.doorbell.clone()), waker: Some(context.waker().clone()) }
+        Self { home: reactor::with(|reactor| reactor.notify.clone()), waker: Some(context.waker().clone()) }
     }
 
     pub fn wake(mut self) {
@@ -55,12 +55,12 @@ impl Drop for RemoteWaker {
 }
 
 thread_local! {
-    static OWN: Cell<*const Doorbell> = const { Cell::new(ptr::null()) };
+    static OWN: Cell<*const Notify> = const { Cell::new(ptr::null()) };
     /// Other cores' doorbells, to be rung when this turn's tasks have run.
-    static PENDING: RefCell<Vec<Arc<Doorbell>>> = const { RefCell::new(Vec::new()) };
+    static PENDING: RefCell<Vec<Arc<Notify>>> = const { RefCell::new(Vec::new()) };
 }
 
-pub(crate) fn enter(own: &Arc<Doorbell>) {
+pub(crate) fn enter(own: &Arc<Notify>) {
     OWN.set(Arc::as_ptr(own));
 }
 
@@ -70,7 +70,7 @@ pub(crate) fn leave() {
 }
 
 pub(crate) fn ring_pending_doorbells() {
-    PENDING.with_borrow_mut(|pending| pending.drain(..).for_each(|doorbell| doorbell.ring()));
+    PENDING.with_borrow_mut(|pending| pending.drain(..).for_each(|notify| notify.ring()));
 }
 
 /// An eventfd whose reads and writes never block.
@@ -84,14 +84,14 @@ pub(crate) fn new_eventfd() -> io::Result<File> {
     Ok(unsafe { File::from_raw_fd(descriptor) })
 }
 
-pub(crate) struct Doorbell {
+pub(crate) struct Notify {
     /// At most one for each waiting future.
     wakers: SegQueue<Waker>,
     rung: AtomicBool,
     event: File,
 }
 
-impl Doorbell {
+impl Notify {
     pub fn new() -> io::Result<Self> {
         Ok(Self { wakers: SegQueue::new(), rung: AtomicBool::new(false), event: new_eventfd()? })
     }
@@ -104,7 +104,7 @@ impl Doorbell {
     pub fn arm(&self, ring: &mut Ring) {
         let entry = opcode::PollAdd::new(types::Fd(self.event.as_raw_fd()), libc::POLLIN as u32).build();
         // SAFETY: a poll refers to no memory, and the reactor keeps the descriptor open.
-        unsafe { ring.push(entry.user_data(Kind::Doorbell.token(0))) };
+        unsafe { ring.push(entry.user_data(Kind::Notify.token(0))) };
     }
 
     pub fn answer(&self, woken: &mut Vec<Waker>) {

@@ -56,11 +56,11 @@ impl Socket {
     }
 
     /// Appends what arrives next to `buffer` and returns its length, or 0 at the end of input. Fails with
-    /// `TimedOut` after `patience`. While it waits, an empty `buffer` gives up its memory. Cancelling it loses
+    /// `TimedOut` after `timeout`. While it waits, an empty `buffer` gives up its memory. Cancelling it loses
     /// nothing.
     #[inline]
-    pub fn receive(&self, buffer: &mut BytesMut, patience: Duration) -> impl Future<Output = io::Result<usize>> {
-        let deadline = timer::after(patience);
+    pub fn receive(&self, buffer: &mut BytesMut, timeout: Duration) -> impl Future<Output = io::Result<usize>> {
+        let deadline = timer::after(timeout);
         poll_fn(move |context| self.poll_receive(context, buffer, deadline))
     }
 
@@ -199,9 +199,9 @@ impl Socket {
         self.with(|stream| stream.queued())
     }
 
-    /// Waits until at most `level` bytes are queued. Fails if a send has failed, or after `patience`.
-    pub fn drain(&self, level: usize, patience: Duration) -> impl Future<Output = io::Result<()>> {
-        let deadline = timer::after(patience);
+    /// Waits until at most `level` bytes are queued. Fails if a send has failed, or after `timeout`.
+    pub fn drain(&self, level: usize, timeout: Duration) -> impl Future<Output = io::Result<()>> {
+        let deadline = timer::after(timeout);
         poll_fn(move |context| {
             self.with(|stream| match stream.send_error {
                 Some(errno) => Poll::Ready(Err(io::Error::from_raw_os_error(errno))),
@@ -218,13 +218,13 @@ impl Socket {
 
     /// Fails the socket, for reading too, when a send makes no progress for this long.
     #[inline]
-    pub fn set_send_patience(&self, patience: Duration) {
-        self.with(|stream| stream.send_patience = patience);
+    pub fn set_send_timeout(&self, timeout: Duration) {
+        self.with(|stream| stream.send_timeout = timeout);
     }
 
     /// With `most_bytes`, no more than that is received at a time, and what follows stays with the kernel.
     #[inline]
-    pub fn ration_input(&self, most_bytes: Option<usize>) {
+    pub fn limit_input(&self, most_bytes: Option<usize>) {
         reactor::with(|reactor| reactor.streams.ration(self.index, most_bytes, &mut reactor.ring));
     }
 

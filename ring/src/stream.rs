@@ -50,7 +50,7 @@ pub(crate) struct Stream {
     /// The writer wakes when no more than this is queued.
     pub writer_level: usize,
     /// A send that makes no progress for this long fails the socket.
-    pub send_patience: Duration,
+    pub send_timeout: Duration,
     last_progress: Instant,
     /// An `errno`, after which nothing more is sent.
     pub send_error: Option<i32>,
@@ -138,7 +138,7 @@ impl Streams {
             writer: None,
             alarm: None,
             writer_level: 0,
-            send_patience: Duration::MAX,
+            send_timeout: Duration::MAX,
             last_progress: timer::now(),
             send_error: None,
             input_end: None,
@@ -375,7 +375,7 @@ impl Streams {
             for waiter in [&mut stream.reader, &mut stream.writer, &mut stream.alarm] {
                 woken.extend(waiter.take_if(|waiter| waiter.deadline <= now).map(|waiter| waiter.waker));
             }
-            let stuck = now.saturating_duration_since(stream.last_progress) > stream.send_patience;
+            let stuck = now.saturating_duration_since(stream.last_progress) > stream.send_timeout;
             if stream.sending == Sending::InFlight && stuck && stream.send_error.is_none() {
                 stream.send_error = Some(libc::ETIMEDOUT);
                 ring.cancel(Kind::Send.token(index));

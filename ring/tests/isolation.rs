@@ -8,7 +8,7 @@ use bytes::{Buf, BytesMut};
 use futures_lite::future::poll_once;
 use ringroad_ring::{self as ring, Listener, Socket};
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 struct Pair {
     peer: TcpStream,
@@ -23,7 +23,7 @@ impl Pair {
         self.peer.write_all(bytes).unwrap();
         self.unread.extend_from_slice(bytes);
         while self.input.len() < self.unread.len() {
-            assert_ne!(self.socket.receive(&mut self.input, PATIENCE).await.unwrap(), 0);
+            assert_ne!(self.socket.receive(&mut self.input, TIMEOUT).await.unwrap(), 0);
         }
     }
 
@@ -31,14 +31,14 @@ impl Pair {
     async fn consume(&mut self, len: usize) {
         self.input.advance(len);
         self.unread.drain(..len);
-        assert!(poll_once(self.socket.receive(&mut self.input, PATIENCE)).await.is_none());
+        assert!(poll_once(self.socket.receive(&mut self.input, TIMEOUT)).await.is_none());
     }
 
     /// Gives what the peer gets.
     async fn send(&mut self, bytes: &[u8]) -> Vec<u8> {
         let mut got = vec![0; bytes.len()];
         self.socket.write(bytes);
-        self.socket.drain(0, PATIENCE).await.unwrap();
+        self.socket.drain(0, TIMEOUT).await.unwrap();
         self.peer.read_exact(&mut got).unwrap();
         got
     }

@@ -10,10 +10,10 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use ringroad_ring::{self as ring, AlignedBuf, Disk, Listener, Socket};
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Runs `server` on the ring and `client` on a thread, at the two ends of a connection.
-fn converse(client: impl FnOnce(TcpStream) + Send + 'static, server: impl AsyncFnOnce(Socket) + 'static) {
+fn exchange(client: impl FnOnce(TcpStream) + Send + 'static, server: impl AsyncFnOnce(Socket) + 'static) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     let client = thread::spawn(move || client(TcpStream::connect(address).unwrap()));
@@ -29,7 +29,7 @@ fn pattern(len: usize) -> Vec<u8> {
 fn copied_and_shared_writes_arrive_in_order_through_partial_sends() {
     let whole = Bytes::from(pattern(24 << 20));
     let expected = whole.clone();
-    converse(
+    exchange(
         move |mut stream| {
             let mut got = Vec::new();
             stream.read_to_end(&mut got).unwrap();
@@ -43,14 +43,14 @@ fn copied_and_shared_writes_arrive_in_order_through_partial_sends() {
                 }
                 socket.write_shared(&rest.split_to(len.min(rest.len())));
             }
-            socket.drain(0, PATIENCE).await.unwrap();
+            socket.drain(0, TIMEOUT).await.unwrap();
         },
     );
 }
 
 #[test]
 fn rationed_input_comes_in_small_portions_and_whole() {
-    converse(
+    exchange(
         |mut stream| {
             stream.read_exact(&mut [0]).unwrap();
             stream.write_all(&pattern(1 << 20)).unwrap();
@@ -59,10 +59,10 @@ fn rationed_input_comes_in_small_portions_and_whole() {
             let mut input = BytesMut::new();
             // This starts a receive that has no bound.
             assert!(socket.is_quiet());
-            socket.ration_input(Some(1000));
+            socket.limit_input(Some(1000));
             ring::sleep(Duration::from_millis(1)).await;
             socket.write(b"!");
-            while let len @ 1.. = socket.receive(&mut input, PATIENCE).await.unwrap() {
+            while let len @ 1.. = socket.receive(&mut input, TIMEOUT).await.unwrap() {
                 assert!(len <= 1000);
             }
             assert!(input == pattern(1 << 20));
@@ -74,7 +74,7 @@ fn rationed_input_comes_in_small_portions_and_whole() {
 fn slices_that_go_past_the_queue_keep_their_order_and_count_as_queued_until_the_next_turn() {
     let whole = pattern(24 << 20);
     let expected = whole.clone();
-    converse(
+    exchange(
         move |mut stream| {
             let mut got = Vec::new();
             stream.read_to_end(&mut got).unwrap();
@@ -88,7 +88,7 @@ fn slices_that_go_past_the_queue_keep_their_order_and_count_as_queued_until_the_
                 socket.write_slices(&part.chunks(part.len().div_ceil(9)).map(IoSlice::new).collect::<Vec<_>>());
                 assert_eq!(socket.queued(), before + part.len());
                 if later.is_empty() || random.bool() {
-                    socket.drain(0, PATIENCE).await.unwrap();
+                    socket.drain(0, TIMEOUT).await.unwrap();
                 }
                 rest = later;
             }
@@ -100,7 +100,7 @@ fn slices_that_go_past_the_queue_keep_their_order_and_count_as_queued_until_the_
 fn large_copies_are_counted_until_they_are_sent_or_given_up() {
     const LEN: usize = 32 << 20;
     let (done, wait) = std::sync::mpsc::channel::<()>();
-    converse(
+    exchange(
         move |mut stream| {
             stream.read_exact(&mut vec![0; LEN]).unwrap();
             assert!(wait.recv().is_err());
@@ -108,7 +108,7 @@ fn large_copies_are_counted_until_they_are_sent_or_given_up() {
         async move |socket| {
             let bytes = vec![0; LEN];
             for is_read in [true, false] {
-                socket.set_send_patience(if is_read { PATIENCE } else { Duration::from_millis(50) });
+                socket.set_send_timeout(if is_read { TIMEOUT } else { Duration::from_millis(50) });
                 // What is queued first keeps the rest from going past the queue.
                 socket.write_slices(&[IoSlice::new(&bytes[..1])]);
                 assert_eq!(ring::queued_copy_bytes(), 0);
@@ -127,7 +127,7 @@ fn lent_pages_arrive_whole_although_their_addresses_are_used_again_before_the_pe
     let piece = |number: usize| vec![number as u8; (128 << 10) + number * 4099];
     for is_half_closed in [false, true] {
         let (sent, first_are_sent) = std::sync::mpsc::channel();
-        converse(
+        exchange(
             move |mut stream| {
                 if is_half_closed {
                     stream.shutdown(std::net::Shutdown::Write).unwrap();
@@ -143,7 +143,7 @@ fn lent_pages_arrive_whole_although_their_addresses_are_used_again_before_the_pe
                 for number in 0..100 {
                     socket.write(b"head");
                     socket.write_shared(&ring::copy_for_sending(&piece(number)));
-                    socket.drain(0, PATIENCE).await.unwrap();
+                    socket.drain(0, TIMEOUT).await.unwrap();
                     drop(ring::copy_for_sending(&vec![0xff; piece(number).len()]));
                 }
                 let _ = sent.send(());
@@ -166,13 +166,13 @@ fn what_a_full_socket_has_left_goes_to_no_other_and_a_peer_that_never_reads_it_t
         let (mut listener, large) = (Listener::new(listener), ring::copy_for_sending(&vec![1; 64 << 20]));
         for _ in 0..2 {
             let socket = listener.accept().await.unwrap();
-            socket.set_send_patience(Duration::from_millis(50));
+            socket.set_send_timeout(Duration::from_millis(50));
             socket.write_shared(&large);
             assert_eq!(socket.drain(0, Duration::MAX).await.unwrap_err().kind(), ErrorKind::TimedOut);
         }
         let socket = listener.accept().await.unwrap();
         socket.write_shared(&ring::copy_for_sending(&pattern(1 << 20)));
-        socket.drain(0, PATIENCE).await.unwrap();
+        socket.drain(0, TIMEOUT).await.unwrap();
     })
     .unwrap();
 
@@ -182,13 +182,13 @@ fn what_a_full_socket_has_left_goes_to_no_other_and_a_peer_that_never_reads_it_t
 
 #[test]
 fn a_fast_sender_is_held_back_and_loses_nothing() {
-    converse(
+    exchange(
         |mut stream| stream.write_all(&pattern(32 << 20)).unwrap(),
         async |socket| {
             let (mut all, mut largest) = (BytesMut::new(), 0);
-            socket.receive(&mut all, PATIENCE).await.unwrap();
+            socket.receive(&mut all, TIMEOUT).await.unwrap();
             ring::sleep(Duration::from_millis(100)).await;
-            while let len @ 1.. = socket.receive(&mut all, PATIENCE).await.unwrap() {
+            while let len @ 1.. = socket.receive(&mut all, TIMEOUT).await.unwrap() {
                 largest = largest.max(len);
             }
             assert!(all == pattern(32 << 20));
@@ -199,7 +199,7 @@ fn a_fast_sender_is_held_back_and_loses_nothing() {
 
 #[test]
 fn a_silent_peer_times_a_receive_out() {
-    converse(
+    exchange(
         |mut stream| assert_eq!(stream.read(&mut [0]).unwrap(), 0),
         async |socket| {
             let error = socket.receive(&mut BytesMut::new(), Duration::from_millis(10)).await.unwrap_err();
@@ -211,10 +211,10 @@ fn a_silent_peer_times_a_receive_out() {
 #[test]
 fn a_peer_that_never_reads_fails_the_send() {
     let (done, wait) = std::sync::mpsc::channel::<()>();
-    converse(
+    exchange(
         move |_stream| assert!(wait.recv().is_err()),
         async move |socket| {
-            socket.set_send_patience(Duration::from_millis(50));
+            socket.set_send_timeout(Duration::from_millis(50));
             socket.write_shared(&Bytes::from(vec![0; 64 << 20]));
             assert_eq!(socket.drain(0, Duration::MAX).await.unwrap_err().kind(), ErrorKind::TimedOut);
             drop(done);
@@ -239,8 +239,8 @@ fn more_ready_sockets_than_buffers_are_all_served() {
         }
         for (one, other) in &pairs {
             let mut got = BytesMut::new();
-            other.receive(&mut got, PATIENCE).await.unwrap();
-            one.receive(&mut got, PATIENCE).await.unwrap();
+            other.receive(&mut got, TIMEOUT).await.unwrap();
+            one.receive(&mut got, TIMEOUT).await.unwrap();
             assert_eq!(got, "pingpong");
         }
     })

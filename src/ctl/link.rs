@@ -36,7 +36,7 @@ impl Link {
     pub fn call(&self, method: &str, params: &Json) -> Result<Json, Failure> {
         let mut tried = Vec::new();
         for path in self.paths() {
-            match ringroad_engine::call(&path, method, params) {
+            match ringroad_server::call(&path, method, params) {
                 Ok(response) => return open(response),
                 Err(error) if is_absent(error.kind()) => tried.push(format!("  {}: {error}", path.display())),
                 Err(error) => return Err(format!("{}: {error}", path.display()).into()),

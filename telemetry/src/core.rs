@@ -30,14 +30,16 @@ impl Core {
         }
     }
 
-    /// Counts and logs a transaction that has ended.
-    #[inline]
-    pub fn finish(&self, transaction: &impl View) {
-        let summary = transaction.summary();
-        self.metrics.count(summary);
-        if self.is_logging.get() || summary.status >= 400 {
-            self.logs.borrow_mut().record(transaction, &self.metrics);
-        }
+    /// Offers a transaction that has ended to the logs. It is reported as slow if it has taken `slow_millis`.
+    pub fn log(&self, transaction: &impl View, slow_millis: Option<u64>) {
+        self.logs.borrow_mut().record(transaction, slow_millis, &self.metrics);
+    }
+
+    /// Counts a transaction that has ended, and offers it to the logs.
+    #[cfg(test)]
+    pub(crate) fn finish(&self, transaction: &impl View) {
+        self.metrics.count(transaction.summary());
+        self.log(transaction, None);
     }
 
     /// Whether it is worth keeping what only logs use, such as milestones and the heads exchanged upstream.

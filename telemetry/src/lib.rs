@@ -9,7 +9,6 @@ mod diagnostics;
 mod logs;
 mod metrics;
 mod process;
-mod socket;
 mod statistics;
 mod summary;
 pub mod top;

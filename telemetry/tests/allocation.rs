@@ -20,7 +20,10 @@ fn a_logged_hit_allocates_nothing() {
     // The allocator sees the other threads too, so one quiet round is what proves it.
     kit::eventually(|| {
         let region = Region::new(ALLOCATOR);
-        (0..100).for_each(|_| core.finish(&sample));
+        (0..100).for_each(|_| {
+            core.metrics.count(&sample.summary);
+            core.log(&sample, None)
+        });
         (region.change().allocations, region.change().reallocations) == (0, 0)
     });
 }

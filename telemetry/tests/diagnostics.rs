@@ -109,20 +109,20 @@ fn one_place_may_report_a_few_different_faults() {
 
 #[test]
 fn slow_and_failed_transactions_are_reported() {
-    let act = |core: &Core| {
+    let act = |core: &Core, slow_millis| {
         let failed = hit().at("/dead?key=secret").ending(CacheResult::ConnectFailed, 502);
         [hit().ending(CacheResult::RamHit, 404), miss(), failed]
             .iter()
-            .for_each(|transaction| core.finish(transaction));
+            .for_each(|transaction| core.log(transaction, slow_millis));
     };
 
-    let (diagnostics, errors) = written(&["http.slow.log.threshold INT 1000"], act);
+    let (diagnostics, errors) = written(&[], |core| act(core, Some(1000)));
 
     let slow = "ERROR: [7] Slow Request: client_ip: 10.0.42.255:58468 url: http://origin.test/b status: 200 bytes: 5 \
         sm_start: 0.000 ua_begin: 0.000 server_connect: 0.012 ua_close: 1.042 sm_finish: 1.042";
     assert_eq!(diagnostics, [slow]);
     assert_eq!(errors, ["RESPONSE: sent 10.0.42.255 status 502 (ERR_CONNECT_FAIL) for 'http://origin.test/dead'"]);
-    assert_eq!(written(&["http.errors.log_error_pages INT 0"], act), (vec![], vec![]));
+    assert_eq!(written(&["http.errors.log_error_pages INT 0"], |core| act(core, None)), (vec![], vec![]));
 }
 
 /// Runs itself in a process of its own, to see that one's streams.
@@ -137,7 +137,7 @@ fn without_a_folder_everything_goes_to_the_streams() {
         let folder =
             Folder::new().logging("formats: [{name: f, format: 'got %<cqup>'}], logs: [{filename: stdout, format: f}]");
         let (telemetry, core) = folder.start();
-        core.finish(&hit());
+        core.log(&hit(), None);
         tracing::info!("for the file");
         tracing::warn!(console = true, "for both");
         drop(core);

@@ -4,15 +4,26 @@ mod bodies;
 
 use std::cell::RefCell;
 use std::process::ExitCode;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use ringroad::plugins::*;
 
 fn main() -> ExitCode {
-    ringroad::main(ringroad::built_in_plugins().with("probe.so", |_| Ok(Probe)))
+    ringroad::main(ringroad::built_in_plugins().with("probe.so", Probe::new))
 }
 
-struct Probe;
+struct Probe {
+    /// The URL that its rule matches, if it is on one.
+    from: Option<Url>,
+    counted: AtomicU32,
+}
+
+impl Probe {
+    fn new(setup: &mut Setup<'_>) -> Result<Self> {
+        Ok(Self { from: setup.rule().map(|rule| rule.from), counted: AtomicU32::new(0) })
+    }
+}
 
 /// What the client is told in `Notes`.
 #[derive(Default)]
@@ -21,7 +32,7 @@ struct Notes(RefCell<Vec<String>>);
 impl Plugin for Probe {
     fn hooks(&self) -> Hooks {
         use Hook::*;
-        let routing = ReadRequest | PreRemap | Remap | PostRemap;
+        let routing = ConnectionStart | ConnectionClose | Start | ReadRequest | PreRemap | Remap | PostRemap;
         routing | ReadCache | CacheLookupComplete | Dns | SendRequest | ReadResponse | SendResponse | Close
     }
 
@@ -35,6 +46,11 @@ impl Plugin for Probe {
         Ok(())
     }
 
+    async fn handle_connection(&self, hook: Hook, connection: &Connection, _: &Core) -> Result<Flow> {
+        eprintln!("probe: {hook:?} {}", connection.client);
+        Ok(if connection.client.ip().to_string() == "127.0.0.9" { Flow::Refuse } else { Flow::Continue })
+    }
+
     async fn handle(&self, hook: Hook, transaction: &Transaction) -> Result<Flow> {
         let text = |line: &[u8]| String::from_utf8_lossy(line).into_owned();
         let names = ["At-All".into(), format!("At-{hook:?}")];
@@ -44,6 +60,10 @@ impl Plugin for Probe {
         for order in orders {
             match order.split_once(' ').unwrap_or((&order, "")) {
                 ("refuse", _) => return Ok(Flow::Refuse),
+                ("own-state", _) => {
+                    let from = self.from.as_ref().ok_or("it is on no rule")?;
+                    notes.0.borrow_mut().push(format!("{from} {}", self.counted.fetch_add(1, Relaxed)));
+                }
                 (action, argument) => {
                     let note = act(transaction, action, argument).await?;
                     notes.0.borrow_mut().extend(note);
@@ -90,6 +110,18 @@ async fn act(transaction: &Transaction, action: &str, argument: &str) -> Result<
             let body = nested.unwrap_or(body.read_to_end(1000).await?.into());
             return Ok(Some(format!("{} {}", response.status(), String::from_utf8(body)?.trim())));
         }
+        "hold" => {
+            let request = transaction.request();
+            let is_named =
+                |handle: &FieldHandle| request.fields.line(*handle).is_some_and(|line| line.1 == argument.as_bytes());
+            let handle = request.fields.handles().find(is_named).ok_or("no header has that value")?;
+            transaction.context_or(|| handle);
+        }
+        "set-held" => {
+            let handle = transaction.context::<FieldHandle>().ok_or("no header is held")?;
+            transaction.request_mut().fields.set_line(*handle, argument)?;
+        }
+        "remove" => transaction.request_mut().fields.remove(argument),
         "panic" => panic!("as it was told"),
         "fail" => return Err("as it was told".into()),
         "status" => transaction.set_status(argument.parse()?),

@@ -162,7 +162,7 @@ fn syslog_hears_the_facility_of_the_record() {
     let setup =
         Setup::new().file("dev/null", "").record("diags.output.note", "S").record("syslog_facility", "LOG_LOCAL3");
     let daemon = std::os::unix::net::UnixDatagram::bind(setup.path("dev/log")).unwrap();
-    daemon.set_read_timeout(Some(PATIENCE)).unwrap();
+    daemon.set_read_timeout(Some(TIMEOUT)).unwrap();
     let script = "mount --bind /dev/null dev/null && mount --rbind dev /dev && exec \"$0\" run --config-dir \"$PWD\"";
     let mut command = tool("unshare");
     command.args(["--mount", "sh", "-c", script, env!("CARGO_BIN_EXE_ringroad")]).current_dir(setup.folder());

@@ -22,7 +22,7 @@ fn a_name_with_a_dead_and_a_live_address_serves_every_request_and_an_unknown_one
     let proxy = asking(&server, &format!("twin.test:{}", alive.port())).record("hostdb.strict_round_robin", 1).start();
 
     assert!((0..10).all(|_| proxy.get("/").status == 200) && origin.requests() == 10);
-    assert!(asking(&server, "unknown.test").start().get("/").body.text().contains("could not be resolved"));
+    assert!(asking(&server, "unknown.test").start().get("/").body.text().contains("DNS lookup"));
 }
 
 #[test]

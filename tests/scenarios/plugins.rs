@@ -5,6 +5,7 @@ mod compress;
 mod fastcgi;
 mod hooks;
 mod intercepts;
+mod live;
 mod transforms;
 
 use crate::kit::*;

@@ -386,6 +386,6 @@ fn prewarming_gives_up_on_a_silent_server_and_can_follow_srv_records() {
 
     eventually("the service is reached", || !proxy.connect_securely().start(&get("/")).closes());
     let (mut attempt, _) = silent.accept().unwrap();
-    attempt.set_read_timeout(Some(PATIENCE)).unwrap();
+    attempt.set_read_timeout(Some(TIMEOUT)).unwrap();
     assert!(attempt.read_to_end(&mut Vec::new()).unwrap() > 0);
 }

@@ -116,7 +116,7 @@ fn an_origin_that_refuses_is_no_fault_of_the_server() {
     let setup = Setup::new().file("remap.config", format!("map / http://{}/\n", own_address()));
     let mut proxy = through(setup, &[server.address]).start();
 
-    assert!(proxy.get("/").body.text().contains("the origin could not be reached"));
+    assert!(proxy.get("/").body.text().contains("the connection to the origin failed"));
     assert!(!proxy.whole_log().contains("SOCKS"));
 }
 

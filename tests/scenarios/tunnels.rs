@@ -10,7 +10,7 @@ use crate::kit::*;
 fn echo(accepts_upgrade: bool) -> SocketAddr {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
-    let converse = move |stream| {
+    let exchange = move |stream| {
         let mut connection = Connection::over(stream);
         if accepts_upgrade {
             assert_eq!(connection.any_head().field("Upgrade").unwrap(), "websocket");
@@ -21,7 +21,7 @@ fn echo(accepts_upgrade: bool) -> SocketAddr {
         let mut output = connection.stream().try_clone().unwrap();
         let _ = std::io::copy(connection.input(), &mut output).and_then(|_| output.write_all(b"bye"));
     };
-    thread::spawn(move || listener.incoming().flatten().for_each(|stream| _ = thread::spawn(move || converse(stream))));
+    thread::spawn(move || listener.incoming().flatten().for_each(|stream| _ = thread::spawn(move || exchange(stream))));
     address
 }
 

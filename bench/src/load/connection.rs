@@ -79,8 +79,8 @@ impl Connection {
 
     async fn receive(&mut self, socket: &Transport, deadline: Instant) -> Result<usize, Failed> {
         // Checked here too, because a response without end never makes the socket wait.
-        let patience = deadline.checked_duration_since(ring::now()).ok_or_else(Failed::timed_out)?;
-        socket.receive(&mut self.input, patience).await.map_err(|cause| match cause.kind() {
+        let timeout = deadline.checked_duration_since(ring::now()).ok_or_else(Failed::timed_out)?;
+        socket.receive(&mut self.input, timeout).await.map_err(|cause| match cause.kind() {
             io::ErrorKind::TimedOut => Failed::timed_out(),
             _ => Failed::new(Failure::Closed, cause),
         })

@@ -69,7 +69,7 @@ impl Carrier<'_> {
             let (failed, jobs): (_, Vec<_>) = match (connect(self.plan).await, session) {
                 (Ok(transport), Ok(session)) => {
                     let mut link = Link { session, sent: BTreeMap::new(), has_carried: false, is_retired: false };
-                    let Err(failed) = self.converse(&transport, &mut link).await else { continue };
+                    let Err(failed) = self.exchange(&transport, &mut link).await else { continue };
                     (failed, link.sent.into_values().map(|sent| sent.job).collect())
                 }
                 (Err(failed), _) | (_, Err(failed)) => (failed, self.waiting.drain(..).collect()),
@@ -79,7 +79,7 @@ impl Carrier<'_> {
     }
 
     /// Until the connection has failed, or can take no more requests and has none in flight.
-    async fn converse(&mut self, transport: &Transport, link: &mut Link) -> Result<(), Failed> {
+    async fn exchange(&mut self, transport: &Transport, link: &mut Link) -> Result<(), Failed> {
         let (mut input, mut target, mut next_sweep) = (BytesMut::new(), Vec::new(), ring::now());
         loop {
             let now = ring::now();
@@ -108,12 +108,12 @@ impl Carrier<'_> {
             if is_over {
                 return Err(Failed::new(Failure::Closed, "the server ended the connection"));
             }
-            let patience = if link.sent.is_empty() { Duration::MAX } else { SWEEP_PERIOD };
+            let timeout = if link.sent.is_empty() { Duration::MAX } else { SWEEP_PERIOD };
             let next_job = async {
                 self.waiting.push_back(self.mailbox.receive().await);
                 Ok(true)
             };
-            match async { Ok::<_, io::Error>(transport.receive(&mut input, patience).await? > 0) }.or(next_job).await {
+            match async { Ok::<_, io::Error>(transport.receive(&mut input, timeout).await? > 0) }.or(next_job).await {
                 Ok(true) => {}
                 Ok(false) => return Err(Failed::new(Failure::Closed, "the connection closed before a response came")),
                 Err(error) if error.kind() == io::ErrorKind::TimedOut && error.raw_os_error().is_none() => {}
@@ -187,7 +187,7 @@ impl Link {
     fn take_notices(&mut self, waiting: &mut VecDeque<Job>) {
         self.is_retired |= self.session.has_heard_goaway();
         while let Some(notice) = self.session.next_notice() {
-            let Notice::Reset(stream, code) = notice else { continue };
+            let (Notice::Reset(stream, code) | Notice::ResetByPeer(stream, code)) = notice else { continue };
             let Some(Sent { job, .. }) = self.sent.remove(&stream) else { continue };
             match code {
                 Code::REFUSED_STREAM

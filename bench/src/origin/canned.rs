@@ -6,7 +6,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use memchr::memmem::Finder;
 use ringroad_ring::Socket;
 
-use super::{PATIENCE, QUEUE_LIMIT_BYTES, Requests};
+use super::{QUEUE_LIMIT_BYTES, Requests, TIMEOUT};
 
 const END_OF_HEAD: &[u8] = b"\r\n\r\n";
 
@@ -18,13 +18,13 @@ pub(super) fn reply(body_bytes: usize) -> Bytes {
 
 pub(super) async fn serve(socket: &Socket, reply: &Bytes, requests: &Requests) -> io::Result<()> {
     let (mut input, end_of_head) = (BytesMut::new(), Finder::new(END_OF_HEAD));
-    while socket.receive(&mut input, PATIENCE).await? > 0 {
+    while socket.receive(&mut input, TIMEOUT).await? > 0 {
         while let Some(start) = end_of_head.find(&input) {
             input.advance(start + END_OF_HEAD.len());
             requests.count_one();
             socket.write_shared(reply);
             if socket.queued() > QUEUE_LIMIT_BYTES {
-                socket.drain(QUEUE_LIMIT_BYTES, PATIENCE).await?;
+                socket.drain(QUEUE_LIMIT_BYTES, TIMEOUT).await?;
             }
         }
         // Only what may begin the end of a head is worth keeping.

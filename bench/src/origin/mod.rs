@@ -19,7 +19,7 @@ use socket2::SockRef;
 use crate::core_thread::CoreThread;
 
 /// How long a peer may stay silent, or refuse to read. It is longer than proxies keep an idle connection.
-const PATIENCE: Duration = Duration::from_secs(600);
+const TIMEOUT: Duration = Duration::from_secs(600);
 /// With more than this queued on a connection, it waits for the peer.
 const QUEUE_LIMIT_BYTES: usize = 256 << 10;
 /// Otherwise the kernel takes megabytes for each stalled download, and a few thousand use up the host's `tcp_mem`.
@@ -119,7 +119,7 @@ async fn accept(listener: TcpListener, service: Service, requests: Arc<Requests>
             };
             // A peer that fails or leaves concerns nobody else.
             if served.is_ok() {
-                drop(socket.drain(0, PATIENCE).await);
+                drop(socket.drain(0, TIMEOUT).await);
             }
             open.set(open.get() - 1);
         });

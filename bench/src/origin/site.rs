@@ -9,7 +9,7 @@ use ringroad_http::{
 };
 use ringroad_ring::{self as ring, Socket};
 
-use super::{PATIENCE, QUEUE_LIMIT_BYTES, Requests};
+use super::{QUEUE_LIMIT_BYTES, Requests, TIMEOUT};
 use crate::object::Object;
 
 const PAGE: &str = r#"<!doctype html>
@@ -43,7 +43,7 @@ pub(super) async fn serve(socket: &Socket, requests: &Requests) -> io::Result<()
     loop {
         let parsed = if scanner.worth_parsing(&input, &limits) { request.parse(&input, &limits) } else { Ok(None) };
         match parsed {
-            Ok(None) if socket.receive(&mut input, PATIENCE).await? == 0 => return Ok(()),
+            Ok(None) if socket.receive(&mut input, TIMEOUT).await? == 0 => return Ok(()),
             Ok(None) => continue,
             Ok(Some(len)) => input.advance(len),
             Err(fault) => {
@@ -87,8 +87,11 @@ impl Reply {
             return Self::refusal(404, NOT_FOUND);
         };
         reply.head.fields.append("Accept-Ranges", "bytes");
-        if conditional::is_not_modified(&request.fields, &reply.head) {
-            (reply.head, reply.part) = (conditional::not_modified(&reply.head), 0..0);
+        if conditional::is_not_modified(&request.fields, reply.head.status, &reply.head.fields) {
+            let mut fields = std::mem::take(&mut reply.head.fields);
+            conditional::keep_for_not_modified(&mut fields);
+            (reply.head, reply.part) = (Response::new(304), 0..0);
+            reply.head.fields = fields;
         } else if let Some(ranges) = Ranges::of(&request.fields).filter(|ranges| !ranges.is_multiple())
             && request.method == Method::Get
             && conditional::range_applies(&request.fields, &reply.head.fields)
@@ -141,11 +144,11 @@ impl Reply {
             Content::Text(text) => socket.write(&text.as_bytes()[part.start as usize..part.end as usize]),
             Content::Object(object) => {
                 for piece in object.pieces(part) {
-                    socket.drain(QUEUE_LIMIT_BYTES, PATIENCE).await?;
+                    socket.drain(QUEUE_LIMIT_BYTES, TIMEOUT).await?;
                     socket.write_shared(&piece);
                 }
             }
         }
-        socket.drain(QUEUE_LIMIT_BYTES, PATIENCE).await
+        socket.drain(QUEUE_LIMIT_BYTES, TIMEOUT).await
     }
 }

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::Instant;
 
 use bytes::Bytes;
-use ringroad_http2::{Block, Code, Field, Follows, Part, Patience, Session, Settings, StreamId};
+use ringroad_http2::{Block, BodyTimeouts, Code, Field, Follows, Part, Session, Settings, StreamId};
 
 use super::load::assert_all_fail;
 use super::server::{ok, serve, true_body};
@@ -28,13 +28,13 @@ fn serve_2(settings: Settings, answer: impl Fn(&mut Session, &mut Vec<Asked>) + 
     thread::spawn(move || {
         for socket in listener.incoming().flatten() {
             let answer = answer.clone();
-            thread::spawn(move || converse(socket, settings, &*answer));
+            thread::spawn(move || exchange(socket, settings, &*answer));
         }
     });
     url
 }
 
-fn converse(mut socket: TcpStream, settings: Settings, answer: &dyn Fn(&mut Session, &mut Vec<Asked>)) -> Option<()> {
+fn exchange(mut socket: TcpStream, settings: Settings, answer: &dyn Fn(&mut Session, &mut Vec<Asked>)) -> Option<()> {
     let (now, mut input, mut asked) = (Instant::now(), Vec::new(), Vec::new());
     let mut session = Session::server(settings, now).unwrap();
     socket.set_nodelay(true).unwrap();
@@ -61,7 +61,7 @@ fn describe(stream: StreamId, fields: &Block) -> Asked {
 
 fn reply(session: &mut Session, stream: StreamId, status: &str, body: Vec<u8>) {
     let fields = [Field::known(":status", status.as_bytes()), Field::known("x-cache", b"HIT")];
-    session.respond(stream, &fields, Follows::Body(&[&Bytes::from(body)], Patience::ENDLESS));
+    session.respond(stream, &fields, Follows::Body(&[&Bytes::from(body)], BodyTimeouts::ENDLESS));
 }
 
 fn reply_truly(session: &mut Session, asked: &mut Vec<Asked>) {

@@ -20,13 +20,13 @@ pub fn serve(answer: impl Fn(&str) -> (Vec<u8>, Then) + Send + Sync + 'static) -
     thread::spawn(move || {
         for stream in listener.incoming().flatten() {
             let answer = answer.clone();
-            thread::spawn(move || converse(&stream, &*answer));
+            thread::spawn(move || exchange(&stream, &*answer));
         }
     });
     url
 }
 
-fn converse(mut stream: &TcpStream, answer: &dyn Fn(&str) -> (Vec<u8>, Then)) {
+fn exchange(mut stream: &TcpStream, answer: &dyn Fn(&str) -> (Vec<u8>, Then)) {
     let mut head = String::new();
     for line in BufReader::new(stream).lines().map_while(Result::ok) {
         if !line.is_empty() {

@@ -43,7 +43,7 @@ pub struct Layout {
 }
 
 /// What the next layout is made from.
-pub struct Circumstances<'a> {
+pub struct LayoutInputs<'a> {
     /// The incarnation and the extents of each span that is present.
     pub spans: Vec<(u64, &'a [Extent])>,
     pub rules: &'a Hosting<Volumes>,
@@ -112,9 +112,9 @@ impl Layout {
         Self { lineage, trusted_from: 1, ..Self::default() }
     }
 
-    /// The layout for these circumstances. It is `self` if nothing changed.
-    pub fn next(&self, circumstances: Circumstances<'_>) -> Self {
-        let Circumstances { spans, rules, absences, discarded, now, token } = circumstances;
+    /// The layout for these inputs. It is `self` if nothing changed.
+    pub fn next(&self, inputs: LayoutInputs<'_>) -> Self {
+        let LayoutInputs { spans, rules, absences, discarded, now, token } = inputs;
         let epoch = self.epoch.saturating_add(1);
         let mut members: Vec<u64> = spans.iter().map(|(incarnation, _)| *incarnation).collect();
         members.sort_unstable();

@@ -9,14 +9,14 @@ use super::{returns, sift};
 use crate::device::Runtime;
 use crate::error::{Fault, OpenError, located};
 use crate::key::{Digest, Stamp};
-use crate::layout::{self, Circumstances, Hosting, Layout, Placement, Target, Volumes, stripe_in_extent};
+use crate::layout::{self, Hosting, Layout, LayoutInputs, Placement, Target, Volumes, stripe_in_extent};
 use crate::plan::Plan;
 use crate::rules::{Loaded, Rules};
-use crate::settle::{Clerk, Witness};
+use crate::settle::{MetadataWriter, Witness};
 use crate::span::Candidate;
 use crate::span::carve::{Extent, Quotas};
 use crate::span::header::Header;
-use crate::store::{Seat, Shared, Span, SpanId, Store, StripeId, StripeInfo};
+use crate::store::{Shared, Span, SpanId, Store, StripeId, StripeInfo, StripeSlot};
 use crate::stripe::Geometry;
 
 /// The stamps set aside for one run. Should a run use more, the next one starts above its newest rule.
@@ -84,8 +84,8 @@ pub async fn assemble(plan: &Plan, mut parts: Parts) -> Result<Store, Vec<OpenEr
     loop {
         let spans: Vec<_> = agreed.drafts.iter().map(|it| (it.header.incarnation, &it.header.extents[..])).collect();
         let (count, rules, token) = (spans.len(), &agreed.hosting, parts.random.u64(..));
-        let circumstances = Circumstances { spans, rules, absences, discarded: &discarded, now: first_stamp, token };
-        agreed.common.layout = agreed.common.layout.next(circumstances);
+        let inputs = LayoutInputs { spans, rules, absences, discarded: &discarded, now: first_stamp, token };
+        agreed.common.layout = agreed.common.layout.next(inputs);
         agreed.write_layout(&mut parts.warnings).await?;
         if agreed.drafts.len() == count {
             break;
@@ -174,7 +174,7 @@ fn sort_by_stripe(heads: &[Digest], extent: &Extent) -> Vec<Vec<Digest>> {
 
 fn build(plan: &Plan, parts: Parts, agreed: Agreement) -> Store {
     let Agreement { drafts, witnesses, mut rules, hosting, common, first_stamp } = agreed;
-    let (mut spans, mut stripes, mut seats) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut spans, mut stripes, mut slots) = (Vec::new(), Vec::new(), Vec::new());
     let (mut targets, mut rings) = (BTreeMap::new(), Vec::new());
     let tombstones = common.layout.unapplied_since().map(|stamp| Vec::from_iter(rules.tombstones_since(stamp)));
     for Draft { span, header, rules: loaded, new_extents, .. } in drafts {
@@ -195,7 +195,7 @@ fn build(plan: &Plan, parts: Parts, agreed: Agreement) -> Store {
                     max_record_bytes: geometry.max_content_bytes(),
                     fragment_bytes: plan.fragment_bytes(extent.volume).min(geometry.max_fragment_bytes()),
                 });
-                seats.push(Seat {
+                slots.push(StripeSlot {
                     geometry,
                     extent: extent.id,
                     is_new: new_extents.contains(&extent.id),
@@ -239,11 +239,11 @@ fn build(plan: &Plan, parts: Parts, agreed: Agreement) -> Store {
         next_stamp: Box::new(first_stamp.0.saturating_add(1).into()),
         retired_through: rules.retired_through.0.into(),
         rules: Mutex::new(rules),
-        clerk: Clerk::new(in_service, epoch),
+        metadata_writer: MetadataWriter::new(in_service, epoch),
         random: Mutex::new(parts.random),
         spans,
         stripes,
-        seats,
+        slots,
         targets,
         hosting,
     }))

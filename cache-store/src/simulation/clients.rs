@@ -76,14 +76,14 @@ impl World {
             if !homes.is_empty() && history.owed().is_some_and(|owed| homes.contains(&owed.home)) {
                 self.away_keys.borrow_mut().insert(key.digest());
             }
-            homes.extend(home.map(|id| store.0.seats[id.index()].geometry.salt));
+            homes.extend(home.map(|id| store.0.slots[id.index()].geometry.salt));
             history.excuse_unless(|home| homes.contains(&home));
         }
     }
 
     /// When a disk returns, the keys that changed during its absence are removed wherever they are.
     pub fn excuse_tombstones(&self, store: &Store) {
-        let of_stripes = store.0.seats.iter().filter_map(|seat| seat.tombstones.lock().unwrap().clone());
+        let of_stripes = store.0.slots.iter().filter_map(|slot| slot.tombstones.lock().unwrap().clone());
         let removed: BTreeSet<Digest> = of_stripes.flatten().collect();
         for (key, history) in self.keys.iter().zip(self.histories.borrow_mut().iter_mut()) {
             if removed.contains(&key.digest()) {
@@ -306,7 +306,7 @@ impl Client {
     }
 
     fn name_of(&self, id: StripeId) -> u64 {
-        self.running.store.0.seats[id.index()].geometry.salt
+        self.running.store.0.slots[id.index()].geometry.salt
     }
 
     /// The bytes that the disk has ever been given for the stripe's log.

@@ -13,7 +13,7 @@ use ringroad_ring::AlignedBuf;
 use super::executor::sleep;
 use crate::device::{Device, Io, PAGE_BYTES};
 
-pub struct Disk(Mutex<Platter>);
+pub struct Disk(Mutex<SimulatedMedium>);
 
 #[derive(Clone, Default)]
 pub struct Faults {
@@ -32,7 +32,7 @@ pub struct Faults {
     pub fragile: Vec<Range<u64>>,
 }
 
-pub struct Platter {
+pub struct SimulatedMedium {
     pub faults: Faults,
     pub sector_bytes: usize,
     /// Every write so far, as its offset and length.
@@ -56,7 +56,7 @@ struct Cached {
 
 impl Disk {
     pub fn new(size_bytes: u64, sector_bytes: usize, seed: u64) -> Self {
-        Self(Mutex::new(Platter {
+        Self(Mutex::new(SimulatedMedium {
             faults: Faults::default(),
             sector_bytes,
             writes: Vec::new(),
@@ -69,14 +69,14 @@ impl Disk {
         }))
     }
 
-    pub fn platter(&self) -> MutexGuard<'_, Platter> {
+    pub fn platter(&self) -> MutexGuard<'_, SimulatedMedium> {
         self.0.lock().unwrap()
     }
 
     /// The time that an operation takes, and whether it succeeds.
     async fn operate(&self, errors: fn(&Faults) -> f64) -> io::Result<()> {
         let (latency, hangs, fails) = {
-            let Platter { faults, random, .. } = &mut *self.platter();
+            let SimulatedMedium { faults, random, .. } = &mut *self.platter();
             (faults.latency.mul_f64(random.f64()), random.f64() < faults.hangs, random.f64() < errors(faults))
         };
         if hangs {
@@ -133,7 +133,7 @@ impl Device for Disk {
     }
 }
 
-impl Platter {
+impl SimulatedMedium {
     pub fn size_bytes(&self) -> u64 {
         self.bytes.len() as u64
     }

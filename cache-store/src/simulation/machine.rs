@@ -179,7 +179,7 @@ impl Running {
 
 impl Regions {
     pub fn of(store: &Store, stripe: StripeId) -> Self {
-        let geometry: Geometry = store.0.seats[stripe.index()].geometry;
+        let geometry: Geometry = store.0.slots[stripe.index()].geometry;
         let (piece, log) = (|copy| geometry.piece_offset(copy, 0), geometry.log_offset(0));
         let mirror = |mirror| geometry.journal_offset(mirror, 0);
         Self {

@@ -9,7 +9,6 @@ mod frontier;
 pub mod fuzzing;
 mod geometry;
 mod journal;
-mod keeper;
 mod mirrors;
 mod offline;
 pub mod pieces;
@@ -20,6 +19,7 @@ mod recover;
 mod start;
 mod state;
 mod sweep;
+mod writer;
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::io;
@@ -32,17 +32,17 @@ use bytes::Bytes;
 
 use self::directory::Name;
 pub(crate) use self::geometry::Geometry;
-use self::keeper::COMMIT_CHANGES;
 pub(crate) use self::offline::{Snapshot, is_in_record};
 use self::record::Meta;
 use self::state::{Source, State};
 pub use self::sweep::Judgement;
+use self::writer::COMMIT_CHANGES;
 use crate::error::Shed;
 use crate::key::{Digest, Key, Kind, Stamp};
 use crate::layout::Placement;
 use crate::settle::offline;
 use crate::signal::Signal;
-use crate::store::{Seat, Shared, SpanId, StripeId};
+use crate::store::{Shared, SpanId, StripeId, StripeSlot};
 
 pub const MAX_KEY_BYTES: usize = 256 << 10;
 /// A small stripe takes less: see [`StripeInfo::max_record_bytes`](crate::StripeInfo::max_record_bytes).
@@ -121,7 +121,7 @@ impl Stripe {
 
     /// Says that the key will soon be asked for.
     #[inline]
-    pub fn expect(&self, digest: Digest) {
+    pub fn prefetch(&self, digest: Digest) {
         self.0.state().inspect(|state| state.directory.prefetch(state.directory.name(digest)));
     }
 
@@ -148,7 +148,7 @@ impl Stripe {
             stamp: options.stamp,
             pinned_until_unix_seconds: if is_pinned { pin } else { 0 },
         };
-        let oldest_stamp = &stripe.seat().oldest_stamp;
+        let oldest_stamp = &stripe.slot().oldest_stamp;
         if meta.kind == Kind::Head && meta.stamp.0 < oldest_stamp.load(Relaxed) {
             oldest_stamp.store(meta.stamp.0, Relaxed);
         }
@@ -161,15 +161,15 @@ impl Stripe {
         Ok(())
     }
 
-    /// Waits until a record with `bytes` of key and payload would not be shed for backlog. False if `patience`
+    /// Waits until a record with `bytes` of key and payload would not be shed for backlog. False if `timeout`
     /// runs out first, or the stripe is offline or closed.
-    pub async fn room(&self, bytes: usize, patience: Duration) -> bool {
+    pub async fn room(&self, bytes: usize, timeout: Duration) -> bool {
         let stripe = &self.0;
         let bytes = bytes.saturating_add(record::HEADER_BYTES + record::BLOCK_BYTES);
         let has_room =
             || stripe.state().filter(|_| !stripe.is_closing.get()).map(|state| stripe.has_room(&state, bytes));
         if has_room() == Some(false) {
-            stripe.shared.runtime.timeout(patience, stripe.progress.until(|| has_room() != Some(false))).await;
+            stripe.shared.runtime.timeout(timeout, stripe.progress.until(|| has_room() != Some(false))).await;
         }
         has_room() == Some(true)
     }
@@ -256,7 +256,7 @@ impl Stripe {
 
 type Keep = Box<dyn Fn(&[u8], &[u8], Stamp) -> Option<Stamp>>;
 
-/// What the handles share with the keeper.
+/// What the handles share with the writer.
 struct Inner {
     shared: Arc<Shared>,
     id: StripeId,
@@ -269,7 +269,7 @@ struct Inner {
     last_counters: Cell<Counters>,
     is_closing: Cell<bool>,
     goes_on_reading: Cell<bool>,
-    /// Whether the keeper runs.
+    /// Whether the writer runs.
     is_kept: Cell<bool>,
     /// The serial of the latest removal that someone waits for.
     awaited: Cell<u64>,
@@ -277,9 +277,9 @@ struct Inner {
     committed: Cell<u64>,
     flushes_asked: Cell<u64>,
     flushes_done: Cell<u64>,
-    /// Wakes the keeper.
+    /// Wakes the writer.
     work: Signal,
-    /// Wakes those who wait for the keeper.
+    /// Wakes those who wait for the writer.
     progress: Signal,
 }
 
@@ -301,8 +301,8 @@ impl Inner {
     }
 
     #[inline]
-    fn seat(&self) -> &Seat {
-        &self.shared.seats[self.id.index()]
+    fn slot(&self) -> &StripeSlot {
+        &self.shared.slots[self.id.index()]
     }
 
     fn is_last_on_span(&self) -> bool {
@@ -338,7 +338,7 @@ impl Inner {
         }
     }
 
-    /// Sees to it that the keeper takes up a change in time.
+    /// Sees to it that the writer takes up a change in time.
     fn schedule(&self, state: &mut State) {
         if state.deadline.is_none() {
             state.deadline = Some(self.shared.runtime.now() + FLUSH_DELAY);

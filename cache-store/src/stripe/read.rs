@@ -68,7 +68,7 @@ impl Inner {
     /// Unverified bytes from the log. A failure counts against the span.
     pub async fn read_log(&self, entry: Entry) -> io::Result<Bytes> {
         let (shared, span) = (&self.shared, &self.shared.spans[self.span.index()]);
-        let read = record::fetch(&*span.device, &self.seat().geometry, span.sector_bytes(), entry);
+        let read = record::fetch(&*span.device, &self.slot().geometry, span.sector_bytes(), entry);
         let read = shared.runtime.watch(read).await;
         shared.note_read(self.span, read.as_ref().err());
         read
@@ -101,6 +101,6 @@ impl Inner {
         if placement.layout.epoch != epoch {
             *placement = shared.placement();
         }
-        placement.layout.vouches_for(self.seat().extent, meta.epoch, meta.kind.digest(view.key))
+        placement.layout.vouches_for(self.slot().extent, meta.epoch, meta.kind.digest(view.key))
     }
 }

@@ -8,9 +8,9 @@ use futures_util::future::join_all;
 
 use super::directory::{Entry, Name};
 use super::geometry::Geometry;
-use super::keeper::Keeper;
 use super::record::{self, Meta, View};
 use super::state::Source;
+use super::writer::StripeWriter;
 use crate::key::Kind;
 
 /// Popular records may take this fraction of the space that is reclaimed.
@@ -20,7 +20,7 @@ const SAVINGS_DIVISOR: u64 = 4;
 const READS_AT_ONCE: usize = 16;
 const SCANS_PER_STEP: u64 = 8;
 /// Once a new batch has waited this long for room, only pinned records are saved.
-const PATIENCE: Duration = Duration::from_millis(400);
+const TIMEOUT: Duration = Duration::from_millis(400);
 
 pub struct Reclaim {
     /// The bytes of popular records that may be copied.
@@ -51,7 +51,7 @@ impl Reclaim {
     }
 }
 
-impl Keeper {
+impl StripeWriter {
     /// Writes the first batch of new records, after making room for it.
     pub async fn write_new_batch(&mut self) -> io::Result<()> {
         let (runtime, geometry) = (self.stripe.shared.runtime.clone(), self.geometry);
@@ -71,7 +71,7 @@ impl Keeper {
             loop {
                 let saving = match self.state()?.released - first_tail {
                     passed if passed >= geometry.log_bytes => Saving::Nothing,
-                    _ if runtime.now() - began > PATIENCE => Saving::Pinned,
+                    _ if runtime.now() - began > TIMEOUT => Saving::Pinned,
                     _ => Saving::PinnedAndPopular,
                 };
                 self.release_step(saving).await?;
@@ -103,7 +103,7 @@ impl Keeper {
         self.scan(end - start).await?;
         let (stripe, began) = (self.stripe.clone(), self.stripe.shared.runtime.now());
         loop {
-            let is_late = stripe.shared.runtime.now() - began > PATIENCE;
+            let is_late = stripe.shared.runtime.now() - began > TIMEOUT;
             let chosen =
                 self.choose(end, if is_late && saving != Saving::Nothing { Saving::Pinned } else { saving })?;
             if chosen.is_empty() {

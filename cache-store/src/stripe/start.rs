@@ -10,15 +10,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use ringroad_ring::AlignedBuf;
 
-use super::keeper::Keeper;
 use super::mirrors::Mirrors;
 use super::reclaim::Reclaim;
 use super::recover::Recovered;
 use super::state::State;
+use super::writer::StripeWriter;
 use super::{Inner, Keep, Stripe};
 use crate::device::{Device, Io, Runtime};
 use crate::signal::Signal;
-use crate::store::{Seat, Shared, Span, StripeId, lock};
+use crate::store::{Shared, Span, StripeId, StripeSlot, lock};
 
 /// The stripes of one span share this much memory for records that wait for the disk.
 const SPAN_BACKLOG_BYTES: usize = 256 << 20;
@@ -29,8 +29,8 @@ const TOMBSTONES_PER_STEP: usize = 512;
 
 impl Stripe {
     pub(crate) async fn start(shared: Arc<Shared>, id: StripeId, keep: Keep) -> Self {
-        let (span_id, seat) = (shared.stripes[id.index()].span, &shared.seats[id.index()]);
-        let (span, geometry) = (&shared.spans[span_id.index()], seat.geometry);
+        let (span_id, slot) = (shared.stripes[id.index()].span, &shared.slots[id.index()]);
+        let (span, geometry) = (&shared.spans[span_id.index()], slot.geometry);
         let stripe = Rc::new(Inner {
             shared: shared.clone(),
             id,
@@ -50,7 +50,7 @@ impl Stripe {
             progress: Signal::default(),
         });
         let Recovered { directory, frontier, journal, stale, lost_pieces, .. } =
-            match recover(&shared, span, seat).await {
+            match recover(&shared, span, slot).await {
                 Ok(recovered) => recovered,
                 Err(error) => {
                     shared.fail(span_id, &format!("stripe {} cannot be recovered: {error}", id.0));
@@ -73,7 +73,7 @@ impl Stripe {
             }
         }
         state.remove_evicted();
-        let tombstones = lock(&seat.tombstones).clone();
+        let tombstones = lock(&slot.tombstones).clone();
         for step in tombstones.iter().flat_map(|digests| digests.chunks(TOMBSTONES_PER_STEP)) {
             // If the directory is whole, it has every entry that a later recovery could find.
             for &digest in step {
@@ -84,12 +84,12 @@ impl Stripe {
             }
             shared.runtime.yield_now().await;
         }
-        seat.oldest_stamp.store(state.oldest_stamp().0, Relaxed);
+        slot.oldest_stamp.store(state.oldest_stamp().0, Relaxed);
         stripe.state.replace(Some(state));
         stripe.is_kept.set(true);
         let reclaim = Reclaim::new(&geometry);
-        let keeper = Keeper { stripe: stripe.clone(), geometry, journal, reclaim, keep, is_dirty: false };
-        shared.runtime.spawn(Box::pin(keeper.run(stale)));
+        let writer = StripeWriter { stripe: stripe.clone(), geometry, journal, reclaim, keep, is_dirty: false };
+        shared.runtime.spawn(Box::pin(writer.run(stale)));
         let stripe = Self(stripe);
         if tombstones.is_some() {
             // Only a span that has gone offline fails this.
@@ -110,9 +110,9 @@ impl Shared {
     }
 }
 
-async fn recover(shared: &Arc<Shared>, span: &Span, seat: &Seat) -> io::Result<Recovered> {
-    let (geometry, generation) = (&seat.geometry, shared.random());
-    if seat.is_new {
+async fn recover(shared: &Arc<Shared>, span: &Span, slot: &StripeSlot) -> io::Result<Recovered> {
+    let (geometry, generation) = (&slot.geometry, shared.random());
+    if slot.is_new {
         return Recovered::empty(geometry, generation);
     }
     let device = Watched { device: &*span.device, runtime: &*shared.runtime, has_hung: false.into() };

@@ -82,7 +82,7 @@ impl<J: Fn(&[u8], &Bytes, Stamp) -> Judgement> Sweeper<'_, J> {
     /// Takes the first entries out of the positions that are `left`, less those in zones without older heads.
     async fn gather(&mut self, left: &mut Range<u64>) -> io::Result<BTreeMap<u64, (Name, Entry)>> {
         let (stripe, mut entries, mut end) = (&self.stripe.0, BTreeMap::new(), left.end);
-        let geometry = &stripe.seat().geometry;
+        let geometry = &stripe.slot().geometry;
         for piece in 0..geometry.pieces {
             {
                 let state = stripe.state().ok_or_else(offline)?;
@@ -181,7 +181,7 @@ impl<J: Fn(&[u8], &Bytes, Stamp) -> Judgement> Sweeper<'_, J> {
 /// The next records that one read covers. Only the last of them may be large.
 fn next_group(stripe: &Inner, entries: &mut BTreeMap<u64, (Name, Entry)>) -> Option<Vec<(Name, Entry)>> {
     let (start, first) = entries.pop_first()?;
-    let end = start + READ_BYTES.min(stripe.seat().geometry.left_in_lap(start));
+    let end = start + READ_BYTES.min(stripe.slot().geometry.left_in_lap(start));
     let mut group = vec![first];
     while group.len() < RECORDS_PER_STEP
         && group.last().is_some_and(|(_, last)| last.bytes <= SMALL_RECORD_BYTES)

@@ -8,7 +8,7 @@ use crate::url::{split_query, unrooted};
 
 /// The host and the path that a request is to go on with.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Respelt {
+pub struct Normalised {
     pub host: Vec<u8>,
     pub path_and_query: Vec<u8>,
 }
@@ -21,9 +21,9 @@ impl RemapQuery<'_> {
     }
 
     /// The form in which plugins get it, if that is not the client's. They compare texts, and may be guards.
-    pub fn respelt_for_plugins(&self) -> Option<Respelt> {
+    pub fn respelt_for_plugins(&self) -> Option<Normalised> {
         let (host, is_disguised) = (without_root(self.host), path::is_disguised(self.path_and_query));
-        (is_disguised || host != self.host).then(|| Respelt {
+        (is_disguised || host != self.host).then(|| Normalised {
             host: host.into(),
             path_and_query: if is_disguised {
                 path::normal_form(self.path_and_query)
@@ -36,7 +36,7 @@ impl RemapQuery<'_> {
 
 impl Remap {
     /// The normal form of whichever of host and path would otherwise meet another rule, or leave the rule's target.
-    pub fn respell(&self, query: &RemapQuery) -> Option<Respelt> {
+    pub fn respell(&self, query: &RemapQuery) -> Option<Normalised> {
         let (normal_host, normal_path) = (without_root(query.host), path::normal_form(query.path_and_query));
         let rule_for = |host, path_and_query| Some(self.decide(&RemapQuery { host, path_and_query, ..*query })?.rule);
         let is_same =
@@ -55,7 +55,8 @@ impl Remap {
         let chosen = RemapQuery { host, path_and_query, ..*query };
         let for_plugins = rule.and_then(|rule| rule.plugins).and_then(|_| chosen.respelt_for_plugins());
         let is_changed = (host, path_and_query) != (query.host, query.path_and_query);
-        for_plugins.or_else(|| is_changed.then(|| Respelt { host: host.into(), path_and_query: path_and_query.into() }))
+        for_plugins
+            .or_else(|| is_changed.then(|| Normalised { host: host.into(), path_and_query: path_and_query.into() }))
     }
 
     /// Whether any rule has a filter, a check of `Referer` or a plugin, so that it matters which one a request meets.

@@ -13,13 +13,11 @@ pub fn savings(text: &str, is_yaml: bool) -> Vec<(&'static str, Vec<u8>)> {
         ("a byte-order mark", marked.clone().into()),
         ("UTF-16 from Notepad", utf16(&format!("\u{feff}{windows}"), u16::to_le_bytes)),
         ("big-endian UTF-16", utf16(&marked, u16::to_be_bytes)),
-        ("UTF-16 without a mark", utf16(text, u16::to_le_bytes)),
         ("Latin-1", text.chars().map(|character| character as u8).collect()),
         ("tabs", tabbed.collect::<String>().into()),
         ("trailing spaces", text.replace('\n', "  \n").into()),
         ("trailing tabs", text.replace('\n', "\t\n").into()),
         ("no final newline", text.trim_end().into()),
         ("blank lines at the end", format!("{text}\n \n").into()),
-        ("Ctrl-Z", format!("{windows}\u{1a}").into()),
     ]
 }

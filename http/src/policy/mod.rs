@@ -11,17 +11,18 @@ pub use storing::NotStored;
 
 use crate::negotiation::starts_with_ignoring_case;
 use crate::signatures::may_be_signed;
-use crate::{Fields, Method, Name, Ranges, Request, RequestDirectives, Rewrites};
+use crate::{Fields, Method, Name, Ranges, RequestDirectives, RequestRef, Rewrites};
 
 #[derive(Clone, Copy)]
 pub struct Policy<'a> {
     records: &'a Records,
     rules: &'a CacheControl,
-    request: &'a Request,
+    request: RequestRef<'a>,
     /// Without those that the operator has the cache ignore.
     directives: RequestDirectives,
     rewrites: Option<&'a Rewrites>,
     is_logged_in: bool,
+    had_credentials: bool,
 }
 
 /// Why a request goes past the cache.
@@ -56,15 +57,16 @@ impl Bypass {
 
 impl<'a> Policy<'a> {
     #[inline]
-    pub fn new(records: &'a Records, rules: &'a CacheControl, request: &'a Request) -> Self {
-        let mut directives = RequestDirectives::of(&request.fields);
+    pub fn new(records: &'a Records, rules: &'a CacheControl, request: impl Into<RequestRef<'a>>) -> Self {
+        let request = request.into();
+        let mut directives = RequestDirectives::of(request.fields);
         if records.http_cache_ignore_client_no_cache || rules.ignore_client_no_cache {
             (directives.no_cache, directives.no_store) = (false, false);
         }
         if records.http_cache_ignore_client_cc_max_age {
             directives.max_age = None;
         }
-        Self { records, rules, request, directives, rewrites: None, is_logged_in: false }
+        Self { records, rules, request, directives, rewrites: None, is_logged_in: false, had_credentials: false }
     }
 
     /// For a request that plugins change in this way before the origin gets it.
@@ -76,6 +78,11 @@ impl<'a> Policy<'a> {
     /// For a request on an origin connection that a user has logged in on, which stands for `Authorization`.
     pub fn logged_in(self) -> Self {
         Self { is_logged_in: true, ..self }
+    }
+
+    /// For a request that reached the origin with a cookie or credentials, although it may not show them now.
+    pub fn sent_with_credentials(self) -> Self {
+        Self { had_credentials: true, ..self }
     }
 
     #[inline]
@@ -98,7 +105,7 @@ impl<'a> Policy<'a> {
             return None;
         } else if !records.http_cache_range_lookup {
             Bypass::RangeLookupOff
-        } else if Ranges::are_in_other_unit(&request.fields) {
+        } else if Ranges::are_in_other_unit(request.fields) {
             Bypass::RangeUnit
         } else {
             return None;
@@ -107,7 +114,7 @@ impl<'a> Policy<'a> {
 
     /// Whether the origin must get the client's `Range` and conditions, and no others.
     pub fn keeps_request_as_it_is(&self) -> bool {
-        let fields = &self.request.fields;
+        let fields = self.request.fields;
         fields.has(Name::Range) && Ranges::of(fields).is_none_or(|ranges| ranges.is_multiple())
             || may_be_signed(self.request)
     }
@@ -166,8 +173,8 @@ fn begins_session(response: &Fields) -> bool {
     response.has(Name::SetCookie) && is_document()
 }
 
-fn looks_dynamic(request: &Request) -> bool {
-    let (path, query) = request.split_query();
+fn looks_dynamic(RequestRef { path_and_query, .. }: &RequestRef<'_>) -> bool {
+    let (path, query) = path_and_query.split_at(memchr::memchr(b'?', path_and_query).unwrap_or(path_and_query.len()));
     let ends_in_asp = path.last_chunk::<4>().is_some_and(|end| end.eq_ignore_ascii_case(b".asp"));
     query.len() > 1
         || path.contains(&b';')

@@ -39,6 +39,30 @@ pub enum NotStored {
 }
 
 impl NotStored {
+    /// Every reason, in the order of their discriminants.
+    pub const ALL: [Self; 17] = {
+        use NotStored::*;
+        [
+            RequestNoStore,
+            NoStore,
+            Private,
+            NoCache,
+            Authorization,
+            Cookies,
+            Personal,
+            Status,
+            NoLifetime,
+            VaryAll,
+            TooLarge,
+            Partial,
+            WiderRange,
+            Garbled,
+            Peer,
+            Redirected,
+            Plugin,
+        ]
+    };
+
     pub fn token(self) -> &'static str {
         match self {
             Self::RequestNoStore => "request-no-store",
@@ -88,6 +112,7 @@ impl Policy<'_> {
         let was_sent = |name| self.rewrites.is_some_and(|rewrites| rewrites.fields().has(name));
         self.request.fields.has(Name::Cookie)
             || self.is_authorised()
+            || self.had_credentials
             || was_sent(Name::Cookie)
             || was_sent(Name::Authorization) && !self.records.http_cache_ignore_authentication
             || self.cookie_caching() != CookieCaching::Always && begins_session(&response.fields)

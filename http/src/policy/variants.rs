@@ -64,7 +64,7 @@ impl Policy<'_> {
 
     /// The requests that `response` answers, if it is this one's. `None` if it can answer no other.
     pub fn selector(&self, response: &Response) -> Option<Selector> {
-        let (records, request, fields) = (self.records, &self.request.fields, &response.fields);
+        let (records, request, fields) = (self.records, self.request.fields, &response.fields);
         let mut selector = Selector::new(fields, request).filter(|selector| !self.varies_by_client(selector))?;
         for name in SITE_FIELDS.iter().filter(|name| request.named(name).next().is_some()) {
             selector.add(name.as_bytes(), request);
@@ -99,7 +99,7 @@ impl Policy<'_> {
 
     #[inline]
     fn suits_client(&self, stored: &Stored) -> bool {
-        let (records, request) = (self.records, &self.request.fields);
+        let (records, request) = (self.records, self.request.fields);
         if stored.is_part() || stored.may_be_personal && !self.is_meant_for_reuse(stored) {
             return false;
         }
@@ -134,7 +134,7 @@ impl Policy<'_> {
     /// The type of an error page or a redirect is no matter of choice.
     #[inline]
     fn gets_type(&self, response: &Response) -> bool {
-        response.status != 200 || may_get_type(&self.request.fields, &response.fields)
+        response.status != 200 || may_get_type(self.request.fields, &response.fields)
     }
 }
 

@@ -19,14 +19,15 @@ struct Pseudo<'a> {
 }
 
 impl Request {
-    /// `is_whole` is whether the stream ended with the head. A body of unknown length counts as chunked.
+    /// `is_whole` is whether the stream ended with the head. A body of unknown length counts as chunked. Returns
+    /// about the size that the head would have in HTTP/1.1.
     #[inline]
     pub fn read_list<'a>(
         &mut self,
         list: impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone,
         is_whole: bool,
         limits: &Limits,
-    ) -> Result<(), Malformed> {
+    ) -> Result<usize, Malformed> {
         let (mut pseudo, mut list) = (Pseudo::default(), list.peekable());
         while let Some((name, value)) = list.next_if(|(name, _)| name.starts_with(b":")) {
             let place = match name {
@@ -43,7 +44,7 @@ impl Request {
         self.fields.clear();
         self.version = Version::Http2;
         let line_bytes = self.read_pseudo(&pseudo, limits)?;
-        let host = self.read_fields(list, line_bytes, limits)?;
+        let (host, head_bytes) = self.read_fields(list, line_bytes, limits)?;
         self.read_authority(pseudo.authority, host)?;
         let expects_body = matches!(self.method, Method::Post | Method::Put | Method::Push);
         self.framing = match Framing::of_request(self.version, &self.fields)? {
@@ -52,7 +53,7 @@ impl Request {
             Framing::None if !is_whole && self.method != Method::Connect => Framing::Chunked,
             framing => framing,
         };
-        Ok(())
+        Ok(head_bytes)
     }
 
     /// Returns the length of the method and the path.
@@ -84,7 +85,7 @@ impl Request {
         list: impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone,
         mut head_bytes: usize,
         limits: &Limits,
-    ) -> Result<Option<&'a [u8]>, Malformed> {
+    ) -> Result<(Option<&'a [u8]>, usize), Malformed> {
         let (mut host, mut count, mut cookie_bytes) = (None, 0, 0);
         for (name, value) in list.clone() {
             if !is_lower_case_token(name) || !is_field_value(value) {
@@ -114,7 +115,7 @@ impl Request {
             let crumbs = list.filter(|&(name, value)| name == b"cookie" && !value.is_empty());
             self.fields.push(Some(Name::Cookie), b"cookie", crumbs.flat_map(|(_, value)| [b"; ", value]).skip(1));
         }
-        Ok(host)
+        Ok((host, head_bytes))
     }
 
     #[inline]

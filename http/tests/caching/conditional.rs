@@ -22,15 +22,15 @@ fn if_none_match_compares_weakly() {
         ("a", r#""a""#, false),
         (r#""*""#, r#""a""#, false),
     ] {
-        let (request, reply) = (fields(&format!("If-None-Match: {condition}")), response(200, &format!("ETag: {tag}")));
-        assert_eq!(is_not_modified(&request, &reply), expected, "{condition} {tag}");
+        let (request, reply) = (fields(&format!("If-None-Match: {condition}")), fields(&format!("ETag: {tag}")));
+        assert_eq!(is_not_modified(&request, 200, &reply), expected, "{condition} {tag}");
     }
 }
 
 #[test]
 fn if_modified_since_counts_only_without_a_tag_condition() {
     let since = |seconds| format!("If-Modified-Since: {}", date(seconds));
-    let holds = |request: &str, reply: &str| is_not_modified(&fields(request), &response(200, reply));
+    let holds = |request: &str, reply: &str| is_not_modified(&fields(request), 200, &fields(reply));
     assert_eq!([-11, -10, -9].map(|time| holds(&since(time), &modified(-10))), [false, true, true]);
     assert_eq!([-1, 0].map(|time| holds(&since(time), &format!("Date: {}", date(0)))), [false, true]);
     assert!(!holds(&format!("{}|If-None-Match: \"a\"", since(0)), &modified(-10)));
@@ -40,7 +40,7 @@ fn if_modified_since_counts_only_without_a_tag_condition() {
 
 #[test]
 fn conditions_do_not_apply_to_redirects_and_errors() {
-    let applies = |status| is_not_modified(&fields("If-None-Match: *"), &response(status, ""));
+    let applies = |status| is_not_modified(&fields("If-None-Match: *"), status, &fields(""));
     assert_eq!([200, 203, 301, 404].map(applies), [true, true, false, false]);
 }
 
@@ -76,8 +76,12 @@ fn an_update_applies_unless_its_validator_differs() {
 fn a_304_carries_what_a_cache_needs_and_no_content_fields() {
     let kept = "Cache-Control: a|Content-Location: b|Date: c|ETag: d|Expires: e|Vary: f";
 
-    let reply = not_modified(&response(200, &format!("Content-Type: x|{kept}|Content-Length: 1|Last-Modified: y")));
+    let after = |text: &str| {
+        let mut all = fields(text);
+        keep_for_not_modified(&mut all);
+        lines(&all)
+    };
 
-    assert_eq!((reply.status, &*lines(&reply.fields)), (304, kept));
-    assert_eq!(lines(&not_modified(&response(200, "Last-Modified: y")).fields), "Last-Modified: y");
+    assert_eq!(after(&format!("Content-Type: x|{kept}|Content-Length: 1|Last-Modified: y")), kept);
+    assert_eq!(after("Last-Modified: y"), "Last-Modified: y");
 }

@@ -92,27 +92,3 @@ fn tags_come_from_both_fields() {
     let tagged = stored("Cache-Tag: c,d, e|Surrogate-Key: a  b");
     assert_eq!(tagged.tags().collect::<Vec<_>>(), [b"a", b"b", b"c", b"d", b"e"]);
 }
-
-#[test]
-fn a_location_names_something_to_invalidate_only_on_the_same_site() {
-    let request = ask("POST /a/b?q", "").request;
-    for (reference, expected) in [
-        ("/c#part", Some("/c")),
-        ("c?r", Some("/a/c?r")),
-        ("../../c/./d/..", Some("/c/")),
-        ("?r", Some("/a/b?r")),
-        ("#part", Some("/a/b?q")),
-        ("http://SITE:80/c", Some("/c")),
-        ("//site", Some("/")),
-        ("//other/c", None),
-        ("http://site:81/c", None),
-        ("mailto:a@site", None),
-    ] {
-        let sibling = request.sibling(reference.as_bytes());
-        assert_eq!(
-            sibling.as_ref().map(|each| str::from_utf8(each.path_and_query()).unwrap()),
-            expected,
-            "{reference}"
-        );
-    }
-}

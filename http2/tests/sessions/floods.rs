@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringroad_http2::{Code, Fault, Follows, Guards, Patience, Settings};
+use ringroad_http2::{BodyTimeouts, Code, Fault, Follows, Guards, Settings};
 
 use crate::kit::*;
 
@@ -120,7 +120,7 @@ fn tiny_window_updates() {
         let mut server = guarded(|it| it.window_update_bytes = Some(100));
         server.take(&get(1));
         let body = Bytes::from(vec![0; 1 << 20]);
-        server.answer(*server.messages.keys().last().unwrap(), Follows::Body(&[&body], Patience::ENDLESS));
+        server.answer(*server.messages.keys().last().unwrap(), Follows::Body(&[&body], BodyTimeouts::ENDLESS));
         let update = |increment: u32| frame(WINDOW_UPDATE, 0, stream, &increment.to_be_bytes());
         server.take(&[update(1), update(1), update(1000)].concat());
         assert_ends_after(server, 4, Fault::WindowUpdates, |_| update(99));
@@ -157,7 +157,7 @@ fn too_many_stream_errors_close_the_connection_when_its_good_streams_are_done() 
 
 #[test]
 fn a_block_must_arrive_in_time() {
-    let mut server = Side::greeted(Settings { field_block_patience: Duration::from_secs(10), ..Settings::default() });
+    let mut server = Side::greeted(Settings { field_block_timeout: Duration::from_secs(10), ..Settings::default() });
     server.take(&get(1));
     assert!(!server.session.needs_ticks());
     server.take(&get(3)[..10]);

@@ -109,7 +109,7 @@ impl Side {
 }
 
 /// Until neither has anything to say.
-pub fn converse(client: &mut Side, server: &mut Side) {
+pub fn exchange(client: &mut Side, server: &mut Side) {
     loop {
         let (up, down) = (client.give(), server.give());
         if up.is_empty() && down.is_empty() {

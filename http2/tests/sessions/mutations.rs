@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use fastrand::Rng;
-use ringroad_http2::{Code, Fault, Field, Follows, Notice, Patience, Settings};
+use ringroad_http2::{BodyTimeouts, Code, Fault, Field, Follows, Notice, Settings};
 
 use crate::kit::*;
 
@@ -16,8 +16,8 @@ fn conversation() -> Vec<u8> {
     client.take(&frame(SETTINGS, 0, 0, &[]));
     for round in 0..4 {
         client.ask(&[Field::known("priority", b"u=1, i")], Follows::Nothing);
-        client.ask(&[Field::new(b"x-round", &[b'0' + round])], Follows::Body(&[&body], Patience::ENDLESS));
-        let stream = client.ask(&[], Follows::Writes(Patience::ENDLESS));
+        client.ask(&[Field::new(b"x-round", &[b'0' + round])], Follows::Body(&[&body], BodyTimeouts::ENDLESS));
+        let stream = client.ask(&[], Follows::Writes(BodyTimeouts::ENDLESS));
         client.session.write(stream, &body);
         bytes.extend(client.give());
         match round % 2 {
@@ -64,8 +64,8 @@ fn a_server_survives_any_input_and_writes_only_whole_frames() {
             server.take(piece);
             let Some(&stream) = random.choice(server.messages.keys()) else { continue };
             match random.u8(..8) {
-                0 => server.answer(stream, Follows::Body(&[&body], Patience::ENDLESS)),
-                1 => server.answer(stream, Follows::Writes(Patience::ENDLESS)),
+                0 => server.answer(stream, Follows::Body(&[&body], BodyTimeouts::ENDLESS)),
+                1 => server.answer(stream, Follows::Writes(BodyTimeouts::ENDLESS)),
                 2 => server.answer(stream, Follows::Nothing),
                 3 => server.session.write(stream, &body),
                 4 => server.session.end(stream, random.bool().then_some((&b"sum"[..], &b"2"[..]))),
@@ -79,8 +79,13 @@ fn a_server_survives_any_input_and_writes_only_whole_frames() {
         }
         frames(&server.give());
         assert_ne!(server.session.fault(), Some(Fault::Internal), "seed {seed}");
-        let ending =
-            |notice: &Notice| if let Notice::Closed(id) | Notice::Reset(id, _) = *notice { Some(id) } else { None };
+        let ending = |notice: &Notice| {
+            if let Notice::Closed(id) | Notice::Reset(id, _) | Notice::ResetByPeer(id, _) = *notice {
+                Some(id)
+            } else {
+                None
+            }
+        };
         let mut closed: Vec<_> = server.notices.iter().filter_map(ending).collect();
         closed.sort();
         assert!(closed.windows(2).all(|pair| pair[0] != pair[1]), "seed {seed}: a stream closed twice");

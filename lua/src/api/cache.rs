@@ -3,7 +3,7 @@
 use ringroad_plugins::{Keep, Lookup, Result, Transaction};
 
 use super::{Api, Call};
-use crate::visit::Visits;
+use crate::script_state::ScriptStates;
 
 /// In the order of their constants.
 const LOOKUPS: [Lookup; 4] = [Lookup::Miss, Lookup::Stale, Lookup::Fresh, Lookup::Skipped];
@@ -19,13 +19,13 @@ pub struct Storing {
 
 impl Storing {
     pub fn of(transaction: &Transaction) -> Self {
-        transaction.context_or(Visits::default).storing.get()
+        transaction.context_or(ScriptStates::default).storing.get()
     }
 
     pub fn change(transaction: &Transaction, change: impl FnOnce(&mut Self)) {
         let (before, mut after) = (Self::of(transaction), Self::of(transaction));
         change(&mut after);
-        transaction.context_or(Visits::default).storing.set(after);
+        transaction.context_or(ScriptStates::default).storing.set(after);
         // Other plugins have a say too, so only a change is passed on.
         if after.keep() != before.keep() {
             transaction.set_keep(after.keep());

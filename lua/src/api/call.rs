@@ -10,13 +10,13 @@ use ringroad_plugins::{Core, Records, Result, Transaction};
 use super::intercept::Output;
 use super::transform::Stream;
 use crate::loaded::Place;
-use crate::visit::Visit;
+use crate::script_state::ScriptState;
 use crate::vm::{Job, Shared};
 
 pub struct Context {
     pub role: Role,
     pub transaction: Option<Transaction>,
-    pub visit: Option<Rc<Visit>>,
+    pub state: Option<Rc<ScriptState>>,
 }
 
 #[derive(Clone)]
@@ -48,8 +48,8 @@ impl Call<'_> {
         Ok(self.context.as_ref().and_then(|it| it.transaction.as_ref()).ok_or("there is no transaction here")?)
     }
 
-    pub fn visit(&self) -> Result<&Rc<Visit>> {
-        Ok(self.context.as_ref().and_then(|it| it.visit.as_ref()).ok_or("there is no transaction here")?)
+    pub fn state(&self) -> Result<&Rc<ScriptState>> {
+        Ok(self.context.as_ref().and_then(|it| it.state.as_ref()).ok_or("there is no transaction here")?)
     }
 
     pub fn is_trial(&self) -> bool {
@@ -73,7 +73,7 @@ impl Call<'_> {
 
     /// The result that makes the script wait for `work`.
     pub fn wait<F: Future<Output = Result<Value>> + 'static>(&self, work: impl FnOnce(Core) -> F) -> Result<Value> {
-        self.visit().map_err(|_| "a script cannot wait while it is being loaded")?;
+        self.state().map_err(|_| "a script cannot wait while it is being loaded")?;
         let core = self.core()?;
         let work = work(core.clone());
         self.shared.wait.set(Some(Box::pin(async move {

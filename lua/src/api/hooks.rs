@@ -5,7 +5,7 @@ use ringroad_plugins::{Hook, Result};
 
 use super::{Api, Call, add_transform, code_of};
 use crate::entry::Entry;
-use crate::visit::Visits;
+use crate::script_state::ScriptStates;
 
 /// In the order of their constants.
 const POINTS: [(&str, Option<Entry>); 16] = [
@@ -37,16 +37,16 @@ pub(super) fn constants() -> impl Iterator<Item = (String, i64)> {
 pub(super) fn define(api: &mut Api) {
     api.define("own.entry_for", |call| Ok(point(call).map(Entry::name)));
     api.define("hook", |call| {
-        let (transaction, visit) = (call.transaction()?, call.visit()?.clone());
+        let (transaction, state) = (call.transaction()?, call.state()?.clone());
         let Some((entry, job)) = point(call).zip(call.job(2)) else { return Ok(()) };
         let is_ahead =
             |hook: &Hook| entry != Entry::Start && transaction.hook().is_none_or(|now| *hook >= now.min(Hook::Dns));
         match entry {
             Entry::RequestTransform | Entry::ResponseTransform => {
-                call.tolerate(add_transform(transaction, &visit, entry, job))
+                call.tolerate(add_transform(transaction, &state, entry, job))
             }
             _ => match entry.global_hook().filter(is_ahead) {
-                Some(hook) => transaction.on(hook, async move |transaction| visit.hook(&transaction, job).await),
+                Some(hook) => transaction.on(hook, async move |transaction| state.hook(&transaction, job).await),
                 None => call.tolerate(Err("the transaction is past that point".into())),
             },
         }
@@ -65,10 +65,10 @@ fn point(call: &Call<'_>) -> Option<Entry> {
 
 /// Global scripts and a rule's scripts can read each other's `ts.ctx`. They are in different VMs, so they get copies.
 fn context_of_others(call: &Call<'_>) -> Result<Value> {
-    let visits = call.transaction().ok().and_then(|transaction| transaction.context::<Visits>());
-    let (Some(visits), Value::String(key)) = (visits, call.value(1)) else { return Ok(Value::Nil) };
-    let scope = call.visit()?.script.scope;
-    for other in visits.all.borrow().iter().filter(|other| other.script.scope != scope) {
+    let states = call.transaction().ok().and_then(|transaction| transaction.context::<ScriptStates>());
+    let (Some(states), Value::String(key)) = (states, call.value(1)) else { return Ok(Value::Nil) };
+    let scope = call.state()?.script.scope;
+    for other in states.all.borrow().iter().filter(|other| other.script.scope != scope) {
         let vm = &other.script.vm;
         let value: Value = vm.ask("context", (other.slot, vm.lua.create_string(key.as_bytes())?))?;
         if !value.is_nil() {

@@ -7,7 +7,7 @@ use mlua::Value;
 use ringroad_plugins::{Reader, Request, Response, Result, Transaction, Writer, read_response};
 
 use super::{Api, Call, Role, Storing};
-use crate::visit::Visit;
+use crate::script_state::ScriptState;
 use crate::vm::Job;
 
 /// How much a script may say before it has to wait for the reader.
@@ -55,18 +55,24 @@ fn flush(call: &Call<'_>) -> Result<Value> {
 type Answer = Result<(Response, Reader)>;
 
 fn answerer(call: &Call<'_>) -> Result<Option<impl AsyncFn(Transaction, Request, Reader) -> Answer + Clone + use<>>> {
-    let visit = call.visit()?.clone();
+    let state = call.state()?.clone();
     Ok(call.job(1).map(|job| {
-        async move |transaction, request, body| answer(visit.clone(), job, transaction, request, body).await
+        async move |transaction, request, body| answer(state.clone(), job, transaction, request, body).await
     }))
 }
 
-async fn answer(visit: Rc<Visit>, job: Job, transaction: Transaction, request: Request, mut body: Reader) -> Answer {
+async fn answer(
+    state: Rc<ScriptState>,
+    job: Job,
+    transaction: Transaction,
+    request: Request,
+    mut body: Reader,
+) -> Answer {
     // A script cannot read the body, and the client's connection is of no more use unless somebody does.
     while body.next().await?.is_some() {}
     let raw = Reader::produced_by(async move |writer| {
         let role = Role::Intercept(Rc::new(Output { writer, unflushed_bytes: Cell::new(0) }));
-        let outcome = visit.run((role, Some(&transaction)), job, (Value::Nil, Value::Nil)).await;
+        let outcome = state.run((role, Some(&transaction)), job, (Value::Nil, Value::Nil)).await;
         // Nobody else reports a failure that comes after the head.
         outcome.map(drop).inspect_err(|error| tracing::error!(throttled = true, "{} failed: {error}", crate::NAME))
     });

@@ -62,7 +62,7 @@ fn read(call: &Call<'_>, wanted: Wanted) -> Result<Value> {
     };
     let is_recent =
         metrics.asked.get().is_some_and(|at| at.elapsed() < READING_LIFETIME) && !metrics.reading.borrow().is_empty();
-    if known.is_some() || is_recent || call.visit().is_err() {
+    if known.is_some() || is_recent || call.state().is_err() {
         return to_lua(call.lua, known.as_ref().or(metrics.reading.borrow().get(&name)), wanted);
     }
     metrics.asked.set(Some(Instant::now()));

@@ -16,6 +16,7 @@ mod process;
 mod records;
 mod request;
 mod response;
+mod traffic;
 mod transaction;
 mod transform;
 mod waiting;
@@ -72,6 +73,7 @@ pub fn functions(lua: &Lua, shared: &Rc<Shared>) -> mlua::Result<Table> {
         records::define,
         request::define,
         response::define,
+        traffic::define,
         transaction::define,
         transform::define,
         waiting::define,
@@ -103,7 +105,7 @@ pub fn define_constants(globals: &Table) -> mlua::Result<()> {
         ("RECORDDATATYPE_", 1, "INT"),
         ("STAT_", 1, "PERSISTENT NON_PERSISTENT"),
         ("STAT_SYNC_", 0, "SUM COUNT AVG TIMEAVG"),
-        ("TXN_INFO_CACHE_", 0, "HIT_RAM COMPRESSED_IN_RAM HIT_RWW OPEN_READ_TRIES OPEN_WRITE_TRIES VOLUME"),
+        ("TXN_INFO_CACHE_", 0, traffic::CACHE_FACTS),
     ];
     let set = |name: &str, value: i64| globals.raw_set(format!("TS_LUA_{name}"), value as f64);
     for (prefix, first, names) in runs {

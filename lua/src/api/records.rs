@@ -7,12 +7,8 @@ use ringroad_plugins::{Overrides, Record, RecordKind, RecordValue, Result, Timeo
 
 use super::{Api, Call};
 
-/// The constants that do not follow from the table: their names differ, or their records are not overridable here.
-const OTHER_NAMES: [(&str, &str); 14] = [
-    ("HTTP_DROP_CHUNKED_TRAILERS", "http.drop_chunked_trailers"),
-    ("HTTP_POST_CHECK_CONTENT_LENGTH_ENABLED", "http.post.check.content_length.enabled"),
-    ("HTTP_SLOW_LOG_THRESHOLD", "http.slow.log.threshold"),
-    ("HTTP_STRICT_CHUNK_PARSING", "http.strict_chunk_parsing"),
+/// The constants that do not follow from the table: their names differ.
+const OTHER_NAMES: [(&str, &str); 10] = [
     ("DISABLE_PARENT_MARKDOWNS", "http.parent_proxy.disable_parent_markdowns"),
     ("ENABLE_PARENT_TIMEOUT_MARKDOWNS", "http.parent_proxy.enable_parent_timeout_markdowns"),
     ("HTTP_ANONYMIZE_INSERT_CLIENT_IP", "http.insert_client_ip"),

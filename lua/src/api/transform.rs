@@ -10,7 +10,7 @@ use ringroad_plugins::{Reader, Result, Transaction, Transform, Writer};
 use super::call::bytes_of;
 use super::{Api, Call, Role, Storing, code_of};
 use crate::entry::Entry;
-use crate::visit::Visit;
+use crate::script_state::ScriptState;
 use crate::vm::Job;
 
 const USUAL_PIECE_BYTES: usize = 64 << 10;
@@ -54,10 +54,10 @@ fn stream(call: &Call<'_>) -> Result<Rc<Stream>> {
 }
 
 /// `kind` is one of the two entries for transforms.
-pub fn add_transform(transaction: &Transaction, visit: &Rc<Visit>, kind: Entry, job: Job) -> Result<()> {
-    let visit = visit.clone();
+pub fn add_transform(transaction: &Transaction, state: &Rc<ScriptState>, kind: Entry, job: Job) -> Result<()> {
+    let state = state.clone();
     let transform =
-        Transform::new(async move |transaction, input, output| run(&visit, job, &transaction, input, output).await);
+        Transform::new(async move |transaction, input, output| run(&state, job, &transaction, input, output).await);
     if kind == Entry::RequestTransform {
         return transaction.transform_request(transform);
     }
@@ -66,8 +66,14 @@ pub fn add_transform(transaction: &Transaction, visit: &Rc<Visit>, kind: Entry, 
     Ok(())
 }
 
-async fn run(visit: &Rc<Visit>, job: Job, transaction: &Transaction, mut input: Reader, output: Writer) -> Result<()> {
-    let (stream, lua, mut taken, mut has_written) = (Rc::new(Stream::default()), &visit.script.vm.lua, 0, false);
+async fn run(
+    state: &Rc<ScriptState>,
+    job: Job,
+    transaction: &Transaction,
+    mut input: Reader,
+    output: Writer,
+) -> Result<()> {
+    let (stream, lua, mut taken, mut has_written) = (Rc::new(Stream::default()), &state.script.vm.lua, 0, false);
     stream.input_len.set(input.total_len());
     loop {
         input.wait_for(1).await?;
@@ -77,7 +83,7 @@ async fn run(visit: &Rc<Visit>, job: Job, transaction: &Transaction, mut input: 
         // A Lua value is not held across a wait, since there is room for only a few thousand such.
         let (data, is_done) = {
             let arguments = (Value::String(lua.create_string(piece)?), Value::Integer(is_last.into()));
-            let (data, eos) = visit.run((Role::Transform(stream.clone()), Some(transaction)), job, arguments).await?;
+            let (data, eos) = state.run((Role::Transform(stream.clone()), Some(transaction)), job, arguments).await?;
             (bytes_of(lua, &data).map(|data| data.to_vec()).unwrap_or_default(), is_last || code_of(&eos) != 0)
         };
         if stream.water_mark_bytes.get() > 0 {

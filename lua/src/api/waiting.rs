@@ -31,9 +31,9 @@ pub(super) fn define(api: &mut Api) {
     api.define("schedule", schedule);
 }
 
-/// The function keeps its visit, and so `ts.ctx`, but not the transaction, which would keep a whole configuration.
+/// The function keeps its state, and so `ts.ctx`, but not the transaction, which would keep a whole configuration.
 fn schedule(call: &Call<'_>) -> Result<()> {
-    let Ok(visit) = call.visit().cloned() else { return call.tolerate(Err("the script is being loaded".into())) };
+    let Ok(state) = call.state().cloned() else { return call.tolerate(Err("the script is being loaded".into())) };
     let (core, delay, counted) = (call.core()?, delay(call)?, call.shared.scheduled.clone());
     let Some(job @ Job::Kept(number)) = call.job(2) else { return Ok(()) };
     if Rc::strong_count(&counted) > MOST_SCHEDULED + 1 {
@@ -41,15 +41,15 @@ fn schedule(call: &Call<'_>) -> Result<()> {
     }
     core.clone().spawn(crate::NAME, async move {
         core.sleep(delay).await;
-        let outcome = visit.run((Role::Scheduled(core), None), job, (Value::Nil, Value::Nil)).await.map(drop);
+        let outcome = state.run((Role::Scheduled(core), None), job, (Value::Nil, Value::Nil)).await.map(drop);
         drop(counted);
-        visit.script.vm.ask::<()>("forget", (visit.slot, number)).and(outcome)
+        state.script.vm.ask::<()>("forget", (state.slot, number)).and(outcome)
     });
     Ok(())
 }
 
 fn delay(call: &Call<'_>) -> Result<Duration> {
-    if matches!(call.role(), Some(Role::Scheduled(_))) && call.visit()?.script.is_retired() {
+    if matches!(call.role(), Some(Role::Scheduled(_))) && call.state()?.script.is_retired() {
         return Err("the script has been replaced, so what it has scheduled must end".into());
     }
     Ok(Duration::try_from_secs_f64(call.number(1)?.min(LONGEST_DELAY_SECONDS)).unwrap_or_default())

@@ -157,8 +157,8 @@ impl Service {
             let _turn = self.in_flight.acquire().await;
             self.search.find(name, wanted).await
         };
-        let patience = self.records.hostdb_lookup_timeout.unwrap_or(LONGEST_LOOKUP);
-        let result = tokio::time::timeout(patience, search).await.unwrap_or(Err(ErrorKind::TimedOut));
+        let timeout = self.records.hostdb_lookup_timeout.unwrap_or(LONGEST_LOOKUP);
+        let result = tokio::time::timeout(timeout, search).await.unwrap_or(Err(ErrorKind::TimedOut));
         if result.is_ok() { &FOUND } else { &FAILED }.fetch_add(1, Relaxed);
         let (now, lifetime) = (Instant::now(), lifetime(result.as_ref().ok().map(|(_, ttl)| *ttl), &self.records));
         let outcome = Outcome { found: result.map(|(found, _)| self.tidy(found)), expires: now + lifetime };

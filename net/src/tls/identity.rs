@@ -12,7 +12,7 @@ use super::pem;
 
 /// All that an identity is made from. While it stays the same, a reload keeps the identity.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Ingredients {
+pub struct Sources {
     pub pair: KeyPair,
     pub chains: Vec<TlsFile>,
     pub key_dialog: Vec<String>,
@@ -28,7 +28,7 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub fn load(Ingredients { pair, chains, key_dialog }: &Ingredients) -> Result<Self, String> {
+    pub fn load(Sources { pair, chains, key_dialog }: &Sources) -> Result<Self, String> {
         let (key_file, path) = (pair.key.as_ref().unwrap_or(&pair.certificate), pair.certificate.path().display());
         let mut chain = pem::certificates(&pair.certificate)?;
         for file in chains {

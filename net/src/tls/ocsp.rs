@@ -3,8 +3,7 @@
 //! A response must be for the certificate, and not have expired. Its signature is for clients to check.
 
 use std::fs::File;
-use std::io::{self, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::io::{self, Read};
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -131,7 +130,7 @@ fn refresh(identity: &Identity, file: Option<&Path>, records: &Records) -> Resul
 fn obtain(
     identity: &Identity,
     file: Option<&Path>,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<(Vec<u8>, Option<SystemTime>), String> {
     let chain: Vec<_> = identity.presented().cert.iter().filter_map(|der| Certificate::parse(der)).collect();
     let leaf = chain.first().ok_or("the certificate is malformed")?;
@@ -142,7 +141,7 @@ fn obtain(
             let issuer =
                 chain.iter().find(|it| it.0.subject == leaf.0.issuer).ok_or("its issuer is not in the chain")?;
             let request = request_for(leaf, issuer).map_err(|error| error.to_string())?;
-            post(&url, &request, patience).map_err(|error| format!("{}: {error}", url.escape_debug()))?
+            post(&url, &request, timeout).map_err(|error| format!("{}: {error}", url.escape_debug()))?
         }
     };
     judge(&response, leaf).map(|expires| (response, expires))
@@ -183,34 +182,9 @@ fn judge(response: &[u8], leaf: &Certificate) -> Result<Option<SystemTime>, Stri
     }
 }
 
-/// In HTTP/1.0, so that the body is not chunked.
-fn post(url: &str, body: &[u8], patience: Duration) -> io::Result<Vec<u8>> {
-    let rest = url.strip_prefix("http://").filter(|rest| rest.bytes().all(|byte| byte.is_ascii_graphic()));
-    let rest = rest.ok_or_else(|| io::Error::other("it is not a plain HTTP URL"))?;
-    let (host, path) = rest.split_once('/').unwrap_or((rest, ""));
-    let deadline = Instant::now() + patience.max(LEAST_PERIOD);
-    let left = || deadline.checked_duration_since(Instant::now()).ok_or(io::ErrorKind::TimedOut);
-    let has_port = host.contains(':') && !host.ends_with(']');
-    let mut addresses = format!("{host}{}", if has_port { "" } else { ":80" }).to_socket_addrs()?;
-    let connected = addresses.find_map(|address| TcpStream::connect_timeout(&address, left().ok()? / 2).ok());
-    let mut stream = connected.ok_or_else(|| io::Error::other("it cannot be reached"))?;
-    let head = format!(
-        "POST /{path} HTTP/1.0\r\nHost: {host}\r\nContent-Type: application/ocsp-request\r\nContent-Length: {}\r\n\r\n",
-        body.len()
-    );
-    stream.write_all(&[head.as_bytes(), body].concat())?;
-    let (mut reply, mut block) = (Vec::new(), [0; 4096]);
-    loop {
-        stream.set_read_timeout(Some(left()?))?;
-        let len = stream.read(&mut block)?;
-        reply.extend_from_slice(&block[..len]);
-        let body = reply.windows(4).position(|window| window == b"\r\n\r\n").map(|at| &reply[at + 4..]);
-        // A response says where it ends, and a responder need not close at once.
-        let is_over = len == 0 || reply.len() as u64 > LARGEST_RESPONSE_BYTES;
-        match body.filter(|body| is_over || OcspResponse::from_der(body).is_ok()) {
-            Some(body) if reply.get(8..12) == Some(b" 200") => return Ok(body.into()),
-            None if !is_over => {}
-            _ => return Err(io::Error::other("it did not answer with status 200")),
-        }
-    }
+fn post(url: &str, body: &[u8], timeout: Duration) -> io::Result<Vec<u8>> {
+    let request = ureq::post(url).content_type("application/ocsp-request").config();
+    let request = request.proxy(None).max_redirects(0).timeout_global(Some(timeout.max(LEAST_PERIOD))).build();
+    let mut response = request.send(body).map_err(ureq::Error::into_io)?;
+    response.body_mut().with_config().limit(LARGEST_RESPONSE_BYTES).read_to_vec().map_err(ureq::Error::into_io)
 }

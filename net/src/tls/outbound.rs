@@ -19,7 +19,7 @@ use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, ClientConnection, KeyLog};
 
 use super::Findings;
-use super::identity::{Identity, Ingredients};
+use super::identity::{Identity, Sources};
 use super::suites::{self, Side};
 use super::verifier::{Trusted, Verifier, has_name};
 use crate::Transport;
@@ -160,7 +160,7 @@ impl Outbound {
         let mut config = match files.1.clone() {
             None => builder.with_no_client_auth(),
             Some(pair) => {
-                let identity = Identity::load(&Ingredients { pair, chains: Vec::new(), key_dialog: Vec::new() })?;
+                let identity = Identity::load(&Sources { pair, chains: Vec::new(), key_dialog: Vec::new() })?;
                 builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity.presented())))
             }
         };

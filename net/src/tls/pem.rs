@@ -12,7 +12,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 
 const DER_SEQUENCE: u8 = 0x30;
-const DIALOG_PATIENCE: Duration = Duration::from_secs(30);
+const DIALOG_TIMEOUT: Duration = Duration::from_secs(30);
 const LONGEST_PASS_PHRASE_BYTES: u64 = 4096;
 
 /// At least one.
@@ -81,7 +81,7 @@ fn pass_phrase(dialog: &[String]) -> Result<Vec<u8>, String> {
         output.map(|output| output.take(LONGEST_PASS_PHRASE_BYTES).read_to_end(&mut text));
         sender.send(text)
     });
-    let text = printed.recv_timeout(DIALOG_PATIENCE);
+    let text = printed.recv_timeout(DIALOG_TIMEOUT);
     let _ = (child.kill(), child.wait());
     let text = text.map_err(|_| format!("{program} did not end in time"))?;
     Ok(text.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default().into())

@@ -202,16 +202,16 @@ impl Session {
         Ok(())
     }
 
-    pub fn seal_with(&mut self, socket: &Socket, head: impl FnOnce(&mut Vec<u8>), rest: &[&Bytes]) {
+    pub fn encrypt_with(&mut self, socket: &Socket, head: impl FnOnce(&mut Vec<u8>), rest: &[&Bytes]) {
         with_scratch(|text| {
             head(text);
             let parts: SmallVec<[&[u8]; 4]> = [&text[..]].into_iter().chain(rest.iter().map(|it| &it[..])).collect();
-            self.seal(socket, &parts);
+            self.encrypt(socket, &parts);
         });
     }
 
     /// With no limit on its buffer, rustls takes all that it is given.
-    pub fn seal(&mut self, socket: &Socket, parts: &[&[u8]]) {
+    pub fn encrypt(&mut self, socket: &Socket, parts: &[&[u8]]) {
         match self.next_record_bytes(parts) {
             None => {
                 let parts: SmallVec<[IoSlice; 4]> = parts.iter().map(|part| IoSlice::new(part)).collect();

@@ -13,20 +13,20 @@ use rustls::sign::CertifiedKey;
 
 use super::Findings;
 use super::certificate::wildcard_for;
-use super::identity::{Identity, Ingredients};
+use super::identity::{Identity, Sources};
 use super::resumption::TicketKeys;
 
 /// Fewer are not worth a thread.
 const LEAST_BATCH: usize = 32;
 
-type ReadAhead = HashMap<Ingredients, Result<Identity, String>>;
+type ReadAhead = HashMap<Sources, Result<Identity, String>>;
 
 #[derive(Default)]
 pub struct Sites {
     pub all: Vec<Arc<Served>>,
     by_name: HashMap<String, usize>,
     by_destination: HashMap<Destination, usize>,
-    loaded: HashMap<Ingredients, Arc<Identity>>,
+    loaded: HashMap<Sources, Arc<Identity>>,
     /// How many identities were read from their files, not kept from before.
     pub freshly_loaded: usize,
 }
@@ -80,16 +80,16 @@ impl Sites {
         ahead: &mut ReadAhead,
     ) -> Result<Served, String> {
         let mut identities = Vec::new();
-        for ingredients in ingredients_of(config, site) {
-            let identity = match self.loaded.get(&ingredients).or_else(|| before?.loaded.get(&ingredients)) {
+        for sources in ingredients_of(config, site) {
+            let identity = match self.loaded.get(&sources).or_else(|| before?.loaded.get(&sources)) {
                 Some(identity) => identity.clone(),
                 None => {
-                    let identity = ahead.remove(&ingredients).unwrap_or_else(|| Identity::load(&ingredients))?;
+                    let identity = ahead.remove(&sources).unwrap_or_else(|| Identity::load(&sources))?;
                     self.freshly_loaded += 1;
                     Arc::new(identity)
                 }
             };
-            self.loaded.insert(ingredients, identity.clone());
+            self.loaded.insert(sources, identity.clone());
             identities.push(identity);
         }
         let earlier =
@@ -121,20 +121,20 @@ fn certificates(site: &Site) -> impl Iterator<Item = &Path> {
     site.pairs.iter().map(|pair| pair.certificate.path())
 }
 
-fn ingredients_of(config: &Config, site: &Site) -> impl Iterator<Item = Ingredients> {
+fn ingredients_of(config: &Config, site: &Site) -> impl Iterator<Item = Sources> {
     site.pairs.iter().enumerate().map(|(at, pair)| {
         let chains = site.chains.get(at).or(site.chains.first()).into_iter().chain(&config.tls.shared_chain);
-        Ingredients { pair: pair.clone(), chains: chains.cloned().collect(), key_dialog: site.key_dialog.clone() }
+        Sources { pair: pair.clone(), chains: chains.cloned().collect(), key_dialog: site.key_dialog.clone() }
     })
 }
 
 /// Checking an RSA key is slow, so all cores share the new ones. Programs for pass phrases still run one at a time.
 fn read_ahead(config: &Config, before: Option<&Sites>) -> ReadAhead {
-    let is_new = |it: &Ingredients| before.is_none_or(|before| !before.loaded.contains_key(it));
+    let is_new = |it: &Sources| before.is_none_or(|before| !before.loaded.contains_key(it));
     let sites = config.tls.sites.iter().filter(|site| site.key_dialog.is_empty());
     let wanted: HashSet<_> = sites.flat_map(|site| ingredients_of(config, site)).filter(is_new).collect();
     let (wanted, cores) = (Vec::from_iter(wanted), thread::available_parallelism().map_or(1, usize::from));
-    let load = |batch: &[Ingredients]| batch.iter().map(|it| (it.clone(), Identity::load(it))).collect::<Vec<_>>();
+    let load = |batch: &[Sources]| batch.iter().map(|it| (it.clone(), Identity::load(it))).collect::<Vec<_>>();
     thread::scope(|scope| {
         let batches = wanted.chunks(wanted.len().div_ceil(cores).max(LEAST_BATCH));
         let start = |batch| thread::Builder::new().name("tls-files".into()).spawn_scoped(scope, move || load(batch));

@@ -25,13 +25,13 @@ pub struct CachePromote {
 
 /// The objects that were last missed, by a hash of their keys.
 struct Candidates {
-    bar: Bar,
+    threshold: Threshold,
     hasher: RandomState,
     tallies: Mutex<LruCache<u64, Tally>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-struct Bar {
+struct Threshold {
     buckets: usize,
     hits: u32,
     /// Zero if bytes do not count.
@@ -46,7 +46,8 @@ struct Tally {
 impl CachePromote {
     pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
         let mut plugin = Self { sample: 1.0, candidates: None, judges_internal: false, metrics: BTreeMap::new() };
-        let (mut policy, mut label, mut id, mut bar) = ("", "", None, Bar { buckets: 1000, hits: 10, bytes: 0 });
+        let (mut policy, mut label, mut id, mut threshold) =
+            ("", "", None, Threshold { buckets: 1000, hits: 10, bytes: 0 });
         for (name, value) in options(setup.arguments(), &VALUED)? {
             match name {
                 "--policy" => policy = value,
@@ -56,9 +57,9 @@ impl CachePromote {
                 "--buckets" | "--hits" | "--bytes" | "--label" if policy != "lru" => {
                     return Err(format!("{name} must follow --policy=lru").into());
                 }
-                "--buckets" => bar.buckets = number(value, 0..=MOST_BUCKETS)?.max(FEWEST_BUCKETS),
-                "--hits" => bar.hits = number(value, 0..=u32::MAX)?,
-                "--bytes" => bar.bytes = number(value, 0..=u64::MAX)?,
+                "--buckets" => threshold.buckets = number(value, 0..=MOST_BUCKETS)?.max(FEWEST_BUCKETS),
+                "--hits" => threshold.hits = number(value, 0..=u32::MAX)?,
+                "--bytes" => threshold.bytes = number(value, 0..=u64::MAX)?,
                 "--label" => label = value,
                 _ => return Err(unknown_option(name, value)),
             }
@@ -67,7 +68,7 @@ impl CachePromote {
         match policy {
             "chance" => {}
             "lru" => {
-                plugin.candidates = Some(Candidates::labelled(label, bar));
+                plugin.candidates = Some(Candidates::labelled(label, threshold));
                 metrics.extend(["lru_size", "lru_hit", "lru_miss", "lru_vacated"]);
             }
             _ => return Err("expected --policy=lru or --policy=chance".into()),
@@ -87,18 +88,18 @@ impl CachePromote {
             return false;
         }
         let Some(candidates) = &self.candidates else { return true };
-        let (key, bar, request) = (candidates.key_of(transaction), candidates.bar, transaction.request());
+        let (key, threshold, request) = (candidates.key_of(transaction), candidates.threshold, transaction.request());
         let mut tallies = candidates.tallies();
         let has_earned = match tallies.get_mut(&key) {
             Some(tally) => {
                 self.count("lru_hit");
                 let counts = request.method() == "GET" && !request.fields.has("Range");
                 tally.hits = tally.hits.saturating_add(counts.into());
-                counts && (tally.hits >= bar.hits || bar.bytes > 0 && tally.bytes > bar.bytes)
+                counts && (tally.hits >= threshold.hits || threshold.bytes > 0 && tally.bytes > threshold.bytes)
             }
             None => {
                 self.count("lru_miss");
-                if tallies.len() == bar.buckets {
+                if tallies.len() == threshold.buckets {
                     self.count("lru_vacated");
                 }
                 tallies.insert(key, Tally { hits: 1, bytes: 0 });
@@ -114,15 +115,18 @@ impl CachePromote {
 }
 
 impl Candidates {
-    /// Plugins with the same label and the same bar have the same candidates.
-    fn labelled(label: &str, bar: Bar) -> Arc<Self> {
+    /// Plugins with the same label and the same threshold have the same candidates.
+    fn labelled(label: &str, threshold: Threshold) -> Arc<Self> {
         static LABELLED: Mutex<Vec<(String, Weak<Candidates>)>> = Mutex::new(Vec::new());
         let mut all = LABELLED.lock().unwrap_or_else(PoisonError::into_inner);
         all.retain(|(_, candidates)| candidates.strong_count() > 0);
         let mut namesakes = all.iter().filter(|(name, _)| name == label).filter_map(|(_, it)| it.upgrade());
-        namesakes.find(|candidates| candidates.bar == bar).unwrap_or_else(|| {
-            let made =
-                Arc::new(Self { bar, hasher: RandomState::new(), tallies: Mutex::new(LruCache::new(bar.buckets)) });
+        namesakes.find(|candidates| candidates.threshold == threshold).unwrap_or_else(|| {
+            let made = Arc::new(Self {
+                threshold,
+                hasher: RandomState::new(),
+                tallies: Mutex::new(LruCache::new(threshold.buckets)),
+            });
             all.extend((!label.is_empty()).then(|| (label.into(), Arc::downgrade(&made))));
             made
         })
@@ -150,7 +154,7 @@ impl Plugin for CachePromote {
 
     async fn handle(&self, hook: Hook, transaction: &Transaction) -> Result<Flow> {
         if hook == Hook::ReadResponse {
-            self.candidates.as_ref().filter(|it| it.bar.bytes > 0).and_then(|it| it.add_bytes(transaction));
+            self.candidates.as_ref().filter(|it| it.threshold.bytes > 0).and_then(|it| it.add_bytes(transaction));
             return Ok(Flow::Continue);
         }
         self.count("total_requests");

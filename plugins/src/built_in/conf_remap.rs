@@ -41,6 +41,10 @@ impl Plugin for ConfRemap {
         Hook::Remap.into()
     }
 
+    fn overrides(&self) -> Option<&Overrides> {
+        Some(&self.0)
+    }
+
     async fn handle(&self, _: Hook, transaction: &Transaction) -> Result<Flow> {
         self.0.apply(transaction)?;
         Ok(Flow::Continue)

@@ -18,7 +18,7 @@ const PERIOD: Duration = Duration::from_secs(60);
 const LARGEST_FILE_BYTES: u64 = 64 << 20;
 
 pub struct RegexRevalidate {
-    book: Arc<Book>,
+    rule_file: Arc<RuleFile>,
     is_timed: bool,
     /// With the edition that they are of.
     own_rules: PerCore<(usize, Arc<[Rule]>)>,
@@ -27,7 +27,7 @@ pub struct RegexRevalidate {
 }
 
 /// The rules of one file.
-struct Book {
+struct RuleFile {
     path: PathBuf,
     state_path: Option<PathBuf>,
     /// With the text that they were read from.
@@ -67,12 +67,12 @@ impl RegexRevalidate {
             String::new()
         });
         let (rules, edition, last_expiry_unix_seconds) = Default::default();
-        let book = Book { path: setup.path(file), state_path, rules, edition, last_expiry_unix_seconds };
-        book.revise(text, &mut |number, why| setup.warn_at(file, number, why));
+        let rule_file = RuleFile { path: setup.path(file), state_path, rules, edition, last_expiry_unix_seconds };
+        rule_file.revise(text, &mut |number, why| setup.warn_at(file, number, why));
         let [made_stale, made_miss] =
             ["stale", "miss"].map(|it| Metric::named(&format!("plugin.regex_revalidate.{it}")));
         Ok(Self {
-            book: Arc::new(book),
+            rule_file: Arc::new(rule_file),
             is_timed,
             own_rules: PerCore::new(),
             made_stale: made_stale?,
@@ -81,7 +81,7 @@ impl RegexRevalidate {
     }
 }
 
-impl Book {
+impl RuleFile {
     fn revise(&self, text: String, warn: &mut dyn FnMut(usize, String)) {
         let (now, saved) = (unix_seconds(), || self.state_path.as_deref().and_then(read));
         let state = lock(&STATES).get(&self.path).cloned().or_else(saved).unwrap_or_default();
@@ -164,27 +164,27 @@ impl Plugin for RegexRevalidate {
     }
 
     fn concerns(&self, _: &[u8], _: &dyn Fn(&str) -> bool) -> bool {
-        unix_seconds() <= self.book.last_expiry_unix_seconds.load(Relaxed)
+        unix_seconds() <= self.rule_file.last_expiry_unix_seconds.load(Relaxed)
     }
 
     fn start_on_core(&self, core: &Core) -> Result<()> {
         if self.is_timed {
-            watch(core, &self.book, PERIOD, Book::look_again);
+            watch(core, &self.rule_file, PERIOD, RuleFile::look_again);
         }
         Ok(())
     }
 
     fn notice(&self, event: Event<'_>) -> Result<()> {
-        if matches!(event, Event::PortsInitialized | Event::Reloaded) { self.book.save() } else { Ok(()) }
+        if matches!(event, Event::PortsInitialized | Event::Reloaded) { self.rule_file.save() } else { Ok(()) }
     }
 
     async fn handle(&self, _: Hook, transaction: &Transaction) -> Result<Flow> {
         if transaction.lookup() != Some(Lookup::Fresh) {
             return Ok(Flow::Continue);
         }
-        let edition = self.book.edition.load(Acquire);
+        let edition = self.rule_file.edition.load(Acquire);
         let own = self.own_rules.get().filter(|own| own.0 == edition);
-        let own = own.unwrap_or_else(|| self.own_rules.set((edition, lock(&self.book.rules).1.clone())));
+        let own = own.unwrap_or_else(|| self.own_rules.set((edition, lock(&self.rule_file.rules).1.clone())));
         let date = transaction.cached_response().and_then(|response| response.fields.unix_seconds("Date"));
         let (now, url) = (unix_seconds(), transaction.request().url.to_bytes());
         let applies = |rule: &&Rule| {
@@ -202,7 +202,7 @@ impl Plugin for RegexRevalidate {
 
 fn read(path: &std::path::Path) -> Option<String> {
     let is_fit = fs::metadata(path).is_ok_and(|file| file.is_file() && file.len() <= LARGEST_FILE_BYTES);
-    is_fit.then(|| fs::read(path).ok()).flatten().map(|bytes| String::from_utf8_lossy(&bytes).into())
+    is_fit.then(|| fs::read(path).ok()).flatten().and_then(|bytes| ringroad_config::plugins::decode_text(&bytes).ok())
 }
 
 fn unix_seconds() -> u64 {
@@ -222,16 +222,16 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let (path, state) = (folder.path().join("rules"), folder.path().join("state"));
         let (rules, edition, last_expiry_unix_seconds) = Default::default();
-        let book =
-            Book { path: path.clone(), state_path: Some(state.clone()), rules, edition, last_expiry_unix_seconds };
+        let rule_file =
+            RuleFile { path: path.clone(), state_path: Some(state.clone()), rules, edition, last_expiry_unix_seconds };
         fs::write(&state, "kept 5 9000000000 STALE\nlater 5 9000000000 STALE\nharder 5 9000000000 STALE\n").unwrap();
         fs::write(&path, "kept 9000000000\nlater 9000000001\nharder 9000000000 MISS\nover 9\n( 9000000000\n").unwrap();
 
-        book.look_again();
-        book.look_again();
+        rule_file.look_again();
+        rule_file.look_again();
 
-        let ages: Vec<_> = lock(&book.rules).1.iter().map(|rule| rule.since_unix_seconds == 5).collect();
-        assert_eq!((ages, book.edition.load(Acquire)), (vec![true, false, false], 1));
+        let ages: Vec<_> = lock(&rule_file.rules).1.iter().map(|rule| rule.since_unix_seconds == 5).collect();
+        assert_eq!((ages, rule_file.edition.load(Acquire)), (vec![true, false, false], 1));
         assert_eq!(fs::read_to_string(&state).unwrap().lines().count(), 3);
     }
 }

@@ -2,33 +2,34 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::{Lookup, Transaction};
-use crate::{Hook, Result, Url};
+use ringroad_txn::{CacheReport, Hook, Lookup, Result, Url, exchanged_since, now};
+
+use super::Transaction;
 
 /// Routing and the cache.
 impl Transaction {
-    /// Before remapping: the request goes where its own URL says.
+    /// Before remapping: has the request go where its own URL says, with the `Host` that it has.
     pub fn skip_remap(&self, skips: bool) {
         self.choices().skips_remap = skips;
     }
 
     /// The name of the object, from [`Hook::PostRemap`] on or once it has been set.
     pub fn cache_key(&self) -> Vec<u8> {
-        self.choices().cache_key.clone().unwrap_or_else(|| self.0.facts.borrow().cache_key.clone())
+        self.choices().cache_key.clone().unwrap_or_else(|| self.0.key.borrow().name().into())
     }
 
     /// Requests with the same key share their responses. At [`Hook::CacheLookupComplete`], the new key is looked up.
     pub fn set_cache_key(&self, key: impl AsRef<[u8]>) -> Result<()> {
         self.check_before(Hook::Dns, "set the cache key")?;
-        let mut escaped = Vec::with_capacity(key.as_ref().len());
-        crate::url::escape(key.as_ref(), b"", &mut escaped);
+        let escaped = Url::escaped(key.as_ref());
         self.choices().cache_key =
             Some(Some(escaped).filter(|key| !key.is_empty()).ok_or("a cache key cannot be empty")?);
         self.choices().is_key_within_site = false;
         Ok(())
     }
 
-    /// The same, but requests that give the origin different `Host` headers share nothing, whatever their keys.
+    /// Like [`set_cache_key`](Self::set_cache_key), but requests that give the origin different `Host` headers share
+    /// nothing, whatever their keys.
     pub fn set_cache_key_within_site(&self, key: impl AsRef<[u8]>) -> Result<()> {
         self.set_cache_key(key)?;
         self.choices().is_key_within_site = true;
@@ -38,6 +39,23 @@ impl Transaction {
     /// What the cache said, from [`Hook::ReadCache`] on.
     pub fn lookup(&self) -> Option<Lookup> {
         self.choices().lookup
+    }
+
+    /// How the cache lookup went, from [`Hook::ReadCache`] on.
+    pub fn cache_report(&self) -> CacheReport {
+        let volume =
+            self.lookup().filter(|&it| it != Lookup::Skipped).and_then(|_| self.0.host.volume_of(&self.0.key.borrow()));
+        CacheReport::new(self.0.plugins.is_ram_hit.get(), &self.0.log, volume)
+    }
+
+    /// Whether the cache would store the server response as it is now, from [`Hook::ReadResponse`] on.
+    pub fn is_cacheable(&self) -> bool {
+        let Some(response) = self.server_response().map(|response| response.clone().into_parsed()) else {
+            return false;
+        };
+        let terms = self.0.cache_terms();
+        let is_wanted = terms.policy().bypass().is_none() && !self.choices().is_not_stored;
+        is_wanted && terms.policy().store(&response, exchanged_since(now())).is_ok()
     }
 
     /// Overrules the cache about a response that it has found, up to [`Hook::CacheLookupComplete`].
@@ -68,7 +86,7 @@ impl Transaction {
         self.change_records(|records| records.outgoing_ip_to_bind = [address].into());
     }
 
-    /// The one that a plugin has set.
+    /// The parent that a plugin has set.
     pub fn parent(&self) -> Option<(String, u16)> {
         self.choices().parent.clone()
     }
@@ -81,7 +99,7 @@ impl Transaction {
         Ok(())
     }
 
-    /// The one that a plugin has set.
+    /// The URL that a plugin has set for consistent hashing to go by.
     pub fn parent_selection_url(&self) -> Option<Url> {
         self.choices().parent_selection_url.as_deref().cloned()
     }

@@ -3,14 +3,37 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::{Mark, Timeout, Transaction};
+use super::Transaction;
 use crate::{Records, Result};
+
+/// The limits on a request that goes upstream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Timeout {
+    /// For resolving the server's name.
+    Dns,
+    /// For connecting to it.
+    Connect,
+    /// For it to send or take anything.
+    NoActivity,
+    /// For the whole exchange.
+    Active,
+}
+
+/// A mark on packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mark {
+    /// `SO_MARK`, which takes `CAP_NET_ADMIN`.
+    Firewall(u32),
+    /// The whole byte; a DSCP value is its upper six bits.
+    TypeOfService(u8),
+}
 
 /// Settings.
 impl Transaction {
-    /// With this transaction's overrides.
+    /// The records, with this transaction's overrides.
     pub fn records(&self) -> Rc<Records> {
-        self.0.records.borrow().clone()
+        self.0.records()
     }
 
     /// Changes an overridable record for this transaction alone. It takes the full name, and the value as
@@ -19,7 +42,7 @@ impl Transaction {
         Ok(self.change_records(|records| records.override_for_transaction(name, value))?)
     }
 
-    /// Zero means no limit.
+    /// Changes a timeout for this transaction alone. Zero means no limit.
     pub fn set_timeout(&self, timeout: Timeout, limit: Duration) {
         let limit = Some(limit).filter(|limit| !limit.is_zero());
         self.change_records(|records| match timeout {
@@ -36,7 +59,15 @@ impl Transaction {
 
     /// Marks the packets of the client's connection from now on.
     pub fn mark_client(&self, mark: Mark) -> Result<()> {
-        self.0.host.mark_client(mark)
+        let is_ipv6 = self.0.peer.remote().is_ipv6();
+        let marked = self.with_socket(|socket| {
+            socket.options(|options| match mark {
+                Mark::Firewall(mark) => options.set_mark(mark),
+                Mark::TypeOfService(bits) if is_ipv6 => options.set_tclass_v6(bits.into()),
+                Mark::TypeOfService(bits) => options.set_tos_v4(bits.into()),
+            })
+        });
+        Ok(marked.unwrap_or(Ok(())).map_err(|error| format!("the client's packets cannot be marked: {error}"))?)
     }
 
     /// Marks the packets of the connections that this transaction uses upstream.
@@ -51,15 +82,17 @@ impl Transaction {
         });
     }
 
+    /// Whether the access logs get this transaction.
     pub fn is_logged(&self) -> bool {
         !self.choices().is_not_logged
     }
 
-    /// Whether the access logs get this transaction.
+    /// Says whether the access logs get this transaction.
     pub fn set_logged(&self, is_logged: bool) {
         self.choices().is_not_logged = !is_logged;
     }
 
+    /// Whether each call of a plugin for this transaction is noted in the diagnostics.
     pub fn is_debugged(&self) -> bool {
         self.choices().is_debugged
     }

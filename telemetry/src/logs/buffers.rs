@@ -40,9 +40,9 @@ impl CoreLogs {
         CoreLogs { renderer: Renderer::new(set.0.identity.clone()), set, buffers, to_skip: 0, last_flush: None }
     }
 
-    pub fn record(&mut self, view: &impl View, metrics: &Metrics) {
+    pub fn record(&mut self, view: &impl View, slow_millis: Option<u64>, metrics: &Metrics) {
         let (set, summary) = (&*self.set.0, view.summary());
-        if set.slow.is_some_and(|threshold| summary.elapsed >= threshold) {
+        if slow_millis.is_some_and(|threshold| summary.elapsed.as_millis() >= threshold.into()) {
             trouble::report_slow(view);
         }
         if summary.status >= 400 && set.logs_error_pages {

@@ -38,7 +38,7 @@ struct Set {
     identity: Identity,
     sampling: u32,
     longest_wait: Duration,
-    slow: Option<Duration>,
+    reports_slow: bool,
     logs_error_pages: bool,
 }
 
@@ -85,13 +85,13 @@ impl LogSet {
             identity,
             sampling: records.log_sampling_frequency,
             longest_wait: records.log_max_secs_per_buffer,
-            slow: records.http_slow_log_threshold.map(Duration::from_millis),
+            reports_slow: records.http_slow_log_threshold.is_some(),
             logs_error_pages: records.http_errors_log_error_pages && logging.errors.is_some(),
         })))
     }
 
     pub(crate) fn sees_every_transaction(&self) -> bool {
-        !self.0.logs.is_empty() || self.0.slow.is_some()
+        !self.0.logs.is_empty() || self.0.reports_slow
     }
 }
 

@@ -10,7 +10,7 @@ use ringroad_config::logging::{Escape, Notation};
 const MONTHS: [&str; 12] = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 
 /// Writes numbers. It keeps the texts of the last second that it was asked for.
-pub struct Scribe {
+pub struct Formatter {
     zone: TimeZone,
     second: Option<i64>,
     date: Vec<u8>,
@@ -18,9 +18,9 @@ pub struct Scribe {
     netscape: Vec<u8>,
 }
 
-impl Scribe {
-    pub fn new(zone: TimeZone) -> Scribe {
-        Scribe { zone, second: None, date: Vec::with_capacity(32), netscape: Vec::with_capacity(32) }
+impl Formatter {
+    pub fn new(zone: TimeZone) -> Formatter {
+        Formatter { zone, second: None, date: Vec::with_capacity(32), netscape: Vec::with_capacity(32) }
     }
 
     #[inline]
@@ -47,7 +47,7 @@ impl Scribe {
     }
 
     #[inline]
-    fn at(&mut self, second: i64) -> &Scribe {
+    fn at(&mut self, second: i64) -> &Formatter {
         if self.second.replace(second) != Some(second) {
             self.render(Timestamp::from_second(second).unwrap_or_default());
         }

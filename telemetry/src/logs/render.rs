@@ -11,7 +11,7 @@ use ringroad_config::logging::{
 use ringroad_http::reason_phrase;
 
 use super::escape::{self, Needs};
-use super::notation::{self, Scribe};
+use super::notation::{self, Formatter};
 use super::view::{self, View};
 use crate::summary::CacheResult;
 use crate::summary::Finish;
@@ -29,14 +29,14 @@ pub struct Identity {
 
 pub struct Renderer {
     identity: Identity,
-    scribe: Scribe,
+    formatter: Formatter,
     scratch: Vec<u8>,
     spare: Vec<u8>,
 }
 
 impl Renderer {
     pub fn new(identity: Identity) -> Renderer {
-        Renderer { scribe: Scribe::new(identity.zone.clone()), identity, scratch: Vec::new(), spare: Vec::new() }
+        Renderer { formatter: Formatter::new(identity.zone.clone()), identity, scratch: Vec::new(), spare: Vec::new() }
     }
 
     /// Whether all of the log's filters let the transaction pass.
@@ -80,7 +80,7 @@ impl Renderer {
                     _ => out.extend_from_slice(bytes),
                 },
                 Piece::Field(Field::Number(number, notation), _) | Piece::Aggregate(_, number, notation) => {
-                    self.scribe.number(view::number(*number, view), *notation, format.escape, out);
+                    self.formatter.number(view::number(*number, view), *notation, format.escape, out);
                 }
                 Piece::Field(Field::Address(end, notation), _) => {
                     notation::address(view.address(*end).map(|address| address.ip()), *notation, out);

@@ -6,7 +6,7 @@ use std::time::Instant;
 use jiff::tz::TimeZone;
 use ringroad_config::logging::{Aggregate, Format, Number, Piece};
 
-use super::notation::Scribe;
+use super::notation::Formatter;
 use super::sink::Sink;
 use super::view::{self, View};
 use crate::lock;
@@ -97,7 +97,7 @@ impl SharedTotals {
         if totals.count == 0 {
             return;
         }
-        let (mut line, mut scribe) = (Vec::new(), Scribe::new(self.zone.clone()));
+        let (mut line, mut formatter) = (Vec::new(), Formatter::new(self.zone.clone()));
         for (piece, value) in self.format.pieces.iter().zip(&totals.values) {
             let (value, notation) = match piece {
                 Piece::Literal(bytes) => {
@@ -109,7 +109,7 @@ impl SharedTotals {
                 Piece::Aggregate(_, _, notation) => (*value, notation),
                 Piece::Field(..) => continue,
             };
-            scribe.number(value, *notation, self.format.escape, &mut line);
+            formatter.number(value, *notation, self.format.escape, &mut line);
         }
         line.push(b'\n');
         self.sink.send_line(line);

@@ -79,6 +79,18 @@ impl Metrics {
         self.add(metric, 1);
     }
 
+    /// Holds a gauge one higher until the result is dropped.
+    pub fn raise(&self, gauge: Metric) -> impl Drop + '_ {
+        struct Raised<'a>(&'a Metrics, Metric);
+        impl Drop for Raised<'_> {
+            fn drop(&mut self) {
+                self.0.decrement(self.1);
+            }
+        }
+        self.increment(gauge);
+        Raised(self, gauge)
+    }
+
     #[inline]
     pub fn decrement(&self, gauge: Metric) {
         self.add(gauge, -1);

@@ -1,8 +1,8 @@
 //! Reads the other nodes through their admin listeners.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, Write};
-use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::io;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -10,10 +10,9 @@ use ringroad_config::logging::Peers;
 
 use super::Values;
 use crate::metrics::{Reading, Value};
-use crate::socket::read_until;
 
 const MOST_PEERS: usize = 256;
-const LARGEST_ANSWER_BYTES: usize = 4 << 20;
+const LARGEST_ANSWER_BYTES: u64 = 4 << 20;
 const UUID: &str = "proxy.process.version.server.uuid";
 
 /// The other nodes, as they were last read.
@@ -90,11 +89,10 @@ impl Names {
 
 /// The JSON of the admin listener at `address`.
 pub fn fetch_json(address: SocketAddr, timeout: Duration) -> io::Result<Vec<u8>> {
-    let deadline = Instant::now() + timeout;
-    let mut stream = TcpStream::connect_timeout(&address, timeout)?;
-    stream.write_all(format!("GET /_stats HTTP/1.0\r\nHost: {address}\r\n\r\n").as_bytes())?;
-    let mut answer = read_until(&stream, deadline, LARGEST_ANSWER_BYTES, |_| false)?;
-    let is_ok = answer.starts_with(b"HTTP/1.") && answer.get(8..12) == Some(b" 200");
-    let end = memchr::memmem::find(&answer, b"\r\n\r\n").filter(|_| is_ok);
-    Ok(answer.split_off(end.ok_or_else(|| io::Error::other("the answer's status is not 200"))? + 4))
+    let request = ureq::get(format!("http://{address}/_stats")).config();
+    let request = request.proxy(None).max_redirects(0).timeout_global(Some(timeout)).build();
+    let read = |mut response: ureq::http::Response<ureq::Body>| {
+        response.body_mut().with_config().limit(LARGEST_ANSWER_BYTES).read_to_vec()
+    };
+    request.call().and_then(read).map_err(ureq::Error::into_io)
 }

@@ -43,9 +43,10 @@ fn it_serves_metrics_and_changes_nothing() {
     assert!(ask(&admin, "GET /metrics?x=1").contains("\nringroad_requests_total{method=\"GET\"} 0\n"));
     assert!(ask(&admin, "GET /_stats").contains("\r\n\r\n{ \"global\": {\n"));
     assert!(ask(&admin, "HEAD /metrics").ends_with("\r\n\r\n"));
-    let long = format!("GET /{}", "a".repeat(100_000));
-    let lines = ["POST /metrics", "GET /other", "not HTTP at all", &long];
-    assert_eq!(lines.map(|line| status(&admin, line)), [Some(405), Some(404), Some(400), None]);
+    let lines = ["POST /metrics", "GET /other", "not HTTP at all"];
+    assert_eq!(lines.map(|line| status(&admin, line)), [Some(405), Some(404), Some(400)]);
+    // The refusal may be lost to a reset, since the rest of the request is not read.
+    assert!(matches!(status(&admin, &format!("GET /{}", "a".repeat(100_000))), None | Some(414 | 431)));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use ringroad_config::logging::{Escape, Field, Notation};
 use ringroad_http::Method;
 
 use super::kit::{Folder, Sample, hit, miss, settle};
-use crate::logs::notation::Scribe;
+use crate::logs::notation::Formatter;
 use crate::*;
 
 fn text(bytes: Vec<u8>) -> String {
@@ -70,9 +70,9 @@ fn every_code_has_a_value_and_is_in_the_manual() {
 #[test]
 fn times_are_local() {
     let write = |hours| {
-        let (mut scribe, mut out) = (Scribe::new(TimeZone::fixed(offset(hours))), Vec::new());
+        let (mut formatter, mut out) = (Formatter::new(TimeZone::fixed(offset(hours))), Vec::new());
         for (second, notation) in [(0, Notation::Netscape), (0, Notation::Date), (1, Notation::Time)] {
-            scribe.number(1_797_876_900 + second, notation, Escape::Plain, &mut out);
+            formatter.number(1_797_876_900 + second, notation, Escape::Plain, &mut out);
             out.push(b'|');
         }
         text(out)

@@ -152,5 +152,5 @@ fn a_name_stands_for_its_addresses_and_a_silent_peer_is_given_up_on() {
 
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     let error = fetch_json(silent.local_addr().unwrap(), Duration::from_millis(20)).unwrap_err();
-    assert_eq!(error.kind(), std::io::ErrorKind::TimedOut);
+    assert!(error.to_string().contains("timeout"), "{error}");
 }

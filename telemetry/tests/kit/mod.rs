@@ -60,7 +60,7 @@ impl Folder {
     /// What `a.log` holds after these transactions and a stop.
     pub fn logged(&self, transactions: &[Sample]) -> Vec<u8> {
         let (telemetry, core) = self.start();
-        transactions.iter().for_each(|transaction| core.finish(transaction));
+        transactions.iter().for_each(|transaction| core.log(transaction, None));
         drop(core);
         settle(&telemetry);
         fs::read(self.path("a.log")).unwrap_or_default()

@@ -119,7 +119,7 @@ fn root_is_given_up_once_ports_and_disks_are_open_and_is_not_needed_for_an_upgra
 fn systemd_hears_of_readiness_reloads_liveness_upgrades_and_the_stop() {
     let setup = before_echo();
     let (path, systemd) = (setup.path("notify"), UnixDatagram::bind(setup.path("notify")).unwrap());
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
     let next = || {
         let mut message = [0; 200];
         let len = systemd.recv(&mut message).unwrap();
@@ -145,7 +145,7 @@ fn the_process_that_an_upgrade_names_is_no_child_of_the_old_one_and_a_long_stop_
     let origin = Origin::always(reply(200).held_at(&gate));
     let setup = Proxy::before(&origin).record("stop.shutdown_timeout", 60);
     let (path, systemd) = (setup.path("notify"), UnixDatagram::bind(setup.path("notify")).unwrap());
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
     let hear = |start: &str| {
         let mut message = [0; 200];
         while systemd.recv(&mut message).is_ok_and(|len| !message[..len].starts_with(start.as_bytes())) {}

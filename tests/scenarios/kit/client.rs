@@ -9,7 +9,7 @@ use std::ops::Deref;
 use socket2::{Domain, Socket, Type};
 
 use super::wire::{Body, Head};
-use super::{Handshake, PATIENCE, Wire};
+use super::{Handshake, TIMEOUT, Wire};
 
 #[derive(Clone)]
 pub struct Request {
@@ -157,8 +157,8 @@ impl Connection {
 
     pub fn on(wire: Wire) -> Self {
         let stream = wire.socket();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
+        stream.set_write_timeout(Some(TIMEOUT)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self { input: BufReader::new(wire), heads: VecDeque::new(), body: Body::Counted(0) }
     }

@@ -7,7 +7,7 @@ use std::process::{Command, Output};
 
 use serde_json::Value;
 
-use super::{PATIENCE, Proxy, Setup};
+use super::{Proxy, Setup, TIMEOUT};
 
 /// What a command has printed, and how it has ended.
 #[derive(Debug)]
@@ -93,7 +93,7 @@ impl Proxy {
     pub fn rpc(&self, request: &str) -> Value {
         let (mut stream, mut line) =
             (UnixStream::connect(self.setup().path("state/jsonrpc20.sock")).unwrap(), String::new());
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         stream.write_all(request.as_bytes()).unwrap();
         stream.shutdown(std::net::Shutdown::Write).unwrap();
         BufReader::new(stream).read_line(&mut line).unwrap();

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use tempfile::NamedTempFile;
 
-use super::{PATIENCE, skip, tool};
+use super::{TIMEOUT, skip, tool};
 
 pub struct LoopDevice {
     pub path: PathBuf,
@@ -60,7 +60,7 @@ impl LoopDevice {
 impl Drop for LoopDevice {
     /// Some kernels crash if a loop device goes while it has I/O in flight, as it may after its user was killed.
     fn drop(&mut self) {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         while self.open_exclusively().is_err_and(|error| error.kind() == std::io::ErrorKind::ResourceBusy) {
             if Instant::now() > deadline {
                 return eprintln!("{} is still in use, and stays attached", self.path.display());

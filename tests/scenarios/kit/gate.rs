@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Condvar, Mutex};
 
-use super::PATIENCE;
+use super::TIMEOUT;
 
 #[derive(Clone, Default)]
 pub struct Gate(Arc<(Mutex<State>, Condvar)>);
@@ -27,7 +27,7 @@ impl Gate {
     #[track_caller]
     pub fn await_arrivals(&self, count: usize) {
         let (state, _) =
-            self.0.1.wait_timeout_while(self.0.0.lock().unwrap(), PATIENCE, |state| state.arrivals < count).unwrap();
+            self.0.1.wait_timeout_while(self.0.0.lock().unwrap(), TIMEOUT, |state| state.arrivals < count).unwrap();
         let arrivals = state.arrivals;
         drop(state);
         assert!(arrivals >= count, "{arrivals} of {count} requests reached the gate");
@@ -37,6 +37,6 @@ impl Gate {
         let mut state = self.0.0.lock().unwrap();
         state.arrivals += 1;
         self.0.1.notify_all();
-        drop(self.0.1.wait_timeout_while(state, 2 * PATIENCE, |state| !state.open));
+        drop(self.0.1.wait_timeout_while(state, 2 * TIMEOUT, |state| !state.open));
     }
 }

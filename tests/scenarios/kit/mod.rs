@@ -41,7 +41,7 @@ pub use script::{Script, hang_up_before_head, raw, reply, resource};
 pub use tls::{AUTHORITY, Authority, Handshake, Identity, TlsClient, Wire};
 
 /// How long anything may take before a test fails.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 
@@ -61,7 +61,7 @@ pub fn date_in(seconds: i64) -> String {
 /// For what the proxy does in the background and announces to nobody.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !holds() {
         assert!(Instant::now() < deadline, "it never happened that {what}");
         std::thread::sleep(Duration::from_millis(5));

@@ -83,7 +83,7 @@ impl Origin {
                 shared.peers.lock().unwrap().push(stream.peer_addr().unwrap_or(([0; 4], 0).into()));
                 shared.open_connections.fetch_add(1, SeqCst);
                 thread::spawn(move || {
-                    let _ = shared.converse(stream);
+                    let _ = shared.exchange(stream);
                     shared.open_connections.fetch_sub(1, SeqCst);
                 });
             }
@@ -145,7 +145,7 @@ impl Drop for Origin {
 }
 
 impl Shared {
-    fn converse(&self, stream: TcpStream) -> io::Result<()> {
+    fn exchange(&self, stream: TcpStream) -> io::Result<()> {
         stream.set_nodelay(true)?;
         let peer = stream.peer_addr()?;
         let mut input = BufReader::new(Wire::accept(stream, self.tls.lock().unwrap().as_ref()));

@@ -13,7 +13,7 @@ use rustix::fs::OFlags;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use super::{AUTHORITY, Connection, Origin, PATIENCE, Reply, Request, TlsClient, eventually, get, request};
+use super::{AUTHORITY, Connection, Origin, Reply, Request, TIMEOUT, TlsClient, eventually, get, request};
 
 /// The binary, with none of the caller's settings in its environment.
 pub fn ringroad() -> Command {
@@ -170,7 +170,7 @@ impl Setup {
             log,
             reader: Some(reader),
         };
-        assert!(is_ready.recv_timeout(PATIENCE).is_ok(), "ringroad did not start");
+        assert!(is_ready.recv_timeout(TIMEOUT).is_ok(), "ringroad did not start");
         proxy
     }
 }

@@ -12,7 +12,7 @@ use rustls::{
     ClientConfig, ClientConnection, HandshakeKind, RootCertStore, ServerConfig, ServerConnection, StreamOwned,
 };
 
-use super::{Connection, PATIENCE};
+use super::{Connection, TIMEOUT};
 
 /// The authority that [`Setup::tls`](super::Setup::tls) and [`TlsClient`] use.
 pub static AUTHORITY: LazyLock<Authority> = LazyLock::new(|| Authority::new("test authority"));
@@ -133,7 +133,7 @@ impl TlsClient {
     /// With TLS 1.3, a client learns that its certificate was refused only when it reads.
     pub fn over(&self, mut stream: TcpStream, name: &str) -> io::Result<Connection> {
         let mut tls = self.begin(name);
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         while tls.is_handshaking() || tls.wants_write() {
             tls.complete_io(&mut stream)?;
         }

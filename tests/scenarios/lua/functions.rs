@@ -12,8 +12,11 @@ fn start(origin: &Origin) -> Proxy {
 fn every_function_has_a_case_or_is_listed_as_absent() {
     let origin = Origin::always(reply(200));
     let (names, proxy) = (names_from(with_script(&origin, "names.lua", "").start().address, ""), start(&origin));
-    let cases =
-        SCRIPTS.iter().map(|(_, text)| *text).chain([include_str!("../../../lua/tests/files.rs")]).collect::<String>();
+    let cases = SCRIPTS
+        .iter()
+        .map(|(_, text)| *text)
+        .chain([include_str!("../../../lua/tests/files.rs"), include_str!("../plugins/live.rs")])
+        .collect::<String>();
     let has = |text: &str, name: &str, next: &str| next.chars().any(|next| text.contains(&format!("{name}{next}")));
 
     assert!(names.len() > 190, "{names:?}");

@@ -46,14 +46,15 @@ const COUNTED: &str = r#"
 "#;
 
 #[test]
-fn a_script_is_loaded_once_for_each_core_and_set_of_arguments() {
+fn a_script_is_loaded_once_for_each_core_and_rule() {
     let rule =
         |number| format!("map /{number}/ http://127.0.0.1:1/ @plugin=tslua.so @pparam=a.lua @pparam=n{}\n", number % 2);
     let proxy = folder("", COUNTED).file("remap.config", (0..100).map(rule).collect::<String>()).start();
 
-    eventually("both cores loaded both", || proxy.log().matches("loaded n").count() == 4);
+    eventually("both cores loaded all", || proxy.log().matches("loaded n").count() == 200);
 
-    (0..100).for_each(|number| assert_eq!(proxy.get(&format!("/{number}/")).body.text(), format!("n{} 4", number % 2)));
+    (0..100)
+        .for_each(|number| assert_eq!(proxy.get(&format!("/{number}/")).body.text(), format!("n{} 200", number % 2)));
 }
 
 #[test]

@@ -10,9 +10,9 @@ fn every_hook_comes_in_its_order_and_may_wait() {
     let mut proxy = probed(&origin).file("remap.config", rules).start_example("probe");
     let traced = || get("/page").at("All", "trace");
 
-    let miss = "ReadRequest PreRemap PostRemap CacheLookupComplete Dns SendRequest ReadResponse SendResponse";
+    let miss = "Start ReadRequest PreRemap PostRemap CacheLookupComplete Dns SendRequest ReadResponse SendResponse";
     assert_field(&proxy.send(traced()), "Notes", miss);
-    let hit = "ReadRequest PreRemap PostRemap ReadCache CacheLookupComplete SendResponse";
+    let hit = "Start ReadRequest PreRemap PostRemap ReadCache CacheLookupComplete SendResponse";
     assert_field(&proxy.send(traced()), "Notes", hit);
     assert_field(&proxy.send(get("/rule").at("Remap", "trace")), "Notes", "Remap");
     eventually("the hit was closed", || proxy.log().contains(&format!("closed with {hit} Close")));

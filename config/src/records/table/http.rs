@@ -121,7 +121,7 @@ subject! { $ http
     "http.max_proxy_cycles" INT("0") [RELOAD OVERRIDE]
         => http_max_proxy_cycles: u32 = Int(0, 255),
         "How often a request may already have passed through this proxy.";
-    "http.post.check.content_length.enabled" INT("1") [RELOAD]
+    "http.post.check.content_length.enabled" INT("1") [RELOAD OVERRIDE]
         => http_post_check_content_length_enabled: bool = Switch,
         "Answer 411 to a POST, PUT or PUSH that states no length.";
     "http.proxy_protocol_allowlist" STRING("none") [RELOAD]
@@ -215,9 +215,9 @@ subject! { $ http
 
     "http.chunking.size" INT("4096") [RELOAD OVERRIDE]: BLOCKS;
     "http.default_buffer_water_mark" INT("32768") [RELOAD OVERRIDE]: BLOCKS;
-    "http.drop_chunked_trailers" INT("0") [RELOAD] => http_drop_chunked_trailers: bool = Switch,
+    "http.drop_chunked_trailers" INT("0") [RELOAD OVERRIDE] => http_drop_chunked_trailers: bool = Switch,
         "Drop trailers from and to HTTP/2 clients. Those of HTTP/1 clients always are.";
-    "http.strict_chunk_parsing" INT("1") [RELOAD]: STRICT_CHUNKS;
+    "http.strict_chunk_parsing" INT("1") [RELOAD OVERRIDE]: STRICT_CHUNKS;
     "wccp.addr" STRING("") []: WCCP;
     "wccp.services" STRING("") []: WCCP;
 }

@@ -61,7 +61,7 @@ subject! { $ logging
     "http.errors.log_error_pages" INT("1") [RELOAD]
         => http_errors_log_error_pages: bool = Switch,
         "Note in `error.log` each error that the proxy itself answers with.";
-    "http.slow.log.threshold" INT("0") [RELOAD]
+    "http.slow.log.threshold" INT("0") [RELOAD OVERRIDE]
         => http_slow_log_threshold: Option<u64> = Unless(0, Int(1, INT_MAX)),
         "The milliseconds from which a transaction is reported as slow, with its milestones.";
     "log.ascii_buffer_size" INT("36864") [RELOAD]

@@ -27,8 +27,9 @@ subject! { $ tls
         "The TLS 1.3 cipher suites that origins are offered, by their OpenSSL names.";
     "ssl.client.cert.filename" STRING("") [RELOAD OVERRIDE] => ssl_client_cert_filename: Option<Arc<str>> = Parsed,
         "The certificate for origins that ask for one.";
-    "ssl.client.cert.path" STRING("") [RELOAD] => ssl_client_cert_path: Option<Arc<str>> = Parsed,
-        "The folder of certificates for origins; unset, the configuration folder.";
+    "ssl.client.cert.path" STRING("") [RELOAD OVERRIDE] => ssl_client_cert_path: Option<Arc<str>> = Parsed,
+        "The folder of certificates for origins; unset, the configuration folder. An override that is a relative path \
+        begins in the usual folder.";
     "ssl.client.certification_level" INT("0") [RELOAD] => ssl_client_certification_level: ClientCertificate = Choice,
         "Whether clients must show a certificate.";
     "ssl.client.cipher_suite" STRING("") [RELOAD] => ssl_client_cipher_suite: Option<Arc<str>> = Parsed,

@@ -20,7 +20,7 @@ const LARGEST_HEAD_BYTES: usize = 64 << 10;
 const MOST_FIELDS: usize = 256;
 const LONGEST_LOGGED_BYTES: usize = 2000;
 /// After this, a new connection is taken to be waiting for a worker.
-const ACCEPT_PATIENCE: Duration = Duration::from_millis(100);
+const ACCEPT_TIMEOUT: Duration = Duration::from_millis(100);
 
 pub async fn answer(
     pool: Arc<Pool>,
@@ -39,11 +39,11 @@ pub async fn answer(
     let variables =
         variables(&pool.settings, &transaction, (&request, stated.unwrap_or(body.available() as u64)), &script);
     let Some(opening) = wire::opening(&variables) else { return refusal(431, "a field is too long for FastCGI") };
-    let patience = transaction.records().http_connect_attempts_timeout.unwrap_or(Duration::MAX);
+    let timeout = transaction.records().http_connect_attempts_timeout.unwrap_or(Duration::MAX);
     let is_repeatable = matches!(request.method(), "GET" | "HEAD" | "OPTIONS") && body.total_len() == Some(0);
     let exchange = Exchange { core: transaction.core(), pool, opening: opening.into(), has_heard: Cell::new(false) };
     let mut output =
-        Reader::produced_by(async move |output| exchange.run(turn, (body, is_repeatable), patience, output).await);
+        Reader::produced_by(async move |output| exchange.run(turn, (body, is_repeatable), timeout, output).await);
     Ok((read_head(&mut output).await?, output))
 }
 
@@ -66,7 +66,7 @@ impl Exchange {
         &self,
         turn: Turn,
         (mut body, is_repeatable): (Reader, bool),
-        patience: Duration,
+        timeout: Duration,
         output: Writer,
     ) -> Result<()> {
         let mut idle = turn.take_idle(&self.core);
@@ -74,9 +74,9 @@ impl Exchange {
             let was_idle = idle.is_some();
             let mut link = match idle.take() {
                 Some(link) => link,
-                None => self.pool.connect(&self.core, patience).await?,
+                None => self.pool.connect(&self.core, timeout).await?,
             };
-            match self.converse(&link, &mut body, &output).await {
+            match self.exchange(&link, &mut body, &output).await {
                 // A server may close an idle connection just as it is used again.
                 Err(_) if was_idle && is_repeatable && !self.has_heard.get() => continue,
                 Err(error) if self.has_heard.get() && !output.is_abandoned() => {
@@ -96,7 +96,7 @@ impl Exchange {
     }
 
     /// Says whether both directions have come to their ends.
-    async fn converse(&self, link: &Link, body: &mut Reader, output: &Writer) -> Result<bool> {
+    async fn exchange(&self, link: &Link, body: &mut Reader, output: &Writer) -> Result<bool> {
         let is_sent = Cell::new(false);
         let upload = async {
             // If the server stops reading, its reply or its close says why.
@@ -113,11 +113,11 @@ impl Exchange {
             pending().await
         };
         let make_room = async {
-            self.core.sleep(ACCEPT_PATIENCE).await;
+            self.core.sleep(ACCEPT_TIMEOUT).await;
             if link.requests == 0 && !self.has_heard.get() {
                 let _unanswered = self.pool.note_unanswered();
                 while !self.has_heard.get() {
-                    self.core.sleep(ACCEPT_PATIENCE).await;
+                    self.core.sleep(ACCEPT_TIMEOUT).await;
                 }
             }
             pending().await

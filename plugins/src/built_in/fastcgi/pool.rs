@@ -15,7 +15,7 @@ use crate::{Core, Error, PerCore, Question, Result, Stream, oneshot};
 const NAME: &str = "ats_fastcgi.so";
 /// For connections beyond the least number.
 const IDLE_LIMIT: Duration = Duration::from_secs(10);
-const WARMING_PATIENCE: Duration = Duration::from_secs(10);
+const WARMING_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Pool {
     pub settings: Settings,
@@ -58,7 +58,7 @@ impl Pool {
             let (pool, own_core) = (self.clone(), core.clone());
             core.spawn(NAME, async move {
                 let turn = pool.turn().await?;
-                let link = pool.connect(&own_core, WARMING_PATIENCE).await?;
+                let link = pool.connect(&own_core, WARMING_TIMEOUT).await?;
                 turn.finish(&own_core, link);
                 Ok(())
             });
@@ -82,10 +82,10 @@ impl Pool {
         Ok(answer.await.ok_or("the queue was dropped")?)
     }
 
-    pub async fn connect(&self, core: &Core, patience: Duration) -> Result<Link> {
+    pub async fn connect(&self, core: &Core, timeout: Duration) -> Result<Link> {
         let server = &self.settings.server;
         let late = || Error::new(format_args!("{server} did not accept in time")).with_status(504);
-        Ok(Link { stream: core.timeout(patience, core.connect(server)).await.ok_or_else(late)??, requests: 0 })
+        Ok(Link { stream: core.timeout(timeout, core.connect(server)).await.ok_or_else(late)??, requests: 0 })
     }
 
     pub fn note_unanswered(&self) -> Unanswered<'_> {

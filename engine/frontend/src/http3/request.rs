@@ -1,0 +1,125 @@
+//! A request's task: it reads the head, and gives the request to the proxy.
+
+use std::fmt::Display;
+use std::future::{pending, poll_fn};
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_lite::FutureExt;
+use futures_lite::future::poll_once;
+use h3::error::{Code, StreamError};
+use ringroad_http::{Malformed, Method};
+use ringroad_http3::{SendSide, Transport};
+use ringroad_proxy::{self as proxy, Progress, RequestContext};
+use ringroad_ring as ring;
+use ringroad_telemetry::Metric;
+use ringroad_txn::{Client, unlimited_if_none};
+
+use super::connection::{Connection, Underway};
+use super::head;
+use super::stream::{Part, Stream};
+use crate::pacing::active_timeout;
+
+/// How long a request's head may take, once its stream has begun.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
+
+type Resolver = h3::server::RequestResolver<Transport, Bytes>;
+
+pub async fn serve(underway: Underway, resolver: Resolver) {
+    let (connection, frontend) = (&*underway.0, &underway.0.frontend);
+    frontend.metrics().increment(Metric::Http3Streams);
+    let _open = frontend.metrics().raise(Metric::OpenHttp3Streams);
+    let (head, stream, first) = match ring::timeout(HEAD_TIMEOUT, begin(connection, resolver)).await {
+        Some(Ok(begun)) => begun,
+        Some(Err(StreamError::RemoteTerminate { .. })) => return connection.note_broken_request(),
+        Some(Err(StreamError::ConnectionError { .. })) => return,
+        Some(Err(fault)) => return note_fault(connection, fault),
+        None => return note_fault(connection, "timeout while waiting for its head"),
+    };
+    // A request that is cancelled in the packets that brought it costs no fetch.
+    if poll_once(poll_fn(|context| stream.send_side.poll_over(context))).await.is_some() {
+        return connection.note_broken_request();
+    }
+    let (cx, is_whole) = (frontend.begin(&connection.peer), matches!(first, Some(Part::End(None))));
+    let (read, send_side) = (head::read(&cx.txn, &head, is_whole), stream.send_side.clone());
+    drop(head);
+    stream.adopt(&cx.txn.records());
+    let (stall, limit) = (stream.stall.get(), unlimited_if_none(cx.txn.records().http_transaction_active_timeout_in));
+    let began = ring::now();
+    match read {
+        Err(fault) if fault.status() == 400 => {
+            send_side.reset(Code::H3_MESSAGE_ERROR);
+            note_fault(connection, fault);
+        }
+        read => transact(connection, stream.into(), &cx, (first, limit), read.err()).await,
+    }
+    frontend.end(cx);
+    let left = limit.saturating_sub(ring::now() - began);
+    if ring::timeout(left, super::stream::room(&send_side, 0, stall)).await.is_none() {
+        send_side.reset(Code::H3_REQUEST_CANCELLED);
+    }
+}
+
+/// Gives the head, and what has followed it.
+async fn begin(
+    connection: &Connection,
+    resolver: Resolver,
+) -> Result<(http::Request<()>, Stream, Option<Part>), StreamError> {
+    let (head, inner) = resolver.resolve_request().await?;
+    let stream = Stream::new(SendSide::of(&connection.link, inner.id()), inner);
+    // The end of a request without a body may come in a later packet than its head.
+    let expects_end = head.method().is_safe()
+        && !head.headers().contains_key("content-length")
+        && !head.headers().contains_key("expect");
+    let next = poll_fn(|context| stream.poll_part(context));
+    let first = if expects_end { Some(next.await) } else { poll_once(next).await }.transpose()?;
+    Ok((head, stream, first))
+}
+
+/// Answers the request, or says why its head was too large to read.
+async fn transact(
+    connection: &Connection,
+    stream: Rc<Stream>,
+    cx: &Rc<RequestContext>,
+    (first, limit): (Option<Part>, Duration),
+    too_large: Option<Malformed>,
+) {
+    let (method, _ending) = (cx.txn.received.get().method, Ending(&stream));
+    let declared_bytes =
+        cx.txn.received.get().framing.length().filter(|_| method != Method::Connect && too_large.is_none());
+    if let Err(fault) = stream.begin_upload(declared_bytes, first) {
+        return note_fault(connection, fault);
+    }
+    cx.txn.client.replace(Some(stream.clone()));
+    let progress = too_large.map_or_else(|| proxy::serve(cx), |fault| proxy::refuse(cx, fault.into()));
+    let Progress::Wait(rest) = progress else { return };
+    let is_cancelled = async {
+        poll_fn(|context| stream.send_side.poll_over(context)).await;
+        let is_answered = stream.traffic().is_ended;
+        if !is_answered {
+            connection.note_broken_request();
+        }
+        // What has changed the origin must get to invalidate the cache. It ends when it next needs the client.
+        if is_answered || !method.is_safe() && method != Method::Connect {
+            pending().await
+        }
+    };
+    is_cancelled.or(rest).or(active_timeout(limit, &stream.is_tunnel)).await;
+}
+
+fn note_fault(connection: &Connection, fault: impl Display) {
+    let (client, fault) = (connection.peer.client, fault.to_string());
+    tracing::debug!(target: "http3", client = %client.ip(), "a request from {client} is refused: {}", fault.escape_debug());
+    connection.frontend.metrics().increment(Metric::Http3StreamErrors);
+    connection.note_broken_request();
+}
+
+/// Leaves the stream in order however its task ends, by a panic too.
+struct Ending<'a>(&'a Stream);
+
+impl Drop for Ending<'_> {
+    fn drop(&mut self) {
+        self.0.send_side.leave(if self.0.is_tunnel.get() { Code::H3_CONNECT_ERROR } else { Code::H3_INTERNAL_ERROR });
+    }
+}

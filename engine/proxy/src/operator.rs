@@ -1,0 +1,57 @@
+//! A URL that the operator names, routed as a client's GET would be, plugins and all, but past the access rules.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::rc::Rc;
+
+use ringroad_cache::CacheKey;
+use ringroad_cache::rules::{Mode, Test};
+use ringroad_txn::{CacheTerms, KeepOpen, Peer, Received};
+
+use crate::context::{Proxy, Purpose, RequestContext};
+use crate::explain::{receiving_port, request_for};
+use crate::local_reply::LocalReply;
+use crate::steps::run_without_client;
+use crate::{key, purge};
+
+/// A request that has been taken as far as its cache key, for `ringroad ctl`.
+pub struct OperatorRequest {
+    cx: Rc<RequestContext>,
+    _open: KeepOpen,
+}
+
+impl OperatorRequest {
+    /// Routes a GET of `url`. `headers` are lines such as `Accept-Encoding: gzip`.
+    pub async fn route(proxy: &Rc<Proxy>, url: &str, headers: &[String]) -> Result<Self, LocalReply> {
+        let (request, config) =
+            (request_for(url, headers).map_err(|cause| LocalReply::new(400, cause))?, proxy.config());
+        let here = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
+        let port = receiving_port(&config.settings.config, &request.url);
+        let mut peer = Peer::new(proxy.telemetry.next_id(), here(0), here(port), None);
+        peer.is_operator = true;
+        let cx = Rc::new(RequestContext {
+            purpose: Purpose::Operator,
+            ..RequestContext::new(proxy, config, &Rc::new(peer))
+        });
+        let is_over_tls = request.url.scheme() == ringroad_config::Scheme::Https;
+        let form = if is_over_tls { ringroad_http::Form::HttpsUrl } else { ringroad_http::Form::HttpUrl };
+        cx.txn.received.set(Received { form, is_over_tls, end: request.headers().mark(), ..Received::default() });
+        cx.txn.request.replace(Rc::new(request));
+        let _open = cx.txn.keep_open();
+        run_without_client(&cx).await.map(|()| Self { cx, _open })
+    }
+
+    /// The key of its object.
+    pub fn key(&self) -> CacheKey {
+        key::for_cache(&self.cx)
+    }
+
+    /// What the cache's decisions about it depend on.
+    pub fn cache_terms(&self) -> CacheTerms {
+        self.cx.txn.cache_terms()
+    }
+
+    /// Purges its object, or with a `test` those under its URL. False if it is known that there was none.
+    pub async fn purge(&self, mode: Mode, test: Option<Test>) -> Result<bool, LocalReply> {
+        purge::purge_under(&self.cx, mode, test).await
+    }
+}

@@ -1,0 +1,159 @@
+//! What the steps of a transaction note for its metrics and its log line.
+
+use std::cell::{Cell, RefCell};
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use ringroad_http::{Stored, Version};
+use ringroad_net::tls::Negotiated;
+use ringroad_ring as ring;
+use ringroad_telemetry::{Exchange, Milestone, Sizes};
+
+use crate::outcome::Outcome;
+
+/// The notes of one transaction.
+#[derive(Default)]
+pub struct TxnLog {
+    times: [Cell<Option<Instant>>; Milestone::ALL.len()],
+    /// A bit for each time that belongs to this transaction, so that the next need not clear them.
+    reached: Cell<u32>,
+    /// How the cache has dealt with the request.
+    pub outcome: Cell<Outcome>,
+    /// Set once the reply's head has been sent.
+    pub reply: Cell<Option<SentReply>>,
+    /// The stored response that suited the request, and its body's length. It is kept only for logs and hooks.
+    pub stored: RefCell<Option<(Arc<Stored>, u64)>>,
+    /// The latest request upstream.
+    pub upstream: RefCell<Option<Rc<UpstreamLog>>>,
+    /// How often the cache was asked.
+    pub cache_reads: Cell<u32>,
+    /// How many connections upstream were tried.
+    pub connect_attempts: Cell<u32>,
+    /// Whether the request has waited for another's fetch.
+    pub has_followed: Cell<bool>,
+}
+
+/// A head that has been sent to the client.
+#[derive(Clone, Copy)]
+pub struct SentReply {
+    /// Its status.
+    pub status: u16,
+    /// The length that it states.
+    pub len: Option<u64>,
+}
+
+/// What a front end has moved for one transaction.
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    /// How much of the request's body has been read.
+    pub request_body_bytes: u64,
+    /// How much of the response has been queued.
+    pub response: Sizes,
+    /// Whether the whole response has been queued.
+    pub is_ended: bool,
+}
+
+/// The notes of one request to an origin or a parent, which may outlast its transaction.
+pub struct UpstreamLog {
+    /// `host:port`.
+    pub server: String,
+    host_len: usize,
+    began: Instant,
+    /// When the exchange ended.
+    pub ended: Cell<Option<Instant>>,
+    exchange: Cell<Exchange>,
+    /// The first address that the host resolved to.
+    pub resolved: Cell<Option<SocketAddr>>,
+    /// The connection that carries the request. It is noted only for logs and hooks.
+    pub connection: RefCell<Option<UpstreamConnection>>,
+}
+
+/// A connection upstream, as one request found it.
+#[derive(Clone)]
+pub struct UpstreamConnection {
+    /// The version that the request is sent in.
+    pub version: Version,
+    /// The server's end.
+    pub address: SocketAddr,
+    /// Our end.
+    pub local: Option<SocketAddr>,
+    /// The socket's file descriptor.
+    pub descriptor: i32,
+    /// How many requests it had carried before.
+    pub reuses: u32,
+    /// What its TLS handshake agreed on.
+    pub tls: Option<Rc<Negotiated>>,
+}
+
+const _: () = assert!(Milestone::ALL.len() <= u32::BITS as usize);
+
+impl TxnLog {
+    /// Notes that the transaction is at `milestone` now.
+    #[inline]
+    pub fn mark(&self, milestone: Milestone) {
+        self.times[milestone as usize].set(Some(ring::now()));
+        self.reached.update(|bits| bits | 1 << milestone as u32);
+    }
+
+    /// Like [`mark`](Self::mark), unless the transaction has been there before.
+    #[inline]
+    pub fn mark_first(&self, milestone: Milestone) {
+        if self.reached.get() >> milestone as u32 & 1 == 0 {
+            self.mark(milestone);
+        }
+    }
+
+    /// When the transaction was at `milestone`.
+    pub fn when(&self, milestone: Milestone) -> Option<Instant> {
+        match milestone {
+            Milestone::UpstreamClose => self.upstream.borrow().as_ref()?.ended.get(),
+            _ => self.times[milestone as usize].get().filter(|_| self.reached.get() >> milestone as u32 & 1 == 1),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn clear(&mut self) {
+        (self.reached, self.outcome, self.reply, self.has_followed) = Default::default();
+        (self.stored, self.upstream, self.cache_reads, self.connect_attempts) = Default::default();
+    }
+}
+
+impl Traffic {
+    /// Changes the value in `cell`.
+    #[inline]
+    pub fn count(cell: &Cell<Self>, change: impl FnOnce(&mut Self)) {
+        let mut traffic = cell.get();
+        change(&mut traffic);
+        cell.set(traffic);
+    }
+}
+
+impl UpstreamLog {
+    /// For a request that begins now.
+    pub fn new(host: &str, port: u16, is_parent: bool) -> Self {
+        let server = [host, ":", itoa::Buffer::new().format(port)].concat();
+        let exchange = Cell::new(Exchange { is_parent, ..Exchange::default() });
+        let (ended, resolved, connection) = Default::default();
+        Self { server, host_len: host.len(), began: ring::now(), ended, exchange, resolved, connection }
+    }
+
+    /// Changes the counts.
+    #[inline]
+    pub fn update(&self, change: impl FnOnce(&mut Exchange)) {
+        let mut exchange = self.exchange.get();
+        change(&mut exchange);
+        self.exchange.set(exchange);
+    }
+
+    /// The counts so far, with the time that the exchange has taken.
+    pub fn exchange(&self) -> Exchange {
+        Exchange { elapsed: self.ended.get().unwrap_or_else(ring::now) - self.began, ..self.exchange.get() }
+    }
+
+    /// The server's host name, without the port.
+    pub fn host(&self) -> &str {
+        &self.server[..self.host_len]
+    }
+}

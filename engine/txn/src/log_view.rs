@@ -1,0 +1,273 @@
+//! A transaction as metrics and log formats see it, at its end or on the way.
+
+use std::cell::Ref;
+use std::fmt;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ringroad_http::{Fields, Name, Stored, Version};
+use ringroad_net::proxy_protocol;
+use ringroad_net::tls::Negotiated;
+use ringroad_ring as ring;
+use ringroad_telemetry::{CacheResult, End, Fact, Finish, Message, Milestone, Sizes, Summary, Text, Url, View};
+
+use crate::log::{Traffic, UpstreamConnection, UpstreamLog};
+use crate::message::{Request, Response};
+use crate::outcome::{CacheStatus, Outcome, Tier};
+use crate::peer::protocol_tag;
+use crate::transaction::Txn;
+
+/// Reads the live messages of a transaction. One that a plugin is changing just then counts as absent.
+pub struct LogView<'a> {
+    txn: &'a Txn,
+    summary: Summary,
+    request: Option<Ref<'a, Rc<Request>>>,
+    response: Option<Ref<'a, Response>>,
+    server_request: Option<Ref<'a, Request>>,
+    server_response: Option<Ref<'a, Response>>,
+    stored: Option<(Arc<Stored>, u64)>,
+    upstream: Option<Rc<UpstreamLog>>,
+    connection: Option<UpstreamConnection>,
+}
+
+impl Txn {
+    /// The transaction as far as it has come, given what its front end has moved.
+    #[inline]
+    pub fn summary(&self, traffic: Traffic) -> Summary {
+        let (reply, outcome, elapsed) = (self.log.reply.get(), self.log.outcome.get(), ring::now() - self.began);
+        let upstream = self.log.upstream.borrow().as_ref().map(|log| log.exchange());
+        let fetch_finish = upstream.map_or(Finish::Complete, |exchange| exchange.finish);
+        let result = match (reply, fetch_finish) {
+            (Some(reply), _) if traffic.is_ended || self.tunnel.get().is_some() => self.result(outcome, reply.status),
+            (Some(_), Finish::TimedOut) => CacheResult::UpstreamTimedOut,
+            (Some(_), Finish::Interrupted) => CacheResult::UpstreamFailed,
+            _ => CacheResult::ClientAborted,
+        };
+        let finish = match traffic.is_ended {
+            true => Finish::Complete,
+            false if self.records().http_transaction_active_timeout_in.is_some_and(|it| elapsed >= it) => {
+                Finish::TimedOut
+            }
+            false => Finish::Interrupted,
+        };
+        Summary {
+            method: self.request.try_borrow().map_or(self.received.get().method, |request| request.method_kind()),
+            status: reply.map_or(0, |reply| reply.status),
+            result,
+            request: Sizes {
+                head_bytes: self.received.get().head_bytes as u64,
+                body_bytes: traffic.request_body_bytes,
+            },
+            response: traffic.response,
+            started_unix_millis: ring::unix_millis().saturating_sub(elapsed.as_millis() as u64),
+            elapsed,
+            finish,
+            cache_write: (reply.is_some() && outcome.stored).then_some(fetch_finish),
+            upstream,
+        }
+    }
+
+    /// What the front end has moved so far, or had at the end.
+    pub fn traffic(&self) -> Traffic {
+        self.plugins.ending.get().map(|ending| ending.0).or_else(|| Some(self.client()?.traffic())).unwrap_or_default()
+    }
+
+    /// The time from the transaction's start to `milestone`, if it has come that far.
+    pub fn milestone(&self, milestone: Milestone) -> Option<Duration> {
+        match milestone {
+            Milestone::Start | Milestone::ClientBegin | Milestone::ClientFirstRead => Some(Duration::ZERO),
+            // A transaction begins with its first byte, which is after the handshake.
+            Milestone::TlsStart | Milestone::TlsEnd => self.peer.tls.as_ref().map(|_| Duration::ZERO),
+            _ => self.log.when(milestone).map(|when| when.saturating_duration_since(self.began)),
+        }
+    }
+
+    #[inline]
+    fn result(&self, outcome: Outcome, status: u16) -> CacheResult {
+        use CacheStatus::*;
+        let conditions = [Name::IfModifiedSince, Name::IfNoneMatch];
+        let is_conditional = || self.request.try_borrow().is_ok_and(|it| it.headers().has_any(&conditions));
+        match (outcome.result, outcome.status) {
+            (Some(result), _) => result,
+            _ if outcome.collapsed => CacheResult::CollapsedHit,
+            (_, Hit(Tier::Ram)) if status == 304 => CacheResult::RamNotModified,
+            (_, Hit(Tier::Disk)) if status == 304 => CacheResult::DiskNotModified,
+            (_, Hit(Tier::Ram)) => CacheResult::RamHit,
+            (_, Hit(Tier::Disk)) => CacheResult::DiskHit,
+            (_, Stale | Request) if outcome.origin_status == Some(304) => CacheResult::Revalidated,
+            (_, Stale | Request) if outcome.is_stale_served() => CacheResult::StaleServed,
+            (_, Stale) => CacheResult::Changed,
+            (_, Request) => CacheResult::ClientRefresh,
+            (_, UriMiss | VaryMiss) if is_conditional() => CacheResult::ConditionalMiss,
+            (_, UriMiss | VaryMiss | Partial) => CacheResult::Miss,
+            (_, Bypass | Method) => CacheResult::Bypass,
+            (_, Local) if self.tunnel.get().is_some() => CacheResult::Bypass,
+            (_, Local) => CacheResult::Other,
+        }
+    }
+}
+
+impl<'a> LogView<'a> {
+    /// A view of `txn`, whose counts are in `summary`.
+    pub fn new(txn: &'a Txn, summary: Summary) -> Self {
+        let upstream = txn.log.upstream.borrow().clone();
+        Self {
+            txn,
+            summary,
+            request: txn.request.try_borrow().ok(),
+            response: txn.response.try_borrow().ok().filter(|_| txn.has_response.get()),
+            server_request: txn
+                .server_request
+                .try_borrow()
+                .ok()
+                .and_then(|it| Ref::filter_map(it, Option::as_deref).ok()),
+            server_response: txn
+                .server_response
+                .try_borrow()
+                .ok()
+                .and_then(|it| Ref::filter_map(it, Option::as_deref).ok()),
+            stored: txn.log.stored.borrow().clone(),
+            connection: upstream.as_ref().and_then(|log| log.connection.borrow().clone()),
+            upstream,
+        }
+    }
+
+    fn headers(&self, message: Message) -> Option<&Fields> {
+        Some(match message {
+            Message::ClientRequest => self.request.as_ref()?.headers(),
+            Message::UpstreamRequest => self.server_request.as_ref()?.headers(),
+            Message::UpstreamResponse => self.server_response.as_ref()?.headers(),
+            Message::StoredResponse => &self.stored.as_ref()?.0.response.fields,
+            Message::ClientResponse => self.response.as_ref()?.headers(),
+        })
+    }
+
+    fn tls(&self) -> Option<&Negotiated> {
+        self.txn.peer.tls.as_ref().map(|tls| &*tls.negotiated)
+    }
+
+    fn upstream_tls(&self) -> Option<&Negotiated> {
+        self.connection.as_ref()?.tls.as_deref()
+    }
+}
+
+impl View for LogView<'_> {
+    #[inline]
+    fn summary(&self) -> &Summary {
+        &self.summary
+    }
+
+    fn address(&self, end: End) -> Option<SocketAddr> {
+        let peer = &self.txn.peer;
+        match end {
+            End::Client => Some(peer.client),
+            End::Listener => Some(peer.local),
+            End::Outgoing => self.connection.as_ref()?.local,
+            End::Upstream => Some(self.connection.as_ref()?.address),
+            End::ProxiedSource => Some(peer.proxied?.source),
+            End::ProxiedDestination => Some(peer.proxied?.destination),
+        }
+    }
+
+    fn url(&self, url: Url, out: &mut Vec<u8>) {
+        let Some(request) = self.request.as_ref().filter(|it| !it.url.path_and_query().is_empty()) else { return };
+        let key = self.txn.key.borrow();
+        match url {
+            Url::CacheKey if !key.text.is_empty() => out.extend_from_slice(&key.text),
+            Url::Remapped | Url::CacheKey => out.extend(request.url.as_named()),
+            Url::Pristine => out.extend(self.txn.pristine_url().as_named()),
+        }
+    }
+
+    fn text(&self, text: Text) -> Option<&[u8]> {
+        let (peer, version) = (&self.txn.peer, self.txn.received.get().version);
+        let text = match text {
+            Text::Method => self.request.as_ref()?.method(),
+            Text::Version(Message::ClientRequest) if peer.is_quic() => "HTTP/3.0",
+            Text::Version(Message::ClientRequest) => version_name(version),
+            Text::Version(Message::ClientResponse) => version_name(Version::Http11),
+            Text::Version(Message::UpstreamRequest) => version_name(self.connection.as_ref()?.version),
+            Text::Version(Message::UpstreamResponse) => version_name(self.server_response.as_ref()?.version),
+            Text::Version(Message::StoredResponse) => version_name(self.stored.as_ref()?.0.response.version),
+            Text::ClientProtocol if peer.is_quic() => "http/3",
+            Text::ClientProtocol => protocol_tag(version),
+            Text::UpstreamProtocol => protocol_tag(self.connection.as_ref()?.version),
+            Text::UpstreamName => self.upstream.as_ref()?.host(),
+            Text::ContentType => return self.headers(Message::ClientResponse)?.get(Name::ContentType),
+            Text::ReasonPhrase => return Some(self.response.as_ref()?.reason()),
+            Text::ServerName => &peer.tls.as_ref()?.name,
+            Text::TlsVersion => self.tls()?.version(),
+            Text::TlsCipher => self.tls()?.cipher_suite(),
+            Text::TlsGroup => self.tls()?.group(),
+            Text::Alpn => return Some(&self.tls()?.protocol),
+            Text::ProxyProtocolVersion => match peer.proxied?.version {
+                proxy_protocol::Version::V1 => "V1",
+                proxy_protocol::Version::V2 => "V2",
+            },
+        };
+        Some(text.as_bytes())
+    }
+
+    fn fields(&self, message: Message, visit: &mut dyn FnMut(&[u8], &[u8])) {
+        for field in self.headers(message).into_iter().flat_map(Fields::iter) {
+            match (message, field.known) {
+                // A log names the site that the client asked for, whatever the origin is told.
+                (Message::ClientRequest, Some(Name::Host)) if self.txn.route.borrow().is_remapped => {
+                    self.txn.pristine_url().with_authority(|site| visit(field.name, site));
+                }
+                _ => visit(field.name, field.value),
+            }
+        }
+    }
+
+    fn fact(&self, fact: Fact) -> Option<i64> {
+        let (txn, log) = (self.txn, &self.txn.log);
+        Some(match fact {
+            Fact::TransactionId => txn.id as i64,
+            Fact::ConnectionId => txn.peer.id as i64,
+            Fact::StreamId => txn.stream.get().into(),
+            Fact::IsConnectionReused => (txn.stream.get() > 1).into(),
+            Fact::IsInternal => (txn.peer.depth > 0).into(),
+            Fact::ObjectBytes => self.stored.as_ref().map(|(_, len)| *len).or_else(|| log.reply.get()?.len)? as i64,
+            Fact::StoredStatus => self.stored.as_ref()?.0.response.status.into(),
+            Fact::StoredHeadBytes => self.stored.as_ref()?.0.response.rendered_len() as i64,
+            Fact::CacheReads => log.cache_reads.get().into(),
+            Fact::CacheWrites => self.summary.cache_write.is_some().into(),
+            Fact::Collapsed if log.outcome.get().collapsed => 1,
+            Fact::Collapsed => -i64::from(log.has_followed.get()),
+            Fact::ConnectAttempts => log.connect_attempts.get().into(),
+            Fact::UpstreamReuses => self.connection.as_ref()?.reuses.into(),
+            Fact::IsTls => self.tls().is_some().into(),
+            Fact::IsTlsResumed => self.tls()?.is_resumed.into(),
+            Fact::HasClientCertificate => self.tls()?.has_peer_certificate.into(),
+            Fact::IsUpstreamTls => self.upstream_tls().is_some().into(),
+            Fact::IsUpstreamTlsResumed => self.upstream_tls()?.is_resumed.into(),
+        })
+    }
+
+    fn milestone(&self, milestone: Milestone) -> Option<Duration> {
+        self.txn.milestone(milestone)
+    }
+}
+
+/// For a debug message. The query is left out, since it may hold secrets.
+impl fmt::Display for LogView<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (Summary { status, result, response, elapsed, .. }, mut url) = (self.summary, Vec::new());
+        self.url(Url::Remapped, &mut url);
+        let url = url.split(|&byte| byte == b'?').next().unwrap_or_default().escape_ascii();
+        let method = self.text(Text::Method).unwrap_or_default().escape_ascii();
+        let (id, result, bytes) = (self.txn.id, result.code(), response.total());
+        write!(formatter, "[{id}] {method} {url}: {result}/{status}, {bytes} bytes in {elapsed:?}")
+    }
+}
+
+fn version_name(version: Version) -> &'static str {
+    match version {
+        Version::Http10 => "HTTP/1.0",
+        Version::Http11 => "HTTP/1.1",
+        Version::Http2 => "HTTP/2.0",
+    }
+}
