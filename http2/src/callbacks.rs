@@ -12,7 +12,7 @@ use libnghttp2_sys::{self as sys, nghttp2_data_source as Source, nghttp2_frame a
 
 use crate::frame::{self, HEADER_BYTES};
 use crate::guard::PeerActivity;
-use crate::outgoing::Outgoing;
+use crate::outgoing::{Blocks, Outgoing};
 use crate::{Block, Code, Fault, Field, Notice, Settings, StreamId};
 
 const FAILURE: c_int = sys::NGHTTP2_ERR_CALLBACK_FAILURE;
@@ -42,6 +42,8 @@ pub struct Call<'a> {
     pub state: &'a mut State,
     pub now: Instant,
     pub out: &'a mut Vec<u8>,
+    /// Takes large parts of bodies in place of `out`. The limit is lowered by their length.
+    pub blocks: Option<&'a mut Blocks>,
     /// No DATA frame is begun once `out` is this long.
     pub data_limit_bytes: usize,
     pub has_paused: bool,
@@ -235,10 +237,10 @@ unsafe extern "C" fn write_data(
 ) -> c_int {
     // SAFETY: the frame is live, and `header` is its header as it is sent. No padding is ever chosen.
     let (stream, header) = unsafe { (StreamId((*frame).hd.stream_id), bytes(header, HEADER_BYTES)) };
-    let write = |Call { state, out, .. }: &mut Call<'_>| {
+    let write = |Call { state, out, blocks, data_limit_bytes, .. }: &mut Call<'_>| {
         let body = state.bodies.get_mut(&stream).filter(|body| body.len >= len)?;
         out.extend_from_slice(header);
-        body.move_to(out, len)?;
+        *data_limit_bytes = data_limit_bytes.saturating_sub(body.move_to(out, blocks.as_deref_mut(), len)?);
         state.is_moving = true;
         if body.awaited_level.take_if(|level| body.len <= *level).is_some() {
             state.notices.push_back(Notice::Room(stream));

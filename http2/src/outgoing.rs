@@ -23,6 +23,9 @@ impl BodyTimeouts {
     pub const ENDLESS: Self = Self { stall: Duration::MAX, whole: Duration::MAX };
 }
 
+/// Bytes that are sent by reference, each with the offset among the other bytes where it belongs.
+pub type Blocks = Vec<(usize, Bytes)>;
+
 pub(crate) type Trailers = Vec<(Vec<u8>, Vec<u8>)>;
 
 pub(crate) struct Outgoing {
@@ -80,9 +83,11 @@ impl Outgoing {
         self.len += bytes.len();
     }
 
-    /// Moves the first `len` bytes to `out`. Fails if there are fewer.
+    /// Moves the first `len` bytes to `out`, or large parts to `blocks`, and says how many went there. Fails if there
+    /// are fewer.
     #[inline]
-    pub fn move_to(&mut self, out: &mut Vec<u8>, mut len: usize) -> Option<()> {
+    pub fn move_to(&mut self, out: &mut Vec<u8>, mut blocks: Option<&mut Blocks>, mut len: usize) -> Option<usize> {
+        let mut shared_bytes = 0;
         self.len = self.len.checked_sub(len)?;
         self.stalled_since = None;
         while len > 0 {
@@ -90,11 +95,19 @@ impl Outgoing {
                 self.front = self.middle.pop_front().unwrap_or_else(|| std::mem::take(&mut self.back).freeze());
             }
             let part = len.min(self.front.len());
-            out.extend_from_slice(&self.front[..part]);
-            self.front.advance(part);
+            match blocks.as_deref_mut().filter(|_| part >= COPY_LIMIT_BYTES) {
+                Some(blocks) => {
+                    blocks.push((out.len(), self.front.split_to(part)));
+                    shared_bytes += part;
+                }
+                None => {
+                    out.extend_from_slice(&self.front[..part]);
+                    self.front.advance(part);
+                }
+            }
             len -= part;
         }
-        Some(())
+        Some(shared_bytes)
     }
 
     /// `is_held_by_peer` is false while the stream only waits for other streams, or for the socket.

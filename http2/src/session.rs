@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::callbacks::{Call, Seen, State};
 use crate::frame::{self, HEADER_BYTES, Header, PREFACE};
 use crate::native::{Native, Role};
-use crate::outgoing::Outgoing;
+use crate::outgoing::{Blocks, Outgoing};
 use crate::{Block, BodyTimeouts, Code, Fault, Field, Settings, StreamId};
 
 /// How long the peer has to answer the first GOAWAY of a shutdown.
@@ -222,6 +222,18 @@ impl Session {
     /// limit held anything back.
     #[inline]
     pub fn send(&mut self, out: &mut Vec<u8>, limit_bytes: usize, now: Instant) -> bool {
+        self.send_gathered(out, None, limit_bytes, now)
+    }
+
+    /// The same, but large parts of bodies are not copied. Each is added to `blocks`, with its offset in `out`.
+    #[inline]
+    pub fn send_gathered(
+        &mut self,
+        out: &mut Vec<u8>,
+        mut blocks: Option<&mut Blocks>,
+        mut limit_bytes: usize,
+        now: Instant,
+    ) -> bool {
         if !self.opening.is_empty() {
             out.extend_from_slice(&std::mem::take(&mut self.opening));
         }
@@ -230,9 +242,9 @@ impl Session {
         }
         let mut has_paused = false;
         while self.fault().is_none() {
-            let mut call = call(&mut self.state, out, limit_bytes, now);
+            let mut call = Call { blocks: blocks.as_deref_mut(), ..call(&mut self.state, out, limit_bytes, now) };
             self.native.send(&mut call);
-            has_paused = call.has_paused;
+            (has_paused, limit_bytes) = (call.has_paused, call.data_limit_bytes);
             if !self.advance_shutdown(now) {
                 break;
             }
@@ -403,7 +415,7 @@ impl Session {
 
 #[inline]
 fn call<'a>(state: &'a mut State, out: &'a mut Vec<u8>, data_limit_bytes: usize, now: Instant) -> Call<'a> {
-    Call { state, now, out, data_limit_bytes, has_paused: false, seen: Seen::default() }
+    Call { state, now, out, blocks: None, data_limit_bytes, has_paused: false, seen: Seen::default() }
 }
 
 #[inline]

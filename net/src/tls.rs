@@ -8,6 +8,7 @@ mod key_log;
 mod ocsp;
 mod outbound;
 mod pem;
+mod records;
 mod resumption;
 mod session;
 mod sites;

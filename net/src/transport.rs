@@ -57,7 +57,7 @@ impl Transport {
     }
 
     pub(crate) fn with_tls<T>(&self, look: impl FnOnce(&rustls::Connection) -> T) -> Option<T> {
-        self.tls.as_ref().map(|tls| look(&tls.borrow().connection))
+        self.tls.as_ref()?.borrow().connection().map(look)
     }
 
     pub(crate) fn set_record_size(&self, size: RecordSize) {
@@ -118,6 +118,19 @@ impl Transport {
             }
             Some(tls) => tls.borrow_mut().encrypt_with(&self.socket, head, rest),
         }
+    }
+
+    /// Queues what `gather` appends, with each of the blocks that it lists put in at its offset.
+    #[inline]
+    pub fn write_gathered(&self, gather: impl FnOnce(&mut Vec<u8>, &mut Vec<(usize, Bytes)>)) {
+        if let Some(tls) = &self.tls {
+            return tls.borrow_mut().encrypt_gathered(&self.socket, gather);
+        }
+        self.socket.write_with(|out| {
+            let mut blocks = Vec::new();
+            gather(out, &mut blocks);
+            blocks.into_iter().rev().for_each(|(offset, block)| drop(out.splice(offset..offset, block)));
+        });
     }
 
     #[inline]

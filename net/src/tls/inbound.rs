@@ -15,6 +15,7 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, ProducesTickets, ResolvesServerCertUsingSni, WebPkiClientVerifier};
 use rustls::{KeyLog, RootCertStore, ServerConfig, ServerConnection};
 
+use super::key_log::Capture;
 use super::resumption::{Resumption, Scope, SessionCache, TicketKeys, scope_of};
 use super::sites::Sites;
 use super::suites::{self, Side};
@@ -217,7 +218,8 @@ impl Template {
         own.ignore_client_order = config.records.ssl_server_honor_cipher_order;
         own.max_early_data_size = if carrier == Carrier::Tcp { config.records.ssl_server_max_early_data } else { 0 };
         own.send_half_rtt_data = own.max_early_data_size > 0;
-        own.key_log = key_log.clone();
+        own.enable_secret_extraction = carrier == Carrier::Tcp;
+        own.key_log = if carrier == Carrier::Tcp { Arc::new(Capture(key_log.clone())) } else { key_log.clone() };
         Ok(Some(Self { config: own, scope }))
     }
 }

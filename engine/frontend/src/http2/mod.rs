@@ -161,7 +161,9 @@ impl Driver<'_> {
             self.timeouts = Timeouts::none();
         }
         let (room_bytes, mut is_held_back) = (self.room_and_level().0, false);
-        self.socket.write_with(|out| is_held_back = session.send(out, out.len() + room_bytes, now));
+        self.socket.write_gathered(|out, blocks| {
+            is_held_back = session.send_gathered(out, Some(blocks), out.len() + room_bytes, now);
+        });
         self.streams.take_notices(session, now);
         self.connection.work.done();
         let until_tick =
