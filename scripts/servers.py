@@ -33,6 +33,7 @@ class Site:
     home: Path
     origin: int
     from_disk: bool = False
+    logic: str = ""  # "rules" or "lua": a site's own cache key, reply headers and access log
     port: int = field(default_factory=free_port)
     tls_port: int = field(default_factory=free_port)
     connections: int = 64
@@ -124,6 +125,7 @@ def origin(home: Path, port: int) -> Server:
     )
     http = f"""server {{ listen 127.0.0.1:{port}; root {home}; {places}
         location /pass/ {{ add_header Cache-Control no-store; try_files /1k =404; }}
+        location /pass-1m/ {{ add_header Cache-Control no-store; try_files /1m =404; }}
         location /count {{ stub_status; }} }}"""
     return Server([*ON_LOAD_CORE, *nginx_main(home, http)], port, home)
 
@@ -166,9 +168,66 @@ CONFIG proxy.config.ssl.server.TLSv1_3.cipher_suites STRING TLS_AES_128_GCM_SHA2
     return {"PROXY_CONFIG_CONFIG_DIR": str(home), "STATE_DIRECTORY": str(home / "state")}
 
 
+def write_site_config(site: Site) -> dict[str, str]:
+    """The folder for a workload. With `logic`, it has what most real sites have: a key, reply fields and a log."""
+    if not site.logic:
+        return write_traffic_server_config(site)
+    site.write(
+        "site.rules",
+        """cond %{SEND_RESPONSE_HDR_HOOK}
+set-header Strict-Transport-Security max-age=31536000
+set-header X-Content-Type-Options nosniff
+set-header X-Cache %{CACHE}
+rm-header Last-Modified
+
+cond %{SEND_RESPONSE_HDR_HOOK}
+cond %{CLIENT-HEADER:Referer} /example\\.com/
+set-header Access-Control-Allow-Origin *
+""",
+    )
+    script = site.write(
+        "site.lua",
+        """local function on_reply()
+  local fields = ts.client_response.header
+  fields['Strict-Transport-Security'] = 'max-age=31536000'
+  fields['X-Content-Type-Options'] = 'nosniff'
+  fields['X-Cache'] = ts.http.get_cache_lookup_status() == TS_LUA_CACHE_LOOKUP_HIT_FRESH and 'hit' or 'miss'
+  fields['Last-Modified'] = nil
+  if (ts.client_request.header['Referer'] or ''):find('example.com', 1, true) then
+    fields['Access-Control-Allow-Origin'] = '*'
+  end
+  return 0
+end
+function do_remap()
+  ts.client_request.set_uri_args((ts.client_request.get_uri_args() or ''):match('v=%d+') or '')
+  ts.hook(TS_LUA_HOOK_SEND_RESPONSE_HDR, on_reply)
+  return 0
+end
+""",
+    )
+    site.write(
+        "logging.yaml",
+        """logging:
+  formats:
+    - {name: site, format: '%<chi> [%<cqtn>] "%<cqhm> %<cquuc>" %<pssc> %<pscl> %<crc>
+        "%<{Referer}cqh>" "%<{User-Agent}cqh>"'}
+  logs:
+    - {filename: access, format: site, mode: ascii}
+""",
+    )
+    plugins = (
+        f"@plugin=tslua.so @pparam={script}"
+        if site.logic == "lua"
+        else "@plugin=cachekey.so @pparam=--exclude-params=utm_source @plugin=header_rewrite.so @pparam=site.rules"
+    )
+    return write_traffic_server_config(
+        site, "CONFIG proxy.config.log.logging_enabled INT 3", f"map / http://127.0.0.1:{site.origin}/ {plugins}\n"
+    )
+
+
 def start_ats(site: Site, env: dict[str, str] | None = None) -> Server:
     # Traffic Server sets its own affinity; the pin is applied again once its threads exist.
-    server = Server([*ON_SERVER_CORE, "traffic_server"], site.port, site.home, env or write_traffic_server_config(site))
+    server = Server([*ON_SERVER_CORE, "traffic_server"], site.port, site.home, env or write_site_config(site))
     subprocess.run(["taskset", "-apc", "0", str(server.process.pid)], check=True, capture_output=True)
     return server
 
@@ -179,17 +238,23 @@ def ringroad_binary() -> Path:
 
 def start_ringroad(site: Site, env: dict[str, str] | None = None) -> Server:
     command: Command = [*ON_SERVER_CORE, ringroad_binary(), "run"]
-    return Server(command, site.port, site.home, env or write_traffic_server_config(site))
+    return Server(command, site.port, site.home, env or write_site_config(site))
 
 
 def start_nginx(site: Site) -> Server:
     home = site.home
-    http = f"""proxy_cache_path {home}/store levels=1:2 keys_zone=all:64m inactive=1d use_temp_path=off;
+    logic = f"""access_log {home}/access.log combined buffer=64k; proxy_cache_key $uri?v=$arg_v;
+        add_header Strict-Transport-Security max-age=31536000; add_header X-Content-Type-Options nosniff;
+        add_header X-Cache $upstream_cache_status; add_header Access-Control-Allow-Origin $cors;
+        proxy_hide_header Last-Modified;"""
+    http = f"""map $http_referer $cors {{ ~example\\.com *; }}
+        proxy_cache_path {home}/store levels=1:2 keys_zone=all:64m inactive=1d use_temp_path=off;
         upstream origin {{ server 127.0.0.1:{site.origin}; keepalive 128; keepalive_requests 100000000; }}
         server {{ listen 127.0.0.1:{site.port}; listen 127.0.0.1:{site.tls_port} ssl http2;
             ssl_certificate {home}/cert.pem; ssl_certificate_key {home}/key.pem; ssl_protocols TLSv1.3;
             ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
             {"aio threads; directio 4k; output_buffers 1 64k;" if site.from_disk else ""}
+            {logic if site.logic else ""}
             location / {{ proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
                 proxy_cache all; }} }}"""
     return Server([*ON_SERVER_CORE, *nginx_main(home, http)], site.port, home)
@@ -203,6 +268,18 @@ def start_varnish(site: Site) -> Server:
 
 
 def start_haproxy(site: Site) -> Server:
+    logic = """
+  log stdout format raw local0
+  option httplog
+  http-request capture req.hdr(Referer) len 128
+  http-request capture req.hdr(User-Agent) len 128
+  http-request set-query v=%[urlp(v)]
+  http-request set-var(txn.cors) bool(1) if { req.hdr(Referer) -m reg example\\.com }
+  http-after-response set-header Strict-Transport-Security max-age=31536000
+  http-after-response set-header X-Content-Type-Options nosniff
+  http-after-response set-header X-Cache %[res.cache_hit]
+  http-after-response del-header Last-Modified
+  http-after-response set-header Access-Control-Allow-Origin * if { var(txn.cors) -m found }"""
     config = site.write(
         "haproxy.cfg",
         f"""
@@ -222,7 +299,7 @@ cache all
   max-age 86400
 listen site
   bind 127.0.0.1:{site.port}
-  bind 127.0.0.1:{site.tls_port} ssl crt {site.home}/both.pem alpn h2,http/1.1
+  bind 127.0.0.1:{site.tls_port} ssl crt {site.home}/both.pem alpn h2,http/1.1{logic if site.logic else ""}
   http-request cache-use all
   http-response cache-store all
   server origin 127.0.0.1:{site.origin}
@@ -231,10 +308,16 @@ listen site
     return Server([*ON_SERVER_CORE, "haproxy", "-db", "-f", config], site.port, site.home)
 
 
+def start_pingora(site: Site) -> Server:
+    arguments = [str(site.port), str(site.tls_port), str(site.origin), str(site.home)]
+    return Server([*ON_SERVER_CORE, "pingora-peer", *arguments], site.port, site.home)
+
+
 STARTERS: dict[str, Callable[[Site], Server]] = {
     "ringroad": start_ringroad,
     "ats": start_ats,
     "nginx": start_nginx,
     "varnish": start_varnish,
     "haproxy": start_haproxy,
+    "pingora": start_pingora,
 }
