@@ -123,6 +123,11 @@ impl BodyDecoder {
         matches!(self.0, State::Done)
     }
 
+    /// How much is still to come of a body whose length is known.
+    pub fn counted_left(&self) -> Option<u64> {
+        if let State::Counted { left } = self.0 { Some(left) } else { None }
+    }
+
     /// Whether the body is sure to end within the next `len` bytes.
     pub fn ends_within(&self, len: usize) -> bool {
         self.is_done() || matches!(self.0, State::Counted { left } if left <= len as u64)

@@ -24,6 +24,7 @@ pub(crate) enum Held {
     Sync { _file: Arc<File> },
     Connect { socket: OwnedFd, _address: Box<SockAddr> },
     Poll { _socket: Arc<std::net::UdpSocket> },
+    Nothing,
     Accept { _listener: Arc<OwnedFd>, accepted: VecDeque<OwnedFd> },
 }
 

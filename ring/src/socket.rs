@@ -100,6 +100,28 @@ impl Socket {
         })
     }
 
+    /// Whether [`splice_to`](Self::splice_to) is worth trying. That is only so once a large message is arriving.
+    pub fn is_spliceable(&self) -> bool {
+        self.with(|stream| stream.is_spliceable())
+    }
+
+    /// Passes what arrives next, up to `most_bytes`, to `target` without a copy. What that socket has no room for is
+    /// queued on it. The result is 0 if this cannot be done now, or if the input has ended or failed: then
+    /// [`receive`](Self::receive) is to be used. Cancelling it loses nothing.
+    pub async fn splice_to(&self, target: &Self, most_bytes: usize) -> usize {
+        let mut has_waited = false;
+        loop {
+            match reactor::with(|reactor| reactor.streams.splice(self.index, target.index, most_bytes)) {
+                // Urgent data keeps a socket readable that has nothing to splice, so this waits only once.
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock && !has_waited => has_waited = true,
+                moved => return moved.unwrap_or(0),
+            }
+            let poll = opcode::PollAdd::new(types::Fd(self.descriptor()), libc::POLLIN as u32).build();
+            // SAFETY: a poll refers to no memory, and the socket's close can only be submitted after it.
+            drop(unsafe { Operation::submit(poll, Held::Nothing) }.finish().await);
+        }
+    }
+
     /// Has the next [`receive`](Self::receive) begin with `bytes`.
     pub fn put_back(&self, mut bytes: BytesMut) {
         if !bytes.is_empty() {
@@ -225,7 +247,7 @@ impl Socket {
     /// With `most_bytes`, no more than that is received at a time, and what follows stays with the kernel.
     #[inline]
     pub fn limit_input(&self, most_bytes: Option<usize>) {
-        reactor::with(|reactor| reactor.streams.ration(self.index, most_bytes, &mut reactor.ring));
+        reactor::with(|reactor| reactor.streams.limit_input(self.index, most_bytes, &mut reactor.ring));
     }
 
     /// Tells the peer that nothing more will be sent. Drain first.

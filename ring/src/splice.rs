@@ -1,9 +1,9 @@
-//! Sends [lent pages](crate::pages) through a pipe, which passes on references and not bytes.
+//! Sends [lent pages](crate::pages), and what another socket has received, through a pipe, which passes on references and not bytes.
 //!
 //! These are plain system calls that never wait. io_uring would give each splice to a worker thread.
 
 use std::fs::{File, OpenOptions};
-use std::io;
+use std::io::{self, Read};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::ptr::null_mut;
 
@@ -12,7 +12,7 @@ const PIPE_BYTES: usize = 256 << 10;
 
 /// Empty between calls.
 pub(crate) struct Pipe {
-    output: OwnedFd,
+    output: File,
     input: OwnedFd,
     /// Takes what a socket has not.
     sink: File,
@@ -29,7 +29,7 @@ impl Pipe {
             count(libc::pipe2(ends.as_mut_ptr(), libc::O_CLOEXEC | libc::O_NONBLOCK) as isize)?;
             let [output, input] = ends.map(|end| OwnedFd::from_raw_fd(end));
             libc::fcntl(input.as_raw_fd(), libc::F_SETPIPE_SZ, PIPE_BYTES as libc::c_int);
-            Ok(Self { output, input, sink })
+            Ok(Self { output: output.into(), input, sink })
         }
     }
 
@@ -51,6 +51,31 @@ impl Pipe {
                 Err(Broken(0))
             }
             sent => Ok(sent.map(|bytes| (bytes, bytes == offered))),
+        }
+    }
+
+    /// Moves up to `most_bytes` between two sockets that do not block, and says how many left the first. What the second
+    /// has not taken is appended to `rest`.
+    pub fn relay(
+        &self,
+        from: RawFd,
+        to: RawFd,
+        most_bytes: usize,
+        rest: &mut Vec<u8>,
+    ) -> Result<io::Result<usize>, Broken> {
+        let (into, len) = (self.input.as_raw_fd(), most_bytes.min(PIPE_BYTES));
+        // SAFETY: the call is given no pointer.
+        let moved =
+            match count(unsafe { libc::splice(from, null_mut(), into, null_mut(), len, libc::SPLICE_F_NONBLOCK) }) {
+                Ok(moved @ 1..) => moved,
+                nothing => return Ok(nothing),
+            };
+        // The ordinary send that follows will meet a failure too.
+        let taken = self.pour(to, moved, 0).unwrap_or(0);
+        rest.reserve_exact(moved - taken);
+        match (&self.output).take((moved - taken) as u64).read_to_end(rest) {
+            Ok(len) if taken + len == moved => Ok(Ok(moved)),
+            _ => Err(Broken(taken)),
         }
     }
 

@@ -194,6 +194,26 @@ impl Streams {
         sent
     }
 
+    /// Moves what has arrived on one stream to another. It gives 0 unless both are ready for that.
+    pub fn splice(&mut self, from: usize, to: usize, most_bytes: usize) -> io::Result<usize> {
+        let (Some((source, target)), Some(pipe)) = (self.table.get2_mut(from, to), &self.pipe) else { return Ok(0) };
+        let is_clear = target.may_send() && target.outbox.as_ref().is_none_or(|outbox| outbox.len() == 0);
+        if !(source.is_spliceable() && is_clear && source.stop_blocking() && target.stop_blocking()) {
+            return Ok(0);
+        }
+        let mut rest = Vec::new();
+        let Ok(moved) = pipe.relay(source.socket.as_raw_fd(), target.socket.as_raw_fd(), most_bytes, &mut rest) else {
+            (self.pipe, source.input_end) = (None, Some(libc::EIO));
+            return Ok(0);
+        };
+        let moved = moved?;
+        target.bypassed_bytes += moved - rest.len();
+        if let Some(outbox) = self.outbox(to).filter(|_| !rest.is_empty()) {
+            outbox.push_shared(rest.into());
+        }
+        Ok(moved)
+    }
+
     /// Says how many there are.
     pub fn start_sends(&mut self, ring: &mut Ring, woken: &mut Vec<Waker>) -> usize {
         let mut due = std::mem::take(&mut self.due);
@@ -228,12 +248,9 @@ impl Streams {
     #[cold]
     fn lend(&mut self, index: usize, ring: &mut Ring, woken: &mut Vec<Waker>) -> bool {
         let stream = &mut self.table[index];
-        let socket = SockRef::from(&stream.socket);
-        if stream.mode == Mode::Blocking && socket.set_nonblocking(true).is_ok() {
-            stream.mode = Mode::Nonblocking;
-        }
-        let Some(outbox) = stream.outbox.as_mut().filter(|_| stream.mode == Mode::Nonblocking) else { return false };
-        match outbox.lend(socket, &mut self.pipe) {
+        let may_lend = stream.stop_blocking();
+        let Some(outbox) = stream.outbox.as_mut().filter(|_| may_lend) else { return false };
+        match outbox.lend(SockRef::from(&stream.socket), &mut self.pipe) {
             Lending::Done => {}
             Lending::Failed(errno) => stream.send_error = Some(errno),
             Lending::SocketIsFull => {
@@ -319,7 +336,7 @@ impl Streams {
     }
 
     #[inline]
-    pub fn ration(&mut self, index: usize, most_bytes: Option<usize>, ring: &mut Ring) {
+    pub fn limit_input(&mut self, index: usize, most_bytes: Option<usize>, ring: &mut Ring) {
         let stream = &mut self.table[index];
         stream.portion_bytes = most_bytes.unwrap_or(usize::MAX).clamp(1, LARGE_BUFFER_BYTES) as u32;
         if most_bytes.is_some() {
@@ -394,6 +411,22 @@ impl Stream {
         if before == Receiving::Continuously && self.receive_in_flight {
             ring.cancel(Kind::Receive.token(index));
         }
+    }
+
+    /// Whether the next bytes of input are still in the kernel, and no receive is about to take them.
+    pub fn is_spliceable(&self) -> bool {
+        self.receiving == Receiving::OnDemand
+            && !self.receive_in_flight
+            && self.inbox.is_empty()
+            && self.input_end.is_none()
+    }
+
+    /// False if the socket must go on blocking.
+    fn stop_blocking(&mut self) -> bool {
+        if self.mode == Mode::Blocking && SockRef::from(&self.socket).set_nonblocking(true).is_ok() {
+            self.mode = Mode::Nonblocking;
+        }
+        self.mode == Mode::Nonblocking
     }
 
     fn stop_lending(&mut self) {

@@ -34,6 +34,17 @@ impl Stream for Relayed {
         Box::pin(async move {
             let (mut offset, part) = (0, self.part.clone());
             while offset < part.end {
+                if let (Body::Origin(origin), (0, u64::MAX)) = (&mut self.body, (part.start, part.end))
+                    && let Some(socket) =
+                        client.body_socket().filter(|_| origin.is_spliceable() && !self.budget.is_low())
+                {
+                    client.flushed().await.ok()?;
+                    let moved = origin.splice_to(socket).await.ok()?;
+                    client.count_body(moved);
+                    if moved > 0 {
+                        continue;
+                    }
+                }
                 let Some(bytes) = self.body.next().await.ok()? else {
                     let trailers = self.body.trailers().filter(|_| part == (0..u64::MAX) && self.passes_trailers);
                     trailers.inspect(|trailers| client.send_trailers(trailers));

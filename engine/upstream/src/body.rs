@@ -15,12 +15,14 @@ use bytes::{Bytes, BytesMut};
 use futures_lite::FutureExt;
 use ringroad_config::Records;
 use ringroad_http::{BodyDecoder, Decoded, Framing, LAST_CHUNK, Trailers, write_chunk_size};
-use ringroad_ring as ring;
+use ringroad_ring::{self as ring, Socket};
 use ringroad_txn::{
     Client, ClientError, FetchError, LocalFuture, Peer, Timeouts, UpstreamLog, decode_available, unlimited_if_none,
 };
 
 const UPLOAD_BACKLOG_BYTES: usize = 128 << 10;
+/// Less than this is cheaper to copy.
+const LEAST_SPLICED_BYTES: u64 = 16 << 10;
 
 /// A body that arrives in blocks, none of them empty.
 pub trait Source {
@@ -121,6 +123,29 @@ impl OriginBody {
             }
         }
         stream.receive(&mut self.input, self.idle_timeout.min(left(self.deadline))).await.map_err(error_of)
+    }
+
+    /// Whether enough of the body is to come, and in such a form, that [`splice_to`](Self::splice_to) is worth trying.
+    pub fn is_spliceable(&self) -> bool {
+        let stream = &self.connection.stream;
+        self.decoder.counted_left().is_some_and(|left| left >= LEAST_SPLICED_BYTES)
+            && self.input.is_empty()
+            && self.upload.is_none()
+            && self.deadline.is_none()
+            && !stream.is_tls()
+            && stream.socket().is_spliceable()
+    }
+
+    /// Passes the next bytes of the body to `target` within the kernel, and says how many. After 0, read a block.
+    pub async fn splice_to(&mut self, target: &Socket) -> Result<usize, FetchError> {
+        let Some(left) = self.decoder.counted_left() else { return Ok(0) };
+        let splice = self.connection.stream.socket().splice_to(target, left.try_into().unwrap_or(usize::MAX));
+        let moved = ring::timeout(self.idle_timeout, splice).await.ok_or(FetchError::Timeout);
+        let moved = moved.inspect_err(|error| self.meter.note_error(error))?;
+        self.decoder = BodyDecoder::new(Framing::Length(left - moved as u64));
+        self.meter.log.update(|exchange| exchange.response.body_bytes += moved as u64);
+        self.release_if_done();
+        Ok(moved)
     }
 
     /// The request's body, if it has turned out small enough to be sent again. This waits for the rest of it.

@@ -131,9 +131,9 @@ fn a_body_that_the_peer_does_not_take_is_reset_but_one_that_waits_for_its_writer
         std::mem::take(&mut client.notices)
     };
     assert_eq!([after(0), after(1), after(29)], [[]; 3]);
-    assert_eq!(after(1), [Notice::Reset(stalled, Code::CANCEL)]);
+    assert_eq!(after(1), [Notice::ResetByPeer(stalled, Code::CANCEL)]);
     assert_eq!(after(68), []);
-    assert_eq!(after(1), [Notice::Reset(waiting, Code::CANCEL)]);
+    assert_eq!(after(1), [Notice::ResetByPeer(waiting, Code::CANCEL)]);
 }
 
 #[test]

@@ -242,7 +242,16 @@ impl Client for Connection {
                     .write_parts(|out| write_chunk_size(out, bytes.len()), &[bytes, &Bytes::from_static(b"\r\n")]);
             }
         }
-        Traffic::count(&self.traffic, |traffic| traffic.response.body_bytes += bytes.len() as u64);
+        self.count_body(bytes.len());
+    }
+
+    fn body_socket(&self) -> Option<&ringroad_ring::Socket> {
+        let is_bare = matches!(self.reply_framing.get(), Framing::Length(_)) && !self.stream.is_tls();
+        is_bare.then(|| self.stream.socket())
+    }
+
+    fn count_body(&self, len: usize) {
+        Traffic::count(&self.traffic, |traffic| traffic.response.body_bytes += len as u64);
     }
 
     fn room(&self) -> LocalFuture<'_, io::Result<()>> {

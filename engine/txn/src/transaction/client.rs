@@ -29,6 +29,15 @@ pub trait Client {
     /// Sends a block of the body.
     fn send_body(&self, bytes: &Bytes);
 
+    /// The connection's socket, if the bytes of this body go to it just as they are. Whoever puts some there tells
+    /// [`count_body`](Self::count_body).
+    fn body_socket(&self) -> Option<&Socket> {
+        None
+    }
+
+    /// Counts bytes of the body that have been sent by way of [`body_socket`](Self::body_socket).
+    fn count_body(&self, _len: usize) {}
+
     /// Ends the reply. One that is never ended must look cut short to the client.
     fn end(&self);
 
