@@ -11,7 +11,9 @@ const OF_WHOLE_BODY: [&str; 4] = ["digest", "repr-digest", "x-goog-hash", "x-ms-
 
 /// For a message that is to carry other bytes of the same body.
 pub fn remove_of_content(fields: &mut Fields) {
-    fields.retain(|field| !covers_content(field.name));
+    if fields.iter().any(|field| field.known.is_none() && covers_content(field.name)) {
+        fields.retain(|field| !covers_content(field.name));
+    }
 }
 
 /// For a message that is to carry another body.

@@ -35,6 +35,8 @@ pub struct Field<'a> {
 #[derive(Clone, Copy)]
 struct Entry {
     known: Option<Name>,
+    /// Whether the line lies in the text just as it is sent.
+    is_whole: bool,
     name: Span,
     value: Span,
 }
@@ -51,6 +53,21 @@ pub(crate) struct Span {
 }
 
 impl Span {
+    #[inline]
+    pub fn of(range: Range<usize>) -> Self {
+        Self { start: range.start as u32, len: (range.end - range.start) as u32 }
+    }
+
+    #[inline]
+    pub fn in_text(self, text: &[u8]) -> &[u8] {
+        &text[self.start as usize..][..self.len as usize]
+    }
+
+    #[inline]
+    fn end(self) -> usize {
+        self.start as usize + self.len as usize
+    }
+
     /// Where `part` lies in `whole`, of which it must be a slice.
     #[inline]
     pub fn within(whole: &[u8], part: &[u8]) -> Self {
@@ -79,8 +96,14 @@ impl Fields {
     /// The value, if exactly one line has this name.
     #[inline]
     pub fn only(&self, name: Name) -> Option<&[u8]> {
-        let mut lines = self.lines(name);
-        lines.next().filter(|_| lines.next().is_none())
+        self.only_span(name).map(|value| self.at(value))
+    }
+
+    #[inline]
+    pub(crate) fn only_span(&self, name: Name) -> Option<Span> {
+        let entries = if self.has(name) { &self.entries[..] } else { &[] };
+        let mut lines = entries.iter().filter(|entry| entry.known == Some(name));
+        Some(lines.next().filter(|_| lines.next().is_none())?.value)
     }
 
     pub fn date(&self, name: Name) -> Option<Timestamp> {
@@ -95,7 +118,17 @@ impl Fields {
 
     /// The values of the lines with any name, known or not.
     pub fn named(&self, name: impl AsRef<[u8]>) -> impl Iterator<Item = &[u8]> {
-        self.iter().filter(move |field| field.name.eq_ignore_ascii_case(name.as_ref())).map(|field| field.value)
+        self.entries.iter().filter(move |entry| entry.is_named(&self.text, name.as_ref())).map(|it| self.at(it.value))
+    }
+
+    /// Removes the lines with any name, known or not.
+    pub fn remove_named(&mut self, name: &[u8]) {
+        if let Some(known) = self.entries.iter().find(|entry| entry.is_named(&self.text, name)).map(|entry| entry.known)
+        {
+            self.entries.retain(|entry| !entry.is_named(&self.text, name));
+            self.present &= !known.map_or(0, Name::bit);
+            self.is_one_run = false;
+        }
     }
 
     /// The members of a list-valued field, across its lines.
@@ -111,11 +144,7 @@ impl Fields {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
-        self.entries.iter().map(|entry| Field {
-            known: entry.known,
-            name: self.at(entry.name),
-            value: self.at(entry.value),
-        })
+        self.entries.iter().map(|entry| entry.field(&self.text))
     }
 
     pub fn mark(&self) -> Mark {
@@ -124,7 +153,7 @@ impl Fields {
 
     /// The lines that have been set since `mark`, even to the value that they had.
     pub fn since(&self, mark: Mark) -> impl Iterator<Item = Field<'_>> {
-        self.iter().zip(&self.entries).filter(move |(_, entry)| entry.value.start > mark.0).map(|(field, _)| field)
+        self.entries.iter().filter(move |entry| entry.value.start > mark.0).map(|entry| entry.field(&self.text))
     }
 
     /// A handle for each line, in the order of [`iter`](Self::iter).
@@ -139,7 +168,9 @@ impl Fields {
 
     /// Gives a line another value, in its place. False if it has been removed.
     pub fn set_value(&mut self, handle: FieldHandle, value: &[u8]) -> bool {
-        self.position_of(handle).map(|position| self.set_value_at(position, value)).is_some()
+        self.position_of(handle)
+            .map(|position| self.set_value_at(position, |out| out.extend_from_slice(value)))
+            .is_some()
     }
 
     /// Removes one line. False if it has been removed already.
@@ -153,75 +184,102 @@ impl Fields {
         self.entries.iter().position(|entry| entry.name.start == handle.0)
     }
 
-    fn set_value_at(&mut self, position: usize, value: &[u8]) {
+    #[inline(always)]
+    fn set_value_at(&mut self, position: usize, write: impl FnOnce(&mut Vec<u8>)) {
         // The gap puts the value after any mark.
         self.text.push(b' ');
-        self.entries[position].value = self.keep_printable(value);
-        self.is_one_run = false;
+        let value = self.keep_printable(write);
+        let entry = &mut self.entries[position];
+        (entry.value, entry.is_whole, self.is_one_run) = (value, false, false);
     }
 
     /// Like [`set`](Self::set), but a single line keeps its place and its handle.
-    #[inline]
     pub fn replace(&mut self, name: Name, value: &[u8]) {
-        let mut positions = (0..self.entries.len()).filter(|&position| self.entries[position].known == Some(name));
-        match (positions.next(), positions.next()) {
-            (Some(position), None) => self.set_value_at(position, value),
-            _ => self.set(name, value),
+        self.replace_with(name, |out| out.extend_from_slice(value));
+    }
+
+    /// The same, with a value that `write` appends.
+    #[inline(always)]
+    pub fn replace_with(&mut self, name: Name, write: impl FnOnce(&mut Vec<u8>)) {
+        let mut positions = self.entries.iter().enumerate().filter(|(_, entry)| entry.known == Some(name));
+        if let (Some((position, _)), None) = (positions.next(), positions.next()) {
+            return self.set_value_at(position, write);
         }
+        self.remove(name);
+        self.add_with(name, write);
     }
 
     /// Adds a line. Control characters become spaces, so no text can start another line.
     pub fn append(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
-        let name = self.keep_printable(name.as_ref());
-        self.end_line(Name::of(self.at(name)), name, value.as_ref());
+        let name = self.keep_printable(|out| out.extend_from_slice(name.as_ref()));
+        self.end_line(Name::of(self.at(name)), name, |fields| {
+            fields.keep_printable(|out| out.extend_from_slice(value.as_ref()))
+        });
     }
 
     /// The same, for a name that is known.
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, name: Name, value: impl AsRef<[u8]>) {
-        let text = self.extend(name.text().as_bytes());
-        self.end_line(Some(name), text, value.as_ref());
+        self.add_with(name, |out| out.extend_from_slice(value.as_ref()));
     }
 
+    /// The same, with a value that `write` appends.
+    #[inline(always)]
+    pub fn add_with(&mut self, name: Name, write: impl FnOnce(&mut Vec<u8>)) {
+        let text = self.extend(name.text().as_bytes());
+        self.end_line(Some(name), text, |fields| fields.keep_printable(write));
+    }
+
+    /// The same, with a number.
+    #[inline(always)]
+    pub fn add_number(&mut self, name: Name, number: u64) {
+        let text = self.extend(name.text().as_bytes());
+        self.end_line(Some(name), text, |fields| fields.extend(itoa::Buffer::new().format(number).as_bytes()));
+    }
+
+    #[inline(always)]
     pub fn set(&mut self, name: Name, value: impl AsRef<[u8]>) {
         self.remove(name);
         self.add(name, value);
     }
 
     /// The line is kept as it will be sent, so that [`render`](Self::render) can copy it together with its neighbours.
-    #[inline]
-    fn end_line(&mut self, known: Option<Name>, name: Span, value: &[u8]) {
+    #[inline(always)]
+    fn end_line(&mut self, known: Option<Name>, name: Span, keep_value: impl FnOnce(&mut Self) -> Span) {
         self.text.extend_from_slice(b": ");
-        let value = self.keep_printable(value);
+        let value = keep_value(self);
         self.text.extend_from_slice(b"\r\n");
         self.present |= known.map_or(0, Name::bit);
-        self.entries.push(Entry { known, name, value });
+        self.entries.push(Entry { known, is_whole: true, name, value });
     }
 
-    #[inline]
-    fn keep_printable(&mut self, text: &[u8]) -> Span {
-        let span = self.extend(text);
-        if has_control(text) {
-            blank_controls(&mut self.text[span.start as usize..]);
+    #[inline(always)]
+    fn keep_printable(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Span {
+        let start = self.text.len();
+        write(&mut self.text);
+        if has_control(&self.text[start..]) {
+            blank_controls(&mut self.text[start..]);
         }
-        span
+        Span::of(start..self.text.len())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, name: Name) {
         if self.has(name) {
-            self.entries.retain(|entry| entry.known != Some(name));
-            self.present &= !name.bit();
-            self.is_one_run = false;
+            self.remove_present(name);
         }
+    }
+
+    fn remove_present(&mut self, name: Name) {
+        self.entries.retain(|entry| entry.known != Some(name));
+        self.present &= !name.bit();
+        self.is_one_run = false;
     }
 
     pub fn retain(&mut self, mut keep: impl FnMut(Field<'_>) -> bool) {
         let text = &self.text;
         self.is_one_run = false;
-        self.entries.retain(|entry| {
-            keep(Field { known: entry.known, name: at(text, entry.name), value: at(text, entry.value) })
-        });
+        self.entries.retain(|entry| keep(entry.field(text)));
         self.present = self.entries.iter().filter_map(|entry| entry.known).fold(0, |mask, name| mask | name.bit());
     }
 
@@ -231,9 +289,21 @@ impl Fields {
         self.remove_standard_hop_by_hop();
     }
 
+    /// Whether any of the fields that always concern one connection is there.
+    #[inline]
+    pub fn has_hop_by_hop(&self) -> bool {
+        self.has_any(&Name::HOP_BY_HOP)
+    }
+
+    /// Whether any name begins with this byte.
+    #[inline]
+    pub fn has_initial(&self, byte: u8) -> bool {
+        self.entries.iter().any(|entry| entry.known.is_none() && self.at(entry.name).first() == Some(&byte))
+    }
+
     /// Removes the fields that always concern one connection, whatever `Connection` names.
     pub fn remove_standard_hop_by_hop(&mut self) {
-        if self.has_any(&Name::HOP_BY_HOP) {
+        if self.has_hop_by_hop() {
             self.entries.retain(|entry| !entry.known.is_some_and(Name::is_hop_by_hop));
             self.is_one_run = false;
             self.present &= !Name::HOP_BY_HOP.iter().fold(0, |mask, name| mask | name.bit());
@@ -272,7 +342,7 @@ impl Fields {
     /// Lets [`render`](Self::render) copy all lines at once, if they lie together at the end of a parsed head.
     pub(crate) fn try_one_run(&mut self) -> bool {
         let start = self.entries.first().map_or(0, |first| first.name.start as usize);
-        let follow = |end, entry| self.whole_line(entry).filter(|line| line.start == end).map(|line| line.end);
+        let follow = |end, entry: &Entry| entry.whole_line().filter(|line| line.start == end).map(|line| line.end);
         if let Some(end) = self.entries.iter().try_fold(start, follow)
             && matches!(&self.text[end..], b"" | b"\r\n")
         {
@@ -286,7 +356,7 @@ impl Fields {
         // Most lines lie in the text just as they are to be sent, one after the other.
         let mut run = 0..0;
         for entry in &self.entries {
-            match self.whole_line(entry) {
+            match entry.whole_line() {
                 Some(line) if line.start == run.end => run.end = line.end,
                 Some(line) => out.extend_from_slice(&self.text[std::mem::replace(&mut run, line)]),
                 None => {
@@ -296,15 +366,6 @@ impl Fields {
             }
         }
         out.extend_from_slice(&self.text[run]);
-    }
-
-    #[inline]
-    fn whole_line(&self, Entry { name, value, .. }: &Entry) -> Option<Range<usize>> {
-        let [name_end, value_end] = [name, value].map(|span| span.start as usize + span.len as usize);
-        let is_whole = value.start as usize == name_end + 2
-            && self.text.get(name_end..name_end + 2)? == b": "
-            && self.text.get(value_end..value_end + 2)? == b"\r\n";
-        is_whole.then_some(name.start as usize..value_end + 2)
     }
 
     /// All that reading the fields touches, for whoever wants to prefetch it.
@@ -320,18 +381,39 @@ impl Fields {
     /// Replaces the content with a parsed head. Spans within `head` stay valid in the copy.
     #[inline]
     pub(crate) fn load(&mut self, head: &[u8], parsed: &[httparse::Header<'_>]) {
-        self.text.clear();
+        self.clear();
+        self.entries.reserve(parsed.len() + ROOM_FIELDS);
+        for field in parsed {
+            let (name, value) = (Span::within(head, field.name.as_bytes()), Span::within(head, field.value));
+            let is_whole = value.start as usize == name.end() + 2
+                && head.get(name.end()..name.end() + 2) == Some(b": ")
+                && head.get(value.end()..value.end() + 2) == Some(b"\r\n");
+            self.note_line(
+                Name::of(field.name.as_bytes()),
+                name.start as usize..name.end(),
+                value.start as usize..value.end(),
+                is_whole,
+            );
+        }
+        self.load_text(head);
+    }
+
+    /// Notes where a line lies in a head whose text is to follow.
+    #[inline]
+    pub(crate) fn note_line(&mut self, known: Option<Name>, name: Range<usize>, value: Range<usize>, is_whole: bool) {
+        self.present |= known.map_or(0, Name::bit);
+        self.entries.push(Entry { known, is_whole, name: Span::of(name), value: Span::of(value) });
+    }
+
+    #[inline]
+    pub(crate) fn load_text(&mut self, head: &[u8]) {
         self.text.reserve(head.len() + ROOM_BYTES);
         self.text.extend_from_slice(head);
-        self.entries.clear();
-        self.entries.reserve(parsed.len() + ROOM_FIELDS);
-        let mut present = 0;
-        self.entries.extend(parsed.iter().map(|field| {
-            let known = Name::of(field.name.as_bytes());
-            present |= known.map_or(0, Name::bit);
-            Entry { known, name: Span::within(head, field.name.as_bytes()), value: Span::within(head, field.value) }
-        }));
-        (self.present, self.is_one_run) = (present, false);
+    }
+
+    /// The length of each line's name and value together.
+    pub(crate) fn line_lens(&self) -> impl Iterator<Item = usize> {
+        self.entries.iter().map(|entry| entry.name.len as usize + entry.value.len as usize)
     }
 
     #[inline]
@@ -348,7 +430,7 @@ impl Fields {
         value.into_iter().for_each(|part| self.text.extend_from_slice(part));
         self.present |= known.map_or(0, Name::bit);
         let value = Span { start: start as u32, len: (self.text.len() - start) as u32 };
-        self.entries.push(Entry { known, name, value });
+        self.entries.push(Entry { known, is_whole: false, name, value });
     }
 
     /// Stores text that is not a field, such as a part of the first line.
@@ -357,7 +439,7 @@ impl Fields {
         self.extend(text)
     }
 
-    #[inline]
+    #[inline(always)]
     fn extend(&mut self, text: &[u8]) -> Span {
         let start = self.text.len() as u32;
         self.text.extend_from_slice(text);
@@ -366,12 +448,32 @@ impl Fields {
 
     #[inline]
     pub(crate) fn at(&self, span: Span) -> &[u8] {
-        at(&self.text, span)
+        span.in_text(&self.text)
     }
 
     #[inline]
     pub(crate) fn lower_case(&mut self, span: Span) {
         self.text[span.start as usize..][..span.len as usize].make_ascii_lowercase();
+    }
+}
+
+impl Entry {
+    #[inline]
+    fn field<'a>(&self, text: &'a [u8]) -> Field<'a> {
+        Field { known: self.known, name: self.name.in_text(text), value: self.value.in_text(text) }
+    }
+
+    #[inline]
+    fn is_named(&self, text: &[u8], name: &[u8]) -> bool {
+        self.name.len as usize == name.len() && {
+            let own = self.name.in_text(text);
+            own == name || own.eq_ignore_ascii_case(name)
+        }
+    }
+
+    #[inline]
+    fn whole_line(&self) -> Option<Range<usize>> {
+        self.is_whole.then(|| self.name.start as usize..self.value.end() + 2)
     }
 }
 
@@ -382,11 +484,6 @@ fn blank_controls(text: &mut [u8]) {
 
 fn is_about_persistence(option: &[u8]) -> bool {
     option.eq_ignore_ascii_case(b"keep-alive") || option.eq_ignore_ascii_case(b"close")
-}
-
-#[inline]
-fn at(text: &[u8], span: Span) -> &[u8] {
-    &text[span.start as usize..][..span.len as usize]
 }
 
 impl Clone for Fields {

@@ -53,12 +53,14 @@ impl Limits {
     }
 
     #[inline]
-    pub(crate) fn check_whole(&self, head_bytes: usize, fields: &[httparse::Header<'_>]) -> Result<(), Malformed> {
+    pub(crate) fn check_whole(
+        &self,
+        head_bytes: usize,
+        mut line_lens: impl Iterator<Item = usize>,
+    ) -> Result<(), Malformed> {
         if head_bytes > self.head_bytes.min(u32::MAX as usize / 4) {
             Err(Malformed::HeadTooLarge)
-        } else if head_bytes > self.field_bytes
-            && fields.iter().any(|field| field.name.len() + field.value.len() > self.field_bytes)
-        {
+        } else if head_bytes > self.field_bytes && line_lens.any(|len| len > self.field_bytes) {
             Err(Malformed::FieldTooLarge)
         } else {
             Ok(())

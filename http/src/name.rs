@@ -8,6 +8,7 @@ macro_rules! names {
         }
 
         impl Name {
+            #[inline(always)]
             pub const fn text(self) -> &'static str {
                 match self {
                     $(Self::$variant => $text,)*
@@ -21,7 +22,7 @@ macro_rules! names {
                 }
             }
 
-            #[inline]
+            #[inline(always)]
             pub fn of(name: &[u8]) -> Option<Self> {
                 // The compiler turns the lengths into a jump table.
                 $(if name.len() == $text.len() && is_spelt::<{ $text.len() }>(name, $text) {

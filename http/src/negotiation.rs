@@ -6,17 +6,23 @@ use crate::syntax::{members, split_once};
 use crate::{Fields, Name};
 
 /// Reduces `Accept-Encoding` to a few values, so that a URL has few variants.
+#[inline]
 pub fn normalise_accept_encoding(request: &mut Fields, mode: NormalizeAe) {
     if mode == NormalizeAe::Off || !request.has(Name::AcceptEncoding) {
         return;
     }
-    let brotli = mode != NormalizeAe::Gzip && asks_for_coding(request, "br");
-    match (brotli, asks_for_coding(request, "gzip")) {
-        (true, true) if mode == NormalizeAe::BrotliAndGzip => request.set(Name::AcceptEncoding, "br, gzip"),
-        (true, _) => request.set(Name::AcceptEncoding, "br"),
-        (false, true) => request.set(Name::AcceptEncoding, "gzip"),
-        (false, false) => request.remove(Name::AcceptEncoding),
+    // Every browser begins so.
+    if mode == NormalizeAe::Gzip && request.get(Name::AcceptEncoding).is_some_and(|line| line.starts_with(b"gzip,")) {
+        return request.set(Name::AcceptEncoding, "gzip");
     }
+    let brotli = mode != NormalizeAe::Gzip && asks_for_coding(request, "br");
+    let value = match (brotli, asks_for_coding(request, "gzip")) {
+        (true, true) if mode == NormalizeAe::BrotliAndGzip => "br, gzip",
+        (true, _) => "br",
+        (false, true) => "gzip",
+        (false, false) => return request.remove(Name::AcceptEncoding),
+    };
+    request.replace(Name::AcceptEncoding, value.as_bytes());
 }
 
 /// Whether the request names `coding` with a weight above zero.

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use crate::syntax::{decimal, members, saturating_decimal, split_once};
+use crate::syntax::{decimal, members, push_decimal, saturating_decimal, split_once};
 use crate::{Fields, Name};
 
 /// A request with more ranges than this gets the whole body, as RFC 9110 section 14.2 allows.
@@ -79,12 +79,18 @@ impl Ranges {
     /// `None` if there is no `Range` field, or one that must be ignored.
     pub fn of(fields: &Fields) -> Option<Self> {
         let (unit, list) = split_once(fields.only(Name::Range)?, b'=')?;
-        let specs: SmallVec<_> = members(list).take(RANGE_LIMIT + 1).map(RangeSpec::parse).collect::<Option<_>>()?;
+        let specs = match RangeSpec::parse(list) {
+            Some(only) => SmallVec::from_buf([only]),
+            None => members(list).take(RANGE_LIMIT + 1).map(RangeSpec::parse).collect::<Option<_>>()?,
+        };
         (unit.eq_ignore_ascii_case(b"bytes") && (1..=RANGE_LIMIT).contains(&specs.len())).then_some(Self(specs))
     }
 
     pub(crate) fn are_in_other_unit(fields: &Fields) -> bool {
-        let units = fields.lines(Name::Range).filter_map(|line| Some(split_once(line, b'=')?.0));
+        let units = fields
+            .lines(Name::Range)
+            .filter(|line| !line.starts_with(b"bytes="))
+            .filter_map(|line| Some(split_once(line, b'=')?.0));
         units.into_iter().any(|unit| !unit.trim_ascii().eq_ignore_ascii_case(b"bytes"))
     }
 
@@ -100,6 +106,9 @@ impl Ranges {
     /// no byte is sent twice.
     pub fn resolve(&self, total: u64) -> Vec<Range<u64>> {
         let parts: Vec<_> = self.0.iter().filter_map(|spec| spec.resolve(total)).collect();
+        if parts.len() < 2 {
+            return parts;
+        }
         let mut merged = parts.clone();
         merged.sort_unstable_by_key(|part| part.start);
         merged.dedup_by(|later, earlier| {
@@ -141,19 +150,21 @@ impl ContentRange {
 }
 
 impl ContentRange {
-    /// The value of the header.
-    pub fn to_bytes(&self) -> SmallVec<[u8; 72]> {
-        let mut text = SmallVec::new();
-        for (before, number) in [("bytes ", self.part.start), ("-", self.part.end - 1), ("/", self.total)] {
-            text.extend_from_slice(before.as_bytes());
-            text.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
-        }
-        text
+    /// Appends the value of the header.
+    pub fn write(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(b"bytes ");
+        push_decimal(out, self.part.start);
+        out.push(b'-');
+        push_decimal(out, self.part.end - 1);
+        out.push(b'/');
+        push_decimal(out, self.total);
     }
 }
 
 impl fmt::Display for ContentRange {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.to_bytes().escape_ascii().fmt(formatter)
+        let mut text = Vec::new();
+        self.write(&mut text);
+        text.escape_ascii().fmt(formatter)
     }
 }

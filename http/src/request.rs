@@ -1,11 +1,9 @@
 //! A request's head.
 
 mod multiplexed;
-
-use std::mem::MaybeUninit;
+mod scan;
 
 use crate::fields::Span;
-use crate::head::FIELD_LIMIT;
 use crate::target::{self, Authority};
 use crate::{Fields, Form, Framing, Limits, Malformed, Name, Version};
 
@@ -28,18 +26,18 @@ pub enum Method {
 impl Method {
     /// The method with this name, which is case-sensitive.
     #[inline]
-    pub fn of(text: &str) -> Self {
-        match text {
-            "GET" => Self::Get,
-            "HEAD" => Self::Head,
-            "POST" => Self::Post,
-            "PUT" => Self::Put,
-            "DELETE" => Self::Delete,
-            "CONNECT" => Self::Connect,
-            "OPTIONS" => Self::Options,
-            "TRACE" => Self::Trace,
-            "PURGE" => Self::Purge,
-            "PUSH" => Self::Push,
+    pub fn of(text: impl AsRef<[u8]>) -> Self {
+        match text.as_ref() {
+            b"GET" => Self::Get,
+            b"HEAD" => Self::Head,
+            b"POST" => Self::Post,
+            b"PUT" => Self::Put,
+            b"DELETE" => Self::Delete,
+            b"CONNECT" => Self::Connect,
+            b"OPTIONS" => Self::Options,
+            b"TRACE" => Self::Trace,
+            b"PURGE" => Self::Purge,
+            b"PUSH" => Self::Push,
             _ => Self::Other,
         }
     }
@@ -81,29 +79,31 @@ impl Request {
     }
 
     /// Reads a head from the start of `input`. Returns its length, or `None` if it has not ended yet.
+    #[inline]
     pub fn parse(&mut self, input: &[u8], limits: &Limits) -> Result<Option<usize>, Malformed> {
-        let mut slots = [const { MaybeUninit::uninit() }; FIELD_LIMIT];
-        let mut parsed = httparse::Request::new(&mut []);
-        let httparse::Status::Complete(len) = parsed.parse_with_uninit_headers(input, &mut slots)? else {
-            return limits.check_partial(input).map(|()| None);
+        self.fields.clear();
+        let scanned = scan::scan(input, &mut self.fields).and_then(|head| match head.len {
+            _ if head.method.len() + head.target.len() > limits.line_bytes => Err(Some(Malformed::LineTooLong)),
+            len => limits.check_whole(len, self.fields.line_lens()).map(|()| head).map_err(Some),
+        });
+        let scan::Head { method, target, version, len } = match scanned {
+            Ok(head) => head,
+            Err(fault) => {
+                self.fields.clear();
+                return fault.map_or_else(|| limits.check_partial(input).map(|()| None), Err);
+            }
         };
-        let (method, target) = (parsed.method.unwrap_or_default(), parsed.path.unwrap_or_default().as_bytes());
-        if method.len() + target.len() > limits.line_bytes {
-            return Err(Malformed::LineTooLong);
-        }
-        limits.check_whole(len, parsed.headers)?;
         let head = &input[..len];
-        self.fields.load(head, parsed.headers);
-        self.method = Method::of(method);
-        self.method_text = Span::within(head, method.as_bytes());
-        self.version = Version::from_minor(parsed.version);
-        self.read_target(head, target, parsed.headers)?;
+        self.fields.load_text(head);
+        (self.method, self.method_text) = (Method::of(&head[method.clone()]), Span::of(method));
+        self.version = version;
+        self.read_target(head, &head[target])?;
         self.framing = Framing::of_request(self.version, &self.fields)?;
         Ok(Some(len))
     }
 
     #[inline]
-    fn read_target(&mut self, head: &[u8], target: &[u8], fields: &[httparse::Header<'_>]) -> Result<(), Malformed> {
+    fn read_target(&mut self, head: &[u8], target: &[u8]) -> Result<(), Malformed> {
         let (form, in_target, path) = target::split(target)?;
         let fits_method = match form {
             Form::Authority => self.method == Method::Connect,
@@ -113,11 +113,10 @@ impl Request {
         if !fits_method {
             return Err(Malformed::Target);
         }
-        let mut hosts = fields.iter().filter(|field| field.name.eq_ignore_ascii_case("host"));
-        let in_field = match (hosts.next(), hosts.next()) {
-            (Some(host), None) => Authority::parse(host.value).ok_or(Malformed::Host)?,
-            (None, _) if self.version == Version::Http10 => Authority::default(),
-            _ => return Err(Malformed::Host),
+        let in_field = match self.fields.only_span(Name::Host) {
+            Some(host) => Authority::parse(host.in_text(head)).ok_or(Malformed::Host)?,
+            None if self.version == Version::Http10 && !self.fields.has(Name::Host) => Authority::default(),
+            None => return Err(Malformed::Host),
         };
         // RFC 9112 section 3.2.2: a host in the target wins.
         let authority = in_target.unwrap_or(in_field);

@@ -37,7 +37,7 @@ impl Response {
         let httparse::Status::Complete(len) = status else {
             return limits.check_partial(input).map(|()| None).map_err(|_| Malformed::HeadTooLarge);
         };
-        limits.check_whole(len, parsed.headers)?;
+        limits.check_whole(len, parsed.headers.iter().map(|field| field.name.len() + field.value.len()))?;
         self.status = parsed.code.filter(|&code| code >= 100).ok_or(Malformed::FirstLine)?;
         self.version = Version::from_minor(parsed.version);
         self.fields.load(&input[..len], parsed.headers);

@@ -61,16 +61,26 @@ pub(crate) fn is_field_value(text: &[u8]) -> bool {
     !has_control(text) && text.trim_ascii().len() == text.len()
 }
 
+const ONES: u64 = u64::MAX / 255;
+
+/// Sets the top bit of the first byte of `word` that is below `limit`, and perhaps of later ones.
+#[inline(always)]
+pub(crate) fn below(word: u64, limit: u8) -> u64 {
+    word.wrapping_sub(ONES * u64::from(limit)) & !word & (ONES << 7)
+}
+
+/// The same for the first that is `byte`.
+#[inline(always)]
+pub(crate) fn equal(word: u64, byte: u8) -> u64 {
+    below(word ^ (ONES * u64::from(byte)), 1)
+}
+
 /// A tab does not count.
-#[inline]
+#[inline(always)]
 pub(crate) fn has_control(text: &[u8]) -> bool {
-    const ONES: u64 = u64::MAX / 255;
-    // A top bit is set if any byte is below 32, or is 127. That saves looking at each byte of nearly every text.
-    let may_have = |word: &[u8; 8]| {
-        let below = |word: u64, limit: u64| word.wrapping_sub(ONES * limit) & !word & (ONES << 7);
-        let word = u64::from_ne_bytes(*word);
-        below(word, 32) | below(word ^ (ONES * 127), 1) != 0
-    };
+    // This saves looking at each byte of nearly every text.
+    let may_have =
+        |word: &[u8; 8]| below(u64::from_le_bytes(*word), b' ') | equal(u64::from_le_bytes(*word), 0x7f) != 0;
     text.last_chunk().is_none_or(|last| may_have(last) || text.as_chunks().0.iter().any(may_have))
         && text.iter().any(|&byte| byte.is_ascii_control() && byte != b'\t')
 }
@@ -99,8 +109,9 @@ pub(crate) fn members(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
     .filter(|member| !member.is_empty())
 }
 
+#[inline]
 pub(crate) fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
-    memchr::memchr(separator, text).map(|at| (&text[..at], &text[at + 1..]))
+    text.iter().position(|&byte| byte == separator).map(|at| (&text[..at], &text[at + 1..]))
 }
 
 #[cfg(test)]

@@ -3,6 +3,15 @@
 use crate::Malformed;
 use crate::syntax::decimal;
 
+static NAME_BYTES: [bool; 256] = {
+    let (mut table, mut byte) = ([false; 256], 0u8);
+    while byte.is_ascii() {
+        table[byte as usize] = byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_' | b'~');
+        byte += 1;
+    }
+    table
+};
+
 /// How a request named its target.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Form {
@@ -63,8 +72,7 @@ impl<'a> Authority<'a> {
             std::str::from_utf8(inner).ok()?.parse::<std::net::Ipv6Addr>().ok()?;
             inner.len() + 2
         } else {
-            let in_name = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_' | b'~');
-            text.iter().position(|byte| !in_name(byte)).unwrap_or(text.len())
+            text.iter().position(|&byte| !NAME_BYTES[usize::from(byte)]).unwrap_or(text.len())
         };
         let (host, rest) = text.split_at(host_len);
         let port = match rest {

@@ -96,7 +96,7 @@ impl Transport {
 
     #[inline]
     pub fn write_with(&self, append: impl FnOnce(&mut Vec<u8>)) {
-        self.write_parts(append, &[]);
+        self.write_parts(append, &[] as &[Bytes]);
     }
 
     /// With TLS they are encrypted at once, so give a slow peer's in blocks of a modest size.
@@ -110,11 +110,11 @@ impl Transport {
 
     /// Queues what `head` appends and then `rest`. With TLS they share records.
     #[inline]
-    pub fn write_parts(&self, head: impl FnOnce(&mut Vec<u8>), rest: &[&Bytes]) {
+    pub fn write_parts(&self, head: impl FnOnce(&mut Vec<u8>), rest: &[impl std::borrow::Borrow<Bytes>]) {
         match &self.tls {
             None => {
                 self.socket.write_with(head);
-                rest.iter().for_each(|bytes| self.socket.write_shared(bytes));
+                rest.iter().for_each(|bytes| self.socket.write_shared(bytes.borrow()));
             }
             Some(tls) => tls.borrow_mut().encrypt_with(&self.socket, head, rest),
         }

@@ -11,6 +11,7 @@ use ringroad_http::Mark;
 use ringroad_telemetry::{Metrics, Telemetry};
 use ringroad_txn::{Peer, Request, Txn, Url};
 
+use crate::local_reply::LocalReply;
 use crate::reply::Reply;
 use crate::search::Search;
 use crate::snapshot::CoreConfig;
@@ -51,9 +52,11 @@ pub struct RequestContext {
     pub(crate) purpose: Purpose,
     pub(crate) search: RefCell<Search>,
     pub(crate) reply: RefCell<Reply>,
+    /// Why a request that has no client went no further.
+    pub(crate) refusal: Cell<Option<LocalReply>>,
     /// Whether the client is a proxy on this host, and passes on a purge for someone who has no right to it.
     pub(crate) purges_for_outsider: Cell<bool>,
-    /// The rest is valid only while the transaction has hooks. This is the request before the first of them.
+    /// The rest is valid only while the transaction has hooks before its reply. This is the request before the first of them.
     pub(crate) before_hooks: RefCell<Request>,
     /// Before remapping, the URL as the last hook left it. Afterwards, the URL before plugins chose an origin.
     pub(crate) earlier_url: RefCell<Url>,
@@ -95,6 +98,7 @@ impl RequestContext {
             purpose: Purpose::Client,
             search: RefCell::default(),
             reply: RefCell::default(),
+            refusal: Cell::default(),
             purges_for_outsider: Cell::default(),
             before_hooks: RefCell::new(Request::blank()),
             earlier_url: RefCell::new(Url::blank()),
@@ -132,8 +136,17 @@ impl RequestContext {
         self.txn.plugins.chain.is_active()
     }
 
+    #[inline]
+    pub(crate) fn has_request_hooks(&self) -> bool {
+        self.txn.plugins.chain.acts_before_reply()
+    }
+
     /// The URL that the client asked for, whatever plugins have made of it.
     pub(crate) fn received_url(&self) -> Ref<'_, Url> {
-        if self.has_hooks() { Ref::map(self.before_hooks.borrow(), |it| &it.url) } else { self.txn.pristine_url() }
+        if self.has_request_hooks() {
+            Ref::map(self.before_hooks.borrow(), |it| &it.url)
+        } else {
+            self.txn.pristine_url()
+        }
     }
 }

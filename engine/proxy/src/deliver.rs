@@ -26,7 +26,7 @@ pub enum Head {
 }
 
 /// Turns the reply into a 304 if the client has the response already, and says whether it has.
-#[inline]
+#[inline(always)]
 pub fn apply_conditions(cx: &RequestContext) -> bool {
     let (request, mut response) = (cx.txn.request.borrow(), cx.txn.response.borrow_mut());
     if !is_not_modified(request.headers(), response.status(), response.headers()) || !request.method_kind().is_safe() {
@@ -187,7 +187,11 @@ fn accept_edits(cx: &RequestContext, reply: &mut Reply) {
     let Some((status, mark)) = reply.before_hooks.take() else { return };
     let (is_touched, body) =
         (txn.plugins.is_response_touched.get(), txn.plugins.choices.borrow_mut().own_reply.body.take());
-    if is_touched {
+    // Most hooks only add or remove headers that say nothing about the connection or sharing.
+    let is_plain = response.status() == status && !is_tunnel && !response.headers().has_hop_by_hop();
+    if is_plain && is_touched {
+        response.accept_edits(mark);
+    } else if is_touched {
         if response.headers().lists(Name::Connection, "close") {
             Rc::make_mut(&mut txn.records.borrow_mut()).http_keep_alive_enabled_in = false;
         }

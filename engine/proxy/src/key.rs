@@ -27,13 +27,15 @@ pub fn show_to_hooks(cx: &RequestContext) {
 #[inline]
 pub fn fix(cx: &RequestContext) {
     let (txn, request, key) = (&cx.txn, cx.txn.request.borrow(), &mut *cx.txn.key.borrow_mut());
-    let (url, host, keeps_host) = (&request.url, request.host_header(), txn.route.borrow().keeps_host);
+    let (url, keeps_host) = (&request.url, txn.route.borrow().keeps_host);
     key.text.clear();
-    if cx.has_hooks() {
-        write_with_plugins(cx, url, &host, keeps_host, &mut key.text);
-        txn.looked_up.replace(Some(request.clone()));
+    if cx.has_request_hooks() {
+        write_with_plugins(cx, url, &request.host_header(), keeps_host, &mut key.text);
     } else {
-        write_url(keeps_host.then_some(&host), url, url, &mut key.text);
+        write_url(keeps_host.then(|| request.host_header()).as_deref(), url, url, &mut key.text);
+    }
+    if cx.has_hooks() {
+        txn.looked_up.replace(Some(request.clone()));
     }
     finish(key, &txn.records.borrow(), txn.rule(), request.method_kind() == Method::Post);
 }
@@ -73,7 +75,7 @@ pub fn for_cache(cx: &RequestContext) -> CacheKey {
     }
     let (key, url, received) = (cx.txn.key.borrow(), cx.txn.pristine_url(), cx.received_url());
     let (settings, port) = (&cx.txn.settings, cx.txn.peer.local.port());
-    let is_plain = !cx.has_hooks() && std::rc::Rc::ptr_eq(&cx.txn.records.borrow(), &settings.records);
+    let is_plain = !cx.has_request_hooks() && std::rc::Rc::ptr_eq(&cx.txn.records.borrow(), &settings.records);
     let plain = (!is_plain).then(|| without_plugins(&settings.config, &settings.records, &url, port).ok()).flatten();
     let plain = plain.as_ref().map(Key::name).filter(|plain| *plain != key.name());
     let urls = [Some(client_url(&url)), (*received != *url).then(|| client_url(&received))];
@@ -98,7 +100,7 @@ pub fn client_url(url: &Url) -> Vec<u8> {
     text
 }
 
-#[inline]
+#[inline(always)]
 fn write_url(site: Option<&[u8]>, origin: &Url, path: &Url, text: &mut Vec<u8>) {
     if let Some(site) = site {
         text.extend_from_slice(site);

@@ -137,7 +137,7 @@ pub fn review(cx: &RequestContext, found: Option<Found>) -> Result<Option<Found>
 #[inline]
 pub fn select(cx: &RequestContext, found: &Found) -> Selected {
     let (terms, object) = (cx.txn.cache_terms(), &found.object);
-    if cx.has_hooks() && depends_on_hooks(cx, &terms, object.responses()) {
+    if cx.has_request_hooks() && depends_on_hooks(cx, &terms, object.responses()) {
         return Selected::DependsOnHooks;
     }
     let mut search = cx.search.borrow_mut();
@@ -189,7 +189,7 @@ pub fn hit(cx: &RequestContext, found: Found, position: usize) -> Content {
 }
 
 /// Begins the transaction's response with a stored head.
-#[inline]
+#[inline(always)]
 pub fn load_stored(cx: &RequestContext, stored: &Stored, outcome: Outcome) {
     cx.txn.response.borrow_mut().load(&stored.response);
     cx.reply.borrow_mut().age = Some(stored.age(now()));
@@ -197,7 +197,7 @@ pub fn load_stored(cx: &RequestContext, stored: &Stored, outcome: Outcome) {
 }
 
 /// Notes how the cache has come by `stored`, with its time to live if `Cache-Status` is to tell that.
-#[inline]
+#[inline(always)]
 pub fn note_outcome(cx: &RequestContext, stored: &Stored, outcome: Outcome) {
     let is_told = cx.txn.records.borrow().http_insert_cache_status;
     let seconds_to_live = is_told.then(|| cx.txn.cache_terms().policy().seconds_to_live(stored, now()));
@@ -210,7 +210,7 @@ pub fn depends_on_hooks<'a>(
     terms: &CacheTerms,
     mut responses: impl Iterator<Item = &'a Stored>,
 ) -> bool {
-    if !cx.has_hooks() || cx.search.borrow().rewrites.is_some() {
+    if !cx.has_request_hooks() || cx.search.borrow().rewrites.is_some() {
         return false;
     }
     let (request, received, policy) = (cx.txn.request.borrow(), cx.before_hooks.borrow(), terms.policy());
@@ -259,7 +259,7 @@ pub fn request_for(cx: &RequestContext) -> LookupRequest {
 }
 
 /// Why the request goes past the cache, if it does.
-#[inline]
+#[inline(always)]
 fn reason_to_pass(cx: &RequestContext) -> Option<Outcome> {
     let txn = &cx.txn;
     let detail = match txn.cache_terms().policy().bypass() {

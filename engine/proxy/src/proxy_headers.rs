@@ -14,7 +14,7 @@ pub fn add_proxy_headers(txn: &Txn, response: &mut Response, age: Option<Duratio
     let (records, status, headers) = (txn.records.borrow(), response.status(), response.headers_mut());
     if let Some(age) = age.filter(|_| records.http_insert_age_in_response) {
         // RFC 9111 section 1.2.2.
-        headers.add(Name::Age, itoa::Buffer::new().format(age.as_secs().min(1 << 31)));
+        headers.add_number(Name::Age, age.as_secs().min(1 << 31));
     }
     match records.http_response_server_enabled {
         ServerField::Never => {}

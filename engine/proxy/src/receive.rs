@@ -31,7 +31,7 @@ pub fn admit(cx: &RequestContext) -> Result<Admitted, LocalReply> {
         }
         plugins.attach_global(txn);
     }
-    if !cx.has_hooks() {
+    if !cx.has_request_hooks() {
         return verdict;
     }
     let mut request = txn.request_mut();
@@ -46,7 +46,7 @@ pub fn admit(cx: &RequestContext) -> Result<Admitted, LocalReply> {
 }
 
 /// Applies `ip_allow.yaml`.
-#[inline]
+#[inline(always)]
 pub fn check_method(cx: &RequestContext, request: &Request, records: &Records) -> Result<(), LocalReply> {
     let methods = cx.txn.config().access.inbound(cx.txn.peer.subject(records));
     if cx.purges_for_outsider.get() {

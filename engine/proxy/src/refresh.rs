@@ -17,8 +17,9 @@ pub fn plan(cx: &RequestContext) -> Option<impl Future<Output = Option<Rc<Reques
     if asked.intent == Intent::Nothing || txn.request().method_kind() == Method::Post {
         return None;
     }
-    let mut request = if cx.has_hooks() { cx.before_hooks.borrow().clone() } else { Request::clone(&txn.request()) };
-    if !cx.has_hooks() {
+    let mut request =
+        if cx.has_request_hooks() { cx.before_hooks.borrow().clone() } else { Request::clone(&txn.request()) };
+    if !cx.has_request_hooks() {
         request.url.clone_from(&txn.pristine_url());
         request.set_host_from_url();
     }

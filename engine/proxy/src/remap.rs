@@ -12,10 +12,12 @@ use crate::spelling::{self, query_of, remap_query, rules_for_pages, rules_passed
 /// Before remapping, a request that has only a path goes by its `Host`, which the last hook may have changed.
 #[inline]
 pub fn follow_host(cx: &RequestContext) -> Result<(), LocalReply> {
+    if cx.txn.plugins.is_request_touched.take() { follow_changed_host(cx) } else { Ok(()) }
+}
+
+#[inline(never)]
+fn follow_changed_host(cx: &RequestContext) -> Result<(), LocalReply> {
     let txn = &cx.txn;
-    if !txn.plugins.is_request_touched.take() {
-        return Ok(());
-    }
     check_method_change(txn)?;
     let (mut request, mut earlier) = (txn.request_mut(), cx.earlier_url.borrow_mut());
     let is_url_changed = request.url.authority() != earlier.authority();
@@ -34,13 +36,13 @@ pub fn follow_host(cx: &RequestContext) -> Result<(), LocalReply> {
 pub fn remap(cx: &RequestContext) -> Result<(), LocalReply> {
     let txn = &cx.txn;
     follow_host(cx)?;
-    let (records, skips_remap) = (txn.records(), cx.has_hooks() && txn.plugins.choices.borrow().skips_remap);
+    let (records, skips_remap) = (txn.records(), cx.has_request_hooks() && txn.plugins.choices.borrow().skips_remap);
     if skips_remap || txn.plugins.is_intercepted() || txn.route.borrow().sni_rule.is_some() {
         let request = txn.request();
         check_method(cx, &request, &records)?;
         txn.pristine_url.borrow_mut().clone_from(&request.url);
         txn.route.borrow_mut().is_remapped = true;
-        if cx.has_hooks() {
+        if cx.has_request_hooks() {
             cx.earlier_url.borrow_mut().clone_from(&cx.before_hooks.borrow().url);
         }
         return Ok(());
@@ -56,14 +58,14 @@ pub fn remap(cx: &RequestContext) -> Result<(), LocalReply> {
     let mut pristine_url = txn.pristine_url.borrow_mut();
     translate(&query, found.as_ref(), &records, &mut pristine_url)?;
     if let Some(chain) = found.as_ref().and_then(|found| found.rule.plugins) {
-        let had_hooks = cx.has_hooks();
+        let had_hooks = cx.has_request_hooks();
         cx.config.plugins.attach_rule(txn, &request, chain);
-        if cx.has_hooks() && !had_hooks {
+        if cx.has_request_hooks() && !had_hooks {
             cx.before_hooks.borrow_mut().copy_from(&request);
         }
     }
     std::mem::swap(&mut request.url, &mut pristine_url);
-    if cx.has_hooks() {
+    if cx.has_request_hooks() {
         cx.earlier_url.borrow_mut().clone_from(&request.url);
         cx.host_mark.set(request.headers().mark());
     }
@@ -77,7 +79,7 @@ pub fn remap(cx: &RequestContext) -> Result<(), LocalReply> {
 pub fn set_host(cx: &RequestContext) -> Result<(), LocalReply> {
     let txn = &cx.txn;
     let (mut request, mut route, pristine) = (txn.request_mut(), txn.route.borrow_mut(), txn.pristine_url.borrow());
-    let skips_remap = cx.has_hooks() && txn.plugins.choices.borrow().skips_remap;
+    let skips_remap = cx.has_request_hooks() && txn.plugins.choices.borrow().skips_remap;
     route.keeps_host = txn.records.borrow().url_remap_pristine_host_hdr
         && (route.rule.is_some() || skips_remap)
         && !pristine.host_bytes().is_empty();
@@ -85,7 +87,7 @@ pub fn set_host(cx: &RequestContext) -> Result<(), LocalReply> {
         let target = format!("{}:{}", request.url.host(), request.url.port());
         request.headers_mut().replace(Name::Host, target.as_bytes());
     } else if skips_remap && request.headers().has(Name::Host)
-        || route.keeps_host && cx.has_hooks() && host_set_by_hook(cx, &request).is_some()
+        || route.keeps_host && cx.has_request_hooks() && host_set_by_hook(cx, &request).is_some()
     {
         txn.plugins.is_request_touched.set(true);
     } else if !route.keeps_host {
@@ -104,13 +106,18 @@ pub fn set_host(cx: &RequestContext) -> Result<(), LocalReply> {
 /// Checks what hooks have made of a request that has been remapped, and gives its `Host` the usual spelling.
 #[inline]
 pub fn check_changes(txn: &Txn) -> Result<(), Overruled> {
-    if !txn.plugins.is_request_touched.take() {
-        return Ok(());
-    }
+    if txn.plugins.is_request_touched.take() { check_changed_request(txn) } else { Ok(()) }
+}
+
+#[inline(never)]
+fn check_changed_request(txn: &Txn) -> Result<(), Overruled> {
     check_method_change(txn)?;
     let request = txn.request();
     if request.url.host().is_empty() && !txn.plugins.is_intercepted() {
         return Err(txn.fail_plugin("the request's URL has no host"));
+    }
+    if request.url.with_authority(|own| request.headers().only(Name::Host) == Some(own)) {
+        return Ok(());
     }
     let named = with_authority(txn, &txn.pristine_url(), &request.host_header())?;
     let host = if named.host().is_empty() { request.url.authority() } else { named.authority() };
@@ -201,7 +208,7 @@ fn check_access(
     passed_by.into_iter().try_for_each(|rule| check_guards(txn, (request, &request.url), rule))
 }
 
-#[inline]
+#[inline(always)]
 fn translate(
     query: &RemapQuery<'_>,
     found: Option<&Match<'_>>,

@@ -238,7 +238,8 @@ fn make_partial(response: &mut Response, parts: Vec<Range<u64>>, total: u64) -> 
     let headers = response.headers_mut();
     digests::remove_of_content(headers);
     if let [part] = &parts[..] {
-        headers.set(Name::ContentRange, ContentRange { part: part.clone(), total }.to_bytes());
+        headers.remove(Name::ContentRange);
+        headers.add_with(Name::ContentRange, |out| ContentRange { part: part.clone(), total }.write(out));
         return smallvec![Piece::Range(part.clone())];
     }
     headers.remove(Name::ContentRange);
@@ -247,7 +248,7 @@ fn make_partial(response: &mut Response, parts: Vec<Range<u64>>, total: u64) -> 
     for part in parts {
         let mut head = format!("\r\n--{boundary}\r\n").into_bytes();
         headers.get(Name::ContentType).inspect(|value| push_field(&mut head, "Content-Type", value));
-        push_field(&mut head, "Content-Range", ContentRange { part: part.clone(), total }.to_bytes());
+        push_field(&mut head, "Content-Range", ContentRange { part: part.clone(), total }.to_string());
         head.extend_from_slice(b"\r\n");
         pieces.extend([Piece::Text(head.into()), Piece::Range(part)]);
     }

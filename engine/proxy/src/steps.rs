@@ -155,6 +155,10 @@ fn take(cx: &Rc<RequestContext>, step: Step) -> Result<Next, LocalReply> {
             None => Go(Step::Deliver),
             Some(chosen) => wait(cx, async |cx| deliver::transform(cx, chosen).await.map(|()| Step::Deliver)),
         },
+        Step::Refuse(reply) if cx.purpose != Purpose::Client => {
+            cx.refusal.set(Some(reply));
+            Go(Step::Done)
+        }
         Step::Refuse(reply) => {
             deliver::local_reply(cx, reply);
             Go(Step::Deliver)
@@ -234,14 +238,11 @@ fn advance(
 
 /// Takes a request that has no client through the steps, as far as its purpose goes. It is not logged.
 pub async fn run_without_client(cx: &Rc<RequestContext>) -> Result<(), LocalReply> {
-    let (_closing, mut step) = (log::Closing(cx), Step::Receive);
-    while !matches!(step, Step::Done) {
-        step = match take(cx, step)? {
-            Next::Go(next) => next,
-            Next::Wait(future) => future.await?,
-        };
+    let (_closing, mut step) = (log::Closing(cx), Ok(Step::Receive));
+    while let Some(future) = advance(cx, step) {
+        step = future.await;
     }
-    Ok(())
+    cx.refusal.take().map_or(Ok(()), Err)
 }
 
 /// RFC 5861 section 3. The refresh is a transaction of its own, which goes through all the steps above.

@@ -210,6 +210,7 @@ impl View for LogView<'_> {
         Some(text.as_bytes())
     }
 
+    #[inline]
     fn fields(&self, message: Message, visit: &mut dyn FnMut(&[u8], &[u8])) {
         for field in self.headers(message).into_iter().flat_map(Fields::iter) {
             match (message, field.known) {
@@ -218,6 +219,16 @@ impl View for LogView<'_> {
                     self.txn.pristine_url().with_authority(|site| visit(field.name, site));
                 }
                 _ => visit(field.name, field.value),
+            }
+        }
+    }
+
+    fn values(&self, message: Message, wanted: &[u8], visit: &mut dyn FnMut(&[u8])) {
+        let is_site = message == Message::ClientRequest && wanted.eq_ignore_ascii_case(b"host");
+        for value in self.headers(message).into_iter().flat_map(|headers| headers.named(wanted)) {
+            match is_site && self.txn.route.borrow().is_remapped {
+                true => self.txn.pristine_url().with_authority(&mut *visit),
+                false => visit(value),
             }
         }
     }

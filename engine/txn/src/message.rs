@@ -96,9 +96,7 @@ impl Fields {
 
     /// Removes all lines with this name.
     pub fn remove(&mut self, name: impl AsRef<[u8]>) {
-        if self.has(&name) {
-            self.retain(|other, _| !other.eq_ignore_ascii_case(name.as_ref()));
-        }
+        self.0.remove_named(name.as_ref());
     }
 
     /// Keeps only the lines whose name and value `keep` holds for.
@@ -248,10 +246,11 @@ impl Request {
     /// Makes `Host` name the URL's host.
     #[inline]
     pub fn set_host_from_url(&mut self) {
-        self.url.with_authority(|authority| self.fields.0.replace(Name::Host, authority));
+        self.fields.0.replace_with(Name::Host, |out| self.url.write_authority(out));
     }
 
     /// What the origin is told, which is the URL's own host if a plugin has removed the header.
+    #[inline]
     pub fn host_header(&self) -> Cow<'_, [u8]> {
         self.fields.0.get(Name::Host).map_or_else(|| self.url.authority().into_bytes().into(), Cow::Borrowed)
     }
@@ -272,8 +271,10 @@ impl Response {
     #[inline]
     pub fn load(&mut self, head: &http::Response) {
         (self.version, self.status) = (head.version, head.status);
-        self.reason.clear();
-        self.reason.extend_from_slice(head.reason());
+        if (&self.reason[..], head.reason()) != (b"OK", b"OK") {
+            self.reason.clear();
+            self.reason.extend_from_slice(head.reason());
+        }
         self.fields.0.clone_from(&head.fields);
     }
 
@@ -296,9 +297,9 @@ impl Response {
     /// Makes `Content-Length` say `len`, or removes it.
     #[inline]
     pub fn state_len(&mut self, len: Option<u64>) {
-        match len.filter(|_| self.allows_body()) {
-            Some(len) => self.fields.0.set(Name::ContentLength, itoa::Buffer::new().format(len)),
-            None => self.fields.0.remove(Name::ContentLength),
+        self.fields.0.remove(Name::ContentLength);
+        if let Some(len) = len.filter(|_| self.allows_body()) {
+            self.fields.0.add_number(Name::ContentLength, len);
         }
     }
 
@@ -315,10 +316,11 @@ impl Response {
     pub fn accept_edits(&mut self, mark: Mark) -> bool {
         let headers = &mut self.fields.0;
         let is_unsendable = |it: http::Field<'_>| it.known == Some(Name::TransferEncoding) || it.name.starts_with(b"@");
-        if headers.iter().any(is_unsendable) {
+        if headers.has(Name::TransferEncoding) || headers.has_initial(b'@') {
             headers.retain(|field| !is_unsendable(field));
         }
-        let is_restricted = is_restricted_since(headers, mark)
+        let is_restricted = headers.since(mark).any(|field| field.known == Some(Name::CacheControl))
+            && is_restricted_since(headers, mark)
             && headers.since(mark).all(|field| field.known != Some(Name::CdnCacheControl));
         if is_restricted {
             headers.remove(Name::CdnCacheControl);
@@ -331,10 +333,14 @@ impl Response {
     pub fn render(&self, version: Version, out: &mut Vec<u8>) {
         let digit = |place: u16| b'0' + (self.status / place % 10) as u8;
         let minor = if version == Version::Http10 { b'0' } else { b'1' };
-        out.extend_from_slice(b"HTTP/1.");
-        out.extend_from_slice(&[minor, b' ', digit(100), digit(10), digit(1), b' ']);
-        out.extend_from_slice(&self.reason);
-        out.extend_from_slice(b"\r\n");
+        if (minor, self.status, &self.reason[..]) == (b'1', 200, b"OK") {
+            out.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
+        } else {
+            out.extend_from_slice(b"HTTP/1.");
+            out.extend_from_slice(&[minor, b' ', digit(100), digit(10), digit(1), b' ']);
+            out.extend_from_slice(&self.reason);
+            out.extend_from_slice(b"\r\n");
+        }
         self.fields.0.render(out);
     }
 

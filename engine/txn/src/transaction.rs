@@ -118,7 +118,7 @@ impl Txn {
     }
 
     /// Lets go of all but the buffers. False if those are too large to be worth keeping.
-    #[inline]
+    #[inline(always)]
     pub fn clear(&mut self) -> bool {
         (self.client, self.tunnel, self.looked_up, self.body, self.route, self.has_response) = Default::default();
         (self.server_request, self.server_response) = Default::default();
@@ -176,13 +176,13 @@ impl Txn {
     }
 
     /// The client's request as it is now.
-    #[inline]
+    #[inline(always)]
     pub fn request(&self) -> Rc<Request> {
         self.request.borrow().clone()
     }
 
     /// Lends the client's request for changing.
-    #[inline]
+    #[inline(always)]
     pub fn request_mut(&self) -> RefMut<'_, Request> {
         RefMut::map(self.request.borrow_mut(), Rc::make_mut)
     }
@@ -197,7 +197,7 @@ impl Txn {
     }
 
     /// The records as they are now, with the transaction's overrides.
-    #[inline]
+    #[inline(always)]
     pub fn records(&self) -> Rc<Records> {
         self.records.borrow().clone()
     }
@@ -215,7 +215,7 @@ impl Txn {
     }
 
     /// What the cache's decisions depend on. Hooks that change the request after the lookup do not change that.
-    #[inline]
+    #[inline(always)]
     pub fn cache_terms(&self) -> CacheTerms {
         let request = self.looked_up.borrow().clone().unwrap_or_else(|| self.request());
         let (control, framing) = (self.route.borrow().cache_control, self.received.get().framing);
@@ -290,7 +290,7 @@ impl Txn {
 
 impl CacheTerms {
     /// The decisions of RFC 9111 for this request.
-    #[inline]
+    #[inline(always)]
     pub fn policy(&self) -> Policy<'_> {
         let (method, path_and_query) = (self.request.method_kind(), self.request.url.path_and_query());
         let request = RequestRef { method, framing: self.framing, path_and_query, fields: self.request.headers() };

@@ -84,7 +84,7 @@ impl Url {
 
     /// The host, and the port unless it is the scheme's usual one.
     pub fn authority(&self) -> String {
-        self.with_authority(|text| String::from_utf8_lossy(text).into_owned())
+        self.with_authority(|text| str::from_utf8(text).unwrap_or_default().into())
     }
 
     /// The path, and the query with its `?`.
@@ -214,7 +214,16 @@ impl Url {
     /// Appends `scheme://host[:port]`, with any port but the usual one.
     #[inline]
     pub fn write_origin(&self, out: &mut Vec<u8>) {
-        out.extend_from_slice(if self.scheme == Scheme::Https { b"https://" } else { b"http://" });
+        match self.scheme {
+            Scheme::Https => out.extend_from_slice(b"https://"),
+            _ => out.extend_from_slice(b"http://"),
+        }
+        self.write_authority(out);
+    }
+
+    /// Appends what [`authority`](Self::authority) gives.
+    #[inline]
+    pub fn write_authority(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(self.host_bytes());
         if let Some(port) = self.port.filter(|&port| port != self.scheme.default_port()) {
             out.push(b':');
@@ -253,12 +262,17 @@ fn without_dot_segments(path: &[u8]) -> Vec<u8> {
 }
 
 /// Percent-encodes spaces, control characters and the bytes in `also`.
-fn escape(text: &[u8], also: &[u8], out: &mut impl Extend<u8>) {
+#[inline]
+fn escape(text: &[u8], also: &[u8], out: &mut Vec<u8>) {
     let digit = |value: u8| b"0123456789ABCDEF"[usize::from(value)];
+    let is_escaped = |byte: u8| byte <= b' ' || byte == 0x7f || also.iter().fold(false, |is, &it| is | (it == byte));
+    if !text.iter().fold(false, |any, &byte| any | is_escaped(byte)) {
+        return out.extend_from_slice(text);
+    }
     for &byte in text {
-        match byte <= b' ' || byte == 0x7f || also.contains(&byte) {
+        match is_escaped(byte) {
             true => out.extend([b'%', digit(byte >> 4), digit(byte & 15)]),
-            false => out.extend([byte]),
+            false => out.push(byte),
         }
     }
 }

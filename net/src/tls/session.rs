@@ -282,10 +282,16 @@ impl Session {
     }
 
     #[inline]
-    pub fn encrypt_with(&mut self, socket: &Socket, head: impl FnOnce(&mut Vec<u8>), rest: &[&Bytes]) {
+    pub fn encrypt_with(
+        &mut self,
+        socket: &Socket,
+        head: impl FnOnce(&mut Vec<u8>),
+        rest: &[impl std::borrow::Borrow<Bytes>],
+    ) {
         with_scratch(&PLAIN, |text| {
             head(text);
-            let parts: SmallVec<[&[u8]; 4]> = [&text[..]].into_iter().chain(rest.iter().map(|it| &it[..])).collect();
+            let parts: SmallVec<[&[u8]; 4]> =
+                [&text[..]].into_iter().chain(rest.iter().map(|it| &it.borrow()[..])).collect();
             self.encrypt(socket, &parts);
         });
     }

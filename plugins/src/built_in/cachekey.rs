@@ -68,8 +68,12 @@ impl Plugin for CacheKey {
 impl Key<'_> {
     fn add(&mut self, element: impl AsRef<[u8]>) {
         self.text.extend_from_slice(self.settings.separator.as_bytes());
+        let is_escaped = |byte: u8| matches!(byte, 0..=b' ' | b'"' | b'#' | b'%' | b',' | b'<' | b'>' | b'['..=b'^' | b'`' | b'{'..=0x7f);
+        if !element.as_ref().iter().fold(false, |any, &byte| any | is_escaped(byte)) {
+            return self.text.extend_from_slice(element.as_ref());
+        }
         for &byte in element.as_ref() {
-            match byte.is_ascii_control() || b" \"#%,<>[\\]^`{|}~".contains(&byte) {
+            match is_escaped(byte) {
                 true => self.text.extend(percent_encoding::percent_encode_byte(byte).bytes()),
                 false => self.text.push(byte),
             }
@@ -100,6 +104,9 @@ impl Key<'_> {
 
     fn add_user_agent(&mut self, fields: &Fields) {
         let Settings { classes, user_agent, .. } = self.settings;
+        if classes.is_empty() && user_agent.is_none() {
+            return;
+        }
         let class_of = |agent| {
             classes.iter().find(|class| class.patterns.iter().any(|it| it.is_match(agent)) == class.is_for_matches)
         };
@@ -111,6 +118,9 @@ impl Key<'_> {
 
     fn add_fields(&mut self, fields: &Fields) {
         let settings = self.settings;
+        if settings.fields.is_empty() && settings.of_fields.is_empty() && settings.cookies.is_empty() {
+            return;
+        }
         let whole =
             settings.fields.iter().flat_map(|name| fields.members(name).map(|it| [name.as_bytes(), b":", it].concat()));
         whole.collect::<BTreeSet<_>>().into_iter().for_each(|element| self.add(element));

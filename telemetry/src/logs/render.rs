@@ -160,11 +160,11 @@ impl Identity {
                 out.extend_from_slice(supplied(Text::Version(Message::ClientRequest), view));
             }
             Field::Header(message, wanted) | Field::PercentEncodedHeader(message, wanted) => {
-                view.fields(*message, &mut |name, value| {
-                    if name.eq_ignore_ascii_case(wanted.as_bytes()) {
-                        out.extend_from_slice(if out.len() > start { b", " } else { b"" });
-                        wiped(filters, out, |out| out.extend_from_slice(value));
+                view.values(*message, wanted.as_bytes(), &mut |value| {
+                    if out.len() > start {
+                        out.extend_from_slice(b", ");
                     }
+                    wiped(filters, out, |out| out.extend_from_slice(value));
                 });
             }
             Field::AllHeaders(message) => {

@@ -22,6 +22,15 @@ pub trait View {
     /// Calls `visit` with the name and the value of each of the message's header fields.
     fn fields(&self, message: Message, visit: &mut dyn FnMut(&[u8], &[u8]));
 
+    /// The same for the values of those with one name.
+    fn values(&self, message: Message, wanted: &[u8], visit: &mut dyn FnMut(&[u8])) {
+        self.fields(message, &mut |name, value| {
+            if name.eq_ignore_ascii_case(wanted) {
+                visit(value);
+            }
+        });
+    }
+
     fn fact(&self, fact: Fact) -> Option<i64>;
 
     /// The time from the transaction's start. The first and the last milestones are known without it.

@@ -13,7 +13,6 @@ use ringroad_http::{BodyDecoder, Decoded, Framing, LAST_CHUNK, Method, Name, Ver
 use ringroad_net::{Transport, socks};
 use ringroad_telemetry::Milestone;
 use ringroad_txn::{Client, ClientError, LocalFuture, Response, Timeouts, Traffic, Tunnel, Txn, decode_available};
-use smallvec::SmallVec;
 
 /// What becomes of the connection after a transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -146,8 +145,8 @@ impl Connection {
     }
 
     /// `end` has the headers that concern the connection, and the empty line.
-    #[inline]
-    fn write_head(&self, response: &Response, end: &[u8], body: &[&Bytes]) {
+    #[inline(always)]
+    fn write_head(&self, response: &Response, end: &[u8], body: &[Bytes]) {
         let head = |out: &mut Vec<u8>| {
             let start = out.len();
             response.render(response.version, out);
@@ -158,8 +157,8 @@ impl Connection {
     }
 
     /// Sends the head of a reply that opens no tunnel, with the first blocks of a body whose length is known.
-    #[inline]
-    fn begin_reply(&self, txn: &Txn, response: &Response, len: Option<u64>, body: &[&Bytes]) {
+    #[inline(always)]
+    fn begin_reply(&self, txn: &Txn, response: &Response, len: Option<u64>, body: &[Bytes]) {
         let (records, is_old) = (txn.records.borrow(), response.version == Version::Http10);
         let framing = match len {
             _ if !txn.expects_body(response) => Framing::None,
@@ -223,7 +222,7 @@ impl Client for Connection {
     fn send_whole(&self, txn: &Txn, response: &Response, len: Option<u64>, body: &[Bytes]) {
         if len.is_some() && txn.tunnel.get().is_none() {
             // With TLS, the head and the body share a record.
-            self.begin_reply(txn, response, len, &SmallVec::<[&Bytes; 8]>::from_iter(body));
+            self.begin_reply(txn, response, len, body);
             Traffic::count(&self.traffic, |it| it.response.body_bytes = body.iter().map(|it| it.len() as u64).sum());
         } else {
             self.send_head(txn, response, len);

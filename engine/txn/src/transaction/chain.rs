@@ -56,6 +56,12 @@ impl Chain {
         self.wanted.get() != Hooks::NONE
     }
 
+    /// Whether any plugin is to be called before there is a reply, and so can change the request or steer the cache.
+    #[inline]
+    pub fn acts_before_reply(&self) -> bool {
+        self.wanted.get().without(Hook::SendResponse | Hook::Close) != Hooks::NONE
+    }
+
     /// Whether any plugin is to be called at `hook`.
     #[inline]
     pub fn wants(&self, hook: Hook) -> bool {
@@ -76,13 +82,9 @@ impl Chain {
         Self { wanted: self.wanted.get().without(hook).into(), ..self.clone() }
     }
 
-    /// A new chain in the memory of this one, which has been cleared.
-    pub(super) fn emptied(&self) -> Self {
-        Self { handlers: self.handlers.take().into(), ..Self::default() }
-    }
-
     pub(super) fn clear(&self) {
         self.wanted.take();
+        self.running.take();
         let mut handlers = self.handlers.take();
         handlers.clear();
         self.handlers.replace(handlers);
@@ -144,7 +146,8 @@ impl Txn {
             return;
         }
         if !self.plugins.chain.wants(Hook::Close) {
-            return self.plugins.release();
+            self.plugins.release();
+            return self.plugins.is_released_for_good.set(Rc::strong_count(self) == 1);
         }
         // This may run in a destructor, where no plugin's code should.
         let (txn, busy) = (self.clone(), self.host.busy());

@@ -83,6 +83,8 @@ pub struct PluginState {
     pub ending: OnceCell<(Traffic, [Option<StreamError>; 2])>,
     pub(super) kept_open: Cell<u32>,
     pub(super) is_client_done: Cell<bool>,
+    /// Whether it was released when no plugin held the transaction any more, so that none can have changed it since.
+    pub(super) is_released_for_good: Cell<bool>,
 }
 
 /// What plugins have asked for.
@@ -137,15 +139,21 @@ impl PluginState {
     /// Lets go of all that plugins have left here, since any of it may hold the transaction itself.
     pub(super) fn release(&self) {
         self.chain.clear();
-        drop((self.context.take(), self.choices.take()));
+        if !self.context.borrow().is_empty() {
+            drop(self.context.take());
+        }
+        drop(self.choices.take());
     }
 
     #[inline]
     pub(super) fn clear(&mut self) {
         self.is_client_done.set(false);
-        if self.ending.get().is_some() {
-            self.release();
-            *self = Self { chain: self.chain.emptied(), ..Self::default() };
+        if self.ending.take().is_some() {
+            if !self.is_released_for_good.take() {
+                self.release();
+            }
+            (self.is_request_touched, self.is_server_request_touched, self.is_response_touched) = Default::default();
+            (self.cached_response, self.is_ram_hit, self.server_state, self.is_own_reply) = Default::default();
         }
     }
 

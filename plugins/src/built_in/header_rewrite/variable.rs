@@ -64,8 +64,13 @@ impl Template {
         if self.is_fixed() {
             return self.end.as_bytes().into();
         }
-        let parts = self.variables.iter().flat_map(|(before, it)| before.bytes().chain(it.value(hook, transaction)));
-        parts.chain(self.end.bytes()).collect()
+        let mut text = Vec::new();
+        for (before, variable) in &self.variables {
+            text.extend_from_slice(before.as_bytes());
+            text.extend_from_slice(&variable.value(hook, transaction));
+        }
+        text.extend_from_slice(self.end.as_bytes());
+        text.into()
     }
 }
 
