@@ -16,6 +16,8 @@ pub(crate) enum Fault {
     Url { url: String, why: String },
     #[error("{0}")]
     Tls(String),
+    #[error("cannot replay {}: {why}", path.display())]
+    Replay { path: std::path::PathBuf, why: String },
     #[error("cannot resolve {host}: {cause}")]
     Resolve { host: String, cause: io::Error },
     #[error("cannot connect to {address}: {cause}; is the server running?")]

@@ -8,6 +8,7 @@ mod options;
 mod origin;
 mod page;
 mod plan;
+mod replay;
 mod report;
 mod size;
 mod tally;

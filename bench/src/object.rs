@@ -44,6 +44,10 @@ impl Object {
         push_decimal(out, number);
     }
 
+    pub fn tag(self) -> String {
+        format!("\"{:016x}\"", self.fingerprint)
+    }
+
     /// The bytes of `part`, in pieces of at most a mebibyte.
     pub fn pieces(self, mut part: Range<u64>) -> impl Iterator<Item = Bytes> {
         std::iter::from_fn(move || {

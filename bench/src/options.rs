@@ -10,7 +10,14 @@ use crate::size::{self, SizeMix};
 
 const LONGEST: Duration = Duration::from_secs(7 * 86_400);
 const CANNED_LIMIT_BYTES: u64 = 64 << 20;
-const FOR_LOAD_ALONE: [&str; 17] = [
+const FOR_LOAD_ALONE: [&str; 24] = [
+    "http3",
+    "ranges",
+    "range_size",
+    "conditional",
+    "pace",
+    "replay",
+    "speed",
     "url",
     "connections",
     "http2",
@@ -30,7 +37,7 @@ const FOR_LOAD_ALONE: [&str; 17] = [
     "report",
 ];
 
-/// Puts HTTP/1.1 or HTTP/2 load on a proxy or a server, and reports throughput, hit ratio, errors and latency.
+/// Puts HTTP/1.1, 2 or 3 load on a proxy or a server, and reports throughput, hit ratio, errors and latency.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
     /// The http or https URL to request; `{key}` in it stands for a key's number
@@ -46,11 +53,15 @@ pub struct Options {
     pub(crate) connections: u32,
 
     /// Speak HTTP/2: by ALPN for an https URL, and from the first byte for an http URL
-    #[arg(long)]
+    #[arg(long, group = "multiplexed")]
     pub(crate) http2: bool,
 
-    /// With --http2, requests in flight on each connection [default: 1]
-    #[arg(short = 'm', long, value_name = "N", requires = "http2", value_parser = value_parser!(u32).range(1..=10_000))]
+    /// Speak HTTP/3, to an https URL
+    #[arg(long, group = "multiplexed")]
+    pub(crate) http3: bool,
+
+    /// With --http2 or --http3, requests in flight on each connection [default: 1]
+    #[arg(short = 'm', long, value_name = "N", requires = "multiplexed", value_parser = value_parser!(u32).range(1..=10_000))]
     pub(crate) streams: Option<u32>,
 
     /// Trust the authorities in this PEM file instead of the system's
@@ -65,7 +76,7 @@ pub struct Options {
     #[arg(short, long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=256))]
     pub(crate) threads: u16,
 
-    /// How long to measure, such as 30s or 2m [default: 10s; with --serve, until interrupted]
+    /// How long to measure, such as 30s or 2m [default: 10s; with --replay, the log's length; with --serve, until interrupted]
     #[arg(short, long, value_name = "TIME", value_parser = positive_time)]
     pub(crate) duration: Option<Duration>,
 
@@ -101,6 +112,30 @@ pub struct Options {
     #[arg(long, value_name = "PERCENT", value_parser = value_parser!(u8).range(..=100))]
     pub(crate) uncacheable: Option<u8>,
 
+    /// The share of requests that ask for a range, at a random place in the object [default: 0]
+    #[arg(long, value_name = "PERCENT", value_parser = value_parser!(u8).range(..=100))]
+    pub(crate) ranges: Option<u8>,
+
+    /// The length of those ranges
+    #[arg(long, value_name = "SIZE", default_value = "64K", requires = "ranges", value_parser = positive_size)]
+    pub(crate) range_size: u64,
+
+    /// The share of requests that have the object's ETag in If-None-Match [default: 0]
+    #[arg(long, value_name = "PERCENT", value_parser = value_parser!(u8).range(..=100))]
+    pub(crate) conditional: Option<u8>,
+
+    /// Read each body no faster than this many bytes a second, as a viewer does, such as 500K
+    #[arg(long, value_name = "SIZE", value_parser = positive_size)]
+    pub(crate) pace: Option<u64>,
+
+    /// Send the GET requests of this access log at their times, to the URL's server
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["rate", "keys", "zipf", "sizes", "uncacheable", "ranges", "conditional"])]
+    pub(crate) replay: Option<PathBuf>,
+
+    /// With --replay, how many times as fast as the log was written
+    #[arg(long, value_name = "FACTOR", default_value_t = 1.0, requires = "replay", value_parser = speed)]
+    pub(crate) speed: f64,
+
     /// Run the built-in origin on this address during the load, such as 127.0.0.1:9000
     #[arg(long, value_name = "ADDRESS")]
     pub(crate) origin: Option<SocketAddr>,
@@ -135,6 +170,14 @@ fn positive_time(text: &str) -> Result<Duration, String> {
 
 fn exponent(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|&value| value > 0.0 && value <= 10.0).ok_or("expected a number above 0 and at most 10")
+}
+
+fn speed(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|value| (0.001..=1e6).contains(value)).ok_or("expected a number from 0.001 to 1000000")
+}
+
+fn positive_size(text: &str) -> Result<u64, &'static str> {
+    size::parse(text.as_bytes()).filter(|&bytes| bytes > 0).ok_or("expected a size above zero, such as 100 or 64K")
 }
 
 fn canned(text: &str) -> Result<usize, &'static str> {

@@ -14,8 +14,11 @@ const PERCENTILES: [(&str, f64); 6] =
 pub(crate) struct Report {
     pub url: String,
     pub connections: u32,
-    /// For each connection, if they speak HTTP/2.
+    /// For each connection, if they speak HTTP/2 or 3.
     pub streams: Option<u32>,
+    pub is_http3: bool,
+    /// For a replay, the lines of the log that are not GET requests.
+    pub skipped_lines: Option<u64>,
     pub threads: u32,
     pub rate: Option<u32>,
     pub verified: bool,
@@ -57,6 +60,7 @@ impl Report {
             "verified": self.verified,
             "hit_ratio": self.hit_ratio(),
             "origin_requests": self.origin_requests,
+            "skipped_lines": self.skipped_lines,
             "unsent": tally.unsent,
             "errors": errors,
             "latency_us": latency,
@@ -90,10 +94,14 @@ impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let tally = &self.tally;
         let mut row = |label: &str, text: String| writeln!(out, "{label:<12}{text}");
-        let pace = self.rate.map_or("closed loop".into(), |rate| format!("{}/s asked", HumanCount(rate.into())));
+        let unless_fixed =
+            self.skipped_lines.map_or("closed loop".into(), |lines| format!("a log less {}", counted(lines, "line")));
+        let pace = self.rate.map_or(unless_fixed, |rate| format!("{}/s asked", HumanCount(rate.into())));
         row("target", self.url.clone())?;
         let (connections, threads) = (counted(self.connections, "connection"), counted(self.threads, "thread"));
-        let streams = self.streams.map(|streams| format!(" of HTTP/2 with {} each", counted(streams, "stream")));
+        let version = if self.is_http3 { 3 } else { 2 };
+        let streams =
+            self.streams.map(|streams| format!(" of HTTP/{version} with {} each", counted(streams, "stream")));
         let connections = connections + &streams.unwrap_or_default();
         row("load", format!("{connections}, {threads}, {pace}, {:.1?}", self.elapsed))?;
         let rate = HumanCount(self.per_second(tally.responses).round() as u64);
@@ -119,7 +127,13 @@ impl fmt::Display for Report {
             }
         }
         let Some(latencies) = self.latencies() else { return Ok(()) };
-        row("latency", format!("from when each request was {}", if self.rate.is_some() { "due" } else { "sent" }))?;
+        row(
+            "latency",
+            format!(
+                "from when each request was {}",
+                if self.rate.is_some() || self.skipped_lines.is_some() { "due" } else { "sent" }
+            ),
+        )?;
         latencies.into_iter().try_for_each(|(name, time)| row(&format!("  {name}"), format!("{time:.2?}")))
     }
 }

@@ -32,10 +32,21 @@ impl Tls {
             true => builder.dangerous().with_custom_certificate_verifier(anyone).with_no_client_auth(),
             false => builder.with_root_certificates(authorities(options.cacert.as_deref())?).with_no_client_auth(),
         };
-        config.alpn_protocols = vec![if options.http2 { HTTP_2 } else { b"http/1.1" }.to_vec()];
+        config.alpn_protocols = vec![
+            match (options.http2, options.http3) {
+                (true, _) => HTTP_2,
+                (_, true) => b"h3",
+                _ => b"http/1.1",
+            }
+            .to_vec(),
+        ];
         // Each connection stands for another client.
         config.resumption = Resumption::disabled();
         Ok(Self { config: Arc::new(config), name })
+    }
+
+    pub fn for_quic(&self) -> (Arc<ClientConfig>, String) {
+        (self.config.clone(), self.name.to_str().into())
     }
 
     pub fn begin(&self) -> std::io::Result<ClientConnection> {

@@ -1,5 +1,7 @@
 //! Which request comes next.
 
+use std::ops::Range;
+
 use rand::Rng;
 use rand::rngs::SmallRng;
 use rand_distr::Zipf;
@@ -9,6 +11,7 @@ use ringroad_http2::Field;
 use crate::error::Fault;
 use crate::object::{Object, scramble};
 use crate::options::Options;
+use crate::replay::Replay;
 use crate::size::SizeMix;
 
 const KEY: &str = "{key}";
@@ -18,8 +21,10 @@ pub(crate) struct Workload {
     paths: Paths,
     keys: u64,
     zipf: Option<Zipf<f64>>,
-    /// All of a request's head that follows its target.
-    rest_of_head: Vec<u8>,
+    range_percent: u8,
+    range_bytes: u64,
+    conditional_percent: u8,
+    is_host_given: bool,
     scheme: &'static str,
     /// The URL's, unless `Host` is given.
     authority: String,
@@ -27,11 +32,41 @@ pub(crate) struct Workload {
     fields: Vec<(String, String)>,
 }
 
+/// One request.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Ask {
+    /// The object's number, or that of the request in a log.
+    pub key: u64,
+    /// Chooses where its range lies, if it has one.
+    range: Option<u64>,
+    is_conditional: bool,
+}
+
+/// What counts as the right response.
+#[derive(Clone, Default)]
+pub(crate) struct Expected {
+    pub object: Option<Object>,
+    pub range: Option<Range<u64>>,
+    /// Another status that will do: a 304, or the one in the log.
+    pub status: Option<u16>,
+}
+
 enum Paths {
+    Log(Replay),
     /// The key's number goes between each two parts.
     Template(Vec<String>),
     /// The built-in origin's. A key always has the same size and cacheability.
-    Objects { base: String, sizes: SizeMix, uncacheable_percent: u64 },
+    Objects {
+        base: String,
+        sizes: SizeMix,
+        uncacheable_percent: u64,
+    },
+}
+
+impl From<u64> for Ask {
+    fn from(key: u64) -> Self {
+        Self { key, ..Self::default() }
+    }
 }
 
 impl Workload {
@@ -43,24 +78,29 @@ impl Workload {
         let is_given = |wanted| options.header.iter().any(|(name, _)| name.eq_ignore_ascii_case(wanted));
         if matches!(paths, Paths::Objects { .. }) && ["range", "if-none-match"].into_iter().any(is_given) {
             return Err(Fault::Usage(
-                "only whole bodies can be verified; for Range or If-None-Match, use {key} in the URL",
+                "such bodies cannot be verified; use --ranges or --conditional, or {key} in the URL",
             ));
         }
-        let mut rest_of_head = b" HTTP/1.1\r\n".to_vec();
-        if !is_given("host") {
-            push_field(&mut rest_of_head, "Host", authority);
-        }
-        options.header.iter().for_each(|(name, value)| push_field(&mut rest_of_head, name, value));
-        rest_of_head.extend_from_slice(b"\r\n");
         let (hosts, fields): (Vec<_>, Vec<_>) =
             options.header.iter().cloned().partition(|(name, _)| name.eq_ignore_ascii_case("host"));
         let is_forbidden =
             |name: &str| Name::of(name.as_bytes()).is_some_and(|it| it.is_connection_specific() && it != Name::Te);
-        if options.http2 && fields.iter().any(|(name, _)| is_forbidden(name)) {
-            return Err(Fault::Usage("HTTP/2 has no Connection, Keep-Alive, Proxy-Connection or Upgrade field"));
+        if (options.http2 || options.http3) && fields.iter().any(|(name, _)| is_forbidden(name)) {
+            return Err(Fault::Usage("HTTP/2 and 3 have no Connection, Keep-Alive, Proxy-Connection or Upgrade field"));
         }
         let authority = hosts.into_iter().next().map_or_else(|| authority.into(), |(_, host)| host);
-        Ok(Self { paths, keys, zipf, rest_of_head, scheme, authority, fields })
+        Ok(Self {
+            paths,
+            keys,
+            zipf,
+            range_percent: options.ranges.unwrap_or(0),
+            range_bytes: options.range_size,
+            conditional_percent: options.conditional.unwrap_or(0),
+            is_host_given: is_given("host"),
+            scheme,
+            authority,
+            fields,
+        })
     }
 
     pub fn authority(&self) -> &str {
@@ -78,26 +118,77 @@ impl Workload {
         }
     }
 
-    /// Appends the request for `key`. Returns the object that must come back, if that is known.
-    pub fn push_request(&self, out: &mut Vec<u8>, key: u64) -> Option<Object> {
-        out.extend_from_slice(b"GET ");
-        let object = self.push_target(out, key);
-        out.extend_from_slice(&self.rest_of_head);
-        object
+    pub fn replay(&self) -> Option<&Replay> {
+        if let Paths::Log(replay) = &self.paths { Some(replay) } else { None }
     }
 
-    /// The same as a list of fields, with its path made in `target`.
-    pub fn list_request<'a>(&'a self, target: &'a mut Vec<u8>, key: u64) -> (Option<Object>, Vec<Field<'a>>) {
+    /// The request that has this number in its schedule.
+    pub fn choose(&self, number: u64, random: &mut SmallRng) -> Ask {
+        let key = if self.replay().is_some() { number } else { self.choose_key(random) };
+        let mut happens = |percent: u8| percent > 0 && random.random_range(0..100) < percent;
+        let (is_conditional, has_range) = (happens(self.conditional_percent), happens(self.range_percent));
+        Ask { key, range: has_range.then(|| random.random()), is_conditional }
+    }
+
+    pub fn expected(&self, ask: Ask) -> Expected {
+        self.describe(&mut Vec::new(), ask).0
+    }
+
+    /// Appends the request in HTTP/1.1.
+    pub fn push_request(&self, out: &mut Vec<u8>, ask: Ask) -> Expected {
+        out.extend_from_slice(b"GET ");
+        let (expected, own) = self.describe(out, ask);
+        out.extend_from_slice(b" HTTP/1.1\r\n");
+        push_field(out, "Host", self.host(ask));
+        self.fields.iter().chain(&own).for_each(|(name, value)| push_field(out, name, value));
+        out.extend_from_slice(b"\r\n");
+        expected
+    }
+
+    /// Lends the same as a list of fields for HTTP/2, with its path made in `target`.
+    pub fn list_request<T>(
+        &self,
+        target: &mut Vec<u8>,
+        ask: Ask,
+        send: impl FnOnce(&[Field<'_>]) -> T,
+    ) -> (Expected, T) {
         target.clear();
-        let object = self.push_target(target, key);
+        let (expected, own) = self.describe(target, ask);
         let pseudo = [
             Field::known(":method", b"GET"),
             Field::known(":scheme", self.scheme.as_bytes()),
-            Field::known(":authority", self.authority.as_bytes()),
+            Field::known(":authority", self.host(ask).as_bytes()),
             Field::known(":path", target),
         ];
-        let given = self.fields.iter().map(|(name, value)| Field::new(name.as_bytes(), value.as_bytes()));
-        (object, pseudo.into_iter().chain(given).collect())
+        let given = self.fields.iter().chain(&own).map(|(name, value)| Field::new(name.as_bytes(), value.as_bytes()));
+        (expected, send(&Vec::from_iter(pseudo.into_iter().chain(given))))
+    }
+
+    /// The same for HTTP/3.
+    pub fn h3_request(&self, ask: Ask) -> http::Result<http::Request<()>> {
+        let mut url = format!("https://{}", self.host(ask)).into_bytes();
+        let (_, own) = self.describe(&mut url, ask);
+        let fields = self.fields.iter().chain(&own);
+        fields.fold(http::Request::get(&url[..]), |request, (name, value)| request.header(name, value)).body(())
+    }
+
+    fn host(&self, ask: Ask) -> &str {
+        let logged = self.replay().map(|replay| &*replay.requests[ask.key as usize].host);
+        logged.filter(|host| !host.is_empty() && !self.is_host_given).unwrap_or(&self.authority)
+    }
+
+    /// Appends the target. Also gives the headers that this request alone has.
+    fn describe(&self, target: &mut Vec<u8>, ask: Ask) -> (Expected, Vec<(String, String)>) {
+        let (object, mut own) = (self.push_target(target, ask.key), Vec::new());
+        let range = object.zip(ask.range).filter(|(object, _)| object.len > 0).map(|(object, draw)| {
+            let len = self.range_bytes.min(object.len);
+            let start = draw % (object.len - len + 1);
+            own.push(("Range".into(), format!("bytes={start}-{}", start + len - 1)));
+            start..start + len
+        });
+        own.extend(object.filter(|_| ask.is_conditional).map(|object| ("If-None-Match".into(), object.tag())));
+        let logged = self.replay().map(|replay| replay.requests[ask.key as usize].status);
+        (Expected { object, range, status: logged.or(ask.is_conditional.then_some(304)) }, own)
     }
 
     pub fn target(&self, key: u64) -> String {
@@ -108,6 +199,10 @@ impl Workload {
 
     fn push_target(&self, out: &mut Vec<u8>, key: u64) -> Option<Object> {
         match &self.paths {
+            Paths::Log(replay) => {
+                out.extend_from_slice(replay.requests[key as usize].target.as_bytes());
+                None
+            }
             Paths::Template(parts) => {
                 for (position, part) in parts.iter().enumerate() {
                     if position > 0 {
@@ -129,11 +224,18 @@ impl Workload {
 
 impl Paths {
     fn new(options: &Options, target: &str) -> Result<Self, Fault> {
-        let shapes_objects = options.origin.is_some() || options.sizes.is_some() || options.uncacheable.is_some();
+        if let Some(path) = &options.replay {
+            return Replay::read(path, options.speed).map(Self::Log);
+        }
+        let shapes_objects = options.ranges.or(options.conditional).is_some()
+            || options.origin.is_some()
+            || options.sizes.is_some()
+            || options.uncacheable.is_some();
         let wants_keys = options.keys.is_some() || options.zipf.is_some();
         match (target.contains(KEY), shapes_objects || wants_keys) {
             (true, _) if shapes_objects => Err(Fault::Usage(
-                "--origin, --sizes and --uncacheable are for the built-in origin's objects; remove {key} from the URL",
+                "--origin, --sizes, --uncacheable, --ranges and --conditional are for the built-in origin's objects; \
+                remove {key} from the URL",
             )),
             (true, _) | (false, false) => Ok(Self::Template(target.split(KEY).map(String::from).collect())),
             (false, true) if target.contains('?') => Err(Fault::Usage(

@@ -10,7 +10,8 @@ use std::time::Instant;
 
 use h3::error::Code;
 use hashbrown::HashMap;
-use quinn_proto::{ConnectionHandle, DatagramEvent, EndpointConfig, ServerConfig};
+use quinn_proto::crypto::rustls::QuicClientConfig;
+use quinn_proto::{ClientConfig, ConnectionHandle, DatagramEvent, EndpointConfig, ServerConfig, TransportConfig};
 use ringroad_config::Records;
 use ringroad_net::tls::Hello;
 
@@ -69,6 +70,25 @@ impl Endpoint {
             DatagramEvent::NewConnection(incoming) => return Some(Incoming { endpoint: self.clone(), incoming }),
         }
         None
+    }
+
+    /// Begins a connection as a client, for the load generator. The result must be [driven](Link::drive).
+    pub fn connect(
+        self: &Rc<Self>,
+        tls: Arc<rustls::ClientConfig>,
+        server: SocketAddr,
+        name: &str,
+        window_bytes: u32,
+    ) -> io::Result<Rc<Link>> {
+        let mut config = ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(io::Error::other)?));
+        let mut transport = TransportConfig::default();
+        transport.stream_receive_window(window_bytes.into());
+        config.transport_config(transport.into());
+        let begun = self.quic.borrow_mut().connect(Instant::now(), config, server, name);
+        let (handle, connection) = begun.map_err(io::Error::other)?;
+        let link = Rc::new(Link::new(self.clone(), handle, connection, tuning::limits(&Records::default()), None));
+        self.links.borrow_mut().insert(handle, link.clone());
+        Ok(link)
     }
 
     /// Makes each connection's task look at the world again.

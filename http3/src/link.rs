@@ -42,6 +42,8 @@ pub(crate) struct State {
     pub quic: Connection,
     pub outboxes: Outboxes,
     pub readers: HashMap<StreamId, Waker>,
+    /// A client's requests that wait for the server to allow more streams.
+    pub openers: Vec<Waker>,
     /// Of unfinished frames, on all streams.
     pub held_bytes: usize,
     /// About how much has arrived and not been read.
@@ -81,7 +83,7 @@ impl From<ConnectionError> for Ending {
 impl fmt::Display for Ending {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Orderly => formatter.write_str("it was closed, or fell silent"),
+            Self::Orderly => formatter.write_str("it was closed, or ran into its idle timeout"),
             // It may quote the client.
             Self::BadCertificate(cause) | Self::Failure(cause) => cause.escape_debug().fmt(formatter),
         }
@@ -105,6 +107,7 @@ impl Link {
             quic,
             outboxes,
             readers,
+            openers: Vec::new(),
             held_bytes: 0,
             unread_bytes: 0,
             takes_requests: true,
@@ -152,16 +155,20 @@ impl Link {
     }
 
     /// Waits for the end of the handshake.
-    pub async fn established(&self) -> Result<HandshakeResult, Ending> {
+    pub async fn connected(&self) -> Result<(), Ending> {
         poll_fn(|context| match &*self.state() {
-            State { is_established: true, quic, .. } => {
-                let agreed = quic.crypto_session().handshake_data().and_then(|data| data.downcast().ok());
-                Poll::Ready(agreed.map(|agreed| *agreed).ok_or(Ending::Orderly))
-            }
+            State { is_established: true, .. } => Poll::Ready(Ok(())),
             State { ending: Some(ending), .. } => Poll::Ready(Err(ending.clone())),
             _ => self.wait(context),
         })
         .await
+    }
+
+    /// The same for a server, which also learns what was agreed.
+    pub async fn established(&self) -> Result<HandshakeResult, Ending> {
+        self.connected().await?;
+        let agreed = self.state().quic.crypto_session().handshake_data().and_then(|data| data.downcast().ok());
+        agreed.map(|agreed| *agreed).ok_or(Ending::Orderly)
     }
 
     /// What has not been sent yet never will be.
@@ -282,6 +289,7 @@ impl Link {
                 Event::Stream(StreamEvent::Readable { id }) => {
                     state.readers.remove(&id).into_iter().for_each(Waker::wake)
                 }
+                Event::Stream(StreamEvent::Available { .. }) => state.openers.drain(..).for_each(Waker::wake),
                 Event::Stream(StreamEvent::Finished { id }) => state.outboxes.note_acknowledged(id),
                 Event::Stream(StreamEvent::Stopped { id, error_code }) => {
                     state.outboxes.reset(&mut state.quic, id, error_code.into());
@@ -299,6 +307,7 @@ impl State {
             self.trace.iter_mut().for_each(|trace| trace.closed(&ending));
             (self.ending, self.outboxes) = (Some(ending), Outboxes::default());
             self.readers.drain().for_each(|(_, reader)| reader.wake());
+            self.openers.drain(..).for_each(Waker::wake);
         }
     }
 }

@@ -71,8 +71,17 @@ impl quic::OpenStreams<Bytes> for Transport {
     type BidiStream = Stream;
     type SendStream = Stream;
 
-    fn poll_open_bidi(&mut self, _: &mut Context<'_>) -> Poll<Result<Stream, StreamErrorIncoming>> {
-        Poll::Ready(Err(StreamErrorIncoming::Unknown("a server makes no requests".into())))
+    fn poll_open_bidi(&mut self, context: &mut Context<'_>) -> Poll<Result<Stream, StreamErrorIncoming>> {
+        let mut state = self.0.state();
+        if state.ending.is_some() {
+            return Poll::Ready(Err(closed_for_stream()));
+        }
+        let Some(id) = state.quic.streams().open(Dir::Bi) else {
+            state.openers.push(context.waker().clone());
+            return Poll::Pending;
+        };
+        state.outboxes.open(id);
+        Poll::Ready(Ok(Stream::new(&self.0, id)))
     }
 
     fn poll_open_send(&mut self, context: &mut Context<'_>) -> Poll<Result<Stream, StreamErrorIncoming>> {

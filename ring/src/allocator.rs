@@ -40,7 +40,6 @@ pub fn boxed<F>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
 
 /// Frees what this thread has kept, and says whether it goes on keeping blocks.
 pub(crate) fn reset(keeps_blocks: bool) {
-    let keeps_blocks = keeps_blocks && std::env::var_os("PLAIN_MIMALLOC").is_none();
     STACKS.with(|stacks| {
         for (class, stack) in stacks.iter().enumerate() {
             while let Some(block) = stack.pop() {

@@ -18,8 +18,6 @@ const KEPT_BUFFER_BYTES: usize = 16 << 10;
 /// `IORING_RECVSEND_POLL_FIRST`: wait for the socket instead of trying it at once.
 pub(crate) const POLL_FIRST: u16 = 1;
 
-static TMP_LENT: std::sync::LazyLock<usize> =
-    std::sync::LazyLock::new(|| std::env::var("TMP_LENT").map_or(LEAST_LENT_BYTES, |it| it.parse().unwrap()));
 thread_local! {
     static COPY_BYTES: Cell<usize> = const { Cell::new(0) };
 }
@@ -116,7 +114,7 @@ impl Outbox {
     pub fn push_shared(&mut self, bytes: Bytes) {
         self.seal_tail();
         self.chunk_bytes += bytes.len();
-        let is_lent = bytes.len() >= *TMP_LENT && may_be_lent(&bytes);
+        let is_lent = bytes.len() >= LEAST_LENT_BYTES && may_be_lent(&bytes);
         self.lent_chunks += usize::from(is_lent);
         self.chunks.push_back(if is_lent { Chunk::Lent(bytes) } else { Chunk::Shared(bytes) });
     }

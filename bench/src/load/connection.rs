@@ -12,6 +12,7 @@ use super::connect::connect;
 use super::outcome::{Check, Failed, Outcome};
 use crate::plan::Plan;
 use crate::tally::Failure;
+use crate::workload::{Ask, Expected};
 
 #[derive(Default)]
 pub(super) struct Connection {
@@ -31,14 +32,14 @@ impl Connection {
     }
 
     /// Nothing is retried: a server that drops requests must not look healthy.
-    pub async fn request(&mut self, plan: &Plan, key: u64) -> Outcome {
+    pub async fn request(&mut self, plan: &Plan, ask: Ask) -> Outcome {
         let deadline = ring::now() + plan.timeout;
         let socket = self.open(plan).await?;
-        let mut object = None;
-        socket.write_with(|out| object = plan.workload.push_request(out, key));
+        let mut expected = Expected::default();
+        socket.write_with(|out| expected = plan.workload.push_request(out, ask));
         self.read_head(&socket, deadline).await?;
-        let mut check = Check::new(object, self.response.status, &self.response.fields);
-        self.read_body(&socket, &mut check, deadline).await?;
+        let mut check = Check::new(expected, self.response.status, &self.response.fields);
+        self.read_body(plan, &socket, &mut check, deadline).await?;
         if !self.input.is_empty() {
             return Err(Failed::new(Failure::Malformed, "more bytes followed the response"));
         }
@@ -65,11 +66,20 @@ impl Connection {
         }
     }
 
-    async fn read_body(&mut self, socket: &Transport, check: &mut Check, deadline: Instant) -> Result<(), Failed> {
+    async fn read_body(
+        &mut self,
+        plan: &Plan,
+        socket: &Transport,
+        check: &mut Check,
+        mut deadline: Instant,
+    ) -> Result<(), Failed> {
         let mut decoder = BodyDecoder::new(Framing::of_response(&self.response, Method::Get)?);
         loop {
             match decoder.decode(&mut self.input)? {
-                Decoded::Data(data) => check.take(&data)?,
+                Decoded::Data(data) => {
+                    check.take(&data)?;
+                    deadline += check.keep_pace(plan).await;
+                }
                 Decoded::NeedMore if self.receive(socket, deadline).await? == 0 => decoder.close()?,
                 Decoded::NeedMore => {}
                 Decoded::End => return Ok(()),

@@ -8,6 +8,7 @@ mod connection;
 mod multiplexed;
 mod outcome;
 mod progress;
+mod quic;
 mod schedule;
 mod worker;
 
@@ -40,6 +41,8 @@ pub(crate) fn apply(plan: Plan, origin: Option<&Origin>) -> Result<Report, Fault
         url: plan.url.clone(),
         connections: plan.connections,
         streams: plan.streams,
+        is_http3: plan.is_http3,
+        skipped_lines: plan.workload.replay().map(|replay| replay.skipped_lines),
         threads: plan.threads,
         rate: plan.rate,
         verified: plan.workload.is_verified(),

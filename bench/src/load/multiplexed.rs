@@ -15,13 +15,11 @@ use ringroad_ring::{self as ring, Mailbox, Postbox, Question};
 
 use super::connect::connect;
 use super::outcome::{Check, Failed, Outcome};
-use crate::object::Object;
 use crate::plan::Plan;
 use crate::tally::Failure;
+use crate::workload::{Ask, Expected};
 
-/// Bodies are checked as they arrive, so a large window costs no memory.
-const WINDOW_BYTES: u32 = 16 << 20;
-/// How often timeouts are looked for.
+/// How often timeouts are looked for, and viewers ask for more.
 const SWEEP_PERIOD: Duration = Duration::from_millis(100);
 /// With this much unsent, the server is asking for answers without reading them.
 const BACKLOG_LIMIT_BYTES: usize = 64 << 20;
@@ -31,7 +29,7 @@ const BACKLOG_LIMIT_BYTES: usize = 64 << 20;
 pub(super) struct Multiplexed(Postbox<Job>);
 
 struct Job {
-    key: u64,
+    ask: Ask,
     deadline: Instant,
     outcome: Question<Outcome>,
 }
@@ -44,9 +42,9 @@ impl Multiplexed {
         Self(jobs)
     }
 
-    pub async fn request(&self, plan: &Plan, key: u64) -> Outcome {
+    pub async fn request(&self, plan: &Plan, ask: Ask) -> Outcome {
         let (outcome, answer) = ring::oneshot();
-        self.0.send(Job { key, deadline: ring::now() + plan.timeout, outcome });
+        self.0.send(Job { ask, deadline: ring::now() + plan.timeout, outcome });
         answer.await.unwrap_or_else(|| Err(Failed::new(Failure::Closed, "the connection's task ended")))
     }
 }
@@ -64,7 +62,7 @@ impl Carrier<'_> {
             if self.waiting.is_empty() {
                 self.waiting.push_back(self.mailbox.receive().await);
             }
-            let settings = Settings { window_bytes: WINDOW_BYTES, ..Settings::default() };
+            let settings = Settings { window_bytes: self.plan.window_bytes(), ..Settings::default() };
             let session = Session::client(settings, ring::now()).map_err(|fault| Failed::new(Failure::Connect, fault));
             let (failed, jobs): (_, Vec<_>) = match (connect(self.plan).await, session) {
                 (Ok(transport), Ok(session)) => {
@@ -83,8 +81,9 @@ impl Carrier<'_> {
         let (mut input, mut target, mut next_sweep) = (BytesMut::new(), Vec::new(), ring::now());
         loop {
             let now = ring::now();
-            link.take_input(&mut input, now);
+            link.take_input(self.plan, &mut input, now);
             if now >= next_sweep {
+                link.keep_pace(self.plan);
                 link.give_up_overdue(now);
                 next_sweep = now + SWEEP_PERIOD;
             }
@@ -133,7 +132,9 @@ struct Link {
 
 struct Sent {
     job: Job,
-    object: Option<Object>,
+    expected: Expected,
+    /// What a viewer has been sent, and has not let the server replace.
+    unwatched_bytes: usize,
     /// Once the final head has come.
     check: Option<Check>,
 }
@@ -145,26 +146,30 @@ impl Link {
             job.outcome.answer(Err(Failed::timed_out()));
             return None;
         }
-        let (object, fields) = plan.workload.list_request(target, job.key);
-        let Some(stream) = self.session.request(&fields, Follows::Nothing) else {
+        let (expected, stream) =
+            plan.workload.list_request(target, job.ask, |fields| self.session.request(fields, Follows::Nothing));
+        let Some(stream) = stream else {
             self.is_retired = true;
             return Some(job);
         };
-        self.sent.insert(stream, Sent { job, object, check: None });
+        self.sent.insert(stream, Sent { job, expected, unwatched_bytes: 0, check: None });
         None
     }
 
-    fn take_input(&mut self, input: &mut BytesMut, now: Instant) {
+    fn take_input(&mut self, plan: &Plan, input: &mut BytesMut, now: Instant) {
         let mut rest = &input[..];
         while let Some(Arrival { stream, part, is_last }) = self.session.receive(&mut rest, now) {
             let Some(sent) = self.sent.get_mut(&stream) else { continue };
             let taken = match (part, &mut sent.check) {
                 (Part::Data(data), Some(check)) => {
-                    self.session.consume(stream, data.len());
+                    match plan.pace {
+                        None => self.session.consume(stream, data.len()),
+                        Some(_) => sent.unwatched_bytes += data.len(),
+                    }
                     check.take(data)
                 }
                 (Part::Fields, None) => {
-                    sent.check = read_head(self.session.fields(), sent.object);
+                    sent.check = read_head(self.session.fields(), &sent.expected);
                     Ok(())
                 }
                 _ => Ok(()),
@@ -178,7 +183,14 @@ impl Link {
                 self.session.reset(stream, Code::CANCEL);
             }
             self.has_carried = true;
-            self.sent.remove(&stream).into_iter().for_each(|sent| sent.job.outcome.answer(outcome.clone()));
+            let Some(Sent { job, check, .. }) = self.sent.remove(&stream) else { continue };
+            match check.map(|check| check.time_ahead(plan)).filter(|rest| !rest.is_zero() && outcome.is_ok()) {
+                None => job.outcome.answer(outcome),
+                Some(rest) => ring::spawn(async move {
+                    ring::sleep(rest).await;
+                    job.outcome.answer(outcome);
+                }),
+            }
         }
         input.advance(input.len() - rest.len());
     }
@@ -203,6 +215,16 @@ impl Link {
         }
     }
 
+    /// Lets the server send more to each viewer that is about to run out. The time that one holds back is its own.
+    fn keep_pace(&mut self, plan: &Plan) {
+        for (&stream, sent) in self.sent.iter_mut().filter(|(_, sent)| sent.unwatched_bytes > 0) {
+            sent.job.deadline += SWEEP_PERIOD;
+            if sent.check.as_ref().is_some_and(|check| check.time_ahead(plan) < 2 * SWEEP_PERIOD) {
+                self.session.consume(stream, std::mem::take(&mut sent.unwatched_bytes));
+            }
+        }
+    }
+
     /// The connection may be dead, so it gets no more requests.
     fn give_up_overdue(&mut self, now: Instant) {
         for (stream, sent) in self.sent.extract_if(.., |_, sent| now >= sent.job.deadline) {
@@ -214,9 +236,10 @@ impl Link {
 }
 
 /// `None` for an interim response. The session has checked that there is a status.
-fn read_head(block: &Block, object: Option<Object>) -> Option<Check> {
+fn read_head(block: &Block, expected: &Expected) -> Option<Check> {
     let (status, mut fields) = (decimal(block.get(":status")?).filter(|&status| status >= 200)?, Fields::default());
-    let tells_of_cache = |name: &[u8]| matches!(name, b"age" | b"cache-status" | b"x-cache" | b"x-cache-status");
-    block.iter().filter(|(name, _)| tells_of_cache(name)).for_each(|(name, value)| fields.append(name, value));
-    Some(Check::new(object, status as u16, &fields))
+    let is_checked =
+        |name: &[u8]| matches!(name, b"age" | b"content-range" | b"cache-status" | b"x-cache" | b"x-cache-status");
+    block.iter().filter(|(name, _)| is_checked(name)).for_each(|(name, value)| fields.append(name, value));
+    Some(Check::new(expected.clone(), status as u16, &fields))
 }

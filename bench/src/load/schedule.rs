@@ -4,6 +4,7 @@
 //! charged for every request that it held up, not only for those that happened to be in flight.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const NANOS_PER_SECOND: u128 = 1_000_000_000;
@@ -13,6 +14,8 @@ const BACKLOG_GROUPS: u64 = 10_000;
 pub(super) struct Schedule {
     period: Range<Instant>,
     rate: Option<u32>,
+    /// The times of a log, and how much of it earlier periods have sent.
+    log: Option<(Arc<[Duration]>, Duration)>,
     /// Requests are numbered over all threads, which take turns.
     next: u64,
     threads: u64,
@@ -20,12 +23,26 @@ pub(super) struct Schedule {
 
 impl Schedule {
     pub fn new(period: Range<Instant>, rate: Option<u32>, thread: u32, threads: u32) -> Self {
-        Self { period, rate, next: thread.into(), threads: threads.into() }
+        Self { period, rate, log: None, next: thread.into(), threads: threads.into() }
+    }
+
+    /// The same schedule, but for the requests of a log from `passed` on.
+    pub fn replaying(self, times: Arc<[Duration]>, passed: Duration) -> Self {
+        let next = self.next + times.partition_point(|&time| time < passed) as u64;
+        Self { log: Some((times, passed)), next, ..self }
+    }
+
+    /// The number of the request that is claimed next.
+    pub fn next_number(&self) -> u64 {
+        self.next
     }
 
     /// Takes the next request for a connection that is free at `now`, and says when it is due.
     pub fn claim(&mut self, now: Instant) -> Option<Instant> {
-        let due = self.rate.map_or(now, |rate| self.due(self.next, rate));
+        let due = match &self.log {
+            Some((times, passed)) => self.period.start + (*times.get(self.next as usize)? - *passed),
+            None => self.rate.map_or(now, |rate| self.due(self.next, rate)),
+        };
         (due.max(now) < self.period.end).then(|| {
             self.next += self.threads;
             due
@@ -34,8 +51,15 @@ impl Schedule {
 
     /// The requests that were due and never claimed: how long they had waited by the end, and how many they are.
     pub fn backlog(&self) -> Vec<(Duration, u64)> {
-        let Some(rate) = self.rate else { return Vec::new() };
         let length = self.period.end - self.period.start;
+        if let Some((times, passed)) = &self.log {
+            let left = times.iter().skip(self.next as usize).step_by(self.threads as usize);
+            return left
+                .map_while(|&time| Some(((*passed + length).checked_sub(time)?, 1)))
+                .filter(|(wait, _)| !wait.is_zero())
+                .collect();
+        }
+        let Some(rate) = self.rate else { return Vec::new() };
         let all = (length.as_nanos() * u128::from(rate)).div_ceil(NANOS_PER_SECOND) as u64;
         let left = all.saturating_sub(self.next).div_ceil(self.threads);
         let group = left.div_ceil(BACKLOG_GROUPS).max(1);

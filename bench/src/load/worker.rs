@@ -16,6 +16,7 @@ use super::cache_marks::Mark;
 use super::connection::Connection;
 use super::multiplexed::Multiplexed;
 use super::outcome::{Failed, Outcome, Success};
+use super::quic::Quic;
 use super::schedule::Schedule;
 use crate::core_thread::CoreThread;
 use crate::plan::Plan;
@@ -70,6 +71,7 @@ impl Worker {
 enum Lane {
     Own(Box<Connection>),
     Shared(Multiplexed),
+    Quic(Quic),
 }
 
 /// What the tasks of one thread share during a phase.
@@ -86,20 +88,30 @@ async fn obey(mut orders: Mailbox<Order>, plan: Arc<Plan>, index: u32, counts: A
     let share = (index..plan.connections).step_by(plan.threads as usize);
     let mut lanes: Vec<_> = match plan.streams {
         None => share.map(|_| Lane::Own(Box::default())).collect(),
+        Some(streams) if plan.is_http3 => {
+            let connections: Vec<_> = share.map(|_| Quic::default()).collect();
+            (0..streams).flat_map(|_| connections.iter().cloned().map(Lane::Quic)).collect()
+        }
         Some(streams) => {
             let connections: Vec<_> = share.map(|_| Multiplexed::start(plan.clone())).collect();
             // In this order, a fixed rate is spread over the connections.
             (0..streams).flat_map(|_| connections.iter().cloned().map(Lane::Shared)).collect()
         }
     };
+    let mut passed = Duration::ZERO;
     loop {
         let order = orders.receive().await;
+        let mut schedule = Schedule::new(order.period.clone(), plan.rate, index, plan.threads);
+        if let Some(replay) = plan.workload.replay() {
+            schedule = schedule.replaying(replay.times.clone(), passed);
+        }
+        passed += order.period.end - order.period.start;
         let phase = Rc::new(Phase {
             plan: plan.clone(),
             counts: counts.clone(),
             random: random.clone(),
             tally: Tally::for_period(&order.period, &plan).into(),
-            schedule: Schedule::new(order.period, plan.rate, index, plan.threads).into(),
+            schedule: schedule.into(),
         });
         let tasks: Vec<_> = lanes.drain(..).map(|lane| phase.clone().spawn(lane)).collect();
         for task in tasks {
@@ -125,19 +137,20 @@ impl Phase {
 
     async fn drive(&self, lane: &mut Lane) {
         let mut now = Instant::now();
-        while let Some(due) = self.claim(now) {
+        while let Some((number, due)) = self.claim(now) {
             if due > now {
                 ring::sleep_until(due).await;
             }
-            let key = self.plan.workload.choose_key(&mut self.random.borrow_mut());
+            let ask = self.plan.workload.choose(number, &mut self.random.borrow_mut());
             let outcome = match lane {
-                Lane::Own(connection) => connection.request(&self.plan, key).await,
-                Lane::Shared(connection) => connection.request(&self.plan, key).await,
+                Lane::Own(connection) => connection.request(&self.plan, ask).await,
+                Lane::Shared(connection) => connection.request(&self.plan, ask).await,
+                Lane::Quic(connection) => connection.request(&self.plan, ask).await,
             };
             let refused = matches!(outcome, Err(Failed { kind: Failure::Connect, .. }));
             now = Instant::now();
-            self.record(key, outcome, due..now);
-            if refused && self.plan.rate.is_none() {
+            self.record(ask.key, outcome, due..now);
+            if refused && !self.plan.is_scheduled() {
                 ring::sleep(PAUSE_AFTER_REFUSAL).await;
                 now = Instant::now();
             } else if refused {
@@ -147,8 +160,9 @@ impl Phase {
         }
     }
 
-    fn claim(&self, now: Instant) -> Option<Instant> {
-        self.schedule.borrow_mut().claim(now)
+    fn claim(&self, now: Instant) -> Option<(u64, Instant)> {
+        let mut schedule = self.schedule.borrow_mut();
+        Some((schedule.next_number(), schedule.claim(now)?))
     }
 
     fn record(&self, key: u64, outcome: Outcome, time: Range<Instant>) {

@@ -77,7 +77,7 @@ impl Reply {
         let mut reply = if let Some(object) = Object::at(request.path()) {
             let caching = if object.cacheable { "public, max-age=86400" } else { "no-store" };
             let mut reply = Self::whole(200, Content::Object(object), "application/octet-stream", caching);
-            reply.head.fields.set(Name::ETag, format!("\"{:016x}\"", object.fingerprint));
+            reply.head.fields.set(Name::ETag, object.tag());
             reply
         } else if request.path() == b"/" {
             let mut reply = Self::whole(200, Content::Text(PAGE), "text/html; charset=utf-8", "public, max-age=60");

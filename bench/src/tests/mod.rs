@@ -5,6 +5,7 @@ mod load;
 mod multiplexed;
 mod origin;
 mod server;
+mod traffic;
 mod workload;
 
 use std::net::SocketAddr;

@@ -33,7 +33,8 @@ fn keys_are_uniform_or_follow_zipfs_law() {
 fn sizes_and_cacheability_are_spread_over_keys_independently() {
     let workload = workload("--sizes 100:7,2k:2,1M --uncacheable 25");
 
-    let objects: Vec<_> = (0..DRAWS as u64).map(|key| workload.push_request(&mut Vec::new(), key).unwrap()).collect();
+    let objects: Vec<_> =
+        (0..DRAWS as u64).map(|key| workload.push_request(&mut Vec::new(), key.into()).object.unwrap()).collect();
 
     for (len, share) in [(100, 0.7), (2048, 0.2), (1 << 20, 0.1)] {
         assert_share(objects.iter().filter(|object| object.len == len).count(), share);

@@ -131,8 +131,8 @@ fn chromium_loads_a_page_with_its_parts() {
 }
 
 #[test]
-fn bench_verifies_bodies_over_tls_and_http_2() {
-    let (setup, origin) = (Setup::new().tls(), own_address().to_string());
+fn bench_verifies_bodies_over_tls_and_http_2_and_3() {
+    let (setup, origin) = (Setup::new().quic(), own_address().to_string());
     let url = format!("https://{}/", setup.address);
     let rules = format!("map {url} http://{origin}/\nmap https://site.test/ http://{origin}/\n");
     let proxy = setup.file("remap.config", rules).start();
@@ -157,8 +157,14 @@ fn bench_verifies_bodies_over_tls_and_http_2() {
         )
     };
 
-    for options in ["--cacert ca.pem", "--http2 -m8 --cacert ca.pem -H Host:site.test", "--http2 -m4 --insecure -r500"]
-    {
+    for options in [
+        "--cacert ca.pem",
+        "--http2 -m8 --cacert ca.pem -H Host:site.test",
+        "--http2 -m4 --insecure -r500",
+        "--http2 -m2 --insecure --ranges 50 --conditional 30 --pace 2M",
+        "--http3 -m8 --cacert ca.pem -H Host:site.test --ranges 30 --conditional 30",
+        "--http3 -m2 --insecure --pace 2M",
+    ] {
         let (report, complaint) = bench(options);
         let errors: u64 = report["errors"].as_object().unwrap().values().map(|count| count.as_u64().unwrap()).sum();
         assert_eq!((errors, &*complaint, &report["verified"]), (0, "", &true.into()), "{options}: {report}");
