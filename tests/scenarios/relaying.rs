@@ -323,3 +323,19 @@ fn the_use_of_an_error_template_is_noted_if_the_record_says_so() {
         assert_eq!(proxy.whole_log().matches(note).count(), enabled);
     }
 }
+
+#[test]
+fn a_large_passed_body_ends_where_its_length_says_and_looks_cut_if_it_is() {
+    let whole = reply(200).control("no-store").body(noise(1, 9 * MIB + 7));
+    let origin = Origin::always(whole.clone());
+    let proxy = Proxy::before(&origin).cores(1).start();
+    let mut connection = proxy.connect();
+
+    (0..3).for_each(|_| _ = connection.start(&get("/")));
+    (0..3).for_each(|_| assert!(connection.reply().body == noise(1, 9 * MIB + 7)));
+    assert_eq!(origin.connections(), 1);
+
+    origin.switch_to(whole.cut_after(5 * MIB));
+    let cut = connection.send(get("/"));
+    assert!(!cut.whole && noise(1, 9 * MIB + 7).starts_with(&cut.body));
+}

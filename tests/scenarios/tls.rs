@@ -524,3 +524,16 @@ fn the_command_line_alone_serves_https_from_an_https_origin_to_curl() {
     assert_eq!(curl.arg(format!("https://{address}/")).output().unwrap().stdout, b"hello");
     assert!(proxy.log().contains(&format!("ready: https://{address}")));
 }
+
+#[test]
+fn a_client_may_update_its_keys_between_large_replies() {
+    let origin = Origin::always(reply(200).max_age(60).body(noise(1, MIB)));
+    let proxy = Proxy::before(&origin).tls().start();
+    let mut connection = proxy.connect_securely();
+
+    for _ in 0..4 {
+        assert!(connection.send(get("/")).body == noise(1, MIB));
+        let Wire::Client(tls) = connection.wire() else { panic!("it is a TLS client") };
+        tls.conn.refresh_traffic_keys().unwrap();
+    }
+}

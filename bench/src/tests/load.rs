@@ -172,7 +172,7 @@ fn requests_carry_the_key_and_the_given_fields() {
 
     measure(&format!("{url}a/{{key}}?b={{key}} --keys 1 -c 1 -H host:site.example -H Accept:*/*"));
 
-    assert_eq!(*heads.lock().unwrap(), ["GET /a/0?b=0 HTTP/1.1\nhost: site.example\nAccept: */*\n".to_owned()].into());
+    assert_eq!(*heads.lock().unwrap(), ["GET /a/0?b=0 HTTP/1.1\nHost: site.example\nAccept: */*\n".to_owned()].into());
 }
 
 #[test]

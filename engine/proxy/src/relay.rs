@@ -15,15 +15,19 @@ pub struct Relayed {
     body: Body,
     part: Range<u64>,
     passes_trailers: bool,
+    may_splice: bool,
     budget: Rc<CoreBudget>,
 }
 
 impl Relayed {
     pub fn new(cx: &RequestContext, body: Body, part: Range<u64>) -> Box<Self> {
+        let records = cx.txn.records();
         Box::new(Self {
             body,
+            passes_trailers: !records.http_drop_chunked_trailers,
+            // A splice holds nothing, and so cannot let the origin run ahead as far as flow control says.
+            may_splice: part == (0..u64::MAX) && !records.http_flow_control_enabled,
             part,
-            passes_trailers: !cx.txn.records().http_drop_chunked_trailers,
             budget: cx.proxy.budget.clone(),
         })
     }
@@ -34,7 +38,7 @@ impl Stream for Relayed {
         Box::pin(async move {
             let (mut offset, part) = (0, self.part.clone());
             while offset < part.end {
-                if let (Body::Origin(origin), (0, u64::MAX)) = (&mut self.body, (part.start, part.end))
+                if let (Body::Origin(origin), true) = (&mut self.body, self.may_splice)
                     && let Some(socket) =
                         client.body_socket().filter(|_| origin.is_spliceable() && !self.budget.is_low())
                 {

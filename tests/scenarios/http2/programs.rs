@@ -151,10 +151,8 @@ fn bench_verifies_bodies_over_tls_and_http_2_and_3() {
                 .unwrap()
         });
         let output = outputs.find(|output| !String::from_utf8_lossy(&output.stderr).contains("none was sent")).unwrap();
-        (
-            serde_json::from_slice::<serde_json::Value>(&output.stdout).unwrap(),
-            String::from_utf8(output.stderr).unwrap(),
-        )
+        let said = String::from_utf8(output.stderr).unwrap();
+        (serde_json::from_slice::<serde_json::Value>(&output.stdout).expect(&said), said)
     };
 
     for options in [
