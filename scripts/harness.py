@@ -29,6 +29,13 @@ def ctl(site: Site, *words: str) -> subprocess.CompletedProcess[str]:
     return subprocess.run([ringroad_binary(), "ctl", "--config-dir", site.home, *words], capture_output=True, text=True)
 
 
+def metric(site: Site, name: str) -> int:
+    said = ctl(site, "metric", "get", f"proxy.process.{name}")
+    if said.returncode != 0:
+        raise RuntimeError(f"{said.stderr}{(site.home / 'output.log').read_text()[-2000:]}")
+    return int(said.stdout.split()[-1])
+
+
 def serve_origin(site: Site, prefix: Sequence[str] = ()) -> Server:
     """The origin whose bodies `bench` can verify."""
     return Server([*prefix, ringroad_binary(), "bench", "--serve", f"127.0.0.1:{site.origin}"], site.origin, site.home)

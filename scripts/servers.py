@@ -37,6 +37,7 @@ class Site:
     port: int = field(default_factory=free_port)
     tls_port: int = field(default_factory=free_port)
     connections: int = 64
+    has_quic: bool = False  # on the number of the TLS port; of the peers, Debian 13's nginx and HAProxy can
 
     def __post_init__(self) -> None:
         self.home.mkdir(parents=True, exist_ok=True)
@@ -255,6 +256,7 @@ def start_nginx(site: Site) -> Server:
             ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
             {"aio threads; directio 4k; output_buffers 1 64k;" if site.from_disk else ""}
             {logic if site.logic else ""}
+            {f"listen 127.0.0.1:{site.tls_port} quic; quic_gso on;" if site.has_quic else ""}
             location / {{ proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
                 proxy_cache all; }} }}"""
     return Server([*ON_SERVER_CORE, *nginx_main(home, http)], site.port, home)
@@ -300,6 +302,7 @@ cache all
 listen site
   bind 127.0.0.1:{site.port}
   bind 127.0.0.1:{site.tls_port} ssl crt {site.home}/both.pem alpn h2,http/1.1{logic if site.logic else ""}
+  {f"bind quic4@127.0.0.1:{site.tls_port} ssl crt {site.home}/both.pem alpn h3" if site.has_quic else ""}
   http-request cache-use all
   http-response cache-store all
   server origin 127.0.0.1:{site.origin}

@@ -1,5 +1,6 @@
 //! Messages between threads. The receiving ends are awaited on a core; the sending ends work anywhere.
 
+use std::cell::Cell;
 use std::future::{Future, poll_fn};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,6 +10,15 @@ use std::task::{Context, Poll};
 use crossbeam_queue::SegQueue;
 
 use crate::RemoteWaker;
+
+thread_local! {
+    static MESSAGES: Cell<u64> = const { Cell::new(0) };
+}
+
+/// How many messages this thread has put in mailboxes. Answers are not counted.
+pub fn messages_sent() -> u64 {
+    MESSAGES.get()
+}
 
 /// A queue with many senders and one receiving task. Senders bound it, by waiting for answers.
 pub fn mailbox<T>() -> (Postbox<T>, Mailbox<T>) {
@@ -26,6 +36,7 @@ pub struct Postbox<T>(Arc<Queue<T>>);
 
 impl<T> Postbox<T> {
     pub fn send(&self, message: T) {
+        MESSAGES.set(MESSAGES.get() + 1);
         self.0.messages.push(message);
         if self.0.asleep.swap(false, Ordering::AcqRel) {
             let waker = lock(&self.0.waker).take();

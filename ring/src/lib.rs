@@ -30,7 +30,7 @@ mod timer;
 
 pub use allocator::{Allocator, boxed};
 pub use buffer::{AlignedBuf, Arena, release_memory};
-pub use channel::{Answer, Mailbox, Postbox, Question, mailbox, oneshot};
+pub use channel::{Answer, Mailbox, Postbox, Question, mailbox, messages_sent, oneshot};
 pub use cores::{Cores, Inbox};
 pub use crash::report_fatal_signals;
 pub use disk::Disk;
@@ -39,6 +39,6 @@ pub use listener::Listener;
 pub use outbox::queued_copy_bytes;
 pub use pages::{copy_for_sending, lendable_bytes};
 pub use prefetch::Prefetch;
-pub use remote::RemoteWaker;
+pub use remote::{RemoteWaker, wake_ups_sent};
 pub use socket::{Socket, has_unsent_bytes};
 pub use timer::{Sleep, after, now, sleep, sleep_until, steady_unix_millis, timeout, unix_millis};

@@ -58,6 +58,12 @@ thread_local! {
     static OWN: Cell<*const Notify> = const { Cell::new(ptr::null()) };
     /// Other cores' doorbells, to be rung when this turn's tasks have run.
     static PENDING: RefCell<Vec<Arc<Notify>>> = const { RefCell::new(Vec::new()) };
+    static WAKE_UPS: Cell<u64> = const { Cell::new(0) };
+}
+
+/// How often this thread has rung another core's doorbell.
+pub fn wake_ups_sent() -> u64 {
+    WAKE_UPS.get()
 }
 
 pub(crate) fn enter(own: &Arc<Notify>) {
@@ -115,6 +121,7 @@ impl Notify {
     }
 
     fn ring(&self) {
+        WAKE_UPS.set(WAKE_UPS.get() + 1);
         // This fails only if the counter is full, and then the bell is ringing already.
         let _ = (&self.event).write(&1u64.to_ne_bytes());
     }

@@ -8,6 +8,7 @@ mod clock;
 mod collapsing;
 mod command_line;
 mod control;
+mod cores;
 mod differential;
 mod faults;
 mod guards;

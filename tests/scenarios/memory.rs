@@ -2,10 +2,6 @@
 
 use crate::kit::*;
 
-fn metric(proxy: &Proxy, name: &str) -> usize {
-    proxy.ctl(&format!("metric get proxy.process.{name}")).trim().rsplit(' ').next().unwrap().parse().unwrap()
-}
-
 #[test]
 fn near_a_limit_the_ram_tier_gives_way_first_then_load_is_shed_and_all_comes_back() {
     let origin = Origin::always(reply(200).max_age(600).body(noise(1, 900 * KIB)));
@@ -13,21 +9,21 @@ fn near_a_limit_the_ram_tier_gives_way_first_then_load_is_shed_and_all_comes_bac
     let fetch_all = || (0..200).all(|number| (0..2).all(|_| proxy.get(&format!("/{number}")).status == 200));
     let limit = |bytes: usize| proxy.ctl(&format!("config set proxy.config.memory.max_usage {bytes}"));
     assert!(fetch_all());
-    let (tier, resident) = (metric(&proxy, "cache.ram_cache.total_bytes"), metric(&proxy, "traffic_server.memory.rss"));
+    let (tier, resident) = (proxy.metric("cache.ram_cache.total_bytes"), proxy.metric("traffic_server.memory.rss"));
 
     limit(resident - 40 * MIB);
-    eventually("the tier shrank", || metric(&proxy, "cache.ram_cache.total_bytes") < tier);
+    eventually("the tier shrank", || proxy.metric("cache.ram_cache.total_bytes") < tier);
     assert!(fetch_all());
 
     let mut open = proxy.connect();
     open.send(get("/0"));
     limit(MIB);
     eventually("requests were refused", || open.send(get("/0")).status == 503);
-    assert!(proxy.connect().closes() && metric(&proxy, "cache.ram_cache.bytes_used") == 0);
+    assert!(proxy.connect().closes() && proxy.metric("cache.ram_cache.bytes_used") == 0);
 
     limit(0);
     eventually("it recovered", || open.send(get("/0")).status == 200);
-    eventually("the tier grew again", || fetch_all() && metric(&proxy, "cache.ram_cache.total_bytes") == tier);
+    eventually("the tier grew again", || fetch_all() && proxy.metric("cache.ram_cache.total_bytes") == tier);
     assert!(proxy.log().contains("load is being shed"));
 }
 
@@ -47,12 +43,12 @@ fn large_heads_that_wait_hold_a_bounded_amount_and_crowd_out_no_other_request() 
         client.settle();
     }
 
-    assert!((15 * MIB..=16 * MIB).contains(&metric(&proxy, "ringroad.memory.requests")));
+    assert!((15 * MIB..=16 * MIB).contains(&proxy.metric("ringroad.memory.requests")));
     clients[2].until(|client| client.streams.values().all(|stream| stream.reset == Some(h2::REFUSED_STREAM)));
     let large = fields.iter().fold(get("/"), |request, (name, value)| request.field(name, value));
     assert_eq!([large, get("/other")].map(|it| proxy.connect_securely().send(it).status), [503, 200]);
     gate.open();
-    eventually("all was given back", || metric(&proxy, "ringroad.memory.requests") == 0);
+    eventually("all was given back", || proxy.metric("ringroad.memory.requests") == 0);
 }
 
 #[test]
@@ -89,10 +85,10 @@ fn slow_readers_of_stored_bodies_hold_a_bounded_amount_and_get_every_byte() {
         (connection.head(), connection)
     }));
 
-    eventually("the allowance was used up", || metric(&proxy, "ringroad.memory.readers") > 14 * MIB);
-    assert!(proxy.get("/0").body == film && metric(&proxy, "ringroad.memory.readers") <= 16 * MIB);
+    eventually("the allowance was used up", || proxy.metric("ringroad.memory.readers") > 14 * MIB);
+    assert!(proxy.get("/0").body == film && proxy.metric("ringroad.memory.readers") <= 16 * MIB);
     assert!(readers.into_iter().rev().all(|(head, mut connection)| connection.finish(head).body == film));
-    eventually("all was given back", || metric(&proxy, "ringroad.memory.readers") == 0);
+    eventually("all was given back", || proxy.metric("ringroad.memory.readers") == 0);
     assert_eq!(origin.requests(), 20);
 }
 
@@ -116,13 +112,13 @@ fn so_do_those_of_bodies_that_lie_in_their_heads_whether_fetched_or_stored_or_pu
         };
         let readers = Vec::from_iter(targets.iter().map(begin));
 
-        assert!((least_bytes..=16 * MIB).contains(&metric(&proxy, "ringroad.memory.readers")));
+        assert!((least_bytes..=16 * MIB).contains(&proxy.metric("ringroad.memory.readers")));
         assert_eq!(proxy.send(get("/0").range("0-9,5000-5009")).status, 206);
         assert!(!purges || proxy.purge("/99") == 200);
         for ((head, mut connection), target) in readers.into_iter().zip(&targets) {
             assert!(connection.finish(head).body == body(target));
         }
-        eventually("all was given back", || metric(&proxy, "ringroad.memory.readers") == 0);
+        eventually("all was given back", || proxy.metric("ringroad.memory.readers") == 0);
         assert_eq!(origin.requests(), requests);
     }
 }
@@ -143,7 +139,7 @@ fn readers_beyond_the_allowance_do_not_hold_what_their_reads_bring_into_ram() {
     }));
 
     // The tier, and at worst as much again that readers found there.
-    assert!(metric(&proxy, "ringroad.memory.large_bodies") <= 32 * MIB);
+    assert!(proxy.metric("ringroad.memory.large_bodies") <= 32 * MIB);
     assert!(readers.into_iter().rev().step_by(10).all(|(head, mut it)| it.finish(head).body == body));
 }
 
@@ -156,7 +152,7 @@ fn slow_readers_hold_only_a_part_of_the_ram_tier_and_a_body_counts_once() {
     let proxy = setup.record("cache.ram_cache.use_seen_filter", 0).start();
     let (mut quick, mut slow) = (Frames::to(proxy.address), Frames::with_window(proxy.address, 0));
     (0..2).flat_map(|_| 0..72).for_each(|number| assert!(quick.get(&format!("/{number}")).has_ended));
-    let held = |purpose: &str| metric(&proxy, &format!("ringroad.memory.{purpose}"));
+    let held = |purpose: &str| proxy.metric(&format!("ringroad.memory.{purpose}"));
     // A range keeps a request from the short way.
     let mut stall = |number: u64, is_plain: bool| {
         let stream = slow.ask("GET", &format!("/{number}"), if is_plain { &[] } else { &[("range", "bytes=0-")] });
@@ -198,7 +194,7 @@ fn slow_readers_of_revalidated_and_stale_bodies_are_counted_too() {
             (connection.head(), connection)
         }));
 
-        assert!((14 * MIB..=16 * MIB).contains(&metric(&proxy, "ringroad.memory.readers")));
+        assert!((14 * MIB..=16 * MIB).contains(&proxy.metric("ringroad.memory.readers")));
         assert!(readers.into_iter().rev().step_by(4).all(|(head, mut it)| it.finish(head).body == body));
         assert_eq!(origin.requests(), 200);
     }
@@ -218,10 +214,10 @@ fn what_is_sealed_for_slow_readers_stays_near_its_allowance_and_arrives_whole() 
     }));
 
     // 17 MiB, and a record for each reader that came later.
-    assert!((8 * MIB..30 * MIB).contains(&metric(&proxy, "ringroad.memory.sealed")));
+    assert!((8 * MIB..30 * MIB).contains(&proxy.metric("ringroad.memory.sealed")));
     assert!(proxy.connect_securely().send(get("/")).body == film);
     assert!(readers.into_iter().rev().step_by(30).all(|(head, mut it)| it.finish(head).body == film));
-    eventually("all was given back", || metric(&proxy, "ringroad.memory.sealed") == 0);
+    eventually("all was given back", || proxy.metric("ringroad.memory.sealed") == 0);
 }
 
 #[test]

@@ -118,6 +118,12 @@ impl<V: Resident> RamTier<V> {
         self.queues.push(queue, digest, value, cost);
     }
 
+    /// Charges an object for more memory, until it leaves. Whatever makes room for that goes to `evicted`.
+    pub fn charge(&mut self, digest: Digest, bytes: usize, evicted: impl FnMut(Digest, V)) {
+        self.queues.add_bytes(digest, bytes);
+        self.shrink_to(self.capacity_bytes, evicted);
+    }
+
     /// Does not count as a hit: call [`Heat::warm`] for that.
     #[inline]
     pub fn get(&self, digest: Digest) -> Option<&V> {

@@ -71,6 +71,14 @@ impl<V> Queues<V> {
         self.link(at, queue);
     }
 
+    pub fn add_bytes(&mut self, digest: Digest, bytes: usize) {
+        if let Some(&at) = self.index.get(digest, |&at| self.nodes[at as usize].digest) {
+            let node = &mut self.nodes[at as usize];
+            node.bytes += bytes;
+            self.lists[node.queue as usize].bytes += bytes;
+        }
+    }
+
     pub fn remove(&mut self, digest: Digest) -> Option<(V, Queue)> {
         let at = self.index.remove(digest, |&at| self.nodes[at as usize].digest)?;
         self.unlink(at);

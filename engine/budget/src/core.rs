@@ -114,6 +114,21 @@ impl CoreBudget {
         self.loans.offered(digest)
     }
 
+    /// Counts a reader of a fragment that the RAM tier does not take. True if it has had many of late.
+    pub fn count_reader(&self, digest: Digest) -> bool {
+        self.loans.count_reader(digest)
+    }
+
+    /// Charges a popular fragment to what is not lent at present. `None` if there is no room to spare.
+    pub fn reserve_spare(&self, bytes: usize) -> Option<Reservation> {
+        self.loans.reserve(&self.process, bytes)
+    }
+
+    /// Goes on sharing a fragment that is charged to [spare room](Self::reserve_spare), while it stays popular.
+    pub fn keep_fragment(&self, digest: Digest, fragment: &Bytes) {
+        self.loans.keep(digest, fragment);
+    }
+
     /// Ends the loans that no client has any more.
     pub fn end_idle_loans(&self) {
         self.loans.settle();

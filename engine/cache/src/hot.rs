@@ -17,8 +17,10 @@ const TOUCH_LIMIT: usize = 8192;
 /// Beyond this, the processor sees for itself what is being copied.
 const PREFETCH_LIMIT_BYTES: usize = 1024;
 
+/// What an entry takes: its place in a table that has just doubled, its handle, and the count on its body.
+pub const ENTRY_BYTES: usize = 2 * size_of::<Entry>() + size_of::<LocalObject>() + 80;
+
 pub struct HotIndex {
-    core: usize,
     entries: Index<Entry>,
     touches: RefCell<Vec<(StripeId, Digest)>>,
     period: u32,
@@ -71,8 +73,8 @@ impl std::ops::Deref for LocalObject {
 }
 
 impl HotIndex {
-    pub fn new(core: usize) -> Self {
-        Self { core, entries: Index::default(), touches: RefCell::new(Vec::with_capacity(TOUCH_LIMIT)), period: 1 }
+    pub fn new() -> Self {
+        Self { entries: Index::default(), touches: RefCell::new(Vec::with_capacity(TOUCH_LIMIT)), period: 1 }
     }
 
     /// Counts as a use.
@@ -112,9 +114,10 @@ impl HotIndex {
         }
     }
 
+    /// The owner of `shared` must have enlisted this core.
     pub fn insert(&mut self, digest: Digest, shared: &Arc<RamEntry>) {
         let known = self.find(digest).is_some_and(|entry| Arc::ptr_eq(&entry.shared, shared));
-        if known || !shared.enlist(self.core) {
+        if known || !shared.is_alive() {
             return;
         }
         let own = |bytes: &Bytes| Bytes::from_owner(bytes.clone());

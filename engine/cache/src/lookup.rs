@@ -70,10 +70,10 @@ pub fn known_pass(shard: &CacheShard, key: &CacheKey, request: &LookupRequest) -
 
 /// Asks the core that owns the key, which reads the disk if it must.
 pub async fn ask_owner(shard: &Rc<CacheShard>, key: &CacheKey, request: LookupRequest) -> LookupResult {
-    let owned = key.clone();
+    let (owned, core) = (key.clone(), shard.index);
     let ask = async move |shard: Rc<CacheShard>| match objects::load(&shard, &owned).await {
         Some(mut loaded) if request.seen != Some(loaded.object.version) => {
-            objects::offer(&shard, &owned, &mut loaded);
+            objects::offer(&shard, &owned, &mut loaded, core);
             Ok(loaded)
         }
         loaded => {

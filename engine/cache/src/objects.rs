@@ -10,7 +10,7 @@ use crate::names::Names;
 use crate::object::{Body, Layout, Object, Variant};
 use crate::ram_entry::{self, Content, RamEntry};
 use crate::shard::CacheShard;
-use crate::{disks, encoding};
+use crate::{disks, encoding, hot};
 use bytes::Bytes;
 use ringroad_cache_store::{Digest, Key, PIECE_BYTES, Pieces, Resident as _, StripeId, WriteOptions};
 use ringroad_ring::boxed;
@@ -92,11 +92,20 @@ async fn from_disk(shard: &Rc<CacheShard>, key: &CacheKey) -> Option<Loaded> {
     })
 }
 
-/// Offers an object that was just loaded to the RAM tier.
-pub fn offer(shard: &CacheShard, key: &CacheKey, found: &mut Loaded) {
-    if found.entry.is_none() {
-        found.entry = admit_object(shard, key, &found.object, Admission::IfSeen);
+/// Offers an object that was just loaded for `core` to the RAM tier.
+pub fn offer(shard: &CacheShard, key: &CacheKey, found: &mut Loaded, core: usize) {
+    let entry = found.entry.take().or_else(|| admit_object(shard, key, &found.object, Admission::IfSeen));
+    found.entry = entry.map(|entry| share_with(shard, key.digest(), entry, core));
+}
+
+/// Lets `core` put `entry` in its hot index, and charges the RAM tier for that.
+fn share_with(shard: &CacheShard, digest: Digest, entry: Arc<RamEntry>, core: usize) -> Arc<RamEntry> {
+    if entry.enlist(core) {
+        // Beyond 64 cores, several have one bit among the holders.
+        let bytes = hot::ENTRY_BYTES * shard.cache.cores.count().div_ceil(64);
+        shard.ram.borrow_mut().charge(digest, bytes, |digest, evicted| retire_entry(shard, digest, &evicted));
     }
+    entry
 }
 
 pub fn edit(shard: &CacheShard, key: &CacheKey, current: Option<&Object>, edit: Edit) -> bool {
@@ -206,21 +215,21 @@ pub async fn read_fragment(
     if let Some(bytes) = shard.hot.borrow().fragment(digest) {
         return Some((bytes.clone(), Tier::Ram));
     }
-    let stripe = disks::stripe_of_fragment(shard, key, index)?;
+    let (stripe, core) = (disks::stripe_of_fragment(shard, key, index)?, shard.index);
     let read = async move |shard: Rc<CacheShard>| {
         let entry = shard.ram.borrow().get(digest).cloned();
         if let Some(entry) = entry
             && let Content::Fragment(bytes) = &entry.content
         {
             entry.heat().warm();
-            return Some((bytes.clone(), Tier::Ram, Some(entry)));
+            return Some((bytes.clone(), Tier::Ram, Some(share_with(&shard, digest, entry, core))));
         }
         let bytes = disks::read(&shard, stripe, &name).await?.payload;
         let size = ram_entry::fragment_bytes(bytes.len());
         let wanted = len.is_some_and(|len| suits_ram(&shard, stripe, len));
         let admitted = wanted && shard.ram.borrow_mut().admits(digest, size);
         let entry = admitted.then(|| insert(&shard, digest, RamEntry::of_fragment(&bytes, stripe), size));
-        Some((bytes, Tier::Disk, entry))
+        Some((bytes, Tier::Disk, entry.map(|entry| share_with(&shard, digest, entry, core))))
     };
     let (bytes, tier, entry) = shard.ask(shard.cache.owner_of(stripe), read).await??;
     entry.inspect(|entry| shard.hot.borrow_mut().insert(digest, entry));
@@ -236,7 +245,7 @@ pub async fn read_pieces(
     checksums: Option<Bytes>,
 ) -> Option<(Pieces, Tier)> {
     let (name, stripe) = (body.key(index), disks::stripe_of_fragment(shard, key, index)?);
-    let digest = name.digest();
+    let (digest, core) = (name.digest(), shard.index);
     let read = async move |shard: Rc<CacheShard>| {
         let entry = shard.ram.borrow().get(digest).cloned();
         if let Some(entry) = entry
@@ -244,7 +253,8 @@ pub async fn read_pieces(
         {
             entry.heat().warm();
             let bytes = bytes.get(wanted.start * PIECE_BYTES..len.min(wanted.end * PIECE_BYTES))?;
-            return Some((Pieces { bytes: Bytes::copy_from_slice(bytes), checksums }, Tier::Ram, Some(entry)));
+            let pieces = Pieces { bytes: Bytes::copy_from_slice(bytes), checksums };
+            return Some((pieces, Tier::Ram, Some(share_with(&shard, digest, entry, core))));
         }
         Some((shard.stripes.own(stripe)?.read_pieces(&name, len, wanted, checksums).await?, Tier::Disk, None))
     };

@@ -68,10 +68,10 @@ impl RamEntry {
         self.alive.load(SeqCst)
     }
 
-    /// If this returns true, `core` will be among those that [`kill`](Self::kill) names.
+    /// Makes `core` one of those that [`kill`](Self::kill) names. True if it is new, and is not the first.
     pub fn enlist(&self, core: usize) -> bool {
-        self.holders.fetch_or(1 << (core % 64), SeqCst);
-        self.is_alive()
+        let (bit, holders) = (1 << (core % 64), self.holders.load(SeqCst));
+        holders & bit == 0 && self.holders.fetch_or(bit, SeqCst) != 0
     }
 
     /// Stops every core from serving it. Returns a test for the cores that may still index it.

@@ -161,7 +161,7 @@ impl CacheShard {
             records: records.into(),
             stopping: Cell::new(false),
             reading: Rc::new(()),
-            hot: HotIndex::new(index).into(),
+            hot: HotIndex::new().into(),
             ram: RamTier::new(ram_bytes, cache.uses_seen_filter).into(),
             locks: LockTable::new(cache.hit_for_pass[index].clone()).into(),
             rules: Rules::new(rules, *floor, *horizon).into(),

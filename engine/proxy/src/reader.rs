@@ -221,9 +221,11 @@ impl BodyReader {
         let stays_on_disk = cx.proxy.records().cache_ram_cache_cutoff.is_some_and(|cutoff| len > Some(cutoff));
         let size = expected.unwrap_or(layout.fragment_bytes.into());
         let is_small_part = stays_on_disk && wanted.end - wanted.start <= size / 4;
-        let reservation =
-            (in_ram.is_none() && begun.is_none() && !is_small_part).then(|| budget.reserve(size as usize));
-        let reservation = reservation.flatten();
+        let is_new_read = in_ram.is_none() && begun.is_none();
+        let is_popular = is_new_read && stays_on_disk && budget.count_reader(digest);
+        let spare = is_popular.then(|| budget.reserve_spare(size as usize)).flatten();
+        let is_kept = spare.is_some();
+        let reservation = spare.or_else(|| (is_new_read && !is_small_part).then(|| budget.reserve(size as usize))?);
         let offered = || budget.shared_fragment(digest).filter(|_| stays_on_disk || reservation.is_none());
         let is_expected = |bytes: &Bytes| expected.is_none_or(|expected| expected == bytes.len() as u64);
         if let Some((bytes, tier)) = in_ram.or_else(|| Some((offered()?, Tier::Disk))).filter(|it| is_expected(&it.0)) {
@@ -254,6 +256,9 @@ impl BodyReader {
             (None, ReadPermit::Lasting(reservation)) => (budget.share_fragment(digest, reservation, bytes), None),
             (None, brief) => (bytes, Some(brief)),
         };
+        if is_kept {
+            budget.keep_fragment(digest, &bytes);
+        }
         (self.fragment, self.is_low_on_memory, self.brief) = ((start, bytes), brief.is_some(), brief);
         Some(tier)
     }

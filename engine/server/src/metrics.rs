@@ -15,6 +15,8 @@ pub fn current(core: &Core) -> Snapshot {
     snapshot.add(Metric::PooledConnections, core.upstream.idle_connections() as u64);
     snapshot.add(Metric::NameLookups, names.needed_here);
     snapshot.add(Metric::NameHits, names.known_here);
+    snapshot.add(Metric::CoreMessages, ringroad_ring::messages_sent());
+    snapshot.add(Metric::CoreWakeUps, ringroad_ring::wake_ups_sent());
     snapshot.add(Metric::RamBytes, ram_bytes as u64);
     snapshot.add(Metric::RamBytesUsed, ram_bytes_used as u64);
     snapshot.add_to(Series::Memory, "ram_tier", ram_bytes_used as u64);

@@ -189,6 +189,8 @@ table! {
     Counter "collapsed_requests_total" "Requests that waited for another request's fetch." {
         CollapsedRequests "ringroad.cache.collapsed_requests"
     }
+    Counter "core_messages_total" "Jobs that one core gave to another." { CoreMessages "ringroad.cores.messages" }
+    Counter "core_wake_ups_total" "Times that one core woke another." { CoreWakeUps "ringroad.cores.wake_ups" }
     Gauge "cache_bytes" by state "The size of the store, and of the records in it." {
         CacheBytes "cache.bytes_total" "capacity", CacheBytesUsed "cache.bytes_used" "used"
     }

@@ -74,6 +74,12 @@ impl Proxy {
         self.try_ctl(line).success()
     }
 
+    /// By its name after `proxy.process.`.
+    #[track_caller]
+    pub fn metric(&self, name: &str) -> usize {
+        self.ctl(&format!("metric get proxy.process.{name}")).split_whitespace().last().unwrap().parse().unwrap()
+    }
+
     #[track_caller]
     pub fn ctl_json(&self, line: &str) -> Value {
         serde_json::from_str(&self.ctl(&format!("{line} --format json"))).unwrap()

@@ -2,13 +2,9 @@
 
 use super::*;
 
-const RULES: &str = "proxy.process.ringroad.cache.purge_rules";
-const WIDENINGS: &str = "proxy.process.ringroad.cache.purge_rule_widenings";
+const RULES: &str = "ringroad.cache.purge_rules";
+const WIDENINGS: &str = "ringroad.cache.purge_rule_widenings";
 const CONNECTIONS: usize = 16;
-
-fn metric(proxy: &Proxy, name: &str) -> usize {
-    proxy.ctl(&format!("metric get {name}")).split_whitespace().last().unwrap().parse().unwrap()
-}
 
 /// Sends `count` purges of the site, several at a time, each of which must succeed.
 fn purge_many(proxy: &Proxy, target: &str, count: usize, how: impl Fn(usize) -> String + Sync) {
@@ -30,9 +26,9 @@ fn long_tag(number: usize) -> String {
 /// Adds rules that purge nothing, until sweeps have retired all those before them.
 pub fn retire_all_rules(proxy: &Proxy) {
     eventually("the earlier rules have retired", || {
-        let (before, salt) = (metric(proxy, RULES), fastrand::usize(..1 << 40));
+        let (before, salt) = (proxy.metric(RULES), fastrand::usize(..1 << 40));
         purge_many(proxy, "/nothing/", 48, |number| long_tag(salt + number));
-        metric(proxy, RULES) < (before + 1).min(48)
+        proxy.metric(RULES) < (before + 1).min(48)
     });
 }
 
@@ -50,8 +46,8 @@ fn distinct_tags_never_run_out_with_a_quiet_volume_beside_a_busy_one_and_sweeps_
 
     purge_many(&proxy, "/", 1500, long_tag);
 
-    assert!(metric(&proxy, RULES) < 400);
-    assert_eq!(metric(&proxy, WIDENINGS), 0);
+    assert!(proxy.metric(RULES) < 400);
+    assert_eq!(proxy.metric(WIDENINGS), 0);
     let proxy = proxy.kill().start();
     assert!(quiet(&proxy));
     assert_eq!(cached(&proxy), [false, false, false, true, true]);
@@ -65,10 +61,10 @@ fn rules_that_cover_each_other_are_merged() {
     proxy.get("/page");
 
     purge_many(&proxy, "/", 320, |number| format!("tag {}", number % 10));
-    assert!(metric(&proxy, RULES) <= 2 * 10);
+    assert!(proxy.metric(RULES) <= 2 * 10);
 
     proxy.send(request("PURGE", "/").field("Purge-By", "prefix"));
-    eventually("the prefix has replaced the tags", || metric(&proxy, RULES) <= 2);
+    eventually("the prefix has replaced the tags", || proxy.metric(RULES) <= 2);
     assert!(!proxy.is_cached("/page"));
 }
 
@@ -94,7 +90,7 @@ fn when_rules_cannot_retire_old_ones_are_widened_within_their_scope_and_still_ho
 
     purge_many(&proxy, "/news/", 500, long_tag);
 
-    assert!(metric(&proxy, WIDENINGS) > 0);
+    assert!(proxy.metric(WIDENINGS) > 0);
     proxy.ctl(&format!("storage online {away}"));
     assert_eq!((cached_in(&proxy, "news"), cached_in(&proxy, "shop")), (0, 20));
 }
