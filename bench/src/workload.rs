@@ -165,11 +165,14 @@ impl Workload {
     }
 
     /// The same for HTTP/3.
-    pub fn h3_request(&self, ask: Ask) -> http::Result<http::Request<()>> {
-        let mut url = format!("https://{}", self.host(ask)).into_bytes();
-        let (_, own) = self.describe(&mut url, ask);
-        let fields = self.fields.iter().chain(&own);
-        fields.fold(http::Request::get(&url[..]), |request, (name, value)| request.header(name, value)).body(())
+    pub fn send_h3_request(&self, ask: Ask, send_side: &ringroad_http3::SendSide) {
+        let mut target = Vec::new();
+        let (_, own) = self.describe(&mut target, ask);
+        let pseudo = [(":method", &b"GET"[..]), (":scheme", b"https"), (":authority", self.host(ask).as_bytes())];
+        let given = self.fields.iter().chain(&own).map(|(name, value)| (&**name, value.as_bytes()));
+        let fields = pseudo.into_iter().chain([(":path", &target[..])]).chain(given);
+        send_side.send_fields(fields.map(|(name, value)| (name.as_bytes(), value)));
+        send_side.end();
     }
 
     fn host(&self, ask: Ask) -> &str {

@@ -8,13 +8,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
-use h3::error::Code;
 use hashbrown::HashMap;
 use quinn_proto::crypto::rustls::QuicClientConfig;
 use quinn_proto::{ClientConfig, ConnectionHandle, DatagramEvent, EndpointConfig, ServerConfig, TransportConfig};
 use ringroad_config::Records;
 use ringroad_net::tls::Hello;
 
+use crate::code::Code;
 use crate::handshake::Crypto;
 use crate::link::Link;
 use crate::qlog::Trace;
@@ -98,7 +98,7 @@ impl Endpoint {
 
     /// Requests that are under way are cut short.
     pub fn close_all(&self, reason: &str) {
-        self.links.borrow().values().for_each(|link| link.close(Code::H3_NO_ERROR, reason));
+        self.links.borrow().values().for_each(|link| link.close(Code::NoError, reason));
     }
 }
 

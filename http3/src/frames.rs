@@ -1,58 +1,54 @@
-//! A filter between a stream and h3 (RFC 9114 section 7).
-//!
-//! h3 holds a frame whole however long it claims to be, and takes an empty or unfinished DATA frame for a body's end.
-//! So it is given only DATA frames that carry something, and known frames that are whole and within a limit.
+//! Cuts a stream into frames, and makes them (RFC 9114 section 7).
 
 use bytes::{Buf, Bytes, BytesMut};
 use quinn_proto::VarInt;
 use quinn_proto::coding::Codec;
 
-const CONTROL_STREAM: u64 = 0;
-const DATA: u64 = 0;
-const SETTINGS: u64 = 4;
-const MAX_PUSH_ID: u64 = 0xd;
+pub const DATA: u64 = 0;
+pub const HEADERS: u64 = 1;
+pub const CANCEL_PUSH: u64 = 3;
+pub const SETTINGS: u64 = 4;
+pub const GOAWAY: u64 = 7;
+pub const MAX_PUSH_ID: u64 = 0xd;
 /// Up to here, a type is either defined or forbidden.
 const LAST_OF_HTTP2: u64 = 9;
-
-#[derive(Clone, Copy)]
-pub struct Limits {
-    /// Of any frame but DATA.
-    pub frame_bytes: u64,
-    pub settings: usize,
-}
+/// The type of the only one-way stream that has frames.
+pub const CONTROL_STREAM: u64 = 0;
 
 #[derive(Debug, PartialEq)]
-pub enum Excess {
-    Frame,
-    Settings,
+pub enum Frame {
+    /// What a one-way stream begins with.
+    StreamType(u64),
+    /// The next part of a DATA frame, or of a stream that has no frames. It may be empty.
+    Data(Bytes),
+    /// The type and the payload of any other frame that is defined or forbidden.
+    Whole(u64, Bytes),
+    /// Its payload is skipped.
+    Unknown,
 }
 
-pub struct FrameFilter {
-    limits: Limits,
+/// A frame other than DATA is longer than the limit.
+#[derive(Debug, PartialEq)]
+pub struct TooLong;
+
+pub struct FrameReader {
+    limit_bytes: u64,
     state: State,
-    /// The frame so far. A copy, since each small piece would keep its whole datagram in memory.
+    /// The header or the payload so far. A copy, since each small piece would keep its whole datagram in memory.
     held: BytesMut,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     StreamType,
-    /// A one-way stream that has no frames.
     Unframed,
     Header,
-    /// Each with the bytes that are yet to come.
-    Passing(u64),
-    Skipping(u64),
-    Gathering(u64),
+    Payload { kind: u64, left: u64 },
 }
 
-impl FrameFilter {
-    pub fn for_request(limits: Limits) -> Self {
-        Self { limits, state: State::Header, held: BytesMut::new() }
-    }
-
-    pub fn for_one_way_stream(limits: Limits) -> Self {
-        Self { state: State::StreamType, ..Self::for_request(limits) }
+impl FrameReader {
+    pub fn new(is_one_way: bool, limit_bytes: u64) -> Self {
+        Self { limit_bytes, state: if is_one_way { State::StreamType } else { State::Header }, held: BytesMut::new() }
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -64,143 +60,149 @@ impl FrameFilter {
         matches!(self.state, State::StreamType | State::Unframed) || self.state == State::Header && self.held.is_empty()
     }
 
-    /// The next piece for h3, or `None` when `input` is used up.
-    pub fn sift(&mut self, input: &mut Bytes) -> Result<Option<Bytes>, Excess> {
-        while !input.is_empty() {
-            let mut take = |left: u64| input.split_to(left.min(input.len() as u64) as usize);
+    /// `None` when `input` is used up.
+    pub fn next(&mut self, input: &mut Bytes) -> Result<Option<Frame>, TooLong> {
+        loop {
             match self.state {
-                State::Unframed => return Ok(Some(std::mem::take(input))),
-                State::Passing(left) | State::Skipping(left) => {
-                    let (piece, is_passed) = (take(left), self.state == State::Passing(left));
-                    self.state = match left - piece.len() as u64 {
-                        0 => State::Header,
-                        left if is_passed => State::Passing(left),
-                        left => State::Skipping(left),
-                    };
-                    if is_passed {
-                        return Ok(Some(piece));
+                State::Payload { kind, left } if left == 0 || !input.is_empty() => {
+                    let piece = input.split_to(left.min(input.len() as u64) as usize);
+                    let left = left - piece.len() as u64;
+                    self.state = if left == 0 { State::Header } else { State::Payload { kind, left } };
+                    match kind {
+                        DATA => return Ok(Some(Frame::Data(piece))),
+                        _ if !is_gathered(kind) => continue,
+                        _ if left == 0 && self.held.is_empty() => return Ok(Some(Frame::Whole(kind, piece))),
+                        _ => self.held.extend_from_slice(&piece),
                     }
-                }
-                State::Gathering(left) => {
-                    let piece = take(left);
-                    self.held.extend_from_slice(&piece);
-                    self.state = State::Gathering(left - piece.len() as u64);
-                }
-                State::StreamType => {
-                    self.held.extend_from_slice(&[input.get_u8()]);
-                    if let Some(kind) = number(&mut &self.held[..]) {
-                        return Ok(self.release(if kind == CONTROL_STREAM { State::Header } else { State::Unframed }));
+                    if left == 0 {
+                        return Ok(Some(Frame::Whole(kind, std::mem::take(&mut self.held).freeze())));
                     }
                 }
                 State::Header => {
-                    self.held.extend_from_slice(&[input.get_u8()]);
-                    let mut header = &self.held[..];
-                    match number(&mut header).and_then(|kind| Some((kind, number(&mut header)?))) {
-                        None => {}
-                        Some((DATA, len @ 1..)) => return Ok(self.release(State::Passing(len))),
-                        Some((1..=LAST_OF_HTTP2 | MAX_PUSH_ID, len)) if len > self.limits.frame_bytes => {
-                            return Err(Excess::Frame);
-                        }
-                        Some((1..=LAST_OF_HTTP2 | MAX_PUSH_ID, len)) => self.state = State::Gathering(len),
-                        Some((_, len)) => {
-                            self.held.clear();
-                            self.state = if len == 0 { State::Header } else { State::Skipping(len) };
-                        }
+                    let Some([kind, left]) = self.numbers(input) else { return Ok(None) };
+                    if is_gathered(kind) && left > self.limit_bytes {
+                        return Err(TooLong);
+                    }
+                    self.state = State::Payload { kind, left };
+                    if kind != DATA && !is_gathered(kind) {
+                        return Ok(Some(Frame::Unknown));
                     }
                 }
-            }
-            if self.state == State::Gathering(0) {
-                return if self.has_too_many_settings() {
-                    Err(Excess::Settings)
-                } else {
-                    Ok(self.release(State::Header))
-                };
+                State::StreamType => {
+                    let Some([kind]) = self.numbers(input) else { return Ok(None) };
+                    self.state = if kind == CONTROL_STREAM { State::Header } else { State::Unframed };
+                    return Ok(Some(Frame::StreamType(kind)));
+                }
+                State::Unframed if !input.is_empty() => return Ok(Some(Frame::Data(std::mem::take(input)))),
+                _ => return Ok(None),
             }
         }
-        Ok(None)
     }
 
-    fn release(&mut self, next: State) -> Option<Bytes> {
-        self.state = next;
-        Some(std::mem::take(&mut self.held).freeze())
-    }
-
-    fn has_too_many_settings(&self) -> bool {
-        let mut frame = &self.held[..];
-        let mut numbers = std::iter::from_fn(|| number(&mut frame));
-        numbers.next() == Some(SETTINGS) && numbers.skip(1).count() / 2 > self.limits.settings
+    /// `None` if `input` ends before they do.
+    fn numbers<const COUNT: usize>(&mut self, input: &mut Bytes) -> Option<[u64; COUNT]> {
+        let mut rest = &input[..];
+        if let Some(found) = numbers(&mut rest).filter(|_| self.held.is_empty()) {
+            input.advance(input.len() - rest.len());
+            return Some(found);
+        }
+        loop {
+            self.held.extend_from_slice(&[input.try_get_u8().ok()?]);
+            if let Some(found) = numbers(&mut &self.held[..]) {
+                self.held.clear();
+                return Some(found);
+            }
+        }
     }
 }
 
-fn number(bytes: &mut &[u8]) -> Option<u64> {
-    VarInt::decode(bytes).ok().map(VarInt::into_inner)
+fn is_gathered(kind: u64) -> bool {
+    matches!(kind, HEADERS..=LAST_OF_HTTP2 | MAX_PUSH_ID)
 }
 
-/// What comes before so many bytes of a body.
-pub fn data_header(len: usize) -> Bytes {
-    let mut header = Vec::with_capacity(9);
-    header.push(DATA as u8);
-    VarInt::try_from(len).unwrap_or(VarInt::MAX).encode(&mut header);
-    header.into()
+/// Takes so many variable-length integers from the start of `bytes`.
+pub fn numbers<const COUNT: usize>(bytes: &mut &[u8]) -> Option<[u64; COUNT]> {
+    let mut found = [0; COUNT];
+    for place in &mut found {
+        *place = VarInt::decode(bytes).ok()?.into_inner();
+    }
+    Some(found)
+}
+
+pub fn push_numbers(out: &mut Vec<u8>, numbers: &[u64]) {
+    numbers.iter().for_each(|&number| VarInt::try_from(number).unwrap_or(VarInt::MAX).encode(out));
+}
+
+/// A frame that holds only numbers.
+pub fn of_numbers(kind: u64, numbers: &[u64]) -> Vec<u8> {
+    let (mut frame, mut payload) = (Vec::new(), Vec::new());
+    push_numbers(&mut payload, numbers);
+    push_numbers(&mut frame, &[kind, payload.len() as u64]);
+    [frame, payload].concat()
+}
+
+/// Appends a HEADERS frame whose payload `write` appends.
+pub fn push_headers<T>(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+    // A length may take more bytes than it needs (RFC 9000 section 16), so four are left for it.
+    push_numbers(out, &[HEADERS, 1 << 14]);
+    let (start, result) = (out.len(), write(out));
+    let len = (out.len() - start) as u32 | 1 << 31;
+    out[start - 4..start].copy_from_slice(&len.to_be_bytes());
+    result
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    const LIMITS: Limits = Limits { frame_bytes: 100, settings: 2 };
-
-    fn sifted(filter: &mut FrameFilter, input: &[u8], cut: usize) -> Result<Vec<u8>, Excess> {
-        let mut output = Vec::new();
+    /// With each run of data joined.
+    fn read(reader: &mut FrameReader, input: &[u8], cut: usize) -> Result<Vec<Frame>, TooLong> {
+        let mut frames = Vec::new();
         for mut piece in input.chunks(cut).map(Bytes::copy_from_slice) {
-            while let Some(passed) = filter.sift(&mut piece)? {
-                assert!(!passed.is_empty());
-                output.extend_from_slice(&passed);
+            while let Some(frame) = reader.next(&mut piece)? {
+                match (frames.last_mut(), frame) {
+                    (Some(Frame::Data(run)), Frame::Data(more)) => *run = [&run[..], &more].concat().into(),
+                    (_, frame) => frames.push(frame),
+                }
             }
-            assert!(filter.held_bytes() <= 116);
+            assert!(piece.is_empty() && reader.held_bytes() <= 100);
         }
-        Ok(output)
+        Ok(frames)
     }
 
     #[test]
-    fn empty_and_unknown_frames_are_left_out_however_the_stream_is_cut() {
-        let input = b"\x21\x02xx\x01\x03abc\x00\x00\x40\x41\x00\x00\x40\x02de\x01\x00";
+    fn the_frames_are_the_same_however_the_stream_is_cut() {
+        let mut input = b"\x40\x00\x21\x02xx\x01\x00\x00\x00\x00\x40\x02de".to_vec();
+        push_headers(&mut input, |out| out.extend_from_slice(b"abc"));
         for cut in 1..=input.len() {
-            let mut filter = FrameFilter::for_request(LIMITS);
+            let mut reader = FrameReader::new(true, 100);
+            let (empty, last) = (Frame::Whole(HEADERS, Bytes::new()), Frame::Whole(HEADERS, "abc".into()));
 
-            assert_eq!(sifted(&mut filter, input, cut).unwrap(), b"\x01\x03abc\x00\x40\x02de\x01\x00");
-            assert!(filter.is_between_frames());
+            let expected = [Frame::StreamType(0), Frame::Unknown, empty, Frame::Data("de".into()), last];
+            assert_eq!(read(&mut reader, &input, cut).unwrap(), expected);
+            assert!(reader.is_between_frames());
         }
     }
 
     #[test]
     fn a_long_frame_is_refused_at_its_header_and_an_unfinished_one_is_noticed() {
-        assert_eq!(sifted(&mut FrameFilter::for_request(LIMITS), b"\x01\x40\x65", 1), Err(Excess::Frame));
+        assert_eq!(read(&mut FrameReader::new(false, 100), b"\x01\x40\x65", 1), Err(TooLong));
         for input in [&b"\x00"[..], b"\x00\x02", b"\x00\x02a", b"\x01\x01", b"\x21\x01"] {
-            let mut filter = FrameFilter::for_request(LIMITS);
-            sifted(&mut filter, input, 1).unwrap();
-            assert!(!filter.is_between_frames());
+            let mut reader = FrameReader::new(false, 100);
+            read(&mut reader, input, 1).unwrap();
+            assert!(!reader.is_between_frames());
         }
     }
 
     #[test]
-    fn settings_are_counted_on_the_control_stream_alone() {
-        let one_way = |input| sifted(&mut FrameFilter::for_one_way_stream(LIMITS), input, 3).map(|output| output.len());
-
-        assert_eq!(one_way(b"\x00\x04\x04\x01\x00\x07\x00"), Ok(7));
-        assert_eq!(one_way(b"\x00\x04\x06\x01\x00\x07\x00\x06\x01"), Err(Excess::Settings));
-        assert_eq!(one_way(b"\x02\x04\x06\x01\x00\x07\x00\x06\x01"), Ok(9));
-    }
-
-    #[test]
-    fn what_passes_of_any_input_does_not_depend_on_its_cuts() {
+    fn what_is_read_of_any_input_does_not_depend_on_its_cuts() {
         let mut random = fastrand::Rng::with_seed(3);
         for _ in 0..5000 {
-            let most = [5, 16, 255][random.usize(..3)];
+            let (most, is_one_way) = ([5, 16, 255][random.usize(..3)], random.bool());
             let input: Vec<_> = (0..random.usize(1..200)).map(|_| random.u8(..=most)).collect();
-            let sift = |cut| sifted(&mut FrameFilter::for_request(LIMITS), &input, cut);
+            let frames = |cut| read(&mut FrameReader::new(is_one_way, 100), &input, cut);
 
-            assert_eq!(sift(random.usize(1..9)), sift(input.len()));
+            assert_eq!(frames(random.usize(1..9)), frames(input.len()));
         }
     }
 }

@@ -9,17 +9,17 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_lite::FutureExt;
-use h3::error::Code;
 use hashbrown::HashMap;
 use quinn_proto::{Connection, ConnectionError, ConnectionEvent, ConnectionHandle, EndpointEvent, Event};
-use quinn_proto::{StreamEvent, StreamId, Transmit, TransportErrorCode, VarInt};
+use quinn_proto::{StreamEvent, StreamId, Transmit, TransportErrorCode};
 use ringroad_ring as ring;
 
+use crate::code::Code;
 use crate::endpoint::Endpoint;
-use crate::frames::Limits;
 use crate::handshake::HandshakeResult;
 use crate::outboxes::Outboxes;
 use crate::qlog::Trace;
+use crate::tuning::Limits;
 
 /// After so many sends, the core's other work gets a turn.
 const SENDS_PER_TURN: usize = 4;
@@ -42,13 +42,16 @@ pub(crate) struct State {
     pub quic: Connection,
     pub outboxes: Outboxes,
     pub readers: HashMap<StreamId, Waker>,
-    /// A client's requests that wait for the server to allow more streams.
+    /// Those who wait for the peer to allow more streams.
     pub openers: Vec<Waker>,
     /// Of unfinished frames, on all streams.
     pub held_bytes: usize,
     /// About how much has arrived and not been read.
     pub unread_bytes: usize,
-    pub takes_requests: bool,
+    /// The most that the peer takes in one list of fields.
+    pub peer_field_list_bytes: u64,
+    /// Whether the peer has sent GOAWAY.
+    pub has_goaway: bool,
     pub ending: Option<Ending>,
     is_established: bool,
     trace: Option<Trace>,
@@ -91,7 +94,7 @@ impl fmt::Display for Ending {
 }
 
 fn is_no_error(code: u64) -> bool {
-    code == 0 || Code::H3_NO_ERROR == code
+    code == 0 || code == Code::NoError as u64
 }
 
 impl Link {
@@ -110,7 +113,8 @@ impl Link {
             openers: Vec::new(),
             held_bytes: 0,
             unread_bytes: 0,
-            takes_requests: true,
+            peer_field_list_bytes: u64::MAX,
+            has_goaway: false,
             ending: None,
             is_established: false,
             trace,
@@ -175,20 +179,14 @@ impl Link {
     pub fn close(&self, code: Code, reason: &str) {
         let state = &mut *self.change();
         if state.ending.is_none() {
-            let number = VarInt::try_from(code.value()).unwrap_or_default();
-            state.quic.close(Instant::now(), number, Bytes::copy_from_slice(reason.as_bytes()));
-            let is_orderly = is_no_error(code.value());
-            state.end(if is_orderly { Ending::Orderly } else { Ending::Failure(format!("{code}: {reason}")) });
+            state.quic.close(Instant::now(), code.into(), Bytes::copy_from_slice(reason.as_bytes()));
+            let is_orderly = code == Code::NoError;
+            state.end(if is_orderly { Ending::Orderly } else { Ending::Failure(format!("{code:?}: {reason}")) });
         }
     }
 
     pub fn ending(&self) -> Option<Ending> {
         self.state().ending.clone()
-    }
-
-    /// Requests that begin from now on are told that they may be sent elsewhere.
-    pub fn reject_requests(&self) {
-        self.state().takes_requests = false;
     }
 
     /// Whether the client has yet to acknowledge the end of a response.
@@ -292,7 +290,7 @@ impl Link {
                 Event::Stream(StreamEvent::Available { .. }) => state.openers.drain(..).for_each(Waker::wake),
                 Event::Stream(StreamEvent::Finished { id }) => state.outboxes.note_acknowledged(id),
                 Event::Stream(StreamEvent::Stopped { id, error_code }) => {
-                    state.outboxes.reset(&mut state.quic, id, error_code.into());
+                    state.outboxes.reset(&mut state.quic, id, error_code);
                 }
                 _ => {}
             }

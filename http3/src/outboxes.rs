@@ -5,10 +5,11 @@ use std::task::{Context, Waker};
 use std::time::Instant;
 
 use bytes::Bytes;
-use h3::error::Code;
 use hashbrown::HashMap;
 use quinn_proto::{Connection, Dir, StreamId, VarInt, WriteError};
 use ringroad_ring as ring;
+
+use crate::code::Code;
 
 /// Streams that wait for room take turns of this size.
 const TURN_BYTES: usize = 32 << 10;
@@ -38,16 +39,20 @@ impl Outbox {
     /// Returns whether the connection has taken anything.
     fn give(&mut self, quic: &mut Connection, id: StreamId) -> Result<bool, WriteError> {
         let (mut stream, mut given_bytes) = (quic.send_stream(id), 0);
-        while let Some(first) = self.pieces.front_mut().filter(|_| given_bytes < TURN_BYTES) {
-            let len = match stream.write_chunks(&mut [first.slice(..first.len().min(TURN_BYTES))]) {
-                Err(WriteError::Blocked) => break,
-                written => written?.bytes,
-            };
-            bytes::Buf::advance(first, len);
-            if first.is_empty() {
-                self.pieces.pop_front();
+        while given_bytes < TURN_BYTES
+            && let Some(mut piece) = self.pieces.pop_front()
+        {
+            if piece.len() > TURN_BYTES {
+                self.pieces.push_front(piece.split_off(TURN_BYTES));
             }
-            given_bytes += len;
+            let written = stream.write_chunks(std::slice::from_mut(&mut piece));
+            if !piece.is_empty() {
+                self.pieces.push_front(piece);
+            }
+            match written {
+                Err(WriteError::Blocked) => break,
+                written => given_bytes += written?.bytes,
+            }
         }
         if self.pieces.is_empty() && self.is_ended {
             stream.finish().map_err(|_| WriteError::ClosedStream)?;
@@ -109,7 +114,7 @@ impl Outboxes {
         {
             let Some(outbox) = self.all.get_mut(&id) else { continue };
             match outbox.give(quic, id) {
-                Err(_) => self.reset(quic, id, Code::H3_REQUEST_CANCELLED.value()),
+                Err(_) => self.reset(quic, id, Code::RequestCancelled.into()),
                 Ok(_) if outbox.pieces.is_empty() => outbox.is_waiting = false,
                 Ok(has_moved) => {
                     refused = if has_moved { 0 } else { refused + 1 };
@@ -119,9 +124,9 @@ impl Outboxes {
         }
     }
 
-    pub fn reset(&mut self, quic: &mut Connection, id: StreamId, code: u64) {
+    pub fn reset(&mut self, quic: &mut Connection, id: StreamId, code: VarInt) {
         self.all.remove(&id);
-        let _ = quic.send_stream(id).reset(VarInt::try_from(code).unwrap_or_default());
+        let _ = quic.send_stream(id).reset(code);
     }
 
     pub fn note_acknowledged(&mut self, id: StreamId) {

@@ -8,13 +8,11 @@ use quinn_proto::congestion::{Controller, ControllerFactory, CubicConfig, NewRen
 use quinn_proto::{MtuDiscoveryConfig, RttEstimator, TransportConfig, VarInt};
 use ringroad_config::Records;
 
-use crate::frames::Limits;
-
 /// What CUBIC multiplies its window by after a loss (RFC 9438 section 4.6).
 const CUBIC_FACTOR: f64 = 0.7;
 /// The most that a connection holds of what it has sent, or is about to.
 const UNACKNOWLEDGED_BYTES: u64 = 2 << 20;
-/// h3 cannot hold the fields that a longer list may have.
+/// Each stream may hold a list, so the record is not followed beyond this.
 const LONGEST_FIELD_LIST_BYTES: u32 = 512 << 10;
 /// So much of a list is read even if it is too long, so that it can be answered with 431.
 const LEAST_FRAME_LIMIT_BYTES: u32 = 64 << 10;
@@ -25,14 +23,19 @@ const LEAST_ONE_WAY_STREAMS: u32 = 3;
 /// RFC 9000 section 14, and what Ethernet leaves beside IPv6 and UDP.
 const DATAGRAM_BYTES: (u16, u16) = (1200, 1452);
 
-/// The most that a request's fields may come to (RFC 9114 section 4.2.2).
-pub fn field_list_bytes(records: &Records) -> u32 {
-    records.http3_max_header_list_size.min(LONGEST_FIELD_LIST_BYTES)
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// The most that a message's fields may come to (RFC 9114 section 4.2.2).
+    pub field_list_bytes: u32,
+    /// Of any frame but DATA.
+    pub frame_bytes: u64,
+    pub settings: usize,
 }
 
 pub fn limits(records: &Records) -> Limits {
-    let frame_bytes = field_list_bytes(records).max(LEAST_FRAME_LIMIT_BYTES).into();
-    Limits { frame_bytes, settings: records.http3_max_settings }
+    let field_list_bytes = records.http3_max_header_list_size.min(LONGEST_FIELD_LIST_BYTES);
+    let frame_bytes = field_list_bytes.max(LEAST_FRAME_LIMIT_BYTES).into();
+    Limits { field_list_bytes, frame_bytes, settings: records.http3_max_settings }
 }
 
 pub fn transport(records: &Records) -> TransportConfig {

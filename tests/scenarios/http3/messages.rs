@@ -123,6 +123,40 @@ fn floods_and_broken_frames_end_the_connection() {
 }
 
 #[test]
+fn each_breach_of_the_protocol_ends_the_connection_with_its_own_code() {
+    let Some(mut client) = Quic::new() else { return };
+    let origin = Origin::always(reply(200));
+    let proxy = before(&origin).start();
+    // The client's control stream is 2, and its encoder's is 6.
+    for (breach, raw, code) in [
+        ("data before headers", json!({"bytes": "000161"}), 0x105),
+        ("settings on a request", json!({"bytes": "0400"}), 0x105),
+        ("a field of a dynamic table", json!({"bytes": "0103000080"}), 0x200),
+        ("a second control stream", json!({"one_way": true, "bytes": "00"}), 0x103),
+        ("a push", json!({"one_way": true, "bytes": "01"}), 0x103),
+        ("data on the control stream", json!({"stream": 2, "bytes": "0000"}), 0x105),
+        ("settings again", json!({"stream": 2, "bytes": "0400"}), 0x105),
+        ("a push is cancelled", json!({"stream": 2, "bytes": "030100"}), 0x108),
+        ("a GOAWAY with two IDs", json!({"stream": 2, "bytes": "07020000"}), FRAME_ERROR),
+        ("the control stream ends", json!({"stream": 2, "bytes": "", "ends": true}), 0x104),
+        ("a dynamic table", json!({"stream": 6, "bytes": "3fe101"}), 0x201),
+    ] {
+        client.connect(proxy.address);
+        client.ask("raw", raw);
+        assert_eq!(client.closing_code(), code, "{breach}");
+    }
+
+    client.connect(proxy.address);
+    client.ask("raw", json!({"one_way": true, "bytes": "21aabb"}));
+    client.ask("raw", json!({"stream": 2, "bytes": "2101aa"}));
+    assert_eq!(
+        client.send(json!({"fields": h3("GET", "/", &[(":path", "/once"), (":path", "/again")])})).end,
+        MESSAGE_ERROR
+    );
+    assert_eq!((client.get("/").status(), origin.requests()), (200, 1));
+}
+
+#[test]
 fn tls_replies_name_the_quic_port_unless_the_origin_or_a_plugin_has_spoken() {
     let origin = Origin::serve(|seen| match seen.target() {
         "/own" => reply(200).max_age(60).field("Alt-Svc", "clear"),

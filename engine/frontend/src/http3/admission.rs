@@ -88,7 +88,7 @@ fn choose(
 async fn negotiate(frontend: &Frontend, settings: Rc<CoreConfig>, link: &Link, mut peer: Peer) -> Result<Peer, Ending> {
     let (began, limit) = (ring::now(), unlimited_if_none(settings.config.records.ssl_handshake_timeout_in));
     let HandshakeResult { negotiated, name } = ring::timeout(limit, link.established()).await.unwrap_or_else(|| {
-        link.close(h3::error::Code::H3_NO_ERROR, "");
+        link.close(ringroad_http3::Code::NoError, "");
         Err(Ending::Failure("timeout during the handshake".into()))
     })?;
     tls::count_handshake(frontend.metrics(), Ok(&negotiated), ring::now() - began);

@@ -1,15 +1,13 @@
 //! An established connection: it accepts requests until it is to end, and then lets them finish.
 
 use std::cell::Cell;
-use std::future::{pending, poll_fn};
+use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use futures_lite::FutureExt;
-use h3::error::Code;
-use ringroad_http3::{Ending, Link, Transport, field_list_bytes};
+use ringroad_http3::{Code, Ending, Link, Session};
 use ringroad_ring as ring;
 use ringroad_telemetry::Metric;
 use ringroad_txn::{Peer, Timeouts, unlimited_if_none};
@@ -28,8 +26,6 @@ const ACK_DELAY: Duration = Duration::from_millis(25);
 const UNREAD_LIMIT_BYTES: usize = 128 << 10;
 const LONGEST_PING_PERIOD: Duration = Duration::from_secs(10);
 const LONGEST_LINGER: Duration = Duration::from_secs(1);
-
-type Session = h3::server::Connection<Transport, Bytes>;
 
 /// What a connection's task shares with those of its requests.
 pub struct Connection {
@@ -56,7 +52,7 @@ impl Drop for Underway {
 
 pub async fn serve_connection(frontend: &Rc<Frontend>, link: &Rc<Link>, peer: Peer, permit: &ConnectionPermit) {
     if !frontend.proxy.open_connection(&peer, None).await {
-        link.close(Code::H3_REQUEST_REJECTED, "");
+        link.close(Code::RequestRejected, "");
         return permit.ends_by(CloseReason::Denied);
     }
     let (_open, _busy) = (frontend.metrics().raise(Metric::OpenHttp3Connections), frontend.proxy.busy.clone());
@@ -70,7 +66,7 @@ pub async fn serve_connection(frontend: &Rc<Frontend>, link: &Rc<Link>, peer: Pe
         broken: Cell::new((ring::now(), 0)),
     });
     connection.run().or(connection.overfills()).await;
-    link.close(Code::H3_NO_ERROR, "");
+    link.close(Code::NoError, "");
     frontend.leave(&connection.peer);
     match link.ending() {
         None | Some(Ending::Orderly) => permit.ends_by(CloseReason::Http3Ended),
@@ -86,8 +82,7 @@ pub async fn serve_connection(frontend: &Rc<Frontend>, link: &Rc<Link>, peer: Pe
 
 impl Connection {
     async fn run(self: &Rc<Self>) -> Option<()> {
-        let (mut builder, records) = (h3::server::builder(), self.frontend.records());
-        builder.max_field_section_size(field_list_bytes(&records).into()).send_grease(false);
+        let records = self.frontend.records();
         let (first_request, between_requests, stall) = (
             records.idle_timeout(records.http_accept_no_activity_timeout),
             records.idle_timeout(records.http_keep_alive_no_activity_timeout_in),
@@ -96,42 +91,34 @@ impl Connection {
         let idle_limit = records.quic_no_activity_timeout_in.map(|millis| Duration::from_millis(millis.into()));
         let ping_period = (unlimited_if_none(idle_limit) / 3).min(LONGEST_PING_PERIOD);
         drop(records);
-        let mut session = ring::timeout(first_request, builder.build(Transport(self.link.clone()))).await?.ok()?;
+        let mut session = ring::timeout(first_request, Session::begin(&self.link)).await??;
         let is_to_end = async {
             self.is_dismissed().or(self.times_out(first_request, between_requests, ping_period)).await;
             Some(())
         };
         self.accept(&mut session).or(is_to_end).await?;
-        self.link.reject_requests();
-        session.shutdown(1).await.ok()?;
+        session.go_away();
         let finish = async {
             self.until(|| self.requests.get() == 0).await;
             ring::timeout(stall, self.until(|| !self.link.has_responses())).await;
             // Time for the GOAWAY to arrive, so that the client knows which requests it may send again.
             ring::sleep((2 * self.link.round_trip() + ACK_DELAY).min(LONGEST_LINGER)).await;
+            Some(())
         };
-        let fails = async {
-            if self.accept(&mut session).await.is_some() {
-                pending().await
-            }
-        };
-        finish.or(fails).await;
-        Some(())
+        finish.or(self.accept(&mut session)).await
     }
 
-    /// Until the client says that it has no more requests, or `None` if the connection fails first.
+    /// Ends only with the connection.
     async fn accept(self: &Rc<Self>, session: &mut Session) -> Option<()> {
-        let mut count = 0;
-        while let Some(resolver) = session.accept().await.ok()? {
-            self.requests.update(|count| count + 1);
-            self.last_activity.set(Some(ring::now()));
-            ring::spawn(request::serve(Underway(self.clone()), resolver));
-            count += 1;
-            if count % REQUESTS_PER_TURN == 0 {
-                ring::yield_now().await;
+        loop {
+            for _ in 0..REQUESTS_PER_TURN {
+                let stream = session.accept().await?;
+                self.requests.update(|count| count + 1);
+                self.last_activity.set(Some(ring::now()));
+                ring::spawn(request::serve(Underway(self.clone()), stream));
             }
+            ring::yield_now().await;
         }
-        Some(())
     }
 
     fn until(&self, holds: impl Fn() -> bool) -> impl Future<Output = ()> {
@@ -142,7 +129,7 @@ impl Connection {
     async fn overfills(&self) -> Option<()> {
         self.until(|| self.frontend.proxy.budget.process.is_full() && self.link.unread_bytes() > UNREAD_LIMIT_BYTES)
             .await;
-        self.link.close(Code::H3_EXCESSIVE_LOAD, "memory is short");
+        self.link.close(Code::ExcessiveLoad, "memory is short");
         None
     }
 
@@ -171,7 +158,7 @@ impl Connection {
         let (now, (since, count)) = (ring::now(), self.broken.get());
         self.broken.set(if now - since < Duration::from_secs(60) { (since, count + 1) } else { (now, 1) });
         if self.broken.get().1 > BROKEN_REQUESTS_PER_MINUTE {
-            self.link.close(Code::H3_EXCESSIVE_LOAD, "too many requests have failed or been cancelled");
+            self.link.close(Code::ExcessiveLoad, "too many requests have failed or been cancelled");
         }
     }
 }

@@ -5,12 +5,10 @@ use std::future::{pending, poll_fn};
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_lite::FutureExt;
 use futures_lite::future::poll_once;
-use h3::error::{Code, StreamError};
 use ringroad_http::{Malformed, Method};
-use ringroad_http3::{SendSide, Transport};
+use ringroad_http3::{Code, FieldList, Part, ReceiveSide, StreamError};
 use ringroad_proxy::{self as proxy, Progress, RequestContext};
 use ringroad_ring as ring;
 use ringroad_telemetry::Metric;
@@ -18,38 +16,37 @@ use ringroad_txn::{Client, unlimited_if_none};
 
 use super::connection::{Connection, Underway};
 use super::head;
-use super::stream::{Part, Stream};
+use super::stream::Stream;
 use crate::pacing::active_timeout;
 
 /// How long a request's head may take, once its stream has begun.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 
-type Resolver = h3::server::RequestResolver<Transport, Bytes>;
-
-pub async fn serve(underway: Underway, resolver: Resolver) {
+pub async fn serve(underway: Underway, mut input: ReceiveSide) {
     let (connection, frontend) = (&*underway.0, &underway.0.frontend);
     frontend.metrics().increment(Metric::Http3Streams);
     let _open = frontend.metrics().raise(Metric::OpenHttp3Streams);
-    let (head, stream, first) = match ring::timeout(HEAD_TIMEOUT, begin(connection, resolver)).await {
+    let (head, first) = match ring::timeout(HEAD_TIMEOUT, begin(&mut input)).await {
         Some(Ok(begun)) => begun,
-        Some(Err(StreamError::RemoteTerminate { .. })) => return connection.note_broken_request(),
-        Some(Err(StreamError::ConnectionError { .. })) => return,
+        Some(Err(StreamError::Reset(_))) => return connection.note_broken_request(),
+        Some(Err(StreamError::Closed)) => return,
         Some(Err(fault)) => return note_fault(connection, fault),
         None => return note_fault(connection, "timeout while waiting for its head"),
     };
+    let stream = Stream::new(input);
     // A request that is cancelled in the packets that brought it costs no fetch.
     if poll_once(poll_fn(|context| stream.send_side.poll_over(context))).await.is_some() {
         return connection.note_broken_request();
     }
     let (cx, is_whole) = (frontend.begin(&connection.peer), matches!(first, Some(Part::End(None))));
-    let (read, send_side) = (head::read(&cx.txn, &head, is_whole), stream.send_side.clone());
+    let (read, send_side) = (head::read(&cx.txn, head.as_ref(), is_whole), stream.send_side.clone());
     drop(head);
     stream.adopt(&cx.txn.records());
     let (stall, limit) = (stream.stall.get(), unlimited_if_none(cx.txn.records().http_transaction_active_timeout_in));
     let began = ring::now();
     match read {
         Err(fault) if fault.status() == 400 => {
-            send_side.reset(Code::H3_MESSAGE_ERROR);
+            send_side.reset(Code::MessageError);
             note_fault(connection, fault);
         }
         read => transact(connection, stream.into(), &cx, (first, limit), read.err()).await,
@@ -57,24 +54,19 @@ pub async fn serve(underway: Underway, resolver: Resolver) {
     frontend.end(cx);
     let left = limit.saturating_sub(ring::now() - began);
     if ring::timeout(left, super::stream::room(&send_side, 0, stall)).await.is_none() {
-        send_side.reset(Code::H3_REQUEST_CANCELLED);
+        send_side.reset(Code::RequestCancelled);
     }
 }
 
-/// Gives the head, and what has followed it.
-async fn begin(
-    connection: &Connection,
-    resolver: Resolver,
-) -> Result<(http::Request<()>, Stream, Option<Part>), StreamError> {
-    let (head, inner) = resolver.resolve_request().await?;
-    let stream = Stream::new(SendSide::of(&connection.link, inner.id()), inner);
-    // The end of a request without a body may come in a later packet than its head.
-    let expects_end = head.method().is_safe()
-        && !head.headers().contains_key("content-length")
-        && !head.headers().contains_key("expect");
-    let next = poll_fn(|context| stream.poll_part(context));
-    let first = if expects_end { Some(next.await) } else { poll_once(next).await }.transpose()?;
-    Ok((head, stream, first))
+/// Gives the head unless it is too large, and what has followed it.
+async fn begin(input: &mut ReceiveSide) -> Result<(Option<FieldList>, Option<Part>), StreamError> {
+    let head = match input.head().await {
+        Err(StreamError::FieldsTooLarge) => return Ok((None, None)),
+        head => head?,
+    };
+    let next = poll_fn(|context| input.poll_part(context));
+    let first = if head::expects_end(&head) { Some(next.await) } else { poll_once(next).await }.transpose()?;
+    Ok((Some(head), first))
 }
 
 /// Answers the request, or says why its head was too large to read.
@@ -120,6 +112,6 @@ struct Ending<'a>(&'a Stream);
 
 impl Drop for Ending<'_> {
     fn drop(&mut self) {
-        self.0.send_side.leave(if self.0.is_tunnel.get() { Code::H3_CONNECT_ERROR } else { Code::H3_INTERNAL_ERROR });
+        self.0.send_side.leave(if self.0.is_tunnel.get() { Code::ConnectError } else { Code::InternalError });
     }
 }

@@ -3,16 +3,13 @@
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
-use std::pin::pin;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
-use h3::error::{Code, StreamError};
-use http::HeaderMap;
+use bytes::Bytes;
 use ringroad_config::Records;
 use ringroad_http::{Malformed, Trailers};
-use ringroad_http3::SendSide;
+use ringroad_http3::{Code, Part, ReceiveSide, SendSide};
 use ringroad_ring as ring;
 use ringroad_txn::{Client, ClientError, LocalFuture, Response, Timeouts, Traffic, Txn};
 
@@ -23,14 +20,10 @@ use crate::pacing::water_marks;
 /// An upload comes a packet at a time, and is passed on in blocks of up to so many.
 const PARTS_PER_BLOCK: usize = 48;
 
-type Inner = h3::server::RequestStream<ringroad_http3::Stream, Bytes>;
-
 pub struct Stream {
     pub send_side: SendSide,
-    inner: RefCell<Inner>,
+    input: RefCell<ReceiveSide>,
     upload: RefCell<Upload>,
-    /// Whether only trailers can follow.
-    is_past_data: Cell<bool>,
     reply: Cell<Reply>,
     pub is_tunnel: Cell<bool>,
     traffic: Cell<Traffic>,
@@ -40,19 +33,12 @@ pub struct Stream {
     pub stall: Cell<Duration>,
 }
 
-/// What follows a request's head.
-pub enum Part {
-    Data(Bytes),
-    End(Option<HeaderMap>),
-}
-
 impl Stream {
-    pub fn new(send_side: SendSide, inner: Inner) -> Self {
+    pub fn new(input: ReceiveSide) -> Self {
         Self {
-            send_side,
-            inner: inner.into(),
+            send_side: input.send_side.clone(),
+            input: input.into(),
             upload: Upload::new(None, false).into(),
-            is_past_data: Cell::new(false),
             reply: Cell::new(Reply::NotBegun),
             is_tunnel: Cell::new(false),
             traffic: Cell::default(),
@@ -64,17 +50,6 @@ impl Stream {
     pub fn adopt(&self, records: &Records) {
         self.water_marks.set(water_marks(records));
         self.stall.set(records.client_idle_timeout());
-    }
-
-    pub fn poll_part(&self, context: &mut Context<'_>) -> Poll<Result<Part, StreamError>> {
-        let mut inner = self.inner.borrow_mut();
-        if !self.is_past_data.get() {
-            if let Some(mut data) = ready!(inner.poll_recv_data(context))? {
-                return Poll::Ready(Ok(Part::Data(data.copy_to_bytes(data.remaining()))));
-            }
-            self.is_past_data.set(true);
-        }
-        inner.poll_recv_trailers(context).map_ok(Part::End)
     }
 
     pub fn begin_upload(&self, declared_bytes: Option<u64>, first: Option<Part>) -> Result<(), Malformed> {
@@ -90,18 +65,18 @@ impl Stream {
             Part::End(None) => upload.add(&[], true),
             // RFC 9114 section 4.4.
             Part::End(Some(_)) if self.is_tunnel.get() => Err(Malformed::Field),
-            Part::End(Some(fields)) => Trailers::read_list(head::pairs(&fields)).and_then(|trailers| {
+            Part::End(Some(fields)) => Trailers::read_list(fields.iter()).and_then(|trailers| {
                 upload.trailers = Some(trailers);
                 upload.add(&[], true)
             }),
         };
-        taken.inspect_err(|_| self.send_side.reset(Code::H3_MESSAGE_ERROR))
+        taken.inspect_err(|_| self.send_side.reset(Code::MessageError))
     }
 
     fn poll_upload(&self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>, ClientError>> {
         let mut parts = 0;
         while parts < PARTS_PER_BLOCK && !self.upload.borrow().has_ended() {
-            let Poll::Ready(part) = self.poll_part(context) else { break };
+            let Poll::Ready(part) = self.input.borrow_mut().poll_part(context) else { break };
             part.ok().and_then(|part| self.take_part(part).ok()).ok_or(ClientError::Gone)?;
             parts += 1;
         }
@@ -120,17 +95,10 @@ impl Stream {
         }
     }
 
-    /// Sending never waits. It fails if the fields are more than the client takes.
-    fn queue(&self, sending: impl Future<Output = Result<(), StreamError>>) {
-        if !matches!(pin!(sending).poll(&mut Context::from_waker(Waker::noop())), Poll::Ready(Ok(()))) {
-            self.send_side.reset(Code::H3_INTERNAL_ERROR);
-        }
-    }
-
     fn end_with(&self, trailers: Option<&Trailers>) {
         if self.reply.get().may_end() {
-            if let Some(fields) = trailers.map(head::of_trailers).filter(|fields| !fields.is_empty()) {
-                self.queue(self.inner.borrow_mut().send_trailers(fields));
+            if let Some(fields) = trailers.map(Trailers::fields).filter(|it| head::carried(it).next().is_some()) {
+                self.send_side.send_fields(head::carried(fields));
             }
             self.send_side.end();
             self.reply.set(Reply::Ended);
@@ -145,7 +113,7 @@ pub async fn room(send_side: &SendSide, level_bytes: usize, stall: Duration) -> 
         let left = stall.saturating_sub(ring::now().saturating_duration_since(moved));
         match ring::timeout(left, poll_fn(|context| send_side.poll_room(context, level_bytes))).await {
             Some(outcome) => return outcome,
-            None if left.is_zero() => send_side.reset(Code::H3_REQUEST_CANCELLED),
+            None if left.is_zero() => send_side.reset(Code::RequestCancelled),
             None => {}
         }
     }
@@ -154,14 +122,14 @@ pub async fn room(send_side: &SendSide, level_bytes: usize, stall: Duration) -> 
 impl Client for Stream {
     fn send_interim(&self, _: &Txn, response: &Response) {
         if self.reply.get() == Reply::NotBegun {
-            self.queue(self.inner.borrow_mut().send_response(head::of_response(response)));
+            head::send(&self.send_side, response);
         }
     }
 
     fn send_head(&self, txn: &Txn, response: &Response, len: Option<u64>) {
         let is_tunnel = txn.opens_tunnel(response.status());
         let (is_bare, len) = (!txn.expects_body(response), len.filter(|_| !is_tunnel));
-        self.queue(self.inner.borrow_mut().send_response(head::of_response(response)));
+        head::send(&self.send_side, response);
         Traffic::count(&self.traffic, |traffic| traffic.response.head_bytes = response.rendered_len() as u64);
         self.adopt(&txn.records());
         self.is_tunnel.set(is_tunnel);
@@ -174,7 +142,7 @@ impl Client for Stream {
     fn send_body(&self, bytes: &Bytes) {
         match Reply::count(&self.reply, bytes.len()) {
             Block::Ignored => {}
-            Block::Excess => self.send_side.reset(Code::H3_INTERNAL_ERROR),
+            Block::Excess => self.send_side.reset(Code::InternalError),
             Block::Sent => {
                 Traffic::count(&self.traffic, |traffic| traffic.response.body_bytes += bytes.len() as u64);
                 self.send_side.send_body(bytes);
