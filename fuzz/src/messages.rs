@@ -2,8 +2,8 @@
 
 use bytes::BytesMut;
 use ringroad_config::{CacheControl, NormalizeAe, Records};
-use ringroad_plugins::Url;
 use ringroad_http::*;
+use ringroad_plugins::Url;
 
 const LIMITS: Limits = Limits { line_bytes: 1000, field_bytes: 1500, head_bytes: 3000 };
 
@@ -80,7 +80,10 @@ pub fn fields(input: &[u8]) {
         }
     });
     let fields = &request.fields;
-    let _ = (conditional::is_not_modified(fields, response.status, &response.fields), conditional::range_applies(fields, fields));
+    let _ = (
+        conditional::is_not_modified(fields, response.status, &response.fields),
+        conditional::range_applies(fields, fields),
+    );
     let _ =
         (ContentRange::of(fields).map(|range| range.to_string()), fields.date(Name::Date).map(Timestamp::to_http_date));
     if let Some(ranges) = Ranges::of(fields) {
