@@ -288,6 +288,7 @@ def start_haproxy(site: Site) -> Server:
 global
   nbthread 1
   maxconn 9000
+  {"limited-quic" if site.has_quic else ""}
   ssl-default-bind-ciphersuites TLS_AES_128_GCM_SHA256
 defaults
   mode http

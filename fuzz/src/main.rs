@@ -9,9 +9,6 @@ mod preambles;
 mod socks;
 mod storage;
 
-// The engine's files that it includes know each other by that name.
-use storage as cache;
-
 use std::sync::LazyLock;
 
 // For the files that are compiled here from other crates.
