@@ -117,13 +117,20 @@ async fn end_of_run(cx: &RequestContext, key: &CacheKey, layout: Layout, wanted:
 }
 
 async fn lead(cx: &RequestContext, mut lease: Lease, body: &BodyInfo, bytes: Range<u64>) -> Result<Cursor, HoleError> {
-    let range = RangeSpec::From { first: bytes.start, last: Some(bytes.end - 1) };
-    let if_range = strong_validator(&body.stored.response.fields).map(Vec::from);
-    let mut fetch =
-        Fetch::new(&cx.txn, &cx.config.upstreams, FetchMode::ForCache { stale: None, range: Some(range), if_range });
-    // The client may be in the middle of a body, where an interim response has no place.
-    fetch.client = None;
-    let answer = exchange(fetch).await.map_err(HoleError::Origin);
+    let mut if_range = strong_validator(&body.stored.response.fields).map(Vec::from);
+    let answer = loop {
+        let (range, is_conditional) =
+            (RangeSpec::From { first: bytes.start, last: Some(bytes.end - 1) }, if_range.is_some());
+        let mode = FetchMode::ForCache { stale: None, range: Some(range), if_range: if_range.take() };
+        let mut fetch = Fetch::new(&cx.txn, &cx.config.upstreams, mode);
+        // The client may be in the middle of a body, where an interim response has no place.
+        fetch.client = None;
+        match exchange(fetch).await {
+            // Some origins refuse `If-Range`. The part's own validator is checked in any case.
+            Ok(answer) if is_conditional && matches!(answer.response.status, 400 | 412 | 501) => {}
+            answer => break answer.map_err(HoleError::Origin),
+        }
+    };
     let judged = answer.and_then(|answer| Ok((part_brought(cx, body, &bytes, &answer)?, answer)));
     let (part, answer) = judged.inspect_err(|error| {
         lease.announce(match *error {
