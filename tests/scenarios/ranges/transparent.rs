@@ -108,7 +108,7 @@ fn several_ranges_on_a_miss_and_ranges_in_other_units_are_the_origins_to_answer(
 
 #[test]
 fn a_hole_whose_if_range_is_refused_is_asked_for_without_it_or_healed_by_a_whole_download() {
-    for status in [400, 403, 412, 501] {
+    for status in [400, 403, 412, 429, 501] {
         let (body, script) = (noise(1, 3 * MIB), resource("v1", noise(1, 3 * MIB)).max_age(600));
         let origin = Origin::serve(move |seen| if seen.has("If-Range") { reply(status) } else { script.clone() });
         let proxy = Proxy::before(&origin).start();
@@ -117,7 +117,7 @@ fn a_hole_whose_if_range_is_refused_is_asked_for_without_it_or_healed_by_a_whole
         let replies = [proxy.get("/"), proxy.get("/")];
 
         assert!(replies.iter().all(|reply| reply.body == body) && replies[1].is_hit());
-        if status == 403 {
+        if status == 429 {
             eventually("it was logged", || proxy.log().contains("lacks a part that cannot be fetched"));
         } else {
             assert!(origin.last().has("Range") && !origin.last().has("If-Range"));

@@ -127,7 +127,7 @@ async fn lead(cx: &RequestContext, mut lease: Lease, body: &BodyInfo, bytes: Ran
         fetch.client = None;
         match exchange(fetch).await {
             // Some origins refuse `If-Range`. The part's own validator is checked in any case.
-            Ok(answer) if is_conditional && matches!(answer.response.status, 400 | 412 | 501) => {}
+            Ok(answer) if is_conditional && matches!(answer.response.status, 400 | 403 | 412 | 501) => {}
             answer => break answer.map_err(HoleError::Origin),
         }
     };
