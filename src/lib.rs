@@ -62,7 +62,7 @@ enum Command {
 
 /// The plugins that every build has.
 pub fn built_in_plugins() -> plugins::Registry {
-    ringroad_lua::register(plugins::Registry::built_in())
+    ringroad_lua::register(ringroad_built_in::registry())
 }
 
 /// The exit code of Traffic Server's programs for arguments that they do not understand.

@@ -7,10 +7,10 @@ use std::cell::Cell;
 use std::io::Write;
 use std::ops::RangeInclusive;
 
+use crate::pattern::Pattern;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use percent_encoding::percent_decode;
-use regex::bytes::Regex;
 
 pub(crate) use overlap::{covers, flaw};
 pub(crate) use parse::{parse_all, parse_name};
@@ -28,9 +28,9 @@ pub(crate) enum Condition {
     Host(Box<str>),
     Domain(Box<str>),
     Destination(Range),
-    HostPattern(Regex),
+    HostPattern(Pattern),
     Url(Box<str>),
-    UrlPattern(Regex),
+    UrlPattern(Pattern),
     Port(RangeInclusive<u16>),
     Scheme(Scheme),
     /// Without leading slashes.

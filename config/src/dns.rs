@@ -3,13 +3,12 @@
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use regex::bytes::Regex;
-
 use crate::address::{in_domain, is_host, parse_name_server};
 use crate::condition::{MOST_RULES, parse_name};
+use crate::pattern::{Case, Pattern};
 use crate::problem::{Problems, quoted, unknown};
 use crate::records::Records;
-use crate::text::{Case, Source, pairs, parse_pattern};
+use crate::text::{Source, pairs};
 
 const KEYS: [&str; 6] = ["dest_domain", "dest_host", "url_regex", "named", "def_domain", "search_list"];
 
@@ -36,7 +35,7 @@ pub struct SplitRule {
 enum Names {
     Domain(Box<str>),
     Host(Box<str>),
-    Pattern(Regex),
+    Pattern(Pattern),
 }
 
 impl Dns {
@@ -83,7 +82,7 @@ fn parse_rule(line: &str) -> Result<SplitRule, String> {
             "dest_domain" if name == "." => destinations.push((Names::Domain("".into()), inverted)),
             "dest_domain" => destinations.push((Names::Domain(parse_name(name)?), inverted)),
             "dest_host" => destinations.push((Names::Host(parse_name(name)?), inverted)),
-            "url_regex" => destinations.push((Names::Pattern(parse_pattern(value, Case::Ignored)?), false)),
+            "url_regex" => destinations.push((Names::Pattern(Pattern::with_case(value, Case::Ignored)?), false)),
             "named" => servers = items.map(server).collect::<Result<_, _>>()?,
             "def_domain" => search.insert(0, parse_name(value)?),
             "search_list" => search.extend(items.map(parse_name).collect::<Result<Vec<_>, _>>()?),

@@ -80,11 +80,12 @@ impl Parents {
         strategies::read(self, source, problems);
     }
 
-    pub(crate) fn strategies(&self) -> &BTreeMap<String, usize> {
+    /// The position in [`groups`](Self::groups) of each strategy, by its name.
+    pub fn strategies(&self) -> &BTreeMap<String, usize> {
         &self.strategies
     }
 
-    pub(crate) fn strategy(&self, name: &str) -> Result<usize, String> {
+    pub fn strategy(&self, name: &str) -> Result<usize, String> {
         let missing = || format!("no strategy is named {}{}", quoted(name), suggestion(name, self.strategies.keys()));
         self.strategies.get(name).copied().ok_or_else(missing)
     }

@@ -16,6 +16,7 @@ const INLINE_FILE: &str = "<inline>";
 
 /// Global plugins that only observe or economise. Any other may guard or redirect requests.
 const DISPENSABLE: &[&str] = &[
+    "astats_over_http.so",
     "background_fetch.so",
     "collapsed_forwarding.so",
     "compress.so",
@@ -27,7 +28,8 @@ const DISPENSABLE: &[&str] = &[
 ];
 
 /// Plugins that only choose how responses are fetched and stored.
-const FOR_CACHING: &[&str] = &["cache_promote.so", "cache_range_requests.so", "cachekey.so", "slice.so"];
+const FOR_CACHING: &[&str] =
+    &["cache_promote.so", "cache_range_requests.so", "cachekey.so", "fq_pacing.so", "prefetch.so", "slice.so"];
 
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -45,6 +47,8 @@ pub struct Plugins {
 pub struct PluginLine {
     /// Its file's name, without any folder.
     pub name: String,
+    /// The same with any folder, as it is written.
+    pub path: String,
     pub arguments: Vec<String>,
     /// The text of a file that is given in place. The first argument names it.
     pub inline: Option<String>,
@@ -52,9 +56,10 @@ pub struct PluginLine {
 }
 
 impl PluginLine {
-    pub(crate) fn new(path: &str, place: &Place) -> Self {
+    /// A mention at `place` that has no arguments yet.
+    pub fn new(path: &str, place: &Place) -> Self {
         let name = path.rsplit('/').next().unwrap_or_default().into();
-        Self { name, arguments: Vec::new(), inline: None, place: place.clone() }
+        Self { name, path: path.into(), arguments: Vec::new(), inline: None, place: place.clone() }
     }
 
     /// Whether serving may go on without it, if it is global and cannot be loaded.

@@ -5,12 +5,9 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
-use regex::bytes::{Regex, RegexBuilder};
-
 use crate::problem::{Place, Problems, quoted, unknown};
 use crate::{characters, watch};
 
-const LARGEST_PATTERN_BYTES: usize = 1 << 20;
 const MOST_FOLDER_ENTRIES: usize = 100_000;
 const LARGEST_FILE_BYTES: u64 = 64 << 20;
 /// Stands for bytes that could not be decoded.
@@ -186,26 +183,6 @@ pub(crate) fn parse_switch(text: &str) -> Result<bool, String> {
 pub(crate) fn parse_choice<T: Copy>(what: &str, word: &str, choices: &[(&str, T)]) -> Result<T, String> {
     let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)).map(|(_, value)| *value);
     found.ok_or_else(|| unknown(what, word, &choices.iter().map(|(name, _)| *name).collect::<Vec<_>>()))
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Case {
-    Exact,
-    Ignored,
-}
-
-pub(crate) fn parse_pattern(text: &str, case: Case) -> Result<Regex, String> {
-    RegexBuilder::new(text)
-        .unicode(false)
-        .case_insensitive(case == Case::Ignored)
-        .size_limit(LARGEST_PATTERN_BYTES)
-        .build()
-        .map_err(|error| {
-            // The last line has the cause; those before it draw the pattern.
-            let message = error.to_string();
-            let cause = message.lines().next_back().unwrap_or_default().trim_start_matches("error: ");
-            format!("bad regular expression {}: {cause}", quoted(text))
-        })
 }
 
 pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {

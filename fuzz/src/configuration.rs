@@ -99,7 +99,7 @@ fn load(name: &str, content: &[u8]) -> Option<Config> {
 }
 
 fn make_plugins(config: &Config) {
-    static REGISTRY: LazyLock<Arc<Registry>> = LazyLock::new(|| Arc::new(Registry::built_in()));
+    static REGISTRY: LazyLock<Arc<Registry>> = LazyLock::new(|| Arc::new(ringroad_built_in::registry()));
     judged(Set::new(config, REGISTRY.clone()));
 }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use crate::{Reading, Records, Uuid};
 use bytes::Bytes;
 use ringroad_ring as ring;
-use ringroad_txn::{Error, PluginHost, Reader, Request, Response, Result, contain, contain_async};
+use ringroad_txn::{Error, PluginHost, Reader, Request, Response, Result, SubRequest, contain, contain_async};
 
 /// How many jobs may wait for the thread that is allowed to block.
 const BLOCKING_QUEUE: usize = 256;
@@ -96,6 +96,21 @@ impl Core {
     /// `client`, or else from 127.0.0.1. Dropping the future or the body cancels it. The proxy's own error pages are
     /// responses like any other. Sub-requests may nest 4 deep.
     pub async fn fetch(&self, request: Request, body: Bytes, client: Option<SocketAddr>) -> Result<(Response, Reader)> {
-        self.host.clone().fetch(request, body, client.unwrap_or(INTERNAL_CLIENT), self.depth.saturating_add(1)).await
+        self.host.clone().fetch(self.sub_request(request, body, client)).await
+    }
+
+    /// Like [`fetch`](Self::fetch), but the cache neither answers the request nor stores its response.
+    pub async fn fetch_past_cache(
+        &self,
+        request: Request,
+        body: Bytes,
+        client: Option<SocketAddr>,
+    ) -> Result<(Response, Reader)> {
+        self.host.clone().fetch(SubRequest { uses_cache: false, ..self.sub_request(request, body, client) }).await
+    }
+
+    fn sub_request(&self, request: Request, body: Bytes, client: Option<SocketAddr>) -> SubRequest {
+        let (client, depth) = (client.unwrap_or(INTERNAL_CLIENT), self.depth.saturating_add(1));
+        SubRequest { request, body, client, depth, uses_cache: true }
     }
 }

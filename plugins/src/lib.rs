@@ -1,4 +1,4 @@
-//! The interface for plugins, and the plugins that are built in. `docs/plugins.md` is the guide.
+//! The interface for plugins. `docs/plugins.md` is the guide.
 //!
 //! A [`Registry`] gives each name a function that makes a [`Plugin`] from its [`Setup`]. That happens off the cores,
 //! once for each line that names it. The plugin is then called at each [`Hook`] that it names, on the core of the
@@ -6,11 +6,11 @@
 
 #![warn(missing_docs)]
 
-mod built_in;
 mod core;
 mod core_plugins;
 mod debugging;
 mod metric;
+mod nested;
 mod overrides;
 mod per_core;
 mod plugin;
@@ -33,6 +33,7 @@ pub mod host {
 pub use bytes::{Bytes, BytesMut};
 pub use debugging::{debug, is_debugging};
 pub use metric::Metric;
+pub use nested::NestedPlugin;
 pub use overrides::Overrides;
 pub use per_core::PerCore;
 pub use plugin::{Event, Plugin};
@@ -40,9 +41,11 @@ pub use raw_response::read_response;
 pub use registry::Registry;
 pub use ringroad_config::characters::escape_controls;
 pub use ringroad_config::logging::{Format as LogFormat, Milestone};
-pub use ringroad_config::{Kind as RecordKind, Record, Records, Scheme, Value as RecordValue};
+pub use ringroad_config::{
+    Groups, Kind as RecordKind, Pattern, Record, Records, Scheme, TooManySteps, Value as RecordValue,
+};
 pub use ringroad_http::{FieldHandle, Version};
-pub use ringroad_ring::{Answer, Question, oneshot};
+pub use ringroad_ring::{Answer, Question, TcpInfo, oneshot};
 pub use ringroad_telemetry::{Reading, Value as MetricValue};
 pub use ringroad_txn::{
     CacheReport, Connection, Error, Fields, Flow, Hook, Hooks, Keep, Lookup, Reader, RemapRule, Request, Response,

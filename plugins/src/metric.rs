@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::Result;
 
-const MOST_METRICS: usize = 4096;
+const MOST_METRICS: usize = 1 << 16;
 const LONGEST_NAME: usize = 200;
 /// Cores add to different parts, so that they seldom share a cache line.
 const PARTS: usize = 16;

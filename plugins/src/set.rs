@@ -50,7 +50,7 @@ enum Owner {
 type Identity<'a> = (&'a str, &'a [String], Option<&'a str>, Owner);
 
 fn identity<'a>(line: &'a PluginLine, owner: &Owner) -> Identity<'a> {
-    (&line.name, &line.arguments, line.inline.as_deref(), owner.clone())
+    (&line.path, &line.arguments, line.inline.as_deref(), owner.clone())
 }
 
 /// A set that is being put together.
@@ -157,7 +157,7 @@ impl<'a> Making<'a> {
     }
 
     fn position_of(&mut self, line: &'a PluginLine, rule: Option<&Rule>) -> Option<usize> {
-        let is_shared = self.set.registry.find(&line.name).is_none_or(|(_, entry)| entry.is_shared);
+        let is_shared = self.set.registry.is_shared(&line.name);
         let owner = match rule.map(RemapRule::of) {
             None => Owner::Global,
             Some(_) if is_shared => Owner::AllRules,
@@ -185,13 +185,10 @@ impl<'a> Making<'a> {
     }
 
     fn instance(&self, line: &PluginLine, rule: Option<&Rule>, owner: Owner) -> Result<Arc<Instance>, Error> {
-        let (name, entry) = self.set.registry.find(&line.name).ok_or_else(|| {
-            let known: Vec<_> = self.set.registry.names().collect();
-            format!("there is no such plugin. Plugins are compiled in, and these are: {}", known.join(", "))
-        })?;
         let earlier_files = self.earlier.get(&identity(line, &owner)).map_or(&[][..], |earlier| &earlier.files);
-        let mut setup = Setup::new(line, rule, self.config, earlier_files);
-        let (hooks, plugin) = contain(|| (entry.make)(&mut setup).map(|plugin| (plugin.hooks(), plugin)))?;
+        let make = |setup: &mut Setup<'_>| self.set.registry.make(setup);
+        let mut setup = Setup::new(line, rule, self.config, earlier_files, &make);
+        let (hooks, (name, plugin)) = contain(|| make(&mut setup).map(|made| (made.1.hooks(), made)))?;
         if rule.is_none() && hooks == Hook::Remap.into() {
             return Err("it works only on a remap rule, with @plugin".into());
         }

@@ -3,14 +3,21 @@
 use std::fmt::Display;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use ringroad_config::characters::is_control;
 use ringroad_config::plugins::{PluginLine, decode_text, read_file};
 use ringroad_config::{Config, Place, Problem, Records, Rule, Severity};
 
+use ringroad_txn::Author;
+
+use crate::nested::NestedPlugin;
+use crate::per_core::PerCore;
+use crate::plugin::Erased;
 use crate::{Error, RecordValue, RemapRule, Result};
 
 const MOST_WARNINGS: usize = 100;
+const DEEPEST_NESTING: usize = 4;
 
 /// What a plugin is made from.
 pub struct Setup<'a> {
@@ -19,10 +26,16 @@ pub struct Setup<'a> {
     config: &'a Config,
     /// Those of the plugin that this one replaces in a reload.
     earlier_files: &'a [ReadFile],
+    maker: &'a Maker<'a>,
+    /// How many plugins lie between this one and the line that names it.
+    depth: usize,
     pub(crate) files: Vec<ReadFile>,
     pub(crate) heeded: Vec<(String, Option<RecordValue>)>,
     pub(crate) warnings: Vec<Warning>,
 }
+
+/// Makes the plugin that a setup is for.
+pub(crate) type Maker<'a> = dyn Fn(&mut Setup<'_>) -> Result<(Author, Arc<dyn Erased>)> + 'a;
 
 /// Where a plugin is named.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -37,6 +50,7 @@ pub(crate) struct ReadFile {
     pub path: PathBuf,
     name: String,
     hash: u64,
+    is_known_by_date: bool,
     was_readable: bool,
 }
 
@@ -49,8 +63,32 @@ impl<'a> Setup<'a> {
         rule: Option<&'a Rule>,
         config: &'a Config,
         earlier_files: &'a [ReadFile],
+        maker: &'a Maker<'a>,
     ) -> Self {
-        Self { line, rule, config, earlier_files, files: Vec::new(), heeded: Vec::new(), warnings: Vec::new() }
+        let (files, heeded, warnings) = Default::default();
+        Self { line, rule, config, earlier_files, maker, depth: 0, files, heeded, warnings }
+    }
+
+    /// The plugin's name or path, as the configuration spells it.
+    pub fn plugin_path(&self) -> &'a str {
+        &self.line.path
+    }
+
+    /// Makes another plugin, as if it were named with these arguments on a remap rule.
+    pub fn plugin(&mut self, name: &str, arguments: &[String]) -> Result<NestedPlugin> {
+        if self.depth == DEEPEST_NESTING {
+            return Err(format!("plugins may nest {DEEPEST_NESTING} deep").into());
+        }
+        let mut line = PluginLine::new(name, &self.line.place);
+        line.arguments = arguments.into();
+        let mut own = Setup::new(&line, self.rule, self.config, self.earlier_files, self.maker);
+        own.depth = self.depth + 1;
+        let made = (self.maker)(&mut own);
+        self.files.append(&mut own.files);
+        self.heeded.append(&mut own.heeded);
+        own.warnings.into_iter().for_each(|Warning(place, cause)| self.note(place, format_args!("{name}: {cause}")));
+        let (name, plugin) = made.map_err(|error| format!("{name}: {error}"))?;
+        Ok(NestedPlugin { name, plugin, handler: PerCore::new() })
     }
 
     /// The arguments, without the plugin's own name.
@@ -60,7 +98,7 @@ impl<'a> Setup<'a> {
 
     /// Where the plugin is named.
     pub fn scope(&self) -> Scope {
-        if self.rule.is_some() { Scope::Rule } else { Scope::Global }
+        if self.rule.is_some() || self.depth > 0 { Scope::Rule } else { Scope::Global }
     }
 
     /// The remap rule that names the plugin. For a [shared](crate::Registry::with_shared) plugin it is the first.
@@ -104,7 +142,8 @@ impl<'a> Setup<'a> {
         }
         let path = self.path(name);
         let content = read_file(&path);
-        self.files.push(ReadFile { path, name: name.into(), hash: hash_of(&content), was_readable: content.is_ok() });
+        let (hash, was_readable) = (hash_of(&content), content.is_ok());
+        self.files.push(ReadFile { path, name: name.into(), hash, is_known_by_date: false, was_readable });
         Ok(content?)
     }
 
@@ -113,8 +152,22 @@ impl<'a> Setup<'a> {
         decode_text(&self.read(name)?).map_err(|cause| Error::new(cause).at(name, 0))
     }
 
+    /// Like [`read`](Self::read), for YAML. Every scalar is a string.
+    pub fn read_yaml(&mut self, name: &str) -> Result<serde_json::Value> {
+        Ok(ringroad_config::yaml_to_json(name, &self.read(name)?)?)
+    }
+
+    /// The [`path`](Self::path) of a large file that the plugin opens by itself. A reload makes the plugin anew when
+    /// the file's size or date has changed.
+    pub fn depend_on(&mut self, name: &str) -> PathBuf {
+        let path = self.path(name);
+        let (hash, was_readable) = (hash_of_date(&path), path.is_file());
+        self.files.push(ReadFile { path: path.clone(), name: name.into(), hash, is_known_by_date: true, was_readable });
+        path
+    }
+
     /// Whether the plugin that this one replaces in a reload could read the file.
-    pub(crate) fn was_read_before(&self, name: &str) -> bool {
+    pub fn was_read_before(&self, name: &str) -> bool {
         self.earlier_files.iter().any(|file| file.was_readable && file.name == name)
     }
 
@@ -137,7 +190,7 @@ impl<'a> Setup<'a> {
 
 impl ReadFile {
     pub fn has_changed(&self) -> bool {
-        hash_of(&read_file(&self.path)) != self.hash
+        self.hash != if self.is_known_by_date { hash_of_date(&self.path) } else { hash_of(&read_file(&self.path)) }
     }
 }
 
@@ -152,6 +205,10 @@ impl Warning {
 pub(crate) fn printable(cause: &str) -> String {
     let show = |it: char| if is_control(it) { it.escape_default().to_string() } else { it.into() };
     cause.chars().map(show).collect()
+}
+
+fn hash_of_date(path: &Path) -> u64 {
+    hash_of(&path.metadata().ok().map(|file| (file.len(), file.modified().ok())))
 }
 
 fn hash_of(value: &impl Hash) -> u64 {

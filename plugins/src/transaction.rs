@@ -4,12 +4,14 @@ mod routing;
 mod settings;
 mod transform;
 
+use std::any::Any;
 use std::cell::{Ref, RefCell, RefMut};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringroad_ring::Socket;
+use ringroad_ring::{Socket, TcpInfo};
 use ringroad_txn::{
     self as txn, Choices, Connection, Flow, Hook, Intercept, Keep, LogView, Lookup, Reader, RemapRule, Request,
     Response, Result, Server, ServerState, StreamError, Txn, Url, final_status,
@@ -118,6 +120,21 @@ impl Transaction {
         )
     }
 
+    /// The client's address, as [`connection`](Self::connection) has it. This is quicker.
+    pub fn client(&self) -> SocketAddr {
+        self.0.peer.client
+    }
+
+    /// Whether a plugin has made the request.
+    pub fn is_internal(&self) -> bool {
+        self.0.peer.depth > 0
+    }
+
+    /// What the kernel has measured of the client's connection.
+    pub fn tcp_info(&self) -> Option<TcpInfo> {
+        self.with_socket(Socket::tcp_info)?
+    }
+
     /// The rule that matched, from [`Hook::Remap`] on.
     pub fn rule(&self) -> Option<RemapRule> {
         self.0.rule().map(RemapRule::of)
@@ -151,6 +168,18 @@ impl Transaction {
     /// The size of the client's head as HTTP/1.1 would spell it, and how much of its body has been read.
     pub fn request_bytes(&self) -> (u64, u64) {
         (self.0.received.get().head_bytes as u64, self.0.traffic().request_body_bytes)
+    }
+
+    /// The size of the head that the client has been sent, and how much of its body.
+    pub fn response_bytes(&self) -> (u64, u64) {
+        let sizes = self.0.traffic().response;
+        (sizes.head_bytes, sizes.body_bytes)
+    }
+
+    /// The size of the latest head that came from upstream, and how much of its body.
+    pub fn server_response_bytes(&self) -> (u64, u64) {
+        let sizes = self.0.log.upstream.borrow().as_ref().map(|log| log.exchange().response).unwrap_or_default();
+        (sizes.head_bytes, sizes.body_bytes)
     }
 
     /// The size of the latest head that went upstream, and how much of its body has been sent.
@@ -188,16 +217,18 @@ impl Transaction {
     /// This transaction's value of type `T`, which all its hooks share, be they of global plugins or a rule's. It is
     /// dropped after [`Hook::Close`].
     pub fn context<T: 'static>(&self) -> Option<Rc<T>> {
-        self.0.plugins.context.borrow().iter().find(|value| value.is::<T>())?.clone().downcast().ok()
+        find_value(&self.0.plugins.context)
     }
 
     /// Like [`context`](Self::context), but makes the value if there is none.
     pub fn context_or<T: 'static>(&self, make: impl FnOnce() -> T) -> Rc<T> {
-        self.context().unwrap_or_else(|| {
-            let value = Rc::new(make());
-            self.0.plugins.context.borrow_mut().push(value.clone());
-            value
-        })
+        find_or_add_value(&self.0.plugins.context, make)
+    }
+
+    /// Like [`context_or`](Self::context_or), for a value that all transactions of the client's connection share. It
+    /// must not hold a transaction.
+    pub fn connection_context_or<T: 'static>(&self, make: impl FnOnce() -> T) -> Rc<T> {
+        find_or_add_value(&self.0.peer.context, make)
     }
 }
 
@@ -301,6 +332,11 @@ impl Transaction {
         self.choices().own_reply.status = Some(final_status(status));
     }
 
+    /// The status that a plugin has set in this hook, if one has.
+    pub fn status(&self) -> Option<u16> {
+        self.choices().own_reply.status
+    }
+
     /// Like [`set_status`](Self::set_status), with a `Location`.
     pub fn redirect(&self, status: u16, location: impl Into<Vec<u8>>) {
         self.set_status(status);
@@ -324,6 +360,18 @@ impl Transaction {
         self.0.client()?.with_socket(&mut |socket| result = Some(act(socket)));
         result
     }
+}
+
+fn find_value<T: 'static>(values: &RefCell<Vec<Rc<dyn Any>>>) -> Option<Rc<T>> {
+    values.borrow().iter().find(|value| value.is::<T>())?.clone().downcast().ok()
+}
+
+fn find_or_add_value<T: 'static>(values: &RefCell<Vec<Rc<dyn Any>>>, make: impl FnOnce() -> T) -> Rc<T> {
+    find_value(values).unwrap_or_else(|| {
+        let value = Rc::new(make());
+        values.borrow_mut().push(value.clone());
+        value
+    })
 }
 
 fn lend<T>(slot: &RefCell<Option<Box<T>>>) -> Option<Ref<'_, T>> {

@@ -40,5 +40,5 @@ pub use outbox::queued_copy_bytes;
 pub use pages::{copy_for_sending, lendable_bytes};
 pub use prefetch::Prefetch;
 pub use remote::{RemoteWaker, wake_ups_sent};
-pub use socket::{Socket, has_unsent_bytes};
+pub use socket::{Socket, TcpInfo, has_unsent_bytes};
 pub use timer::{Sleep, after, now, sleep, sleep_until, steady_unix_millis, timeout, unix_millis};

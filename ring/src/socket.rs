@@ -281,6 +281,31 @@ impl Socket {
         self.with(|stream| act(SockRef::from(&stream.socket)))
     }
 
+    /// Limits how fast the kernel sends on it, or lifts the limit.
+    pub fn set_pacing_rate(&self, bytes_per_second: Option<u64>) -> io::Result<()> {
+        let (rate, option) = (bytes_per_second.unwrap_or(u64::MAX), libc::SO_MAX_PACING_RATE);
+        // SAFETY: the pointer and the length are those of `rate`, which outlives the call.
+        let result =
+            unsafe { libc::setsockopt(self.descriptor(), libc::SOL_SOCKET, option, (&raw const rate).cast(), 8) };
+        if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    }
+
+    /// What the kernel has measured of the connection, if it is one of TCP.
+    pub fn tcp_info(&self) -> Option<TcpInfo> {
+        // SAFETY: the struct has only numbers, for which zero is valid.
+        let (mut info, mut len) = (unsafe { std::mem::zeroed::<libc::tcp_info>() }, size_of::<libc::tcp_info>() as _);
+        // SAFETY: the kernel writes at most `len` bytes, which is the size of `info`.
+        let result = unsafe {
+            libc::getsockopt(self.descriptor(), libc::IPPROTO_TCP, libc::TCP_INFO, (&raw mut info).cast(), &mut len)
+        };
+        (result == 0).then_some(TcpInfo {
+            round_trip_micros: info.tcpi_rtt,
+            retransmit_timeout_micros: info.tcpi_rto,
+            congestion_window: info.tcpi_snd_cwnd,
+            retransmits: info.tcpi_total_retrans,
+        })
+    }
+
     #[inline]
     fn with<T>(&self, act: impl FnOnce(&mut Stream) -> T) -> T {
         reactor::with(|reactor| act(&mut reactor.streams.table[self.index]))
@@ -300,4 +325,18 @@ pub fn has_unsent_bytes() -> bool {
 
 fn internet_address(address: SockAddr) -> io::Result<SocketAddr> {
     address.as_socket().ok_or_else(|| io::ErrorKind::Unsupported.into())
+}
+
+/// What the kernel has measured of a TCP connection.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct TcpInfo {
+    /// The smoothed round-trip time.
+    pub round_trip_micros: u32,
+    /// How long an acknowledgement is waited for.
+    pub retransmit_timeout_micros: u32,
+    /// In segments.
+    pub congestion_window: u32,
+    /// How many segments have been sent again.
+    pub retransmits: u32,
 }

@@ -8,8 +8,9 @@ use super::Condition;
 use crate::address::{Range, is_host_name};
 use crate::method;
 use crate::path::normalise_rule;
+use crate::pattern::{Case, Pattern};
 use crate::problem::{quoted, unknown};
-use crate::text::{Case, parse_pattern, parse_switch};
+use crate::text::parse_switch;
 use crate::url::{Scheme, parse_port};
 
 const DESTINATIONS: &[&str] = &["dest_domain", "dest_host", "dest_ip", "host_regex", "url", "url_regex"];
@@ -37,9 +38,9 @@ fn parse_condition(key: &str, value: &str, others: &[&str]) -> Result<Condition,
         "dest_domain" => Condition::Domain(parse_name(value)?),
         "dest_host" => Condition::Host(parse_name(value)?),
         "dest_ip" => Condition::Destination(Range::parse(value)?),
-        "host_regex" => Condition::HostPattern(parse_pattern(value, Case::Exact)?),
+        "host_regex" => Condition::HostPattern(Pattern::with_case(value, Case::Exact)?),
         "url" => Condition::Url(value.into()),
-        "url_regex" => Condition::UrlPattern(parse_pattern(value, Case::Exact)?),
+        "url_regex" => Condition::UrlPattern(Pattern::with_case(value, Case::Exact)?),
         "port" => Condition::Port(parse_ports(value)?),
         "scheme" => Condition::Scheme(Scheme::parse(value)?),
         "prefix" => Condition::Prefix(normalise_rule(value.trim_start_matches('/'))),

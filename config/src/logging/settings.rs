@@ -3,12 +3,10 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use regex::bytes::Regex;
-
 use crate::address::{is_host_name, parse_address};
+use crate::pattern::{Case, Pattern};
 use crate::records::choices::Numbered;
 use crate::records::convert::{FromText, list};
-use crate::text::{Case, parse_pattern};
 
 /// Which logs are written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,7 +61,7 @@ pub struct Facility(pub u8);
 
 /// A regular expression for the starts of debug tags.
 #[derive(Clone, Debug)]
-pub struct Tags(Option<Arc<Regex>>);
+pub struct Tags(Option<Arc<Pattern>>);
 
 /// Admin listeners, each as a host and a port.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -77,7 +75,7 @@ impl Tags {
 
 impl PartialEq for Tags {
     fn eq(&self, other: &Self) -> bool {
-        self.0.as_deref().map(Regex::as_str) == other.0.as_deref().map(Regex::as_str)
+        self.0.as_deref().map(Pattern::as_str) == other.0.as_deref().map(Pattern::as_str)
     }
 }
 
@@ -151,7 +149,7 @@ impl FromText for Tags {
         if text.is_empty() {
             return Some(Tags(None));
         }
-        parse_pattern(&format!("^(?:{text})"), Case::Exact).ok().map(|pattern| Tags(Some(pattern.into())))
+        Pattern::with_case(&format!("^(?:{text})"), Case::Exact).ok().map(|pattern| Tags(Some(pattern.into())))
     }
 }
 

@@ -1,12 +1,12 @@
 //! The host of a `regex_` rule, and the host that it is turned into.
 
-use regex::bytes::Regex;
 use regex_syntax::ParserBuilder;
 use regex_syntax::hir::{Capture, Class, Hir, HirKind, Look};
 
 use crate::address::is_host_name;
+use crate::pattern::{Case, Pattern};
 use crate::problem::quoted;
-use crate::text::{Case, parse_pattern};
+
 use crate::url::check_host;
 
 /// The characters that samples are made of, with those first that other rules are least likely to name.
@@ -15,7 +15,7 @@ const LONGEST_HOST_BYTES: usize = 255;
 
 #[derive(Debug)]
 pub(super) struct HostPattern {
-    pattern: Regex,
+    pattern: Pattern,
     /// The new host up to its first `$`.
     start: Box<str>,
     /// Each group to fill in, with the text that follows it.
@@ -25,16 +25,20 @@ pub(super) struct HostPattern {
 
 impl HostPattern {
     pub fn new(pattern: &str, template: &str) -> Result<HostPattern, String> {
-        let as_written = parse_pattern(pattern, Case::Ignored)?;
+        let as_written = Pattern::with_case(pattern, Case::Ignored)?;
         let mut parser = ParserBuilder::new().unicode(false).utf8(false).case_insensitive(true).build();
-        let tree = parser.parse(pattern).map_err(|_| format!("bad regular expression {}", quoted(pattern)))?;
-        // The tree has the case folded already.
-        let pattern = parse_pattern(&anchor_alternatives(&tree).to_string(), Case::Exact)?;
-        if pattern.captures_len() != as_written.captures_len() {
+        let tree = parser.parse(pattern).ok();
+        let pattern = match &tree {
+            // The tree has the case folded already.
+            Some(tree) => Pattern::new(&anchor_alternatives(tree).to_string())?,
+            None if pattern.starts_with('^') || pattern.ends_with('$') => as_written.clone(),
+            None => Pattern::with_case(&format!("^(?:{pattern})$"), Case::Ignored)?,
+        };
+        if pattern.group_count() != as_written.group_count() {
             return Err(format!("{} has a group that can never match", quoted(as_written.as_str())));
         }
         let piece = |text: &str| match text.split_at_checked(1).map(|(digit, rest)| (digit.parse(), rest)) {
-            Some((Ok(group), rest)) if group < pattern.captures_len() => Ok((group, rest.into())),
+            Some((Ok(group), rest)) if group < pattern.group_count() => Ok((group, rest.into())),
             _ => Err(format!("each $ in {} must be followed by the number of one of the groups", quoted(template))),
         };
         let mut parts = template.split('$');
@@ -44,10 +48,11 @@ impl HostPattern {
         let mut made = HostPattern { pattern, start, pieces, samples: Vec::new() };
         let samples = [Sample::Short, Sample::Long].map(|kind| {
             let mut host = Vec::new();
-            kind.write(&tree, &mut host);
+            tree.iter().for_each(|tree| kind.write(tree, &mut host));
             String::from_utf8_lossy(&host).to_ascii_lowercase()
         });
-        made.samples = samples.into_iter().filter(|host| made.apply(host.as_bytes()).is_some()).collect();
+        made.samples =
+            samples.into_iter().filter(|host| !host.is_empty() && made.apply(host.as_bytes()).is_some()).collect();
         Ok(made)
     }
 
@@ -58,10 +63,10 @@ impl HostPattern {
 
     /// The new host, if the pattern matches `host`. What a client sent can only ever become a host's name.
     pub fn apply(&self, host: &[u8]) -> Option<Vec<u8>> {
-        let groups = self.pattern.captures(host)?;
+        let groups = self.pattern.groups(host).ok()??;
         let mut made = self.start.as_bytes().to_vec();
         for (group, after) in &self.pieces {
-            made.extend_from_slice(groups.get(*group).map_or(b"", |found| found.as_bytes()));
+            made.extend_from_slice(groups.get(*group).unwrap_or_default());
             made.extend_from_slice(after.as_bytes());
         }
         (self.pieces.is_empty() || str::from_utf8(&made).is_ok_and(is_host_name)).then_some(made)

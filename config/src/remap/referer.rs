@@ -1,10 +1,8 @@
 //! The guard of a `map_with_referer` rule.
 
-use regex::bytes::Regex;
-
+use crate::pattern::{Case, Pattern};
 use crate::problem::quoted;
 use crate::records::Records;
-use crate::text::{Case, parse_pattern};
 
 const MOST_PATTERNS: usize = 2048;
 
@@ -15,7 +13,7 @@ pub(super) struct Referers {
     from_url: Box<str>,
     to_url: Box<str>,
     /// Each with whether it accepts what it matches. The first that matches decides.
-    patterns: Vec<(Regex, bool)>,
+    patterns: Vec<(Pattern, bool)>,
     accepts_others: bool,
     accepts_absent: bool,
 }
@@ -33,7 +31,7 @@ impl Referers {
         let is_optional = |word: &&str| matches!(*word, "~*" | "~");
         let pattern = |word: &&str| {
             let refused = word.strip_prefix('~');
-            Ok((parse_pattern(refused.unwrap_or(word), Case::Ignored)?, refused.is_none()))
+            Ok((Pattern::with_case(refused.unwrap_or(word), Case::Ignored)?, refused.is_none()))
         };
         let patterns = words.iter().filter(|word| **word != "*" && !is_optional(word)).map(pattern);
         Ok(Referers {
@@ -48,7 +46,7 @@ impl Referers {
 
     pub fn accept(&self, referer: Option<&[u8]>) -> bool {
         let Some(referer) = referer else { return self.accepts_absent };
-        let first = self.patterns.iter().find(|(pattern, _)| pattern.is_match(referer));
+        let first = self.patterns.iter().find(|(pattern, accepts)| pattern.matches(referer).unwrap_or(!accepts));
         first.map_or(self.accepts_others, |(_, accepts)| *accepts)
     }
 

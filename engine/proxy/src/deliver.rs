@@ -187,6 +187,9 @@ fn accept_edits(cx: &RequestContext, reply: &mut Reply) {
     let Some((status, mark)) = reply.before_hooks.take() else { return };
     let (is_touched, body) =
         (txn.plugins.is_response_touched.get(), txn.plugins.choices.borrow_mut().own_reply.body.take());
+    if is_touched {
+        txn.keep_hidden_headers(response);
+    }
     // Most hooks only add or remove headers that say nothing about the connection or sharing.
     let is_plain = response.status() == status && !is_tunnel && !response.headers().has_hop_by_hop();
     if is_plain && is_touched {

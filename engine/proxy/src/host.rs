@@ -1,19 +1,18 @@
 //! What plugins can ask of a core, and the hooks of a connection.
 
 use std::cell::Cell;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use ringroad_config::{Records, Scheme};
 use ringroad_http::{Form, Framing, Method, Name, Version};
 use ringroad_plugins::Core;
 use ringroad_ring as ring;
 use ringroad_telemetry::Telemetry;
 use ringroad_txn::{
-    Connection, Error, Hook, Key, LocalFuture, Peer, PipeClient, PluginHost, Reader, Received, Request, Response,
-    Result, unlimited_if_none,
+    Connection, Error, Hook, Key, LocalFuture, Peer, PipeClient, PluginHost, Reader, Received, Response, Result,
+    SubRequest, unlimited_if_none,
 };
 
 use crate::context::{Proxy, RequestContext};
@@ -101,25 +100,14 @@ impl PluginHost for Proxy {
         })
     }
 
-    fn fetch(
-        self: Rc<Self>,
-        request: Request,
-        body: Bytes,
-        client: SocketAddr,
-        depth: u8,
-    ) -> LocalFuture<'static, Result<(Response, Reader)>> {
-        Box::pin(sub_request(self, request, body, client, depth))
+    fn fetch(self: Rc<Self>, request: SubRequest) -> LocalFuture<'static, Result<(Response, Reader)>> {
+        Box::pin(sub_request(self, request))
     }
 }
 
 /// A request that a plugin makes takes the same steps as any other.
-async fn sub_request(
-    proxy: Rc<Proxy>,
-    mut request: Request,
-    body: Bytes,
-    from: SocketAddr,
-    depth: u8,
-) -> Result<(Response, Reader)> {
+async fn sub_request(proxy: Rc<Proxy>, asked: SubRequest) -> Result<(Response, Reader)> {
+    let SubRequest { mut request, body, client: from, depth, uses_cache } = asked;
     let (counted, method, config) = (SUB_REQUESTS.with(Rc::clone), request.method_kind(), proxy.config());
     if depth > DEPTH_LIMIT {
         return Err(format!("sub-requests may nest {DEPTH_LIMIT} deep").into());
@@ -135,7 +123,8 @@ async fn sub_request(
     peer.depth = depth;
     let cx = Rc::new(RequestContext::new(&proxy, config, &Rc::new(peer)));
     let is_framing = |name| matches!(name, Some(Name::Upgrade | Name::ContentLength | Name::TransferEncoding));
-    request.headers_mut().retain(|field| !is_framing(field.known) && !field.name.starts_with(b"@"));
+    request.headers_mut().retain(|field| !is_framing(field.known));
+    cx.search.borrow_mut().must_pass = !uses_cache;
     request.version = Version::Http11;
     let has_body = !body.is_empty() || matches!(method, Method::Post | Method::Put | Method::Push);
     let is_over_tls = request.url.scheme() == Scheme::Https;

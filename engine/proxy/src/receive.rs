@@ -62,6 +62,9 @@ pub fn check_method(cx: &RequestContext, request: &Request, records: &Records) -
 fn check(cx: &RequestContext) -> Result<Admitted, LocalReply> {
     let (txn, records) = (&cx.txn, &*cx.txn.settings.records);
     txn.peer.target().inspect(|&target| name_target(txn, target));
+    if txn.peer.is_paced.take() {
+        txn.client().inspect(|client| client.with_socket(&mut |socket| _ = socket.set_pacing_rate(None)));
+    }
     cx.purges_for_outsider.set(forwarded::purges_for_outsider(txn));
     if txn.request.borrow().headers().has_connection_options() {
         // The origin will not see these, so they must not select a variant.

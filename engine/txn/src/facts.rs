@@ -13,6 +13,8 @@ use crate::url::Url;
 pub struct Connection {
     /// The client's end of the socket, or the client that a PROXY header names.
     pub client: SocketAddr,
+    /// The other end of the socket, whatever a PROXY header says.
+    pub remote: SocketAddr,
     /// Our end of the socket.
     pub local: SocketAddr,
     /// The client and the address that it connected to, as a PROXY header gave them.
@@ -184,6 +186,7 @@ impl Connection {
         let (stream, version) = transaction.unwrap_or((0, peer.version()));
         Self {
             client: peer.client,
+            remote: peer.remote(),
             local: peer.local,
             proxied: peer.proxied.map(|_| peer.original_ends()),
             tls,

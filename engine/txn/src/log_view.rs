@@ -224,6 +224,10 @@ impl View for LogView<'_> {
     }
 
     fn values(&self, message: Message, wanted: &[u8], visit: &mut dyn FnMut(&[u8])) {
+        if message == Message::ClientResponse && wanted.starts_with(b"@") {
+            let hidden = self.txn.plugins.choices.try_borrow().map(|it| it.hidden_headers.clone()).unwrap_or_default();
+            hidden.iter().filter(|(name, _)| name.eq_ignore_ascii_case(wanted)).for_each(|(_, value)| visit(value));
+        }
         let is_site = message == Message::ClientRequest && wanted.eq_ignore_ascii_case(b"host");
         for value in self.headers(message).into_iter().flat_map(|headers| headers.named(wanted)) {
             match is_site && self.txn.route.borrow().is_remapped {

@@ -33,6 +33,10 @@ pub struct Peer {
     origin_connection: RefCell<Option<Rc<dyn Any>>>,
     /// Dropped when the connection and all its transactions are over, for the hooks at its close.
     pub on_close: OnceCell<Rc<dyn Any>>,
+    /// Plugins' own values for the connection, one of each type.
+    pub context: RefCell<Vec<Rc<dyn Any>>>,
+    /// Whether a plugin has limited the socket's rate for the latest request.
+    pub is_paced: Cell<bool>,
     has_left: Cell<bool>,
     address_text: OnceCell<Box<str>>,
 }
@@ -89,6 +93,8 @@ impl Peer {
             is_operator: false,
             origin_connection: RefCell::new(None),
             on_close: OnceCell::new(),
+            context: RefCell::default(),
+            is_paced: Cell::new(false),
             has_left: Cell::new(false),
             address_text: OnceCell::new(),
         }

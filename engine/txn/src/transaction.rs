@@ -16,7 +16,7 @@ use ringroad_ring as ring;
 
 pub use self::chain::{Chain, Handler, KeepOpen};
 pub use self::client::{Client, PipeClient};
-pub use self::plugins::{Choices, OwnReply, PluginHost, PluginState};
+pub use self::plugins::{Choices, OwnReply, PluginHost, PluginState, SubRequest};
 pub use self::transform::{Intercept, Keep, Transform};
 use crate::log::TxnLog;
 use crate::message::{Request, Response};
@@ -226,6 +226,19 @@ impl Txn {
     #[inline]
     pub fn rule(&self) -> Option<&Rule> {
         self.config().remap.rules().get(self.route.borrow().rule?)
+    }
+
+    /// The position of the group of parents that the rule's strategy, or a plugin's, stands for.
+    pub fn strategy(&self) -> Option<usize> {
+        self.plugins.choices.borrow().strategy.unwrap_or_else(|| self.rule()?.strategy)
+    }
+
+    /// Keeps for logs the headers of `response` that begin with `@`, which are about to be removed.
+    pub fn keep_hidden_headers(&self, response: &Response) {
+        if response.headers().has_initial(b'@') {
+            let hidden = response.fields.iter().filter(|(name, _)| name.starts_with(b"@"));
+            self.plugins.choices.borrow_mut().hidden_headers.extend(hidden.map(|(name, it)| (name.into(), it.into())));
+        }
     }
 
     /// The route in `sni.yaml` that a blind tunnel follows.

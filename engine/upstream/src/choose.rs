@@ -65,7 +65,7 @@ pub fn check_for_parent(txn: &Txn) -> Result<(), FetchError> {
 fn group_of(txn: &Txn, request: &Request, is_redirected: bool) -> Option<usize> {
     let mut query = txn.rule_query(request);
     query.destination.take_if(|_| is_redirected);
-    let strategy = txn.rule().and_then(|rule| rule.strategy).filter(|_| !is_redirected);
+    let strategy = txn.strategy().filter(|_| !is_redirected);
     strategy.or_else(|| txn.config().parents.group_for(query.received_on(txn.peer.local.port())))
 }
 

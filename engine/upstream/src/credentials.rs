@@ -50,7 +50,8 @@ pub fn withhold(fields: &mut Fields, role: Role, clients_end: Option<Mark>) {
         None => {
             let name = field.name.to_ascii_lowercase();
             let is_secret = SECRET_WORDS.iter().any(|word| memchr::memmem::find(&name, word.as_bytes()).is_some());
-            matches!(&name[..], b"user-agent" | b"early-data") || !is_secret && !added.contains(&name)
+            matches!(&name[..], b"user-agent" | b"early-data" | b"x-escalate-redirect")
+                || !is_secret && !added.contains(&name)
         }
     });
 }

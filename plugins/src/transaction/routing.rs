@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use ringroad_txn::{CacheReport, Hook, Lookup, Result, Url, exchanged_since, now};
+use ringroad_txn::{CacheReport, Hook, Lookup, Response, Result, Url, exchanged_since, now};
 
 use super::Transaction;
 
@@ -11,6 +11,11 @@ impl Transaction {
     /// Before remapping: has the request go where its own URL says, with the `Host` that it has.
     pub fn skip_remap(&self, skips: bool) {
         self.choices().skips_remap = skips;
+    }
+
+    /// Whether a plugin has had the request skip the remap rules.
+    pub fn skips_remap(&self) -> bool {
+        self.choices().skips_remap
     }
 
     /// The name of the object, from [`Hook::PostRemap`] on or once it has been set.
@@ -50,9 +55,12 @@ impl Transaction {
 
     /// Whether the cache would store the server response as it is now, from [`Hook::ReadResponse`] on.
     pub fn is_cacheable(&self) -> bool {
-        let Some(response) = self.server_response().map(|response| response.clone().into_parsed()) else {
-            return false;
-        };
+        self.server_response().is_some_and(|response| self.would_store(&response))
+    }
+
+    /// Whether the cache would store `response` for this request.
+    pub fn would_store(&self, response: &Response) -> bool {
+        let response = response.clone().into_parsed();
         let terms = self.0.cache_terms();
         let is_wanted = terms.policy().bypass().is_none() && !self.choices().is_not_stored;
         is_wanted && terms.policy().store(&response, exchanged_since(now())).is_ok()
@@ -74,6 +82,30 @@ impl Transaction {
     /// Keeps the origin's response out of the cache. What is stored already stays.
     pub fn set_no_store(&self, is_not_stored: bool) {
         self.choices().is_not_stored = is_not_stored;
+    }
+
+    /// Whether a plugin keeps the origin's response out of the cache.
+    pub fn is_no_store(&self) -> bool {
+        self.choices().is_not_stored
+    }
+
+    /// Has even a whole download stored part by part, so that it may be of any size. The parts have at most
+    /// `part_bytes`, which is rounded down to 4 KiB.
+    pub fn store_in_parts(&self, part_bytes: u32) {
+        let mut choices = self.choices();
+        (choices.is_sliced, choices.fragment_bytes) = (true, Some((part_bytes / 4096).max(1) * 4096));
+    }
+
+    /// The name of the strategy that chooses the request's parents, if one does.
+    pub fn strategy(&self) -> Option<String> {
+        let (group, all) = (self.0.strategy()?, self.0.config().parents.strategies());
+        all.iter().find(|(_, own)| **own == group).map(|(name, _)| name.clone())
+    }
+
+    /// Replaces the rule's strategy by another of `strategies.yaml`, or by none.
+    pub fn set_strategy(&self, name: Option<&str>) -> Result<()> {
+        self.choices().strategy = Some(name.map(|name| self.0.config().parents.strategy(name)).transpose()?);
+        Ok(())
     }
 
     /// Where to connect, whatever the name resolves to. Up to [`Hook::Dns`].

@@ -1,10 +1,11 @@
 //! What can be set for one transaction.
 
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
 use super::Transaction;
-use crate::{Records, Result};
+use crate::{Records, Result, Version};
 
 /// The limits on a request that goes upstream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,6 +69,34 @@ impl Transaction {
             })
         });
         Ok(marked.unwrap_or(Ok(())).map_err(|error| format!("the client's packets cannot be marked: {error}"))?)
+    }
+
+    /// Limits how fast the client's socket sends, until its next request. It has no effect on HTTP/2 and 3, where other
+    /// requests share the socket.
+    pub fn pace_client(&self, bytes_per_second: u64) -> Result<()> {
+        if self.0.received.get().version != Version::Http2 {
+            self.0.peer.is_paced.set(true);
+            self.with_socket(|socket| socket.set_pacing_rate(Some(bytes_per_second))).transpose()?;
+        }
+        Ok(())
+    }
+
+    /// Chooses the congestion control of the client's connection from now on, such as `bbr`.
+    pub fn set_client_congestion_control(&self, name: &str) -> Result<()> {
+        let chosen = self.with_socket(|socket| socket.options(|options| options.set_tcp_congestion(name.as_bytes())));
+        Ok(chosen
+            .unwrap_or(Ok(()))
+            .map_err(|error| format!("the congestion control {name:?} cannot be set: {error}"))?)
+    }
+
+    /// The client's address as a plugin has found it out, such as from a header that it trusts.
+    pub fn verified_client(&self) -> Option<IpAddr> {
+        self.choices().verified_client
+    }
+
+    /// Tells other plugins and the log field `chiv` who the client really is.
+    pub fn set_verified_client(&self, address: IpAddr) {
+        self.choices().verified_client = Some(address);
     }
 
     /// Marks the packets of the connections that this transaction uses upstream.

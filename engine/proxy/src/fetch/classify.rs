@@ -65,8 +65,10 @@ pub struct Plan {
 
 impl Plan {
     pub fn new(cx: &RequestContext, lease: &Lease, stale: Option<Variant>, terms: Terms) -> Self {
-        let (request, fragment_bytes) =
-            (cx.txn.request(), cx.cache().cache.fragment_bytes(disks::stripe_of_head(cx.cache(), &lease.key)));
+        let usual_bytes = cx.cache().cache.fragment_bytes(disks::stripe_of_head(cx.cache(), &lease.key));
+        let fragment_bytes =
+            cx.txn.plugins.choices.borrow().fragment_bytes.map_or(usual_bytes, |it| it.min(usual_bytes));
+        let request = cx.txn.request();
         let ranges = Ranges::of(request.headers()).filter(|_| request.method_kind() == Method::Get);
         let own = ranges.filter(|ranges| !ranges.is_multiple()).map(|ranges| ranges.first());
         let range = own.map(|own| if terms == Terms::Caches { own.widened(fragment_bytes.into()) } else { own });
@@ -293,7 +295,7 @@ impl Classifier<'_> {
         let is_long = |len| len > LEAD_FRAGMENTS * u64::from(self.fragment_bytes) || !fits_whole();
         let is_sparse = !is_whole
             || len.is_some_and(is_long)
-                && (whole.is_some() || answer.response.status == 200 && parts::is_sliced(cx))
+                && (whole.is_some() || answer.response.status == 200 && cx.txn.plugins.choices.borrow().is_sliced)
                 && parts::can_be_joined(cx, &answer.response.fields);
         let too_large = match len.filter(|_| is_sparse) {
             None => !fits_whole(),

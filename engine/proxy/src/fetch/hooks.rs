@@ -22,6 +22,7 @@ pub async fn read_response(fetch: &Fetch, answer: &mut Answer) -> Result<(), Fet
     // The server response stays as it is for later hooks, and the client's and the stored one begin as a copy.
     let edited = plugins.is_response_touched.get().then(|| txn.server_response.borrow().as_deref().cloned());
     let Some(mut response) = edited.flatten() else { return Ok(()) };
+    txn.keep_hidden_headers(&response);
     answer.is_restricted = response.accept_edits(mark);
     response.headers_mut().remove_hop_by_hop();
     response.state_len(None);

@@ -8,21 +8,15 @@ use ringroad_http::{Fields, Name, RangeSpec, Response, decimal};
 pub const LEAD_FRAGMENTS: u64 = 32;
 /// How many fragments are looked at to find where a fetch can end.
 pub const SCAN_FRAGMENTS: u32 = 1 << 14;
-const SLICE: &str = "slice.so";
 /// With these, the operator has asked for parts to be stored.
-const RANGE_PLUGINS: [&str; 2] = [SLICE, "cache_range_requests.so"];
+const RANGE_PLUGINS: [&str; 2] = ["slice.so", "cache_range_requests.so"];
 
 pub fn can_be_joined(cx: &RequestContext, response: &Fields) -> bool {
-    strong_validator(response).is_some() || names_any(cx, &RANGE_PLUGINS)
+    strong_validator(response).is_some() || names_range_plugin(cx)
 }
 
 pub fn are_of_one_body(cx: &RequestContext, one: &Fields, other: &Fields) -> bool {
-    same_body(one, other) || seem_same_body(one, other) && names_any(cx, &RANGE_PLUGINS)
-}
-
-/// Whether a whole download is stored as parts are, and so has no limit to its size.
-pub fn is_sliced(cx: &RequestContext) -> bool {
-    names_any(cx, &[SLICE])
+    same_body(one, other) || seem_same_body(one, other) && names_range_plugin(cx)
 }
 
 /// Whether the origin might have answered the client's own range, where it gave this for a wider one.
@@ -37,6 +31,10 @@ pub fn may_refuse_width(response: &Response, own: RangeSpec) -> bool {
     }
 }
 
-fn names_any(cx: &RequestContext, plugins: &[&str]) -> bool {
-    cx.config.snapshot.plugins.names(cx.txn.rule().and_then(|rule| rule.plugins)).any(|name| plugins.contains(&name))
+fn names_range_plugin(cx: &RequestContext) -> bool {
+    cx.config
+        .snapshot
+        .plugins
+        .names(cx.txn.rule().and_then(|rule| rule.plugins))
+        .any(|name| RANGE_PLUGINS.contains(&name))
 }

@@ -80,8 +80,8 @@ pub enum StartError {
 impl Server {
     /// Returns when the ports are open and the store is recovered. Clients may be served before that, as
     /// `proxy.config.http.wait_for_cache` allows.
-    pub fn start(config: Config) -> Result<Self, StartError> {
-        let (prepared, problems) = Prepared::new(config, Registry::built_in());
+    pub fn start(config: Config, plugins: Registry) -> Result<Self, StartError> {
+        let (prepared, problems) = Prepared::new(config, plugins);
         let (errors, warnings): (Vec<_>, Vec<_>) = problems.into_iter().partition(Problem::is_error);
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         Self::start_prepared(prepared.ok_or(StartError::Config(errors))?)

@@ -31,6 +31,6 @@ impl Stage {
         });
         let (config, _) =
             Config::for_origin(&url, &["127.0.0.1:0".parse().unwrap()], &[storage], &Environment::default());
-        Self { server: Server::start(config.unwrap()).unwrap(), _folder: folder }
+        Self { server: Server::start(config.unwrap(), Default::default()).unwrap(), _folder: folder }
     }
 }

@@ -46,14 +46,22 @@ pub trait PluginHost {
     /// Resolves a name as for an origin.
     fn resolve<'a>(&'a self, host: &'a str) -> LocalFuture<'a, Result<Vec<IpAddr>>>;
 
-    /// Makes a sub-request as if from `client`, nested `depth` deep.
-    fn fetch(
-        self: Rc<Self>,
-        request: Request,
-        body: Bytes,
-        client: SocketAddr,
-        depth: u8,
-    ) -> LocalFuture<'static, Result<(Response, Reader)>>;
+    /// Makes a sub-request.
+    fn fetch(self: Rc<Self>, request: SubRequest) -> LocalFuture<'static, Result<(Response, Reader)>>;
+}
+
+/// A request that a plugin makes.
+pub struct SubRequest {
+    /// Its head.
+    pub request: Request,
+    /// Its whole body.
+    pub body: Bytes,
+    /// Whom it is to come from.
+    pub client: SocketAddr,
+    /// How many sub-requests lie between a real client and this one, with this one.
+    pub depth: u8,
+    /// Whether the cache may answer it, and store its response.
+    pub uses_cache: bool,
 }
 
 /// All that a transaction has only because of plugins.
@@ -110,6 +118,16 @@ pub struct Choices {
     pub server_address: Option<SocketAddr>,
     /// Replaces the configured parents and the origin.
     pub parent: Option<(String, u16)>,
+    /// Replaces the rule's strategy by the group at this position, or by none.
+    pub strategy: Option<Option<usize>>,
+    /// Replaces the usual size of a new body's fragments, if it is smaller.
+    pub fragment_bytes: Option<u32>,
+    /// A whole download is stored as parts are, and so has no limit to its size.
+    pub is_sliced: bool,
+    /// The client's address, as a plugin has found it out.
+    pub verified_client: Option<IpAddr>,
+    /// The response's headers whose names begin with `@`. They are kept for logs, and never sent.
+    pub hidden_headers: Vec<(Vec<u8>, Vec<u8>)>,
     /// What consistent hashing goes by.
     pub parent_selection_url: Option<Box<Url>>,
     /// Where to send the request next, in place of taking the response.

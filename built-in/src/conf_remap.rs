@@ -1,0 +1,77 @@
+//! `conf_remap.so`: records of a remap rule's own.
+
+use serde_json::Value;
+
+use super::syntax::{lines, read_settings, record_line};
+use ringroad_plugins::{Error, Flow, Hook, Hooks, Overrides, Plugin, Record, Result, Setup, Transaction};
+
+pub struct ConfRemap(Overrides);
+
+impl ConfRemap {
+    pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
+        let mut overrides = Overrides::default();
+        if setup.arguments().is_empty() {
+            return Err("expected NAME=VALUE, or the name of a file".into());
+        }
+        for argument in setup.arguments() {
+            match argument.split_once('=') {
+                Some((name, value)) => add(&mut overrides, name, value)?.into_iter().for_each(|why| setup.warn(why)),
+                None if argument.ends_with(".yaml") || argument.ends_with(".yml") => {
+                    let tree = setup.read_yaml(argument)?;
+                    let mut records = Vec::new();
+                    ["records", "ts"].iter().for_each(|top| flatten("proxy.config", &tree[top], &mut records));
+                    if records.is_empty() {
+                        return Err(Error::new("expected records under `records:`").at(argument, 0));
+                    }
+                    for (name, value) in records {
+                        let warning = add(&mut overrides, &name, &value).map_err(|error| error.at(argument, 0))?;
+                        warning.into_iter().for_each(|why| setup.warn_at(argument, 0, why));
+                    }
+                }
+                None => read(setup, argument, &mut overrides)?,
+            }
+        }
+        Ok(Self(overrides))
+    }
+}
+
+fn read(setup: &mut Setup<'_>, file: &str, overrides: &mut Overrides) -> Result<()> {
+    for (number, line) in lines(&read_settings(setup, file)?) {
+        let (name, value) = record_line(line).map_err(|error| error.at(file, number))?;
+        let warning = add(overrides, name, value).map_err(|error| error.at(file, number))?;
+        warning.into_iter().for_each(|why| setup.warn_at(file, number, why));
+    }
+    Ok(())
+}
+
+/// Gives the reason if the record has no effect.
+fn add(overrides: &mut Overrides, name: &str, value: &str) -> Result<Option<String>> {
+    match overrides.add(name, value) {
+        // Traffic Server passes over such a record too.
+        Err(error) if Record::find(name).is_none_or(|record| !record.overridable) => Ok(Some(error.to_string())),
+        outcome => outcome,
+    }
+}
+
+fn flatten(name: &str, node: &Value, records: &mut Vec<(String, String)>) {
+    match node {
+        Value::Object(members) => members.iter().for_each(|(key, it)| flatten(&format!("{name}.{key}"), it, records)),
+        Value::String(value) => records.push((name.into(), value.clone())),
+        _ => {}
+    }
+}
+
+impl Plugin for ConfRemap {
+    fn hooks(&self) -> Hooks {
+        Hook::Remap.into()
+    }
+
+    fn overrides(&self) -> Option<&Overrides> {
+        Some(&self.0)
+    }
+
+    async fn handle(&self, _: Hook, transaction: &Transaction) -> Result<Flow> {
+        self.0.apply(transaction)?;
+        Ok(Flow::Continue)
+    }
+}

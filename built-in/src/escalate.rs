@@ -1,0 +1,82 @@
+//! `escalate.so`: asks another host, or another URL, when the origin answers with certain statuses.
+
+use std::collections::BTreeMap;
+
+use ringroad_plugins::{Flow, Hook, Hooks, Plugin, Result, Scope, Setup, Transaction, Url};
+
+use crate::syntax::{expect_scope, number, options};
+
+const OPTIONS: [&str; 3] = ["--pristine", "--no-redirect-header", "--escalate-non-get-methods"];
+
+pub struct Escalate {
+    targets: BTreeMap<u16, Target>,
+    /// Whether another host is asked for the client's path, and not for the remap rule's result.
+    is_pristine: bool,
+    tells_target: bool,
+    takes_any_method: bool,
+}
+
+#[derive(Clone)]
+enum Target {
+    Host(String),
+    Url(Url),
+}
+
+/// A transaction has this once it has been escalated.
+struct Escalated;
+
+impl Escalate {
+    pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
+        expect_scope(setup, Scope::Rule)?;
+        let mut plugin =
+            Self { targets: BTreeMap::new(), is_pristine: false, tells_target: true, takes_any_method: false };
+        for (name, value) in options(setup, &OPTIONS)? {
+            match (name, value.split_once(':')) {
+                ("--pristine", _) => plugin.is_pristine = true,
+                ("--no-redirect-header", _) => plugin.tells_target = false,
+                ("--escalate-non-get-methods", _) => plugin.takes_any_method = true,
+                (_, None) => return Err(format!("expected STATUS,STATUS:TARGET, not {value:?}").into()),
+                (_, Some((statuses, target))) => {
+                    let target = match target.contains('/') {
+                        true => Target::Url(Url::parse(target)?),
+                        false => Url::parse(format!("http://{target}/")).map(|_| Target::Host(target.into()))?,
+                    };
+                    for status in statuses.split(',').filter(|status| !status.is_empty()) {
+                        plugin.targets.insert(number(status, 100..=599)?, target.clone());
+                    }
+                }
+            }
+        }
+        Ok(plugin)
+    }
+}
+
+impl Plugin for Escalate {
+    fn hooks(&self) -> Hooks {
+        Hook::SendRequest | Hook::ReadResponse
+    }
+
+    async fn handle(&self, hook: Hook, transaction: &Transaction) -> Result<Flow> {
+        let is_escalated = transaction.context::<Escalated>().is_some();
+        if hook == Hook::SendRequest && is_escalated && self.tells_target {
+            transaction.server_request_mut().ok_or("there is no request")?.fields.set("x-escalate-redirect", "1")?;
+        }
+        // Another method may have had its effect already.
+        let may_repeat = self.takes_any_method || matches!(transaction.request().method(), "GET" | "HEAD");
+        let status = transaction.server_response().filter(|_| hook == Hook::ReadResponse).map(|it| it.status());
+        let target = status.and_then(|status| self.targets.get(&status)).filter(|_| may_repeat && !is_escalated);
+        let url = match target {
+            None => return Ok(Flow::Continue),
+            Some(Target::Url(url)) => url.clone(),
+            Some(Target::Host(host)) => {
+                let mut url =
+                    if self.is_pristine { transaction.pristine_url() } else { transaction.request().url.clone() };
+                url.set_host(host).or_else(|_| url.set_authority(host))?;
+                url
+            }
+        };
+        transaction.context_or(|| Escalated);
+        transaction.follow(url);
+        Ok(Flow::Continue)
+    }
+}
