@@ -1,6 +1,7 @@
 //! Access rules: the methods that each client may use, and that may be sent to each origin.
 
 mod file;
+mod lines;
 mod table;
 
 use std::net::IpAddr;
@@ -42,7 +43,8 @@ impl Access {
     }
 
     pub(crate) fn read(rules: &Source, categories: &mut Categories, problems: &mut Problems) -> Access {
-        file::read(rules, categories, problems)
+        let is_in_lines = rules.lines().next().is_some_and(|(_, line)| line.contains('=')) && !rules.is_yaml();
+        if is_in_lines { lines::read(rules, problems) } else { file::read(rules, categories, problems) }
     }
 }
 

@@ -39,7 +39,12 @@ impl Range {
         }
         // Peers are looked up in their IPv4 form, so a range of IPv4-mapped addresses must take that form too.
         let mapped = Range { first: first.to_canonical(), last: last.to_canonical() };
-        Ok(if mapped.first.is_ipv4() && mapped.last.is_ipv4() { mapped } else { Range { first, last } })
+        // The whole block is named to keep that spelling out, and does not stand for all of IPv4.
+        Ok(if mapped.first.is_ipv4() && mapped.last.is_ipv4() && !mapped.is_whole_family() {
+            mapped
+        } else {
+            Range { first, last }
+        })
     }
 
     pub fn contains(&self, address: IpAddr) -> bool {

@@ -83,7 +83,7 @@ impl CacheRules {
     }
 
     /// Applies every rule that matches. Where two actions disagree the first wins, as in the real Traffic Server
-    /// and against its manual.
+    /// and against its manual. If a pattern gives up, the request is not cached.
     pub fn decide<'a>(&self, query: impl Into<Subject<'a>>) -> CacheControl {
         let (mut control, mut never_cache) = (CacheControl::default(), None);
         let mut subject = query.into();
@@ -104,6 +104,9 @@ impl CacheRules {
                 Some(Action::Revalidate(time)) => control.revalidate = control.revalidate.or(Some(time)),
                 Some(Action::Ttl(time)) => control.ttl = control.ttl.or(Some(time)),
             }
+        }
+        if subject.is_undecided {
+            return CacheControl { never_cache: true, ..CacheControl::default() };
         }
         control.never_cache = never_cache == Some(true) && control.ttl.is_none();
         control

@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::io::Write;
 use std::ops::RangeInclusive;
 
-use crate::pattern::Pattern;
+use crate::pattern::{Pattern, TooManySteps};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use percent_encoding::percent_decode;
@@ -53,6 +53,8 @@ pub struct Subject<'a> {
     /// The path and the query in normal form, if that is not how the request has them.
     respelt: Option<Vec<u8>>,
     url: Option<Vec<u8>>,
+    /// Set once a pattern has given up, so that it is not known which rules apply.
+    pub(crate) is_undecided: bool,
 }
 
 thread_local! {
@@ -65,15 +67,22 @@ impl Condition {
         matches!(self, Condition::Destination(_))
     }
 
+    pub fn may_give_up(&self) -> bool {
+        matches!(self, Condition::HostPattern(pattern) | Condition::UrlPattern(pattern) if pattern.may_give_up())
+    }
+
     pub fn holds(&self, subject: &mut Subject) -> bool {
         let query = subject.query;
         match self {
             Condition::Host(name) => is_host(query.host, name),
             Condition::Domain(name) => in_domain(query.host, name),
             Condition::Destination(range) => query.destination.is_some_and(|address| range.contains(address)),
-            Condition::HostPattern(pattern) => pattern.is_match(query.host),
+            Condition::HostPattern(pattern) => subject.note(pattern.matches(query.host)),
             Condition::Url(url) => subject.url() == url.as_bytes(),
-            Condition::UrlPattern(pattern) => pattern.is_match(subject.url()),
+            Condition::UrlPattern(pattern) => {
+                let outcome = pattern.matches(subject.url());
+                subject.note(outcome)
+            }
             Condition::Port(ports) => ports.contains(&query.port),
             Condition::Scheme(scheme) => query.scheme == *scheme,
             Condition::Prefix(prefix) => subject.path().starts_with(prefix.as_bytes()),
@@ -107,11 +116,16 @@ impl CacheQuery<'_> {
 impl<'a, 'b: 'a> From<&'a CacheQuery<'b>> for Subject<'a> {
     fn from(query: &'a CacheQuery<'b>) -> Self {
         let respelt = (!path::is_plain(query.path_and_query)).then(|| path::normal_form(query.path_and_query));
-        Subject { query, receiving_port: None, respelt, url: None }
+        Subject { query, receiving_port: None, respelt, url: None, is_undecided: false }
     }
 }
 
 impl Subject<'_> {
+    fn note(&mut self, outcome: Result<bool, TooManySteps>) -> bool {
+        self.is_undecided |= outcome.is_err();
+        outcome == Ok(true)
+    }
+
     /// Without leading slashes. For Traffic Server a path ends where its parameters start.
     fn path(&self) -> &[u8] {
         let path = split_query(self.respelt.as_deref().unwrap_or(self.query.path_and_query)).0;

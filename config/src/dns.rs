@@ -46,7 +46,8 @@ impl Dns {
             let is_named = match &rule.names {
                 Names::Domain(domain) => in_domain(host, domain),
                 Names::Host(name) => is_host(host, name),
-                Names::Pattern(pattern) => pattern.is_match(host),
+                // A name that may be a private one is kept from the usual servers.
+                Names::Pattern(pattern) => pattern.matches(host).unwrap_or(true),
             };
             is_named != rule.inverted
         })
@@ -67,7 +68,7 @@ impl Dns {
             if count == MOST_RULES {
                 return problems.error(&place, format!("more than {MOST_RULES} rules"));
             }
-            self.rules.extend(problems.check(&place, parse_rule(line)));
+            self.rules.extend(problems.skip(&place, parse_rule(line)));
         }
     }
 }

@@ -54,3 +54,11 @@ impl<K: Into<String>, V: Into<OsString>> FromIterator<(K, V)> for Environment {
         Environment(pairs.into_iter().map(|(name, value)| (name.into(), value.into())).collect())
     }
 }
+
+/// Where a path in a record leads: from the configuration `folder`, or else from `root`. One that begins with
+/// `etc/trafficserver` also means that folder, wherever it has been put.
+pub(crate) fn locate(folder: &Path, root: &Path, name: &str) -> PathBuf {
+    let moved = Path::new(name).strip_prefix("etc/trafficserver").ok().map(|rest| folder.join(rest));
+    let mut places = [folder.join(name), root.join(name)].into_iter().chain(moved);
+    places.find(|path| path.exists()).unwrap_or_else(|| root.join(name))
+}

@@ -5,11 +5,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::access::Categories;
+use crate::environment::locate;
 use crate::inline::Inline;
 use crate::logging::Logging;
 use crate::parts::{Assembly, Kept};
 use crate::plugins::Plugins;
-use crate::problem::{Place, Problems};
+use crate::problem::{Place, Problems, Severity};
 use crate::recipe::{Reload, Reread, Settled};
 use crate::records::file::{self, Places};
 use crate::records::{Record, Records};
@@ -18,7 +19,7 @@ use crate::statistics::Statistics;
 use crate::storage::Sources;
 use crate::text::Source;
 use crate::{Access, CacheRules, Config, Dns, ErrorPages, OriginPolicy, Parents, Remap, Socks, Storage, Tls};
-use crate::{alarm, ports, watch};
+use crate::{alarm, load, ports, watch};
 
 pub(crate) const PORTS: &str = "proxy.config.http.server_ports";
 
@@ -35,6 +36,16 @@ const TLS_PATHS: &[&str] = &[
     "ssl.server.ticket_key.",
 ];
 
+/// The records for files without which requests would be misrouted or unguarded.
+const VITAL_FILES: [&str; 6] = [
+    "proxy.config.cache.control.filename",
+    "proxy.config.cache.ip_allow.filename",
+    "proxy.config.cache.ip_categories.filename",
+    "proxy.config.http.parent_proxy.file",
+    "proxy.config.ssl.servername.filename",
+    "proxy.config.url_remap.filename",
+];
+
 pub(crate) struct Folder<'a> {
     pub path: &'a Path,
     pub root: &'a Path,
@@ -46,7 +57,8 @@ pub(crate) struct Folder<'a> {
 impl Folder<'_> {
     pub fn read(&self, reload: Option<&mut Reload<'_>>, problems: &mut Problems) -> Config {
         let ports_place = self.settled.places.get(PORTS).cloned().unwrap_or_else(|| Place::outside_files(file::FILE));
-        let (ports, port_options, quic_ports) = ports::resolve(self.records, &ports_place, problems);
+        let ports::Resolved { tcp: ports, options: port_options, quic: quic_ports, unix: unix_ports } =
+            ports::resolve(self.records, &ports_place, problems);
         let running = reload.as_ref().filter(|reload| reload.reread != Reread::ForRestart).map(|reload| reload.running);
         let (mut all, given) =
             (Assembly { records: self.records, reload, problems, parts: BTreeMap::new() }, |key| self.inline.text(key));
@@ -70,7 +82,11 @@ impl Folder<'_> {
             |problems| self.parents(problems),
         );
         let storage = all.part(
-            ("storage", &["cache.volume_filename", "cache.hosting_filename"], given("storage")),
+            (
+                "storage",
+                &["cache.volume_filename", "cache.hosting_filename", "cache.default_volumes"],
+                given("storage"),
+            ),
             |kept| kept.kept.storage.clone().unwrap_or_default(),
             |problems| self.storage(problems),
         );
@@ -87,6 +103,8 @@ impl Folder<'_> {
             |kept| kept.remap.clone(),
             |problems| self.remap(context, problems),
         );
+        self.check_rule_count(&remap, all.problems);
+        self.report_control_file(all.problems);
         cache_rules.report_names_of_sites(&remap, all.problems);
         let dns =
             all.part(("split_dns", &["dns.", "hostdb"], ()), |kept| kept.dns.clone(), |problems| self.dns(problems));
@@ -110,7 +128,9 @@ impl Folder<'_> {
         );
         let tls = self.tls(
             &mut all,
-            port_options.iter().any(|options| options.tls) || !quic_ports.is_empty() || remap.has_https_origin(),
+            port_options.iter().chain(unix_ports.iter().map(|port| &port.options)).any(|options| options.tls)
+                || !quic_ports.is_empty()
+                || remap.has_https_origin(),
         );
         let socks = all.part(
             ("socks", &["socks."], ()),
@@ -149,7 +169,8 @@ impl Folder<'_> {
             port_options,
             alt_svc: ports::alt_svc(&quic_ports),
             quic_ports,
-            qlog_folder: self.records.quic_qlog_dir.as_deref().map(|name| self.root.join(name)),
+            unix_ports,
+            qlog_folder: load::qlog_folder(self.records).map(|name| self.root.join(name)),
         }
     }
 
@@ -249,7 +270,7 @@ impl Folder<'_> {
 
     fn error_pages(&self, problems: &mut Problems) -> ErrorPages {
         let name = &*self.records.body_factory_template_sets_dir;
-        let found = [self.path, self.root].map(|start| start.join(name)).into_iter().find(|path| path.exists());
+        let found = Some(locate(self.path, self.root, name)).filter(|path| path.exists());
         [self.path, self.root].iter().for_each(|start| watch::note_presence(&start.join(name)));
         let place = self.settled.places.get("proxy.config.body_factory.template_sets_dir");
         if let Some(place) = place.filter(|_| found.is_none()) {
@@ -266,10 +287,11 @@ impl Folder<'_> {
         }
         add_default_parents(&mut parents, self.records, &self.settled.places, problems);
         let from_files = |problems: &mut Problems| Parents::gather_strategies(self.path, strategies, problems);
-        match self.inline.or_file("strategies", problems, from_files) {
+        // A strategy that cannot be read is an error where a rule uses it.
+        problems.leniently(true, |problems| match self.inline.or_file("strategies", problems, from_files) {
             Some(source) => parents.read_strategies(&source, problems),
             None => self.report_absent("proxy.config.url_remap.strategies.filename", strategies, problems),
-        }
+        });
         parents
     }
 
@@ -286,21 +308,33 @@ impl Folder<'_> {
         remap
     }
 
+    fn check_rule_count(&self, remap: &Remap, problems: &mut Problems) {
+        let (count, least) = (remap.rules().len(), self.records.url_remap_min_rules_required);
+        if count < least {
+            let cause = format!("there are {count} rules, and proxy.config.url_remap.min_rules_required is {least}");
+            problems.error(&Place::outside_files(&self.records.url_remap_filename), cause);
+        }
+    }
+
+    fn report_control_file(&self, problems: &mut Problems) {
+        let source = Source::read(self.path, "jsonrpc.yaml", &mut Problems::default());
+        if let Some((place, _)) = source.iter().flat_map(Source::lines).next() {
+            let records = "proxy.config.local_state_dir and proxy.config.admin.api.restricted";
+            problems.warn(&place, format!("this file has no effect: the control socket is set by {records}"));
+        }
+    }
+
     fn access(&self, problems: &mut Problems) -> (Access, Arc<Categories>) {
         let Records { cache_ip_allow_filename: rules, cache_ip_categories_filename: categories, .. } = self.records;
         let source = self.given_or_named("ip_allow", "proxy.config.cache.ip_allow.filename", rules, problems);
         let categories =
             self.given_or_named("ip_categories", "proxy.config.cache.ip_categories.filename", categories, problems);
         let mut categories = categories.map(|source| Categories::read(&source, problems)).unwrap_or_default();
-        if let Some(source) = source {
+        let older = |problems: &mut Problems| {
+            Source::read(self.path, "ip_allow.config", problems).filter(|older| older.lines().next().is_some())
+        };
+        if let Some(source) = source.or_else(|| older(problems)) {
             return (Access::read(&source, &mut categories, problems), Arc::new(categories));
-        }
-        let older = Source::read(self.path, "ip_allow.config", problems);
-        if let Some((place, _)) = older.iter().flat_map(Source::lines).next() {
-            problems.error(
-                &place,
-                "this form is not read, so its restrictions would not hold; write them in ip_allow.yaml",
-            );
         }
         self.report_misnamed("ip_allow", problems);
         (Access::default(), Arc::new(categories))
@@ -321,7 +355,11 @@ impl Folder<'_> {
                 .flatten(),
             hosts: self.named_by("proxy.config.cache.hosting_filename", &self.records.cache_hosting_filename, problems),
         };
-        let storage = Storage::read(&sources, self.root, problems);
+        let mut storage = Storage::read(&sources, self.root, problems);
+        let place = self.settled.places.get("proxy.config.cache.default_volumes");
+        if let Some((list, place)) = self.records.cache_default_volumes.as_ref().zip(place) {
+            storage.set_default_volumes(list, place, problems);
+        }
         if storage.spans.is_empty() && self.records.http_cache_http && problems.errors() == errors_before {
             problems.warn(&Place::outside_files("storage.config"), "there is no storage, so nothing is cached");
         }
@@ -332,7 +370,7 @@ impl Folder<'_> {
         self.inline.or_file(key, problems, |problems| self.named_by(record, name, problems))
     }
 
-    /// The file that a record names. It may be absent only under its usual name.
+    /// The file that a record names. Its absence is reported, unless it has its usual name.
     fn named_by(&self, record: &str, name: &str, problems: &mut Problems) -> Option<Source> {
         let source = Source::read(self.path, name, problems);
         if source.is_none() {
@@ -355,7 +393,8 @@ impl Folder<'_> {
     fn report_absent(&self, record: &str, name: &str, problems: &mut Problems) {
         let is_usual = Record::find(record).is_some_and(|record| record.default == name);
         if let Some(place) = self.settled.places.get(record).filter(|_| !is_usual) {
-            problems.error(place, format!("{} does not exist", self.path.join(name).display()));
+            let severity = if VITAL_FILES.contains(&record) { Severity::Error } else { Severity::Warning };
+            problems.add(severity, place, format!("{} does not exist", self.path.join(name).display()));
         }
     }
 }

@@ -49,25 +49,25 @@ pub use number::{parse_duration, parse_size};
 pub use one_origin::OneOrigin;
 pub use parents::{Choice, Group, Parent, Parents, Retry, StatusRetry};
 pub use pattern::{Groups, Pattern, TooManySteps};
-pub use ports::{ListenPort, Passage, Port, PortOptions, QuicPort};
+pub use ports::{ListenPort, Passage, Port, PortOptions, QuicPort, UnixPort};
 pub use problem::{Place, Problem, Severity};
 pub use recipe::{Amendments, Progress, RUNTIME_FOLDER, Recipe, Reload, Reread};
 pub use records::choices::{
-    Chunking, ClientCertificate, ClientIpField, ClientTarget, CookieCaching, Customization, DeadPolicy, DnsTransport,
-    IgnoreMismatch, MultiRange, NormalizeAe, ProxyProtocolOut, ReadWhileWriter, RequiredHeaders, Revalidation,
-    SearchDomains, SelfDetect, SendHttp11, ServerField, Suppression, ThreadAffinity, TlsVersion, TtlMode, UriParsing,
-    VerifyPolicy, VerifyProperties, Via, WaitForCache, WriteFailAction,
+    Chunking, ClientCertificate, ClientIpField, ClientTarget, CongestionControl, CookieCaching, Customization,
+    DeadPolicy, DnsTransport, IgnoreMismatch, MultiRange, NormalizeAe, ProxyProtocolOut, ReadWhileWriter,
+    RequiredHeaders, Revalidation, SearchDomains, SelfDetect, SendHttp11, ServerField, Suppression, ThreadAffinity,
+    TlsVersion, TtlMode, UriParsing, VerifyPolicy, VerifyProperties, Via, WaitForCache, WriteFailAction,
 };
 pub use records::policies::{
-    AclSubject, Allowlist, Family, FamilyOrder, Forwarded, PortSet, RedirectAction, RedirectActions, ServerGrouping,
-    SessionMatch, SniPolicy, SocketFlags,
+    AclSubject, AddressSet, Allowlist, Family, FamilyOrder, Forwarded, PortSet, RedirectAction, RedirectActions,
+    ServerGrouping, SessionMatch, SniPolicy, SocketFlags,
 };
 pub use records::{Kind, Record, RecordError, Records, Status, Value};
 pub use remap::{FilterQuery, Match, Normalised, Remap, RemapQuery, Rule, RuleKind};
 pub use socks::{Credentials, Socks};
 pub use storage::{Claim, HostRule, Hosts, Share, Span, Storage, Volume};
 pub use tls::{
-    Authorities, Demand, Destination, KeyPair, OriginPolicy, Prewarm, RouteKind, Site, Sni, SniRoute, SniRule, Tls,
-    TlsFile, TlsVersions,
+    Authorities, Demand, Destination, HandshakeSettings, Http2Limits, KeyPair, OriginPolicy, Prewarm, RouteKind, Site,
+    Sni, SniRoute, SniRule, Tls, TlsFile, TlsVersions,
 };
 pub use url::{Scheme, Target};

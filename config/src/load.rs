@@ -12,7 +12,7 @@ use crate::logging::Logging;
 use crate::one_origin::OneOrigin;
 use crate::parents::Parents;
 use crate::parts::Kept;
-use crate::ports::{ListenPort, PortOptions, QuicPort};
+use crate::ports::{ListenPort, PortOptions, QuicPort, UnixPort};
 use crate::problem::{Place, Problem};
 use crate::recipe::{Recipe, Settled};
 use crate::records::{Records, Value, file};
@@ -28,6 +28,8 @@ pub struct Config {
     pub records: Records,
     pub ports: Vec<ListenPort>,
     pub quic_ports: Vec<QuicPort>,
+    /// The Unix sockets that clients connect to.
+    pub unix_ports: Vec<UnixPort>,
     /// What tells clients of the `quic_ports`.
     pub alt_svc: Option<Box<str>>,
     pub qlog_folder: Option<PathBuf>,
@@ -73,7 +75,8 @@ impl Config {
     }
 
     pub fn has_tls_port(&self) -> bool {
-        self.port_options.iter().any(|options| options.tls) || !self.quic_ports.is_empty()
+        self.port_options.iter().chain(self.unix_ports.iter().map(|port| &port.options)).any(|options| options.tls)
+            || !self.quic_ports.is_empty()
     }
 
     /// Whether origin connections may come from clients' addresses.
@@ -122,4 +125,10 @@ impl Config {
     pub fn files(&self) -> impl Iterator<Item = &Path> {
         self.settled.files.iter().chain(self.kept.files()).map(|file| file.path())
     }
+}
+
+/// The folder for QUIC's traces as the records name it.
+pub(crate) fn qlog_folder(records: &Records) -> Option<&Path> {
+    let by_base = || Path::new(records.quic_qlog_file_base.as_deref()?).parent();
+    records.quic_qlog_dir.as_deref().map(Path::new).or_else(by_base)
 }

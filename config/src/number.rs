@@ -25,6 +25,12 @@ pub fn parse_integer(text: &str) -> Option<i64> {
     i64::from_str_radix(digits, radix).ok()?.checked_mul(unit * sign)
 }
 
+/// The integer that `text` begins with, which is all that Traffic Server reads of it.
+pub(crate) fn parse_leading_integer(text: &str) -> Option<i64> {
+    const LONGEST_INTEGER_BYTES: usize = 24;
+    (1..=text.len().min(LONGEST_INTEGER_BYTES)).rev().find_map(|len| parse_integer(text.get(..len)?))
+}
+
 /// A number of bytes above zero.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     parse_integer(text)

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::environment::Environment;
 use crate::folder::{PORTS, add_default_parents};
 use crate::logging::Logging;
-use crate::ports::{self, ListenPort, PortOptions};
+use crate::ports::{self, ListenPort, PortOptions, Resolved};
 use crate::problem::{Place, Problems};
 use crate::recipe::Settled;
 use crate::records::Records;
@@ -47,15 +47,17 @@ pub(crate) fn read(
 ) -> Config {
     let (listen, storage, places) = (&flags.listen[..], &flags.storage[..], &settled.places);
     let options = PortOptions { tls: flags.certificate.is_some(), ..PortOptions::default() };
-    let (ports, port_options, quic_ports) = match (listen, places.get(PORTS)) {
-        ([], None) => (vec![SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT)).into()], vec![options], Vec::new()),
-        ([], Some(place)) => ports::resolve(&records, place, problems),
-        _ => {
-            let ports: Vec<_> = listen.iter().copied().map(ListenPort::from).collect();
-            ports::check(&ports, &Place::outside_files("--listen"), problems);
-            (ports, vec![options; listen.len()], Vec::new())
-        }
-    };
+    let on = |tcp: Vec<ListenPort>| Resolved { options: vec![options; tcp.len()], tcp, ..Resolved::default() };
+    let Resolved { tcp: ports, options: port_options, quic: quic_ports, unix: unix_ports } =
+        match (listen, places.get(PORTS)) {
+            ([], None) => on(vec![SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT)).into()]),
+            ([], Some(place)) => ports::resolve(&records, place, problems),
+            _ => {
+                let ports: Vec<_> = listen.iter().copied().map(ListenPort::from).collect();
+                ports::check(&ports, &Place::outside_files("--listen"), problems);
+                on(ports)
+            }
+        };
     let mut tls = Tls::new(Path::new(""), Path::new(""), &records);
     if let Some(certificate) = &flags.certificate {
         tls.set_only_site(certificate, flags.key.as_deref(), Place::outside_files("--cert"));
@@ -83,8 +85,9 @@ pub(crate) fn read(
         plugins: Default::default(),
         kept: Default::default(),
         alt_svc: ports::alt_svc(&quic_ports),
-        qlog_folder: records.quic_qlog_dir.as_deref().map(Into::into),
+        qlog_folder: crate::load::qlog_folder(&records).map(Into::into),
         quic_ports,
+        unix_ports,
         records,
         ports,
         remap,

@@ -10,7 +10,7 @@ use std::path::Path;
 pub use group::{Choice, Group, Retry, StatusRetry};
 
 use crate::condition::{Condition, Subject};
-use crate::problem::{Place, Problems, quoted, suggestion};
+use crate::problem::{Place, Problem, Problems, quoted, suggestion};
 use crate::text::Source;
 use crate::url::{Scheme, Target};
 
@@ -23,6 +23,10 @@ pub struct Parents {
     /// In order, each with the position of its group.
     rules: Vec<(Vec<Condition>, usize)>,
     strategies: BTreeMap<String, usize>,
+    /// The strategies that could not be read, each with its first fault.
+    unusable: BTreeMap<String, Problem>,
+    /// The group, without parents and without a way to the origin, for a request that a pattern gives up on.
+    undecided: Option<usize>,
 }
 
 /// One parent. Its scheme only tells the entries of a strategy's host apart: a request keeps its own, and goes
@@ -45,8 +49,14 @@ impl Parents {
     /// remap rule has a [`strategy`](crate::Rule::strategy).
     pub fn group_for<'a>(&self, query: impl Into<Subject<'a>>) -> Option<usize> {
         let mut subject = query.into();
-        let mut rules = self.rules.iter();
-        rules.find(|(conditions, _)| conditions.iter().all(|each| each.holds(&mut subject))).map(|(_, group)| *group)
+        for (conditions, group) in &self.rules {
+            if conditions.iter().all(|each| each.holds(&mut subject)) {
+                return Some(*group);
+            } else if subject.is_undecided {
+                return self.undecided;
+            }
+        }
+        None
     }
 
     pub fn groups(&self) -> &[Group] {
@@ -68,7 +78,7 @@ impl Parents {
 
     /// Adds the rule for requests that no earlier one covers.
     pub(crate) fn read_default(&mut self, list: &str, place: &Place, problems: &mut Problems) {
-        problems.check(place, file::read_default(self, list, place));
+        problems.skip(place, file::read_default(self, list, place));
     }
 
     /// The file or folder `name` as one text, with all that it includes.
@@ -86,7 +96,10 @@ impl Parents {
     }
 
     pub fn strategy(&self, name: &str) -> Result<usize, String> {
-        let missing = || format!("no strategy is named {}{}", quoted(name), suggestion(name, self.strategies.keys()));
+        let missing = || match self.unusable.get(name) {
+            Some(fault) => format!("the strategy {} cannot be used: {fault}", quoted(name)),
+            None => format!("no strategy is named {}{}", quoted(name), suggestion(name, self.strategies.keys())),
+        };
         self.strategies.get(name).copied().ok_or_else(missing)
     }
 

@@ -72,6 +72,11 @@ impl Pattern {
         }
     }
 
+    /// Whether a match can end in [`TooManySteps`].
+    pub(crate) fn may_give_up(&self) -> bool {
+        matches!(self.0, Engine::Backtracking(_))
+    }
+
     /// How many groups it has, with group 0.
     pub fn group_count(&self) -> usize {
         match &self.0 {

@@ -85,15 +85,18 @@ impl PluginLine {
     }
 
     /// An argument that begins with `$` stands for that record's value.
-    fn expand(mut self, records: &Records) -> Result<Self, String> {
+    fn expand(mut self, records: &Records, problems: &mut Problems) -> Self {
         for argument in &mut self.arguments {
             let Some(name) = argument.strip_prefix('$') else { continue };
-            *argument = match records.get(name).ok_or_else(|| format!("{} is not a record", quoted(name)))? {
-                Value::String(text) => text.to_string(),
-                number => number.to_string(),
-            };
+            match records.get(name) {
+                Some(Value::String(text)) => *argument = text.to_string(),
+                Some(number) => *argument = number.to_string(),
+                None => {
+                    problems.warn(&self.place, format!("{} is not a record, so it is passed as it is", quoted(name)))
+                }
+            }
         }
-        Ok(self)
+        self
     }
 }
 
@@ -121,11 +124,11 @@ impl Plugins {
         records: &Records,
         problems: &mut Problems,
     ) -> Self {
-        let expand = |line: &PluginLine| {
-            problems
-                .leniently(line.is_dispensable(), |problems| problems.check(&line.place, line.clone().expand(records)))
-        };
-        Self { global: lines.iter().filter_map(expand).collect(), folder: folder.into(), root: root.into() }
+        Self {
+            global: lines.iter().map(|line| line.clone().expand(records, problems)).collect(),
+            folder: folder.into(),
+            root: root.into(),
+        }
     }
 }
 
@@ -136,11 +139,10 @@ fn read_line((place, mut rest): (Place, &str), problems: &mut Problems) -> Optio
             Some(inside) => inside.split_once('"'),
             None => Some(rest.split_at(rest.find([' ', '\t', '#']).unwrap_or(rest.len()))),
         };
-        let Some((word, later)) = split else {
-            let is_dispensable = line.is_some_and(|line| line.is_dispensable());
-            problems.leniently(is_dispensable, |problems| problems.error(&place, "a quote is not closed"));
-            return None;
-        };
+        let (word, later) = split.unwrap_or_else(|| {
+            problems.warn(&place, "a quote is not closed, so it runs to the end of the line");
+            (&rest[1..], "")
+        });
         match &mut line {
             None => line = Some(PluginLine::new(word, &place)),
             Some(line) => line.arguments.push(word.into()),

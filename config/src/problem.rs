@@ -93,6 +93,30 @@ impl Problems {
         result.map_err(|cause| self.error(place, cause)).ok()
     }
 
+    /// The value, or nothing once a warning has said that the line is skipped. If `is_needed`, since requests would be
+    /// misrouted or unguarded without the line, its failure is an error.
+    pub fn skip_unless<T>(&mut self, is_needed: bool, place: &Place, result: Result<T, String>) -> Option<T> {
+        if is_needed { self.check(place, result) } else { self.skip(place, result) }
+    }
+
+    /// The value, or nothing once a warning has said that the line is skipped.
+    pub fn skip<T>(&mut self, place: &Place, result: Result<T, String>) -> Option<T> {
+        result.map_err(|cause| self.warn(place, format!("this line is skipped: {cause}"))).ok()
+    }
+
+    /// The value, or nothing once a warning has said that the setting is ignored.
+    pub fn ignore<T>(&mut self, place: &Place, result: Result<T, String>) -> Option<T> {
+        result.map_err(|cause| self.warn(place, format!("a setting is ignored: {cause}"))).ok()
+    }
+
+    /// Runs `read`, and notes its errors as warnings. The value is the first of them, if there was any.
+    pub fn attempt<T>(&mut self, read: impl FnOnce(&mut Self) -> T) -> Result<T, Problem> {
+        let mut own = Problems::default();
+        let value = read(&mut own);
+        own.list.iter().for_each(|problem| self.warn(&problem.place, &problem.cause));
+        own.list.into_iter().find(Problem::is_error).map_or(Ok(value), Err)
+    }
+
     /// In the order in which they were found.
     pub fn noted(&self) -> &[Problem] {
         &self.list
@@ -100,9 +124,10 @@ impl Problems {
 
     /// Runs `read`. If `is_lenient`, its errors are noted as warnings.
     pub fn leniently<T>(&mut self, is_lenient: bool, read: impl FnOnce(&mut Self) -> T) -> T {
-        self.is_lenient = is_lenient;
+        let was_lenient = self.is_lenient;
+        self.is_lenient |= is_lenient;
         let value = read(self);
-        self.is_lenient = false;
+        self.is_lenient = was_lenient;
         value
     }
 
@@ -161,6 +186,11 @@ pub(crate) fn suggestion<S: AsRef<str>>(word: &str, known: impl IntoIterator<Ite
         .filter(|(distance, _)| *distance <= reach)
         .min_by_key(|(distance, _)| *distance)
         .map_or_else(String::new, |(_, known)| format!("; did you mean {}?", quoted(known.as_ref())))
+}
+
+/// Whether `word` could be a misspelling of one of the `known` ones.
+pub(crate) fn resembles(word: &str, known: &[&str]) -> bool {
+    !suggestion(word, known).is_empty()
 }
 
 /// The cause for a word that is none of the `known` ones: a suggestion, or else the whole list.

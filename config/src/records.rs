@@ -16,7 +16,7 @@ use std::sync::{Arc, LazyLock};
 
 pub use table::Records;
 
-use crate::number::parse_integer;
+use crate::number::{parse_integer, parse_leading_integer};
 use crate::problem::{Place, Problems, Severity, quoted, suggestion};
 
 const PREFIX: &str = "proxy.config.";
@@ -32,6 +32,18 @@ const GUARDS: [&str; 8] = [
     "url_remap.acl_behavior_policy",
 ];
 
+/// Further records for which no other value can stand in: requests would be misrouted or unguarded.
+const EXACT: [&str; 8] = [
+    "acl.subjects",
+    "dns.nameservers",
+    "http.anonymize_other_header_list",
+    "http.redirect.actions",
+    "http.server_ports",
+    "proxy.local.incoming_ip_to_bind",
+    "ssl.client.version.min",
+    "ssl.server.version.min",
+];
+
 /// One row of the table of records.
 #[derive(Debug)]
 pub struct Record {
@@ -45,6 +57,7 @@ pub struct Record {
     pub overridable: bool,
     pub status: Status,
     limits: fn() -> String,
+    nearest: fn(i64) -> Option<i64>,
     assign: fn(&mut Records, &Value) -> Result<(), String>,
     copy: fn(&mut Records, &Records),
 }
@@ -197,6 +210,19 @@ impl Record {
 
     pub fn default_value(&self) -> Option<Value> {
         Value::parse(self.kind, self.default).ok()
+    }
+
+    /// The value to use in place of `text`, which this record does not accept: the integer that the text begins with,
+    /// the nearest one within the limits, or else the default. Nothing if the record guards or routes requests.
+    pub fn stand_in_for(&'static self, text: &str) -> Option<String> {
+        if self.is_guard() || EXACT.contains(&self.short_name) {
+            return None;
+        }
+        let number = parse_leading_integer(text.trim().trim_matches('"')).filter(|_| self.kind == Kind::Int);
+        let numbers = number.into_iter().chain(number.and_then(self.nearest)).map(|number| number.to_string());
+        let first_word = text.split_whitespace().next().map(|word| word.trim_matches('"').to_owned());
+        let mut values = numbers.chain(first_word.filter(|_| self.kind != Kind::Int));
+        Some(values.find(|value| Records::default().assign(self, value).is_ok()).unwrap_or(self.default.into()))
     }
 
     /// Whether it keeps clients or users out, so that a line for it must not be passed over.

@@ -9,6 +9,8 @@ mod pattern;
 mod referer;
 mod rule;
 mod spelling;
+mod urls;
+mod words;
 mod yaml;
 
 use std::borrow::Cow;
@@ -66,6 +68,8 @@ pub struct Match<'a> {
     /// In lower case, with a pattern's groups filled in.
     pub host: Cow<'a, [u8]>,
     pub port: u16,
+    /// The rule's pattern has given up, so it is not known which rule applies. The request must be refused.
+    pub is_undecided: bool,
 }
 
 impl Remap {
@@ -99,7 +103,10 @@ impl Remap {
         let (rest, fragment) = rest.split_at(memchr::memchr(b'#', rest).unwrap_or(rest.len()));
         let (server, _) = url::parse(str::from_utf8(server).ok()?).ok()?;
         let site = Site { traffic: Traffic::Http, scheme: server.scheme, port: server.port };
-        let found = self.reverse.find(&self.rules, server.host.as_bytes(), site, unrooted(rest))?;
+        let found = self
+            .reverse
+            .find(&self.rules, server.host.as_bytes(), site, unrooted(rest))
+            .filter(|it| !it.is_undecided)?;
         let mut url = found.url(rest);
         url.extend_from_slice(fragment);
         Some(url)
@@ -209,6 +216,12 @@ impl<'a> Match<'a> {
 
     #[inline]
     fn plain(rule: &'a Rule) -> Match<'a> {
-        Match { rule, scheme: rule.to.scheme, host: rule.to.host.as_bytes().into(), port: rule.to.port }
+        Match {
+            rule,
+            scheme: rule.to.scheme,
+            host: rule.to.host.as_bytes().into(),
+            port: rule.to.port,
+            is_undecided: false,
+        }
     }
 }

@@ -74,13 +74,13 @@ impl Socks {
                 break;
             }
             let outcome = socks.read_line(line, &place, problems);
-            problems.check(&place, outcome);
+            problems.skip(&place, outcome);
         }
         if let Some((list, place)) = records.socks_default_servers.as_ref().zip(place("default_servers")) {
             socks.servers.read_default(list, place, problems);
         }
         if socks.servers().is_empty() {
-            problems.error(switch, "SOCKS is needed, but socks.config and socks.default_servers name no server");
+            problems.warn(switch, "SOCKS is needed, but socks.config and socks.default_servers name no server");
         }
         socks
     }

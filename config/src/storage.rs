@@ -5,6 +5,7 @@ mod lines;
 mod witness;
 mod yaml;
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
@@ -123,6 +124,23 @@ impl Storage {
         matches.max_by_key(|(closeness, _)| *closeness).map(|(_, rule)| rule)
     }
 
+    /// Gives the hosts that no rule names the volumes in `list`.
+    pub(crate) fn set_default_volumes(&mut self, list: &str, place: &Place, problems: &mut Problems) {
+        let known = |text: &str| match lines::parse_volume_number(text.trim())? {
+            number if self.volumes.iter().any(|volume| volume.number == number) => Ok(number),
+            number => Err(format!("volume {number} is not defined")),
+        };
+        let volumes: BTreeSet<_> = list.split(',').filter_map(|text| problems.ignore(place, known(text))).collect();
+        if !volumes.is_empty() {
+            self.hosts.retain(|rule| rule.hosts != Hosts::Any);
+            self.hosts.push(HostRule {
+                hosts: Hosts::Any,
+                volumes: volumes.into_iter().collect(),
+                place: place.clone(),
+            });
+        }
+    }
+
     /// Relative paths start from `root`.
     pub(crate) fn read(sources: &Sources, root: &Path, problems: &mut Problems) -> Storage {
         let mut storage = match &sources.yaml {
@@ -130,7 +148,7 @@ impl Storage {
                 for (place, _) in
                     [&sources.spans, &sources.volumes].into_iter().flatten().filter_map(|old| old.lines().next())
                 {
-                    problems.error(&place, "storage.yaml describes the store too; keep only one of the two files");
+                    problems.warn(&place, "this file has no effect, since there is a storage.yaml");
                 }
                 yaml::read(source, problems)
             }
@@ -140,6 +158,7 @@ impl Storage {
         for span in &mut storage.spans {
             span.path = root.join(&span.path).components().collect();
         }
+        storage.settle_hosts(problems);
         storage.check(problems);
         storage
     }

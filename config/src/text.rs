@@ -142,6 +142,20 @@ pub(crate) fn without_comment(line: &str) -> &str {
 
 /// The `key=value` pairs of a line, with keys in lower case. A value in double quotes may hold spaces.
 pub(crate) fn pairs(line: &str) -> Result<Vec<(String, &str)>, String> {
+    let mut pairs: Vec<(String, &str)> = Vec::new();
+    for (key, value) in pairs_as_written(line)? {
+        match pairs.iter().find(|(earlier, _)| *earlier == key) {
+            _ if value.is_empty() => return Err(format!("{} has no value", quoted(&key))),
+            Some((_, earlier)) if *earlier != value => return Err(format!("{} appears twice", quoted(&key))),
+            Some(_) => {}
+            None => pairs.push((key, value)),
+        }
+    }
+    Ok(pairs)
+}
+
+/// Like [`pairs`], but a key may be repeated and a value may be empty.
+pub(crate) fn pairs_as_written(line: &str) -> Result<Vec<(String, &str)>, String> {
     const MOST_PAIRS: usize = 40;
     let mut pairs: Vec<(String, &str)> = Vec::new();
     let mut rest = line.trim_start();
@@ -158,11 +172,7 @@ pub(crate) fn pairs(line: &str) -> Result<Vec<(String, &str)>, String> {
             None => after.split_once([' ', '\t']).unwrap_or((after, "")),
         };
         let key = key.to_ascii_lowercase();
-        if value.is_empty() {
-            return Err(format!("{} has no value", quoted(&key)));
-        } else if pairs.iter().any(|(earlier, _)| *earlier == key) {
-            return Err(format!("{} appears twice", quoted(&key)));
-        } else if pairs.len() == MOST_PAIRS {
+        if pairs.len() == MOST_PAIRS {
             return Err(format!("more than {MOST_PAIRS} settings on one line"));
         }
         pairs.push((key, value));
@@ -173,8 +183,8 @@ pub(crate) fn pairs(line: &str) -> Result<Vec<(String, &str)>, String> {
 
 pub(crate) fn parse_switch(text: &str) -> Result<bool, String> {
     match text.to_ascii_lowercase().as_str() {
-        "true" | "yes" | "on" => Ok(true),
-        "false" | "no" | "off" => Ok(false),
+        "true" | "yes" | "y" | "on" => Ok(true),
+        "false" | "no" | "n" | "off" => Ok(false),
         _ => Err(format!("expected true or false, not {}", quoted(text))),
     }
 }

@@ -5,6 +5,7 @@
 mod files;
 mod multicert;
 mod names;
+mod overrides;
 mod route;
 mod sni;
 
@@ -13,6 +14,7 @@ use std::sync::Arc;
 
 pub use files::{Authorities, KeyPair, TlsFile};
 pub use multicert::{Destination, Site};
+pub use overrides::{HandshakeSettings, Http2Limits};
 pub use route::{Prewarm, RouteKind, SniRoute};
 pub use sni::{Sni, SniRule, TlsVersions};
 

@@ -66,6 +66,7 @@ pub(crate) fn parse_after_scheme(scheme: Scheme, rest: &str) -> Result<(Target, 
         return Err("a URL here cannot hold a user name or a password".into());
     }
     let (host, port) = match authority.rsplit_once(':').filter(|_| !authority.ends_with(']')) {
+        Some((host, "")) => (host, scheme.default_port()),
         Some((host, port)) => (host, parse_port(port)?),
         None => (authority, scheme.default_port()),
     };

@@ -7,7 +7,7 @@ use serde_json::Value as Json;
 use yaml_rust2::parser::{Event, Parser};
 use yaml_rust2::scanner::TScalarStyle;
 
-use crate::problem::{Place, Problems, quoted, unknown};
+use crate::problem::{Place, Problems, Severity, quoted, resembles, unknown};
 use crate::text::Source;
 
 const DEEPEST: usize = 32;
@@ -119,6 +119,22 @@ impl Node {
 
     /// The entries of a mapping, reporting each key that is repeated or not among `known`.
     pub fn fields(&self, known: &[&str], problems: &mut Problems) -> Option<Fields<'_>> {
+        self.judged_fields(known, &|_| Severity::Error, problems)
+    }
+
+    /// Like [`fields`](Self::fields), but a key that is passed over is only a warning, unless it resembles one of
+    /// the `vital` ones.
+    pub fn tolerant_fields(&self, known: &[&str], vital: &[&str], problems: &mut Problems) -> Option<Fields<'_>> {
+        let severity = |key: &str| if resembles(key, vital) { Severity::Error } else { Severity::Warning };
+        self.judged_fields(known, &severity, problems)
+    }
+
+    fn judged_fields(
+        &self,
+        known: &[&str],
+        severity: &dyn Fn(&str) -> Severity,
+        problems: &mut Problems,
+    ) -> Option<Fields<'_>> {
         let Content::Mapping(nodes) = &self.content else {
             problems.error(&self.place, format!("expected a mapping with keys among {}", known.join(", ")));
             return None;
@@ -129,19 +145,22 @@ impl Node {
             match &key.content {
                 Content::Scalar(name) if &**name == "<<" => merged.extend(value.items()),
                 Content::Scalar(name) if !known.contains(&&**name) => {
-                    problems.error(&key.place, unknown("key", name, known))
+                    problems.add(severity(name), &key.place, unknown("key", name, known))
                 }
                 Content::Scalar(name) if fields.get(name).is_some() => {
-                    problems.error(&key.place, format!("the key {} appears twice", quoted(name)));
+                    problems.add(severity(name), &key.place, format!("the key {} appears twice", quoted(name)));
                 }
                 Content::Scalar(name) => fields.entries.push((name, value)),
                 _ => problems.error(&key.place, "a key must be a word"),
             }
         }
         // Lookups take the first entry, so a mapping's own keys win over merged ones.
-        fields
-            .entries
-            .extend(merged.into_iter().filter_map(|node| node.fields(known, problems)).flat_map(|more| more.entries));
+        fields.entries.extend(
+            merged
+                .into_iter()
+                .filter_map(|node| node.judged_fields(known, severity, problems))
+                .flat_map(|more| more.entries),
+        );
         Some(fields)
     }
 }
@@ -157,6 +176,18 @@ impl<'a> Fields<'a> {
 
     pub fn required(&self, key: &str, problems: &mut Problems) -> Option<&'a Node> {
         problems.check(self.place, self.get(key).ok_or_else(|| format!("the key \"{key}\" is missing")))
+    }
+
+    /// Like [`parse`](Self::parse), for a key that can be done without: a bad value is only a warning.
+    pub fn parse_or_warn<T>(
+        &self,
+        key: &str,
+        convert: impl FnOnce(&str) -> Result<T, String>,
+        problems: &mut Problems,
+    ) -> Option<T> {
+        let node = self.get(key).filter(|node| !node.is_blank())?;
+        let converted = convert(problems.leniently(true, |problems| node.text(problems))?);
+        problems.ignore(&node.place, converted)
     }
 
     /// Converts the scalar under an optional key.

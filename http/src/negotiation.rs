@@ -16,11 +16,17 @@ pub fn normalise_accept_encoding(request: &mut Fields, mode: NormalizeAe) {
         return request.set(Name::AcceptEncoding, "gzip");
     }
     let brotli = mode != NormalizeAe::Gzip && asks_for_coding(request, "br");
-    let value = match (brotli, asks_for_coding(request, "gzip")) {
-        (true, true) if mode == NormalizeAe::BrotliAndGzip => "br, gzip",
-        (true, _) => "br",
-        (false, true) => "gzip",
-        (false, false) => return request.remove(Name::AcceptEncoding),
+    let zstd = matches!(mode, NormalizeAe::BestOfThree | NormalizeAe::AllThree) && asks_for_coding(request, "zstd");
+    let keeps_all = matches!(mode, NormalizeAe::BrotliAndGzip | NormalizeAe::AllThree);
+    let value = match (zstd, brotli, asks_for_coding(request, "gzip")) {
+        (true, true, true) if keeps_all => "zstd, br, gzip",
+        (true, true, false) if keeps_all => "zstd, br",
+        (true, false, true) if keeps_all => "zstd, gzip",
+        (true, ..) => "zstd",
+        (false, true, true) if keeps_all => "br, gzip",
+        (false, true, _) => "br",
+        (false, false, true) => "gzip",
+        (false, false, false) => return request.remove(Name::AcceptEncoding),
     };
     request.replace(Name::AcceptEncoding, value.as_bytes());
 }

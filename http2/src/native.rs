@@ -47,7 +47,8 @@ impl Native {
             own,
         ]
         .map(|(id, value)| sys::nghttp2_settings_entry { settings_id: id as i32, value });
-        let connection_window_bytes = window_bytes.max(LEAST_CONNECTION_WINDOW_BYTES) as i32;
+        let all_bytes = window_bytes.saturating_mul(settings.windows_per_connection).min(LARGEST_WINDOW_BYTES);
+        let connection_window_bytes = all_bytes.max(LEAST_CONNECTION_WINDOW_BYTES) as i32;
         // SAFETY: the session is live, and copies the entries.
         native.ask(|raw| unsafe { sys::nghttp2_submit_settings(raw, 0, entries.as_ptr(), entries.len()) })?;
         // SAFETY: the session is live.

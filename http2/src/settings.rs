@@ -10,6 +10,8 @@ pub struct Settings {
     pub concurrent_streams: u32,
     /// How much of one stream's body the peer may send ahead of [`consume`](crate::Session::consume).
     pub window_bytes: u32,
+    /// How many streams' windows the connection's own has room for.
+    pub windows_per_connection: u32,
     pub frame_bytes: u32,
     /// The size of the table for fields that arrive.
     pub decoder_table_bytes: u32,
@@ -29,6 +31,7 @@ impl Default for Settings {
         Self {
             concurrent_streams: 100,
             window_bytes: 65_535,
+            windows_per_connection: 1,
             frame_bytes: 16_384,
             decoder_table_bytes: 4096,
             encoder_table_bytes: 4096,

@@ -4,9 +4,9 @@ use std::any::Any;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use quinn_proto::congestion::{Controller, ControllerFactory, CubicConfig, NewRenoConfig};
+use quinn_proto::congestion::{BbrConfig, Controller, ControllerFactory, CubicConfig, NewRenoConfig};
 use quinn_proto::{MtuDiscoveryConfig, RttEstimator, TransportConfig, VarInt};
-use ringroad_config::Records;
+use ringroad_config::{CongestionControl, Records};
 
 /// What CUBIC multiplies its window by after a loss (RFC 9438 section 4.6).
 const CUBIC_FACTOR: f64 = 0.7;
@@ -49,7 +49,8 @@ pub fn transport(records: &Records) -> TransportConfig {
     let requests = either(|it| it.quic_initial_max_streams_bidi_in, records.quic_max_streams_bidi_in);
     let one_way = either(|it| it.quic_initial_max_streams_uni_in, records.quic_max_streams_uni_in);
     let (mut config, mut discovery) = (TransportConfig::default(), MtuDiscoveryConfig::default());
-    discovery.upper_bound(records.quic_max_datagram_size.clamp(DATAGRAM_BYTES.0, DATAGRAM_BYTES.1));
+    let largest_bytes = records.quic_max_datagram_size.min(records.quic_max_send_udp_payload_size_in);
+    discovery.upper_bound(largest_bytes.clamp(DATAGRAM_BYTES.0, DATAGRAM_BYTES.1));
     config
         .stream_receive_window(stream_window.into())
         .receive_window(records.quic_initial_max_data_in.into())
@@ -67,16 +68,22 @@ pub fn transport(records: &Records) -> TransportConfig {
     config
 }
 
-/// CUBIC, unless the operator has chosen another factor than its own.
+/// CUBIC, unless the operator has chosen another algorithm, or another factor than its own.
 fn congestion(records: &Records) -> Arc<dyn ControllerFactory + Send + Sync> {
     let factor = Some(records.quic_loss_reduction_factor).filter(|&factor| factor != CUBIC_FACTOR);
     let (mut cubic, mut reno) = (CubicConfig::default(), NewRenoConfig::default());
     // A window that no packet fits would never open.
     let initial_bytes = records.quic_initial_window.max(2 * u64::from(DATAGRAM_BYTES.0));
     cubic.initial_window(initial_bytes);
-    let inner: Arc<dyn ControllerFactory + Send + Sync> = match factor {
-        None => Arc::new(cubic),
-        Some(factor) => Arc::new(reno.initial_window(initial_bytes).loss_reduction_factor(factor as f32).clone()),
+    let inner: Arc<dyn ControllerFactory + Send + Sync> = match (records.quic_cc_algorithm, factor) {
+        (None, None) | (Some(CongestionControl::Cubic), _) => Arc::new(cubic),
+        (None | Some(CongestionControl::Reno), factor) => {
+            factor.inspect(|factor| _ = reno.loss_reduction_factor(*factor as f32));
+            Arc::new(reno.initial_window(initial_bytes).clone())
+        }
+        (Some(CongestionControl::Bbr | CongestionControl::Bbr2), _) => {
+            Arc::new(BbrConfig::default().initial_window(initial_bytes).clone())
+        }
     };
     Arc::new(Floored { inner, least_bytes: records.quic_minimum_window })
 }

@@ -7,6 +7,7 @@ pub mod proxy_protocol;
 pub mod socks;
 pub mod tls;
 mod transport;
+pub mod unix;
 
 pub use dns::{DnsCounts, KnownName, Lookups, Resolver};
 pub use listen::{

@@ -66,7 +66,7 @@ pub fn intercept(listener: &TcpListener, intercepts: bool) -> io::Result<()> {
     options::set_transparent(&SockRef::from(listener), intercepts)
 }
 
-fn backlog(records: &Records) -> i32 {
+pub(crate) fn backlog(records: &Records) -> i32 {
     records.net_listen_backlog.and_then(|backlog| backlog.try_into().ok()).unwrap_or(i32::MAX)
 }
 

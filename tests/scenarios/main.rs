@@ -21,6 +21,7 @@ mod lua;
 mod memory;
 mod metrics;
 mod names;
+mod newer_settings;
 mod odd_peers;
 mod origins;
 mod package;

@@ -13,16 +13,19 @@ use crate::yaml::{self, Fields, Node};
 /// Counted with each use of a category written out.
 const MOST_RANGES: usize = 2_000_000;
 
+const TOP_KEYS: [&str; 2] = ["ip_allow", "ip_categories"];
+const RULE_KEYS: [&str; 5] = ["apply", "ip_addrs", "ip_categories", "action", "methods"];
+
 /// Named sets of addresses.
 #[derive(Debug, Default, Hash)]
 pub(crate) struct Categories(BTreeMap<String, Arc<[Range]>>);
 
 /// One item of `ip_allow`.
-struct Rule {
-    ranges: Vec<Range>,
-    has_categories: bool,
-    methods: Methods,
-    place: Place,
+pub(super) struct Rule {
+    pub ranges: Vec<Range>,
+    pub has_categories: bool,
+    pub methods: Methods,
+    pub place: Place,
 }
 
 enum Direction {
@@ -34,7 +37,7 @@ enum Direction {
 pub(super) fn read(source: &Source, categories: &mut Categories, problems: &mut Problems) -> Access {
     let errors_before = problems.errors();
     let root = yaml::parse(source, problems);
-    let fields = root.as_ref().and_then(|root| root.fields(&["ip_allow", "ip_categories"], problems));
+    let fields = root.as_ref().and_then(|root| root.tolerant_fields(&TOP_KEYS, &TOP_KEYS, problems));
     categories.add(fields.as_ref().and_then(|fields| fields.get("ip_categories")), problems);
     let rules = fields.and_then(|fields| fields.required("ip_allow", problems));
     let (mut inbound, mut outbound, mut room) = (Vec::new(), Vec::new(), MOST_RANGES);
@@ -52,7 +55,7 @@ pub(super) fn read(source: &Source, categories: &mut Categories, problems: &mut 
 }
 
 /// Reports each restriction that an earlier rule lifts.
-fn make_table(rules: &[Rule], problems: &mut Problems) -> Table<Methods> {
+pub(super) fn make_table(rules: &[Rule], problems: &mut Problems) -> Table<Methods> {
     let (table, hidden) = Table::with_hidden(rules.iter().map(|it| (it.ranges.clone(), it.methods.clone())).collect());
     for ranges in hidden.chunk_by(|a, b| a.rule == b.rule) {
         let rule = &rules[ranges[0].rule];
@@ -124,7 +127,7 @@ fn read_rule(
     room: &mut usize,
     problems: &mut Problems,
 ) -> Option<(Direction, Rule)> {
-    let fields = node.fields(&["apply", "ip_addrs", "ip_categories", "action", "methods"], problems)?;
+    let fields = node.tolerant_fields(&RULE_KEYS, &RULE_KEYS, problems)?;
     let direction = fields.required("apply", problems).and_then(|apply| apply.parse(parse_direction, problems));
     let methods = read_methods(&fields, problems);
     let category = |name: &str| {
@@ -145,16 +148,25 @@ fn read_rule(
 fn read_methods(fields: &Fields, problems: &mut Problems) -> Option<Methods> {
     let allows = fields.required("action", problems).and_then(|action| action.parse(parse_allows, problems));
     let listed = fields.get("methods").map(|list| list.each(method::parse, problems));
-    if let Some((list, names)) = fields.get("methods").zip(listed.as_ref()) {
-        let named = names.iter().filter(|name| !name.eq_ignore_ascii_case("ALL"));
-        for cause in named.filter_map(|name| method::check_spelling(name).err()) {
-            problems.add(if allows == Some(false) { Severity::Error } else { Severity::Warning }, &list.place, cause);
-        }
+    let place = &fields.get("methods").or(fields.get("action"))?.place;
+    Some(make_methods(allows?, listed, place, problems))
+}
+
+/// What a rule leaves allowed. Without a list, it is about all methods.
+pub(super) fn make_methods(
+    allows: bool,
+    listed: Option<Vec<Box<str>>>,
+    place: &Place,
+    problems: &mut Problems,
+) -> Methods {
+    let named = listed.iter().flatten().filter(|name| !name.eq_ignore_ascii_case("ALL"));
+    for cause in named.filter_map(|name| method::check_spelling(name).err()) {
+        problems.add(if allows { Severity::Warning } else { Severity::Error }, place, cause);
     }
-    Some(match listed.filter(|listed| !listed.iter().any(|method| method.eq_ignore_ascii_case("ALL"))) {
-        Some(listed) => Methods { listed, only_listed: allows? },
-        None => Methods { listed: Vec::new(), only_listed: !allows? },
-    })
+    match listed.filter(|listed| !listed.iter().any(|method| method.eq_ignore_ascii_case("ALL"))) {
+        Some(listed) => Methods { listed, only_listed: allows },
+        None => Methods { listed: Vec::new(), only_listed: !allows },
+    }
 }
 
 fn parse_direction(text: &str) -> Result<Direction, String> {

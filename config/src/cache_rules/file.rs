@@ -3,7 +3,7 @@
 use super::{Action, CacheRule};
 use crate::condition::{self, MOST_RULES};
 use crate::number::parse_duration;
-use crate::problem::{Place, Problems, Severity, quoted, unknown};
+use crate::problem::{Place, Problems, Severity, quoted, resembles, unknown};
 use crate::records::choices::{CookieCaching, Numbered};
 use crate::text::{Source, pairs};
 
@@ -26,7 +26,9 @@ pub(super) fn read(source: &Source, may_pin: bool, problems: &mut Problems) -> V
             problems.error(&place, format!("more than {MOST_RULES} rules"));
             break;
         }
-        let Some(rule) = problems.check(&place, parse_rule(line, &place)) else { continue };
+        let Some(rule) = problems.skip_unless(is_meant_as_ban(line), &place, parse_rule(line, &place)) else {
+            continue;
+        };
         if matches!(rule.action, Some(Action::Pin(_))) && !may_pin {
             problems.warn(&place, "pin-in-cache has no effect unless proxy.config.cache.permit.pinning is 1");
         }
@@ -38,6 +40,13 @@ pub(super) fn read(source: &Source, may_pin: bool, problems: &mut Problems) -> V
     }
     report_overruled(&rules, problems);
     rules
+}
+
+/// Whether a line, however it is spelt, seems to keep responses out of the cache.
+fn is_meant_as_ban(line: &str) -> bool {
+    let line = line.to_ascii_lowercase();
+    let mut words = line.split([' ', '\t', '=', '"']);
+    words.any(|word| resembles(word, &["never-cache", "never", "no-cache", "no-store"])) || line.contains("cookies=0")
 }
 
 /// Reports each `never-cache` rule that loses for all of its requests, whose responses would then be shared.

@@ -34,6 +34,7 @@ pub(crate) fn parse_all(pairs: &[(String, &str)], others: &[&str]) -> Result<Vec
 
 fn parse_condition(key: &str, value: &str, others: &[&str]) -> Result<Condition, String> {
     Ok(match key {
+        _ if value.is_empty() => return Err(format!("{} has no value", quoted(key))),
         "dest_domain" if value == "." => Condition::Domain("".into()),
         "dest_domain" => Condition::Domain(parse_name(value)?),
         "dest_host" => Condition::Host(parse_name(value)?),

@@ -5,11 +5,12 @@ use super::group::{Group, HashKey, Member, Policy, Retry, RingMode};
 use super::group::{finish_ring, parse_retries, parse_status, parse_weight};
 use crate::condition::{self, Condition, MOST_RULES};
 use crate::problem::{Place, Problems, Severity, quoted};
-use crate::text::{Source, pairs, parse_choice, parse_switch};
+use crate::text::{Source, pairs_as_written, parse_choice, parse_switch};
 use crate::url::{Scheme, check_host, parse_port};
 
 const ACTIONS: &[&str] = &[
     "parent",
+    "primary_parent",
     "secondary_parent",
     "secondary_mode",
     "round_robin",
@@ -56,8 +57,18 @@ pub(super) fn read(parents: &mut Parents, source: &Source, problems: &mut Proble
             break;
         }
         let outcome = read_rule(parents, line, &place, problems);
-        problems.check(&place, outcome);
+        problems.skip_unless(is_only_way(line), &place, outcome);
     }
+}
+
+/// Whether a line, however it is spelt, seems to name parents that its requests must not go round.
+fn is_only_way(line: &str) -> bool {
+    let line = line.to_ascii_lowercase().replace('"', "");
+    let has_port = line.as_bytes().windows(2).any(|pair| pair[0] == b':' && pair[1].is_ascii_digit());
+    let has_parents =
+        has_port || line.split("parent=").skip(1).any(|rest| rest.starts_with(|it: char| !it.is_whitespace()));
+    let forbids = |key| line.split(key).skip(1).any(|rest| !rest.starts_with("=true"));
+    has_parents && (forbids("direct") || forbids("is_proxy"))
 }
 
 pub(super) fn read_default(parents: &mut Parents, list: &str, place: &Place) -> Result<(), String> {
@@ -73,22 +84,26 @@ pub(super) fn read_rule(
     place: &Place,
     problems: &mut Problems,
 ) -> Result<(), String> {
-    let pairs = pairs(line)?;
+    let pairs = pairs_as_written(line)?;
     let conditions = condition::parse_all(&pairs, ACTIONS)?;
-    let get = |wanted: &str| pairs.iter().find(|(key, _)| key == wanted).map(|(_, value)| *value);
+    let get =
+        |wanted: &str| pairs.iter().rfind(|(key, value)| key == wanted && !value.is_empty()).map(|(_, value)| *value);
     let mut group = Group::new(place);
     group.policy = parse_choice("round_robin", get("round_robin").unwrap_or("false"), POLICIES)?;
-    group.ring_mode = parse_choice("secondary_mode", get("secondary_mode").unwrap_or("1"), SECONDARY_MODES)?;
-    group.hash_key = parse_choice("qstring", get("qstring").unwrap_or("consider"), QUERIES)?;
+    let mode = parse_choice("secondary_mode", get("secondary_mode").unwrap_or("1"), SECONDARY_MODES);
+    group.ring_mode = problems.ignore(place, mode).unwrap_or(RingMode::SecondaryFirst);
+    let hash_key = parse_choice("qstring", get("qstring").unwrap_or("consider"), QUERIES);
+    group.hash_key = problems.ignore(place, hash_key).unwrap_or(HashKey::PathAndQuery);
     group.parent_is_proxy = get("parent_is_proxy").map_or(Ok(true), parse_switch)?;
-    group.ignore_self_detect = get("ignore_self_detect").map_or(Ok(false), parse_switch)?;
+    group.ignore_self_detect =
+        problems.ignore(place, get("ignore_self_detect").map_or(Ok(false), parse_switch)) == Some(true);
     group.go_direct = get("go_direct").map_or(Ok(true), parse_switch)?;
-    match get("parent") {
+    match get("parent").or(get("primary_parent")) {
         Some(list) => {
             group.rings.push(parse_ring(parents, list)?);
             group.go_direct &= group.parent_is_proxy;
         }
-        None if get("go_direct").is_some() && group.go_direct && get("secondary_parent").is_none() => {}
+        None if group.go_direct && pairs.iter().all(|(key, _)| !key.ends_with("parent")) => {}
         None => return Err("a rule needs parent=, or else go_direct=true".into()),
     }
     match get("secondary_parent") {
@@ -100,7 +115,8 @@ pub(super) fn read_rule(
     let retries = [&mut group.simple_retry, &mut group.unavailable_retry].into_iter().zip(wanted);
     for ((retry, is_wanted), (statuses, limit, usual)) in retries.zip(RETRY_KEYS) {
         if is_wanted {
-            let statuses = get(statuses).unwrap_or(usual).split(',').map(parse_status).collect::<Result<_, _>>()?;
+            let listed = get(statuses).unwrap_or(usual).split([',', ' ']).filter(|status| !status.is_empty());
+            let statuses = listed.filter_map(|status| problems.ignore(place, parse_status(status))).collect();
             *retry = Retry { statuses, limit: get(limit).map_or(Ok(1), parse_retries)? };
         } else if let Some(key) = [statuses, limit].into_iter().find(|key| get(key).is_some()) {
             problems.warn(place, format!("{key} has no effect unless parent_retry asks for that kind of retry"));
@@ -113,6 +129,9 @@ pub(super) fn read_rule(
         check_ban_on_going_direct(parents, &conditions)?;
     }
     let group = parents.add_group(group);
+    if parents.undecided.is_none() && conditions.iter().any(Condition::may_give_up) {
+        parents.undecided = Some(parents.add_group(Group { go_direct: false, ..Group::new(place) }));
+    }
     parents.rules.push((conditions, group));
     Ok(())
 }

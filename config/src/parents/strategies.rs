@@ -14,6 +14,8 @@ use crate::yaml::{self, Fields, Node};
 const MOST_FILES: usize = 1000;
 const DEEPEST_INCLUDE: usize = 16;
 const MOST_RINGS: usize = 5;
+/// No peer has this machine's name. It is then known by its addresses, as any parent is.
+const NO_PEER: usize = usize::MAX;
 
 const KEYS: &[&str] = &[
     "strategy",
@@ -74,9 +76,24 @@ pub(super) fn join(folder: &Path, name: &str, problems: &mut Problems) -> Option
 
 pub(super) fn read(parents: &mut Parents, source: &Source, problems: &mut Problems) {
     let Some(root) = yaml::parse(source, problems) else { return };
-    let list = root.fields(&["hosts", "groups", "strategies"], problems).and_then(|fields| fields.get("strategies"));
+    let list =
+        root.tolerant_fields(&["hosts", "groups", "strategies"], &[], problems).and_then(|it| it.get("strategies"));
     for node in list.map(Node::items).unwrap_or_default() {
-        read_strategy(parents, node, problems);
+        let name = node.to_json()["strategy"].as_str().unwrap_or_default().to_owned();
+        if let Some(twin) = parents.strategies.get(&name) {
+            let twin = &parents.groups[*twin].place;
+            problems
+                .warn(&node.place, format!("this strategy is skipped: {} is already defined at {twin}", quoted(&name)));
+            continue;
+        }
+        match problems.attempt(|problems| read_strategy(parents, node, problems)) {
+            Ok(Some((name, group))) => {
+                let position = parents.add_group(group);
+                parents.strategies.insert(name, position);
+            }
+            Ok(None) => {}
+            Err(fault) => drop(parents.unusable.insert(name, fault)),
+        }
     }
 }
 
@@ -111,8 +128,8 @@ fn gather(
     sources.push(source);
 }
 
-fn read_strategy(parents: &mut Parents, node: &Node, problems: &mut Problems) -> Option<()> {
-    let fields = node.fields(KEYS, problems)?;
+fn read_strategy(parents: &mut Parents, node: &Node, problems: &mut Problems) -> Option<(String, Group)> {
+    let fields = node.tolerant_fields(KEYS, &["go_direct", "parent_is_proxy", "scheme", "groups"], problems)?;
     let name = fields.required("strategy", problems)?.text(problems)?;
     let mut group = Group::new(&node.place);
     let mut switch = |key, usual| fields.parse(key, parse_switch, problems).unwrap_or(usual);
@@ -122,37 +139,37 @@ fn read_strategy(parents: &mut Parents, node: &Node, problems: &mut Problems) ->
     let caches_from_peers = switch("cache_peer_result", true);
     group.policy =
         fields.required("policy", problems)?.parse(|text| parse_choice("policy", text, POLICIES), problems)?;
-    group.hash_key =
-        fields.parse("hash_key", |text| parse_choice("hash_key", text, HASH_KEYS), problems).unwrap_or(HashKey::Path);
+    group.hash_key = fields
+        .parse_or_warn("hash_key", |text| parse_choice("hash_key", text, HASH_KEYS), problems)
+        .unwrap_or(HashKey::Path);
     let scheme = fields.parse("scheme", Scheme::parse, problems);
-    let rings = fields.required("groups", problems)?;
-    if !(1..=MOST_RINGS).contains(&rings.items().len()) {
-        problems.error(&rings.place, format!("a strategy has from 1 to {MOST_RINGS} groups"));
-        return None;
+    let rings: Vec<_> =
+        fields.get("groups").into_iter().flat_map(Node::items).filter(|it| !it.items().is_empty()).collect();
+    if rings.is_empty() {
+        let effect = if group.go_direct { "go straight to their origins" } else { "fail" };
+        problems.warn(&node.place, format!("{} has no hosts, so requests that use it {effect}", quoted(name)));
+    } else if let Some(excess) = rings.get(MOST_RINGS) {
+        problems.warn(&excess.place, format!("only the first {MOST_RINGS} groups of a strategy are used"));
     }
-    for ring in rings.items() {
+    for ring in rings.into_iter().take(MOST_RINGS) {
         let members: Vec<_> = ring.items().iter().map(|host| read_member(parents, host, scheme, problems)).collect();
         group.rings.push(problems.check(&ring.place, finish_ring(members.into_iter().collect::<Option<_>>()?))?);
     }
     group.ring_mode = RingMode::Alternate;
-    if let Some(failover) = fields.get("failover") {
-        read_failover(parents, &mut group, &failover.fields(FAILOVER_KEYS, problems)?, problems);
+    if let Some(failover) = fields.get("failover").filter(|failover| !failover.is_blank()) {
+        read_failover(parents, &mut group, &failover.tolerant_fields(FAILOVER_KEYS, &[], problems)?, problems);
     }
-    if let RingMode::Peering { .. } = group.ring_mode {
+    if let RingMode::Peering { own } = group.ring_mode {
         // This machine is never among the candidates, and its peers may well share its addresses.
-        (group.caches_from_peers, group.ignore_self_detect) = (caches_from_peers, true);
+        (group.caches_from_peers, group.ignore_self_detect) = (caches_from_peers, own != NO_PEER);
     } else if !caches_from_peers {
         problems.warn(&node.place, "cache_peer_result has no effect without peering_ring");
     }
-    let position = parents.add_group(group);
-    if let Some(twin) = parents.strategies.insert(name.into(), position) {
-        problems.error(&node.place, format!("{} is already defined at {}", quoted(name), parents.groups[twin].place));
-    }
-    Some(())
+    Some((name.into(), group))
 }
 
 fn read_member(parents: &mut Parents, node: &Node, scheme: Option<Scheme>, problems: &mut Problems) -> Option<Member> {
-    let fields = node.fields(&["host", "protocol", "weight", "hash_string", "healthcheck"], problems)?;
+    let fields = node.tolerant_fields(&["host", "protocol", "weight", "hash_string", "healthcheck"], &[], problems)?;
     let bracketed = |host: &str| {
         let host = if host.contains(':') && !host.starts_with('[') { format!("[{host}]") } else { host.to_owned() };
         check_host(&host).map(|()| host.to_ascii_lowercase())
@@ -160,14 +177,20 @@ fn read_member(parents: &mut Parents, node: &Node, scheme: Option<Scheme>, probl
     let host = fields.required("host", problems)?.parse(bracketed, problems)?;
     let mut ports = Vec::new();
     for protocol in fields.required("protocol", problems)?.items() {
-        let protocol = protocol.fields(&["scheme", "port", "health_check_url"], problems)?;
+        let protocol = protocol.tolerant_fields(&["scheme", "port", "health_check_url"], &["scheme"], problems)?;
         let port = protocol.required("port", problems)?.parse(parse_port, problems)?;
         ports.push((protocol.parse("scheme", Scheme::parse, problems), port));
     }
-    let port = ports.iter().find(|(listed, _)| *listed == scheme).map(|(_, port)| *port).ok_or_else(|| match scheme {
-        Some(scheme) => format!("{host} has no port for {}, the scheme of a strategy that uses it", scheme.as_str()),
-        None => format!("{host} has no port without a scheme, and a strategy that uses it names no scheme"),
-    });
+    let only = ports.first().filter(|(listed, _)| ports.len() == 1 && (listed.is_none() || scheme.is_none()));
+    let port =
+        ports.iter().find(|(listed, _)| *listed == scheme).or(only).map(|(_, port)| *port).ok_or_else(
+            || match scheme {
+                Some(scheme) => {
+                    format!("{host} has no port for {}, the scheme of a strategy that uses it", scheme.as_str())
+                }
+                None => format!("{host} has no port without a scheme, and a strategy that uses it names no scheme"),
+            },
+        );
     let position = parents.add_host(scheme.unwrap_or(Scheme::Http), &host, problems.check(&node.place, port)?);
     let weight = fields.parse("weight", parse_weight, problems).unwrap_or(1.0);
     Some(Member::new(position, weight, fields.get("hash_string").and_then(|name| name.text(problems)).unwrap_or(&host)))
@@ -176,17 +199,19 @@ fn read_member(parents: &mut Parents, node: &Node, scheme: Option<Scheme>, probl
 fn read_failover(parents: &Parents, group: &mut Group, fields: &Fields, problems: &mut Problems) {
     let mut retry = |statuses, limit| {
         let statuses = fields.get(statuses).map(Node::items).unwrap_or_default();
-        let statuses = statuses.iter().filter_map(|status| status.parse(parse_status, problems)).collect();
-        Retry { statuses, limit: fields.parse(limit, parse_retries, problems).unwrap_or(1) }
+        let status = |status: &Node| problems.leniently(true, |problems| status.parse(parse_status, problems));
+        let statuses = statuses.iter().filter_map(status).collect();
+        Retry { statuses, limit: fields.parse_or_warn(limit, parse_retries, problems).unwrap_or(1) }
     };
     group.simple_retry = retry("response_codes", "max_simple_retries");
     group.unavailable_retry = retry("markdown_codes", "max_unavailable_retries");
     for check in fields.get("health_check").map(Node::items).unwrap_or_default() {
         // Failed requests always mark a parent down, and an outside checker always may.
-        check.parse(|text| parse_choice("health check", text, &[("passive", ()), ("active", ())]), problems);
+        let kind = |text: &str| parse_choice("health check", text, &[("passive", ()), ("active", ())]);
+        problems.leniently(true, |problems| check.parse(kind, problems));
     }
     let own_name = fields.get("self").and_then(|name| name.text(problems));
-    let mode = match fields.parse("ring_mode", |text| parse_choice("ring_mode", text, RING_MODES), problems) {
+    let mode = match fields.parse_or_warn("ring_mode", |text| parse_choice("ring_mode", text, RING_MODES), problems) {
         Some(None) => problems.check(&group.place, peering(parents, group, own_name)),
         mode => mode.flatten(),
     };
@@ -203,6 +228,9 @@ fn peering(parents: &Parents, group: &Group, own_name: Option<&str>) -> Result<R
     let machine = || fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().trim().to_owned();
     let name = own_name.map_or_else(machine, str::to_owned);
     let own = peers.iter().find(|peer| parents.hosts[peer.host].host.eq_ignore_ascii_case(&name));
+    if own.is_none() && own_name.is_none() {
+        return Ok(RingMode::Peering { own: NO_PEER });
+    }
     let own = own.ok_or_else(|| format!("no peer is named {}; say which is this machine with self", quoted(&name)))?;
     Ok(RingMode::Peering { own: own.host })
 }

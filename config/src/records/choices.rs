@@ -77,6 +77,8 @@ choices! {
         Gzip "gzip",
         BrotliOrGzip "br, else gzip",
         BrotliAndGzip "br and gzip",
+        BestOfThree "zstd, else br, else gzip",
+        AllThree "zstd, br and gzip",
     }
     /// What a request for several ranges gets.
     MultiRange {
@@ -127,6 +129,7 @@ choices! {
         ErrorOnMissStaleOnRevalidate "502 on a miss, else serve stale",
         Error "502",
         RetryRead "wait for the other fetch",
+        RetryReadThenStale "wait for the other fetch, and serve stale if that takes too long",
     }
     /// When requests to an origin say HTTP/1.1 rather than HTTP/1.0.
     SendHttp11 {
@@ -140,6 +143,8 @@ choices! {
         Never "none",
         Tcp "failures to connect",
         TcpOrTls "failures to connect or to shake hands",
+        AlsoTimeouts "also an origin that stalls before its response",
+        AlsoErrors "also a status from 500 up",
     }
     /// Which characters a request's target may hold.
     UriParsing {
@@ -215,6 +220,13 @@ choices! {
         Ignored "not asked for",
         Optional "checked if there is one",
         Required "required",
+    }
+    /// How QUIC finds the rate to send at.
+    CongestionControl {
+        Reno "NewReno",
+        Cubic "CUBIC",
+        Bbr "BBR",
+        Bbr2 "BBR too",
     }
     /// A version of TLS.
     TlsVersion {

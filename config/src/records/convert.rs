@@ -22,6 +22,11 @@ pub trait Convert<T> {
     /// The values that are accepted, worded to follow "must be".
     fn limits(&self) -> String;
 
+    /// What stands in for an integer that is outside the limits, if anything can.
+    fn nearest(&self, _: i64) -> Option<i64> {
+        None
+    }
+
     fn convert(&self, value: &Value) -> Result<T, String> {
         self.accept(value).ok_or_else(|| format!("must be {}, not {}", self.limits(), quoted(&value.to_string())))
     }
@@ -32,6 +37,10 @@ pub struct Switch;
 impl Convert<bool> for Switch {
     fn accept(&self, value: &Value) -> Option<bool> {
         Int(0, 1).accept(value).map(|number: u8| number == 1)
+    }
+
+    fn nearest(&self, number: i64) -> Option<i64> {
+        Some((number != 0).into())
     }
 
     fn limits(&self) -> String {
@@ -45,6 +54,10 @@ pub struct Int(pub i64, pub i64);
 impl<T: TryFrom<i64>> Convert<T> for Int {
     fn accept(&self, value: &Value) -> Option<T> {
         value.int().filter(|number| (self.0..=self.1).contains(number))?.try_into().ok()
+    }
+
+    fn nearest(&self, number: i64) -> Option<i64> {
+        Some(number.clamp(self.0, self.1))
     }
 
     fn limits(&self) -> String {
@@ -64,8 +77,25 @@ impl<T: TryFrom<i64>> Convert<Option<T>> for Unless {
         if value.int()? == self.0 { Some(None) } else { self.1.accept(value).map(Some) }
     }
 
+    fn nearest(&self, number: i64) -> Option<i64> {
+        if number <= 0 { Some(self.0) } else { Convert::<T>::nearest(&self.1, number) }
+    }
+
     fn limits(&self) -> String {
         format!("{}, or {} for unset", Convert::<T>::limits(&self.1), self.0)
+    }
+}
+
+/// A count of which 0 means no limit. Traffic Server 10 writes that as -1.
+pub struct Allowance;
+
+impl Convert<u32> for Allowance {
+    fn accept(&self, value: &Value) -> Option<u32> {
+        Int(-1, i32::MAX.into()).accept(value).map(|count: i32| count.max(0).unsigned_abs())
+    }
+
+    fn limits(&self) -> String {
+        format!("0 to {}, or -1 for 0", i32::MAX)
     }
 }
 
@@ -91,6 +121,10 @@ impl Convert<Duration> for Seconds {
         Int(0, LONGEST_TIME).accept(value).map(Duration::from_secs)
     }
 
+    fn nearest(&self, number: i64) -> Option<i64> {
+        Some(number.clamp(0, LONGEST_TIME))
+    }
+
     fn limits(&self) -> String {
         format!("0 to {LONGEST_TIME} seconds")
     }
@@ -103,6 +137,10 @@ impl Convert<Option<Duration>> for SecondsOrNone {
         Seconds.accept(value).map(|time| (!time.is_zero()).then_some(time))
     }
 
+    fn nearest(&self, number: i64) -> Option<i64> {
+        Some(number.clamp(0, LONGEST_TIME))
+    }
+
     fn limits(&self) -> String {
         format!("1 to {LONGEST_TIME} seconds, or 0 for no limit")
     }
@@ -113,6 +151,10 @@ pub struct Millis;
 impl Convert<Duration> for Millis {
     fn accept(&self, value: &Value) -> Option<Duration> {
         Int(0, LONGEST_TIME).accept(value).map(Duration::from_millis)
+    }
+
+    fn nearest(&self, number: i64) -> Option<i64> {
+        Some(number.clamp(0, LONGEST_TIME))
     }
 
     fn limits(&self) -> String {
@@ -231,7 +273,7 @@ impl Convert<Arc<[Port]>> for Ports {
     }
 
     fn convert(&self, value: &Value) -> Result<Arc<[Port]>, String> {
-        list(value.text().unwrap_or_default()).map(ports::parse).collect()
+        list(value.text().unwrap_or_default()).take_while(|word| !word.starts_with('#')).map(ports::parse).collect()
     }
 }
 
@@ -307,6 +349,10 @@ impl Convert<SocketFlags> for Flags {
         let [no_delay, keep_alive, zero_linger, fast_open, packet_mark, packet_tos, notsent_lowat] =
             std::array::from_fn(|bit| bits >> bit & 1 == 1);
         Some(SocketFlags { no_delay, keep_alive, zero_linger, fast_open, packet_mark, packet_tos, notsent_lowat })
+    }
+
+    fn nearest(&self, number: i64) -> Option<i64> {
+        Some(number & 127)
     }
 
     fn limits(&self) -> String {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Record, RecordError, Records, Status, Value, yaml};
+use super::{EXACT, GUARDS, Record, RecordError, Records, Status, Value, yaml};
 use crate::environment::Environment;
 use crate::problem::{Place, Problems, Severity, quoted, suggestion};
 use crate::text::Source;
@@ -46,19 +46,17 @@ fn parse_line(line: &str, place: Place, problems: &mut Problems) -> Option<Setti
     let (scope, rest) = first_word(line);
     let (name, rest) = first_word(rest);
     let (kind, value) = first_word(rest);
+    let is_needed = GUARDS.iter().chain(&EXACT).any(|name| line.contains(name));
     if !["CONFIG", "LOCAL"].iter().any(|known| scope.eq_ignore_ascii_case(known)) {
         let hint = suggestion(scope, ["CONFIG", "LOCAL"]);
-        problems.error(
-            &place,
-            format!("expected CONFIG NAME TYPE VALUE, but the line starts with {}{hint}", quoted(scope)),
-        );
-        return None;
+        let cause = format!("expected CONFIG NAME TYPE VALUE, but the line starts with {}{hint}", quoted(scope));
+        return problems.skip_unless(is_needed, &place, Err(cause));
     }
     let kinds = ["INT", "FLOAT", "STRING", "COUNTER"];
     if !kinds.iter().any(|known| kind.eq_ignore_ascii_case(known)) {
         let hint = suggestion(kind, kinds);
-        problems.error(&place, format!("expected INT, FLOAT or STRING after the name, not {}{hint}", quoted(kind)));
-        return None;
+        let cause = format!("expected INT, FLOAT or STRING after the name, not {}{hint}", quoted(kind));
+        return problems.skip_unless(is_needed, &place, Err(cause));
     }
     let record = Record::written(name, &place, problems)?;
     if !kind.eq_ignore_ascii_case(&record.kind.to_string()) {
@@ -103,7 +101,14 @@ pub(crate) fn apply(records: &mut Records, Setting { record, value, place }: &Se
     let outcome: Result<(), RecordError> = records.assign(record, value);
     let in_use = Value::parse(record.kind, value).ok() != record.default_value();
     match (record.status, outcome) {
-        (Status::Works(_), Err(error)) => problems.error(place, error.to_string()),
+        (Status::Works(_), Err(error)) => {
+            // Traffic Server checks a variable or a command, but takes whatever a file says.
+            let stand_in = record.stand_in_for(value).filter(|_| place.line > 0);
+            match stand_in.filter(|stand_in| records.assign(record, stand_in).is_ok()) {
+                Some(stand_in) => problems.warn(place, format!("{error}; {} is used", quoted(&stand_in))),
+                None => problems.error(place, error.to_string()),
+            }
+        }
         (Status::Refused(reason), _) if in_use => problems.error(place, format!("{name} is not supported: {reason}")),
         (Status::Unsupported(reason), _) if in_use => {
             problems.warn(place, format!("{name} is not supported and has no effect: {reason}"));

@@ -116,6 +116,25 @@ impl FromText for Allowlist {
     }
 }
 
+/// A set of addresses.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct AddressSet(Arc<[Range]>);
+
+impl AddressSet {
+    /// Whether `address` is in one of its ranges.
+    pub fn contains(&self, address: IpAddr) -> bool {
+        self.0.iter().any(|range| range.contains(address))
+    }
+}
+
+impl FromText for AddressSet {
+    const FORM: &str = "a list of addresses, ranges and networks";
+
+    fn from_text(text: &str) -> Option<Self> {
+        list(text).map(|item| Range::parse(item).ok()).collect::<Option<_>>().map(AddressSet)
+    }
+}
+
 /// Whose address access rules are applied to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AclSubject {
@@ -134,7 +153,13 @@ impl FromText for AclSubject {
             "PROXY" => Some(AclSubject::Proxied),
             _ => None,
         };
-        list(&text.to_ascii_uppercase()).map(subject).collect::<Option<Vec<_>>>()?.first().copied()
+        // No plugin can vouch for an address, so that source never has one.
+        list(&text.to_ascii_uppercase())
+            .filter(|word| *word != "PLUGIN")
+            .map(subject)
+            .collect::<Option<Vec<_>>>()?
+            .first()
+            .copied()
     }
 }
 

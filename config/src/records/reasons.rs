@@ -41,7 +41,28 @@ pub const SERVER_STREAMS: Status = NotApplicable("an HTTP/3 server opens no two-
 pub const ONE_WAY_WINDOW: Status =
     NotApplicable("one-way streams have no window setting of their own, and get that of requests");
 pub const TUNNEL_WATCH: Status = NotApplicable("each tunnel keeps its own time");
+pub const BAD_DISKS: Status =
+    NotApplicable("a span that has failed is tried again at the next start, and never serves what it has missed");
+pub const CONTROL_SOCKET: Status =
+    NotApplicable("the control socket is set by proxy.config.local_state_dir and proxy.config.admin.api.restricted");
+pub const LOG_BUFFERS: Status = NotApplicable("each core always has log buffers of its own");
+pub const OLD_KEYS: Status = NotApplicable("objects that Traffic Server has stored are never read");
+pub const ONLY_HTTP3: Status = NotApplicable("nothing but HTTP/3 is spoken over QUIC");
+pub const PROXY_HEADERS: Status = NotApplicable("a PROXY header of any legal size is read");
+pub const RINGS: Status = NotApplicable("each core has one io_uring of a fixed size, for its sockets and its disks");
+pub const SHARED_MEMORY: Status =
+    NotApplicable("the directory is read from disk at each start, and `ctl server upgrade` keeps serving meanwhile");
+pub const WATCHDOG: Status = NotApplicable("a core that is stuck is noticed through systemd's WatchdogSec=");
 
+pub const CERTIFICATE_COMPRESSION: Status = Unsupported("certificates are sent and taken uncompressed");
+pub const DATAGRAM_SIZE: Status = Unsupported("clients are always told to send what fits an Ethernet frame");
+pub const HTTP2_ORIGINS: Status = Unsupported("origins and parents are asked in HTTP/1");
+pub const KERNEL_TLS: Status = Unsupported("records are encrypted in the process, not by the kernel");
+pub const OFFLOAD: Status = Unsupported("UDP offload is used wherever the kernel has it");
+pub const ORIGIN_METRICS: Status = Unsupported("no metric is made for each origin's connections");
+pub const STREAM_REFUSAL: Status =
+    Unsupported("that limit never refuses a stream; for a hard one, set proxy.config.net.max_requests_in");
+pub const TARGETED: Status = Unsupported("CDN-Cache-Control is always honoured, and no other targeted header is");
 pub const FINITE_FIELD: Status = Unsupported("finite-field Diffie-Hellman is never offered");
 pub const ACK_TIMING: Status =
     Unsupported("acknowledgements keep to RFC 9000's defaults: within 25 ms, with exponent 3");

@@ -8,6 +8,7 @@ pub(super) const RENAMED: &[(&str, &str)] = &[
     ("http.connect_attempts_max_retries_down_server", "http.connect_attempts_max_retries_dead_server"),
     ("http.connect_attempts_max_retries_suspect_server", "http.connect_attempts_max_retries_dead_server"),
     ("http.parent_proxy.disable_connect_tunneling", "proxy.local.http.parent_proxy.disable_connect_tunneling"),
+    ("http3.max_field_section_size", "http3.max_header_list_size"),
     ("incoming_ip_to_bind", "proxy.local.incoming_ip_to_bind"),
     ("outgoing_ip_to_bind", "proxy.local.outgoing_ip_to_bind"),
     ("output.logfile.name", "output.logfile"),

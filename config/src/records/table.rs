@@ -82,13 +82,14 @@ macro_rules! declare {
             $(
                 status: Status::Works($help),
                 limits: || Convert::<$type>::limits(&$convert),
+                nearest: |number| Convert::<$type>::nearest(&$convert, number),
                 assign: |records, value| {
                     records.$field = $convert.convert(value)?;
                     Ok(())
                 },
                 copy: |records, other| records.$field.clone_from(&other.$field),
             )?
-            $(status: $status, limits: String::new, assign: has_no_field, copy: |_, _| {},)?
+            $(status: $status, limits: String::new, nearest: |_| None, assign: has_no_field, copy: |_, _| {},)?
         },)*];
 
         pub(super) fn defaults() -> Records {

@@ -12,7 +12,9 @@ const ROOTS: [&str; 2] = ["records", "ts"];
 pub(crate) fn settings(source: &Source, problems: &mut Problems) -> Vec<Setting> {
     let mut settings = Vec::new();
     for document in yaml::parse_documents(source, problems) {
-        let Some(fields) = document.fields(&ROOTS, problems) else { continue };
+        // Without the top key, every setting would be lost.
+        let has_root = document.entries(&mut Problems::default()).iter().any(|(key, _)| ROOTS.contains(key));
+        let Some(fields) = problems.leniently(has_root, |problems| document.fields(&ROOTS, problems)) else { continue };
         for root in ROOTS.iter().filter_map(|root| fields.get(root)) {
             walk(root, PREFIX, &mut settings, problems);
         }
@@ -30,7 +32,10 @@ fn walk(mapping: &Node, prefix: &str, settings: &mut Vec<Setting>, problems: &mu
             continue;
         }
         let Some(record) = Record::written(&name, &node.place, problems) else { continue };
-        let value = match (record.kind, if node.is_blank() { Some("") } else { node.text(problems) }) {
+        let is_dispensable = record.stand_in_for("").is_some();
+        let text =
+            problems.leniently(is_dispensable, |problems| if node.is_blank() { Some("") } else { node.text(problems) });
+        let value = match (record.kind, text) {
             (_, None) => continue,
             (Kind::Int, Some("true")) => "1",
             (Kind::Int, Some("false")) => "0",

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::filter::Filter;
 use super::referer::Referers;
 use super::rule::{Rule, RuleKind, RuleType, Table};
+use super::urls;
 use crate::access::Categories;
 use crate::parents::Parents;
 use crate::plugins::PluginLine;
@@ -103,9 +104,11 @@ impl<'a> Builder<'a> {
         if self.rules.len() == MOST_RULES || (draft.rule_type.is_pattern && self.patterns > MOST_PATTERNS) {
             return Err(format!("more than {MOST_RULES} rules, or more than {MOST_PATTERNS} with a pattern"));
         }
-        let mut rule = Rule::parse(draft.rule_type, draft.from, draft.to, place)?;
-        if draft.rule_type.checks_referer {
-            let (redirect, patterns) = draft.referers.split_first().ok_or("the URL for refused requests is missing")?;
+        let Some(mut rule) = self.parse_urls(&draft, place)? else { return Ok(()) };
+        if draft.rule_type.checks_referer && draft.referers.is_empty() {
+            self.problems.warn(place, "this rule has no patterns for Referer, so it acts as a map");
+        }
+        if let Some((redirect, patterns)) = draft.referers.split_first().filter(|_| draft.rule_type.checks_referer) {
             let referers = Referers::new(draft.from, draft.to, redirect, patterns)?;
             if referers.refuses_any() && !self.context.records.http_referer_filter {
                 return Err(
@@ -141,6 +144,7 @@ impl<'a> Builder<'a> {
         match draft.plugins.len() {
             0 => {}
             count if count > MOST_PLUGINS => return Err(format!("more than {MOST_PLUGINS} plugins on one rule")),
+            _ if rule.kind == RuleKind::Inspector => {}
             _ if rule.kind != RuleKind::Map || rule.table == Table::Reverse => {
                 self.problems.warn(place, "plugins have no effect on a redirect or a reverse_map");
             }
@@ -151,6 +155,20 @@ impl<'a> Builder<'a> {
         }
         self.rules.push(rule);
         Ok(())
+    }
+
+    /// Nothing if no request can match the rule. That is an error if it has a guard.
+    fn parse_urls(&mut self, draft: &Draft, place: &Place) -> Result<Option<Rule>, String> {
+        let has_guard = draft.filter.is_some() || !self.active.is_empty() || draft.rule_type.checks_referer;
+        let from = urls::source(draft.from, draft.rule_type.is_pattern);
+        let Some(from) = self.problems.skip_unless(has_guard, place, from) else { return Ok(None) };
+        if urls::is_inspector_page(draft.to) {
+            let rule = Rule::parse(draft.rule_type, &from, "http://inspector.invalid/", place)?;
+            let cause = format!("there is no page {}, so this rule answers 404; see ringroad ctl", quoted(draft.to));
+            self.problems.warn(place, cause);
+            return Ok(Some(rule.into_inspector()));
+        }
+        Rule::parse(draft.rule_type, &from, &urls::target(draft.to, place, self.problems), place).map(Some)
     }
 
     fn volumes(&mut self, names: &[&str], place: &Place) -> Box<[u8]> {
@@ -165,12 +183,20 @@ impl<'a> Builder<'a> {
     }
 
     pub fn define(&mut self, name: &str, filter: Filter, place: &Place) -> Result<(), String> {
-        if name.eq_ignore_ascii_case(IP_ALLOW) || self.defined.contains_key(&name.to_ascii_lowercase()) {
+        if name.eq_ignore_ascii_case(IP_ALLOW) {
             return Err(format!("there is already a filter named {}", quoted(name)));
         }
+        let name = name.to_ascii_lowercase();
+        let filter = Arc::new(match self.defined.get(&name) {
+            Some(earlier) => earlier.extended_by(filter)?,
+            None => {
+                self.unused.insert(name.clone(), place.clone());
+                filter
+            }
+        });
         filter.check(self.context.records.url_remap_acl_behavior_policy, place, self.problems);
-        self.unused.insert(name.to_ascii_lowercase(), place.clone());
-        self.defined.insert(name.to_ascii_lowercase(), Arc::new(filter));
+        self.active.iter_mut().filter(|(active, _)| *active == name).for_each(|(_, old)| *old = filter.clone());
+        self.defined.insert(name, filter);
         Ok(())
     }
 
@@ -199,11 +225,12 @@ impl<'a> Builder<'a> {
         Ok(())
     }
 
-    pub fn delete(&mut self, name: &str) -> Result<(), String> {
+    pub fn delete(&mut self, name: &str, place: &Place) -> Result<(), String> {
         if name.eq_ignore_ascii_case(IP_ALLOW) {
             return Err("ip_allow can be deactivated, but not deleted".into());
         }
-        self.deactivate(name)?;
+        let outcome = self.deactivate(name);
+        self.problems.skip(place, outcome);
         self.defined.remove(&name.to_ascii_lowercase());
         Ok(())
     }

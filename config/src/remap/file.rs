@@ -3,11 +3,12 @@
 use super::builder::{Builder, Draft};
 use super::filter::{self, Filter};
 use super::rule::RuleType;
+use super::words;
 use crate::address::Range;
 use crate::method;
 use crate::plugins::PluginLine;
-use crate::problem::{Place, quoted, suggestion, unknown};
-use crate::text::{Source, without_comment};
+use crate::problem::{Place, quoted, resembles, suggestion, unknown};
+use crate::text::Source;
 
 const DIRECTIVES: [&str; 5] = [".include", ".definefilter", ".activatefilter", ".deactivatefilter", ".deletefilter"];
 const OTHER_OPTIONS: [&str; 5] = ["strategy", "plugin", "pparam", "volume", "mapid"];
@@ -20,14 +21,25 @@ struct Options<'a> {
     strategy: Option<&'a str>,
     volumes: Vec<&'a str>,
     plugins: Vec<PluginLine>,
+    checks_referer: bool,
 }
 
 pub(super) fn read(source: &Source, builder: &mut Builder) {
     source.check_quotes(builder.problems);
     let mut lines = (1..).zip(source.text.lines().map(str::trim));
     let mut joined = String::new();
-    let is_setting = |(_, line): &(usize, &str)| !line.is_empty() && !line.starts_with('#');
-    while let Some((number, mut line)) = lines.find(is_setting).filter(|_| !builder.problems.is_full()) {
+    let mut continues_comment = false;
+    while let Some((number, mut line)) = lines.next().filter(|_| !builder.problems.is_full()) {
+        // One `#` is enough to switch off a rule that runs over several lines.
+        let first = line.split_whitespace().next().unwrap_or("#");
+        let stands_alone = first.starts_with('.') || RuleType::parse(first).is_ok();
+        if first.starts_with('#') || continues_comment && !stands_alone {
+            continues_comment = line.ends_with('\\');
+            continue;
+        } else if std::mem::take(&mut continues_comment) {
+            let cause = "this line applies, though Traffic Server takes it for part of the comment that ends in \\";
+            builder.problems.warn(&source.place(number), cause);
+        }
         joined.clear();
         let place = source.place(number);
         // A comment that continues a rule is part of it, so that an option in it is noticed.
@@ -42,23 +54,26 @@ pub(super) fn read(source: &Source, builder: &mut Builder) {
 }
 
 fn read_line(line: &str, place: &Place, builder: &mut Builder) -> Result<(), String> {
-    let (line, comment) = line.split_at(without_comment(line).len());
-    if let Some(option) = comment.split_whitespace().map(|word| word.trim_start_matches('#')).find(|it| is_option(it)) {
-        return Err(format!(
-            "{} is behind a #, where Traffic Server may obey it all the same; move it before the #, or delete it",
-            quoted(option)
-        ));
+    let (mut all, comment) = words::split(line);
+    for option in comment.into_iter().filter(|word| is_option(word)) {
+        let cause = format!("{} is behind a #, where Traffic Server obeys it all the same", quoted(option));
+        if filter::KEYS.iter().any(|key| option[1..].to_ascii_lowercase().starts_with(key)) {
+            return Err(cause + "; move it before the #, or delete it");
+        }
+        builder.problems.warn(place, cause + ", and so does ringroad");
+        all.push(option);
     }
-    line.split_whitespace().skip(2).try_for_each(check_spacing)?;
-    let words: Vec<_> = line.split_whitespace().filter(|word| !word.starts_with('@')).collect();
-    let Some(&first) = words.first().or(line.split_whitespace().next().as_ref()) else { return Ok(()) };
+    all.iter().skip(2).try_for_each(|word| check_spacing(word))?;
+    let words: Vec<_> = all.iter().copied().filter(|word| !word.starts_with('@')).collect();
+    let Some(&first) = words.first().or(all.first()) else { return Ok(()) };
     let rest = words.get(1..).unwrap_or_default();
-    let options = read_options(line, place, builder)?;
+    let options = read_options(&all, place, builder)?;
     if first.starts_with('.') {
         return read_directive(first, rest, options, place, builder);
     }
-    let Options { filter, strategy, volumes, plugins } = options;
-    let rule_type = RuleType::parse(first)?;
+    let Options { filter, strategy, volumes, plugins, checks_referer } = options;
+    let is_referer_map = checks_referer && first.to_ascii_lowercase().ends_with("map");
+    let rule_type = RuleType::parse(&if is_referer_map { format!("{first}_with_referer") } else { first.into() })?;
     let [from, to, referers @ ..] = rest else { return Err(format!("expected {first} FROM-URL TO-URL")) };
     for word in referers {
         // A bare word may be a pattern for Referer.
@@ -132,7 +147,7 @@ fn read_directive(
         ".include" => ".include",
         ".definefilter" | ".deffilter" | ".defflt" => ".definefilter",
         ".activatefilter" | ".activefilter" | ".usefilter" | ".useflt" => ".activatefilter",
-        ".deactivatefilter" | ".deactivefilter" | ".unactivefilter" | ".unusefilter" | ".unuseflt" => {
+        ".deactivatefilter" | ".deactivefilter" | ".unactivefilter" | ".unusefilter" | ".unuseflt" | ".deuseflt" => {
             ".deactivatefilter"
         }
         ".deletefilter" | ".delfilter" | ".delflt" => ".deletefilter",
@@ -147,19 +162,21 @@ fn read_directive(
         (".definefilter", ..) => Err("expected .definefilter NAME and options such as @action=deny".into()),
         (".activatefilter", [name], None) => builder.activate(name, place),
         (".deactivatefilter", [name], None) => builder.deactivate(name),
-        (".deletefilter", [name], None) => builder.delete(name),
+        (".deletefilter", [name], None) => builder.delete(name, place),
         _ => Err(format!("expected {directive} and the name of one filter")),
     }
 }
 
-fn read_options<'a>(line: &'a str, place: &Place, builder: &mut Builder) -> Result<Options<'a>, String> {
-    let mut options = Options::default();
-    for option in line.split_whitespace().filter_map(|word| word.strip_prefix('@')) {
+fn read_options<'a>(words: &[&'a str], place: &Place, builder: &mut Builder) -> Result<Options<'a>, String> {
+    let (mut options, mut stranger) = (Options::default(), None);
+    for option in words.iter().filter_map(|word| word.strip_prefix('@')) {
         let (key, value) = option.split_once('=').unwrap_or((option, ""));
         match key.to_ascii_lowercase().as_str() {
             "strategy" => options.strategy = Some(value.trim_matches(['\'', '"'])),
             "plugin" if value.is_empty() => return Err("@plugin names no plugin".into()),
             "plugin" => options.plugins.push(PluginLine::new(value, place)),
+            "map_with_referer" => options.checks_referer = true,
+            "pparam" if value.is_empty() => builder.problems.warn(place, "an empty @pparam is ignored"),
             "pparam" => match options.plugins.last_mut() {
                 Some(plugin) => plugin.arguments.push(value.into()),
                 None => builder.problems.warn(place, "@pparam follows no @plugin; it is ignored"),
@@ -169,8 +186,20 @@ fn read_options<'a>(line: &'a str, place: &Place, builder: &mut Builder) -> Resu
             key if filter::KEYS.contains(&key) => {
                 options.filter.get_or_insert_default().set(key, value, builder.context)?;
             }
-            _ => return Err(unknown("option", key, &[&filter::KEYS[..], &OTHER_OPTIONS].concat())),
+            _ => {
+                let known: Vec<_> = keys().collect();
+                let cause = unknown("option", key, &known);
+                if resembles(key, &known) {
+                    return Err(cause);
+                }
+                builder.problems.ignore::<()>(place, Err(cause.clone()));
+                stranger = stranger.or(Some(cause).filter(|_| !option.is_empty()));
+            }
         }
+    }
+    // It may have been meant to narrow the filter. Traffic Server refuses it there too.
+    if let Some(cause) = stranger.filter(|_| options.filter.is_some()) {
+        return Err(cause);
     }
     Ok(options)
 }

@@ -26,7 +26,7 @@ pub struct FilterQuery<'a> {
 }
 
 /// A request matches if it meets one entry of each list that is not empty.
-#[derive(Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Filter {
     has_action: bool,
     denies: bool,
@@ -40,7 +40,7 @@ pub(super) struct Filter {
     internal: bool,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct Addresses {
     ranges: Arc<[Range]>,
     inverted: bool,
@@ -77,7 +77,7 @@ impl Filter {
         match key {
             "internal" => self.internal = value.is_empty() || parse_switch(value)?,
             _ if value.is_empty() => return Err(format!("{key} has no value")),
-            "action" if self.has_action => {
+            "action" if self.has_action && parse_action(value, policy) != Ok((self.denies, self.only_adds)) => {
                 return Err("a filter has one action; for a second, use .definefilter and .activatefilter".into());
             }
             "action" => ((self.denies, self.only_adds), self.has_action) = (parse_action(value, policy)?, true),
@@ -91,6 +91,23 @@ impl Filter {
             _ => return Err(unknown("filter setting", key, &KEYS)),
         }
         Ok(())
+    }
+
+    /// This filter with the settings of a second definition under its name.
+    pub fn extended_by(&self, more: Filter) -> Result<Filter, String> {
+        let mut all = self.clone();
+        if more.has_action {
+            if self.has_action && (self.denies, self.only_adds) != (more.denies, more.only_adds) {
+                return Err("a filter of this name already has another action".into());
+            }
+            (all.has_action, all.denies, all.only_adds) = (true, more.denies, more.only_adds);
+        }
+        all.methods.extend(more.methods);
+        all.clients.extend(more.clients);
+        all.categories.extend(more.categories);
+        all.local.extend(more.local);
+        all.internal |= more.internal;
+        Ok(all)
     }
 
     /// Reports settings that cannot mean what they seem to. It is an error if they would let requests pass.

@@ -121,7 +121,7 @@ impl<'a> Search<'a> {
     /// Whether `rival` gets the requests to `host` that `rule` matches.
     fn takes_from(&mut self, rival: &Rule, rule: &Rule, host: &str) -> bool {
         self.steps += STEPS_PER_PATTERN;
-        rule.pattern.as_ref().is_none_or(|pattern| pattern.apply(host.as_bytes()).is_some())
+        rule.pattern.as_ref().is_none_or(|pattern| matches!(pattern.apply(host.as_bytes()), Ok(Some(_))))
             && self.first_for(rival, host, &rule.from_path).is_some_and(|first| first.position == rival.position)
     }
 
@@ -203,6 +203,6 @@ fn hosts_of(rule: &Rule) -> Vec<String> {
 
 /// The host and the port that the rule sends a request for `host` to.
 fn origin_of(rule: &Rule, host: &str) -> (Vec<u8>, u16) {
-    let made = rule.pattern.as_ref().and_then(|pattern| pattern.apply(host.as_bytes()));
+    let made = rule.pattern.as_ref().and_then(|pattern| pattern.apply(host.as_bytes()).ok()?);
     (made.unwrap_or_else(|| rule.to.host.clone().into()), rule.to.port)
 }

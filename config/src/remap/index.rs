@@ -4,6 +4,7 @@ use foldhash::HashMap;
 
 use super::Match;
 use super::rule::{Rule, Traffic};
+use crate::pattern::TooManySteps;
 use crate::problem::Problems;
 use crate::url::Scheme;
 
@@ -73,7 +74,10 @@ impl Index {
         let earlier = self.patterns.iter().take_while(|(_, rank)| plain.is_none_or(|plain| *rank < plain));
         let by_pattern = earlier.filter(|(known, _)| *known == site).find_map(|(_, rank)| {
             let rule = rules.get(*rank).filter(|rule| path.starts_with(rule.from_path.as_bytes()))?;
-            Some(Match { host: rule.pattern.as_ref()?.apply(host)?.into(), ..Match::plain(rule) })
+            Some(match rule.pattern.as_ref()?.apply(host).transpose()? {
+                Ok(host) => Match { host: host.into(), ..Match::plain(rule) },
+                Err(TooManySteps) => Match { is_undecided: true, ..Match::plain(rule) },
+            })
         });
         by_pattern.or_else(|| rules.get(plain?).map(Match::plain))
     }

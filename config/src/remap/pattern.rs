@@ -4,7 +4,7 @@ use regex_syntax::ParserBuilder;
 use regex_syntax::hir::{Capture, Class, Hir, HirKind, Look};
 
 use crate::address::is_host_name;
-use crate::pattern::{Case, Pattern};
+use crate::pattern::{Case, Pattern, TooManySteps};
 use crate::problem::quoted;
 
 use crate::url::check_host;
@@ -51,8 +51,10 @@ impl HostPattern {
             tree.iter().for_each(|tree| kind.write(tree, &mut host));
             String::from_utf8_lossy(&host).to_ascii_lowercase()
         });
-        made.samples =
-            samples.into_iter().filter(|host| !host.is_empty() && made.apply(host.as_bytes()).is_some()).collect();
+        made.samples = samples
+            .into_iter()
+            .filter(|host| !host.is_empty() && matches!(made.apply(host.as_bytes()), Ok(Some(_))))
+            .collect();
         Ok(made)
     }
 
@@ -62,14 +64,14 @@ impl HostPattern {
     }
 
     /// The new host, if the pattern matches `host`. What a client sent can only ever become a host's name.
-    pub fn apply(&self, host: &[u8]) -> Option<Vec<u8>> {
-        let groups = self.pattern.groups(host).ok()??;
+    pub fn apply(&self, host: &[u8]) -> Result<Option<Vec<u8>>, TooManySteps> {
+        let Some(groups) = self.pattern.groups(host)? else { return Ok(None) };
         let mut made = self.start.as_bytes().to_vec();
         for (group, after) in &self.pieces {
             made.extend_from_slice(groups.get(*group).unwrap_or_default());
             made.extend_from_slice(after.as_bytes());
         }
-        (self.pieces.is_empty() || str::from_utf8(&made).is_ok_and(is_host_name)).then_some(made)
+        Ok((self.pieces.is_empty() || str::from_utf8(&made).is_ok_and(is_host_name)).then_some(made))
     }
 }
 

@@ -49,6 +49,8 @@ pub enum RuleKind {
     Redirect {
         permanent: bool,
     },
+    /// Answer 404. The rule leads to one of Traffic Server's own pages, such as `http://{cache}`.
+    Inspector,
 }
 
 /// Rules that compete with each other by their order in the file.
@@ -172,6 +174,10 @@ impl Rule {
         Some([b"/", self.from_path.as_bytes(), joint.as_bytes(), unrooted(rest)].concat())
     }
 
+    pub(super) fn into_inspector(self) -> Rule {
+        Rule { kind: RuleKind::Inspector, ..self }
+    }
+
     /// A rule without guards.
     pub(super) fn parse(rule_type: RuleType, from_url: &str, to_url: &str, place: &Place) -> Result<Rule, String> {
         let RuleType { table, kind, is_pattern, .. } = rule_type;
@@ -189,8 +195,8 @@ impl Rule {
                 "{} names no host, which only a plain map rule for HTTP can do without",
                 quoted(from_url)
             ));
-        } else if (traffic == Traffic::WebSocket) != (to_traffic == Traffic::WebSocket) {
-            return Err("either both URLs of a rule are ws or wss, or neither is".into());
+        } else if traffic == Traffic::WebSocket && to_traffic != Traffic::WebSocket {
+            return Err("a ws or wss URL can only be mapped to another".into());
         }
         let pattern = from.as_ref().filter(|_| is_pattern).map(|from| HostPattern::new(&from.host, &to.host));
         Ok(Rule {
@@ -220,9 +226,6 @@ impl RuleType {
         let lower = word.to_ascii_lowercase();
         let plain = lower.strip_prefix("regex_");
         match TYPES.iter().find(|(name, _)| *name == plain.unwrap_or(&lower)) {
-            Some((_, RuleType { table: Table::Reverse, .. })) if plain.is_some() => {
-                Err("reverse_map has no regex_ form".into())
-            }
             Some((_, rule_type)) => Ok(RuleType { is_pattern: plain.is_some(), ..*rule_type }),
             None => {
                 let prefix = if plain.is_some() { "regex_" } else { "" };

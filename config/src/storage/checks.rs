@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::hash::Hash;
 
-use super::{Hosts, Share, Storage};
+use super::{HostRule, Hosts, Share, Storage};
 use crate::problem::{Place, Problems};
 
-const MOST_SPANS: usize = 1024;
+pub(super) const MOST_SPANS: usize = 1024;
 
 impl Storage {
     pub(crate) fn check(&self, problems: &mut Problems) {
@@ -18,10 +18,8 @@ impl Storage {
         unique("path", paths, problems);
         unique("id", self.spans.iter().filter_map(|span| Some((span.id.as_ref()?, &span.place))), problems);
         unique("volume", self.volumes.iter().map(|volume| (volume.number, &volume.place)), problems);
-        unique("host", self.hosts.iter().map(|rule| (&rule.hosts, &rule.place)), problems);
         if self.volumes.len() <= usize::from(u8::MAX) {
             self.check_room(problems);
-            self.check_hosts(problems);
         }
     }
 
@@ -48,18 +46,24 @@ impl Storage {
         }
     }
 
-    fn check_hosts(&self, problems: &mut Problems) {
-        for rule in &self.hosts {
-            for number in
-                rule.volumes.iter().filter(|number| self.volumes.iter().all(|volume| volume.number != **number))
-            {
-                problems.error(&rule.place, format!("volume {number} is not defined"));
-            }
-        }
-        if let Some(first) = self.hosts.first()
-            && self.hosts.iter().all(|rule| rule.hosts != Hosts::Any)
-        {
-            problems.error(&first.place, "other hosts have no volume; add a line hostname=* volume=NUMBERS");
+    /// Drops the host rules that cannot apply, and gives every volume to the hosts that no rule is left for.
+    pub(super) fn settle_hosts(&mut self, problems: &mut Problems) {
+        let numbers: Vec<_> = self.volumes.iter().map(|volume| volume.number).collect();
+        let mut seen = HashMap::new();
+        self.hosts.retain(|rule| {
+            let outcome = match (rule.volumes.iter().find(|number| !numbers.contains(number)), seen.get(&rule.hosts)) {
+                (Some(number), _) => Err(format!("volume {number} is not defined")),
+                (None, Some(earlier)) => Err(format!("the same host is already given at {earlier}")),
+                (None, None) => Ok(seen.insert(rule.hosts.clone(), rule.place.clone())),
+            };
+            problems.skip(&rule.place, outcome).is_some()
+        });
+        if let Some(first) = self.hosts.first().filter(|_| !seen.contains_key(&Hosts::Any)) {
+            problems.warn(
+                &first.place,
+                "there is no rule for hostname=*, so other hosts use proxy.config.cache.default_volumes or all",
+            );
+            self.hosts.push(HostRule { hosts: Hosts::Any, volumes: numbers, place: first.place.clone() });
         }
     }
 }

@@ -1,41 +1,82 @@
 //! Reads `storage.config`, `volume.config` and `hosting.config`.
 
+use super::checks::MOST_SPANS;
 use super::{Claim, HostRule, Hosts, Share, Span, Storage, Volume};
 use crate::address::is_host_name;
 use crate::number::{KIB, MIB, parse_size};
 use crate::problem::{Place, Problems, quoted, unknown};
 use crate::text::{Source, pairs, parse_switch, without_comment};
 
+const VOLUME_KEYS: [&str; 6] = ["volume", "scheme", "size", "ramcache", "avg_obj_size", "fragment_size"];
+/// The keys by which Traffic Server 10 divides its RAM cache.
+pub(super) const RAM_KEYS: [&str; 2] = ["ram_cache_size", "ram_cache_cutoff"];
+
+pub(super) fn ram_key_warning(key: &str) -> String {
+    format!("{key} has no effect: all volumes share one RAM tier, which the proxy.config.cache.ram_cache records set")
+}
+
 pub(super) fn read(spans: Option<&Source>, volumes: Option<&Source>, problems: &mut Problems) -> Storage {
     let mut storage = Storage::default();
     for (place, line) in volumes.into_iter().flat_map(Source::lines) {
-        storage.volumes.extend(problems.check(&place, parse_volume(line, &place)));
+        let volume = parse_volume(line, &place, problems).and_then(|volume| check_among(volume, &storage.volumes));
+        storage.volumes.extend(problems.skip(&place, volume));
     }
-    let has_volumes = volumes.is_some_and(|source| source.lines().next().is_some());
+    let has_volumes = !storage.volumes.is_empty();
     for (place, line) in spans.into_iter().flat_map(Source::lines) {
-        let Some((span, owner)) = problems.check(&place, parse_span(line, &place)) else { continue };
+        let span = parse_span(line, &place, problems);
+        let Some((span, owner)) = problems.check(&place, span) else { continue };
+        if let Some(earlier) = storage.spans.iter().take(MOST_SPANS).find(|earlier| earlier.path == span.path) {
+            problems.skip::<()>(&place, Err(format!("the same path is already given at {}", earlier.place)));
+            continue;
+        }
         match owner.map(|number| (number, storage.volumes.iter_mut().find(|volume| volume.number == number))) {
             None => {}
             Some((_, Some(volume))) => {
                 volume.size = None;
                 volume.spans.push(Claim { span: storage.spans.len(), size: Some(Share::Percent(100)) });
             }
-            Some((number, None)) if has_volumes => problems.error(&place, format!("volume {number} is not defined")),
+            Some((number, None)) if has_volumes => {
+                problems.warn(&place, format!("volume {number} is not defined, so the span is shared"))
+            }
             Some((number, None)) => {
                 problems.warn(&place, format!("volume={number} has no effect: no volumes are defined"))
             }
         }
         storage.spans.push(span);
     }
+    drop_oversized(&mut storage, problems);
     storage
 }
 
+fn check_among(volume: Volume, earlier: &[Volume]) -> Result<Volume, String> {
+    match earlier.iter().find(|earlier| earlier.number == volume.number) {
+        Some(twin) => Err(format!("the same volume is already given at {}", twin.place)),
+        None => Ok(volume),
+    }
+}
+
+/// Skips each volume that the ones before it leave no room for.
+fn drop_oversized(storage: &mut Storage, problems: &mut Problems) {
+    let claimed: Vec<_> = storage.volumes.iter().flat_map(|volume| &volume.spans).map(|claim| claim.span).collect();
+    let shared = storage.spans.iter().enumerate().filter(|(at, _)| !claimed.contains(at));
+    let room = shared.map(|(_, span)| span.size).try_fold(0u64, |sum, size| Some(sum.saturating_add(size?)));
+    let (mut percent_left, mut bytes_left) = (100u8, room.filter(|room| *room > 0).unwrap_or(u64::MAX));
+    storage.volumes.retain(|volume| {
+        let fits = match volume.size {
+            Some(Share::Percent(percent)) => percent_left.checked_sub(percent).map(|left| percent_left = left),
+            Some(Share::Bytes(bytes)) => bytes_left.checked_sub(bytes).map(|left| bytes_left = left),
+            None => Some(()),
+        };
+        problems.skip(&volume.place, fits.ok_or("the shared spans have no room left for this volume".into())).is_some()
+    });
+}
+
 pub(super) fn read_hosts(source: &Source, problems: &mut Problems) -> Vec<HostRule> {
-    source.lines().filter_map(|(place, line)| problems.check(&place, parse_host_rule(line, &place))).collect()
+    source.lines().filter_map(|(place, line)| problems.skip(&place, parse_host_rule(line, &place))).collect()
 }
 
 /// The span, and the volume that has it to itself.
-fn parse_span(line: &str, place: &Place) -> Result<(Span, Option<u8>), String> {
+fn parse_span(line: &str, place: &Place, problems: &mut Problems) -> Result<(Span, Option<u8>), String> {
     let line = without_comment(line);
     let (path, rest) = match line.strip_prefix('"') {
         Some(inside) => inside.split_once('"').filter(|(path, _)| !path.is_empty()).ok_or("the quotes hold no path")?,
@@ -45,22 +86,25 @@ fn parse_span(line: &str, place: &Place) -> Result<(Span, Option<u8>), String> {
     let mut volume = None;
     for word in rest.split_whitespace() {
         let repeated = match word.split_once('=') {
+            None if !word.starts_with(|first: char| first.is_ascii_digit()) => {
+                problems.ignore::<()>(place, Err(format!("{} is neither a size nor an option", quoted(word)))).is_some()
+            }
             None => span.size.replace(parse_size(word)?).is_some(),
             Some((key, value)) => match key.to_ascii_lowercase().as_str() {
                 "volume" => volume.replace(parse_volume_number(value)?).is_some(),
-                "id" if value.is_empty() => return Err("id has no value".into()),
+                "id" if value.is_empty() => problems.ignore::<()>(place, Err("id has no value".into())).is_some(),
                 "id" => span.id.replace(value.into()).is_some(),
-                _ => return Err(unknown("option", key, &["volume", "id"])),
+                _ => problems.ignore::<()>(place, Err(unknown("option", key, &["volume", "id"]))).is_some(),
             },
         };
         if repeated {
-            return Err(format!("{} repeats a setting of this line", quoted(word)));
+            problems.warn(place, format!("{} replaces an earlier setting of this line", quoted(word)));
         }
     }
     Ok((span, volume))
 }
 
-fn parse_volume(line: &str, place: &Place) -> Result<Volume, String> {
+fn parse_volume(line: &str, place: &Place, problems: &mut Problems) -> Result<Volume, String> {
     let mut volume = Volume::new(0, place.clone());
     for (key, value) in pairs(line)? {
         match key.as_str() {
@@ -70,13 +114,8 @@ fn parse_volume(line: &str, place: &Place) -> Result<Volume, String> {
             "ramcache" => volume.ram_cache = parse_switch(value)?,
             "avg_obj_size" => volume.average_object_size = Some(parse_size(value)?),
             "fragment_size" => volume.fragment_size = Some(parse_fragment_size(value)?),
-            _ => {
-                return Err(unknown(
-                    "key",
-                    &key,
-                    &["volume", "scheme", "size", "ramcache", "avg_obj_size", "fragment_size"],
-                ));
-            }
+            key if RAM_KEYS.contains(&key) => problems.warn(place, ram_key_warning(key)),
+            _ => drop(problems.ignore::<()>(place, Err(unknown("key", &key, &VOLUME_KEYS)))),
         }
     }
     if volume.number == 0 || volume.size.is_none() {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::lines::{check_scheme, parse_fragment_size, parse_share, parse_volume_number};
+use super::lines::{RAM_KEYS, check_scheme, parse_fragment_size, parse_share, parse_volume_number, ram_key_warning};
 use super::{Claim, Span, Storage, Volume};
 use crate::number::parse_size;
 use crate::problem::{Problems, quoted, suggestion};
@@ -16,7 +16,11 @@ pub(super) fn read(source: &Source, problems: &mut Problems) -> Storage {
     let mut storage = Storage::default();
     let Some(root) = yaml::parse(source, problems) else { return storage };
     let cache = root.fields(&["cache"], problems).and_then(|root| root.required("cache", problems));
-    let Some(cache) = cache.and_then(|cache| cache.fields(&["spans", "volumes"], problems)) else { return storage };
+    let Some(cache) =
+        cache.and_then(|cache| cache.tolerant_fields(&["spans", "volumes"], &["spans", "volumes"], problems))
+    else {
+        return storage;
+    };
     let mut names = Names::new();
     for node in cache.get("spans").into_iter().flat_map(Node::items) {
         let Some((name, span)) = read_span(node, problems) else { continue };
@@ -31,7 +35,7 @@ pub(super) fn read(source: &Source, problems: &mut Problems) -> Storage {
 }
 
 fn read_span(node: &Node, problems: &mut Problems) -> Option<(String, Span)> {
-    let fields = node.fields(&["name", "path", "size", "hash_seed"], problems)?;
+    let fields = node.tolerant_fields(&["name", "path", "size", "hash_seed"], &["size"], problems)?;
     let owned = |text: &str| Ok(text.to_owned());
     let name = fields.required("name", problems).and_then(|name| name.parse(owned, problems));
     let path = fields.required("path", problems).and_then(|path| path.parse(owned, problems));
@@ -42,7 +46,10 @@ fn read_span(node: &Node, problems: &mut Problems) -> Option<(String, Span)> {
 
 fn read_volume(node: &Node, names: &Names, problems: &mut Problems) -> Option<Volume> {
     let keys = ["id", "size", "scheme", "ram_cache", "avg_obj_size", "fragment_size", "spans"];
-    let fields = node.fields(&keys, problems)?;
+    let fields = node.tolerant_fields(&[&keys[..], &RAM_KEYS].concat(), &["size", "spans"], problems)?;
+    for (key, node) in RAM_KEYS.iter().filter_map(|key| Some((key, fields.get(key)?))) {
+        problems.warn(&node.place, ram_key_warning(key));
+    }
     let number = fields.required("id", problems).and_then(|id| id.parse(parse_volume_number, problems));
     fields.parse("scheme", check_scheme, problems);
     let claims = fields.get("spans").into_iter().flat_map(Node::items);

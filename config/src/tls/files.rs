@@ -4,6 +4,7 @@ use std::hash::{Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::environment::locate;
 use crate::records::Records;
 use crate::text::{entries, read_bytes};
 use crate::watch;
@@ -106,8 +107,7 @@ impl AuthorityFolder {
 impl Folders {
     pub fn new(folder: &Path, root: &Path, records: &Records) -> Self {
         let find = |name: &Option<Arc<str>>, otherwise: &Path| match name.as_deref() {
-            Some(name) if folder.join(name).exists() => folder.join(name),
-            Some(name) => root.join(name),
+            Some(name) => locate(folder, root, name),
             None => otherwise.into(),
         };
         let trusted = |name: &Option<Arc<str>>| AuthorityFolder { path: find(name, folder), is_named: name.is_some() };

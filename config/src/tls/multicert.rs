@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::files::{Folders, KeyPair, TlsFile};
 use crate::address::parse_address;
 use crate::problem::{Place, Problems, quoted, unknown};
-use crate::text::{Source, pairs, parse_switch};
+use crate::text::{Source, pairs_as_written, parse_switch};
 use crate::yaml::{self, Node};
 
 const MOST_SITES: usize = 1_000_000;
@@ -72,8 +72,17 @@ impl Site {
 pub(super) fn read(source: &Source, folders: &Folders, problems: &mut Problems) -> Vec<Site> {
     let mut sites = Vec::new();
     let mut add = |place: Place, settings: Result<Vec<(String, &str)>, String>, problems: &mut Problems| {
+        let Some(mut settings) = problems.skip(&place, settings) else { return };
+        settings.retain(|(key, _)| {
+            let known = if KEYS.contains(&key.as_str()) { Ok(()) } else { Err(unknown("key", key, &KEYS)) };
+            problems.ignore(&place, known).is_some()
+        });
+        if settings.iter().all(|(key, _)| key != "ssl_cert_name" && key != "action") {
+            problems.skip::<()>(&place, Err("ssl_cert_name is missing".into()));
+            return;
+        }
         let site = match sites.len() < MOST_SITES {
-            true => settings.and_then(|settings| parse(&settings, folders, &place)),
+            true => parse(&settings, folders, &place),
             false => Err(format!("more than {MOST_SITES} certificates")),
         };
         sites.extend(problems.check(&place, site));
@@ -82,12 +91,15 @@ pub(super) fn read(source: &Source, folders: &Folders, problems: &mut Problems) 
         let root = yaml::parse(source, problems);
         let list = root.as_ref().and_then(|root| root.fields(&["ssl_multicert"], problems)?.get("ssl_multicert"));
         for node in list.map(Node::items).unwrap_or_default() {
-            let Some(fields) = node.fields(&KEYS, problems) else { continue };
+            let Some(fields) = node.tolerant_fields(&KEYS, &[], problems) else { continue };
             let settings = KEYS.iter().filter_map(|key| Some(((*key).into(), fields.get(key)?.text(problems)?)));
             add(node.place.clone(), Ok(settings.collect()), problems);
         }
     } else {
-        source.lines().for_each(|(place, line)| add(place, pairs(line), problems));
+        source.lines().for_each(|(place, line)| {
+            let settings = pairs_as_written(line).map(|all| all.into_iter().filter(|(_, value)| !value.is_empty()));
+            add(place, settings.map(Iterator::collect), problems)
+        });
     }
     sites
 }

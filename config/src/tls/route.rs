@@ -87,7 +87,7 @@ impl SniRoute {
         let mut given = KINDS.iter().filter_map(|(key, kind)| Some((fields.get(key)?, *kind)));
         let (first, second) = (given.next(), given.next());
         if let Some((node, _)) = second {
-            problems.error(&node.place, "a rule can have only one route");
+            problems.warn(&node.place, "this route is ignored: a rule has only one");
         }
         let alpn = fields.get("tunnel_alpn");
         if let Some(alpn) = alpn.filter(|_| first.is_none_or(|(_, kind)| kind != RouteKind::PartialBlind)) {

@@ -2,11 +2,13 @@
 
 use std::collections::HashMap;
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
 
 use super::files::Authorities;
 use super::names::NamePattern;
+use super::overrides::{self, HandshakeSettings, Http2Limits};
 use super::route::SniRoute;
 use crate::address::Range;
 use crate::number::parse_size;
@@ -19,6 +21,8 @@ use crate::yaml::{self, Fields, Node};
 
 const KEYS: &[&str] = &[
     "fqdn",
+    "inbound_port_ranges",
+    "quic",
     "ip_allow",
     "verify_client",
     "verify_client_ca_certs",
@@ -46,6 +50,18 @@ const KEYS: &[&str] = &[
     "tunnel_prewarm_connect_timeout",
     "tunnel_prewarm_inactive_timeout",
 ];
+/// The keys without which a client would be let in, or sent to the wrong place.
+const VITAL_KEYS: &[&str] = &[
+    "inbound_port_ranges",
+    "ip_allow",
+    "verify_client",
+    "verify_client_ca_certs",
+    "host_sni_policy",
+    "verify_server_policy",
+    "tunnel_route",
+    "forward_route",
+    "partial_blind_route",
+];
 const LEVELS: &[(&str, ClientCertificate)] = &[
     ("NONE", ClientCertificate::Ignored),
     ("MODERATE", ClientCertificate::Optional),
@@ -61,7 +77,7 @@ const VERSIONS: &[(&str, TlsVersion)] = &[
 #[derive(Debug, Default)]
 pub struct Sni {
     rules: Vec<SniRule>,
-    /// The position of the first rule for each name that has no wildcard, and of all the others.
+    /// The position of the first rule for each name that has no wildcard and no ports, and of all the others.
     exact: HashMap<Box<str>, usize>,
     patterns: Vec<usize>,
     has_guards: bool,
@@ -77,6 +93,12 @@ pub struct SniRule {
     pub versions: Option<TlsVersions>,
     pub http2: Option<bool>,
     pub http2_buffer_water_mark: Option<usize>,
+    /// Its own limits for HTTP/2, if it has any.
+    pub http2_limits: Option<Arc<Http2Limits>>,
+    /// Its own suites, groups, early data and tickets.
+    pub handshake: HandshakeSettings,
+    /// Whether its name may be asked for on a `quic` port.
+    pub allows_quic: bool,
     pub route: Option<SniRoute>,
     pub client_sni_policy: Option<SniPolicy>,
     pub place: Place,
@@ -85,6 +107,8 @@ pub struct SniRule {
     pub(super) client_certificate: Option<Arc<str>>,
     pub(super) client_key: Option<Arc<str>>,
     pattern: NamePattern,
+    /// The ports that it is for; with none, all.
+    ports: Vec<RangeInclusive<u16>>,
     /// In order, and none overlaps the next.
     allowed: Option<Vec<Range>>,
 }
@@ -101,16 +125,28 @@ impl Sni {
         &self.rules
     }
 
-    /// The position of the first rule for `name`, which is in lower case, and empty if the client sent none.
-    pub fn position(&self, name: &str) -> Option<usize> {
+    /// The position of the first rule for a client that asks for `name` on `port`. The name is in lower case, and
+    /// empty if the client sent none.
+    pub fn position(&self, name: &str, port: u16) -> Option<usize> {
+        self.first(name, |rule| rule.covers(&(port..=port)))
+    }
+
+    /// The rule at that [`position`](Self::position).
+    pub fn find_on(&self, name: &str, port: u16) -> Option<&SniRule> {
+        self.position(name, port).map(|at| &self.rules[at])
+    }
+
+    /// The first rule for `name` on any port, which is the one for an origin of that name.
+    pub fn find(&self, name: &str) -> Option<&SniRule> {
+        self.first(name, |_| true).map(|at| &self.rules[at])
+    }
+
+    /// `fits` must hold for every rule without ports.
+    fn first(&self, name: &str, fits: impl Fn(&SniRule) -> bool) -> Option<usize> {
         let name = name.trim_end_matches('.');
         let exact = self.exact.get(name).copied();
         let mut earlier = self.patterns.iter().copied().take_while(|at| exact.is_none_or(|exact| *at < exact));
-        earlier.find(|at| self.rules[*at].pattern.matches(name, |_| {})).or(exact)
-    }
-
-    pub fn find(&self, name: &str) -> Option<&SniRule> {
-        self.position(name).map(|at| &self.rules[at])
+        earlier.find(|at| self.rules[*at].pattern.matches(name, |_| {}) && fits(&self.rules[*at])).or(exact)
     }
 
     /// Whether any rule has a say in who may connect.
@@ -124,6 +160,10 @@ impl SniRule {
     /// The name that it is for, if it is for only one.
     pub fn name(&self) -> Option<&str> {
         (self.pattern.wildcards() == 0).then_some(&self.pattern.0)
+    }
+
+    fn covers(&self, ports: &RangeInclusive<u16>) -> bool {
+        self.ports.is_empty() || self.ports.iter().any(|own| own.contains(ports.start()) && own.contains(ports.end()))
     }
 
     pub(crate) fn has_client_certificate(&self) -> bool {
@@ -177,11 +217,14 @@ impl TlsVersions {
 
 pub(super) fn read(source: &Source, folder: &Path, records: &Records, problems: &mut Problems) -> Sni {
     let (root, mut sni) = (yaml::parse(source, problems), Sni::default());
-    let list = root.as_ref().and_then(|root| root.fields(&["sni"], problems)?.get("sni"));
+    let list = root.as_ref().and_then(|root| root.tolerant_fields(&["sni"], &["sni"], problems)?.get("sni"));
     for node in list.map(Node::items).unwrap_or_default() {
         let Some(rule) = read_rule(node, folder, records, problems) else { continue };
         // A pattern that matches another's text, wildcards and all, matches every name that the other does.
-        if let Some(earlier) = sni.find(&rule.pattern.0) {
+        let has_its_ports = |earlier: &SniRule| {
+            earlier.ports.is_empty() || !rule.ports.is_empty() && rule.ports.iter().all(|ports| earlier.covers(ports))
+        };
+        if let Some(earlier) = sni.first(&rule.pattern.0, has_its_ports).map(|at| &sni.rules[at]) {
             let cause = format!("this rule has no effect: the one at {} comes first", earlier.place);
             match rule.guard_lacking_in(earlier, records) {
                 Some(key) => problems.error(&rule.place, format!("{cause}, without its {key}; move this rule above")),
@@ -193,7 +236,7 @@ pub(super) fn read(source: &Source, folder: &Path, records: &Records, problems: 
             problems
                 .error(&rule.place, "no client is asked for a certificate; verify_client_ca_certs needs verify_client");
         }
-        if rule.pattern.wildcards() > 0 {
+        if rule.pattern.wildcards() > 0 || !rule.ports.is_empty() {
             sni.patterns.push(sni.rules.len());
         } else {
             sni.exact.entry(rule.pattern.0.clone()).or_insert(sni.rules.len());
@@ -205,17 +248,18 @@ pub(super) fn read(source: &Source, folder: &Path, records: &Records, problems: 
 }
 
 fn read_rule(node: &Node, folder: &Path, records: &Records, problems: &mut Problems) -> Option<SniRule> {
-    let fields = node.fields(KEYS, problems)?;
+    let fields = node.tolerant_fields(&[KEYS, overrides::KEYS].concat(), VITAL_KEYS, problems)?;
+    let is_vital = VITAL_KEYS.iter().any(|key| fields.get(key).is_some());
     let pattern = match fields.required("fqdn", problems)? {
         name if name.is_blank() => NamePattern("".into()),
-        name => name.parse(NamePattern::parse, problems)?,
+        name => problems.leniently(!is_vital, |problems| name.parse(NamePattern::parse, problems))?,
     };
     let mut policy = |key| fields.parse(key, |text| parse_choice("policy", text, VERIFY_POLICIES), problems);
     let (host_sni_policy, verify_server_policy) = (policy("host_sni_policy"), policy("verify_server_policy"));
-    let mut name = |key| fields.parse(key, |text| Ok(Arc::from(text)), problems);
+    let mut name = |key| fields.parse_or_warn(key, |text| Ok(Arc::from(text)), problems);
     let (client_certificate, client_key) = (name("client_cert"), name("client_key"));
     if client_key.is_some() && client_certificate.is_none() {
-        problems.error(&node.place, "client_key needs client_cert");
+        problems.warn(&node.place, "client_key has no effect without client_cert");
     }
     let bytes =
         |text: &str| parse_size(text).ok().and_then(|size| size.try_into().ok()).ok_or("expected a size".into());
@@ -227,9 +271,13 @@ fn read_rule(node: &Node, folder: &Path, records: &Records, problems: &mut Probl
         host_sni_policy,
         versions: read_versions(&fields, &node.place, problems),
         http2: fields.parse("http2", parse_switch, problems).or(disables_h2.map(|disables| !disables)),
-        http2_buffer_water_mark: fields.parse("http2_buffer_water_mark", bytes, problems),
+        http2_buffer_water_mark: fields.parse_or_warn("http2_buffer_water_mark", bytes, problems),
+        http2_limits: Http2Limits::read(&fields, problems),
+        handshake: HandshakeSettings::read(&fields, problems),
+        allows_quic: fields.parse_or_warn("quic", parse_switch, problems).unwrap_or(true),
+        ports: fields.get("inbound_port_ranges").map(|list| overrides::read_ports(list, problems)).unwrap_or_default(),
         route: SniRoute::read(&fields, &pattern, records, problems),
-        client_sni_policy: fields.parse("client_sni_policy", parse_sni_policy, problems),
+        client_sni_policy: fields.parse_or_warn("client_sni_policy", parse_sni_policy, problems),
         place: node.place.clone(),
         verify_server_policy,
         verify_server_properties: fields.parse("verify_server_properties", properties, problems),

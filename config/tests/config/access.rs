@@ -98,7 +98,6 @@ fn a_rule_that_cannot_be_enforced_stops_the_start() {
             ("src_ip=127.0.0.1 action=ip_allow", "expected a mapping"),
         ],
     );
-    assert_refused("ip_allow.config", &[("src_ip=10.0.0.1 action=ip_deny", "write them in ip_allow.yaml")]);
     let renamed = "CONFIG proxy.config.cache.ip_allow.filename STRING absent.yaml";
     assert_refused("records.config", &[(renamed, "absent.yaml does not exist")]);
 }

@@ -5,7 +5,7 @@ use jiff::civil::date;
 use jiff::tz::TimeZone;
 use ringroad_config::{CacheControl, CacheQuery, CookieCaching, Scheme};
 
-use crate::folder::{Folder, assert_refused};
+use crate::folder::{Folder, assert_refused, assert_warned};
 
 const QUERY: CacheQuery = CacheQuery {
     scheme: Scheme::Http,
@@ -139,19 +139,23 @@ fn bad_rules_name_their_cause() {
         &[
             ("action=never-cache", "exactly one of dest_domain"),
             ("dest_domain=a dest_host=b action=never-cache", "exactly one of"),
-            ("dest_domain=a", "needs one of action"),
             ("dest_domain=a action=never_cache", "did you mean \"never-cache\""),
             ("dest_domain=a sufix=js action=never-cache", "did you mean \"suffix\""),
             ("dest_domain=a port=1 port=2 action=never-cache", "appears twice"),
-            ("dest_domain=a revalidate=1h ttl-in-cache=1h", "one action"),
-            ("dest_domain=a revalidate=soon", "not a time"),
             ("dest_domain=* action=never-cache", "dest_domain=. matches every host"),
             ("dest_domain=a time=22:00-02:00 action=never-cache", "passes midnight"),
             ("dest_domain=a time=08:00-24:00 action=never-cache", "not a range of times"),
             ("dest_domain=a iport=web action=never-cache", "port"),
-            ("dest_domain=a cache-responses-to-cookies=5", "from 0 to 4"),
-            ("url_regex=(?!a) action=never-cache", "look-around"),
             ("dest_domain = a action=never-cache", "no spaces around"),
+        ],
+    );
+    assert_warned(
+        "cache.config",
+        &[
+            ("dest_domain=a", "needs one of action"),
+            ("dest_domain=a revalidate=1h ttl-in-cache=1h", "one action"),
+            ("dest_domain=a revalidate=soon", "not a time"),
+            ("dest_domain=a cache-responses-to-cookies=5", "from 0 to 4"),
         ],
     );
 }

@@ -59,6 +59,15 @@ impl Folder {
         config.unwrap()
     }
 
+    /// The snapshot of a folder that has no error, and a warning in the file `name` that holds `cause`.
+    #[track_caller]
+    pub fn warns_of(&self, name: &str, cause: &str) -> Config {
+        let (config, problems) = self.load();
+        let is_expected = |text: String| text.starts_with(name) && text.contains(cause);
+        assert!(config.is_some() && problems.iter().any(|it| is_expected(it.to_string())), "{cause}: {problems:#?}");
+        config.unwrap()
+    }
+
     #[track_caller]
     pub fn fails(&self, expected: &[&str]) {
         assert_starts(&self.load().1, Severity::Error, expected);
@@ -85,4 +94,10 @@ pub fn assert_refused(name: &str, cases: &[(&str, &str)]) {
             "{line}: {problems:#?}"
         );
     }
+}
+
+/// Each line, alone in the file `name`, is no error, and gets a warning that holds the text beside it.
+#[track_caller]
+pub fn assert_warned(name: &str, cases: &[(&str, &str)]) {
+    cases.iter().for_each(|(line, cause)| _ = Folder::with(name, line).warns_of(name, cause));
 }

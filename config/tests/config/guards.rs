@@ -147,7 +147,7 @@ fn an_option_that_would_be_misread_is_an_error() {
         (" @action=deny @method=PUT DELETE", "each value needs an option"),
         (" map http://b/ http://o/ @action=deny", "each rule a line"),
         (" @action=allow @src_ip=10.0.0.1 # @src_ip=10.0.0.2", "behind a #"),
-        (" #@action=deny", "behind a #"),
+        (" #off @action=deny", "behind a #"),
         (" deny", "an option begins with @"),
         (" @action=deny @src_ip=0.0.0.0", "all zeros"),
         (" @action=allow \\\n# @src_ip=10.0.0.1", "behind a #"),

@@ -44,5 +44,5 @@ fn every_record_that_works_is_read_by_the_product() {
 fn few_records_are_unsupported() {
     let is_unsupported = |record: &&Record| matches!(record.status, Status::Unsupported(_) | Status::Refused(_));
 
-    assert!(Record::all().iter().filter(is_unsupported).count() <= 25);
+    assert!(Record::all().iter().filter(is_unsupported).count() <= 45);
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use ringroad_config::{Config, Environment, Scheme, Severity, WaitForCache, find_folder};
 
-use crate::folder::{Folder, assert_refused, assert_starts};
+use crate::folder::{Folder, assert_refused, assert_starts, assert_warned};
 use crate::remap::decide;
 
 fn env<const N: usize>(pairs: [(&str, &str); N]) -> Environment {
@@ -46,8 +46,9 @@ fn a_missing_folder_is_an_error_and_an_empty_one_is_explained() {
 
 #[test]
 fn every_problem_of_every_file_is_reported_at_once() {
-    let folder =
-        Folder::with("records.config", "\nnonsense").and("remap.config", "map\n\nmap /").and("cache.config", "x");
+    let folder = Folder::with("records.config", "\nproxy.config.admin.user_id")
+        .and("remap.config", "map\n\nmap /")
+        .and("cache.config", "never-cache");
 
     folder.fails(&["cache.config:1: ", "records.config:2: ", "remap.config:1: ", "remap.config:3: "]);
 }
@@ -99,7 +100,7 @@ fn global_plugins_are_read_in_either_form() {
 
     assert_eq!(read("plugin.config", "/lib/a.so \"b c\" $proxy.config.http.cache.http # d"), ["a.so b c|1"]);
     assert_eq!(read("plugin.yaml", yaml), ["c.so ", "a.so 1"]);
-    assert_refused("plugin.config", &[("a.so \"b", "a quote is not closed"), ("a.so $b", "is not a record")]);
+    assert_warned("plugin.config", &[("a.so \"b", "a quote is not closed"), ("a.so $b", "is not a record")]);
     Folder::with("plugin.config", "xdebug.so \"b").warns(&["plugin.config:1: "]);
 }
 

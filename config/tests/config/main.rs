@@ -6,6 +6,7 @@ mod error_pages;
 mod folder;
 mod guards;
 mod ledger;
+mod leniency;
 mod loading;
 mod logging;
 mod manual;

@@ -2,7 +2,7 @@ use std::fs;
 
 use ringroad_config::{CacheQuery, Choice, Config, Retry, Scheme, StatusRetry};
 
-use crate::folder::{Folder, assert_refused};
+use crate::folder::{Folder, assert_warned};
 
 const HOSTS: &str = "\
 hosts:
@@ -225,7 +225,7 @@ fn a_remap_rule_names_a_strategy_from_a_folder_of_files() {
 
 #[test]
 fn what_cannot_be_honoured_is_reported_at_its_own_line() {
-    assert_refused(
+    assert_warned(
         "parent.config",
         &[
             ("dest_domain=. parent=p", "host:port"),
@@ -239,11 +239,11 @@ fn what_cannot_be_honoured_is_reported_at_its_own_line() {
     );
     Folder::with("parent.config", "dest_domain=. parent=p:1 secondary_parent=q:1 max_simple_retries=2")
         .warns(&["parent.config:1: secondary_parent has no effect", "parent.config:1: max_simple_retries has no"]);
-    strategy("policy: random, groups: [*near]").fails(&["strategies.yaml:3: unknown policy"]);
+    strategy("policy: random, groups: [*near]").warns(&["strategies.yaml:3: unknown policy"]);
     strategy("policy: latched, groups: [*far]")
         .and("hosts.yaml", HOSTS.replace("83", "x"))
-        .fails(&["hosts.yaml:4: \"x\" is not a port"]);
+        .warns(&["hosts.yaml:4: \"x\" is not a port"]);
     strategy("policy: consistent_hash, groups: [*near], failover: {ring_mode: peering_ring, self: z}")
-        .fails(&["strategies.yaml:3: no peer is named"]);
+        .warns(&["strategies.yaml:3: no peer is named"]);
     strategy("policy: latched, groups: [*near], failover: {health_check: [active]}").clean();
 }

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use ringroad_config::{Record, RecordError, Records, Status, Value, Via};
 
-use crate::folder::{Folder, assert_refused};
+use crate::folder::{Folder, assert_refused, assert_warned};
 
 fn records(lines: &[&str]) -> Folder {
     Folder::with("records.config", lines.iter().map(|line| format!("CONFIG proxy.config.{line}\n")).collect::<String>())
@@ -61,7 +61,7 @@ fn records_without_effect_are_named_when_they_are_in_use() {
 
 #[test]
 fn bad_lines_name_their_cause() {
-    assert_refused(
+    assert_warned(
         "records.config",
         &[
             ("CONFG proxy.config.http.cache.http INT 1", "did you mean \"CONFIG\""),
@@ -99,19 +99,11 @@ fn ports_become_addresses() {
 #[test]
 fn bad_ports_name_their_cause() {
     let cases = [
-        ("70000", "above 65535"),
-        ("80 80", "listed twice"),
-        ("127.0.0.1:80", "write the address as ip-in=127.0.0.1"),
-        ("80:ipv6:ip-in=127.0.0.1", "other address family"),
-        ("80:plugin", "not safe to open"),
-        ("80:tr-pass", "needs tr-in"),
-        ("80:tr-out:ip-out=192.0.2.1", "ip-out cannot apply"),
-        ("80:tr-full:ip-resolve=ipv6", "ip-resolve cannot apply"),
-        ("80:ip-resolve=ipv5", "ip-resolve must be"),
+        ("70000:ip-in=127.0.0.1", "no port"),
+        ("80 80:pp", "listed twice"),
+        ("/a /a:pp", "listed twice"),
         ("80:tr-ful", "did you mean \"tr-full\""),
         ("443:quic", "no port"),
-        ("80 443:quic 443:quic", "listed twice"),
-        ("443:ssl:proto=htp2", "did you mean"),
     ];
     for (value, cause) in cases {
         assert_refused("records.config", &[(&format!("CONFIG proxy.config.http.server_ports STRING {value}"), cause)]);
@@ -184,14 +176,10 @@ fn the_yaml_form_replaces_the_older_one_and_variables_win_over_it() {
         .warns(&["records.config:1: this file has no effect", "records.yaml:3: unknown record"]);
 
     assert_eq!((config.records.exec_thread_limit, config.records.hostdb), (2, true));
-    assert_refused(
-        "records.yaml",
-        &[
-            ("records: {http: {cache: {http: 2}}}", "must be 0 or 1"),
-            ("records: {proxy_name: [a]}", "a single value"),
-            ("http: {}", "unknown key"),
-        ],
-    );
+    let odd =
+        [("records: {http: {cache: {http: 2}}}", "must be 0 or 1"), ("records: {proxy_name: [a]}", "a single value")];
+    assert_warned("records.yaml", &odd);
+    assert_refused("records.yaml", &[("http: {}", "unknown key")]);
 }
 
 #[test]
@@ -202,7 +190,9 @@ fn bad_split_dns_rules_name_their_cause() {
         ("dest_host=a named=ns.test", "\"ns.test\" is not an address"),
     ] {
         let folder = Folder::with("rules", line).variable("PROXY_CONFIG_DNS_SPLITDNS_FILENAME", "rules");
-        folder.variable("PROXY_CONFIG_DNS_SPLITDNS_ENABLED", "1").fails(&[&format!("rules:1: {cause}")]);
+        folder
+            .variable("PROXY_CONFIG_DNS_SPLITDNS_ENABLED", "1")
+            .warns(&[&format!("rules:1: this line is skipped: {cause}")]);
     }
 }
 

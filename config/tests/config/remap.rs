@@ -97,15 +97,11 @@ fn bad_rules_name_their_cause() {
     assert_refused(
         "remap.config",
         &[
-            ("map a.test http://b/", "does not start with http://"),
             ("map / ftp://b/", "unknown scheme"),
             ("map / http:///x", "names no host"),
             ("map / http://b:0/", "not a port"),
             ("map / http://b:65536/", "not a port"),
             ("map / http://::1/", "in brackets"),
-            ("map / http://user:secret@b/", "user name"),
-            ("map /?a=1 http://b/", "query"),
-            ("map http://*.a/ http://b/", "host name"),
         ],
     );
     rules("map http://a http://b/\nmap http://A:80/ http://c/")

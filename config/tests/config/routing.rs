@@ -248,10 +248,8 @@ fn bad_rules_and_directives_name_their_cause() {
         &[
             ("regex_map http://(a/ http://b/", "bad regular expression"),
             ("regex_map http://(a)/ http://$2/", "number of one of the groups"),
-            ("regex_reverse_map http://a/ http://b/", "no regex_ form"),
             ("redirect / http://b/", "names no host"),
-            ("map ws://a/ http://b/", "both URLs"),
-            ("map_with_referer http://a/ http://b/", "URL for refused requests"),
+            ("map ws://a/ http://b/", "only be mapped to another"),
             ("map / http://b/ @action=maybe", "unknown action"),
             ("map / http://b/ @src_ip=", "has no value"),
             ("map / http://b/ @srcip=10.0.0.1", "did you mean \"src_ip\""),

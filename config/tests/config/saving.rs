@@ -103,10 +103,10 @@ fn strategies_that_include_each_other_are_read_once() {
 }
 
 #[test]
-fn an_included_name_that_is_garbled_is_refused_and_safe_to_print() {
+fn an_included_name_that_is_garbled_is_reported_and_safe_to_print() {
     let folder = Folder::with("strategies.yaml", [b"#include caf\xe9\n#include ".as_slice(), &[0x1f; 300]].concat());
 
-    folder.fails(&["strategies.yaml:1: \"caf\u{fffd}\" is not", "strategies.yaml:2: \"\\u{1f}"]);
+    folder.warns(&["strategies.yaml:1: \"caf\u{fffd}\" is not", "strategies.yaml:2: \"\\u{1f}"]);
 }
 
 #[test]

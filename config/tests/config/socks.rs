@@ -12,8 +12,11 @@ fn a_bad_line_names_its_cause_and_never_a_password() {
         ("dest_ip=10.0.0.1 parent=s", "expected a parent as host:port"),
     ] {
         let (_, problems) = Folder::with("records.config", NEEDED).and("socks.config", line).load();
-        let said = problems[0].to_string();
-        assert!(said.starts_with(&format!("socks.config:1: {cause}")) && !said.contains("hidden"), "{said}");
+        let said = problems.last().unwrap().to_string();
+        assert!(
+            said.starts_with(&format!("socks.config:1: this line is skipped: {cause}")) && !said.contains("hidden"),
+            "{said}"
+        );
     }
 }
 

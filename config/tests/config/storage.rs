@@ -2,7 +2,7 @@ use std::path::Path;
 
 use ringroad_config::{Claim, Share, Span};
 
-use crate::folder::{Folder, assert_refused};
+use crate::folder::{Folder, assert_refused, assert_warned};
 
 #[test]
 fn spans_volumes_and_hosts_refer_to_each_other() {
@@ -39,7 +39,7 @@ fn a_bare_size_is_bytes_in_the_yaml_form() {
 
     assert_eq!(storage.volumes[0].size, Some(Share::Bytes(512)));
     assert_eq!(storage.volumes[1].spans, [Claim { span: 1, size: Some(Share::Percent(50)) }]);
-    Folder::with("storage.yaml", yaml).fails(&["storage.config:1: storage.yaml describes the store too"]);
+    Folder::with("storage.yaml", yaml).warns(&["storage.config:1: this file has no effect"]);
 }
 
 #[test]
@@ -51,16 +51,13 @@ fn relative_paths_start_from_ts_root() {
 
 #[test]
 fn layouts_that_cannot_work_name_their_cause() {
-    assert_refused("storage.config", &[("/srv/a 1.5G", "not a size"), ("/srv/a volum=1", "did you mean \"volume\"")]);
-    assert_refused(
-        "volume.config",
-        &[("volume=0 size=1", "from 1 to 255"), ("volume=1 size=2048", "out of 1073741824")],
+    assert_refused("storage.config", &[("/srv/a 1.5G", "not a size")]);
+    assert_warned(
+        "storage.config",
+        &[("/srv/a volum=1", "did you mean \"volume\""), ("/srv/a\n/srv//a/", "same path")],
     );
-    assert_refused("hosting.config", &[("hostname=* volume=3", "not defined"), ("domain=a volume=1", "hostname=*")]);
-    Folder::with("storage.config", "/srv/a 1G\n/srv//a/ 1G")
-        .fails(&["storage.config:2: the same path is already given"]);
-    Folder::with("volume.config", "volume=1 size=60%\nvolume=2 size=60%")
-        .fails(&["volume.config:2: the volumes so far"]);
+    assert_warned("volume.config", &[("volume=0 size=1", "from 1 to 255"), ("volume=1 size=2048", "no room left")]);
+    assert_warned("hosting.config", &[("hostname=* volume=3", "not defined")]);
 }
 
 #[test]

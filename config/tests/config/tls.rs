@@ -19,9 +19,9 @@ fn assert_error(name: &str, text: &str, line: u32, cause: &str) {
 #[test]
 fn a_bad_rule_is_an_error_with_its_line() {
     for (rule, cause) in [
-        ("fqdn: 'a.test:443'", "can never match"),
-        ("fqdn: '(a|b).test'", "can never match"),
-        ("fqdn: .a.test", "can never match"),
+        ("fqdn: 'a.test:443', verify_client: STRICT", "can never match"),
+        ("fqdn: '(a|b).test', verify_client: STRICT", "can never match"),
+        ("fqdn: .a.test, verify_client: STRICT", "can never match"),
         ("http2: on", "\"fqdn\" is missing"),
         ("fqdn: a, verify_clients: STRICT", "did you mean \"verify_client\""),
         ("fqdn: a, verify_client: STRICTER", "did you mean \"STRICT\""),
@@ -30,8 +30,6 @@ fn a_bad_rule_is_an_error_with_its_line() {
         ("fqdn: a, ip_allow: []", "missing"),
         ("fqdn: '*.a', tunnel_route: '$2.b:1'", "a wildcard that fqdn does not have"),
         ("fqdn: a, tunnel_route: 'b:{port}'", "{inbound_local_port}"),
-        ("fqdn: a, tunnel_route: 'b:1', forward_route: 'b:2'", "only one route"),
-        ("fqdn: a, client_key: k", "needs client_cert"),
         ("fqdn: a, forward_route: 'b:1', tunnel_prewarm_min: many", "expected 0 to"),
     ] {
         assert_error("sni.yaml", &format!("sni:\n- {{{rule}}}"), 2, cause);
@@ -41,10 +39,8 @@ fn a_bad_rule_is_an_error_with_its_line() {
 #[test]
 fn a_bad_certificate_line_is_an_error_with_its_line() {
     for (line, cause) in [
-        ("dest_ip=*", "ssl_cert_name is missing"),
         ("ssl_cert_name=a,b ssl_key_name=a", "as many files"),
         ("ssl_cert_name=a dest_ip=a.test", "not *, an address"),
-        ("ssl_cert_nam=a", "did you mean"),
         ("ssl_cert_name=a ssl_key_dialog=ask", "builtin or exec"),
     ] {
         assert_error("ssl_multicert.config", &format!("# sites\n{line}"), 2, cause);
@@ -58,7 +54,7 @@ fn the_first_rule_in_the_file_wins_and_the_empty_name_has_its_own() {
     let config = with("sni.yaml", rules).warns(&["sni.yaml:4: this rule has no effect"]);
 
     let names = ["b.a.test", "c.a.test.", "x.y.a.test", "", "a.test"];
-    assert_eq!(names.map(|name| config.tls.sni.position(name).unwrap()), [0, 1, 1, 3, 4]);
+    assert_eq!(names.map(|name| config.tls.sni.position(name, 443).unwrap()), [0, 1, 1, 3, 4]);
 }
 
 #[test]

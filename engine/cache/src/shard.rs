@@ -106,7 +106,7 @@ impl Cache {
             first_rules: first_rules.unwrap_or_default(),
             first_placement: store.as_ref().map(Store::placement),
             target_fragment_bytes: records.cache_target_fragment_size,
-            uses_seen_filter: records.cache_ram_cache_use_seen_filter,
+            uses_seen_filter: records.cache_ram_cache_use_seen_filter > 0,
             cores,
             store,
         }

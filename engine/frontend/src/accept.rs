@@ -1,6 +1,7 @@
 //! Taking in connections, within the limits and the access rules.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -19,13 +20,15 @@ use ringroad_txn::{Peer, ProxyHeader, unlimited_if_none};
 const REST: Duration = Duration::from_millis(50);
 const WARNING_PERIOD: Duration = Duration::from_secs(60);
 
-/// A TCP port that clients connect to.
+/// A TCP port or a Unix socket that clients connect to.
 #[derive(Clone, Copy)]
 pub struct Port {
     /// Its address, with the number that the kernel chose.
     pub listen: ListenPort,
     /// What is spoken on it.
     pub options: PortOptions,
+    /// Whether it is a Unix socket. Its address then stands for the client's too.
+    pub is_unix: bool,
 }
 
 impl Port {
@@ -40,7 +43,7 @@ impl Port {
 }
 
 /// One core's listening sockets, each with its port.
-pub type Ports = Vec<(Port, TcpListener)>;
+pub type Ports = Vec<(Port, OwnedFd)>;
 
 /// Starts accepting on `ports`.
 pub fn open(frontend: &Rc<Frontend>, ports: Ports) {
@@ -99,7 +102,8 @@ fn accept_one(frontend: &Rc<Frontend>, port: Port, stream: Socket) -> bool {
 fn identify(frontend: &Rc<Frontend>, port: Port, stream: Socket, permit: ConnectionPermit) {
     let is_unknown = port.listen.address.ip().is_unspecified() || port.options.passage.intercepts;
     let local = if is_unknown { stream.local_address() } else { Ok(port.listen.address) };
-    let (Ok(client), Ok(local)) = (stream.peer_address(), local) else { return };
+    let client = if port.is_unix { Ok(port.listen.address) } else { stream.peer_address() };
+    let (Ok(client), Ok(local)) = (client, local) else { return };
     if !port.listen.proxy_protocol {
         return admit(frontend, port, stream, frontend.new_peer(client, local, None), BytesMut::new(), permit);
     }
@@ -152,7 +156,7 @@ async fn read_proxy_header(
 
 fn admit(frontend: &Rc<Frontend>, port: Port, stream: Socket, peer: Peer, input: BytesMut, permit: ConnectionPermit) {
     let (frontend, settings, peer) = (frontend.clone(), frontend.config(), peer.on_port(port.options.passage));
-    if is_denied(&settings, &peer) {
+    if is_denied(&settings, &peer) || !permit.count_for(&peer) {
         return permit.ends_by(CloseReason::Denied);
     }
     if port.listen.blind {

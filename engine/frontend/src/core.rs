@@ -14,6 +14,7 @@ use ringroad_txn::Peer;
 use slab::Slab;
 
 use crate::notify::Work;
+use crate::per_client::ClientCounts;
 
 const SPARE_LIMIT: usize = 256;
 
@@ -24,6 +25,8 @@ pub struct SharedFrontend {
     pub(crate) http2_streams: Count,
     /// Those on their way from one core to another.
     pub(crate) handed_datagrams: Count,
+    /// They are counted only if there is a limit.
+    pub(crate) clients: ClientCounts,
 }
 
 /// One core's listeners and client connections.
@@ -60,7 +63,12 @@ type OpenQuicPort = (QuicPort, Rc<Endpoint>);
 impl SharedFrontend {
     /// `cores` reaches each core's front end.
     pub fn new(cores: Cores<Frontend>) -> Self {
-        Self { cores, http2_streams: Count::default(), handed_datagrams: Count::default() }
+        Self {
+            cores,
+            http2_streams: Count::default(),
+            handed_datagrams: Count::default(),
+            clients: ClientCounts::default(),
+        }
     }
 }
 

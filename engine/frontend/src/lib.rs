@@ -14,6 +14,7 @@ pub mod http3;
 mod multiplexed;
 mod notify;
 mod pacing;
+mod per_client;
 mod permit;
 mod socks;
 mod tls;

@@ -1,7 +1,7 @@
 //! A client connection's place within the limits, the access rules and the metrics.
 
 use std::cell::Cell;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
 use ringroad_budget::Counted;
@@ -18,6 +18,8 @@ const LEAST_CONNECTIONS: usize = 256;
 pub struct ConnectionPermit {
     frontend: Rc<Frontend>,
     reason: Cell<CloseReason>,
+    /// The address that it counts against.
+    client: Cell<Option<IpAddr>>,
     _counted: Counted,
 }
 
@@ -50,7 +52,30 @@ impl ConnectionPermit {
         };
         metrics.increment(if local.is_ipv4() { Metric::ClientConnectionsV4 } else { Metric::ClientConnectionsV6 });
         metrics.increment(Metric::OpenClientConnections);
-        Some(Self { frontend: frontend.clone(), reason: Cell::new(CloseReason::Error), _counted: counted })
+        Some(Self {
+            frontend: frontend.clone(),
+            reason: Cell::new(CloseReason::Error),
+            client: Cell::new(None),
+            _counted: counted,
+        })
+    }
+
+    /// Counts the connection against its client's own limit. It must be closed unless there was room.
+    pub fn count_for(&self, peer: &Peer) -> bool {
+        let records = self.frontend.records();
+        let Some(limit) = records.net_per_client_max_connections_in else { return true };
+        let (client, alert_delay) = (peer.subject(&records), records.http_per_client_connection_alert_delay);
+        if records.http_per_client_connection_exempt_list.contains(client) {
+            return true;
+        }
+        let has_room = self.frontend.shared.clients.add(client, limit, alert_delay, ringroad_ring::now());
+        if has_room {
+            self.client.set(Some(client));
+        } else {
+            self.frontend.metrics().increment(Metric::ThrottledClients);
+            self.ends_by(CloseReason::Denied);
+        }
+        has_room
     }
 
     /// Says why the connection is closed.
@@ -73,6 +98,9 @@ impl Drop for ConnectionPermit {
             CloseReason::Http3Ended => "http3_ended",
             CloseReason::Error => "error",
         };
+        if let Some(client) = self.client.get() {
+            self.frontend.shared.clients.remove(client);
+        }
         self.frontend.metrics().decrement(Metric::OpenClientConnections);
         self.frontend.metrics().add_to(Series::Closed, label, 1);
     }

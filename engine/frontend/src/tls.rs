@@ -2,6 +2,7 @@
 
 use std::io;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::core::Frontend;
@@ -9,7 +10,7 @@ use crate::http1::{self, BlindTarget};
 use crate::http2;
 use crate::permit::{CloseReason, ConnectionPermit};
 use bytes::BytesMut;
-use ringroad_config::{PortOptions, RouteKind, SniRule};
+use ringroad_config::{Http2Limits, PortOptions, RouteKind, SniRule};
 use ringroad_net::Transport;
 use ringroad_net::tls::{Hello, Negotiated, Offer, is_bad_certificate};
 use ringroad_proxy::CoreConfig;
@@ -22,8 +23,8 @@ const HTTP1: [&[u8]; 2] = [b"http/1.1", b"http/1.0"];
 
 enum Next {
     Http1,
-    /// With the water mark of its rule in `sni.yaml`.
-    Http2(Option<usize>),
+    /// With the water mark and the limits of its rule in `sni.yaml`.
+    Http2(Option<usize>, Option<Arc<Http2Limits>>),
     Tunnel(BlindTarget),
 }
 
@@ -39,14 +40,17 @@ pub async fn handshake(
     let (settings, client) = (frontend.config(), peer.client);
     let limit = unlimited_if_none(settings.config.records.ssl_handshake_timeout_in);
     let began = ring::now();
+    if port.allows_plain && begins_in_clear_text(&socket, &mut input, limit).await {
+        return ring::spawn(http1::serve_connection(frontend, socket.into(), peer, input, permit));
+    }
     let outcome = ring::timeout(limit, negotiate(&settings, port, socket, &mut peer, &mut input)).await;
     let outcome = outcome.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into()));
     count(frontend.metrics(), outcome.as_ref().map(|(stream, _)| stream), ring::now() - began);
     // The handshake's state ends with this task, so that an idle connection holds none of it.
     match outcome {
         Ok((stream, Next::Http1)) => ring::spawn(http1::serve_connection(frontend, stream, peer, input, permit)),
-        Ok((stream, Next::Http2(mark))) => {
-            ring::spawn(http2::serve_connection(frontend, stream, peer, input, mark, permit))
+        Ok((stream, Next::Http2(mark, limits))) => {
+            ring::spawn(http2::serve_connection(frontend, stream, peer, input, mark, limits, permit))
         }
         Ok((stream, Next::Tunnel(to))) => ring::spawn(http1::tunnel_blindly(frontend, to, stream, peer, input, permit)),
         Err(error) => {
@@ -54,6 +58,16 @@ pub async fn handshake(
             tracing::debug!(target: "ssl", client = %client.ip(), "the TLS handshake with {client} failed: {error}");
         }
     }
+}
+
+/// Whether the first byte is not that of a TLS handshake. A client that sends nothing counts as plain.
+async fn begins_in_clear_text(socket: &Socket, input: &mut BytesMut, timeout: Duration) -> bool {
+    const HANDSHAKE_RECORD: u8 = 22;
+    if input.is_empty() {
+        // Whatever has gone wrong is met again by the next read.
+        let _ = socket.receive(input, timeout).await;
+    }
+    input.first() != Some(&HANDSHAKE_RECORD)
 }
 
 /// A connection that is tunnelled as it is has no handshake of ours.
@@ -89,7 +103,7 @@ async fn negotiate(
     input: &mut BytesMut,
 ) -> io::Result<(Transport, Next)> {
     let (config, inbound, hello) = (&settings.config, &settings.tls.inbound, Hello::read(&socket, input).await?);
-    let position = config.tls.sni.position(&hello.server_name);
+    let position = config.tls.sni.position(&hello.server_name, peer.local.port());
     let rule = position.map(|position| &config.tls.sni.rules()[position]);
     if rule.is_some_and(|rule| !rule.allows(peer.subject(&settings.config.records))) {
         return Err(io::Error::other(format!("sni.yaml does not allow it to ask for {}", hello.server_name)));
@@ -131,7 +145,13 @@ fn choose_protocol(
     rule: Option<&SniRule>,
 ) -> io::Result<(Next, Option<&'static [u8]>)> {
     if hello.offers(H2) && rule.and_then(|rule| rule.http2).unwrap_or(port.http2) {
-        Ok((Next::Http2(rule.and_then(|rule| rule.http2_buffer_water_mark)), Some(H2)))
+        Ok((
+            Next::Http2(
+                rule.and_then(|rule| rule.http2_buffer_water_mark),
+                rule.and_then(|rule| rule.http2_limits.clone()),
+            ),
+            Some(H2),
+        ))
     } else if port.http1 {
         Ok((Next::Http1, HTTP1.into_iter().find(|protocol| hello.offers(protocol))))
     } else {

@@ -77,7 +77,7 @@ struct Route<'a> {
 fn route<'a>(config: &'a Config, url: &Url, client: IpAddr, steps: &mut Steps) -> Option<Route<'a>> {
     let (port, path) = (receiving_port(config, url), url.path_and_query());
     steps.push(("request", format!("GET from {client}, to port {port}")));
-    if let Some(rule) = config.tls.sni.find(url.host()).filter(|_| url.scheme() == Scheme::Https) {
+    if let Some(rule) = config.tls.sni.find_on(url.host(), port).filter(|_| url.scheme() == Scheme::Https) {
         let verdict = if !rule.allows(client) { ": this client is refused" } else { "" };
         steps.push(("sni", format!("{}{verdict}", rule.place)));
         if rule.route.is_some() {
@@ -102,7 +102,8 @@ fn route<'a>(config: &'a Config, url: &Url, client: IpAddr, steps: &mut Steps) -
         return None;
     }
     if let Some(found) = found.as_ref().filter(|found| is_allowed && found.rule.kind != RuleKind::Map) {
-        steps.push(("answer", format!("a redirect to {}", text(&found.url(path)))));
+        let redirect = || format!("a redirect to {}", text(&found.url(path)));
+        steps.push(("answer", if found.rule.kind == RuleKind::Inspector { "404".into() } else { redirect() }));
         return None;
     }
     let routed = is_allowed.then(|| remap::without_guards(config, &config.records, &mut url.clone(), port))?;

@@ -138,6 +138,9 @@ fn write_with_plugins(cx: &RequestContext, url: &Url, host: &[u8], keeps_host: b
 /// Writes what follows the URL. The volumes are part of the key, so that it has one place whichever rule leads to it.
 #[inline]
 fn finish(key: &mut Key, records: &Records, rule: Option<&Rule>, is_post: bool) {
+    if records.http_cache_ignore_query {
+        remove_query(&mut key.text);
+    }
     key.name_len = key.text.len();
     if let Some(generation) = records.http_cache_generation {
         key.text.extend_from_slice(b" generation=");
@@ -151,6 +154,13 @@ fn finish(key: &mut Key, records: &Records, rule: Option<&Rule>, is_post: bool) 
     key.volumes = start..key.text.len();
     if is_post {
         key.text.extend_from_slice(b" POST");
+    }
+}
+
+#[cold]
+fn remove_query(text: &mut Vec<u8>) {
+    if let Some(start) = memchr::memchr(b'?', text) {
+        text.drain(start..memchr::memchr(b' ', &text[start..]).map_or(text.len(), |len| start + len));
     }
 }
 

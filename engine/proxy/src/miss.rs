@@ -197,7 +197,7 @@ fn act_instead_of_waiting(cx: &RequestContext, action: WriteFailAction) -> Resul
         (Error, _) | (ErrorOnMiss | ErrorOnMissStaleOnRevalidate, None) => {
             Err(LocalReply::new(502, "another request is fetching the object").after(outcome))
         }
-        (StaleOnRevalidate | ErrorOnMissStaleOnRevalidate, Some(stale))
+        (StaleOnRevalidate | ErrorOnMissStaleOnRevalidate | RetryReadThenStale, Some(stale))
             if cx.txn.cache_terms().policy().allows_stale(&stale.stored, now()) =>
         {
             Ok(serve_stale(cx, stale, outcome))

@@ -51,6 +51,9 @@ pub fn remap(cx: &RequestContext) -> Result<(), LocalReply> {
     let mut request = txn.request_mut();
     let query = query_of(txn, &request.url);
     let found = find_rule(txn, &query)?;
+    if found.as_ref().is_some_and(|found| found.is_undecided) {
+        return Err(LocalReply::new(400, "a remap rule's regular expression gave up on this host"));
+    }
     check_access(cx, &request, &records, &query, found.as_ref(), is_plain)?;
     if txn.received.get().form == Form::Path && !records.reverse_proxy_enabled {
         return Err(LocalReply::new(400, "this proxy takes only requests for whole URLs"));
@@ -141,7 +144,7 @@ pub fn without_guards<'a>(
 ) -> Result<(Url, Option<&'a Rule>), LocalReply> {
     spelling::respell_url(config, url, recv_port);
     let (query, mut origin) = (remap_query(url, recv_port), Url::blank());
-    let found = config.remap.decide(&query).filter(|found| found.rule.kind == RuleKind::Map);
+    let found = config.remap.decide(&query).filter(|found| found.rule.kind == RuleKind::Map && !found.is_undecided);
     translate(&query, found.as_ref(), records, &mut origin)?;
     Ok((origin, found.map(|found| found.rule)))
 }
@@ -200,6 +203,9 @@ fn check_access(
             return Err(LocalReply::redirect(if permanent { 301 } else { temporary }, found.url(query.path_and_query)));
         }
         check_referer(txn, (request, &request.url), found.rule)?;
+        if found.rule.kind == RuleKind::Inspector {
+            return Err(LocalReply::new(404, "there are no inspector pages"));
+        }
     }
     if is_operator || is_plain && !txn.config().remap.has_guards() {
         return Ok(());

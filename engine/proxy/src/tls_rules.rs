@@ -36,7 +36,7 @@ fn check_secure(txn: &Txn, url: &Url) -> Result<(), LocalReply> {
 fn check_tunnel(txn: &Txn, url: &Url) -> Result<(), LocalReply> {
     let host = url.host().trim_end_matches('.');
     let (Txn { peer, settings, .. }, records) = (txn, &txn.settings.records);
-    let is_closed = settings.config.tls.sni.find(host).is_some_and(|rule| {
+    let is_closed = settings.config.tls.sni.find_on(host, url.port()).is_some_and(|rule| {
         rule.verify_client == Some(ClientCertificate::Required) || !rule.allows(peer.subject(records))
     });
     if is_closed { check_host(txn, url) } else { Ok(()) }
@@ -46,7 +46,8 @@ fn check_tunnel(txn: &Txn, url: &Url) -> Result<(), LocalReply> {
 fn check_host(txn: &Txn, url: &Url) -> Result<(), LocalReply> {
     let (Txn { peer, settings, .. }, records) = (txn, &txn.settings.records);
     let host = url.host().trim_end_matches('.');
-    let rule = settings.config.tls.sni.find(host);
+    let port = if peer.tls.is_some() { peer.local.port() } else { url.port() };
+    let rule = settings.config.tls.sni.find_on(host, port);
     let (demand, secured) = (settings.config.tls.demand(rule, records), peer.tls.as_deref());
     let is_own_name = secured.is_some_and(|secured| *secured.name == *host);
     let is_vouched_for = secured.and_then(|it| it.vouched_by.as_ref()).map(|by| by.is_named_as(demand.authorities));

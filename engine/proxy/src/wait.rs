@@ -51,10 +51,10 @@ pub async fn wait(txn: &Txn, flight: &Flight, waited: Duration, is_stranger: boo
         limit => ring::timeout(limit.unwrap_or(timeout), cursor.status()).await,
     };
     match status {
-        None if limit.is_some() => Waited::GaveUp(action),
+        None if limit.is_some() || action == WriteFailAction::RetryReadThenStale => Waited::GaveUp(action),
         None => Waited::TimedOut,
         Some(FetchStatus::Arriving(body)) if !may_read_now(txn, &cursor, body.len) => {
-            match limit.filter(|_| action == WriteFailAction::RetryRead) {
+            match limit.filter(|_| waits(action)) {
                 Some(limit) if ring::timeout(limit, cursor.ending()).await.is_some() => Waited::Over,
                 _ => Waited::GaveUp(action),
             }
@@ -79,8 +79,13 @@ fn configured_limit(records: &Records) -> Option<Duration> {
     let for_body = records
         .cache_read_while_writer_max_retries
         .map(|tries| records.cache_read_while_writer_retry_delay.saturating_mul(tries));
-    let acts_at_once = records.http_cache_open_write_fail_action != WriteFailAction::RetryRead;
-    [for_head, for_body, acts_at_once.then_some(Duration::ZERO)].into_iter().flatten().reduce(Duration::saturating_add)
+    let for_lock = Some(records.http_cache_max_open_write_retry_timeout)
+        .filter(|timeout| !timeout.is_zero() || !waits(records.http_cache_open_write_fail_action));
+    [for_head, for_body, for_lock].into_iter().flatten().reduce(Duration::saturating_add)
+}
+
+fn waits(action: WriteFailAction) -> bool {
+    matches!(action, WriteFailAction::RetryRead | WriteFailAction::RetryReadThenStale)
 }
 
 fn may_read_now(txn: &Txn, cursor: &Cursor, len: Option<u64>) -> bool {

@@ -20,6 +20,7 @@ use ringroad_txn::{FetchError, Hook, Txn, unlimited_if_none};
 use smallvec::SmallVec;
 
 const LEAST_QUEUE_DELAY: Duration = Duration::from_millis(1);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 
 /// Whether a connection may be, or is, one that was idle in a pool.
 #[derive(Clone, Copy, PartialEq)]
@@ -63,7 +64,10 @@ pub async fn obtain(fetch: &Fetch, hop: &Hop<'_>, reuse: ConnectionReuse) -> Res
         let attempts =
             share_of(attempts_left, (addresses.len() - position - 1) as u32, records.http_connect_attempts_rr_retries);
         attempts_left -= attempts;
-        for _ in 0..attempts {
+        for attempt in 0..attempts {
+            if let Some(pause) = backoff(records.http_connect_attempts_retry_backoff_base, attempt) {
+                ring::sleep(pause).await;
+            }
             txn.log.connect_attempts.update(|count| count + 1);
             last_error = match Box::pin(open(fetch, hop, (address, plan.as_ref()), &name, reuse)).await {
                 Err(error @ (FetchError::TlsHandshake | FetchError::Certificate)) => {
@@ -80,7 +84,9 @@ pub async fn obtain(fetch: &Fetch, hop: &Hop<'_>, reuse: ConnectionReuse) -> Res
         let counts = match last_error {
             // A client can cause this by the name that it asks for.
             FetchError::TlsHandshake | FetchError::Certificate => false,
-            FetchError::TlsInterrupted => records.http_connect_dead_policy == DeadPolicy::TcpOrTls,
+            FetchError::TlsInterrupted => {
+                !matches!(records.http_connect_dead_policy, DeadPolicy::Never | DeadPolicy::Tcp)
+            }
             _ => records.http_connect_dead_policy != DeadPolicy::Never,
         };
         let is_watched = hop.role == Role::Origin || records.http_parent_proxy_mark_down_hostdb;
@@ -89,6 +95,25 @@ pub async fn obtain(fetch: &Fetch, hop: &Hop<'_>, reuse: ConnectionReuse) -> Res
         }
     }
     Err(last_error)
+}
+
+/// The pause before an attempt to connect. Attempts count from 0.
+fn backoff(base: Duration, attempt: u32) -> Option<Duration> {
+    let doublings = attempt.checked_sub(1).filter(|_| !base.is_zero())?;
+    Some(base.saturating_mul(2u32.saturating_pow(doublings)).min(LONGEST_BACKOFF))
+}
+
+/// Takes an address for dead because of how it has answered, or failed to, if `http.connect.dead.policy` says so.
+pub fn judge_answer(fetch: &Fetch, hop: &Hop<'_>, address: SocketAddr, status: Result<u16, FetchError>) {
+    let records = fetch.txn.records.borrow();
+    let is_failure = matches!(
+        (records.http_connect_dead_policy, status),
+        (DeadPolicy::AlsoTimeouts | DeadPolicy::AlsoErrors, Err(FetchError::Timeout))
+            | (DeadPolicy::AlsoErrors, Ok(500..))
+    );
+    if is_failure && (hop.role == Role::Origin || records.http_parent_proxy_mark_down_hostdb) {
+        fetch.upstreams.core.health.note_dead(address);
+    }
 }
 
 async fn plan_tls(fetch: &Fetch, hop: &Hop<'_>) -> Result<TlsPlan, FetchError> {
@@ -277,6 +302,14 @@ fn check_destination(fetch: &Fetch, hop: &Hop<'_>, address: SocketAddr) -> Resul
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_pause_between_attempts_doubles_up_to_a_minute() {
+        let pauses = [0, 1, 2, 3, 200].map(|attempt| backoff(Duration::from_secs(2), attempt).map(|it| it.as_secs()));
+
+        assert_eq!(pauses, [None, Some(2), Some(4), Some(8), Some(60)]);
+        assert_eq!(backoff(Duration::ZERO, 3), None);
+    }
 
     #[test]
     fn an_address_gets_its_retries_but_leaves_an_attempt_for_each_that_follows() {

@@ -11,7 +11,7 @@ use ringroad_txn::{FetchError, Request, Response, Timeouts, Tunnel, UpstreamConn
 
 use crate::answer::{Answer, Body, Upstream};
 use crate::body::{OriginBody, Reuse};
-use crate::connect::{ConnectionReuse, obtain, socket_settings};
+use crate::connect::{ConnectionReuse, judge_answer, obtain, socket_settings};
 use crate::credentials::sharing_after;
 use crate::fetch::{Fetch, FetchMode, Hop, Role};
 use crate::meter::Meter;
@@ -55,6 +55,7 @@ impl Upstream for Http1<'_> {
                     Err(error) => Err(error),
                 },
             };
+            judge_answer(fetch, hop, body.connection.address, response.as_ref().map(|it| it.status).map_err(|it| *it));
             let response = response.inspect_err(|error| body.meter.note_error(error))?;
             if version == Version::Http10 && response.version == Version::Http11 {
                 fetch.upstreams.core.health.note_speaks_1_1(body.connection.address);

@@ -48,7 +48,7 @@ impl Policy<'_> {
         }
     }
 
-    /// Whether `stored` may stand in for an origin that cannot be reached or answers 500, 502, 503 or 504.
+    /// Whether `stored` may stand in for an origin that cannot be reached or has failed.
     pub fn serves_on_error(&self, stored: &Stored, now: Timestamp) -> bool {
         // A window that the origin or the client states is kept to, whether it is longer or shorter than ours.
         let window = self.directives.stale_if_error.max(stored.directives.stale_if_error);
@@ -56,6 +56,16 @@ impl Policy<'_> {
             Some(window) => stale < window,
             None => self.records.http_negative_revalidating_enabled,
         })
+    }
+
+    /// Whether `stored` may stand in for an origin that answers its revalidation with `status`.
+    pub fn serves_on_status(&self, stored: &Stored, status: u16, now: Timestamp) -> bool {
+        let is_failure = match self.directives.stale_if_error.max(stored.directives.stale_if_error) {
+            // RFC 5861 section 4.
+            Some(_) => matches!(status, 500 | 502 | 503 | 504),
+            None => status >= 400 && self.records.http_negative_revalidating_list.contains(&status),
+        };
+        is_failure && self.serves_on_error(stored, now)
     }
 
     /// Whether `stored` may be served at all without the origin's word.

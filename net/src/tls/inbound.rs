@@ -156,10 +156,17 @@ impl Inbound {
         own.ignore_client_order &= !(records.ssl_server_prioritize_chacha && offer.hello.prefers_chacha);
         let Some(served) = self.sites.choose(name, offer.local) else { return Some(own) };
         own.cert_resolver = served.clone();
-        own.send_tls13_tickets = served.site.ticket_count.unwrap_or(records.ssl_server_session_ticket_number);
+        let of_rule = offer.rule.and_then(|position| config.tls.sni.rules().get(position)).map(|rule| &rule.handshake);
+        own.send_tls13_tickets = of_rule
+            .and_then(|it| it.ticket_count)
+            .or(served.site.ticket_count)
+            .unwrap_or(records.ssl_server_session_ticket_number);
         // Early data needs sessions that can be used only once, and a ticket can be sent again.
-        let has_tickets =
-            served.site.tickets.unwrap_or(records.ssl_server_session_ticket_enable) && own.max_early_data_size == 0;
+        let has_tickets = of_rule
+            .and_then(|it| it.tickets)
+            .or(served.site.tickets)
+            .unwrap_or(records.ssl_server_session_ticket_enable)
+            && own.max_early_data_size == 0;
         let own_keys = served.ticket_keys.clone().map(|keys| keys as Arc<dyn ProducesTickets>);
         let resumption = Arc::new(Resumption {
             tickets: own_keys.or_else(|| Some(self.tickets.as_ref()?.1.clone())).filter(|_| has_tickets),
@@ -189,8 +196,12 @@ impl Template {
             let demand = config.tls.demand(rule, &config.records);
             let mut versions = rule.and_then(|rule| rule.versions).unwrap_or(usual_versions);
             versions.v1_2 &= carrier == Carrier::Tcp;
-            let template = made.entry((demand.level, demand.authorities, versions)).or_insert_with(|| {
-                let template = Self::new(config, provider, demand, versions, carrier, key_log);
+            let own = rule.map(|rule| &rule.handshake);
+            let template = made.entry((demand.level, demand.authorities, versions, own)).or_insert_with(|| {
+                let provider = rule.map_or_else(|| provider.clone(), |rule| suites::for_rule(rule, provider, findings));
+                let early_bytes =
+                    own.and_then(|own| own.early_data_bytes).unwrap_or(config.records.ssl_server_max_early_data);
+                let template = Self::new(config, &provider, demand, versions, early_bytes, carrier, key_log);
                 findings.check(&place_of_demand(config, rule), template).flatten().map(Arc::new)
             });
             templates.push(template.clone());
@@ -203,6 +214,7 @@ impl Template {
         provider: &Arc<CryptoProvider>,
         demand: Demand<'_>,
         versions: TlsVersions,
+        early_data_bytes: u32,
         carrier: Carrier,
         key_log: &Arc<dyn KeyLog>,
     ) -> Result<Option<Self>, String> {
@@ -216,7 +228,7 @@ impl Template {
         let mut own = builder.with_client_cert_verifier(verifier).with_cert_resolver(no_certificate);
         own.session_storage = Arc::new(NoServerSessionStorage {});
         own.ignore_client_order = config.records.ssl_server_honor_cipher_order;
-        own.max_early_data_size = if carrier == Carrier::Tcp { config.records.ssl_server_max_early_data } else { 0 };
+        own.max_early_data_size = if carrier == Carrier::Tcp { early_data_bytes } else { 0 };
         own.send_half_rtt_data = own.max_early_data_size > 0;
         own.enable_secret_extraction = carrier == Carrier::Tcp;
         own.key_log = if carrier == Carrier::Tcp { Arc::new(Capture(key_log.clone())) } else { key_log.clone() };

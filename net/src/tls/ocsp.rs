@@ -11,6 +11,7 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use ringroad_config::{Config, Records, Severity};
 use x509_cert::der::asn1::{Null, OctetString};
 use x509_cert::der::oid::db::rfc5912::ID_SHA_1;
@@ -115,7 +116,7 @@ fn refresh(identity: &Identity, file: Option<&Path>, records: &Records) -> Resul
     if file.is_none() && is_recent && held.expires.is_none_or(|expires| expires > soon) {
         return Ok(());
     }
-    match obtain(identity, file, records.ssl_ocsp_request_timeout) {
+    match obtain(identity, file, records) {
         Ok((response, expires)) => {
             identity.set_ocsp(Some(response));
             *lock() = Held { fetched: Some(Instant::now()), expires, has_warned: false };
@@ -130,7 +131,7 @@ fn refresh(identity: &Identity, file: Option<&Path>, records: &Records) -> Resul
 fn obtain(
     identity: &Identity,
     file: Option<&Path>,
-    timeout: Duration,
+    records: &Records,
 ) -> Result<(Vec<u8>, Option<SystemTime>), String> {
     let chain: Vec<_> = identity.presented().cert.iter().filter_map(|der| Certificate::parse(der)).collect();
     let leaf = chain.first().ok_or("the certificate is malformed")?;
@@ -141,7 +142,7 @@ fn obtain(
             let issuer =
                 chain.iter().find(|it| it.0.subject == leaf.0.issuer).ok_or("its issuer is not in the chain")?;
             let request = request_for(leaf, issuer).map_err(|error| error.to_string())?;
-            post(&url, &request, timeout).map_err(|error| format!("{}: {error}", url.escape_debug()))?
+            ask(&url, &request, records).map_err(|error| format!("{}: {error}", url.escape_debug()))?
         }
     };
     judge(&response, leaf).map(|expires| (response, expires))
@@ -182,9 +183,17 @@ fn judge(response: &[u8], leaf: &Certificate) -> Result<Option<SystemTime>, Stri
     }
 }
 
-fn post(url: &str, body: &[u8], timeout: Duration) -> io::Result<Vec<u8>> {
-    let request = ureq::post(url).content_type("application/ocsp-request").config();
-    let request = request.proxy(None).max_redirects(0).timeout_global(Some(timeout.max(LEAST_PERIOD))).build();
-    let mut response = request.send(body).map_err(ureq::Error::into_io)?;
+/// RFC 6960 appendix A.1.
+fn ask(url: &str, body: &[u8], records: &Records) -> io::Result<Vec<u8>> {
+    let timeout = Some(records.ssl_ocsp_request_timeout.max(LEAST_PERIOD));
+    let agent =
+        ureq::config::Config::builder().proxy(None).max_redirects(0).timeout_global(timeout).build().new_agent();
+    let response = if records.ssl_ocsp_request_mode {
+        let text = BASE64_STANDARD.encode(body).replace('+', "%2B").replace('/', "%2F").replace('=', "%3D");
+        agent.get(format!("{}/{text}", url.trim_end_matches('/'))).call()
+    } else {
+        agent.post(url).content_type("application/ocsp-request").send(body)
+    };
+    let mut response = response.map_err(ureq::Error::into_io)?;
     response.body_mut().with_config().limit(LARGEST_RESPONSE_BYTES).read_to_vec().map_err(ureq::Error::into_io)
 }

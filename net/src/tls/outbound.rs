@@ -91,7 +91,8 @@ impl Outbound {
             outbound.state().profiles = kept;
         }
         // Without TLS to any origin, a fault here harms nobody yet.
-        let severity = if config.names_tls_origin() { Severity::Error } else { Severity::Warning };
+        let is_vital = config.names_tls_origin() || records.ssl_client_cert_exit_on_load_fail;
+        let severity = if is_vital { Severity::Error } else { Severity::Warning };
         let record = ["CA.cert.filename", "CA.cert.path", "cert.filename"]
             .map(|name| format!("proxy.config.ssl.client.{name}"))
             .into_iter()

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ringroad_config::{Config, Severity, TlsVersion, TlsVersions};
+use ringroad_config::{Config, Severity, SniRule, TlsVersion, TlsVersions};
 use rustls::crypto::aws_lc_rs::{self, cipher_suite as suite, kx_group};
 use rustls::crypto::{CryptoProvider, SupportedKxGroup};
 use rustls::{CipherSuite, NamedGroup, SupportedCipherSuite, SupportedProtocolVersion, version};
@@ -90,6 +90,26 @@ pub fn provider(config: &Config, side: Side, findings: &mut Findings) -> Arc<Cry
     if let Some(list) = groups {
         provider.kx_groups = words(list).filter_map(group).collect();
         report("groups_list", words(list).filter(|name| group(name).is_none()).collect(), provider.kx_groups.len());
+    }
+    Arc::new(provider)
+}
+
+/// `usual` with the lists that a rule of `sni.yaml` has in place of the records.
+pub fn for_rule(rule: &SniRule, usual: &Arc<CryptoProvider>, findings: &mut Findings) -> Arc<CryptoProvider> {
+    let (own, mut provider, mut unknown) = (&rule.handshake, (**usual).clone(), Vec::new());
+    for (list, rows) in [(&own.tls_1_3_suites, &SUITES_1_3[..]), (&own.tls_1_2_suites, &SUITES_1_2)] {
+        let Some((chosen, others)) = list.as_deref().map(|list| select(list, rows)) else { continue };
+        provider.cipher_suites.retain(|suite| rows.iter().all(|row| row.2 != suite));
+        provider.cipher_suites.extend(chosen.into_iter().map(|at| *rows[at].2));
+        unknown.extend(others);
+    }
+    if let Some(list) = &own.groups {
+        provider.kx_groups = words(list).filter_map(group).collect();
+        unknown.extend(words(list).filter(|name| group(name).is_none()));
+    }
+    if !unknown.is_empty() {
+        let cause = format!("this rule names what is never offered: {}", unknown.join(" ").escape_debug());
+        findings.add(Severity::Warning, &rule.place, cause);
     }
     Arc::new(provider)
 }

@@ -7,6 +7,9 @@ subject! { $ cache
     "cache.control.filename" STRING("cache.config") [RELOAD]
         => cache_control_filename: Arc<str> = Text,
         "The file of caching rules.";
+    "cache.default_volumes" STRING("") []
+        => cache_default_volumes: Option<Arc<str>> = Parsed,
+        "The volumes, such as `1,2`, for hosts that hosting.config does not name. It replaces the rule for `*`.";
     "cache.enable_read_while_writer" INT("1") [RELOAD]
         => cache_enable_read_while_writer: ReadWhileWriter = Choice,
         "When an object is served while it is still arriving.";
@@ -47,8 +50,8 @@ subject! { $ cache
         => cache_ram_cache_size: Option<u64> = Unless(-1, Int(0, MAX)),
         "Bytes of memory for the RAM tier; unset, it follows the size of the store.";
     "cache.ram_cache.use_seen_filter" INT("1") []
-        => cache_ram_cache_use_seen_filter: bool = Switch,
-        "During a scan, let an object into a full RAM tier only when it has been asked for before.";
+        => cache_ram_cache_use_seen_filter: u8 = Int(0, 9),
+        "Unless it is 0: during a scan, let an object into a full RAM tier only when it has been asked for before.";
     "cache.ram_cache_cutoff" INT("4194304") [RELOAD]
         => cache_ram_cache_cutoff: Option<u64> = Unless(0, Int(1, MAX)),
         "The largest object in the RAM tier, in bytes.";
@@ -121,6 +124,9 @@ subject! { $ cache
     "http.cache.ignore_client_no_cache" INT("1") [RELOAD OVERRIDE]
         => http_cache_ignore_client_no_cache: bool = Switch,
         "Disregard no-cache and no-store in requests.";
+    "http.cache.ignore_query" INT("0") [RELOAD OVERRIDE]
+        => http_cache_ignore_query: bool = Switch,
+        "Leave the query out of the cache key.";
     "http.cache.ignore_server_no_cache" INT("0") [RELOAD OVERRIDE]
         => http_cache_ignore_server_no_cache: bool = Switch,
         "Disregard no-cache in responses.";
@@ -133,6 +139,9 @@ subject! { $ cache
     "http.cache.max_open_write_retries" INT("2") [RELOAD OVERRIDE]
         => http_cache_max_open_write_retries: u32 = Int(0, INT_MAX),
         "How often a request tries again to become the one that fetches an object.";
+    "http.cache.max_open_write_retry_timeout" INT("0") [RELOAD OVERRIDE]
+        => http_cache_max_open_write_retry_timeout: Duration = Millis,
+        "How long a request waits for another's fetch before `open_write_fail_action` applies; 0 for unset.";
     "http.cache.max_stale_age" INT("604800") [RELOAD OVERRIDE]
         => http_cache_max_stale_age: Duration = Seconds,
         "How far past its lifetime an object may ever be served.";
@@ -166,7 +175,7 @@ subject! { $ cache
     "http.negative_caching_lifetime" INT("1800") [RELOAD OVERRIDE]
         => http_negative_caching_lifetime: Duration = Seconds,
         "How long such an error response stays fresh.";
-    "http.negative_caching_list" STRING("204 305 403 404 414 500 501 502 503 504") [RELOAD]
+    "http.negative_caching_list" STRING("204 305 403 404 414 500 501 502 503 504") [RELOAD OVERRIDE]
         => http_negative_caching_list: Arc<[u16]> = Statuses,
         "The statuses that negative caching stores.";
     "http.negative_revalidating_enabled" INT("1") [RELOAD OVERRIDE]
@@ -175,6 +184,9 @@ subject! { $ cache
     "http.negative_revalidating_lifetime" INT("1800") [RELOAD OVERRIDE]
         => http_negative_revalidating_lifetime: Duration = Seconds,
         "How long a stale object is served after a failed revalidation.";
+    "http.negative_revalidating_list" STRING("500 502 503 504") [RELOAD OVERRIDE]
+        => http_negative_revalidating_list: Arc<[u16]> = Statuses,
+        "The statuses that count as a failed revalidation. A 401 or a 403 never does.";
     "http.normalize_ae" INT("1") [RELOAD OVERRIDE]
         => http_normalize_ae: NormalizeAe = Choice,
         "The codings that Accept-Encoding is reduced to.";
@@ -197,4 +209,18 @@ subject! { $ cache
     "cache.ram_cache.compress_percent" INT("90") []: RAM_COMPRESSION;
     "cache.select_alternate" INT("1") [RELOAD]: VARIANTS;
     "cache.threads_per_disk" INT("8") [RELOAD]: EVENT_LOOP;
+    "cache.dir.sync_delay" INT("500") [RELOAD]: JOURNAL;
+    "cache.dir.sync_max_write" INT("2097152") [RELOAD]: JOURNAL;
+    "cache.dir.sync_parallel_tasks" INT("1") []: JOURNAL;
+    "cache.persist_bad_disks" INT("0") []: BAD_DISKS;
+    "cache.ram_cache.s3fifo.ghost_mem_percent" INT("25") []: ONE_RAM_POLICY;
+    "cache.ram_cache.s3fifo.ghost_size_percent" INT("90") []: ONE_RAM_POLICY;
+    "cache.ram_cache.s3fifo.main_percent" INT("90") []: ONE_RAM_POLICY;
+    "cache.ram_cache.s3fifo.promote_threshold" INT("2") []: ONE_RAM_POLICY;
+    "cache.shm.enabled" INT("0") []: SHARED_MEMORY;
+    "cache.shm.name_prefix" STRING("ats") []: SHARED_MEMORY;
+    "cache.shm.purge_stale_on_start" INT("0") []: SHARED_MEMORY;
+    "cache.shm.use_hugepages" INT("0") []: SHARED_MEMORY;
+    "http.cache.targeted_cache_control_headers" STRING("CDN-Cache-Control") [RELOAD OVERRIDE]: TARGETED;
+    "http.cache.try_compat_key_read" INT("0") [RELOAD]: OLD_KEYS;
 }

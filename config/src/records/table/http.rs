@@ -200,6 +200,9 @@ subject! { $ http
         => url_remap_forward_client_host: bool = Switch,
         "Set X-Forwarded-Host and X-Forwarded-Proto, and turn the origin's own address in Location into the client's. \
         It is on with `--origin`. Traffic Server has no such record.";
+    "url_remap.min_rules_required" INT("0") [RELOAD]
+        => url_remap_min_rules_required: usize = Int(0, INT_MAX),
+        "Fewer remap rules than this are an error, so that a file which was cut short is not put to use.";
     "url_remap.pristine_host_hdr" INT("0") [RELOAD OVERRIDE]
         => url_remap_pristine_host_hdr: bool = Switch,
         "Send the client's Host to the origin instead of the rule's.";
@@ -220,4 +223,5 @@ subject! { $ http
     "http.strict_chunk_parsing" INT("1") [RELOAD OVERRIDE]: STRICT_CHUNKS;
     "wccp.addr" STRING("") []: WCCP;
     "wccp.services" STRING("") []: WCCP;
+    "proxy_protocol.max_header_size" INT("109") [RELOAD]: PROXY_HEADERS;
 }

@@ -11,6 +11,8 @@ subject! { $ multiplexed
     "http2.default_buffer_water_mark" INT("-1") [RELOAD]
         => http2_default_buffer_water_mark: Option<usize> = Unless(-1, Int(0, INT_MAX)),
         "How many bytes of frames may wait to be sent on one connection.";
+    "http2.flow_control.policy_in" INT("0") [RELOAD] => http2_flow_control_policy_in: u8 = Int(0, 2),
+        "With 1 or 2, a connection's window has room for the whole window of each stream that it may have.";
     "http2.header_table_size" INT("4096") [RELOAD] => http2_header_table_size: u32 = Int(0, 1 << 20),
         "The size of the table that clients may compress fields with.";
     "http2.header_table_size_limit" INT("65536") [RELOAD] => http2_header_table_size_limit: u32 = Int(0, 65536),
@@ -26,26 +28,29 @@ subject! { $ multiplexed
     "http2.max_concurrent_streams_in" INT("100") [RELOAD] => http2_max_concurrent_streams_in: u32 = Int(0, INT_MAX),
         "How many streams one connection may have.";
     "http2.max_continuation_frames_per_minute" INT("120") [RELOAD]
-        => http2_max_continuation_frames_per_minute: u32 = Int(0, INT_MAX),
+        => http2_max_continuation_frames_per_minute: u32 = Allowance,
         "More CONTINUATION frames end the connection; 0 for no limit.";
+    "http2.max_empty_frames_per_minute" INT("100") [RELOAD]
+        => http2_max_empty_frames_per_minute: Option<u32> = Unless(-1, Int(0, INT_MAX)),
+        "More frames that neither carry nor end anything end the connection.";
     "http2.max_frame_size" INT("16384") [RELOAD] => http2_max_frame_size: u32 = Int(16384, (1 << 24) - 1),
         "The largest frame that a client may send.";
     "http2.max_header_list_size" INT("131072") [RELOAD] => http2_max_header_list_size: u32 = Int(0, u32::MAX as i64),
         "The most bytes of a request's fields; above 1 MiB, that.";
-    "http2.max_ping_frames_per_minute" INT("60") [RELOAD] => http2_max_ping_frames_per_minute: u32 = Int(0, INT_MAX),
+    "http2.max_ping_frames_per_minute" INT("60") [RELOAD] => http2_max_ping_frames_per_minute: u32 = Allowance,
         "More PING frames end the connection; 0 for no limit.";
     "http2.max_priority_frames_per_minute" INT("120") [RELOAD]
-        => http2_max_priority_frames_per_minute: u32 = Int(0, INT_MAX),
+        => http2_max_priority_frames_per_minute: u32 = Allowance,
         "With priorities on, more priority frames end the connection; 0 for no limit.";
     "http2.max_rst_stream_frames_per_minute" INT("200") [RELOAD]
-        => http2_max_rst_stream_frames_per_minute: u32 = Int(0, INT_MAX),
+        => http2_max_rst_stream_frames_per_minute: u32 = Allowance,
         "More resets end the connection; 0 for no limit.";
     "http2.max_settings_frames_per_minute" INT("14") [RELOAD]
-        => http2_max_settings_frames_per_minute: u32 = Int(0, INT_MAX),
+        => http2_max_settings_frames_per_minute: u32 = Allowance,
         "More SETTINGS frames end the connection; 0 for no limit.";
-    "http2.max_settings_per_frame" INT("7") [RELOAD] => http2_max_settings_per_frame: u32 = Int(0, INT_MAX),
+    "http2.max_settings_per_frame" INT("7") [RELOAD] => http2_max_settings_per_frame: u32 = Allowance,
         "More settings in one frame end the connection; 0 for no limit.";
-    "http2.max_settings_per_minute" INT("14") [RELOAD] => http2_max_settings_per_minute: u32 = Int(0, INT_MAX),
+    "http2.max_settings_per_minute" INT("14") [RELOAD] => http2_max_settings_per_minute: u32 = Allowance,
         "More settings in all end the connection; 0 for no limit.";
     "http2.min_avg_window_update" FLOAT("2560.0") [RELOAD]
         => http2_min_avg_window_update: f64 = Float(0.0, 2_147_483_647.0),
@@ -81,6 +86,8 @@ subject! { $ multiplexed
     "quic.ack_delay_exponent_out" INT("3") [RELOAD]: QUIC_CLIENT;
     "quic.active_cid_limit_in" INT("4") [RELOAD]: CONNECTION_IDS;
     "quic.active_cid_limit_out" INT("8") [RELOAD]: QUIC_CLIENT;
+    "quic.cc_algorithm" INT("-1") [RELOAD] => quic_cc_algorithm: Option<CongestionControl> = ChoiceOrOff,
+        "The congestion control. With -1, `quic.congestion_control.loss_reduction_factor` chooses it.";
     "quic.client.cm_exercise_enabled" INT("0") [RELOAD]: QUIC_CLIENT;
     "quic.client.quantum_readiness_test_enabled" INT("0") [RELOAD]: QUIC_CLIENT;
     "quic.client.session_file" STRING("") [RELOAD]: QUIC_CLIENT;
@@ -130,6 +137,8 @@ subject! { $ multiplexed
         "A packet that was overtaken is lost after this many round trips.";
     "quic.max_ack_delay_in" INT("25") [RELOAD]: ACK_TIMING;
     "quic.max_ack_delay_out" INT("25") [RELOAD]: QUIC_CLIENT;
+    "quic.max_send_udp_payload_size_in" INT("65527") [RELOAD] => quic_max_send_udp_payload_size_in: u16 = Int(0, 65535),
+        "A second bound beside `quic.congestion_control.max_datagram_size`; the lower one holds.";
     "quic.max_stream_data_bidi_local_in" INT("0") [RELOAD]: SERVER_STREAMS;
     "quic.max_stream_data_bidi_local_out" INT("4096") [RELOAD]: QUIC_CLIENT;
     "quic.max_stream_data_bidi_remote_in" INT("524288") [RELOAD]
@@ -151,6 +160,8 @@ subject! { $ multiplexed
     "quic.num_alt_connection_ids" INT("8") [RELOAD]: CONNECTION_IDS;
     "quic.preferred_address_ipv4" STRING("") [RELOAD]: PREFERRED_ADDRESS;
     "quic.preferred_address_ipv6" STRING("") [RELOAD]: PREFERRED_ADDRESS;
+    "quic.qlog.file_base" STRING("") [RELOAD] => quic_qlog_file_base: Option<Arc<str>> = Parsed,
+        "Unless `quic.qlog_dir` is set, traces are written to the folder that this path lies in.";
     "quic.qlog_dir" STRING("") [RELOAD] => quic_qlog_dir: Option<Arc<str>> = Parsed,
         "The folder to write a trace of each connection to.";
     "quic.server.quantum_readiness_test_enabled" INT("0") [RELOAD]: DEBUG_ACTIONS;
@@ -161,4 +172,16 @@ subject! { $ multiplexed
         "The key exchange groups for QUIC; unset, those of `ssl` ports.";
     "quic.stateless_retry_enabled" INT("0") [RELOAD] => quic_stateless_retry_enabled: bool = Switch,
         "The same as `quic.server.stateless_retry_enabled`; either switches it on.";
+    "http2.flow_control.policy_out" INT("0") [RELOAD]: HTTP2_ORIGINS;
+    "http2.initial_window_size_out" INT("65535") [RELOAD]: HTTP2_ORIGINS;
+    "http2.max_active_streams_out" INT("0") [RELOAD]: HTTP2_ORIGINS;
+    "http2.max_active_streams_policy_in" INT("0") [RELOAD]: STREAM_REFUSAL;
+    "http2.max_concurrent_streams_out" INT("100") [RELOAD]: HTTP2_ORIGINS;
+    "http2.min_concurrent_streams_out" INT("10") [RELOAD]: HTTP2_ORIGINS;
+    "http2.no_activity_timeout_out" INT("120") [RELOAD]: HTTP2_ORIGINS;
+    "quic.disable_http_0_9" INT("1") [RELOAD]: ONLY_HTTP3;
+    "quic.max_recv_udp_payload_size_in" INT("65527") [RELOAD]: DATAGRAM_SIZE;
+    "quic.max_recv_udp_payload_size_out" INT("65527") [RELOAD]: QUIC_CLIENT;
+    "quic.max_send_udp_payload_size_out" INT("65527") [RELOAD]: QUIC_CLIENT;
+    "quic.server.token_key.filename" STRING("") [RELOAD]: RESET_SECRET;
 }

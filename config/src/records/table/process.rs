@@ -59,7 +59,7 @@ subject! { $ process
     "net.connections_throttle" INT("30000") [RELOAD]
         => net_connections_throttle: Option<usize> = Unless(0, Int(1, MAX)),
         "The most connections, to clients and origins together.";
-    "net.default_inactivity_timeout" INT("86400") [RELOAD]
+    "net.default_inactivity_timeout" INT("86400") [RELOAD OVERRIDE]
         => net_default_inactivity_timeout: Option<Duration> = SecondsOrNone,
         "How long a connection may be silent when no other timeout applies.";
     "net.defer_accept" INT("0") []
@@ -71,6 +71,15 @@ subject! { $ process
     "net.max_connections_in" INT("30000") [RELOAD]
         => net_max_connections_in: Option<usize> = Unless(0, Int(1, MAX)),
         "The most client connections.";
+    "net.per_client.max_connections_in" INT("0") [RELOAD]
+        => net_per_client_max_connections_in: Option<usize> = Unless(0, Int(1, MAX)),
+        "The most connections from one address, over all cores.";
+    "http.per_client.connection.exempt_list" STRING("") [RELOAD]
+        => http_per_client_connection_exempt_list: AddressSet = Parsed,
+        "The clients that `net.per_client.max_connections_in` does not apply to.";
+    "http.per_client.connection.alert_delay" INT("60") [RELOAD]
+        => http_per_client_connection_alert_delay: Duration = Seconds,
+        "The least time between two warnings that a client is at its limit.";
     "net.max_requests_in" INT("0") [RELOAD]
         => net_max_requests_in: Option<usize> = Unless(0, Int(1, MAX)),
         "The most requests in progress.";
@@ -190,4 +199,20 @@ subject! { $ process
     "udp.periodic_cleanup" INT("10") []: EVENT_LOOP;
     "udp.send_retries" INT("0") []: EVENT_LOOP;
     "udp.threads" INT("0") []: EVENT_LOOP;
+    "aio.mode" STRING("auto") []: RINGS;
+    "allocator.iobuf_chunk_sizes" STRING("") []: ALLOCATOR;
+    "exec_thread.loop_time_update_probability" INT("10") []: EVENT_LOOP;
+    "exec_thread.watchdog.timeout_ms" INT("0") []: WATCHDOG;
+    "io_uring.attach_wq" INT("0") []: RINGS;
+    "io_uring.entries" INT("1024") []: RINGS;
+    "io_uring.sq_poll_ms" INT("0") []: RINGS;
+    "io_uring.wq_workers_bounded" INT("0") []: RINGS;
+    "io_uring.wq_workers_unbounded" INT("0") []: RINGS;
+    "jsonrpc.filename" STRING("jsonrpc.yaml") []: CONTROL_SOCKET;
+    "log.log_fast_buffer" INT("0") []: LOG_BUFFERS;
+    "memory.malloc_stats_print_opts" STRING("") [RELOAD]: ALLOCATOR;
+    "plugin.compiler_path" STRING("") []: PLUGINS;
+    "udp.enable_gro" INT("1") []: OFFLOAD;
+    "udp.enable_gso" INT("1") []: OFFLOAD;
+    "udp.poll_timeout" INT("100") []: EVENT_LOOP;
 }

@@ -25,6 +25,8 @@ subject! { $ tls
     "ssl.client.TLSv1_3" INT("1") [RELOAD] => ssl_client_tls_1_3: bool = Switch, "Offer TLS 1.3 to origins.";
     "ssl.client.TLSv1_3.cipher_suites" STRING("") [RELOAD] => ssl_client_tls_1_3_suites: Option<Arc<str>> = Parsed,
         "The TLS 1.3 cipher suites that origins are offered, by their OpenSSL names.";
+    "ssl.client.cert.exit_on_load_fail" INT("0") [RELOAD] => ssl_client_cert_exit_on_load_fail: bool = Switch,
+        "A certificate for origins that cannot be loaded is an error even while no rule names an origin with TLS.";
     "ssl.client.cert.filename" STRING("") [RELOAD OVERRIDE] => ssl_client_cert_filename: Option<Arc<str>> = Parsed,
         "The certificate for origins that ask for one.";
     "ssl.client.cert.path" STRING("") [RELOAD OVERRIDE] => ssl_client_cert_path: Option<Arc<str>> = Parsed,
@@ -71,6 +73,8 @@ subject! { $ tls
     "ssl.ocsp.cache_timeout" INT("3600") [RELOAD] => ssl_ocsp_cache_timeout: Duration = Seconds,
         "How long a fetched OCSP response is kept before it is fetched again.";
     "ssl.ocsp.enabled" INT("0") [RELOAD] => ssl_ocsp_enabled: bool = Switch, "Staple OCSP responses.";
+    "ssl.ocsp.request_mode" INT("0") [RELOAD] => ssl_ocsp_request_mode: bool = Switch,
+        "Ask responders with GET, which caches can answer, instead of POST.";
     "ssl.ocsp.request_timeout" INT("10") [RELOAD] => ssl_ocsp_request_timeout: Duration = Seconds,
         "How long an OCSP responder may take.";
     "ssl.ocsp.response.path" STRING("") [RELOAD] => ssl_ocsp_response_path: Option<Arc<str>> = Parsed,
@@ -135,4 +139,9 @@ subject! { $ tls
     "tunnel.prewarm.event_period" INT("1000") [RELOAD] => tunnel_prewarm_event_period: Duration = Millis,
         "How often pre-warmed pools are topped up.";
     "tunnel.prewarm.max_stats_size" INT("100") []: STATS_TABLE;
+    "ssl.client.alpn_protocols" STRING("") [RELOAD OVERRIDE]: HTTP2_ORIGINS;
+    "ssl.client.cert_compression.algorithms" STRING("") []: CERTIFICATE_COMPRESSION;
+    "ssl.ktls.enabled" INT("0") []: KERNEL_TLS;
+    "ssl.server.cert_compression.algorithms" STRING("") []: CERTIFICATE_COMPRESSION;
+    "ssl.server.multicert.concurrency" INT("1") []: OPENSSL;
 }

@@ -13,6 +13,9 @@ subject! { $ upstream
     "http.connect_attempts_max_retries_dead_server" INT("1") [RELOAD OVERRIDE]
         => http_connect_attempts_max_retries_dead_server: u32 = Int(0, 255),
         "Attempts to connect to an origin that is taken for dead.";
+    "http.connect_attempts_retry_backoff_base" INT("0") [RELOAD OVERRIDE]
+        => http_connect_attempts_retry_backoff_base: Duration = Millis,
+        "The pause before the second attempt to connect to an address. It doubles with each further one, up to a minute.";
     "http.connect_attempts_rr_retries" INT("3") [RELOAD OVERRIDE]
         => http_connect_attempts_rr_retries: u32 = Int(0, 255),
         "Failed attempts on one of a name's addresses before the next is tried.";
@@ -28,7 +31,7 @@ subject! { $ upstream
     "http.forward.proxy_auth_to_parent" INT("0") [RELOAD OVERRIDE]
         => http_forward_proxy_auth_to_parent: bool = Switch,
         "Pass Proxy-Authorization on to parents.";
-    "http.no_dns_just_forward_to_parent" INT("0") [RELOAD]
+    "http.no_dns_just_forward_to_parent" INT("0") [RELOAD OVERRIDE]
         => http_no_dns_just_forward_to_parent: bool = Switch,
         "Never resolve an origin's name: a request goes to a parent or fails.";
     "http.no_origin_server_dns" INT("0") [RELOAD]
@@ -159,4 +162,6 @@ subject! { $ upstream
         "Whether an intercepted request that no rule maps goes to the address that its client chose.";
 
     "http.server_session_sharing.pool" STRING("thread") []: POOL;
+    "http.per_server.connection.metric_enabled" INT("0") [RELOAD]: ORIGIN_METRICS;
+    "http.per_server.connection.metric_prefix" STRING("") [RELOAD]: ORIGIN_METRICS;
 }

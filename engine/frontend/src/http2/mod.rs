@@ -47,13 +47,17 @@ pub async fn serve_connection(
     peer: Peer,
     mut input: BytesMut,
     water_mark_bytes: Option<usize>,
+    limits: Option<std::sync::Arc<ringroad_config::Http2Limits>>,
     permit: ConnectionPermit,
 ) {
     if !frontend.proxy.open_connection(&peer, Some(socket.socket().descriptor())).await {
         return permit.ends_by(CloseReason::Denied);
     }
     let records = frontend.records();
-    let Ok(session) = Session::server(settings::for_session(&frontend, &records), ring::now()) else { return };
+    let Ok(session) = Session::server(settings::for_session(&frontend, &records, limits.as_deref()), ring::now())
+    else {
+        return;
+    };
     let (busy, peer, timeouts) = (frontend.proxy.busy.clone(), Rc::new(peer), Timeouts::of(&records));
     let water_mark_bytes = water_mark_bytes.or(records.http2_default_buffer_water_mark);
     socket.set_send_timeout(timeouts.stall);

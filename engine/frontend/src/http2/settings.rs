@@ -3,16 +3,16 @@
 use std::time::Duration;
 
 use crate::core::Frontend;
-use ringroad_config::Records;
+use ringroad_config::{Http2Limits, Records};
 use ringroad_http2::{BodyTimeouts, Guards, Settings};
 use ringroad_txn::{Timeouts as _, unlimited_if_none};
 
-/// No client has a use for a frame that neither carries nor ends anything.
-const EMPTY_FRAMES_PER_MINUTE: u32 = 100;
 /// However much the records allow, a list of fields is held in memory whole.
 const FIELD_LIST_LIMIT_BYTES: u32 = 1 << 20;
 
-pub fn for_session(frontend: &Frontend, records: &Records) -> Settings {
+pub fn for_session(frontend: &Frontend, records: &Records, of_rule: Option<&Http2Limits>) -> Settings {
+    let own = of_rule.copied().unwrap_or_default();
+    let window_bytes = own.window_bytes.unwrap_or(records.http2_initial_window_size_in);
     let unless_zero = |limit: u32| Some(limit).filter(|&limit| limit > 0);
     let is_crowded =
         records.http2_max_active_streams_in.is_some_and(|limit| frontend.shared.http2_streams.get() >= limit);
@@ -23,7 +23,8 @@ pub fn for_session(frontend: &Frontend, records: &Records) -> Settings {
         } else {
             most_streams
         },
-        window_bytes: records.http2_initial_window_size_in,
+        window_bytes,
+        windows_per_connection: if records.http2_flow_control_policy_in == 0 { 1 } else { most_streams },
         frame_bytes: records.http2_max_frame_size,
         decoder_table_bytes: records.http2_header_table_size,
         encoder_table_bytes: records.http2_header_table_size_limit,
@@ -33,16 +34,20 @@ pub fn for_session(frontend: &Frontend, records: &Records) -> Settings {
         ),
         heeds_priorities: records.http2_stream_priority_enabled,
         guards: Guards {
-            resets_per_minute: unless_zero(records.http2_max_rst_stream_frames_per_minute),
-            continuations_per_minute: unless_zero(records.http2_max_continuation_frames_per_minute),
-            settings_frames_per_minute: unless_zero(records.http2_max_settings_frames_per_minute),
+            resets_per_minute: unless_zero(own.resets.unwrap_or(records.http2_max_rst_stream_frames_per_minute)),
+            continuations_per_minute: unless_zero(
+                own.continuations.unwrap_or(records.http2_max_continuation_frames_per_minute),
+            ),
+            settings_frames_per_minute: unless_zero(
+                own.settings_frames.unwrap_or(records.http2_max_settings_frames_per_minute),
+            ),
             settings_per_frame: unless_zero(records.http2_max_settings_per_frame),
             settings_per_minute: unless_zero(records.http2_max_settings_per_minute),
-            pings_per_minute: unless_zero(records.http2_max_ping_frames_per_minute),
+            pings_per_minute: unless_zero(own.pings.unwrap_or(records.http2_max_ping_frames_per_minute)),
             // Browsers send many for a large page, and those that are not heeded cost next to nothing.
-            priorities_per_minute: unless_zero(records.http2_max_priority_frames_per_minute)
+            priorities_per_minute: unless_zero(own.priorities.unwrap_or(records.http2_max_priority_frames_per_minute))
                 .filter(|_| records.http2_stream_priority_enabled),
-            empty_frames_per_minute: Some(EMPTY_FRAMES_PER_MINUTE),
+            empty_frames_per_minute: records.http2_max_empty_frames_per_minute,
             window_update_bytes: unless_zero(records.http2_min_avg_window_update.ceil() as u32),
             stream_error_rate: Some(records.http2_stream_error_rate_threshold),
             stream_error_sample: records.http2_stream_error_sampling_threshold,

@@ -50,6 +50,8 @@ pub fn answer(frontend: &Rc<Frontend>, port: QuicPort, incoming: Incoming) {
     ring::spawn(async move {
         let serve = async {
             match negotiate(&frontend, settings, &link, peer).await {
+                // Only now is the address known to be the client's own.
+                Ok(peer) if !permit.count_for(&peer) => link.close(ringroad_http3::Code::ExcessiveLoad, ""),
                 Ok(peer) => {
                     handshake.take();
                     connection::serve_connection(&frontend, &link, peer, &permit).await;
@@ -72,9 +74,10 @@ fn choose(
     local: SocketAddr,
 ) -> Result<ServerConfig, &'static str> {
     let (config, inbound) = (&snapshot.config, &snapshot.tls.inbound);
-    let position = config.tls.sni.position(&hello.server_name);
+    let position = config.tls.sni.position(&hello.server_name, local.port());
     match position.map(|position| &config.tls.sni.rules()[position]) {
         Some(rule) if !rule.allows(client.ip()) => Err("this address may not ask for this name"),
+        Some(rule) if !rule.allows_quic => Err("QUIC is not offered for this name"),
         rule if rule.is_some_and(|rule| rule.route.is_some()) || inbound.tunnels(hello, local) => {
             Err("this name is tunnelled, which takes TCP")
         }
@@ -93,7 +96,7 @@ async fn negotiate(frontend: &Frontend, settings: Rc<CoreConfig>, link: &Link, m
     })?;
     tls::count_handshake(frontend.metrics(), Ok(&negotiated), ring::now() - began);
     let rules = &settings.config.tls;
-    let authorities = rules.demand(rules.sni.find(&name), &settings.config.records).authorities;
+    let authorities = rules.demand(rules.sni.find_on(&name, peer.local.port()), &settings.config.records).authorities;
     let vouched_by = negotiated.has_peer_certificate.then(|| authorities.clone());
     peer.tls =
         Some(Box::new(ClientTls { negotiated: negotiated.into(), name: name.into(), vouched_by, is_quic: true }));

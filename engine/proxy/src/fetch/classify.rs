@@ -105,7 +105,9 @@ pub async fn classify(cx: &RequestContext, lease: Lease, plan: Plan, answer: Ans
     let unstored = |answer, reason| Fetched::Unstored { answer, reason, is_widened };
     let is_head = cx.txn.request().method_kind() == Method::Head;
     match (answer.response.status, stale) {
-        (500 | 502 | 503 | 504, Some(stale)) if cx.txn.cache_terms().policy().serves_on_error(&stale.stored, now()) => {
+        (status @ 400.., Some(stale))
+            if cx.txn.cache_terms().policy().serves_on_status(&stale.stored, status, now()) =>
+        {
             Box::pin(classifier.keep_stale(stale, answer.response.status)).await
         }
         (status, Some(stale))

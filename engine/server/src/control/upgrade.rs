@@ -182,6 +182,7 @@ fn offer(control: &Control, wire: &Wire) -> io::Result<()> {
     lifelines.retain(|lifeline| !wire::is_closed(lifeline.as_fd()));
     let mut given: Vec<(Kind, String, BorrowedFd<'_>)> = Vec::new();
     given.extend(sockets.clients.iter().map(|(address, socket)| (Kind::Port, address.to_string(), socket.as_fd())));
+    given.extend(sockets.unix.iter().map(|(path, socket)| (Kind::Port, path.display().to_string(), socket.as_fd())));
     given.extend(sockets.quic.iter().map(|(address, socket)| (Kind::Quic, address.to_string(), socket.as_fd())));
     given.extend(sockets.relay_channels.iter().map(|it| (Kind::RelayChannel, it.tag.to_string(), it.socket.as_fd())));
     given.extend(sockets.admin.iter().map(|(address, socket)| (Kind::Admin, address.to_string(), socket.as_fd())));
@@ -227,6 +228,7 @@ impl Predecessor {
         for ((kind, name), descriptor) in self.offer.labels.drain(..).zip(self.descriptors.drain(..)) {
             match (kind, name.parse()) {
                 (Kind::Port, Ok(address)) => sockets.clients.push((address, TcpListener::from(descriptor))),
+                (Kind::Port, Err(_)) => sockets.unix.push((name.into(), descriptor)),
                 (Kind::Quic, Ok(address)) => sockets.quic.push((address, descriptor.into())),
                 (Kind::RelayChannel, _) => {
                     sockets.relay_channels.extend(name.parse().map(|tag| RelayChannel { tag, socket: descriptor }))

@@ -99,14 +99,17 @@ impl Server {
         &self.shared.host.listening
     }
 
-    /// The same, each with its scheme, and then the `quic` ports.
+    /// The same, each with its scheme, and then the Unix sockets and the `quic` ports.
     pub fn urls(&self) -> Vec<String> {
         let mut quic: Vec<_> =
             lock(&self.sockets).quic.iter().map(|(address, _)| format!("quic://{address}")).collect();
         quic.dedup();
+        let unix: Vec<_> =
+            lock(&self.sockets).unix.iter().map(|(path, _)| format!("unix:{}", path.display())).collect();
         self.ports
             .iter()
             .map(|port: &Port| format!("{}://{}", port.scheme(), port.listen.address))
+            .chain(unix)
             .chain(quic)
             .collect()
     }

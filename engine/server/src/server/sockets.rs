@@ -2,11 +2,13 @@
 
 use std::io;
 use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use ringroad_config::{Config, ListenPort, PortOptions, QuicPort, Records};
+use ringroad_config::{Config, ListenPort, PortOptions, QuicPort, Records, UnixPort};
 use ringroad_http3::{Relay, RelayChannel};
-use ringroad_net::{intercept, lacks_family, listen_again, listen_for_port};
+use ringroad_net::{intercept, lacks_family, listen_again, listen_for_port, unix};
 use ringroad_telemetry::Admin;
 
 use super::StartError;
@@ -17,6 +19,7 @@ use ringroad_frontend::http3::QuicListener;
 #[derive(Default)]
 pub struct Sockets {
     pub clients: Vec<(SocketAddr, TcpListener)>,
+    pub unix: Vec<(PathBuf, OwnedFd)>,
     /// Those of one address are in the order of their binding, by which the kernel steers.
     pub quic: Vec<(SocketAddr, UdpSocket)>,
     /// To each server that may have connections on those.
@@ -34,7 +37,7 @@ pub struct Bound {
 
 impl Sockets {
     pub fn is_empty(&self) -> bool {
-        self.clients.is_empty()
+        self.clients.is_empty() && self.unix.is_empty()
     }
 
     pub fn try_clone(&self) -> io::Result<Self> {
@@ -44,6 +47,7 @@ impl Sockets {
         let relay_channels = self.relay_channels.iter().map(RelayChannel::try_clone).collect::<io::Result<_>>()?;
         Ok(Self {
             clients,
+            unix: self.unix.iter().map(|(path, it)| Ok((path.clone(), it.try_clone()?))).collect::<io::Result<_>>()?,
             quic: quic.collect::<io::Result<_>>()?,
             relay_channels,
             admin: self.admin.as_ref().map(clone).transpose()?,
@@ -65,13 +69,18 @@ impl Sockets {
                 sockets => sockets.map_err(|cause| StartError::Listen { address, cause })?,
             };
             let listen = ListenPort { address: sockets[0].local_addr()?, ..port };
-            let port = Port { listen, options };
+            let port = Port { listen, options, is_unix: false };
             bound.ports.push(port);
             // The kernel goes on dealing connections to every socket, so each needs a core, as each core needs one.
             for turn in 0..cores.max(sockets.len()) {
-                bound.by_core[turn % cores].0.push((port, sockets[turn % sockets.len()].try_clone()?));
+                bound.by_core[turn % cores].0.push((port, sockets[turn % sockets.len()].try_clone()?.into()));
             }
             bound.sockets.clients.extend(sockets.into_iter().map(|socket| (address, socket)));
+        }
+        for port in &config.unix_ports {
+            self.bind_unix(port, &config.records, &mut bound).map_err(|cause| {
+                io::Error::new(cause.kind(), format!("cannot listen on {}: {cause}", port.path.display()))
+            })?;
         }
         let relay =
             (!config.quic_ports.is_empty()).then(|| Relay::new(&mut self.relay_channels).map(Arc::new)).transpose()?;
@@ -89,6 +98,18 @@ impl Sockets {
             bound.sockets.admin = Some((address, inherited.map_or_else(|| Admin::bind(address), Ok)?));
         }
         Ok(bound)
+    }
+
+    fn bind_unix(&mut self, port: &UnixPort, records: &Records, bound: &mut Bound) -> io::Result<()> {
+        let socket = match self.unix.iter().position(|(path, _)| *path == port.path && path.exists()) {
+            Some(at) => unix::set_access(port).map(|()| self.unix.swap_remove(at).1)?,
+            None => unix::listen_on_path(port, records)?,
+        };
+        for (ports, _) in &mut bound.by_core {
+            ports.push((Port { listen: port.listen, options: port.options, is_unix: true }, socket.try_clone()?));
+        }
+        bound.sockets.unix.push((port.path.clone(), socket));
+        Ok(())
     }
 
     fn bind_quic(&mut self, port: QuicPort, relay: &Arc<Relay>, bound: &mut Bound) -> io::Result<()> {

@@ -1,0 +1,53 @@
+//! The URLs of a rule as Traffic Server reads them, which is less strictly than a request's.
+
+use std::borrow::Cow;
+
+use crate::problem::{Place, Problems, quoted};
+use crate::url::check_host;
+
+/// The first URL with its scheme. The error says why no request can match it.
+pub(super) fn source(url: &str, is_pattern: bool) -> Result<Cow<'_, str>, String> {
+    let url = url.strip_suffix("//").filter(|start| !start.is_empty() && !start.ends_with([':', '/'])).unwrap_or(url);
+    let (scheme, rest) = split_scheme(url);
+    let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
+    if scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case("file")) {
+        return Err("no request is for a file:// URL".into());
+    } else if if is_pattern { path } else { rest }.contains(['?', '#']) {
+        return Err(format!("{} has a query or a fragment, and only host, port and path are matched", quoted(url)));
+    } else if !is_pattern {
+        check_host(without_port(authority))?;
+    }
+    Ok(if scheme.is_some() || url.starts_with('/') { url.into() } else { format!("http://{url}").into() })
+}
+
+/// The second URL without the parts that play no part in it.
+pub(super) fn target<'a>(url: &'a str, place: &Place, problems: &mut Problems) -> Cow<'a, str> {
+    let (url, query) = url.split_at(url.find(['?', '#']).unwrap_or(url.len()));
+    if !query.is_empty() {
+        problems.warn(place, format!("{} is ignored: a request keeps its own query", quoted(query)));
+    }
+    let (Some(scheme), rest) = split_scheme(url) else { return url.into() };
+    let Some(sign) = rest.split('/').next().and_then(|authority| authority.rfind('@')) else { return url.into() };
+    problems.warn(place, "the user name and the password in the second URL are ignored");
+    format!("{scheme}://{}", &rest[sign + 1..]).into()
+}
+
+/// Whether the second URL is one of Traffic Server's own pages, such as `http://{cache}`.
+pub(super) fn is_inspector_page(url: &str) -> bool {
+    split_scheme(url)
+        .1
+        .split('/')
+        .next()
+        .is_some_and(|host| host.starts_with('{') && host.ends_with('}') && !host.starts_with("{{"))
+}
+
+fn split_scheme(url: &str) -> (Option<&str>, &str) {
+    match url.split_once("://").filter(|(scheme, _)| !scheme.contains('/')) {
+        Some((scheme, rest)) => (Some(scheme), rest),
+        None => (None, url),
+    }
+}
+
+fn without_port(authority: &str) -> &str {
+    authority.rsplit_once(':').filter(|_| !authority.ends_with(']')).map_or(authority, |(host, _)| host)
+}
