@@ -1,10 +1,13 @@
 //! Regular expressions in PCRE's notation, on bytes.
 
+mod pcre;
+
 use std::fmt;
 use std::ops::Range;
 
 use fancy_regex::BytesMode;
 
+pub(crate) use self::pcre::translate;
 use crate::problem::quoted;
 
 const LARGEST_PATTERN_BYTES: usize = 4 << 20;
@@ -14,7 +17,10 @@ const MOST_BACKTRACKS: usize = 50_000;
 /// A regular expression. One without look-around and back-references matches in linear time. Others backtrack, and
 /// give up after a bounded number of steps.
 #[derive(Clone, Debug)]
-pub struct Pattern(Engine);
+pub struct Pattern {
+    engine: Engine,
+    text: Box<str>,
+}
 
 #[derive(Clone, Debug)]
 enum Engine {
@@ -47,39 +53,40 @@ impl Pattern {
     }
 
     pub(crate) fn with_case(text: &str, case: Case) -> Result<Self, String> {
-        let mut linear = regex::bytes::RegexBuilder::new(text);
+        let translated = translate(text);
+        let mut linear = regex::bytes::RegexBuilder::new(&translated);
         linear.unicode(false).case_insensitive(case == Case::Ignored).size_limit(LARGEST_PATTERN_BYTES);
         let error = match linear.build() {
-            Ok(pattern) => return Ok(Self(Engine::Linear(pattern))),
+            Ok(pattern) => return Ok(Self { engine: Engine::Linear(pattern), text: text.into() }),
             Err(error) => error.to_string(),
         };
-        let mut other = fancy_regex::RegexBuilder::new(text);
+        let mut other = fancy_regex::RegexBuilder::new(&translated);
         other.bytes_mode(BytesMode::Ascii).case_insensitive(case == Case::Ignored);
         other.backtrack_limit(MOST_BACKTRACKS).delegate_size_limit(LARGEST_PATTERN_BYTES);
-        other.build().map(|pattern| Self(Engine::Backtracking(Box::new(pattern)))).map_err(|second| {
-            // The last line has the cause; those before it draw the pattern.
-            let cause = error.lines().next_back().unwrap_or_default().trim_start_matches("error: ");
-            let cause = if cause.contains("not supported") { second.to_string() } else { cause.into() };
-            format!("bad regular expression {}: {cause}", quoted(text))
-        })
+        other
+            .build()
+            .map(|pattern| Self { engine: Engine::Backtracking(Box::new(pattern)), text: text.into() })
+            .map_err(|second| {
+                // The last line has the cause; those before it draw the pattern.
+                let cause = error.lines().next_back().unwrap_or_default().trim_start_matches("error: ");
+                let cause = if cause.contains("not supported") { second.to_string() } else { cause.into() };
+                format!("bad regular expression {}: {cause}", quoted(text))
+            })
     }
 
     /// The text that it was made from.
     pub fn as_str(&self) -> &str {
-        match &self.0 {
-            Engine::Linear(pattern) => pattern.as_str(),
-            Engine::Backtracking(pattern) => pattern.as_str(),
-        }
+        &self.text
     }
 
     /// Whether a match can end in [`TooManySteps`].
     pub(crate) fn may_give_up(&self) -> bool {
-        matches!(self.0, Engine::Backtracking(_))
+        matches!(self.engine, Engine::Backtracking(_))
     }
 
     /// How many groups it has, with group 0.
     pub fn group_count(&self) -> usize {
-        match &self.0 {
+        match &self.engine {
             Engine::Linear(pattern) => pattern.captures_len(),
             Engine::Backtracking(pattern) => pattern.captures_len(),
         }
@@ -88,7 +95,7 @@ impl Pattern {
     /// Whether it matches anywhere in `subject`.
     #[inline]
     pub fn matches(&self, subject: &[u8]) -> Result<bool, TooManySteps> {
-        match &self.0 {
+        match &self.engine {
             Engine::Linear(pattern) => Ok(pattern.is_match(subject)),
             Engine::Backtracking(pattern) => pattern.is_match(subject).map_err(|_| TooManySteps),
         }
@@ -102,7 +109,7 @@ impl Pattern {
 
     /// The groups of the first match.
     pub fn groups(&self, subject: &[u8]) -> Result<Option<Groups>, TooManySteps> {
-        let places: Option<Vec<_>> = match &self.0 {
+        let places: Option<Vec<_>> = match &self.engine {
             Engine::Linear(pattern) => {
                 pattern.captures(subject).map(|all| all.iter().map(|group| Some(group?.range())).collect())
             }

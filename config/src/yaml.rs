@@ -1,5 +1,7 @@
 //! YAML as a tree whose nodes know their lines, so that every problem can name one.
 
+mod layout;
+
 use std::collections::HashMap;
 use std::rc::Rc;
 
@@ -44,9 +46,14 @@ pub(crate) fn parse(source: &Source, problems: &mut Problems) -> Option<Node> {
 
 /// The file's documents that are not empty. None at all if it is malformed, which is reported.
 pub(crate) fn parse_documents(source: &Source, problems: &mut Problems) -> Vec<Node> {
-    let parser = Parser::new_from_str(&source.text);
-    let mut reader = Reader { source, parser, anchors: HashMap::new(), nodes: 0 };
-    reader.documents().map_err(|(place, cause)| problems.error(&place, cause)).unwrap_or_default()
+    let read = |text: &str| {
+        Reader { source, parser: Parser::new_from_str(text), anchors: HashMap::new(), nodes: 0 }.documents()
+    };
+    let read_mended = |failure: Failure| {
+        let mended = layout::mend(&source.text).filter(|_| failure.1.starts_with("bad YAML"));
+        mended.and_then(|text| read(&text).ok()).ok_or(failure)
+    };
+    read(&source.text).or_else(read_mended).map_err(|(place, cause)| problems.error(&place, cause)).unwrap_or_default()
 }
 
 impl Node {

@@ -44,6 +44,20 @@ fn a_unix_socket_serves_through_an_upgrade_and_after_a_crash() {
 }
 
 #[test]
+fn a_rule_can_be_for_the_clients_of_unix_sockets_alone() {
+    let origin = Origin::always(reply(200));
+    let rules = format!("map_with_recv_port http+unix://site.test/ {0}/unix/\nmap / {0}/tcp/\n", origin.url());
+    let setup = Setup::new().file("remap.config", rules);
+    let path = setup.path("port.sock");
+    let proxy = with_ports(setup, "", &path.display().to_string()).start();
+
+    over_socket(&path, "");
+    proxy.send(get("/").host("site.test"));
+
+    assert_eq!(origin.seen().iter().map(Seen::target).collect::<Vec<_>>(), ["/unix/", "/tcp/"]);
+}
+
+#[test]
 fn a_unix_socket_replaces_no_other_file() {
     let setup = Setup::new().file("precious", "data");
     let path = setup.path("precious");
@@ -192,6 +206,22 @@ fn a_rule_of_sni_yaml_has_its_own_limits_for_http2() {
     assert_eq!(client.settings[&INITIAL_WINDOW_SIZE], 70_000);
     client.write(&frame(PING, 0, 0, &[0; 8]).repeat(10));
     assert_eq!(client.farewell().0, ENHANCE_YOUR_CALM);
+}
+
+#[test]
+fn streams_beyond_the_limit_can_be_refused() {
+    let gate = Gate::new();
+    let origin = Origin::always(reply(200).held_at(&gate));
+    let setup = site(&origin).record("http2.max_active_streams_in", 1);
+    let proxy = setup.record("http2.max_active_streams_policy_in", 1).start();
+    let mut client = Frames::to(proxy.address);
+    let first = client.ask("GET", "/1", &[]);
+    gate.await_arrivals(1);
+
+    assert!(client.get("/2").statuses().is_empty());
+
+    gate.open();
+    assert!(client.finish(first).is_whole(200, "") && origin.requests() == 1);
 }
 
 #[test]

@@ -497,10 +497,13 @@ fn a_silent_ocsp_responder_is_given_up_on_and_holds_up_nobody() {
     });
     let origin = Origin::always(reply(200));
     let setup = site(&origin).file("site.pem", leaf.combined() + &AUTHORITY.pem()).record("ssl.ocsp.enabled", 1);
-    let proxy = setup.record("ssl.ocsp.request_timeout", 1).start();
+    let proxy = setup.record("ssl.ocsp.request_timeout", 1).record("ssl.ocsp.request_mode", 1).start();
 
     assert_eq!(proxy.connect_securely().send(get("/")).status, 200);
     eventually("it gives up", || proxy.log().contains("no OCSP response") && proxy.log().contains(&url));
+    let mut start = [0; 6];
+    responder.accept().unwrap().0.read_exact(&mut start).unwrap();
+    assert_eq!(&start, b"GET /M");
 }
 
 #[test]

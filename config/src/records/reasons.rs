@@ -60,8 +60,6 @@ pub const HTTP2_ORIGINS: Status = Unsupported("origins and parents are asked in 
 pub const KERNEL_TLS: Status = Unsupported("records are encrypted in the process, not by the kernel");
 pub const OFFLOAD: Status = Unsupported("UDP offload is used wherever the kernel has it");
 pub const ORIGIN_METRICS: Status = Unsupported("no metric is made for each origin's connections");
-pub const STREAM_REFUSAL: Status =
-    Unsupported("that limit never refuses a stream; for a hard one, set proxy.config.net.max_requests_in");
 pub const TARGETED: Status = Unsupported("CDN-Cache-Control is always honoured, and no other targeted header is");
 pub const FINITE_FIELD: Status = Unsupported("finite-field Diffie-Hellman is never offered");
 pub const ACK_TIMING: Status =

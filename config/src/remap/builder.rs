@@ -160,7 +160,7 @@ impl<'a> Builder<'a> {
     /// Nothing if no request can match the rule. That is an error if it has a guard.
     fn parse_urls(&mut self, draft: &Draft, place: &Place) -> Result<Option<Rule>, String> {
         let has_guard = draft.filter.is_some() || !self.active.is_empty() || draft.rule_type.checks_referer;
-        let from = urls::source(draft.from, draft.rule_type.is_pattern);
+        let from = urls::source(draft.from, draft.rule_type);
         let Some(from) = self.problems.skip_unless(has_guard, place, from) else { return Ok(None) };
         if urls::is_inspector_page(draft.to) {
             let rule = Rule::parse(draft.rule_type, &from, "http://inspector.invalid/", place)?;

@@ -4,7 +4,7 @@ use regex_syntax::ParserBuilder;
 use regex_syntax::hir::{Capture, Class, Hir, HirKind, Look};
 
 use crate::address::is_host_name;
-use crate::pattern::{Case, Pattern, TooManySteps};
+use crate::pattern::{Case, Pattern, TooManySteps, translate};
 use crate::problem::quoted;
 
 use crate::url::check_host;
@@ -27,7 +27,7 @@ impl HostPattern {
     pub fn new(pattern: &str, template: &str) -> Result<HostPattern, String> {
         let as_written = Pattern::with_case(pattern, Case::Ignored)?;
         let mut parser = ParserBuilder::new().unicode(false).utf8(false).case_insensitive(true).build();
-        let tree = parser.parse(pattern).ok();
+        let tree = parser.parse(&translate(pattern)).ok();
         let pattern = match &tree {
             // The tree has the case folded already.
             Some(tree) => Pattern::new(&anchor_alternatives(tree).to_string())?,

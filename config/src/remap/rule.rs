@@ -181,6 +181,13 @@ impl Rule {
     /// A rule without guards.
     pub(super) fn parse(rule_type: RuleType, from_url: &str, to_url: &str, place: &Place) -> Result<Rule, String> {
         let RuleType { table, kind, is_pattern, .. } = rule_type;
+        if let Some((scheme, rest)) = from_url.split_once("+unix://").filter(|_| table == Table::ReceivingPort) {
+            let mut rule =
+                Rule::parse(rule_type, &format!("{}://{rest}", Scheme::parse(scheme)?.as_str()), to_url, place)?;
+            // That is the port of every Unix socket, and of nothing else.
+            rule.from.iter_mut().for_each(|from| from.port = 0);
+            return Ok(rule);
+        }
         let (traffic, from, from_path) = match from_url.strip_prefix('/') {
             Some(path) => url::check_path(path).map(|()| (Traffic::Http, None, path.trim_start_matches('/')))?,
             None => parse_url(from_url, is_pattern)
@@ -222,6 +229,10 @@ impl Rule {
 }
 
 impl RuleType {
+    pub fn goes_by_receiving_port(self) -> bool {
+        self.table == Table::ReceivingPort
+    }
+
     pub fn parse(word: &str) -> Result<RuleType, String> {
         let lower = word.to_ascii_lowercase();
         let plain = lower.strip_prefix("regex_");

@@ -2,17 +2,22 @@
 
 use std::borrow::Cow;
 
+use super::rule::RuleType;
 use crate::problem::{Place, Problems, quoted};
 use crate::url::check_host;
 
 /// The first URL with its scheme. The error says why no request can match it.
-pub(super) fn source(url: &str, is_pattern: bool) -> Result<Cow<'_, str>, String> {
+pub(super) fn source(url: &str, rule_type: RuleType) -> Result<Cow<'_, str>, String> {
+    let is_pattern = rule_type.is_pattern;
     let url = url.strip_suffix("//").filter(|start| !start.is_empty() && !start.ends_with([':', '/'])).unwrap_or(url);
     let (scheme, rest) = split_scheme(url);
     let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
+    let plain_part = if is_pattern { path } else { rest };
     if scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case("file")) {
         return Err("no request is for a file:// URL".into());
-    } else if if is_pattern { path } else { rest }.contains(['?', '#']) {
+    } else if scheme.is_some_and(|scheme| scheme.ends_with("+unix")) && !rule_type.goes_by_receiving_port() {
+        return Err("only map_with_recv_port matches a Unix socket's own scheme".into());
+    } else if plain_part.contains(['?', '#']) {
         return Err(format!("{} has a query or a fragment, and only host, port and path are matched", quoted(url)));
     } else if !is_pattern {
         check_host(without_port(authority))?;

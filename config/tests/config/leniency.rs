@@ -260,3 +260,14 @@ fn a_path_under_etc_trafficserver_follows_a_folder_that_was_moved() {
 
     assert_eq!(folder.clean().tls.sites[0].pairs[0].certificate.path(), folder.path().join("ssl/a.pem"));
 }
+
+#[test]
+fn yaml_may_have_tabs_after_colons_and_lists_that_are_not_indented() {
+    let rules =
+        "ip_allow:\n  - apply:\tin\n    ip_addrs: [ # ours ]\n  '10.0.0.1',\n\t10.0.0.2\n]\n    action: allow\n";
+
+    let access = Folder::with("ip_allow.yaml", rules).clean().access;
+
+    assert_eq!([1, 2, 3].map(|last| access.inbound([10, 0, 0, last].into()).allows(b"GET")), [true, true, false]);
+    Folder::with("ip_allow.yaml", rules.replace("allow\n", "alow\n")).fails(&["ip_allow.yaml:7: unknown action"]);
+}

@@ -118,7 +118,8 @@ async fn sub_request(proxy: Rc<Proxy>, asked: SubRequest) -> Result<(Response, R
     } else if method == Method::Connect {
         return Err("a sub-request cannot open a tunnel".into());
     }
-    let local = config.upstreams.core.host.listening.first().copied().unwrap_or(from);
+    // Port 0 would meet the rules that are meant for Unix sockets alone.
+    let local = config.upstreams.core.host.listening.first().copied().unwrap_or((from.ip(), 80).into());
     let mut peer = Peer::new(proxy.telemetry.next_id(), from, local, None);
     peer.depth = depth;
     let cx = Rc::new(RequestContext::new(&proxy, config, &Rc::new(peer)));

@@ -19,6 +19,7 @@ fn the_rules_of_sni_yaml_apply_and_routes_refuse() {
         - {{fqdn: known.site.test, verify_client: STRICT}}
         - {{fqdn: lax.site.test, verify_client: STRICT, host_sni_policy: DISABLED}}
         - {{fqdn: old.site.test, valid_tls_versions_in: [TLSv1_2]}}
+        - {{fqdn: tcp.site.test, quic: off}}
         - {{fqdn: tunnel.site.test, tunnel_route: '{0}'}}
         - {{fqdn: forward.site.test, forward_route: '{0}'}}",
         origin.address
@@ -29,7 +30,7 @@ fn the_rules_of_sni_yaml_apply_and_routes_refuse() {
     let status =
         |client: &mut Quic, host| client.send(json!({"fields": h3("GET", "/", &[(":authority", host)])})).status();
 
-    for name in ["near", "old", "tunnel", "forward"] {
+    for name in ["near", "old", "tcp", "tunnel", "forward"] {
         let outcome = client.connect_with(proxy.address, json!({"name": format!("{name}.site.test")}));
         assert_eq!(outcome["closed"], ACCESS_DENIED, "{name}");
     }
@@ -96,4 +97,20 @@ fn unfinished_handshakes_bring_on_retries_and_stray_datagrams_cost_nothing() {
     (0..128).for_each(|_| _ = client.connect_with(proxy.address, json!({"abandons": true})));
 
     assert_eq!((&client.connect(proxy.address)["retries"], client.get("/").status()), (&json!(1), 200));
+}
+
+#[test]
+fn a_client_at_its_limit_of_connections_is_closed() {
+    let Some(mut client) = Quic::new() else { return };
+    let origin = Origin::always(reply(200));
+    let proxy = before(&origin).record("net.per_client.max_connections_in", 1).start();
+    let mut held = TlsClient::new()
+        .over(Connection::from("127.0.0.9", proxy.address).stream().try_clone().unwrap(), "site.test")
+        .unwrap();
+    assert_eq!(held.send(get("/").host("site.test")).status, 200);
+
+    client.connect_with(proxy.address, json!({"source": "127.0.0.9"}));
+
+    eventually("it is turned away", || proxy.log().contains("127.0.0.9 is turned away"));
+    assert_eq!(origin.requests(), 1);
 }

@@ -41,6 +41,19 @@ fn limits_reach_clients_and_small_defaults_count_only_when_set() {
     assert_eq!(groups.iter().filter(|group| *group == "P-384").count(), 1, "{groups:?}");
 }
 
+#[test]
+fn each_congestion_control_delivers_a_large_body() {
+    let Some(mut client) = Quic::new() else { return };
+    let origin = Origin::always(reply(200).max_age(600).body(noise(1, 300 * KIB)));
+    let proxy = before(&origin).record("quic.max_send_udp_payload_size_in", 1200).start();
+    for algorithm in 0..3 {
+        set(&proxy, &[&format!("quic.cc_algorithm INT {algorithm}")]);
+        client.connect(proxy.address);
+
+        assert_eq!(client.get("/").status(), 200);
+    }
+}
+
 struct Trace(Vec<Value>);
 
 impl Trace {

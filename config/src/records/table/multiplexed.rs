@@ -25,6 +25,8 @@ subject! { $ multiplexed
     "http2.max_active_streams_in" INT("0") [RELOAD]
         => http2_max_active_streams_in: Option<usize> = Unless(0, Int(1, MAX)),
         "With this many streams in all, new connections are held to `min_concurrent_streams_in`.";
+    "http2.max_active_streams_policy_in" INT("0") [RELOAD] => http2_max_active_streams_policy_in: bool = Switch,
+        "Also refuse each stream beyond `max_active_streams_in`, unless it can be answered at once.";
     "http2.max_concurrent_streams_in" INT("100") [RELOAD] => http2_max_concurrent_streams_in: u32 = Int(0, INT_MAX),
         "How many streams one connection may have.";
     "http2.max_continuation_frames_per_minute" INT("120") [RELOAD]
@@ -175,7 +177,6 @@ subject! { $ multiplexed
     "http2.flow_control.policy_out" INT("0") [RELOAD]: HTTP2_ORIGINS;
     "http2.initial_window_size_out" INT("65535") [RELOAD]: HTTP2_ORIGINS;
     "http2.max_active_streams_out" INT("0") [RELOAD]: HTTP2_ORIGINS;
-    "http2.max_active_streams_policy_in" INT("0") [RELOAD]: STREAM_REFUSAL;
     "http2.max_concurrent_streams_out" INT("100") [RELOAD]: HTTP2_ORIGINS;
     "http2.min_concurrent_streams_out" INT("10") [RELOAD]: HTTP2_ORIGINS;
     "http2.no_activity_timeout_out" INT("120") [RELOAD]: HTTP2_ORIGINS;

@@ -145,8 +145,14 @@ impl<'a> Streams<'a> {
 
     #[inline(never)]
     fn spawn(&mut self, id: StreamId, stream: Rc<Stream>, cx: Rc<RequestContext>, rest: LocalFuture<'static, ()>) {
-        let (frontend, limit) = (self.frontend.clone(), cx.txn.settings.records.http2_max_active_streams_in);
-        let held = (self.tasks.clone(), limit.and_then(|_| frontend.shared.http2_streams.add_below(None)));
+        let (frontend, records) = (self.frontend.clone(), &cx.txn.settings.records);
+        let limit = records.http2_max_active_streams_in;
+        let hard_limit = limit.filter(|_| records.http2_max_active_streams_policy_in);
+        let counted = limit.and_then(|_| frontend.shared.http2_streams.add_below(hard_limit));
+        if hard_limit.is_some() && counted.is_none() {
+            return self.reset(id, Code::REFUSED_STREAM);
+        }
+        let held = (self.tasks.clone(), counted);
         self.open.insert(id, stream.clone());
         ring::spawn(async move {
             let _open = frontend.metrics().raise(Metric::OpenHttp2Streams);
