@@ -225,6 +225,62 @@ fn streams_beyond_the_limit_can_be_refused() {
 }
 
 #[test]
+fn empty_frames_and_the_window_of_a_connection_follow_their_records() {
+    let origin = Origin::always(reply(200));
+    let setup = site(&origin).record("http2.max_empty_frames_per_minute", 0).record("http2.flow_control.policy_in", 1);
+    let proxy = setup.record("http2.initial_window_size_in", MIB).start();
+    let mut client = Frames::to(proxy.address);
+
+    client.settle();
+    assert_eq!(client.granted_bytes + 65_535, 100 * MIB);
+
+    let stream = client.begin("PUT", "/", &[]);
+    client.send(h2::DATA, 0, stream, &[]);
+    assert_eq!(client.farewell().0, ENHANCE_YOUR_CALM);
+}
+
+#[test]
+fn a_certificate_for_origins_can_be_made_essential() {
+    let setup = || Setup::new().record("ssl.client.cert.filename", "gone.pem");
+
+    assert!(setup().run(&["check"]).0);
+    assert!(!setup().record("ssl.client.cert.exit_on_load_fail", 1).run(&["check"]).0);
+}
+
+#[test]
+fn host_override_gives_a_parent_its_own_name() {
+    let parent = Origin::always(reply(200)).secured(AUTHORITY.issue("parent.test").server(&[]));
+    let rule =
+        format!("dest_domain=. parent=parent.test:{} parent_is_proxy=false host_override=true", parent.address.port());
+    let setup = Setup::new().file("remap.config", "map / https://origin.test/").file("parent.config", rule);
+    let setup = setup.file("hosts", format!("{} parent.test", parent.address.ip())).file("ca.pem", AUTHORITY.pem());
+    let setup = setup.record("hostdb.host_file.path", "hosts").record("ssl.client.CA.cert.filename", "ca.pem");
+    let proxy = setup.record("http.parent_proxy.self_detect", 0).start();
+
+    assert_eq!(proxy.get("/page").status, 200);
+    assert_eq!((parent.last().target(), parent.last().field("Host")), ("/page", Some("parent.test".into())));
+}
+
+#[test]
+fn use_pristine_asks_peers_for_the_clients_url_and_the_next_tier_for_the_origins() {
+    let (peer, upper) = (Origin::always(reply(404)), Origin::always(reply(200)));
+    let host = |at: &Origin| format!("{{host: {}, protocol: [{{port: {}}}]}}", at.address.ip(), at.address.port());
+    let strategies = format!(
+        "strategies: [{{strategy: ring, policy: consistent_hash, use_pristine: true, groups: [[{}], [{}]], \
+         failover: {{ring_mode: peering_ring, response_codes: [404]}}}}]",
+        host(&peer),
+        host(&upper)
+    );
+    let setup = Setup::new().file("remap.config", "map / http://origin.test/in/ @strategy=ring");
+    let proxy = setup.file("strategies.yaml", strategies).record("http.parent_proxy.self_detect", 0).start();
+
+    assert_eq!(proxy.send(get("/page").host("site.test")).status, 200);
+
+    assert_eq!((peer.last().target(), peer.last().field("Host")), ("http://site.test/page", Some("site.test".into())));
+    assert_eq!(upper.last().target(), "http://origin.test/in/page");
+}
+
+#[test]
 fn an_inspector_rule_and_a_host_that_a_pattern_gives_up_on_reach_no_origin() {
     let origin = Origin::always(reply(200));
     let rules = format!(

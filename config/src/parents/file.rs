@@ -18,6 +18,7 @@ const ACTIONS: &[&str] = &[
     "qstring",
     "parent_is_proxy",
     "ignore_self_detect",
+    "host_override",
     "parent_retry",
     "simple_server_retry_responses",
     "unavailable_server_retry_responses",
@@ -97,6 +98,7 @@ pub(super) fn read_rule(
     group.parent_is_proxy = get("parent_is_proxy").map_or(Ok(true), parse_switch)?;
     group.ignore_self_detect =
         problems.ignore(place, get("ignore_self_detect").map_or(Ok(false), parse_switch)) == Some(true);
+    group.host_override = get("host_override").map_or(Ok(false), parse_switch)?;
     group.go_direct = get("go_direct").map_or(Ok(true), parse_switch)?;
     match get("parent").or(get("primary_parent")) {
         Some(list) => {

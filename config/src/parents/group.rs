@@ -19,11 +19,14 @@ pub struct Group {
     pub parent_is_proxy: bool,
     /// Whether a parent is used even if it is this machine.
     pub ignore_self_detect: bool,
+    /// Whether a parent gets its own name in `Host` and in the TLS handshake.
+    pub host_override: bool,
     /// Responses after which the next parent is tried.
     pub simple_retry: Retry,
     /// Responses after which the parent is marked down, and the next is tried.
     pub unavailable_retry: Retry,
     pub place: Place,
+    pub(super) peers_get_client_url: bool,
     pub(super) rings: Vec<Vec<Member>>,
     pub(super) policy: Policy,
     pub(super) ring_mode: RingMode,
@@ -148,11 +151,18 @@ impl Group {
         self.caches_from_peers || !self.rings.iter().take(1).flatten().any(|member| member.host == host)
     }
 
+    /// Whether this parent gets the URL that the client asked for, which `use_pristine` asks for peers.
+    pub fn sends_client_url_to(&self, host: usize) -> bool {
+        self.peers_get_client_url && self.rings.iter().take(1).flatten().any(|member| member.host == host)
+    }
+
     pub(super) fn new(place: &Place) -> Group {
         Group {
             go_direct: true,
             parent_is_proxy: true,
             ignore_self_detect: false,
+            host_override: false,
+            peers_get_client_url: false,
             simple_retry: Retry::default(),
             unavailable_retry: Retry::default(),
             place: place.clone(),

@@ -25,6 +25,8 @@ const KEYS: &[&str] = &[
     "parent_is_proxy",
     "cache_peer_result",
     "ignore_self_detect",
+    "host_override",
+    "use_pristine",
     "scheme",
     "groups",
     "failover",
@@ -136,6 +138,8 @@ fn read_strategy(parents: &mut Parents, node: &Node, problems: &mut Problems) ->
     group.parent_is_proxy = switch("parent_is_proxy", true);
     group.go_direct = switch("go_direct", true) && group.parent_is_proxy;
     group.ignore_self_detect = switch("ignore_self_detect", false);
+    group.host_override = switch("host_override", false);
+    group.peers_get_client_url = switch("use_pristine", false);
     let caches_from_peers = switch("cache_peer_result", true);
     group.policy =
         fields.required("policy", problems)?.parse(|text| parse_choice("policy", text, POLICIES), problems)?;
@@ -164,6 +168,9 @@ fn read_strategy(parents: &mut Parents, node: &Node, problems: &mut Problems) ->
         (group.caches_from_peers, group.ignore_self_detect) = (caches_from_peers, own != NO_PEER);
     } else if !caches_from_peers {
         problems.warn(&node.place, "cache_peer_result has no effect without peering_ring");
+    }
+    if !matches!(group.ring_mode, RingMode::Peering { .. }) && std::mem::take(&mut group.peers_get_client_url) {
+        problems.warn(&node.place, "use_pristine has no effect without peering_ring");
     }
     Some((name.into(), group))
 }

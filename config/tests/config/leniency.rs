@@ -271,3 +271,10 @@ fn yaml_may_have_tabs_after_colons_and_lists_that_are_not_indented() {
     assert_eq!([1, 2, 3].map(|last| access.inbound([10, 0, 0, last].into()).allows(b"GET")), [true, true, false]);
     Folder::with("ip_allow.yaml", rules.replace("allow\n", "alow\n")).fails(&["ip_allow.yaml:7: unknown action"]);
 }
+
+#[test]
+fn traces_of_quic_go_beside_their_base_name() {
+    let folder = Folder::with("records.config", record("quic.qlog.file_base STRING traces/edge"));
+
+    assert_eq!(folder.clean().qlog_folder, Some(folder.path().join("traces")));
+}

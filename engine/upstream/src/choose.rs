@@ -8,7 +8,7 @@ use ringroad_telemetry::Metric;
 use ringroad_txn::{FetchError, Request, Side, Tunnel, Txn};
 
 use crate::answer::{Answer, Upstream};
-use crate::fetch::{Fetch, Hop, Role};
+use crate::fetch::{Fetch, Hop, Naming, Role};
 use crate::http1::Http1;
 
 /// The response of whichever intercept, parent or origin answers.
@@ -23,7 +23,14 @@ pub async fn ask(fetch: &Fetch) -> Result<Answer, FetchError> {
     }
     if let Some((host, port)) = &parent {
         let attempts = txn.records().http_parent_proxy_per_parent_connect_attempts.max(1);
-        let parent = Hop { scheme: scheme_of(fetch), host, port: *port, role: Role::ParentProxy, attempts };
+        let parent = Hop {
+            scheme: scheme_of(fetch),
+            host,
+            port: *port,
+            role: Role::ParentProxy,
+            attempts,
+            naming: Naming::Usual,
+        };
         return Box::pin(Http1(parent).send(fetch)).await;
     }
     // TLS of our own cannot be put inside a tunnel through a parent.
@@ -37,7 +44,8 @@ pub async fn ask(fetch: &Fetch) -> Result<Answer, FetchError> {
     }
     let (records, scheme) = (txn.records(), if is_partial_blind { Scheme::Https } else { scheme_of(fetch) });
     let attempts = records.http_connect_attempts_max_retries.saturating_add(1);
-    let origin = Hop { scheme, host: url.host(), port: url.port(), role: Role::Origin, attempts };
+    let origin =
+        Hop { scheme, host: url.host(), port: url.port(), role: Role::Origin, attempts, naming: Naming::Usual };
     if records.http_no_dns_just_forward_to_parent {
         return Err(FetchError::NoParent);
     }
@@ -123,7 +131,8 @@ async fn ask_parents(fetch: &Fetch, number: usize) -> Option<Result<Answer, Fetc
         }
         metrics.add(Metric::ParentSwitches, last.is_some().into());
         let attempts = records.http_parent_proxy_per_parent_connect_attempts.clamp(1, attempts_left);
-        let hop = Hop { scheme: scheme_of(fetch), host: &parent.host, port: parent.port, role, attempts };
+        let (scheme, naming) = naming_for(fetch, group, index);
+        let hop = Hop { scheme, host: &parent.host, port: parent.port, role, attempts, naming };
         match Http1(hop).send(fetch).await {
             Ok(mut answer) => {
                 answer.unstorable = answer.unstorable.or((!group.may_store_from(index)).then_some(NotStored::Peer));
@@ -168,6 +177,14 @@ async fn ask_parents(fetch: &Fetch, number: usize) -> Option<Result<Answer, Fetc
         _ if group.go_direct => None,
         last => last.or(Some(Err(FetchError::NoParent))),
     }
+}
+
+/// How the parent at `index` is asked.
+fn naming_for(fetch: &Fetch, group: &Group, index: usize) -> (Scheme, Naming) {
+    if group.sends_client_url_to(index) && !fetch.has_followed_redirect && fetch.txn.tunnel.get().is_none() {
+        return (fetch.txn.pristine_url().scheme(), Naming::ClientUrl);
+    }
+    (scheme_of(fetch), if group.host_override { Naming::OwnHost } else { Naming::Usual })
 }
 
 /// Whether a parent could add nothing to the request.

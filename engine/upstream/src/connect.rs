@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::core::{UpstreamCore, families_of};
 use crate::dial::Dialer;
-use crate::fetch::{Fetch, Hop, Role};
+use crate::fetch::{Fetch, Hop, Naming, Role};
 use crate::limits::{Limit, Permit};
 use crate::pool::OriginConnection;
 use crate::prewarm;
@@ -119,7 +119,11 @@ pub fn judge_answer(fetch: &Fetch, hop: &Hop<'_>, address: SocketAddr, status: R
 async fn plan_tls(fetch: &Fetch, hop: &Hop<'_>) -> Result<TlsPlan, FetchError> {
     let (records, client_tls, mut named) =
         (fetch.txn.records(), fetch.txn.peer.tls.as_deref(), fetch.request.url.clone());
-    let _ = named.set_authority(fetch.request.host_header());
+    let _ = match hop.naming {
+        Naming::Usual => named.set_authority(fetch.request.host_header()),
+        Naming::OwnHost => named.set_authority(hop.host.as_bytes()),
+        Naming::ClientUrl => named.set_authority(fetch.txn.pristine_url().authority().as_bytes()),
+    };
     let chosen = client_tls.filter(|_| fetch.txn.sni_route().is_some()).map(|tls| &*tls.negotiated.protocol);
     let (inbound, protocol) = (client_tls.map(|tls| &*tls.name), chosen.filter(|protocol| !protocol.is_empty()));
     let request = TlsRequest { records: &records, inbound, host_field: named.host(), server: hop.host, protocol };

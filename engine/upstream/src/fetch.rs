@@ -64,6 +64,18 @@ pub struct Hop<'a> {
     pub role: Role,
     /// To connect, over all its addresses.
     pub attempts: u32,
+    pub naming: Naming,
+}
+
+/// Which URL and `Host` a server is asked for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Naming {
+    /// The request's.
+    Usual,
+    /// The request's URL, with the server's own name as `Host`.
+    OwnHost,
+    /// The client's, from before remapping.
+    ClientUrl,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

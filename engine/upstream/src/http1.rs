@@ -13,7 +13,7 @@ use crate::answer::{Answer, Body, Upstream};
 use crate::body::{OriginBody, Reuse};
 use crate::connect::{ConnectionReuse, judge_answer, obtain, socket_settings};
 use crate::credentials::sharing_after;
-use crate::fetch::{Fetch, FetchMode, Hop, Role};
+use crate::fetch::{Fetch, FetchMode, Hop, Naming, Role};
 use crate::meter::Meter;
 use crate::pool::{OriginConnection, Sharing};
 use crate::request;
@@ -87,7 +87,7 @@ async fn send_head(
     }
     connection.stream.write_with(|out| {
         let start = out.len();
-        render(fetch, request, &records, out);
+        render(fetch, hop, request, &records, out);
         meter.log.update(|exchange| exchange.request.head_bytes = (out.len() - start) as u64);
     });
     Ok(connection)
@@ -103,20 +103,28 @@ fn note_connection(fetch: &Fetch, meter: &Meter, connection: &OriginConnection, 
 }
 
 /// The framing is always our own statement, never the client's or a plugin's text.
-fn render(fetch: &Fetch, request: &Request, records: &Records, out: &mut Vec<u8>) {
+fn render(fetch: &Fetch, hop: &Hop<'_>, request: &Request, records: &Records, out: &mut Vec<u8>) {
+    let client_url = (hop.naming == Naming::ClientUrl).then(|| fetch.txn.pristine_url());
+    let url = client_url.as_deref().unwrap_or(&request.url);
     out.extend_from_slice(request.method_bytes());
     out.push(b' ');
     if fetch.method() == Method::Connect {
         out.extend_from_slice(format!("{}:{}", fetch.request.url.host(), fetch.request.url.port()).as_bytes());
     } else {
-        if request.names_whole_url && !request.url.host_bytes().is_empty() {
-            request.url.write_origin(out);
+        if request.names_whole_url && !url.host_bytes().is_empty() {
+            url.write_origin(out);
         }
-        out.extend_from_slice(request.url.path_and_query());
+        out.extend_from_slice(url.path_and_query());
     }
     let is_old = request.version == Version::Http10;
     out.extend_from_slice(if is_old { b" HTTP/1.0\r\n" } else { b" HTTP/1.1\r\n" });
-    push_field(out, "Host", request.headers().get(Name::Host).unwrap_or(&fetch.request.host_header()));
+    match hop.naming {
+        Naming::Usual => {
+            push_field(out, "Host", request.headers().get(Name::Host).unwrap_or(&fetch.request.host_header()))
+        }
+        Naming::OwnHost => push_field(out, "Host", hop.host),
+        Naming::ClientUrl => push_field(out, "Host", url.authority()),
+    }
     for field in request.headers().iter().filter(|field| !field.name.starts_with(b"@")) {
         if !matches!(field.known, Some(Name::Host | Name::ContentLength | Name::TransferEncoding)) {
             push_field(out, field.name, field.value);

@@ -51,6 +51,8 @@ pub struct Frames {
     decoder: loona_hpack::Decoder<'static>,
     block: Vec<u8>,
     ping_answers: usize,
+    /// What the server has added to the window of the connection.
+    pub granted_bytes: usize,
 }
 
 /// What has come on one stream.
@@ -104,6 +106,7 @@ impl Frames {
             decoder: loona_hpack::Decoder::new(),
             block: Vec::new(),
             ping_answers: 0,
+            granted_bytes: 0,
         };
         let own = [&INITIAL_WINDOW_SIZE.to_be_bytes()[..], &window_bytes.to_be_bytes()].concat();
         frames.write(&[&b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..], &frame(SETTINGS, 0, 0, &own)].concat());
@@ -235,6 +238,7 @@ impl Frames {
                 exchange.blocks.push(fields.map(|(name, value)| (text(name), text(value))).collect());
             }
             RST_STREAM => exchange.reset = Some(number(&payload)),
+            WINDOW_UPDATE if stream == 0 => self.granted_bytes += number(&payload) as usize,
             WINDOW_UPDATE => exchange.granted_bytes += number(&payload) as usize,
             GOAWAY => {
                 self.goaways.push((number(&payload), number(&payload[4..]), payload[8..].escape_ascii().to_string()))
