@@ -292,6 +292,7 @@ impl Folder<'_> {
             Some(source) => parents.read_strategies(&source, problems),
             None => self.report_absent("proxy.config.url_remap.strategies.filename", strategies, problems),
         });
+        parents.report_shared_names(problems);
         parents
     }
 

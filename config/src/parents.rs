@@ -1,5 +1,6 @@
 //! Parents: the proxies or origins that requests go to in place of the server that their URL names.
 
+mod circle;
 mod file;
 mod group;
 mod strategies;
@@ -7,7 +8,7 @@ mod strategies;
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
-pub use group::{Choice, Group, Retry, StatusRetry};
+pub use group::{Choice, Group, Retry, Standing, StatusRetry};
 
 use crate::condition::{Condition, Subject};
 use crate::problem::{Place, Problem, Problems, quoted, suggestion};
@@ -20,6 +21,7 @@ pub struct Parents {
     hosts: Vec<Parent>,
     positions: HashMap<Parent, usize>,
     groups: Vec<Group>,
+    circles: circle::Circles,
     /// In order, each with the position of its group.
     rules: Vec<(Vec<Condition>, usize)>,
     strategies: BTreeMap<String, usize>,
@@ -103,6 +105,17 @@ impl Parents {
         self.strategies.get(name).copied().ok_or_else(missing)
     }
 
+    /// Warns of parents that consistent hashing cannot tell apart.
+    pub(crate) fn report_shared_names(&self, problems: &mut Problems) {
+        for (group, name) in self.groups.iter().filter_map(|group| Some((group, group.shared_name()?))) {
+            let cause = format!(
+                "several parents are hashed as {}, so the first gets all their requests; give each its own &name or hash_string",
+                quoted(name)
+            );
+            problems.warn(&group.place, cause);
+        }
+    }
+
     fn add_host(&mut self, scheme: Scheme, host: &str, port: u16) -> usize {
         *self.positions.entry(Parent { scheme, host: host.to_ascii_lowercase(), port }).or_insert_with_key(|parent| {
             self.hosts.push(parent.clone());
@@ -110,7 +123,8 @@ impl Parents {
         })
     }
 
-    fn add_group(&mut self, group: Group) -> usize {
+    fn add_group(&mut self, mut group: Group) -> usize {
+        group.prepare(&mut self.circles);
         self.groups.push(group);
         self.groups.len() - 1
     }

@@ -55,7 +55,8 @@ impl Socks {
         };
         let Some(group) = self.servers.group_for(&query) else { return Vec::new() };
         let host = host.as_bytes();
-        let choice = Choice { host, port, path_and_query: host, cache_key: host, client, turn, latched: usize::MAX };
+        let choice =
+            Choice { host, url: host, path_and_query: host, selection_url: None, client, turn, latched: usize::MAX };
         self.servers.groups()[group].candidates(&choice).collect()
     }
 

@@ -102,7 +102,7 @@ fn round_robin_comes_in_four_forms() {
 fn consistent_hashing_follows_weights_and_falls_back_on_the_secondary_ring() {
     let (origin, [light, heavy, spare]) = (direct(), numbered());
     let rule = format!(
-        "dest_domain=. parent=\"{}|1;{}|3\" secondary_parent=\"{}\" round_robin=consistent_hash\n",
+        "dest_domain=. parent=\"{}|1&light;{}|3&heavy\" secondary_parent=\"{}\" round_robin=consistent_hash\n",
         light.address, heavy.address, spare.address
     );
     let proxy = edge(&origin, &[], "").file("parent.config", rule).start();

@@ -1,6 +1,7 @@
 //! Reads `parent.config`.
 
 use super::Parents;
+use super::circle::Hashing;
 use super::group::{Group, HashKey, Member, Policy, Retry, RingMode};
 use super::group::{finish_ring, parse_retries, parse_status, parse_weight};
 use crate::condition::{self, Condition, MOST_RULES};
@@ -24,6 +25,10 @@ const ACTIONS: &[&str] = &[
     "unavailable_server_retry_responses",
     "max_simple_retries",
     "max_unavailable_server_retries",
+    "hash_algorithm",
+    "hash_seed0",
+    "hash_seed1",
+    "hash_replicas",
 ];
 
 const POLICIES: &[(&str, Policy)] = &[
@@ -34,11 +39,11 @@ const POLICIES: &[(&str, Policy)] = &[
     ("latched", Policy::Latched),
 ];
 
-/// Mode 3 differs from mode 2 only for a parent that an operator has taken down by command.
 const SECONDARY_MODES: &[(&str, RingMode)] =
-    &[("1", RingMode::SecondaryFirst), ("2", RingMode::Exhaust), ("3", RingMode::Exhaust)];
+    &[("1", RingMode::SecondaryFirst), ("2", RingMode::Exhaust), ("3", RingMode::SecondaryIfTakenDown)];
 
-const QUERIES: &[(&str, HashKey)] = &[("consider", HashKey::PathAndQuery), ("ignore", HashKey::Path)];
+const QUERIES: &[(&str, HashKey)] =
+    &[("consider", HashKey::SelectionUrlOrPathAndQuery), ("ignore", HashKey::SelectionUrlOrPath)];
 
 /// Whether each kind of retry is on.
 const RETRIES: &[(&str, [bool; 2])] =
@@ -94,7 +99,10 @@ pub(super) fn read_rule(
     let mode = parse_choice("secondary_mode", get("secondary_mode").unwrap_or("1"), SECONDARY_MODES);
     group.ring_mode = problems.ignore(place, mode).unwrap_or(RingMode::SecondaryFirst);
     let hash_key = parse_choice("qstring", get("qstring").unwrap_or("consider"), QUERIES);
-    group.hash_key = problems.ignore(place, hash_key).unwrap_or(HashKey::PathAndQuery);
+    group.hash_key = problems.ignore(place, hash_key).unwrap_or(HashKey::SelectionUrlOrPathAndQuery);
+    for (key, text) in Hashing::KEYS.into_iter().filter_map(|key| Some((key, get(key)?))) {
+        problems.ignore(place, group.hashing.set(key, text));
+    }
     group.parent_is_proxy = get("parent_is_proxy").map_or(Ok(true), parse_switch)?;
     group.ignore_self_detect =
         problems.ignore(place, get("ignore_self_detect").map_or(Ok(false), parse_switch)) == Some(true);
@@ -158,7 +166,7 @@ fn parse_ring(parents: &mut Parents, list: &str) -> Result<Vec<Member>, String> 
         let (host, port) = parts.ok_or_else(|| format!("expected a parent as host:port, not {}", quoted(server)))?;
         check_host(host)?;
         let position = parents.add_host(Scheme::Http, host, parse_port(port)?);
-        Ok(Member::new(position, parse_weight(weight)?, name.unwrap_or(&host.to_ascii_lowercase())))
+        Ok(Member::new(position, parse_weight(weight)?, name.filter(|name| !name.is_empty()).unwrap_or(host)))
     };
     let items = list.split([',', ';', ' ', '\t']).filter(|item| !item.is_empty());
     finish_ring(items.map(member).collect::<Result<_, String>>()?)

@@ -1,13 +1,14 @@
 //! A group of parents, and the order in which a request tries them.
 
+use std::iter;
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use xxhash_rust::xxh3::xxh3_64;
 
+use super::circle::{Circle, Circles, Hashing};
 use crate::problem::{Place, quoted};
-use crate::url::split_query;
 
-/// Every member of a ring is scored for every request.
 pub(super) const MOST_MEMBERS: usize = 1024;
 
 /// The parents of one rule or strategy. A group without parents sends its requests straight to their origins.
@@ -31,7 +32,10 @@ pub struct Group {
     pub(super) policy: Policy,
     pub(super) ring_mode: RingMode,
     pub(super) hash_key: HashKey,
+    pub(super) hashing: Hashing,
     pub(super) caches_from_peers: bool,
+    /// One for each ring, if the policy is consistent hashing.
+    pub(super) circles: Vec<Arc<Circle>>,
 }
 
 /// Statuses that make a request try another parent.
@@ -53,9 +57,11 @@ pub enum StatusRetry {
 #[derive(Clone, Copy, Debug)]
 pub struct Choice<'a> {
     pub host: &'a [u8],
-    pub port: u16,
+    /// The whole URL, with its port if that was written out.
+    pub url: &'a [u8],
     pub path_and_query: &'a [u8],
-    pub cache_key: &'a [u8],
+    /// The URL that a plugin has set for choosing a parent.
+    pub selection_url: Option<&'a [u8]>,
     pub client: IpAddr,
     /// A count of the group's requests.
     pub turn: u64,
@@ -64,12 +70,22 @@ pub struct Choice<'a> {
     pub latched: usize,
 }
 
+/// What is known of a parent before it is tried.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Up,
+    /// Marked down by its failures.
+    Failed,
+    /// Marked down by the operator.
+    TakenDown,
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Member {
     pub host: usize,
-    weight: f64,
-    /// The hash of its name.
-    seed: u64,
+    weight: f32,
+    /// What is hashed, as it was written.
+    name: Box<str>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,10 +101,12 @@ pub(super) enum Policy {
 pub(super) enum RingMode {
     /// Each ring to its end.
     Exhaust,
-    /// The best of each ring, then the second best of each.
+    /// One step in each ring in turn.
     Alternate,
     /// The best of the first ring, the other rings, then the rest of the first.
     SecondaryFirst,
+    /// Like `SecondaryFirst` if the operator has taken the best parent down, and otherwise like `Exhaust`.
+    SecondaryIfTakenDown,
     /// The best of the first ring unless it is `own`, then the second ring.
     Peering { own: usize },
 }
@@ -98,9 +116,14 @@ pub(super) enum HashKey {
     Host,
     Path,
     PathAndQuery,
-    CacheKey,
+    /// The URL that a plugin has set, or else the path.
+    SelectionUrlOrPath,
+    SelectionUrlOrPathAndQuery,
     Url,
 }
+
+/// Positions in [`Parents::hosts`](super::Parents::hosts), which may repeat.
+type Walk<'a> = Box<dyn Iterator<Item = usize> + 'a>;
 
 impl Group {
     /// Whether it has no parents.
@@ -108,36 +131,42 @@ impl Group {
         self.rings.iter().all(Vec::is_empty)
     }
 
+    /// The [`candidates_given`](Self::candidates_given) that all parents are up.
+    pub fn candidates<'a>(&'a self, choice: &Choice) -> impl Iterator<Item = usize> + use<'a> {
+        self.candidates_given(choice, &|_| Standing::Up)
+    }
+
     /// Positions in [`Parents::hosts`](super::Parents::hosts), best first and each once. The caller skips those
     /// that are down, which moves no request that another parent had.
-    pub fn candidates(&self, choice: &Choice) -> impl Iterator<Item = usize> + use<> {
-        let key = self.hash_key.hash(choice);
-        let mut places = Vec::with_capacity(self.rings.iter().map(Vec::len).sum());
-        for (number, ring) in self.rings.iter().enumerate() {
-            let (first, start) = (places.len(), self.start(ring, choice));
-            places.extend(ring.iter().enumerate().map(|(at, member)| match self.policy {
-                // The bits of a float that is not negative sort as the float does.
-                Policy::ConsistentHash => ((0, member.distance(key).to_bits()), member.host),
-                _ => ((0, ((at + ring.len() - start) % ring.len()) as u64), member.host),
-            }));
-            places[first..].sort_by_key(|(order, _)| *order);
-            for (rank, (order, _)) in places[first..].iter_mut().enumerate() {
-                *order = match self.ring_mode {
-                    RingMode::Alternate => (rank, number as u64),
-                    RingMode::SecondaryFirst if number == 0 && rank > 0 => (self.rings.len(), rank as u64),
-                    _ => (number, rank as u64),
-                };
+    pub fn candidates_given<'a>(
+        &'a self,
+        choice: &Choice,
+        standing: &dyn Fn(usize) -> Standing,
+    ) -> impl Iterator<Item = usize> + use<'a> {
+        let hash = if self.circles.is_empty() { 0 } else { self.hash_key.hash(self.hashing, choice) };
+        let mut rings: Vec<_> = (0..self.rings.len()).map(|number| self.walk(number, hash, choice)).collect();
+        let mut best = None;
+        match (self.ring_mode, rings.first_mut()) {
+            (RingMode::SecondaryFirst | RingMode::SecondaryIfTakenDown, Some(first)) => {
+                best = first.next();
+                let is_taken_down = best.is_some_and(|host| standing(host) == Standing::TakenDown);
+                if is_taken_down || self.ring_mode == RingMode::SecondaryFirst {
+                    rings.rotate_left(1);
+                }
             }
-            if let (RingMode::Peering { own }, 0) = (self.ring_mode, number) {
-                places.truncate(usize::from(places.first().is_some_and(|(_, host)| *host != own)));
+            (RingMode::Peering { own }, Some(peers)) => {
+                best = peers.find(|&peer| peer == own || standing(peer) == Standing::Up).filter(|&peer| peer != own);
+                drop(rings.remove(0));
             }
+            _ => {}
         }
-        places.sort_unstable();
-        let is_new = move |at: usize| {
-            let host = places.get(at)?.1;
-            Some(places[..at].iter().all(|(_, earlier)| *earlier != host).then_some(host))
-        };
-        (0..).map_while(is_new).flatten()
+        let rest =
+            if self.ring_mode == RingMode::Alternate { in_turns(rings) } else { Box::new(rings.into_iter().flatten()) };
+        let mut seen = Vec::new();
+        best.into_iter().chain(rest).filter(move |host| {
+            let place = seen.binary_search(host);
+            place.inspect_err(|&place| seen.insert(place, *host)).is_err()
+        })
     }
 
     /// The list that a parent's status is in. The simple one wins if it is in both.
@@ -170,8 +199,35 @@ impl Group {
             policy: Policy::FirstLive,
             ring_mode: RingMode::Exhaust,
             hash_key: HashKey::Path,
+            hashing: Hashing::default(),
             caches_from_peers: true,
+            circles: Vec::new(),
         }
+    }
+
+    /// To be called once its rings and its policy are known.
+    pub(super) fn prepare(&mut self, circles: &mut Circles) {
+        if self.policy == Policy::ConsistentHash {
+            let mut circle = |ring: &[Member]| circles.get(self.hashing, ring.iter().map(|it| (&*it.name, it.weight)));
+            self.circles = self.rings.iter().map(|ring| circle(ring)).collect();
+        }
+    }
+
+    /// A name that several different parents of one ring are hashed by.
+    pub(super) fn shared_name(&self) -> Option<&str> {
+        self.rings.iter().zip(&self.circles).find_map(|(ring, circle)| {
+            let is_repeat = |&member: &usize| ring[..member].iter().any(|earlier| earlier.host == ring[member].host);
+            circle.hidden().iter().find(|member| !is_repeat(member)).map(|&member| &*ring[member].name)
+        })
+    }
+
+    fn walk(&self, number: usize, hash: u64, choice: &Choice) -> Walk<'_> {
+        let ring = &self.rings[number];
+        if let Some(circle) = self.circles.get(number) {
+            return Box::new(circle.walk(hash).map(|member| ring[member].host));
+        }
+        let (before, after) = ring.split_at(self.start(ring, choice));
+        Box::new(after.iter().chain(before).map(|member| member.host))
     }
 
     /// Where in a ring a policy that goes round it starts.
@@ -188,48 +244,59 @@ impl Group {
 }
 
 impl Member {
-    pub fn new(host: usize, weight: f64, name: &str) -> Member {
-        Member { host, weight, seed: xxh3_64(name.as_bytes()) }
-    }
-
-    /// Weighted rendezvous hashing: of exponential draws, each is the least in proportion to its rate. The logarithm
-    /// is `libm`'s, which gives the same bits on every machine.
-    fn distance(&self, key: u64) -> f64 {
-        let draw = xxh3_64_with_seed(&key.to_le_bytes(), self.seed) >> 12;
-        -libm::log((draw as f64 + 0.5) / (1u64 << 52) as f64) / self.weight
+    pub fn new(host: usize, weight: f32, name: &str) -> Member {
+        Member { host, weight, name: name.into() }
     }
 }
 
 impl HashKey {
-    fn hash(self, choice: &Choice) -> u64 {
-        let (path, query) = split_query(choice.path_and_query);
-        match self {
-            HashKey::Host => xxh3_64(choice.host),
-            HashKey::Path => xxh3_64(path),
-            HashKey::PathAndQuery => xxh3_64_with_seed(query, xxh3_64(path)),
-            HashKey::CacheKey => xxh3_64(choice.cache_key),
-            HashKey::Url => {
-                xxh3_64_with_seed(query, xxh3_64_with_seed(path, xxh3_64_with_seed(choice.host, choice.port.into())))
-            }
+    fn hash(self, hashing: Hashing, choice: &Choice) -> u64 {
+        let (path, query) = split_at_mark(choice.path_and_query, b'?');
+        // Traffic Server 9.2 takes neither parameters nor extra slashes at the start for part of a path.
+        let (path, _) = split_at_mark(path, b';');
+        let path = &path[path.iter().take_while(|byte| **byte == b'/').count()..];
+        // To a strategy an empty query is none, but not to a rule.
+        let dropped = usize::from(query == b"?" && self != HashKey::SelectionUrlOrPathAndQuery);
+        let query = &query[dropped..];
+        match (self, choice.selection_url) {
+            (HashKey::Host, _) => hashing.of(&[choice.host]),
+            (HashKey::Url, _) => hashing.of(&[&choice.url[..choice.url.len().saturating_sub(dropped)]]),
+            (HashKey::SelectionUrlOrPath | HashKey::SelectionUrlOrPathAndQuery, Some(url)) => hashing.of(&[url]),
+            (HashKey::Path | HashKey::SelectionUrlOrPath, _) => hashing.of(&[b"/", path]),
+            (HashKey::PathAndQuery | HashKey::SelectionUrlOrPathAndQuery, _) => hashing.of(&[b"/", path, query]),
         }
     }
 }
 
-/// Gives members that share a name, such as two ports of one host, different places in the hash.
-pub(super) fn finish_ring(mut ring: Vec<Member>) -> Result<Vec<Member>, String> {
+/// The second part begins with the first `mark`, or is empty.
+fn split_at_mark(text: &[u8], mark: u8) -> (&[u8], &[u8]) {
+    text.split_at(memchr::memchr(mark, text).unwrap_or(text.len()))
+}
+
+/// One step of each walk in turn, until all have ended.
+fn in_turns(walks: Vec<Walk<'_>>) -> Walk<'_> {
+    let mut waiting = std::collections::VecDeque::from(walks);
+    Box::new(iter::from_fn(move || {
+        while let Some(mut walk) = waiting.pop_front() {
+            if let Some(host) = walk.next() {
+                waiting.push_back(walk);
+                return Some(host);
+            }
+        }
+        None
+    }))
+}
+
+/// Fails if the list is too short or too long.
+pub(super) fn finish_ring(ring: Vec<Member>) -> Result<Vec<Member>, String> {
     if ring.is_empty() || ring.len() > MOST_MEMBERS {
         return Err(format!("a list must have from 1 to {MOST_MEMBERS} parents"));
-    }
-    for at in 1..ring.len() {
-        while ring[..at].iter().any(|earlier| earlier.seed == ring[at].seed) {
-            ring[at].seed = ring[at].seed.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        }
     }
     Ok(ring)
 }
 
-pub(super) fn parse_weight(text: &str) -> Result<f64, String> {
-    let weight = text.parse().ok().filter(|weight: &f64| weight.is_finite() && weight.is_sign_positive());
+pub(super) fn parse_weight(text: &str) -> Result<f32, String> {
+    let weight = text.parse().ok().filter(|weight: &f32| weight.is_finite() && weight.is_sign_positive());
     weight.ok_or_else(|| format!("{} is not a weight such as 1.5", quoted(text)))
 }
 

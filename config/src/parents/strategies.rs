@@ -4,6 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use super::Parents;
+use super::circle::Hashing;
 use super::group::{Group, HashKey, Member, Policy, Retry, RingMode};
 use super::group::{finish_ring, parse_retries, parse_status, parse_weight};
 use crate::problem::{Place, Problems, quoted};
@@ -21,6 +22,10 @@ const KEYS: &[&str] = &[
     "strategy",
     "policy",
     "hash_key",
+    "hash_algorithm",
+    "hash_seed0",
+    "hash_seed1",
+    "hash_replicas",
     "go_direct",
     "parent_is_proxy",
     "cache_peer_result",
@@ -56,7 +61,7 @@ const HASH_KEYS: &[(&str, HashKey)] = &[
     ("path", HashKey::Path),
     ("path+query", HashKey::PathAndQuery),
     ("path+fragment", HashKey::Path),
-    ("cache_key", HashKey::CacheKey),
+    ("cache_key", HashKey::SelectionUrlOrPath),
     ("url", HashKey::Url),
 ];
 
@@ -146,6 +151,12 @@ fn read_strategy(parents: &mut Parents, node: &Node, problems: &mut Problems) ->
     group.hash_key = fields
         .parse_or_warn("hash_key", |text| parse_choice("hash_key", text, HASH_KEYS), problems)
         .unwrap_or(HashKey::Path);
+    for key in Hashing::KEYS {
+        let Some(node) = fields.get(key) else { continue };
+        if let Some(text) = node.text(problems) {
+            problems.ignore(&node.place, group.hashing.set(key, text));
+        }
+    }
     let scheme = fields.parse("scheme", Scheme::parse, problems);
     let rings: Vec<_> =
         fields.get("groups").into_iter().flat_map(Node::items).filter(|it| !it.items().is_empty()).collect();
@@ -200,7 +211,8 @@ fn read_member(parents: &mut Parents, node: &Node, scheme: Option<Scheme>, probl
         );
     let position = parents.add_host(scheme.unwrap_or(Scheme::Http), &host, problems.check(&node.place, port)?);
     let weight = fields.parse("weight", parse_weight, problems).unwrap_or(1.0);
-    Some(Member::new(position, weight, fields.get("hash_string").and_then(|name| name.text(problems)).unwrap_or(&host)))
+    let mut names = ["hash_string", "host"].into_iter().filter_map(|key| fields.get(key)?.text(problems));
+    Some(Member::new(position, weight, names.find(|name| !name.is_empty())?))
 }
 
 fn read_failover(parents: &Parents, group: &mut Group, fields: &Fields, problems: &mut Problems) {

@@ -120,7 +120,7 @@ fn damaged_files_never_panic_and_their_problems_are_safe_to_print() {
             }
             let Some(config) = config else { continue };
             let (host, path_and_query, client) = (b"a", b"/p/x", [10, 0, 0, 1].into());
-            let choice = Choice { host, port: 81, path_and_query, cache_key: b"", client, turn: seed, latched: 0 };
+            let choice = Choice { host, url: b"", path_and_query, selection_url: None, client, turn: seed, latched: 0 };
             let mut candidates = config.parents.groups().iter().flat_map(|group| group.candidates(&choice));
             assert!(candidates.all(|host| host < config.parents.hosts().len()), "{name}, seed {seed}");
             if let Some(found) = decide(&config, Scheme::Http, "a", 81, "/p/x") {

@@ -1,6 +1,6 @@
 use std::fs;
 
-use ringroad_config::{CacheQuery, Choice, Config, Retry, Scheme, StatusRetry};
+use ringroad_config::{CacheQuery, Choice, Config, Retry, Scheme, Standing, StatusRetry};
 
 use crate::folder::{Folder, assert_warned};
 
@@ -26,7 +26,7 @@ fn strategy(settings: &str) -> Folder {
 
 fn choice(path: &str) -> Choice<'_> {
     let (path_and_query, client) = (path.as_bytes(), [10, 0, 0, 0].into());
-    Choice { host: b"origin", port: 80, path_and_query, cache_key: b"key", client, turn: 0, latched: usize::MAX }
+    Choice { host: b"origin", url: b"url", path_and_query, selection_url: None, client, turn: 0, latched: usize::MAX }
 }
 
 /// The names of the first group's candidates, run together.
@@ -111,7 +111,7 @@ fn hashing_spreads_objects_by_weight() {
         let count = orders.iter().filter(|order| order.starts_with(name)).count();
         assert!(count.abs_diff(share) < 200, "{name}: {count}");
     }
-    assert!(orders.iter().all(|order| order.len() == 4 && order.ends_with('d')));
+    assert!(orders.iter().all(|order| order.len() == 3 && !order.contains('d')));
 }
 
 #[test]
@@ -119,20 +119,45 @@ fn hashing_depends_on_names_alone_and_a_lost_parent_moves_only_its_own_objects()
     let hashed = |list| orders(&rule(&format!("parent={list} round_robin=consistent_hash")), 300);
     let all = hashed("a:1,b:1,c:1");
 
-    assert_eq!(hashed("c:9,A:8,b:7"), all);
+    assert_eq!(hashed("c:9,a:8,b:7"), all);
     assert_eq!(hashed("a:1,c:1"), all.iter().map(|order| order.replace('b', "")).collect::<Vec<_>>());
     assert_eq!(hashed("a:1,x:1|1&b,c:1"), all.iter().map(|order| order.replace('b', "x")).collect::<Vec<_>>());
     // Edges that run different releases must agree too.
-    assert_eq!(all[..6].join(" "), "bac abc abc bac cab bac");
+    assert_eq!(all[..6].join(" "), "bca cba bac abc cab bac");
 }
 
 #[test]
-fn two_ports_of_one_host_share_the_objects() {
-    let config = rule("parent=a:1,a:2 round_robin=consistent_hash");
+fn a_parent_that_is_hashed_as_an_earlier_one_comes_last_with_a_warning() {
+    let (config, problems) =
+        Folder::with("parent.config", "dest_domain=. parent=a:1,a:2,b:1 round_robin=consistent_hash").load();
 
-    let firsts = (0..1000).filter_map(|n| config.parents.groups()[0].candidates(&choice(&format!("/{n}"))).next());
+    let group = &config.unwrap().parents.groups()[0].clone();
 
-    assert!((400..600).contains(&firsts.sum::<usize>()));
+    assert!((0..100).all(|n| group.candidates(&choice(&format!("/{n}"))).last() == Some(1)));
+    assert!(problems.iter().any(|problem| problem.cause.contains("several parents are hashed as \"a\"")));
+}
+
+#[test]
+fn each_setting_of_the_hash_moves_objects_alike_in_both_files() {
+    let older = |setting: &str| orders(&rule(&format!("parent=a:1,b:1 round_robin=consistent_hash {setting}")), 40);
+    for (key, value) in
+        [("hash_algorithm", "siphash13"), ("hash_seed0", "7"), ("hash_seed1", "7"), ("hash_replicas", "8")]
+    {
+        let newer = strategy(&format!("policy: consistent_hash, groups: [*near], {key}: {value}")).clean();
+
+        assert_ne!(older(&format!("{key}={value}")), older(""), "{key}");
+        assert_eq!(older(&format!("{key}={value}")), orders(&newer, 40), "{key}");
+    }
+}
+
+#[test]
+fn the_third_secondary_mode_leaves_the_first_list_only_for_a_parent_that_is_taken_down() {
+    let config = rule("parent=a:1,b:1 secondary_parent=c:1 round_robin=consistent_hash secondary_mode=3");
+
+    let second = |standing| config.parents.groups()[0].candidates_given(&choice("/"), &|_| standing).nth(1);
+
+    assert_eq!(second(Standing::TakenDown), Some(2));
+    assert_ne!(second(Standing::Failed), Some(2));
 }
 
 #[test]
@@ -145,19 +170,20 @@ fn the_hash_key_says_which_parts_of_a_request_count() {
             varies(|text| Choice { host: text.as_bytes(), ..choice("/") }),
             varies(|text| choice(&text[2..])),
             varies(choice),
-            varies(|text| Choice { cache_key: text.as_bytes(), ..choice("/") }),
+            varies(|text| Choice { selection_url: Some(text.as_bytes()), ..choice("/") }),
+            varies(|text| Choice { url: text.as_bytes(), ..choice("/") }),
         ]
         .map(u8::from)
     };
     let by_key = |key| counted(strategy(&format!("policy: consistent_hash, hash_key: {key}, groups: [*near]")).clean());
 
-    assert_eq!(by_key("hostname"), [1, 0, 0, 0]);
-    assert_eq!(by_key("path"), [0, 1, 0, 0]);
-    assert_eq!(by_key("path+query"), [0, 1, 1, 0]);
-    assert_eq!(by_key("url"), [1, 1, 1, 0]);
-    assert_eq!(by_key("cache_key"), [0, 0, 0, 1]);
-    assert_eq!(counted(rule("parent=a:1,b:1 round_robin=consistent_hash")), [0, 1, 1, 0]);
-    assert_eq!(counted(rule("parent=a:1,b:1 round_robin=consistent_hash qstring=ignore")), [0, 1, 0, 0]);
+    assert_eq!(by_key("hostname"), [1, 0, 0, 0, 0]);
+    assert_eq!(by_key("path"), [0, 1, 0, 0, 0]);
+    assert_eq!(by_key("path+query"), [0, 1, 1, 0, 0]);
+    assert_eq!(by_key("url"), [0, 0, 0, 0, 1]);
+    assert_eq!(by_key("cache_key"), [0, 1, 0, 1, 0]);
+    assert_eq!(counted(rule("parent=a:1,b:1 round_robin=consistent_hash")), [0, 1, 1, 1, 0]);
+    assert_eq!(counted(rule("parent=a:1,b:1 round_robin=consistent_hash qstring=ignore")), [0, 1, 0, 1, 0]);
 }
 
 #[test]
@@ -170,7 +196,8 @@ fn modes_order_the_rings() {
     };
 
     assert_eq!([1, 2, 3].map(|mode| ring_order(&older(mode))), ["1221", "1122", "1122"]);
-    assert_eq!(["exhaust_ring", "alternate_ring"].map(|mode| ring_order(&newer(mode))), ["1122", "1212"]);
+    assert_eq!(ring_order(&newer("exhaust_ring")), "1122");
+    assert!(ring_order(&newer("alternate_ring")).split(' ').all(|order| order.starts_with("12")));
     assert_eq!(order(&strategy("policy: first_live, groups: [*near, [*b, *c]]").clean(), choice("/")), "abc");
 }
 

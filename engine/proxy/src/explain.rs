@@ -147,9 +147,9 @@ fn upstream(config: &Config, url: &Url, route: &Route<'_>, query: &CacheQuery<'_
         .or_else(|| parents.group_for(subject))
         .map(|number| &parents.groups()[number]);
     if let Some(group) = group {
-        let CacheQuery { host, port, path_and_query, client, .. } = *query;
-        let choice =
-            Choice { host, port, path_and_query, cache_key: &route.key.text, client, turn: 0, latched: usize::MAX };
+        let CacheQuery { host, path_and_query, client, .. } = *query;
+        let url = &[route.origin.to_string().as_bytes(), path_and_query].concat();
+        let choice = Choice { host, url, path_and_query, selection_url: None, client, turn: 0, latched: usize::MAX };
         for parent in group.candidates(&choice).map(|position| &parents.hosts()[position]) {
             steps.push(("parent", format!("{}:{}, by {}", parent.host, parent.port, group.place)));
         }

@@ -107,19 +107,18 @@ async fn ask_parents(fetch: &Fetch, number: usize) -> Option<Result<Answer, Fetc
     if group.go_direct && passes_parents_by(fetch) {
         return None;
     }
-    let stand_in = txn.plugins.choices.borrow().parent_selection_url.clone();
-    let url = stand_in.as_deref().unwrap_or(&fetch.request.url);
-    let cache_key =
-        if stand_in.is_some() || fetch.has_followed_redirect { url.to_bytes() } else { txn.key.borrow().text.clone() };
-    let candidates = group.candidates(&Choice {
+    let selection_url = txn.plugins.choices.borrow().parent_selection_url.as_ref().map(|url| url.as_named());
+    let url = &fetch.request.url;
+    let choice = Choice {
         host: url.host_bytes(),
-        port: url.port(),
+        url: &url.as_named(),
         path_and_query: url.path_and_query(),
-        cache_key: &cache_key,
+        selection_url: selection_url.as_deref(),
         client: txn.peer.client.ip(),
         turn: state.turn.fetch_add(1, Relaxed),
         latched: state.latched.load(Relaxed),
-    });
+    };
+    let candidates = group.candidates_given(&choice, &|host| health.hosts[host].standing(records));
     let role = if group.parent_is_proxy { Role::ParentProxy } else { Role::ParentOrigin };
     let mut attempts_left = records.http_parent_proxy_total_connect_attempts.max(1);
     let (mut retries, mut last) = (Retries::default(), None);

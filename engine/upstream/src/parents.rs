@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use ringroad_budget::{Count, Counted};
-use ringroad_config::{Parent, Parents, Records};
+use ringroad_config::{Parent, Parents, Records, Standing};
 use ringroad_ring as ring;
 use ringroad_telemetry::{Metric, Metrics};
 
@@ -60,6 +60,17 @@ impl HostHealth {
         }
         let limit = Some(records.http_parent_proxy_max_trans_retries as usize);
         Some(Attempt { _probe: Some(self.has_rested(records).then(|| self.probes.add_below(limit))??) })
+    }
+
+    /// One that may be tried again counts as up.
+    pub(crate) fn standing(&self, records: &Records) -> Standing {
+        if ring::unix_millis() < self.down_until_unix_millis.load(Relaxed) {
+            Standing::TakenDown
+        } else if self.is_down(records) && !self.has_rested(records) {
+            Standing::Failed
+        } else {
+            Standing::Up
+        }
     }
 
     pub(crate) fn note_failure(&self, metrics: &Metrics, parent: &Parent, records: &Records) {

@@ -19,6 +19,7 @@
 
 mod accounts;
 mod case;
+mod hashing;
 mod lua;
 mod servers;
 
