@@ -7,11 +7,16 @@ use std::process::ExitCode;
 use anyhow::{Result, anyhow};
 use clap::Args;
 use ringroad_cache_store::{Plan, Store};
-use ringroad_config::{Config, Environment};
+use ringroad_config::{Environment, Problem, Recipe};
 use ringroad_plugins::Registry;
+use ringroad_server::Prepared;
 
-use crate::diagnostics::{harmless, print, say};
-use crate::settings::{self, Folder};
+use crate::diagnostics::{harmless, print};
+use crate::problems::{Label, Report};
+use crate::settings::Folder;
+
+/// The beginnings of the names of the files that lay out the store.
+const STORAGE_FILES: [&str; 3] = ["storage.", "volume.", "hosting."];
 
 #[derive(Args)]
 #[command(after_help = "Example:\n  ringroad check --explain https://www.example.com/logo.png")]
@@ -28,7 +33,7 @@ pub struct Options {
 
 pub fn run(options: &Options, registry: Registry) -> Result<ExitCode> {
     let Some(url) = &options.explain else {
-        return check(&options.folder.path(), &Environment::from_process(), registry);
+        return check(&options.folder.path(), &Environment::from_process(), registry, Label::Own);
     };
     let steps = ringroad_server::explain(&options.folder.load()?, url, options.client);
     for (step, decision) in steps.map_err(|cause| anyhow!(cause))? {
@@ -37,22 +42,25 @@ pub fn run(options: &Options, registry: Registry) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-pub fn check(folder: &Path, environment: &Environment, registry: Registry) -> Result<ExitCode> {
-    let prepared = settings::prepare(Config::load(folder, environment), registry)?;
-    let config = &prepared.config;
-    crate::run::raise_file_limit();
-    for warning in ringroad_server::examine_host(config) {
-        say(format_args!("host: warning: {warning}"));
-    }
-    let inspected =
-        if config.storage.spans.is_empty() { Ok(Vec::new()) } else { Store::inspect(&Plan::from_config(config)) };
-    match inspected {
-        Ok(warnings) => warnings.iter().for_each(say),
-        Err(errors) => {
-            errors.iter().for_each(say);
-            return Err(settings::unusable(errors.len()));
+/// Reports every problem of the files, the plugins, the host and the store in one pass.
+pub fn check(folder: &Path, environment: &Environment, registry: Registry, label: Label) -> Result<ExitCode> {
+    let (config, mut problems) = Recipe::for_folder(folder, environment).load_for_checking();
+    let is_about_storage = |problem: &Problem| STORAGE_FILES.iter().any(|name| problem.place.file.contains(name));
+    let is_storage_known = !problems.iter().any(|problem| problem.is_error() && is_about_storage(problem));
+    let _parts = config.as_ref().map(|config| Prepared::parts(config, registry, &mut problems));
+    let mut report = Report::of(&problems);
+    if let Some(config) = &config {
+        crate::run::raise_file_limit();
+        let about_host = ringroad_server::examine_host(config);
+        report.warnings.extend(about_host.into_iter().map(|warning| format!("host: warning: {warning}")));
+        if is_storage_known && !config.storage.spans.is_empty() {
+            match Store::inspect(&Plan::from_config(config)) {
+                Ok(warnings) => report.warnings.extend(warnings),
+                Err(errors) => report.errors.extend(errors.iter().map(ToString::to_string)),
+            }
         }
     }
+    report.tell(label)?;
     print(format_args!("{} can be used", folder.display()));
     Ok(ExitCode::SUCCESS)
 }

@@ -4,6 +4,7 @@ mod check;
 mod ctl;
 mod demo;
 mod diagnostics;
+mod problems;
 mod run;
 mod settings;
 mod store;

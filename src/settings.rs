@@ -8,7 +8,7 @@ use ringroad_config::{Config, Environment, Problem, find_folder};
 use ringroad_plugins::Registry;
 use ringroad_server::Prepared;
 
-use crate::diagnostics::say;
+use crate::problems::{Label, Report};
 
 /// Where a distribution's Traffic Server keeps its configuration.
 const THEIR_FOLDER: &str = "/etc/trafficserver";
@@ -47,12 +47,6 @@ pub fn prepare(loaded: (Option<Config>, Vec<Problem>), registry: Registry) -> Re
 
 /// Reports every problem, and fails if any is an error.
 pub fn accept<T>((config, problems): (Option<T>, Vec<Problem>)) -> Result<T> {
-    for problem in &problems {
-        say(format_args!("{}: {}{}", problem.place, if problem.is_error() { "" } else { "warning: " }, problem.cause));
-    }
-    config.ok_or_else(|| unusable(problems.iter().filter(|problem| problem.is_error()).count()))
-}
-
-pub fn unusable(errors: usize) -> anyhow::Error {
-    anyhow!("the configuration cannot be used: {errors} {}", if errors == 1 { "error" } else { "errors" })
+    Report::of(&problems).tell(Label::Own)?;
+    config.ok_or_else(|| anyhow!("the configuration cannot be used"))
 }

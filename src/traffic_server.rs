@@ -11,6 +11,7 @@ use ringroad_config::{Config, Environment, Recipe};
 use ringroad_plugins::Registry;
 
 use crate::diagnostics::print;
+use crate::problems::Label;
 use crate::settings::{self, Folder};
 use crate::{check, run, store};
 
@@ -63,7 +64,7 @@ pub fn run(options: &Options, registry: Registry) -> Result<ExitCode> {
     let (folder, environment) = (Folder { config_dir: options.folder.clone() }.path_or_theirs(), options.environment());
     let spans = || store::Spans::of(Folder { config_dir: Some(folder.clone()) });
     match options.command {
-        Some(Command::VerifyConfig) => check::check(&folder, &environment, registry),
+        Some(Command::VerifyConfig) => check::check(&folder, &environment, registry, Label::TrafficServer),
         Some(Command::List) => store::run(store::Command::List(spans())),
         Some(Command::Check) => store::run(store::Command::Verify(spans())),
         Some(Command::Clear) => {

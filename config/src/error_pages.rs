@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
+use crate::logging::Format;
 use crate::problem::{Place, Problems, quoted};
 use crate::records::Records;
 use crate::records::choices::Customization;
@@ -123,9 +124,21 @@ impl Set {
             let text = read_bytes(&path.join(&name))?;
             let too_large = || format!("the templates are larger than {} MiB together", MOST_BYTES >> 20);
             *room = room.checked_sub(text.len()).ok_or_else(too_large)?;
+            if !name.starts_with("README") {
+                report_unknown_fields(&text, &path.join(&name), problems);
+            }
             templates.insert(name, text);
         }
         Ok(Set { content_type: format!("{media_type}; charset={charset}"), language, charset, templates })
+    }
+}
+
+fn report_unknown_fields(template: &[u8], path: &Path, problems: &mut Problems) {
+    let text = String::from_utf8_lossy(template);
+    for (code, _) in text.split("%<").skip(1).filter_map(|rest| rest.split_once('>')) {
+        if let Err(cause) = Format::parse(&format!("%<{code}>"), &Records::default()) {
+            problems.warn(&Place::outside_files(&path.to_string_lossy()), format!("{cause} (it is shown as -)"));
+        }
     }
 }
 

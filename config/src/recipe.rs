@@ -94,12 +94,17 @@ impl Recipe {
 
     /// There is no snapshot if any problem is an error.
     pub fn load(&mut self) -> (Option<Config>, Vec<Problem>) {
+        usable(self.make(None))
+    }
+
+    /// Gives a snapshot even if there are errors, so that what builds on it can be checked too. It must not be served.
+    pub fn load_for_checking(&mut self) -> (Option<Config>, Vec<Problem>) {
         self.make(None)
     }
 
     /// Keep this recipe only if the result is put to use: what files have superseded is dropped from it.
     pub fn reload(&mut self, mut reload: Reload<'_>) -> (Option<Config>, Vec<Problem>) {
-        self.make(Some(&mut reload))
+        usable(self.make(Some(&mut reload)))
     }
 
     /// Gives a record a value for the next load.
@@ -177,7 +182,7 @@ impl Recipe {
         if let Base::Folder(path) = &self.base {
             config.storage.place_witness_for_folder(path, &self.env);
         }
-        ((problems.errors() == 0).then_some(config), problems.finish())
+        (Some(config), problems.finish())
     }
 
     fn settle(&mut self, reload: Option<&mut Reload<'_>>, problems: &mut Problems) -> (Records, Settled) {
@@ -230,4 +235,8 @@ impl Recipe {
         let places = file::read(&mut records, source, &self.env, problems);
         (records, places)
     }
+}
+
+fn usable((config, problems): (Option<Config>, Vec<Problem>)) -> (Option<Config>, Vec<Problem>) {
+    (config.filter(|_| !problems.iter().any(Problem::is_error)), problems)
 }

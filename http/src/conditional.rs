@@ -14,8 +14,11 @@ pub fn is_not_modified(request: &Fields, status: u16, response: &Fields) -> bool
 
 fn client_is_current(request: &Fields, response: &Fields) -> bool {
     if request.has(Name::IfNoneMatch) {
-        let current = response.only(Name::ETag).map(opaque);
-        return request.lines(Name::IfNoneMatch).flat_map(tags).any(|tag| tag == b"*" || Some(opaque(tag)) == current);
+        let current = response.only(Name::ETag).map(opaque).map(unquoted);
+        return request
+            .lines(Name::IfNoneMatch)
+            .flat_map(tags)
+            .any(|tag| tag == b"*" || Some(unquoted(opaque(tag))) == current);
     }
     let modified = response.date(Name::LastModified).or_else(|| response.date(Name::Date));
     modified.zip(request.date(Name::IfModifiedSince)).is_some_and(|(modified, since)| modified <= since)
@@ -25,7 +28,7 @@ fn client_is_current(request: &Fields, response: &Fields) -> bool {
 pub fn range_applies(request: &Fields, response: &Fields) -> bool {
     match request.only(Name::IfRange) {
         None => !request.has(Name::IfRange),
-        Some(tag @ [b'"', ..]) => response.only(Name::ETag) == Some(tag),
+        Some(tag) if response.only(Name::ETag).is_some_and(|own| is_same_strong(own, tag)) => true,
         Some(date) => Timestamp::parse(date).is_some_and(|date| strong_date(response) == Some(date)),
     }
 }
@@ -96,6 +99,15 @@ fn strong_date(response: &Fields) -> Option<Timestamp> {
 
 fn opaque(tag: &[u8]) -> &[u8] {
     tag.strip_prefix(b"W/").unwrap_or(tag)
+}
+
+/// Some origins leave the quotes out, and some clients add them.
+fn unquoted(tag: &[u8]) -> &[u8] {
+    if let [b'"', inside @ .., b'"'] = tag { inside } else { tag }
+}
+
+fn is_same_strong(one: &[u8], other: &[u8]) -> bool {
+    !one.starts_with(b"W/") && !other.starts_with(b"W/") && unquoted(one) == unquoted(other)
 }
 
 /// The tags of a list. Unlike in other lists, a backslash in a tag escapes nothing.

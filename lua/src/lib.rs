@@ -7,6 +7,7 @@ mod api;
 #[allow(unsafe_code)]
 mod direct;
 mod entry;
+mod lint;
 mod loaded;
 mod options;
 mod program;

@@ -304,6 +304,8 @@ function runtime.compile(slot, text, file)
   return failure
 end
 
+function runtime.globals(slot) return scripts[slot] end
+
 function runtime.entries(slot)
   local defined = {}
   for number = 1, #entry_names do

@@ -290,6 +290,11 @@ impl Socket {
         if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
     }
 
+    /// Whether it is a socket of Multipath TCP. A listener of that kind gives plain ones to plain clients.
+    pub fn is_multipath(&self) -> bool {
+        self.options(|socket| socket.protocol().is_ok_and(|protocol| protocol == Some(socket2::Protocol::MPTCP)))
+    }
+
     /// What the kernel has measured of the connection, if it is one of TCP.
     pub fn tcp_info(&self) -> Option<TcpInfo> {
         // SAFETY: the struct has only numbers, for which zero is valid.
@@ -303,6 +308,8 @@ impl Socket {
             retransmit_timeout_micros: info.tcpi_rto,
             congestion_window: info.tcpi_snd_cwnd,
             retransmits: info.tcpi_total_retrans,
+            bytes_received: info.tcpi_bytes_received,
+            bytes_sent: info.tcpi_bytes_sent.saturating_sub(info.tcpi_bytes_retrans),
         })
     }
 
@@ -339,4 +346,8 @@ pub struct TcpInfo {
     pub congestion_window: u32,
     /// How many segments have been sent again.
     pub retransmits: u32,
+    /// The payload that has arrived, whether or not it has been read.
+    pub bytes_received: u64,
+    /// The payload that has been sent, with each byte counted once.
+    pub bytes_sent: u64,
 }

@@ -9,7 +9,6 @@ use std::{fs, io, thread};
 
 use crossbeam_channel::{RecvTimeoutError, Sender};
 use jiff::Timestamp;
-use jiff::tz::TimeZone;
 use ringroad_config::{Config, Records};
 
 use crate::diagnostics::Recorder;
@@ -99,7 +98,7 @@ impl Telemetry {
     pub fn configure(&self, config: &Config) -> io::Result<LogSet> {
         let (shared, named) = (&self.shared, &config.records.log_hostname);
         let host = if &**named == "localhost" { &shared.machine } else { named };
-        let identity = Identity { host: host.clone(), uuid: shared.uuid.clone(), zone: TimeZone::system() };
+        let identity = Identity::new(host.clone(), shared.uuid.clone());
         let logs = LogSet::open(config, identity.clone(), &mut lock(&shared.sinks))?;
         Recorder::configure_current(config, &identity, &mut lock(&shared.sinks))?;
         let of_cluster = config.statistics.formulas.iter().filter(|formula| formula.cluster.is_some());

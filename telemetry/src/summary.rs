@@ -98,7 +98,7 @@ results! {
     /// Stale, and replaced.
     Changed "TCP_REFRESH_MISS" "MISS_PRE_EXPIRED",
     /// The client's directives ruled the stored response out.
-    ClientRefresh "TCP_CLIENT_REFRESH_MISS" "MISS",
+    ClientRefresh "TCP_CLIENT_REFRESH_MISS" "MISS_PRAGMA_NOCACHE",
     /// Forwarded or tunnelled without a look at the cache.
     Bypass "TCP_MISS" "MISS",
     /// Found, but not readable.
@@ -112,11 +112,11 @@ results! {
     UpstreamTimedOut "ERR_READ_TIMEOUT" "MISS",
     /// The origin's response was cut short or malformed.
     UpstreamFailed "ERR_READ_ERROR" "MISS",
-    InvalidRequest "ERR_INVALID_REQ" "MISS",
+    InvalidRequest "ERR_INVALID_REQ" "MISS_ERROR",
     /// No rule maps the URL.
     Unmapped "ERR_INVALID_URL" "MISS",
-    Denied "ERR_PROXY_DENIED" "MISS",
-    Loop "ERR_LOOP_DETECTED" "MISS",
+    Denied "ERR_PROXY_DENIED" "MISS_ERROR",
+    Loop "ERR_LOOP_DETECTED" "MISS_ERROR",
     /// A redirect by a remap rule.
     Redirected "TCP_MISS" "MISS",
     /// Any other answer of the proxy's own.

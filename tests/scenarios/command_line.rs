@@ -87,6 +87,36 @@ fn check_and_run_report_every_problem_and_touch_nothing() {
 }
 
 #[test]
+fn one_pass_finds_the_errors_of_files_and_plugins_and_lists_them_last_and_each_cause_once() {
+    let rules = "mop /a http://a.test/\nmop /b http://a.test/\nmap / http://a.test/ @plugin=private_guard.so\n";
+    let setup = Setup::new().file("remap.config", rules).records_line("CONFIG proxy.config.no.such.record INT 1");
+
+    for command in ["check", "run"] {
+        let said = setup.run(&[command]).1;
+
+        let lines: Vec<_> = said.lines().skip_while(|line| line.contains("warning")).collect();
+        assert!(said.contains("no.such.record") && lines.len() == 3, "{said}");
+        assert!(
+            lines[0].starts_with("error: remap.config:1: ") && lines[0].ends_with("(also at remap.config:2)"),
+            "{said}"
+        );
+        assert!(lines[1].starts_with("error: remap.config:3: ") && lines[1].contains("private_guard"), "{said}");
+    }
+}
+
+#[test]
+fn verify_config_says_error_in_capitals_only_of_a_folder_that_cannot_be_used() {
+    use std::os::unix::process::CommandExt;
+    let verify = |rule: &str| {
+        let setup = Setup::new().file("remap.config", format!("{rule} / http://a.test/\n"));
+        let output = setup.command(&["-C", "verify_config"]).arg0("traffic_server").output().unwrap();
+        (output.status.success(), String::from_utf8_lossy(&output.stderr).contains("ERROR: remap.config:1: "))
+    };
+
+    assert_eq!([verify("map"), verify("mop")], [(true, false), (false, true)]);
+}
+
+#[test]
 fn check_opens_no_port_and_writes_nothing_while_run_names_a_port_that_is_taken() {
     let origin = Origin::always(reply(200));
     let setup = Proxy::before(&origin);

@@ -19,9 +19,84 @@ fn a_line_tells_of_all_five_messages_whichever_way_the_response_went() {
     (0..4).for_each(|_| _ = connection.send(get("/a?b").field("X-Mine", "client")));
 
     let lines = logged(&proxy, 4);
-    assert_eq!(lines[0], "TCP_MISS 1 0 client client origin - origin 5 ringroad 5 5 200 1 FIN http://site.test/a?b");
+    assert_eq!(lines[0], "TCP_MISS 1 0 client client origin - origin 5 ringroad 5 5 200 0 FIN http://site.test/a?b");
     assert_eq!(lines[1], "TCP_HIT 2 1 client - - origin origin 5 ringroad 5 0 000 0 - http://site.test/a?b");
     assert_eq!(lines[3], "TCP_MEM_HIT 4 1 client - - origin origin 5 ringroad 5 0 000 0 - http://site.test/a?b");
+}
+
+#[test]
+fn time_in_plugins_is_told_apart_from_their_waiting_and_the_one_that_refuses_is_named() {
+    let script = "function do_remap() ts.sleep(1) ts.http.set_resp(403) end";
+    let setup = Setup::new().file("remap.config", "map /a http://127.0.0.1:1/ @plugin=tslua.so @pparam=a.lua\n");
+    let format = "%<prscs> %<{plugin_active-sm_start}msdms> %<{plugin_total-sm_start}msdms>";
+    let proxy = setup.file("a.lua", script).cores(1).logging(format).start();
+
+    proxy.get("/a");
+    proxy.get("/unmapped");
+
+    let lines = logged(&proxy, 2);
+    let [setter, active, total] = lines[0].split(' ').collect::<Vec<_>>()[..] else { panic!("{lines:?}") };
+    let waited = total.parse::<u32>().unwrap() - active.parse::<u32>().unwrap();
+    assert!(setter.contains("lua") && waited >= 500, "{lines:?}");
+    assert_eq!(lines[1], "- -1 -1");
+}
+
+#[test]
+fn a_handshake_counts_for_the_first_request_of_its_connection() {
+    let origin = Origin::always(reply(200));
+    let format = "%<cqssrt> %<cqssg> %<cthbr> %<cthbt> %<{tls_handshake_end-tls_handshake_start}msdms>";
+    let proxy = Proxy::before(&origin).tls().cores(1).logging(format).start();
+    let mut connection = proxy.connect_securely();
+
+    (0..2).for_each(|_| _ = connection.send(get("/")));
+
+    let lines = logged(&proxy, 2);
+    let first: Vec<i64> = lines[0].split(' ').skip(2).map(|number| number.parse().unwrap()).collect();
+    assert!(first[0] > 100 && first[1] > 500 && first[2] >= 0, "{lines:?}");
+    assert!(lines[1].to_lowercase().starts_with("0 x25519") && lines[1].ends_with(" 0 0 -1"), "{lines:?}");
+}
+
+#[test]
+fn a_stream_that_the_client_resets_is_logged_with_its_code() {
+    let gate = Gate::new();
+    let origin = Origin::always(reply(200).held_at(&gate));
+    let proxy = Proxy::before(&origin).tls().cores(1).logging("%<crec> %<ctec> %<ctpw>").start();
+    let mut client = Frames::to(proxy.address);
+
+    let stream = client.ask("GET", "/", &[]);
+    gate.await_arrivals(1);
+    client.reset(stream);
+
+    assert_eq!(logged(&proxy, 1), ["T8 - -1"]);
+}
+
+#[test]
+fn what_a_proxy_header_says_of_the_clients_tls_is_logged() {
+    let (origin, setup) = (Origin::always(reply(200)), Setup::new());
+    let port = format!("{}:ip-in={}:pp", setup.address.port(), setup.address.ip());
+    let setup = setup.record("http.server_ports", port).file("remap.config", format!("map / {}/\n", origin.url()));
+    let proxy = setup.logging("%<chi> %<chiv> %<rchi> %<ppa> %<pptv> %<pptc> %<pptg>").start();
+    let rest = b"\xc0\0\x02\x07\xc0\0\x02\x01\x10\0\0\x50\x02\0\x03a\nb\x20\0\x0f\x01\0\0\0\0\x21\0\x07TLSv1.3";
+    let header = [&b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0"[..], &[rest.len() as u8], rest].concat();
+
+    proxy.connect().write(header).send(get("/"));
+
+    assert_eq!(logged(&proxy, 1), [r"192.0.2.7 192.0.2.7 127.0.0.1 a\x0Ab TLSv1.3 - -"]);
+}
+
+#[test]
+fn retries_for_a_parents_status_and_too_many_redirects_are_logged() {
+    let (absent, looping) = (Origin::always(reply(404)), Origin::always(reply(302).field("Location", "/")));
+    let rule = format!("dest_domain=. parent=\"{};{}\" parent_retry=simple_retry\n", absent.address, looping.address);
+    let setup = Proxy::before(&looping).file("parent.config", rule).record("http.parent_proxy.self_detect", 0);
+    let setup = setup
+        .record("http.number_of_redirections", 1)
+        .record("http.redirect.actions", "default:follow,loopback:follow,self:follow");
+    let proxy = setup.logging("%<ssrc> %<surc> %<crsc>").start();
+
+    proxy.get("/");
+
+    assert_eq!(logged(&proxy, 1), ["2 0 NUM_REDIRECTIONS_EXCEEDED"]);
 }
 
 #[test]

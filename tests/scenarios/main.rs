@@ -10,6 +10,7 @@ mod command_line;
 mod control;
 mod cores;
 mod differential;
+mod error_pages;
 mod faults;
 mod guards;
 mod host;

@@ -365,7 +365,7 @@ fn a_dead_address_gets_its_share_of_attempts_before_the_next() {
         lines_of(&proxy.setup().path("state/access.log"), 1).remove(0)
     };
 
-    assert_eq!([2, 5].map(attempts), ["200 3", "200 6"]);
+    assert_eq!([2, 5].map(attempts), ["200 2", "200 5"]);
 }
 
 #[test]

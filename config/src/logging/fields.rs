@@ -2,7 +2,7 @@
 
 use crate::method;
 use crate::problem::{quoted, suggestion};
-use crate::records::{Record, Records};
+use crate::records::{Record, Records, Value};
 use crate::text::parse_choice;
 
 /// Something that a log line can say about a transaction.
@@ -18,6 +18,8 @@ pub enum Field {
     Header(Message, Box<str>),
     PercentEncodedHeader(Message, Box<str>),
     AllHeaders(Message),
+    /// The milliseconds to each of the main milestones, with commas between them.
+    Milestones,
     /// The same for every transaction.
     Constant(Box<str>),
 }
@@ -34,6 +36,8 @@ pub enum Number {
     UpstreamMillis,
     UpstreamSeconds,
     RetryAfter,
+    /// A message's size, with the client's TLS handshake in the same direction.
+    SizeWithHandshake(Message),
     /// In milliseconds since 1970.
     Milestone(Milestone),
     /// The first less the second, in milliseconds.
@@ -75,8 +79,14 @@ pub enum Part {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
     Client,
+    /// The client as a plugin has found it out, or else as it is.
+    VerifiedClient,
+    /// The other end of the client's connection, whatever a PROXY header says.
+    Remote,
     /// What the client connected to.
     Listener,
+    /// This machine, by its most public address.
+    Machine,
     /// This proxy's end of the connection upstream.
     Outgoing,
     /// The origin or parent.
@@ -105,7 +115,24 @@ pub enum Fact {
     CacheWrites,
     /// 1 if another request's fetch gave the answer, -1 if it was waited for in vain.
     Collapsed,
-    ConnectAttempts,
+    /// Attempts to connect, after the first.
+    ConnectRetries,
+    SimpleRetries,
+    UnavailableRetries,
+    /// -1 on a port without Multipath TCP.
+    IsMultipath,
+    /// 0 without streams, and -1 for a stream, which has no priority in the sense of RFC 7540.
+    StreamPriority,
+    /// 0 for none, 1 from the session cache, 2 by a ticket.
+    TlsResumption,
+    /// These count for the first transaction of a connection only.
+    HandshakeBytesReceived,
+    HandshakeBytesSent,
+    HandshakeBytes,
+    /// Whether the last redirect was not followed because too many had been.
+    HasTooManyRedirects,
+    /// Whether what is stored is a transform's result.
+    StoresTransformed,
     /// Earlier transactions on the connection upstream.
     UpstreamReuses,
     IsTls,
@@ -133,8 +160,21 @@ pub enum Text {
     ServerName,
     TlsVersion,
     TlsCipher,
+    /// As a group of TLS, such as `secp256r1`.
     TlsGroup,
+    /// The same as OpenSSL names the curve, such as `prime256v1`.
+    TlsCurve,
     Alpn,
+    /// The plugin or the file that chose the status of a reply of the proxy's own.
+    StatusSetter,
+    /// The HTTP/2 error that the client sent: `S` for the connection or `T` for the stream, and the code in hexadecimal.
+    ReceivedError,
+    SentError,
+    /// The next four come from a PROXY header of version 2.
+    ProxiedAuthority,
+    ProxiedTlsVersion,
+    ProxiedTlsCipher,
+    ProxiedTlsGroup,
     /// `V1` or `V2`.
     ProxyProtocolVersion,
 }
@@ -144,12 +184,16 @@ pub enum Text {
 pub enum Word {
     CacheResult,
     CacheTier,
+    CacheSubcode,
     CacheWrite,
+    TransformWrite,
     Hierarchy,
     ClientFinish,
     UpstreamFinish,
     Host,
     ProcessUuid,
+    /// The start of that in Base64.
+    ShortProcessId,
     TransactionUuid,
 }
 
@@ -166,7 +210,10 @@ pub enum UrlPart {
     Whole,
     PercentEncoded,
     Scheme,
+    /// With the port, if the URL names one.
     Host,
+    /// 128 bits in Base64.
+    Hash,
     /// Without its first slash.
     Path,
     PercentEncodedPathAndQuery,
@@ -197,6 +244,8 @@ milestones! {
     UpstreamBeginWrite "server_begin_write" UpstreamFirstRead "server_first_read"
     UpstreamHeadRead "server_read_header_done" UpstreamClose "server_close"
     ClientBeginWrite "ua_begin_write" ClientClose "ua_close" Finish "sm_finish"
+    UpstreamTlsStart "server_tls_handshake_start" UpstreamTlsEnd "server_tls_handshake_end"
+    PluginActive "plugin_active" PluginTotal "plugin_total"
 }
 
 const MESSAGES: [(&str, Message); 5] = [
@@ -220,19 +269,24 @@ impl Field {
             ("cfsc", Field::Word(Word::ClientFinish)),
             ("chi", Field::Address(End::Client, Plain)),
             ("chih", Field::Address(End::Client, Hexadecimal)),
+            ("chiv", Field::Address(End::VerifiedClient, Plain)),
+            ("ckh", Field::Url(Url::CacheKey, UrlPart::Hash)),
             ("chm", Field::Word(Word::CacheTier)),
             ("chp", Field::Number(Number::Port(End::Client), Plain)),
             ("cluc", Field::Url(Url::CacheKey, UrlPart::PercentEncoded)),
             ("cqhm", Field::Text(Text::Method)),
             ("cqhv", Field::Text(Text::Version(Message::ClientRequest))),
             ("cqint", fact(Fact::IsInternal)),
-            ("cqmpt", constant("-1")),
+            ("cqmpt", fact(Fact::IsMultipath)),
+            ("cqqtl", Field::Number(Number::SizeWithHandshake(Message::ClientRequest), Plain)),
             ("cqpv", Field::Text(Text::ClientProtocol)),
             ("cqssa", Field::Text(Text::Alpn)),
             ("cqssc", Field::Text(Text::TlsCipher)),
             ("cqssl", fact(Fact::IsTls)),
             ("cqssr", fact(Fact::IsTlsResumed)),
-            ("cqssu", Field::Text(Text::TlsGroup)),
+            ("cqssg", Field::Text(Text::TlsGroup)),
+            ("cqssrt", fact(Fact::TlsResumption)),
+            ("cqssu", Field::Text(Text::TlsCurve)),
             ("cqssv", Field::Text(Text::TlsVersion)),
             ("cqtd", Field::Number(Number::StartedSeconds, Date)),
             ("cqth", Field::Number(Number::StartedSeconds, Hexadecimal)),
@@ -245,42 +299,50 @@ impl Field {
             ("cqu", Field::Url(Url::Remapped, UrlPart::Whole)),
             ("cquc", Field::Url(Url::Remapped, UrlPart::PercentEncoded)),
             ("cqup", Field::Url(Url::Remapped, UrlPart::Path)),
-            ("cqus", Field::Url(Url::Remapped, UrlPart::Scheme)),
+            ("cqus", Field::Url(Url::Pristine, UrlPart::Scheme)),
             ("cquuc", Field::Url(Url::Pristine, UrlPart::PercentEncoded)),
             ("cquuh", Field::Url(Url::Pristine, UrlPart::Host)),
             ("cquup", Field::Url(Url::Pristine, UrlPart::PercentEncodedPathAndQuery)),
             ("crat", Field::Number(Number::RetryAfter, Plain)),
             ("crc", Field::Word(Word::CacheResult)),
-            ("crec", constant("-")),
+            ("crec", Field::Text(Text::ReceivedError)),
             ("crid", fact(Fact::TransactionId)),
             ("crra", fact(Fact::CacheReads)),
-            ("crsc", constant("NONE")),
+            ("crsc", Field::Word(Word::CacheSubcode)),
             ("cruuid", Field::Word(Word::TransactionUuid)),
             ("cscert", fact(Fact::HasClientCertificate)),
             ("csshv", Field::Text(Text::Version(Message::StoredResponse))),
             ("cssn", Field::Text(Text::ServerName)),
             ("csssc", Field::Number(Number::Status(Message::StoredResponse), Status)),
-            ("ctec", constant("-")),
+            ("ctec", Field::Text(Text::SentError)),
+            ("cthb", fact(Fact::HandshakeBytes)),
+            ("cthbr", fact(Fact::HandshakeBytesReceived)),
+            ("cthbt", fact(Fact::HandshakeBytesSent)),
             ("ctid", fact(Fact::StreamId)),
-            ("ctpd", constant("-1")),
-            ("ctpw", constant("-1")),
+            ("ctpd", fact(Fact::StreamPriority)),
+            ("ctpw", fact(Fact::StreamPriority)),
             ("cwr", Field::Word(Word::CacheWrite)),
             ("cwra", fact(Fact::CacheWrites)),
-            ("cwtr", constant("-")),
+            ("cwtr", Field::Word(Word::TransformWrite)),
             ("fsiz", fact(Fact::ObjectBytes)),
             ("hii", Field::Address(End::Listener, Plain)),
             ("hiih", Field::Address(End::Listener, Hexadecimal)),
+            ("mstsms", Field::Milestones),
             ("nhi", Field::Address(End::Upstream, Plain)),
             ("nhp", Field::Number(Number::Port(End::Upstream), Plain)),
             ("pfsc", Field::Word(Word::UpstreamFinish)),
-            ("phi", Field::Address(End::Listener, Plain)),
+            ("phi", Field::Address(End::Machine, Plain)),
             ("phn", Field::Word(Word::Host)),
             ("php", Field::Number(Number::Port(End::Listener), Plain)),
             ("phr", Field::Word(Word::Hierarchy)),
             ("piid", constant("0")),
             ("pitag", constant("*")),
+            ("ppa", Field::Text(Text::ProxiedAuthority)),
             ("ppd", Field::Address(End::ProxiedDestination, Plain)),
             ("pps", Field::Address(End::ProxiedSource, Plain)),
+            ("pptc", Field::Text(Text::ProxiedTlsCipher)),
+            ("pptg", Field::Text(Text::ProxiedTlsGroup)),
+            ("pptv", Field::Text(Text::ProxiedTlsVersion)),
             ("ppv", Field::Text(Text::ProxyProtocolVersion)),
             ("pqsi", Field::Address(End::Outgoing, Plain)),
             ("pqsp", Field::Number(Number::Port(End::Outgoing), Plain)),
@@ -289,27 +351,38 @@ impl Field {
             ("pqu", Field::Url(Url::Remapped, UrlPart::Whole)),
             ("pquc", Field::Url(Url::Remapped, UrlPart::PercentEncoded)),
             ("pqup", Field::Url(Url::Remapped, UrlPart::Path)),
-            ("pqus", Field::Url(Url::Remapped, UrlPart::Scheme)),
+            ("pqus", Field::Url(Url::Pristine, UrlPart::Scheme)),
             ("prrp", Field::Text(Text::ReasonPhrase)),
+            ("prscs", Field::Text(Text::StatusSetter)),
             ("pscert", constant("0")),
+            ("psch", Field::Number(Number::Size(Message::ClientResponse, Part::Body), Hexadecimal)),
+            ("psfid", Field::Word(Word::ShortProcessId)),
+            ("psqtl", Field::Number(Number::SizeWithHandshake(Message::ClientResponse), Plain)),
             ("psct", Field::Text(Text::ContentType)),
             ("pssc", Field::Number(Number::Status(Message::ClientResponse), Status)),
             ("puuid", Field::Word(Word::ProcessUuid)),
-            ("sca", fact(Fact::ConnectAttempts)),
+            ("rchh", Field::Address(End::Remote, Hexadecimal)),
+            ("rchi", Field::Address(End::Remote, Plain)),
+            ("rchp", Field::Number(Number::Port(End::Remote), Plain)),
+            ("sca", fact(Fact::ConnectRetries)),
             ("shi", Field::Address(End::Upstream, Plain)),
             ("shn", Field::Text(Text::UpstreamName)),
             ("sqpv", Field::Text(Text::UpstreamProtocol)),
             ("sshv", Field::Text(Text::Version(Message::UpstreamResponse))),
+            ("ssrc", fact(Fact::SimpleRetries)),
             ("sssc", Field::Number(Number::Status(Message::UpstreamResponse), Status)),
             ("sstc", fact(Fact::UpstreamReuses)),
             ("stms", Field::Number(Number::UpstreamMillis, Plain)),
             ("stmsf", Field::Number(Number::UpstreamMillis, Thousandths)),
             ("stmsh", Field::Number(Number::UpstreamMillis, Hexadecimal)),
             ("sts", Field::Number(Number::UpstreamSeconds, Plain)),
+            ("surc", fact(Fact::UnavailableRetries)),
             ("ttms", Field::Number(Number::ElapsedMillis, Plain)),
             ("ttmsf", Field::Number(Number::ElapsedMillis, Thousandths)),
             ("ttmsh", Field::Number(Number::ElapsedMillis, Hexadecimal)),
             ("tts", Field::Number(Number::ElapsedSeconds, Plain)),
+            ("vbn", constant(env!("CARGO_PKG_VERSION"))),
+            ("vs", constant(env!("CARGO_PKG_VERSION"))),
         ];
         let of_messages = MESSAGES.into_iter().flat_map(|(prefix, message)| {
             let size = |part| Field::Number(Number::Size(message, part), Plain);
@@ -343,15 +416,7 @@ fn with_argument(code: &str, argument: &str, records: &Records) -> Result<Field,
             let (later, earlier) = argument.split_once('-').ok_or("msdms needs two milestones, as in {A-B}msdms")?;
             Ok(number(Number::Between(milestone(later)?, milestone(earlier)?)))
         }
-        ("record", _) => {
-            records.get(argument).map(|value| Field::Constant(value.to_string().into())).ok_or_else(|| {
-                format!(
-                    "unknown record {}{}",
-                    quoted(argument),
-                    suggestion(argument, Record::all().iter().map(Record::name))
-                )
-            })
-        }
+        ("record" | "icfg" | "scfg", _) => record(argument, records),
         (_, Some(message)) => {
             // A name that begins with `@` is one that plugins keep for logs.
             let token =
@@ -366,6 +431,30 @@ fn with_argument(code: &str, argument: &str, records: &Records) -> Result<Field,
         }
         _ => Err(format!("{} is not a log field that takes an argument in braces", quoted(code))),
     }
+}
+
+/// Of the metrics, only those that stay the same can be logged.
+fn record(name: &str, records: &Records) -> Result<Field, String> {
+    let text = match (name, records.get(name)) {
+        (_, Some(Value::Float(number))) => scientific(number),
+        (_, Some(value)) => value.to_string(),
+        ("proxy.process.version.server.short", _) => env!("CARGO_PKG_VERSION").into(),
+        ("proxy.process.version.server.uuid", _) => return Ok(Field::Word(Word::ProcessUuid)),
+        ("proxy.node.hostname" | "proxy.node.hostname_FQ", _) => return Ok(Field::Word(Word::Host)),
+        _ if name.starts_with("proxy.process.") => return Err(format!("the metric {} cannot be logged", quoted(name))),
+        _ => {
+            let hint = suggestion(name, Record::all().iter().map(Record::name));
+            return Err(format!("unknown record {}{hint}", quoted(name)));
+        }
+    };
+    Ok(Field::Constant(text.into()))
+}
+
+/// As C's `%e` writes it.
+fn scientific(number: f64) -> String {
+    let text = format!("{number:.6e}");
+    let (digits, exponent) = text.split_once('e').unwrap_or((&text, "0"));
+    format!("{digits}e{:+03}", exponent.parse::<i32>().unwrap_or(0))
 }
 
 fn header_of(code: &str) -> Option<Message> {

@@ -15,7 +15,10 @@ use crate::yaml::{self, Fields, Node};
 /// Each has a thread, and a buffer on every core.
 const MOST_LOGS: usize = 64;
 const LARGEST: u32 = i32::MAX as u32;
-const LOG_KEYS: [&str; 13] = [
+const LOG_KEYS: [&str; 15] = [
+    // Every log here has a buffer for each core, and none is binary.
+    "fast",
+    "binary_log_version",
     "filename",
     "format",
     "mode",
@@ -60,7 +63,9 @@ impl Logging {
         });
         let mut logging = Logging { folder: None, logs: Vec::new(), diagnostics, errors };
         if let Some(document) = source.and_then(|source| yaml::parse(source, problems)) {
-            logging.read_logs(&document, &folder, records, problems);
+            // Traffic Server starts whatever the file says. But where secrets are wiped, a fault could let them through.
+            let has_secrets = source.is_some_and(|source| source.lines().any(|(_, line)| is_about_wiping(line)));
+            problems.leniently(!has_secrets, |problems| logging.read_logs(&document, &folder, records, problems));
         }
         if !matches!(records.log_logging_enabled, Logged::Transactions | Logged::Both) {
             logging.logs.clear();
@@ -85,10 +90,11 @@ impl Logging {
                 let escape = fields.parse("escape", |text| parse_choice("escape", text, &escapes), problems);
                 let seconds = integer(fields, "interval", 0..=LARGEST, problems).filter(|seconds| *seconds > 0);
                 let interval = seconds.map(|seconds| Duration::from_secs(seconds.into()));
-                let parse = |text: &str| {
-                    Format::parse_with(text.trim_end_matches('\n'), escape.unwrap_or(Escape::Plain), interval, records)
-                };
-                fields.required("format", problems)?.parse(parse, problems)
+                let (node, mut faults) = (fields.required("format", problems)?, Vec::new());
+                let (text, escape) = (node.text(problems)?.trim_end_matches('\n'), escape.unwrap_or(Escape::Plain));
+                let format = Format::parse_with(text, escape, interval, records, &mut faults);
+                faults.into_iter().for_each(|cause| problems.warn(&node.place, format!("{cause} (it is logged as -)")));
+                problems.check(&node.place, format)
             });
         let filters = named(items("filters"), &["name", "action", "condition"], problems, |fields, problems| {
             let actions = [("accept", Action::Accept), ("reject", Action::Reject), ("wipe_field_value", Action::Wipe)];
@@ -112,6 +118,10 @@ impl Logging {
     }
 }
 
+fn is_about_wiping(line: &str) -> bool {
+    line.to_ascii_lowercase().contains("wipe")
+}
+
 fn named<T>(
     nodes: &[Node],
     keys: &[&str],
@@ -122,8 +132,10 @@ fn named<T>(
     for node in nodes {
         let Some(fields) = node.fields(keys, problems) else { continue };
         let Some(name) = fields.required("name", problems).and_then(|name| name.text(problems)) else { continue };
-        if all.insert(name.into(), read(&fields, problems)).is_some() {
+        if all.contains_key(name) {
             problems.error(&node.place, format!("{} is defined twice", quoted(name)));
+        } else {
+            all.insert(name.into(), read(&fields, problems));
         }
     }
     all
@@ -149,7 +161,13 @@ fn log(
     problems: &mut Problems,
 ) -> Option<Log> {
     let fields = node.fields(&LOG_KEYS, problems)?;
-    let modes = [("ascii", Mode::Text), ("binary", Mode::Binary), ("ascii_pipe", Mode::Pipe)];
+    let modes = [
+        ("ascii", Mode::Text),
+        ("binary", Mode::Binary),
+        ("bin", Mode::Binary),
+        ("b", Mode::Binary),
+        ("ascii_pipe", Mode::Pipe),
+    ];
     let mode = fields.parse("mode", |text| parse_choice("mode", text, &modes), problems).unwrap_or(Mode::Text);
     let name = fields.required("filename", problems)?.text(problems)?;
     if let Some(node) = fields.get("mode").filter(|_| mode == Mode::Binary) {

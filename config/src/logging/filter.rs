@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use super::fields::{End, Field, Number};
+use super::fields::{End, Field, Number, Word};
 use crate::address::Range;
 use crate::characters::check_quotes;
 use crate::problem::quoted;
@@ -26,7 +26,8 @@ pub enum Action {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Condition {
-    Number(Number, Vec<i64>),
+    /// The number lies in one of the ranges.
+    Number(Number, Vec<RangeInclusive<i64>>),
     Address(End, Vec<RangeInclusive<IpAddr>>),
     Text(Field, Words),
 }
@@ -37,6 +38,39 @@ pub struct Words {
     words: Vec<Box<[u8]>>,
     is_whole: bool,
     ignores_case: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Operator {
+    Text { is_whole: bool, ignores_case: bool },
+    Below,
+    AtMost,
+    Above,
+    AtLeast,
+}
+
+impl Operator {
+    const ALL: [(&str, Operator); 8] = [
+        ("MATCH", Self::Text { is_whole: true, ignores_case: false }),
+        ("CASE_INSENSITIVE_MATCH", Self::Text { is_whole: true, ignores_case: true }),
+        ("CONTAIN", Self::Text { is_whole: false, ignores_case: false }),
+        ("CASE_INSENSITIVE_CONTAIN", Self::Text { is_whole: false, ignores_case: true }),
+        ("LT", Self::Below),
+        ("LTE", Self::AtMost),
+        ("GT", Self::Above),
+        ("GTE", Self::AtLeast),
+    ];
+
+    /// The numbers that it holds for, against `value`.
+    fn range(self, value: i64) -> RangeInclusive<i64> {
+        match self {
+            Self::Text { .. } => value..=value,
+            Self::Below => i64::MIN..=value.saturating_sub(1),
+            Self::AtMost => i64::MIN..=value,
+            Self::Above => value.saturating_add(1)..=i64::MAX,
+            Self::AtLeast => value..=i64::MAX,
+        }
+    }
 }
 
 impl Words {
@@ -54,13 +88,7 @@ impl Filter {
             condition.trim().split_once(' ').and_then(|(code, rest)| Some((code, rest.trim().split_once(' ')?)));
         let (code, (operator, values)) =
             parts.ok_or_else(|| format!("expected a field, an operator and a value, not {}", quoted(condition)))?;
-        let operators = [
-            ("MATCH", (true, false)),
-            ("CASE_INSENSITIVE_MATCH", (true, true)),
-            ("CONTAIN", (false, false)),
-            ("CASE_INSENSITIVE_CONTAIN", (false, true)),
-        ];
-        let (is_whole, ignores_case) = parse_choice("operator", operator, &operators)?;
+        let operator = parse_choice("operator", operator, &Operator::ALL)?;
         let values = values.trim();
         let values = values.strip_prefix('"').and_then(|inside| inside.strip_suffix('"')).unwrap_or(values);
         let values: Vec<_> = values.split(',').map(str::trim).filter(|value| !value.is_empty()).collect();
@@ -68,25 +96,31 @@ impl Filter {
             return Err("the condition has no value".into());
         }
         let code = code.strip_prefix("%<").and_then(|inside| inside.strip_suffix('>')).unwrap_or(code);
-        let condition = match Field::parse(code, records)? {
-            Field::Number(..) | Field::Address(..) if action == Action::Wipe => {
+        let condition = match (Field::parse(code, records)?, operator) {
+            (Field::Number(..) | Field::Address(..), _) if action == Action::Wipe => {
                 return Err(format!("{} is not text, so it has no values to wipe", quoted(code)));
             }
-            Field::Number(number, _) => {
-                let parse = |value: &&str| value.parse().map_err(|_| format!("{} is not an integer", quoted(value)));
+            (Field::Number(number, _), _) => {
+                let parse = |value: &&str| match value.parse() {
+                    Ok(value) => Ok(operator.range(value)),
+                    Err(_) => Err(format!("{} is not an integer", quoted(value))),
+                };
                 Condition::Number(number, values.iter().map(parse).collect::<Result<_, _>>()?)
             }
-            Field::Address(end, _) => {
+            (Field::Address(end, _), Operator::Text { .. }) => {
                 let parse = |value: &&str| Range::parse(value).map(|range| range.first..=range.last);
                 Condition::Address(end, values.iter().map(parse).collect::<Result<_, _>>()?)
             }
-            field => {
+            (field, Operator::Text { is_whole, ignores_case }) => {
                 if action == Action::Wipe {
                     check_wipe(&field, &values)?;
                 }
+                // Traffic Server takes the name of a code in either case.
+                let is_code = matches!(field, Field::Word(word) if word != Word::Host);
                 let words = values.iter().map(|value| value.as_bytes().into()).collect();
-                Condition::Text(field, Words { words, is_whole, ignores_case })
+                Condition::Text(field, Words { words, is_whole, ignores_case: ignores_case || is_code })
             }
+            _ => return Err(format!("{} is not a number, so it cannot be less or greater", quoted(code))),
         };
         Ok(Filter { action, condition })
     }

@@ -24,6 +24,8 @@ pub enum Piece {
     Literal(Box<[u8]>),
     Field(Field, Option<Slice>),
     Aggregate(Aggregate, Number, Notation),
+    /// `a??b??c`: the first header that is present, or else the last field.
+    FirstOf(Box<[(Field, Option<Slice>)]>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,14 +61,18 @@ pub struct Slice {
 impl Format {
     /// A format for single transactions. `records` supplies the values of `%<{name}record>`.
     pub fn parse(text: &str, records: &Records) -> Result<Format, String> {
-        Format::parse_with(text, Escape::Plain, None, records)
+        let mut faults = Vec::new();
+        let format = Format::parse_with(text, Escape::Plain, None, records, &mut faults)?;
+        faults.into_iter().next().map_or(Ok(format), Err)
     }
 
+    /// A field that cannot be understood becomes a dash, and its cause is added to `faults`.
     pub(super) fn parse_with(
         mut text: &str,
         escape: Escape,
         interval: Option<Duration>,
         records: &Records,
+        faults: &mut Vec<String>,
     ) -> Result<Format, String> {
         let mut pieces = Vec::new();
         while !text.is_empty() {
@@ -77,9 +83,13 @@ impl Format {
                 continue;
             };
             let (code, rest) = rest.split_once('>').ok_or_else(|| format!("{} lacks its \">\"", quoted(text)))?;
-            pieces.push(match (piece(code, records)?, interval) {
+            let piece = piece(code, records).unwrap_or_else(|cause| {
+                faults.push(cause);
+                Piece::Literal(Box::new(*b"-"))
+            });
+            pieces.push(match (piece, interval) {
                 (Piece::Aggregate(..), None) => Err(format!("{} needs a format with an interval", quoted(code)))?,
-                (Piece::Field(..), Some(_)) => {
+                (Piece::Field(..) | Piece::FirstOf(_), Some(_)) => {
                     Err(format!("a summary takes only COUNT, SUM, AVG, FIRST and LAST, not {}", quoted(code)))?
                 }
                 (piece, _) => piece,
@@ -113,6 +123,9 @@ impl Slice {
 }
 
 fn piece(code: &str, records: &Records) -> Result<Piece, String> {
+    if code.contains("??") {
+        return first_of(code, records);
+    }
     if let Some((function, code)) = code.strip_suffix(')').and_then(|call| call.split_once('(')) {
         use Aggregate::{Average, Count, First, Last, Sum};
         let functions = [("COUNT", Count), ("SUM", Sum), ("AVG", Average), ("FIRST", First), ("LAST", Last)];
@@ -123,14 +136,37 @@ fn piece(code: &str, records: &Records) -> Result<Piece, String> {
             _ => Err(format!("{} is not a number, so it cannot be aggregated", quoted(code))),
         };
     }
+    sliced(code, records).map(|(field, slice)| Piece::Field(field, slice))
+}
+
+/// Only text can be sliced; on any other field a slice has no effect, as in Traffic Server.
+fn sliced(code: &str, records: &Records) -> Result<(Field, Option<Slice>), String> {
     let Some((code, slice)) = code.strip_suffix(']').and_then(|sliced| sliced.rsplit_once('[')) else {
-        return Ok(Piece::Field(Field::parse(code, records)?, None));
+        return Ok((Field::parse(code, records)?, None));
     };
     let slice = Slice::parse(slice).ok_or_else(|| format!("expected a slice such as 0:30, not {}", quoted(slice)))?;
-    match Field::parse(code, records)? {
-        Field::Number(..) | Field::Address(..) => Err(format!("{} is not text, so it cannot be sliced", quoted(code))),
-        field => Ok(Piece::Field(field, Some(slice))),
+    Ok((Field::parse(code, records)?, Some(slice)))
+}
+
+/// Headers, and then any field or a text in quotes.
+fn first_of(mut code: &str, records: &Records) -> Result<Piece, String> {
+    let mut choices = Vec::new();
+    while let Some((first, rest)) = code.split_once("??").filter(|_| !code.trim_start().starts_with('"')) {
+        let choice = sliced(first.trim(), records)?;
+        if !matches!(choice.0, Field::Header(..) | Field::PercentEncodedHeader(..)) {
+            return Err(format!("only a header can have ?? after it, not {}", quoted(first)));
+        }
+        choices.push(choice);
+        code = rest;
     }
+    choices.push(match code.trim().strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+        Some(text) => {
+            let parts: Vec<_> = text.split(r"\\").map(|part| part.replace("\\\"", "\"")).collect();
+            (Field::Constant(parts.join("\\").into()), None)
+        }
+        None => sliced(code.trim(), records)?,
+    });
+    Ok(Piece::FirstOf(choices.into()))
 }
 
 /// `\\`, `\ooo` and `\xhh` stand for bytes. Any other backslash stands for itself.

@@ -50,19 +50,15 @@ fn nothing_goes_to_a_file_unless_that_is_asked_for() {
 }
 
 #[test]
-fn bad_definitions_name_their_cause() {
+fn bad_definitions_name_their_cause_and_are_errors_only_where_secrets_are_wiped() {
     let format = |text| format!("logging: {{formats: [{{name: f, format: '{text}'}}]}}");
     let filter = |text| format!("logging: {{filters: [{{name: f, action: accept, condition: '{text}'}}]}}");
     let logs = |text| format!("logging: {{formats: [{{name: f, format: x}}], logs: [{text}]}}");
     for (line, cause) in [
-        (format("%<cqtqq>"), "unknown log field \"cqtqq\"; did you mean \"cqtq\"?"),
         (format("%<chi"), "lacks its \">\""),
-        (format("%<cqh>"), "needs a header's name"),
-        (format("%<{never}ms>"), "unknown milestone"),
-        (format("%<pssc[0:1]>"), "cannot be sliced"),
-        (format("%<cqu[1]>"), "expected a slice"),
         (format("%<SUM(psql)>"), "needs a format with an interval"),
         (filter("pssc MATCH ok"), "\"ok\" is not an integer"),
+        (filter("cqu GT 1"), "is not a number"),
         (filter("cqu LIKE x"), "unknown operator"),
         (filter("chi MATCH here"), "is not an address"),
         (logs("{filename: a, format: g}"), "unknown format \"g\""),
@@ -70,7 +66,28 @@ fn bad_definitions_name_their_cause() {
         (logs("{filename: a, format: f, rolling_offset_hr: 24}"), "must be 0 to 23"),
         (logs("{filename: a, format: f}, {filename: a.log, format: f}"), "another log is written to"),
     ] {
-        assert_refused("logging.yaml", &[(&line, cause)]);
+        let (config, problems) = Folder::with("logging.yaml", &line).load();
+        assert!(config.is_some() && problems.iter().any(|problem| problem.cause.contains(cause)), "{problems:?}");
+        assert_refused("logging.yaml", &[(&format!("{line} # wipe_field_value"), cause)]);
+    }
+}
+
+#[test]
+fn a_field_that_is_not_understood_is_a_dash_with_a_warning() {
+    for (code, cause) in [
+        ("cqtqq", "unknown log field \"cqtqq\"; did you mean \"cqtq\"?"),
+        ("cqh", "the log field cqh needs a header's name"),
+        ("{never}ms", "unknown milestone"),
+        ("cqu[1]", "expected a slice"),
+        ("chi??cqu", "only a header can have ?? after it"),
+    ] {
+        let text = format!(
+            "logging: {{formats: [{{name: f, format: '%<{code}>'}}], logs: [{{filename: a, format: f, fast: true}}]}}"
+        );
+
+        let config = Folder::with("logging.yaml", text).warns(&[&format!("logging.yaml:1: {cause}")]);
+
+        assert_eq!(config.logging.logs[0].format.pieces, [Piece::Literal(Box::new(*b"-"))]);
     }
 }
 
@@ -118,5 +135,5 @@ pub fn assert_survives_damage(name: &str, text: &str) {
 
 #[test]
 fn a_damaged_file_never_panics() {
-    assert_survives_damage("logging.yaml", FILE);
+    assert_survives_damage("logging.yaml", &FILE.replace("local", "wipe"));
 }

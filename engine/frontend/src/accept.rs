@@ -14,7 +14,7 @@ use futures_lite::FutureExt;
 use ringroad_config::{ListenPort, PortOptions};
 use ringroad_net::proxy_protocol;
 use ringroad_ring::{self as ring, Listener, Socket};
-use ringroad_txn::{Peer, ProxyHeader, unlimited_if_none};
+use ringroad_txn::{Peer, ProxyExtensions, ProxyHeader, unlimited_if_none};
 
 /// How long accepting rests after an error, such as running out of descriptors.
 const REST: Duration = Duration::from_millis(50);
@@ -111,10 +111,13 @@ fn identify(frontend: &Rc<Frontend>, port: Port, stream: Socket, permit: Connect
     ring::spawn(async move {
         let (mut input, timeout) =
             (BytesMut::new(), unlimited_if_none(frontend.records().http_accept_no_activity_timeout));
+        let mut extensions = None;
         if let Some(Some(proxied)) =
-            ring::timeout(timeout, read_proxy_header(&frontend, &stream, client, &mut input)).await
+            ring::timeout(timeout, read_proxy_header(&frontend, &stream, client, &mut input, &mut extensions)).await
         {
-            admit(&frontend, port, stream, frontend.new_peer(client, local, proxied), input, permit);
+            let mut peer = frontend.new_peer(client, local, proxied);
+            peer.proxy_extensions = extensions;
+            admit(&frontend, port, stream, peer, input, permit);
         }
     });
 }
@@ -125,6 +128,7 @@ async fn read_proxy_header(
     stream: &Socket,
     client: SocketAddr,
     input: &mut BytesMut,
+    extensions: &mut Option<Box<ProxyExtensions>>,
 ) -> Option<Option<ProxyHeader>> {
     let (records, sender) = (frontend.records(), SocketAddr::new(client.ip().to_canonical(), client.port()));
     if !records.http_proxy_protocol_allowlist.contains(sender.ip()) {
@@ -134,6 +138,9 @@ async fn read_proxy_header(
         match proxy_protocol::parse(input) {
             Ok(None) => {}
             Ok(Some((len, header))) => {
+                if header.version == proxy_protocol::Version::V2 && header.addresses.is_some() {
+                    *extensions = crate::proxy_extensions::read(&input[..len]);
+                }
                 input.advance(len);
                 let Some((source, destination)) = header.addresses else { return Some(None) };
                 if !records.http_proxy_protocol_allowlist.believes(sender.ip(), source.ip().to_canonical()) {
@@ -155,7 +162,8 @@ async fn read_proxy_header(
 }
 
 fn admit(frontend: &Rc<Frontend>, port: Port, stream: Socket, peer: Peer, input: BytesMut, permit: ConnectionPermit) {
-    let (frontend, settings, peer) = (frontend.clone(), frontend.config(), peer.on_port(port.options.passage));
+    let (frontend, settings, mut peer) = (frontend.clone(), frontend.config(), peer.on_port(port.options.passage));
+    peer.is_multipath = port.options.multipath.then(|| stream.is_multipath());
     if is_denied(&settings, &peer) || !permit.count_for(&peer) {
         return permit.ends_by(CloseReason::Denied);
     }

@@ -16,6 +16,7 @@ mod notify;
 mod pacing;
 mod per_client;
 mod permit;
+mod proxy_extensions;
 mod socks;
 mod tls;
 

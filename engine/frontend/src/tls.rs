@@ -16,7 +16,7 @@ use ringroad_net::tls::{Hello, Negotiated, Offer, is_bad_certificate};
 use ringroad_proxy::CoreConfig;
 use ringroad_ring::{self as ring, Socket};
 use ringroad_telemetry::{Metric, Metrics};
-use ringroad_txn::{ClientTls, Peer, unlimited_if_none};
+use ringroad_txn::{ClientTls, Handshake, Peer, unlimited_if_none};
 
 const H2: &[u8] = b"h2";
 const HTTP1: [&[u8]; 2] = [b"http/1.1", b"http/1.0"];
@@ -46,6 +46,13 @@ pub async fn handshake(
     let outcome = ring::timeout(limit, negotiate(&settings, port, socket, &mut peer, &mut input)).await;
     let outcome = outcome.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into()));
     count(frontend.metrics(), outcome.as_ref().map(|(stream, _)| stream), ring::now() - began);
+    if let (Ok((stream, _)), Some(tls)) = (&outcome, &mut peer.tls) {
+        tls.handshake.began = began;
+        if let Some(info) = frontend.proxy.telemetry.is_logging().then(|| stream.socket().tcp_info()).flatten() {
+            tls.handshake.bytes_received = info.bytes_received as u32;
+            tls.handshake.bytes_sent = info.bytes_sent as u32;
+        }
+    }
     // The handshake's state ends with this task, so that an idle connection holds none of it.
     match outcome {
         Ok((stream, Next::Http1)) => ring::spawn(http1::serve_connection(frontend, stream, peer, input, permit)),
@@ -133,7 +140,8 @@ async fn negotiate(
     peer.tls = stream.negotiated().map(|negotiated| {
         let authorities = config.tls.demand(rule, &settings.config.records).authorities;
         let vouched_by = negotiated.has_peer_certificate.then(|| authorities.clone());
-        Box::new(ClientTls { negotiated, name: hello.server_name.into(), vouched_by, is_quic: false })
+        let handshake = Handshake::since(ring::now());
+        Box::new(ClientTls { negotiated, name: hello.server_name.into(), vouched_by, is_quic: false, handshake })
     });
     Ok((stream, next))
 }

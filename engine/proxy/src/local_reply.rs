@@ -5,9 +5,10 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use ringroad_config::{PageQuery, Suppression};
 use ringroad_http::{Malformed, Name, reason_phrase};
-use ringroad_telemetry::{CacheResult, Metric};
-use ringroad_txn::{ClientError, FetchError, Outcome, Overruled, Response, Txn};
+use ringroad_telemetry::{CacheResult, Finish, Format, Metric, Summary};
+use ringroad_txn::{ClientError, FetchError, LogView, Outcome, Overruled, Response, Txn};
 
+use crate::proxy_headers::add_proxy_headers;
 use crate::reply::Reply;
 
 /// An error page or a redirect of the proxy's own, which ends a request's way through the steps.
@@ -21,6 +22,8 @@ struct Details {
     page: Page,
     location: Option<Vec<u8>>,
     outcome: Outcome,
+    /// The file that has chosen the status.
+    setter: Option<&'static str>,
 }
 
 macro_rules! pages {
@@ -42,6 +45,9 @@ pages! {
     SyntaxError "request#syntax_error",
     NoHost "request#no_host",
     NoLength "request#no_content_length",
+    BadLength "request#invalid_content_length",
+    BadMethod "request#method_unsupported",
+    TooEarly "too#early",
     TooLarge "request#entity_too_large",
     UrlTooLong "request#uri_len_too_long",
     Cycle "request#cycle_detected" Loop,
@@ -55,7 +61,41 @@ pages! {
     DnsFailed "connect#dns_failed" DnsFailed,
     ConnectFailed "connect#failed_connect" ConnectFailed,
     Timeout "timeout#inactivity" UpstreamTimedOut,
+    ActiveTimeout "timeout#activity" UpstreamTimedOut,
     BadResponse "response#bad_response" UpstreamFailed,
+}
+
+impl Page {
+    /// Traffic Server's reason phrase, where that says more than the usual one. Monitors and log filters go by these.
+    fn reason(self, status: u16) -> Option<&'static str> {
+        Some(match (self, status) {
+            (Self::SyntaxError, 400) => "Invalid HTTP Request",
+            (Self::NoHost, 400) => "Host Header Required",
+            (Self::BadLength, 400) => "Invalid Content Length",
+            (Self::NoLength, 411) => "Content Length Required",
+            (Self::Denied, 403) => "Access Denied",
+            (Self::ConnectForbidden, 403) => "Tunnel Forbidden",
+            (Self::MovedPermanently | Self::MovedTemporarily, _) => "Redirect",
+            (Self::NoMapping, 404) => "Not Found on Accelerator",
+            (Self::NotInCache, 504) => "Not Cached",
+            (Self::Timeout | Self::ActiveTimeout, 504) => "Connection Timed Out",
+            _ => return None,
+        })
+    }
+
+    /// Tells a transaction that has taken too long from one that has stood still.
+    fn refined(self, txn: &Txn, status: u16) -> Self {
+        let records = txn.records();
+        let (limit, elapsed) = match status {
+            408 => (records.http_transaction_active_timeout_in, Some(ringroad_ring::now() - txn.began)),
+            _ => {
+                let elapsed = txn.log.upstream.borrow().as_ref().map(|log| log.exchange().elapsed);
+                (records.http_transaction_active_timeout_out, elapsed)
+            }
+        };
+        let is_over = limit.zip(elapsed).is_some_and(|(limit, elapsed)| elapsed >= limit);
+        if self == Self::Timeout && is_over { Self::ActiveTimeout } else { self }
+    }
 }
 
 impl LocalReply {
@@ -65,12 +105,16 @@ impl LocalReply {
         let page = match status {
             400 => Page::SyntaxError,
             403 => Page::Denied,
+            405 => Page::BadMethod,
+            408 => Page::Timeout,
             411 => Page::NoLength,
             413 => Page::TooLarge,
             414 => Page::UrlTooLong,
+            425 => Page::TooEarly,
             _ => Page::Default,
         };
-        Self(Box::new(Details { status, cause: cause.into(), page, location: None, outcome: Outcome::default() }))
+        let (cause, outcome) = (cause.into(), Outcome::default());
+        Self(Box::new(Details { status, cause, page, location: None, outcome, setter: None }))
     }
 
     /// The 503 for a request that there is no memory for.
@@ -88,7 +132,9 @@ impl LocalReply {
     }
 
     pub(crate) fn forbidden() -> Self {
-        Self::new(403, "the access rules do not allow this method from this address")
+        let mut reply = Self::new(403, "the access rules do not allow this method from this address");
+        reply.0.setter = Some("ip_allow");
+        reply
     }
 
     pub(crate) fn redirect(status: u16, location: Vec<u8>) -> Self {
@@ -111,17 +157,10 @@ impl LocalReply {
 
     /// Makes it the transaction's response.
     pub(crate) fn render(self, txn: &Txn, reply: &mut Reply) {
-        let Details { status, cause, page, location, outcome } = *self.0;
-        let (template, result) = page.template_and_result();
-        let mut response = match txn.records().body_factory_response_suppression_mode {
-            Suppression::Always => reply.make_local(status, "", Bytes::new()),
-            Suppression::Internal if txn.peer.depth > 0 => reply.make_local(status, "", Bytes::new()),
-            _ => from_template(txn, reply, status, template, location.as_deref()).unwrap_or_else(|| {
-                let text = format!("{status} {}: {cause}\n", reason_phrase(status));
-                reply.make_local(status, "text/plain; charset=utf-8", text.into())
-            }),
-        };
-        location.inspect(|location| response.headers_mut().set(Name::Location, location));
+        let Details { status, cause, page, location, outcome, setter } = *self.0;
+        let (template, result) = page.refined(txn, status).template_and_result();
+        let reason = page.reason(status).filter(|_| txn.log.status_setter.get().is_none());
+        txn.log.status_setter.set(txn.log.status_setter.get().or(setter));
         match page {
             Page::NoHost => txn.host.telemetry().metrics.increment(Metric::MissingHost),
             Page::TooLarge => txn.host.telemetry().metrics.increment(Metric::BodyTooLarge),
@@ -137,6 +176,19 @@ impl LocalReply {
             _ => CacheResult::Other,
         };
         txn.log.outcome.set(Outcome { result: Some(result), ..outcome });
+        let mut make = |content_type: &str, body: Bytes| {
+            let mut response = reply.make_local(status, content_type, body);
+            location.iter().for_each(|location| response.headers_mut().set(Name::Location, location));
+            reason.inspect(|reason| response.set_reason(reason));
+            response
+        };
+        let response = match txn.records().body_factory_response_suppression_mode {
+            Suppression::Always => make("", Bytes::new()),
+            Suppression::Internal if txn.peer.depth > 0 => make("", Bytes::new()),
+            _ => from_template(txn, template, result, &mut make).unwrap_or_else(|| {
+                make("text/plain; charset=utf-8", format!("{status} {}: {cause}\n", reason_phrase(status)).into())
+            }),
+        };
         txn.response.replace(response);
     }
 }
@@ -144,35 +196,32 @@ impl LocalReply {
 /// `None` if the operator has no such template. The templates escape all that is filled in.
 fn from_template(
     txn: &Txn,
-    reply: &mut Reply,
-    status: u16,
     template: &str,
-    location: Option<&[u8]>,
+    result: CacheResult,
+    make: &mut impl FnMut(&str, Bytes) -> Response,
 ) -> Option<Response> {
-    let (request, url, records) = (txn.request(), txn.pristine_url(), txn.records());
-    let header = |name: &str| request.fields.lines(name.to_owned()).next();
-    let expand = |name: &str| -> Option<Vec<u8>> {
-        Some(match name {
-            "chi" => txn.peer.address_text().into(),
-            "cqhm" => request.method().into(),
-            "cqu" | "cquc" | "cquuc" | "pqu" => url.as_named(),
-            "cqup" | "cquup" => url.path().get(1..)?.into(),
-            "cquuh" => url.host().into(),
-            "phn" => records.proxy_name.as_bytes().into(),
-            "pssc" => status.to_string().into(),
-            "prrp" => reason_phrase(status).into(),
-            "{Location}psh" => location?.into(),
-            _ if name.eq_ignore_ascii_case("{Host}cqh") => url.authority().into(),
-            _ => header(name.strip_prefix('{')?.strip_suffix("}cqh")?)?.into(),
-        })
+    let pages = Some(&txn.config().error_pages).filter(|pages| !pages.is_empty())?;
+    // The page's fields see the head as far as it is known without the page.
+    let mut head = make("", Bytes::new());
+    add_proxy_headers(txn, &mut head, None, &txn.log.outcome.get());
+    let summary = Summary { status: head.status(), result, finish: Finish::Complete, ..txn.summary(txn.traffic()) };
+    txn.response.replace(head);
+    let had_response = txn.has_response.replace(true);
+    let (request, url, records, view) = (txn.request(), txn.pristine_url(), txn.records(), LogView::new(txn, summary));
+    txn.has_response.set(had_response);
+    let expand = |code: &str| {
+        let (format, mut text) = (Format::parse(&format!("%<{code}>"), &records).ok()?, Vec::new());
+        txn.host.telemetry().expand(&format, &view, &mut text);
+        Some(text)
     };
+    let header = |name: &str| request.fields.lines(name.to_owned()).next();
     let (accept_language, accept_charset) = (header("Accept-Language"), header("Accept-Charset"));
     let query = PageQuery { template, accept_language, accept_charset, host: url.host_bytes() };
-    let page = txn.config().error_pages.render(&query, &records, expand)?;
+    let page = pages.render(&query, &records, expand)?;
     if records.body_factory_enable_logging {
         tracing::info!("the page for {template} in {} answers {}", page.language, url.as_named().escape_ascii());
     }
-    let mut response = reply.make_local(status, page.content_type, page.body.into());
+    let mut response = make(page.content_type, page.body.into());
     response.headers_mut().set(Name::ContentLanguage, page.language);
     Some(response)
 }
@@ -180,7 +229,11 @@ fn from_template(
 impl From<Malformed> for LocalReply {
     fn from(fault: Malformed) -> Self {
         let reply = Self::new(fault.status(), fault.to_string());
-        if fault == Malformed::Host { reply.page(Page::NoHost) } else { reply }
+        match fault {
+            Malformed::Host => reply.page(Page::NoHost),
+            Malformed::Length => reply.page(Page::BadLength),
+            _ => reply,
+        }
     }
 }
 

@@ -66,7 +66,7 @@ pub fn finish(cx: &RequestContext) {
     let mut is_logged = true;
     if cx.has_hooks() {
         [Milestone::ClientClose, Milestone::Finish].into_iter().for_each(|milestone| txn.log.mark(milestone));
-        let _ = txn.plugins.ending.set((traffic, client.map(|client| client.errors()).unwrap_or_default()));
+        let _ = txn.plugins.ending.set((traffic, client.as_ref().map(|client| client.errors()).unwrap_or_default()));
         is_logged = !txn.plugins.choices.borrow().is_not_logged;
     }
     if let Some(reason) = txn.log.outcome.get().why_not_stored() {
@@ -79,7 +79,9 @@ pub fn finish(cx: &RequestContext) {
     telemetry.metrics.count(&summary);
     let slow = txn.records.borrow().http_slow_log_threshold;
     if is_logged && (telemetry.is_logging() || summary.status >= 400 || slow.is_some()) {
-        telemetry.log(&LogView::new(txn, summary), slow);
+        let mut view = LogView::new(txn, summary);
+        client.inspect(|client| view.note_errors(client.errors()));
+        telemetry.log(&view, slow);
     }
     tracing::debug!(target: "http", client = %txn.peer.client.ip(), "{}", LogView::new(txn, summary));
     txn.close();

@@ -286,7 +286,6 @@ fn usability(cx: &RequestContext, policy: &Policy<'_>, variant: &Variant) -> Usa
 #[inline]
 fn count_read(cx: &RequestContext) {
     cx.txn.log.mark_first(Milestone::CacheReadEnd);
-    cx.txn.log.cache_reads.update(|count| count + 1);
 }
 
 fn skip(cx: &RequestContext, outcome: Outcome) -> Looked {

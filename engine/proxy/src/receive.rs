@@ -142,6 +142,10 @@ fn answer_as_last_hop(cx: &RequestContext, request: &Request) -> Result<Admitted
         headers.render(&mut echo);
         echo.extend_from_slice(b"\r\n");
     }
-    cx.txn.response.replace(cx.reply.borrow_mut().make_local(200, "message/http", echo.into()));
+    let mut response = cx.reply.borrow_mut().make_local(200, "message/http", echo.into());
+    if request.method_kind() == Method::Options {
+        response.headers_mut().append("Allow", "CONNECT, DELETE, GET, HEAD, OPTIONS, POST, PURGE, PUT, PUSH, TRACE");
+    }
+    cx.txn.response.replace(response);
     Ok(Admitted::Answered)
 }

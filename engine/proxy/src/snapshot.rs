@@ -4,7 +4,7 @@ use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use ringroad_config::{Config, Problem};
+use ringroad_config::{Config, Problem, Recipe};
 use ringroad_net::tls::Tls;
 use ringroad_plugins::Registry;
 use ringroad_plugins::host::{CorePlugins, Set};
@@ -50,11 +50,26 @@ impl Prepared {
     /// Prepares `config` with the plugins in `registry`. There is no result if any problem is an error. It opens no
     /// port and writes nothing.
     pub fn new(config: Config, registry: Registry) -> (Option<Self>, Vec<Problem>) {
-        let (tls, mut problems) = Tls::load(&config, None);
-        let (plugins, about_plugins) = Set::new(&config, Arc::new(registry));
-        problems.extend(about_plugins);
+        let mut problems = Vec::new();
+        let parts = Self::parts(&config, registry, &mut problems);
+        (parts.map(|(tls, plugins)| Self { config, tls, plugins }), problems)
+    }
+
+    /// The same from the files. An error in one of them does not hide those of certificates and plugins.
+    pub fn load(recipe: &mut Recipe, registry: Registry) -> (Option<Self>, Vec<Problem>) {
+        let (config, mut problems) = recipe.load_for_checking();
+        let parts = config.as_ref().and_then(|config| Self::parts(config, registry, &mut problems));
+        (config.zip(parts).map(|(config, (tls, plugins))| Self { config, tls, plugins }), problems)
+    }
+
+    /// Adds what is wrong with the certificates, the plugins and the statistics of `config` to `problems`. There is no
+    /// result if any of those is an error, old or new.
+    pub fn parts(config: &Config, registry: Registry, problems: &mut Vec<Problem>) -> Option<(Tls, Set)> {
+        let (tls, about_tls) = Tls::load(config, None);
+        let (plugins, about_plugins) = Set::new(config, Arc::new(registry));
+        problems.extend(about_tls.into_iter().chain(about_plugins));
         problems.extend(ringroad_telemetry::check(&config.statistics));
-        (tls.zip(plugins).map(|(tls, plugins)| Self { config, tls, plugins }), problems)
+        tls.zip(plugins).filter(|_| !problems.iter().any(Problem::is_error))
     }
 }
 

@@ -32,7 +32,7 @@ pub use self::log::{SentReply, Traffic, TxnLog, UpstreamConnection, UpstreamLog}
 pub use self::log_view::LogView;
 pub use self::message::{Fields, Request, Response, final_status};
 pub use self::outcome::{CacheStatus, Detail, Outcome, ShortText, Tier};
-pub use self::peer::{ClientTls, Peer, PortContext, ProxyHeader, protocol_tag};
+pub use self::peer::{ClientTls, Handshake, Peer, PortContext, ProxyExtensions, ProxyHeader, protocol_tag};
 pub use self::plugin_error::{Author, Error, Result, contain, contain_async};
 pub use self::route::{Key, Received, Route, Settings, Target, Tunnel};
 pub use self::transaction::{

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ringroad_http::{Stored, Version};
 use ringroad_net::tls::Negotiated;
@@ -12,6 +12,7 @@ use ringroad_ring as ring;
 use ringroad_telemetry::{Exchange, Milestone, Sizes};
 
 use crate::outcome::Outcome;
+use crate::plugin_error::Author;
 
 /// The notes of one transaction.
 #[derive(Default)]
@@ -27,12 +28,36 @@ pub struct TxnLog {
     pub stored: RefCell<Option<(Arc<Stored>, u64)>>,
     /// The latest request upstream.
     pub upstream: RefCell<Option<Rc<UpstreamLog>>>,
-    /// How often the cache was asked.
-    pub cache_reads: Cell<u32>,
-    /// How many connections upstream were tried.
-    pub connect_attempts: Cell<u32>,
+    /// How often something was tried again.
+    pub retries: Cell<Retries>,
+    /// The time that plugins have taken.
+    pub plugin_time: Cell<PluginTime>,
+    /// The plugin or the file that chose the status of a reply of the proxy's own.
+    pub status_setter: Cell<Option<Author>>,
     /// Whether the request has waited for another's fetch.
     pub has_followed: Cell<bool>,
+}
+
+/// How often a transaction's fetch was made anew.
+#[derive(Clone, Copy, Default)]
+pub struct Retries {
+    /// Attempts to connect, the first too.
+    pub connects: u16,
+    /// For a status that asks for another parent.
+    pub simple: u16,
+    /// For a status that marks the parent down.
+    pub unavailable: u16,
+    /// For an origin's redirect.
+    pub redirects: u16,
+}
+
+/// The time in a transaction's hooks. It is zero if none was called.
+#[derive(Clone, Copy, Default)]
+pub struct PluginTime {
+    /// While a plugin's code ran.
+    pub active_nanos: u64,
+    /// While a plugin waited for something.
+    pub waiting_nanos: u64,
 }
 
 /// A head that has been sent to the client.
@@ -113,10 +138,27 @@ impl TxnLog {
         }
     }
 
+    /// Adds one to a count of retries.
+    pub fn count(&self, which: impl FnOnce(&mut Retries) -> &mut u16) {
+        let mut retries = self.retries.get();
+        let count = which(&mut retries);
+        *count = count.saturating_add(1);
+        self.retries.set(retries);
+    }
+
+    /// Adds to the time that plugins have taken.
+    #[inline]
+    pub(crate) fn add_plugin_time(&self, active: Duration, waiting: Duration) {
+        self.plugin_time.update(|time| PluginTime {
+            active_nanos: time.active_nanos + (active.as_nanos() as u64).max(1),
+            waiting_nanos: time.waiting_nanos + waiting.as_nanos() as u64,
+        });
+    }
+
     #[inline]
     pub(crate) fn clear(&mut self) {
         (self.reached, self.outcome, self.reply, self.has_followed) = Default::default();
-        (self.stored, self.upstream, self.cache_reads, self.connect_attempts) = Default::default();
+        (self.stored, self.upstream, self.retries, self.plugin_time, self.status_setter) = Default::default();
     }
 }
 

@@ -13,11 +13,12 @@ use ringroad_net::tls::Negotiated;
 use ringroad_ring as ring;
 use ringroad_telemetry::{CacheResult, End, Fact, Finish, Message, Milestone, Sizes, Summary, Text, Url, View};
 
+use crate::facts::StreamError;
 use crate::log::{Traffic, UpstreamConnection, UpstreamLog};
 use crate::message::{Request, Response};
 use crate::outcome::{CacheStatus, Outcome, Tier};
-use crate::peer::protocol_tag;
-use crate::transaction::Txn;
+use crate::peer::{Handshake, protocol_tag};
+use crate::transaction::{Keep, Txn};
 
 /// Reads the live messages of a transaction. One that a plugin is changing just then counts as absent.
 pub struct LogView<'a> {
@@ -30,6 +31,8 @@ pub struct LogView<'a> {
     stored: Option<(Arc<Stored>, u64)>,
     upstream: Option<Rc<UpstreamLog>>,
     connection: Option<UpstreamConnection>,
+    /// The errors of HTTP/2 that the client sent and was sent.
+    errors: [Option<Box<str>>; 2],
 }
 
 impl Txn {
@@ -64,7 +67,8 @@ impl Txn {
             started_unix_millis: ring::unix_millis().saturating_sub(elapsed.as_millis() as u64),
             elapsed,
             finish,
-            cache_write: (reply.is_some() && outcome.stored).then_some(fetch_finish),
+            cache_write: (reply.is_some() && outcome.stored && outcome.origin_status != Some(304))
+                .then_some(fetch_finish),
             upstream,
         }
     }
@@ -80,6 +84,12 @@ impl Txn {
             Milestone::Start | Milestone::ClientBegin | Milestone::ClientFirstRead => Some(Duration::ZERO),
             // A transaction begins with its first byte, which is after the handshake.
             Milestone::TlsStart | Milestone::TlsEnd => self.peer.tls.as_ref().map(|_| Duration::ZERO),
+            // These two are sums, and are given as times from the start.
+            Milestone::PluginActive | Milestone::PluginTotal => {
+                let time = Some(self.log.plugin_time.get()).filter(|time| time.active_nanos > 0)?;
+                let waiting_nanos = if milestone == Milestone::PluginTotal { time.waiting_nanos } else { 0 };
+                Some(Duration::from_nanos(time.active_nanos + waiting_nanos))
+            }
             _ => self.log.when(milestone).map(|when| when.saturating_duration_since(self.began)),
         }
     }
@@ -131,7 +141,22 @@ impl<'a> LogView<'a> {
             stored: txn.log.stored.borrow().clone(),
             connection: upstream.as_ref().and_then(|log| log.connection.borrow().clone()),
             upstream,
+            errors: [None, None],
         }
+    }
+
+    /// Takes the errors of HTTP/2 that the client sent and was sent.
+    #[inline]
+    pub fn note_errors(&mut self, errors: [Option<StreamError>; 2]) {
+        self.errors = errors.map(|error| match error? {
+            StreamError::Connection(code) => Some(format!("S{code:x}").into()),
+            StreamError::Stream(code) => Some(format!("T{code:x}").into()),
+        });
+    }
+
+    /// The client's handshake belongs to the first transaction of its connection.
+    fn own_handshake(&self) -> Option<Handshake> {
+        self.txn.peer.tls.as_ref().filter(|_| self.txn.stream.get() <= 1).map(|tls| tls.handshake)
     }
 
     fn headers(&self, message: Message) -> Option<&Fields> {
@@ -163,9 +188,17 @@ impl View for LogView<'_> {
         let peer = &self.txn.peer;
         match end {
             End::Client => Some(peer.client),
+            End::VerifiedClient => {
+                let verified = self.txn.plugins.choices.try_borrow().ok().and_then(|choices| choices.verified_client);
+                Some(verified.map_or(peer.client, |address| (address, 0).into()))
+            }
+            End::Remote => Some(peer.remote()),
             End::Listener => Some(peer.local),
+            End::Machine => None,
             End::Outgoing => self.connection.as_ref()?.local,
-            End::Upstream => Some(self.connection.as_ref()?.address),
+            End::Upstream => {
+                self.connection.as_ref().map(|it| it.address).or_else(|| self.upstream.as_ref()?.resolved.get())
+            }
             End::ProxiedSource => Some(peer.proxied?.source),
             End::ProxiedDestination => Some(peer.proxied?.destination),
         }
@@ -175,7 +208,7 @@ impl View for LogView<'_> {
         let Some(request) = self.request.as_ref().filter(|it| !it.url.path_and_query().is_empty()) else { return };
         let key = self.txn.key.borrow();
         match url {
-            Url::CacheKey if !key.text.is_empty() => out.extend_from_slice(&key.text),
+            Url::CacheKey if !key.text.is_empty() => out.extend_from_slice(key.name()),
             Url::Remapped | Url::CacheKey => out.extend(request.url.as_named()),
             Url::Pristine => out.extend(self.txn.pristine_url().as_named()),
         }
@@ -200,7 +233,15 @@ impl View for LogView<'_> {
             Text::ServerName => &peer.tls.as_ref()?.name,
             Text::TlsVersion => self.tls()?.version(),
             Text::TlsCipher => self.tls()?.cipher_suite(),
-            Text::TlsGroup => self.tls()?.group(),
+            Text::TlsGroup => group_names(self.tls()?.group()).0,
+            Text::TlsCurve => group_names(self.tls()?.group()).1,
+            Text::StatusSetter => self.txn.log.status_setter.get()?,
+            Text::ReceivedError => self.errors[0].as_ref()?,
+            Text::SentError => self.errors[1].as_ref()?,
+            Text::ProxiedAuthority => return Some(&peer.proxy_extensions.as_ref()?.authority),
+            Text::ProxiedTlsVersion => return Some(&peer.proxy_extensions.as_ref()?.tls_version),
+            Text::ProxiedTlsCipher => return Some(&peer.proxy_extensions.as_ref()?.tls_cipher),
+            Text::ProxiedTlsGroup => return Some(&peer.proxy_extensions.as_ref()?.tls_group),
             Text::Alpn => return Some(&self.tls()?.protocol),
             Text::ProxyProtocolVersion => match peer.proxied?.version {
                 proxy_protocol::Version::V1 => "V1",
@@ -213,13 +254,7 @@ impl View for LogView<'_> {
     #[inline]
     fn fields(&self, message: Message, visit: &mut dyn FnMut(&[u8], &[u8])) {
         for field in self.headers(message).into_iter().flat_map(Fields::iter) {
-            match (message, field.known) {
-                // A log names the site that the client asked for, whatever the origin is told.
-                (Message::ClientRequest, Some(Name::Host)) if self.txn.route.borrow().is_remapped => {
-                    self.txn.pristine_url().with_authority(|site| visit(field.name, site));
-                }
-                _ => visit(field.name, field.value),
-            }
+            visit(field.name, field.value);
         }
     }
 
@@ -228,13 +263,11 @@ impl View for LogView<'_> {
             let hidden = self.txn.plugins.choices.try_borrow().map(|it| it.hidden_headers.clone()).unwrap_or_default();
             hidden.iter().filter(|(name, _)| name.eq_ignore_ascii_case(wanted)).for_each(|(_, value)| visit(value));
         }
-        let is_site = message == Message::ClientRequest && wanted.eq_ignore_ascii_case(b"host");
-        for value in self.headers(message).into_iter().flat_map(|headers| headers.named(wanted)) {
-            match is_site && self.txn.route.borrow().is_remapped {
-                true => self.txn.pristine_url().with_authority(&mut *visit),
-                false => visit(value),
-            }
+        if message == Message::StoredResponse && wanted.eq_ignore_ascii_case(b"content-length") {
+            // The length is stored beside the head.
+            return self.stored.iter().for_each(|(_, len)| visit(itoa::Buffer::new().format(*len).as_bytes()));
         }
+        self.headers(message).into_iter().flat_map(|headers| headers.named(wanted)).for_each(visit);
     }
 
     fn fact(&self, fact: Fact) -> Option<i64> {
@@ -248,11 +281,36 @@ impl View for LogView<'_> {
             Fact::ObjectBytes => self.stored.as_ref().map(|(_, len)| *len).or_else(|| log.reply.get()?.len)? as i64,
             Fact::StoredStatus => self.stored.as_ref()?.0.response.status.into(),
             Fact::StoredHeadBytes => self.stored.as_ref()?.0.response.rendered_len() as i64,
-            Fact::CacheReads => log.cache_reads.get().into(),
-            Fact::CacheWrites => self.summary.cache_write.is_some().into(),
+            Fact::CacheReads => {
+                i64::from(log.when(Milestone::CacheReadEnd).is_some()) + i64::from(log.has_followed.get())
+            }
+            Fact::CacheWrites => log.when(Milestone::CacheWriteBegin).is_some().into(),
             Fact::Collapsed if log.outcome.get().collapsed => 1,
             Fact::Collapsed => -i64::from(log.has_followed.get()),
-            Fact::ConnectAttempts => log.connect_attempts.get().into(),
+            Fact::ConnectRetries => log.retries.get().connects.saturating_sub(1).into(),
+            Fact::SimpleRetries => log.retries.get().simple.into(),
+            Fact::UnavailableRetries => log.retries.get().unavailable.into(),
+            Fact::HasTooManyRedirects => {
+                let (followed, limit) = (log.retries.get().redirects, txn.records().http_number_of_redirections);
+                let is_redirect = matches!(self.summary.upstream?.status, 301..=303 | 307 | 308);
+                (is_redirect && followed > 0 && i64::from(followed) >= i64::from(limit)).into()
+            }
+            Fact::StoresTransformed => {
+                let is_readable = txn.plugins.choices.try_borrow().is_ok();
+                (is_readable && !txn.response_transforms(Keep::Result).is_empty()).into()
+            }
+            Fact::IsMultipath => txn.peer.is_multipath.map_or(-1, i64::from),
+            Fact::StreamPriority => -i64::from(txn.received.get().version == Version::Http2),
+            Fact::TlsResumption => {
+                let records = txn.records();
+                let has_tickets = records.ssl_server_session_ticket_enable && records.ssl_server_max_early_data == 0;
+                i64::from(self.tls()?.is_resumed) << u8::from(has_tickets)
+            }
+            Fact::HandshakeBytesReceived => self.own_handshake()?.bytes_received.into(),
+            Fact::HandshakeBytesSent => self.own_handshake()?.bytes_sent.into(),
+            Fact::HandshakeBytes => {
+                self.own_handshake().map(|it| i64::from(it.bytes_received) + i64::from(it.bytes_sent))?
+            }
             Fact::UpstreamReuses => self.connection.as_ref()?.reuses.into(),
             Fact::IsTls => self.tls().is_some().into(),
             Fact::IsTlsResumed => self.tls()?.is_resumed.into(),
@@ -265,6 +323,10 @@ impl View for LogView<'_> {
     fn milestone(&self, milestone: Milestone) -> Option<Duration> {
         self.txn.milestone(milestone)
     }
+
+    fn handshake(&self) -> Option<[Duration; 2]> {
+        self.own_handshake().map(|it| [it.began, it.ended].map(|at| self.txn.began.saturating_duration_since(at)))
+    }
 }
 
 /// For a debug message. The query is left out, since it may hold secrets.
@@ -276,6 +338,16 @@ impl fmt::Display for LogView<'_> {
         let method = self.text(Text::Method).unwrap_or_default().escape_ascii();
         let (id, result, bytes) = (self.txn.id, result.code(), response.total());
         write!(formatter, "[{id}] {method} {url}: {result}/{status}, {bytes} bytes in {elapsed:?}")
+    }
+}
+
+/// How OpenSSL names a key exchange as a group of TLS, and as a curve.
+fn group_names(group: &'static str) -> (&'static str, &'static str) {
+    match group {
+        "P-256" => ("secp256r1", "prime256v1"),
+        "P-384" => ("secp384r1", "secp384r1"),
+        "X25519" => ("x25519", "X25519"),
+        _ => (group, group),
     }
 }
 

@@ -4,6 +4,7 @@ use std::any::Any;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
+use std::time::Instant;
 
 use ringroad_config::{AclSubject, Authorities, Passage, Records};
 use ringroad_http::Version;
@@ -21,6 +22,10 @@ pub struct Peer {
     pub local: SocketAddr,
     /// What a PROXY header said.
     pub proxied: Option<ProxyHeader>,
+    /// What else it said.
+    pub proxy_extensions: Option<Box<ProxyExtensions>>,
+    /// Whether the connection uses Multipath TCP, on a port that offers it.
+    pub is_multipath: Option<bool>,
     /// What the TLS handshake agreed on, if there was one.
     pub tls: Option<Box<ClientTls>>,
     /// What is special about the port that it came to. It is absent on an ordinary one.
@@ -62,6 +67,34 @@ pub struct ClientTls {
     pub vouched_by: Option<Authorities>,
     /// Whether the handshake was that of QUIC.
     pub is_quic: bool,
+    /// What it took.
+    pub handshake: Handshake,
+}
+
+/// The time and the bytes that a TLS handshake took.
+#[derive(Clone, Copy)]
+pub struct Handshake {
+    /// When it began.
+    pub began: Instant,
+    /// When it ended.
+    pub ended: Instant,
+    /// What had arrived on the connection by then. It is measured only for logs, and only on TCP.
+    pub bytes_received: u32,
+    /// What had been sent by then, likewise.
+    pub bytes_sent: u32,
+}
+
+/// What a PROXY header of version 2 said of the client's own TLS. What it did not say is empty.
+#[derive(Default, PartialEq)]
+pub struct ProxyExtensions {
+    /// The name that the client asked for.
+    pub authority: Box<[u8]>,
+    /// Such as `TLSv1.3`.
+    pub tls_version: Box<[u8]>,
+    /// The cipher suite.
+    pub tls_cipher: Box<[u8]>,
+    /// The group of the key exchange.
+    pub tls_group: Box<[u8]>,
 }
 
 /// What a header of the PROXY protocol said.
@@ -77,6 +110,13 @@ pub struct ProxyHeader {
     pub destination: SocketAddr,
 }
 
+impl Handshake {
+    /// One that ends now.
+    pub fn since(began: Instant) -> Self {
+        Self { began, ended: ringroad_ring::now(), bytes_received: 0, bytes_sent: 0 }
+    }
+}
+
 impl Peer {
     /// A connection between `client` and `local`, on an ordinary port and without TLS.
     pub fn new(id: u64, client: SocketAddr, local: SocketAddr, proxied: Option<ProxyHeader>) -> Self {
@@ -87,6 +127,8 @@ impl Peer {
             client: canonical(proxied.map_or(client, |proxied| proxied.source)),
             local: canonical(local),
             proxied,
+            proxy_extensions: None,
+            is_multipath: None,
             tls: None,
             port: None,
             depth: 0,

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use ringroad_config::{Records, Via};
 use ringroad_http::Name;
+use ringroad_telemetry::CacheResult;
 
 use crate::outcome::{CacheStatus, Outcome, ShortText, Tier};
 use crate::peer::protocol_tag;
@@ -41,7 +42,10 @@ struct Codes([u8; 22]);
 impl Codes {
     /// `status` is zero before there is a response.
     fn of(txn: &Txn, outcome: &Outcome, status: u16) -> Self {
+        // Only the proxy's own error pages and redirects come with a result.
+        let is_not_in_cache = outcome.result == Some(CacheResult::Miss) && status == 504;
         let (cache, lookup) = match outcome.status {
+            _ if is_not_in_cache => (b'M', b'M'),
             CacheStatus::Local | CacheStatus::Bypass => (b' ', b' '),
             CacheStatus::Hit(Tier::Ram) => (b'R', b'H'),
             CacheStatus::Hit(Tier::Disk) => (b'H', b'H'),
@@ -52,16 +56,21 @@ impl Codes {
         let request = txn.request();
         let fields = request.headers();
         let client = match fields.has_any(&[Name::IfModifiedSince, Name::IfNoneMatch]) {
+            _ if outcome.result.is_some() && matches!(status, 400 | 401 | 403 | 407 | 505) => b'E',
             true => b'I',
-            false if fields.has(Name::Cookie) => b'C',
             false => b'S',
         };
         let (origin, connection, error) = match outcome.origin_status {
             Some(304) => (b'N', b'S', b'N'),
             Some(_) => (b'S', b'S', b'N'),
-            None if status >= 500 && lookup != b'H' => (b'E', b'F', b'C'),
+            None if status >= 500 && lookup != b'H' && txn.log.upstream.borrow().is_some() => (b'E', b'F', b'C'),
             None => (b' ', b' ', b'N'),
         };
+        let error = outcome.result.map_or(error, |result| error_code(result, status));
+        let is_never_forwarded = outcome.status == CacheStatus::Local
+            && status != 0
+            && matches!(outcome.result, None | Some(CacheResult::Unmapped | CacheResult::InvalidRequest));
+        let tunnel = if is_never_forwarded { b'N' } else { b' ' };
         let fill = match outcome.stored {
             true if outcome.status == CacheStatus::Stale => b'U',
             true => b'W',
@@ -75,7 +84,7 @@ impl Codes {
         };
         let kind = if lookup == b' ' { b' ' } else { b'C' };
         let (mut codes, letters) =
-            (*b"u.c.s.f.p.e.:t c..p s.", [client, cache, origin, fill, proxy, error, kind, lookup, connection]);
+            (*b"u.c.s.f.p.e.:t.c..p s.", [client, cache, origin, fill, proxy, error, tunnel, kind, lookup, connection]);
         codes.iter_mut().filter(|place| **place == b'.').zip(letters).for_each(|(place, letter)| *place = letter);
         Self(codes)
     }
@@ -91,5 +100,22 @@ impl Codes {
         };
         parts.iter().for_each(|part| text.extend_from_slice(part));
         text.push(b')');
+    }
+}
+
+/// The letter for a reply of the proxy's own.
+fn error_code(result: CacheResult, status: u16) -> u8 {
+    match (result, status) {
+        (CacheResult::Loop, _) => b'L',
+        (CacheResult::DnsFailed, _) => b'D',
+        (CacheResult::Unmapped, _) | (_, 505) => b'S',
+        (_, 302) => b'R',
+        (_, 400) => b'H',
+        (_, 401 | 407) => b'A',
+        (_, 403) => b'F',
+        (_, 500) => b'?',
+        (_, 502) => b'C',
+        (_, 504) => b'T',
+        _ => b'N',
     }
 }

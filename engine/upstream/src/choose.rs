@@ -145,6 +145,9 @@ async fn ask_parents(fetch: &Fetch, number: usize) -> Option<Result<Answer, Fetc
                     return Some(Ok(answer));
                 }
                 metrics.increment(Metric::ParentRetries);
+                txn.log.count(
+                    |all| if kind == Some(StatusRetry::Simple) { &mut all.simple } else { &mut all.unavailable },
+                );
                 last = Some(Ok(answer));
             }
             Err(error) => {

@@ -68,7 +68,7 @@ pub async fn obtain(fetch: &Fetch, hop: &Hop<'_>, reuse: ConnectionReuse) -> Res
             if let Some(pause) = backoff(records.http_connect_attempts_retry_backoff_base, attempt) {
                 ring::sleep(pause).await;
             }
-            txn.log.connect_attempts.update(|count| count + 1);
+            txn.log.count(|retries| &mut retries.connects);
             last_error = match Box::pin(open(fetch, hop, (address, plan.as_ref()), &name, reuse)).await {
                 Err(error @ (FetchError::TlsHandshake | FetchError::Certificate)) => {
                     last_error = error;
@@ -161,7 +161,7 @@ fn take_idle(fetch: &Fetch, name: &[u8]) -> Option<Rc<OriginConnection>> {
     let own = fetch.txn.peer.take_origin_connection(|it: &OriginConnection| *it.name == *name);
     let connection = own.filter(|it| it.stream.is_quiet()).or_else(|| fetch.upstreams.core.pool.take(name));
     fetch.metrics().increment(if connection.is_some() { Metric::PoolHits } else { Metric::PoolMisses });
-    connection.inspect(|_| fetch.txn.log.mark(Milestone::UpstreamConnected))
+    connection
 }
 
 /// What a request must have in common with an idle connection to use it.
@@ -271,9 +271,12 @@ async fn open(
         socket.write_with(|out| proxy_protocol::write(version, source, destination, out));
     }
     let stream = match plan {
-        Some(plan) => ring::timeout(timeout, Box::pin(plan.handshake(metrics, socket, address)))
-            .await
-            .ok_or(FetchError::TlsInterrupted)??,
+        Some(plan) => {
+            txn.log.mark(Milestone::UpstreamTlsStart);
+            let outcome = ring::timeout(timeout, Box::pin(plan.handshake(metrics, socket, address))).await;
+            txn.log.mark(Milestone::UpstreamTlsEnd);
+            outcome.ok_or(FetchError::TlsInterrupted)??
+        }
         None => socket.into(),
     };
     Ok((Rc::new(OriginConnection::new(stream, address, name, permit)), ConnectionReuse::New))

@@ -19,7 +19,8 @@ fn if_none_match_compares_weakly() {
         (r#""b"|If-None-Match: "a""#, r#""a""#, true),
         ("*", r#""a""#, true),
         (r#""A""#, r#""a""#, false),
-        ("a", r#""a""#, false),
+        ("a", r#""a""#, true),
+        (r#""a""#, "a", true),
         (r#""*""#, r#""a""#, false),
     ] {
         let (request, reply) = (fields(&format!("If-None-Match: {condition}")), fields(&format!("ETag: {tag}")));
@@ -52,6 +53,7 @@ fn if_range_needs_a_strong_and_exact_match() {
     assert!(applies("\"a\"", "ETag: \"a\"") && applies(&date(-10), &modified(-10)));
     assert!(!applies("\"a\"", "ETag: \"b\"") && !applies("\"a\"", "ETag: W/\"a\""));
     assert!(!applies("W/\"a\"", "ETag: W/\"a\"") && !applies("\"a\"|If-Range: \"a\"", "ETag: \"a\""));
+    assert!(applies("\"a\"", "ETag: a") && applies("a", "ETag: a") && !applies("\"b\"", "ETag: a"));
     assert!(!applies(&date(-9), &modified(-10)) && !applies(&date(0), &modified(0)));
 }
 

@@ -12,6 +12,11 @@ const ABSENT: &[(&str, &str)] = &[
     ("vconn.get_remote_addr vconn.get_fd vconn.disable_h2", "calls no script before a handshake"),
 ];
 
+/// `name` comes without `ts.`.
+pub fn why_absent(name: &str) -> Option<&'static str> {
+    ABSENT.iter().find(|(names, _)| names.split(' ').any(|absent| absent == name)).map(|(_, reason)| *reason)
+}
+
 pub(super) fn define(api: &mut Api) {
     for (names, reason) in ABSENT {
         for name in names.split(' ') {

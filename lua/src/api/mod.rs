@@ -26,6 +26,7 @@ use std::rc::Rc;
 use mlua::{IntoLuaMulti, LightUserData, Lua, MultiValue, Table, Value};
 use ringroad_plugins::Result;
 
+pub use self::absent::why_absent;
 pub use self::cache::Storing;
 use self::call::Call;
 pub use self::call::{Context, Role, code_of};

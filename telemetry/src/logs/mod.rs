@@ -2,6 +2,7 @@
 
 mod buffers;
 pub(crate) mod escape;
+mod identity;
 pub(crate) mod notation;
 mod permissions;
 mod render;
@@ -20,7 +21,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use buffers::CoreLogs;
 use crossbeam_channel::{Receiver, TryRecvError};
-pub(crate) use render::Identity;
+pub(crate) use identity::Identity;
 use ringroad_config::Config;
 use ringroad_config::logging::{Destination, Log, Output};
 pub(crate) use sink::{Counts, Sink};

@@ -1,16 +1,18 @@
 //! Turns a format and a transaction into a line, straight into the buffer that it is written from.
 
+use std::net::IpAddr;
 use std::ops::Range;
-use std::sync::Arc;
 
-use jiff::tz::TimeZone;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use memchr::{memchr, memchr2};
 use ringroad_config::logging::{
-    Action, Condition, Fact, Field, Filter, Format, Log, Message, Piece, Slice, Text, Url, UrlPart, Word,
+    Action, Condition, End, Fact, Field, Filter, Format, Log, Message, Milestone, Number, Piece, Slice, Text, Url,
+    UrlPart, Word,
 };
 use ringroad_http::reason_phrase;
 
 use super::escape::{self, Needs};
+use super::identity::Identity;
 use super::notation::{self, Formatter};
 use super::view::{self, View};
 use crate::summary::CacheResult;
@@ -19,13 +21,31 @@ use crate::summary::Finish;
 /// In the order of [`ringroad_http::Method`].
 const METHODS: [&str; 10] = ["GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PURGE", "PUSH"];
 
-/// What logs say about the process.
-#[derive(Clone)]
-pub struct Identity {
-    pub host: Arc<str>,
-    pub uuid: Arc<str>,
-    pub zone: TimeZone,
-}
+/// What `%<mstsms>` lists after the time of the TLS handshake.
+const MAIN_MILESTONES: [Milestone; 19] = {
+    use Milestone::*;
+    [
+        ClientBegin,
+        ClientFirstRead,
+        ClientHeadRead,
+        CacheReadBegin,
+        CacheReadEnd,
+        CacheWriteBegin,
+        CacheWriteEnd,
+        DnsBegin,
+        DnsEnd,
+        UpstreamConnect,
+        UpstreamConnected,
+        UpstreamFirstRead,
+        UpstreamHeadRead,
+        UpstreamClose,
+        ClientBeginWrite,
+        ClientClose,
+        Finish,
+        PluginActive,
+        PluginTotal,
+    ]
+};
 
 pub struct Renderer {
     identity: Identity,
@@ -79,19 +99,51 @@ impl Renderer {
                     [byte] => out.push(byte),
                     _ => out.extend_from_slice(bytes),
                 },
-                Piece::Field(Field::Number(number, notation), _) | Piece::Aggregate(_, number, notation) => {
+                Piece::Aggregate(_, number, notation) => {
                     self.formatter.number(view::number(*number, view), *notation, format.escape, out);
                 }
-                Piece::Field(Field::Address(end, notation), _) => {
-                    notation::address(view.address(*end).map(|address| address.ip()), *notation, out);
-                }
-                // These are the proxy's own words, and short.
-                Piece::Field(Field::Word(word), None) if *word != Word::Host => self.identity.word(*word, view, out),
-                Piece::Field(field, slice) => {
-                    let start = out.len();
-                    self.identity.text(field, filters, view, out);
-                    self.make_safe(field, *slice, longest_value, format, start, out);
-                }
+                Piece::Field(field, slice) => self.field((field, *slice), format, filters, longest_value, view, out),
+                Piece::FirstOf(choices) => self.first_of(choices, format, filters, longest_value, view, out),
+            }
+        }
+    }
+
+    #[cold]
+    fn first_of(
+        &mut self,
+        choices: &[(Field, Option<Slice>)],
+        format: &Format,
+        filters: &[Filter],
+        longest_value: usize,
+        view: &impl View,
+        out: &mut Vec<u8>,
+    ) {
+        if let Some((field, slice)) = choices.iter().find(|(field, _)| is_present(field, view)).or(choices.last()) {
+            self.field((field, *slice), format, filters, longest_value, view, out);
+        }
+    }
+
+    #[inline(always)]
+    fn field(
+        &mut self,
+        (field, slice): (&Field, Option<Slice>),
+        format: &Format,
+        filters: &[Filter],
+        longest_value: usize,
+        view: &impl View,
+        out: &mut Vec<u8>,
+    ) {
+        match field {
+            Field::Number(number, notation) => {
+                self.formatter.number(view::number(*number, view), *notation, format.escape, out);
+            }
+            Field::Address(end, notation) => notation::address(self.identity.address_of(*end, view), *notation, out),
+            // These are the proxy's own words, and short.
+            Field::Word(word) if *word != Word::Host && slice.is_none() => self.identity.word(*word, view, out),
+            _ => {
+                let start = out.len();
+                self.identity.text(field, filters, view, out);
+                self.make_safe(field, slice, longest_value, format, start, out);
             }
         }
     }
@@ -122,9 +174,13 @@ impl Renderer {
 
     fn holds(&mut self, condition: &Condition, view: &impl View) -> bool {
         match condition {
-            Condition::Number(number, values) => values.contains(&view::number(*number, view)),
+            Condition::Number(number, ranges) => {
+                let number = view::number(*number, view);
+                ranges.iter().any(|range| range.contains(&number))
+            }
             Condition::Address(end, ranges) => {
-                view.address(*end).is_some_and(|at| ranges.iter().any(|range| range.contains(&at.ip().to_canonical())))
+                let address = self.identity.address_of(*end, view);
+                address.is_some_and(|address| ranges.iter().any(|range| range.contains(&address.to_canonical())))
             }
             Condition::Text(field, words) => {
                 self.scratch.clear();
@@ -139,6 +195,11 @@ impl Renderer {
 }
 
 impl Identity {
+    #[inline]
+    fn address_of(&self, end: End, view: &impl View) -> Option<IpAddr> {
+        if end == End::Machine { self.address } else { view.address(end).map(|address| address.ip()) }
+    }
+
     /// Appends a field's text as it is, except for what `filters` wipe.
     #[inline]
     fn text(&self, field: &Field, filters: &[Filter], view: &impl View, out: &mut Vec<u8>) {
@@ -146,6 +207,19 @@ impl Identity {
         match field {
             Field::Text(text) => out.extend_from_slice(supplied(*text, view)),
             Field::Word(word) => self.word(*word, view, out),
+            Field::Url(which, UrlPart::Hash) => {
+                view.url(*which, out);
+                let hash = xxhash_rust::xxh3::xxh3_128(&out[start..]);
+                out.truncate(start);
+                out.extend_from_slice(BASE64_STANDARD.encode(hash.to_le_bytes()).as_bytes());
+            }
+            Field::Milestones => {
+                notation::decimal(view::number(Number::Between(Milestone::TlsEnd, Milestone::TlsStart), view), out);
+                for milestone in MAIN_MILESTONES {
+                    out.push(b',');
+                    notation::decimal(view::number(Number::Between(milestone, Milestone::Start), view), out);
+                }
+            }
             Field::Url(which, part) => {
                 url(*which, filters, view, out);
                 if !matches!(part, UrlPart::Whole | UrlPart::PercentEncoded) {
@@ -195,9 +269,12 @@ impl Identity {
         let text = match word {
             Word::CacheResult => summary.result.code(),
             Word::CacheTier => summary.result.tier(),
-            Word::CacheWrite => summary.cache_write.map_or("-", finish),
+            Word::CacheSubcode if view.fact(Fact::HasTooManyRedirects) == Some(1) => "NUM_REDIRECTIONS_EXCEEDED",
+            Word::CacheSubcode => "NONE",
+            Word::TransformWrite if view.fact(Fact::StoresTransformed) != Some(1) => "-",
+            Word::CacheWrite | Word::TransformWrite => summary.cache_write.map_or("-", finish),
             Word::Hierarchy => match &summary.upstream {
-                None if summary.result == CacheResult::Redirected => "DIRECT",
+                None if matches!(summary.result, CacheResult::Redirected | CacheResult::Denied) => "DIRECT",
                 None => "NONE",
                 Some(exchange) if exchange.is_parent => "PARENT_HIT",
                 Some(_) => "DIRECT",
@@ -205,6 +282,7 @@ impl Identity {
             Word::ClientFinish => finish(summary.finish),
             Word::UpstreamFinish => finish(summary.upstream.unwrap_or_default().finish),
             Word::Host => &self.host,
+            Word::ShortProcessId => &self.short_id,
             Word::ProcessUuid | Word::TransactionUuid => &self.uuid,
         };
         out.extend_from_slice(text.as_bytes());
@@ -213,6 +291,14 @@ impl Identity {
             notation::decimal(view.fact(Fact::TransactionId).unwrap_or(0), out);
         }
     }
+}
+
+/// Only a header can be absent. One that is empty is present.
+fn is_present(field: &Field, view: &impl View) -> bool {
+    let (Field::Header(message, name) | Field::PercentEncodedHeader(message, name)) = field else { return true };
+    let mut is_present = false;
+    view.values(*message, name.as_bytes(), &mut |_| is_present = true);
+    is_present
 }
 
 #[inline]
@@ -267,12 +353,9 @@ fn url_part(url: &[u8], part: UrlPart) -> Range<usize> {
     let query = memchr(b'?', &url[path..]).map_or(url.len(), |at| path + at);
     match part {
         UrlPart::Scheme => 0..scheme_end.unwrap_or(0),
-        UrlPart::Host => {
-            let last_sign = url[host..path].iter().rposition(|byte| !byte.is_ascii_digit()).map(|at| host + at);
-            host..last_sign.filter(|&at| url[at] == b':').unwrap_or(path)
-        }
+        UrlPart::Host => host..path,
         UrlPart::Path => (path + 1).min(query)..query,
         UrlPart::PercentEncodedPathAndQuery => path..url.len(),
-        UrlPart::Whole | UrlPart::PercentEncoded => 0..url.len(),
+        UrlPart::Whole | UrlPart::PercentEncoded | UrlPart::Hash => 0..url.len(),
     }
 }

@@ -107,7 +107,7 @@ impl SharedTotals {
                 Piece::Aggregate(Aggregate::Count, _, notation) => (totals.count, notation),
                 Piece::Aggregate(Aggregate::Average, _, notation) => (value / totals.count, notation),
                 Piece::Aggregate(_, _, notation) => (*value, notation),
-                Piece::Field(..) => continue,
+                Piece::Field(..) | Piece::FirstOf(_) => continue,
             };
             formatter.number(value, *notation, self.format.escape, &mut line);
         }

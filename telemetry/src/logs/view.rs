@@ -35,6 +35,12 @@ pub trait View {
 
     /// The time from the transaction's start. The first and the last milestones are known without it.
     fn milestone(&self, milestone: Milestone) -> Option<Duration>;
+
+    /// How long before the transaction's start the client's TLS handshake began and ended. Only the first transaction
+    /// of a connection has one.
+    fn handshake(&self) -> Option<[Duration; 2]> {
+        None
+    }
 }
 
 #[inline]
@@ -62,13 +68,27 @@ pub(super) fn number(number: Number, view: &impl View) -> i64 {
         Number::UpstreamMillis => upstream.map_or(-1, |exchange| millis(exchange.elapsed)),
         Number::UpstreamSeconds => upstream.map_or(0, |exchange| exchange.elapsed.as_secs() as i64),
         Number::RetryAfter => retry_after(view),
-        Number::Milestone(which) => {
-            milestone(which, view).map_or(0, |at| summary.started_unix_millis as i64 + millis(at))
+        Number::SizeWithHandshake(message) => {
+            let is_request = message == Message::ClientRequest;
+            let handshake = if is_request { Fact::HandshakeBytesReceived } else { Fact::HandshakeBytesSent };
+            sizes(message, view).total() as i64 + fact(handshake)
         }
-        Number::Between(later, earlier) => milestone(later, view)
-            .zip(milestone(earlier, view))
-            .map_or(-1, |(later, earlier)| millis(later) - millis(earlier)),
+        Number::Milestone(which) => {
+            micros_to(which, view).map_or(0, |at| summary.started_unix_millis as i64 + at.div_euclid(1000))
+        }
+        Number::Between(later, earlier) => {
+            micros_to(later, view).zip(micros_to(earlier, view)).map_or(-1, |(later, earlier)| (later - earlier) / 1000)
+        }
         Number::Fact(which) => fact(which),
+    }
+}
+
+/// From the transaction's start. It is negative for what came before.
+fn micros_to(which: Milestone, view: &impl View) -> Option<i64> {
+    match which {
+        Milestone::TlsStart => view.handshake().map(|[began, _]| -(began.as_micros() as i64)),
+        Milestone::TlsEnd => view.handshake().map(|[_, ended]| -(ended.as_micros() as i64)),
+        _ => milestone(which, view).map(|at| at.as_micros() as i64),
     }
 }
 

@@ -40,7 +40,17 @@ fn fields_have_traffic_servers_forms() {
     let (telemetry, core) = Folder::new().records(&["log.hostname STRING edge"]).start();
     let fetched = miss().at("/a~/b?x=1").field("X-A", "a \"b\" é").field("x-a", "two");
     for (format, of_miss, of_hit) in [
-        ("%<cqus> %<cqup> %<cquuh> %<cquup>", "http a~/b site.test /a%7E/b?x=1", "http b site.test /b"),
+        ("%<cqus> %<cqup> %<cquuh> %<cquup>", "http a~/b site.test:81 /a%7E/b?x=1", "http b site.test:81 /b"),
+        (
+            r#"%<{None}cqh??{Nor}psh??chi> %<{None}cqh ?? "a??b"> %<psch> %<pssc[0:1]>"#,
+            "10.0.42.255 a??b 0000000000000005 200",
+            "10.0.42.255 a??b 0000000000000005 200",
+        ),
+        (
+            "%<mstsms>",
+            "-1,0,-1,-1,-1,-1,-1,-1,-1,-1,12,-1,-1,-1,-1,-1,1042,1042,-1,-1",
+            "-1,0,-1,-1,-1,-1,-1,-1,-1,-1,-1,-1,-1,-1,-1,-1,0,0,-1,-1",
+        ),
         ("%<cqtx>", "GET http://origin.test/a~/b?x=1 HTTP/1.1", "GET http://origin.test/b HTTP/1.1"),
         ("%<cqup[1:-1]>|%<cqu[-2:]>", "~/|=1", "|/b"),
         ("%<{X-A}cqh>|%<{X-A}ecqh>", "a \"b\" é, two|a%20%22b%22%20é,%20two", "-|-"),
@@ -224,4 +234,18 @@ fn a_summary_has_one_line_for_all_cores_in_each_interval() {
     settle(&telemetry);
 
     assert_eq!(folder.read("a.log"), "2 420 521 206 5\n1 210 0 200 21\n");
+}
+
+#[test]
+fn numbers_can_be_compared() {
+    for (condition, expected) in
+        [("ttms GT 1042", ""), ("ttms GTE 1042", "1042\n"), ("ttms lt 1042", "0\n"), ("ttms LTE 1042", "1042\n0\n")]
+    {
+        let folder = Folder::new().logging(&format!(
+            "formats: [{{name: f, format: '%<ttms>'}}], filters: [{{name: c, action: accept, condition: {condition}}}], \
+             logs: [{{filename: a, format: f, filters: [c]}}]"
+        ));
+
+        assert_eq!(folder.logged(&[miss(), hit()]), expected.as_bytes(), "{condition}");
+    }
 }

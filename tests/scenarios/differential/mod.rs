@@ -20,6 +20,7 @@
 mod accounts;
 mod case;
 mod hashing;
+mod log_fields;
 mod lua;
 mod servers;
 

@@ -34,6 +34,29 @@ fn check_names_the_file_and_the_line() {
     assert!(!is_good && said.contains("a.lua has no do_remap"), "{said}");
 }
 
+#[test]
+fn check_warns_of_calls_that_would_fail_and_of_no_others() {
+    let text = r#"function ts.mine() end
+        function do_remap()
+          ts.http.server_push('/a') -- ts.in_comment()
+          --[==[ ]]
+          ts.in_long_comment() ]==]
+          ts.debug('\' ts.in_string()' .. ts.client_request.get_uri() .. ts.client_request.get_ury())
+          ts.hook(TS_LUA_HOOK_SEND_RESPONSE_HEADER, ts.mine)
+          ts.ctx.later(ts.mine(), ts.client_request.header.Host:lower(), TS_LUA_REMAP_NO_REMAP, hits.count())
+        end"#;
+
+    let (is_good, said) = folder("@pparam=a.lua", text).run(&["check"]);
+
+    let warnings: Vec<_> = said.lines().filter(|line| line.starts_with("a.lua:")).collect();
+    let expected =
+        [(3, "ts.http.server_push"), (6, "ts.client_request.get_ury"), (7, "TS_LUA_HOOK_SEND_RESPONSE_HEADER")];
+    assert!(is_good && warnings.len() == expected.len(), "{said}");
+    for (warning, (line, name)) in warnings.iter().zip(expected) {
+        assert!(warning.starts_with(&format!("a.lua:{line}: warning: ")) && warning.contains(name), "{said}");
+    }
+}
+
 const COUNTED: &str = r#"
     local name
     function __init__(arguments)

@@ -98,8 +98,8 @@ async fn negotiate(frontend: &Frontend, settings: Rc<CoreConfig>, link: &Link, m
     let rules = &settings.config.tls;
     let authorities = rules.demand(rules.sni.find_on(&name, peer.local.port()), &settings.config.records).authorities;
     let vouched_by = negotiated.has_peer_certificate.then(|| authorities.clone());
-    peer.tls =
-        Some(Box::new(ClientTls { negotiated: negotiated.into(), name: name.into(), vouched_by, is_quic: true }));
+    let (negotiated, handshake) = (negotiated.into(), ringroad_txn::Handshake::since(began));
+    peer.tls = Some(Box::new(ClientTls { negotiated, name: name.into(), vouched_by, is_quic: true, handshake }));
     Ok(peer)
 }
 

@@ -81,6 +81,7 @@ async fn follow_origin(fetch: &mut Fetch, answer: &mut Answer) -> Result<bool, F
         RedirectAction::Reject => return Err(FetchError::Forbidden),
     }
     fetch.txn.host.telemetry().metrics.increment(Metric::RedirectsFollowed);
+    fetch.txn.log.count(|retries| &mut retries.redirects);
     let request = Rc::make_mut(&mut fetch.request);
     if becomes_get {
         request.make_get();

@@ -38,12 +38,7 @@ impl Launch {
 
     /// Reads the configuration. There is no result if any problem is an error.
     pub fn prepare(&mut self, registry: Registry) -> (Option<Prepared>, Vec<Problem>) {
-        let (config, mut problems) = self.recipe.load();
-        let prepared = config.and_then(|config| {
-            let (prepared, more) = Prepared::new(config, registry);
-            problems.extend(more);
-            prepared
-        });
+        let (prepared, problems) = Prepared::load(&mut self.recipe, registry);
         if let (None, Some(predecessor)) = (&prepared, &self.predecessor) {
             predecessor.give_up(problems.iter().filter(|problem| problem.is_error()));
         }

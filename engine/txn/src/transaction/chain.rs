@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::ops::Deref;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ringroad_ring as ring;
 
@@ -95,6 +95,23 @@ impl Txn {
     /// Calls everyone who wants `hook`, until one has to wait. Then the result is a future that calls the rest.
     /// Afterwards, [`check_overruled`](Self::check_overruled) says whether the transaction may go on.
     pub fn start_hooks(self: &Rc<Self>, hook: Hook) -> Option<LocalFuture<'static, ()>> {
+        // The core's own clock stands still while it is busy.
+        let began = Instant::now();
+        let rest = self.call_until_one_waits(hook);
+        let mut paused = Instant::now();
+        self.log.add_plugin_time(paused - began, Duration::ZERO);
+        let (mut rest, txn) = (rest?, self.clone());
+        Some(Box::pin(std::future::poll_fn(move |context| {
+            let resumed = Instant::now();
+            let progress = rest.as_mut().poll(context);
+            let waited = resumed - std::mem::replace(&mut paused, Instant::now());
+            txn.log.add_plugin_time(paused - resumed, waited);
+            progress
+        })))
+    }
+
+    #[inline]
+    fn call_until_one_waits(self: &Rc<Self>, hook: Hook) -> Option<LocalFuture<'static, ()>> {
         let (mut position, mut context) = (0, Context::from_waker(Waker::noop()));
         while let Some(mut call) = self.next_call(hook, &mut position) {
             let flow = match contain(|| Ok(call.as_mut().poll(&mut context))) {
@@ -185,6 +202,10 @@ impl Txn {
         // The operator's request only names an object. A guard must not keep later plugins from making the key.
         if self.peer.is_operator && (std::mem::take(own_reply).status.is_some() || matches!(flow, Ok(Flow::Refuse))) {
             return true;
+        }
+        let has_status = own_reply.status.is_some() || !matches!(flow, Ok(Flow::Continue | Flow::Last));
+        if has_status && self.log.status_setter.get().is_none() {
+            self.log.status_setter.set(Some(self.plugins.chain.author()));
         }
         match flow {
             Ok(Flow::Continue) => return true,
