@@ -1,6 +1,7 @@
 //! TLS, with rustls: all that one configuration comes to, for clients and for origins.
 
 mod certificate;
+mod failure;
 mod hello;
 mod identity;
 mod inbound;
@@ -18,6 +19,7 @@ mod verifier;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub use failure::Failure;
 pub use hello::Hello;
 pub use inbound::{Inbound, Offer};
 pub use ocsp::Stapler;

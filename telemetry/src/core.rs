@@ -1,12 +1,13 @@
 //! One core's part of telemetry.
 
 use std::cell::{Cell, RefCell};
+use std::rc::Rc;
 use std::time::Instant;
 
 use ringroad_config::logging::Format;
 
 use crate::logs::{CoreLogs, LogSet, View};
-use crate::metrics::Metrics;
+use crate::metrics::{Metric, Metrics};
 
 /// Dropping it hands its waiting lines to the writers.
 pub struct Core {
@@ -16,6 +17,22 @@ pub struct Core {
     is_logging: Cell<bool>,
     next_id: Cell<u64>,
     cores: u64,
+}
+
+/// Holds a gauge one higher until it is dropped.
+pub struct HeldGauge(Rc<Core>, Metric);
+
+impl HeldGauge {
+    /// The metrics that it counts in.
+    pub fn metrics(&self) -> &Metrics {
+        &self.0.metrics
+    }
+}
+
+impl Drop for HeldGauge {
+    fn drop(&mut self) {
+        self.0.metrics.decrement(self.1);
+    }
 }
 
 impl Core {
@@ -28,6 +45,12 @@ impl Core {
             next_id: Cell::new(index as u64),
             cores: cores as u64,
         }
+    }
+
+    /// Like [`Metrics::raise`], for what outlives the borrow.
+    pub fn hold(self: &Rc<Self>, gauge: Metric) -> HeldGauge {
+        self.metrics.increment(gauge);
+        HeldGauge(self.clone(), gauge)
     }
 
     /// Offers a transaction that has ended to the logs. It is reported as slow if it has taken `slow_millis`.

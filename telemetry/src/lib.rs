@@ -21,13 +21,15 @@ mod tests;
 pub use admin::Admin;
 pub use diagnostics::{Diagnostics, ERROR_LOG, TAGGED_BY_PLUGIN};
 pub use logs::{LogSet, View};
-pub use metrics::{Description, Kind, Latency, Metric, Metrics, Reading, Series, Snapshot, Value, describe, reference};
+pub use metrics::{
+    Description, Kind, Latency, Metric, Metrics, Reading, Series, Snapshot, Value, describe, reference, why_absent,
+};
 pub use process::{Reload, Telemetry};
 pub use ringroad_config::logging::{End, Fact, Format, Message, Milestone, Text, Url};
 pub use statistics::{FAILED, check, fetch_json};
 pub use summary::{CacheResult, Exchange, Finish, Sizes, Summary};
 
-pub use crate::core::Core;
+pub use crate::core::{Core, HeldGauge};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

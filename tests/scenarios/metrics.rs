@@ -46,6 +46,92 @@ fn a_reading_has_every_request_that_ended_before_it() {
 }
 
 #[test]
+fn counts_by_status_and_by_speed_add_up_to_all_responses() {
+    let origin = Origin::serve(|seen| reply(seen.target()[1..].parse().unwrap()));
+    let (setup, admin) = Proxy::before(&origin).with_admin();
+    let proxy = setup.start();
+
+    [200, 207, 299, 404, 451, 507, 599].iter().for_each(|status| _ = proxy.get(&format!("/{status}")));
+
+    eventually("all were counted", || Metrics::at(admin).count("http.completed_requests") == 7);
+    let page = Connection::to(admin).send(get("/metrics")).body.text();
+    for family in ["response_statuses_total{", "responses_total{", "client_speeds_total{", "upstream_speeds_total{"] {
+        let counts = page.lines().filter(|line| line.starts_with(&format!("ringroad_{family}")));
+        assert_eq!(
+            counts.map(|line| line.rsplit(' ').next().unwrap().parse::<u32>().unwrap()).sum::<u32>(),
+            7,
+            "{family}"
+        );
+    }
+}
+
+#[test]
+fn a_parents_connections_and_time_and_a_push_are_counted() {
+    let gate = Gate::new();
+    let parent = Origin::always(reply(200).max_age(60).body(noise(1, 3000)).paused_after(1000, &gate));
+    let setup = Proxy::before(&parent).file("parent.config", format!("dest_domain=. parent={}\n", parent.address));
+    let setup = setup.record("http.parent_proxy.self_detect", 0).record("http.push_method_enabled", 1);
+    let (setup, admin) = setup.with_admin();
+    let proxy = setup.start();
+    let head = "HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nContent-Length: 5\r\n\r\n";
+
+    proxy.send(request("PUSH", "/pushed").body(format!("{head}small")));
+    let mut client = proxy.begin(get("/"));
+    client.head();
+    Metrics::at(admin).assert(&[
+        ("http.current_parent_proxy_connections", 1),
+        ("http.current_active_client_connections", 1),
+        ("http.pushed_response_header_total_size", head.len() as i64),
+        ("http.pushed_document_total_size", 5),
+    ]);
+    gate.open();
+    eventually("the time was added", || Metrics::at(admin).count("http.parent_proxy_transaction_time") > 0);
+}
+
+#[test]
+fn a_fill_that_goes_on_without_its_client_is_counted_while_it_lasts() {
+    let listener = std::net::TcpListener::bind(own_address()).unwrap();
+    let setup = Setup::new().file("remap.config", format!("map / http://{}/\n", listener.local_addr().unwrap()));
+    let (setup, admin) = setup.record("http.allow_half_open", 0).with_admin();
+    let proxy = setup.start();
+    let count = |name: &str| Metrics::at(admin).count(&format!("http.{name}"));
+    let mut client = proxy.begin(get("/"));
+    let mut origin = Connection::over(listener.accept().unwrap().0);
+    origin.any_head();
+
+    origin.write("HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nContent-Length: 6\r\n\r\na");
+    client.head();
+    drop(client);
+    eventually("the client was gone", || count("completed_requests") == 1);
+    origin.write("b");
+    eventually("the fill went on alone", || count("background_fill_current_count") == 1);
+    origin.write("cdef");
+
+    eventually("it ended", || count("background_fill_current_count") == 0);
+    assert!(count("background_fill_bytes_completed_stat") >= 4 && count("background_fill_bytes_aborted_stat") == 0);
+}
+
+#[test]
+fn handshakes_are_counted_by_their_cipher_or_their_alert() {
+    let origin = Origin::always(reply(200));
+    let (setup, admin) = Proxy::before(&origin).tls().with_admin();
+    let proxy = setup.start();
+    let (mut distrustful, unknown_ca) = (proxy.connect(), [21, 3, 3, 0, 2, 2, 48]);
+    let mut hello = Vec::new();
+    TlsClient::of_version(&rustls::version::TLS12).begin("site.test").write_tls(&mut hello).unwrap();
+
+    distrustful.write(hello).read(1);
+    distrustful.write(unknown_ca);
+    proxy.connect_securely().send(get("/"));
+
+    eventually("the alert was counted", || Metrics::at(admin).count("ssl.user_agent_unknown_ca") == 1);
+    let page = Connection::to(admin).send(get("/metrics")).body.text();
+    assert!(
+        page.lines().any(|line| line.starts_with("ringroad_tls_ciphers_total{cipher=\"TLS_") && line.ends_with(" 1"))
+    );
+}
+
+#[test]
 fn collapsed_requests_tunnels_and_open_transactions_are_counted() {
     let gate = Gate::new();
     let origin = Origin::always(reply(200).max_age(60).held_at(&gate));

@@ -12,10 +12,10 @@ use crate::permit::{CloseReason, ConnectionPermit};
 use bytes::BytesMut;
 use ringroad_config::{Http2Limits, PortOptions, RouteKind, SniRule};
 use ringroad_net::Transport;
-use ringroad_net::tls::{Hello, Negotiated, Offer, is_bad_certificate};
+use ringroad_net::tls::{Failure, Hello, Negotiated, Offer};
 use ringroad_proxy::CoreConfig;
 use ringroad_ring::{self as ring, Socket};
-use ringroad_telemetry::{Metric, Metrics};
+use ringroad_telemetry::{Metric, Metrics, Series};
 use ringroad_txn::{ClientTls, Handshake, Peer, unlimited_if_none};
 
 const H2: &[u8] = b"h2";
@@ -82,8 +82,7 @@ fn count(metrics: &Metrics, outcome: Result<&Transport, &io::Error>, elapsed: Du
     match outcome.map(Transport::negotiated) {
         Ok(None) => {}
         Ok(Some(negotiated)) => count_handshake(metrics, Ok(&negotiated), elapsed),
-        Err(error) if is_bad_certificate(error) => count_handshake(metrics, Err(Metric::TlsBadCertificatesIn), elapsed),
-        Err(_) => count_handshake(metrics, Err(Metric::TlsFailuresIn), elapsed),
+        Err(error) => count_handshake(metrics, Err(metric_of(Failure::of(error))), elapsed),
     }
 }
 
@@ -93,6 +92,8 @@ pub fn count_handshake(metrics: &Metrics, outcome: Result<&Negotiated, Metric>, 
         Ok(negotiated) => {
             metrics.increment(Metric::TlsHandshakesIn);
             metrics.increment(if negotiated.version() == "TLSv1.2" { Metric::Tls12 } else { Metric::Tls13 });
+            metrics.add_to(Series::Ciphers, negotiated.cipher_suite(), 1);
+            metrics.add(Metric::TlsEarlyData, negotiated.is_early().into());
             metrics.add(Metric::TlsResumedIn, negotiated.is_resumed.into());
             metrics.add(Metric::TlsHandshakeNanos, elapsed.as_nanos() as i64);
         }
@@ -164,5 +165,19 @@ fn choose_protocol(
         Ok((Next::Http1, HTTP1.into_iter().find(|protocol| hello.offers(protocol))))
     } else {
         Err(io::Error::other("it does not offer the protocol of the port"))
+    }
+}
+
+fn metric_of(failure: Failure) -> Metric {
+    match failure {
+        Failure::NotVerified => Metric::TlsBadCertificatesIn,
+        Failure::Expired => Metric::TlsExpiredIn,
+        Failure::Revoked => Metric::TlsRevokedIn,
+        Failure::UnknownCertificate => Metric::TlsUnknownCertificateIn,
+        Failure::Rejected => Metric::TlsRejectedIn,
+        Failure::UnknownAuthority => Metric::TlsUnknownAuthorityIn,
+        Failure::Undecryptable => Metric::TlsUndecryptableIn,
+        Failure::WrongVersion => Metric::TlsWrongVersionIn,
+        Failure::Other => Metric::TlsFailuresIn,
     }
 }

@@ -159,10 +159,12 @@ impl LocalReply {
     pub(crate) fn render(self, txn: &Txn, reply: &mut Reply) {
         let Details { status, cause, page, location, outcome, setter } = *self.0;
         let (template, result) = page.refined(txn, status).template_and_result();
-        let reason = page.reason(status).filter(|_| txn.log.status_setter.get().is_none());
+        let is_of_plugin = txn.log.status_setter.get().is_some();
+        let reason = page.reason(status).filter(|_| !is_of_plugin);
         txn.log.status_setter.set(txn.log.status_setter.get().or(setter));
         match page {
             Page::NoHost => txn.host.telemetry().metrics.increment(Metric::MissingHost),
+            Page::BadMethod if !is_of_plugin => txn.host.telemetry().metrics.increment(Metric::ForbiddenExpectations),
             Page::TooLarge => txn.host.telemetry().metrics.increment(Metric::BodyTooLarge),
             _ => {}
         }

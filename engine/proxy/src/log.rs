@@ -77,6 +77,9 @@ pub fn finish(cx: &RequestContext) {
     }
     let summary = txn.summary(traffic);
     telemetry.metrics.count(&summary);
+    if !summary.elapsed.is_zero() {
+        telemetry.metrics.count_times(&summary, |milestone| txn.milestone(milestone));
+    }
     let slow = txn.records.borrow().http_slow_log_threshold;
     if is_logged && (telemetry.is_logging() || summary.status >= 400 || slow.is_some()) {
         let mut view = LogView::new(txn, summary);

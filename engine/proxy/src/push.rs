@@ -13,6 +13,7 @@ use ringroad_cache_store::MAX_KEY_BYTES;
 use ringroad_http::{
     BodyDecoder, ContentRange, Decoded, Framing, HeadScanner, Limits, Malformed, Method, Name, NotStored, Response,
 };
+use ringroad_telemetry::Metric;
 use ringroad_txn::{Client, ClientError, FetchError, Timeouts, decode_available, exchanged_since, now, with_date};
 use ringroad_upstream::Source;
 
@@ -33,6 +34,7 @@ pub async fn push(cx: &RequestContext) -> Result<(), LocalReply> {
     let mut body = Pushed { client: &*client, input: BytesMut::new(), decoder, timeout };
     let mut response =
         body.head(&Limits { head_bytes: records.http_response_header_max_size, ..Limits::default() }).await?;
+    cx.metrics().add(Metric::PushedHeadBytes, response.rendered_len() as i64);
     let framing = Framing::of_response(&response, Method::Get)?;
     body.decoder = BodyDecoder::new(framing);
     response.fields.remove_hop_by_hop();
@@ -57,6 +59,8 @@ pub async fn push(cx: &RequestContext) -> Result<(), LocalReply> {
     let (task, _) = FillTask::new(cx, false, lease, info, 0..len.unwrap_or(u64::MAX), Some(edit));
     match task.run(body).await? {
         true => {
+            let sent = client.traffic().request_body_bytes.saturating_sub(response.rendered_len() as u64);
+            cx.metrics().add(Metric::PushedBodyBytes, len.unwrap_or(sent) as i64);
             txn.response.replace(cx.reply.borrow_mut().make_local(if replaces { 200 } else { 201 }, "", Bytes::new()));
             Ok(())
         }

@@ -62,6 +62,8 @@ fn add_stripe(snapshot: &mut Snapshot, store: &Store, info: &StripeInfo, stripe:
         (Metric::ChecksumFailures, counters.damaged_records),
         (Metric::DiskReadErrors, counters.read_errors),
         (Metric::Laps, counters.laps),
+        (Metric::IndexCommits, counters.commits),
+        (Metric::IndexBytes, counters.index_bytes_written),
     ] {
         snapshot.add(metric, amount);
     }
@@ -70,6 +72,13 @@ fn add_stripe(snapshot: &mut Snapshot, store: &Store, info: &StripeInfo, stripe:
         (Series::VolumeBytes, volume, capacity),
         (Series::VolumeBytesUsed, volume, counters.used_bytes),
         (Series::VolumeEntries, volume, counters.entries),
+        (Series::VolumeDirectory, volume, entries),
+        (Series::VolumeReads, volume, counters.records_read),
+        (Series::VolumeWrites, volume, counters.records_written),
+        (Series::VolumeShed, volume, counters.writes_shed),
+        (Series::VolumeRemovals, volume, counters.removals),
+        (Series::VolumeBytesWritten, volume, counters.bytes_written),
+        (Series::VolumeLaps, volume, counters.laps),
         (Series::DiskBytes, disk, capacity),
         (Series::DiskBytesUsed, disk, counters.used_bytes),
         (Series::DiskReads, disk, counters.records_read),

@@ -279,7 +279,9 @@ async fn open(
         }
         None => socket.into(),
     };
-    Ok((Rc::new(OriginConnection::new(stream, address, name, permit)), ConnectionReuse::New))
+    let mut connection = OriginConnection::new(stream, address, name, permit);
+    connection.parent_gauge = (hop.role != Role::Origin).then(|| core.telemetry.hold(Metric::OpenParentConnections));
+    Ok((Rc::new(connection), ConnectionReuse::New))
 }
 
 /// The version of the PROXY header that a connection for this transaction begins with.

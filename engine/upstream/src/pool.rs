@@ -26,6 +26,8 @@ pub struct OriginConnection {
     pub(crate) sharing: Cell<Sharing>,
     /// Our own end, once a log has asked for it.
     pub(crate) local: OnceCell<Option<SocketAddr>>,
+    /// Counts it among the open connections to parents, if it was made for one.
+    pub(crate) parent_gauge: Option<ringroad_telemetry::HeldGauge>,
 }
 
 /// Who may use a connection. It only ever moves down this list.
@@ -42,7 +44,7 @@ pub enum Sharing {
 impl OriginConnection {
     pub(crate) fn new(stream: Transport, address: SocketAddr, name: &[u8], permit: Permit) -> Self {
         let (uses, sharing, local) = Default::default();
-        Self { stream, address, name: name.into(), permit, uses, sharing, local }
+        Self { stream, address, name: name.into(), permit, uses, sharing, local, parent_gauge: None }
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::core::Upstreams;
 use ringroad_config::{OriginPolicy, Records, SniPolicy};
 use ringroad_net::Transport;
-use ringroad_net::tls::{Names, Profile, is_bad_certificate};
+use ringroad_net::tls::{Failure, Names, Profile, is_bad_certificate};
 use ringroad_ring::Socket;
 use ringroad_telemetry::{Metric, Metrics};
 use ringroad_txn::FetchError;
@@ -75,8 +75,7 @@ impl TlsPlan {
         let outcome = self.profile.connect(socket, names, self.protocol.as_deref()).await;
         metrics.increment(match &outcome {
             Ok(_) => Metric::TlsHandshakesOut,
-            Err(error) if is_bad_certificate(error) => Metric::TlsBadCertificatesOut,
-            Err(_) => Metric::TlsFailuresOut,
+            Err(error) => metric_of(Failure::of(error)),
         });
         let is_resumed = outcome.as_ref().ok().and_then(Transport::negotiated).is_some_and(|it| it.is_resumed);
         metrics.add(Metric::TlsResumedOut, is_resumed.into());
@@ -114,4 +113,18 @@ async fn profile(upstreams: &Upstreams, policy: OriginPolicy) -> Result<Arc<Prof
     }
     profiles.insert(policy, profile.clone());
     Ok(profile)
+}
+
+fn metric_of(failure: Failure) -> Metric {
+    match failure {
+        Failure::NotVerified => Metric::TlsBadCertificatesOut,
+        Failure::Expired => Metric::TlsExpiredOut,
+        Failure::Revoked => Metric::TlsRevokedOut,
+        Failure::UnknownCertificate => Metric::TlsUnknownCertificateOut,
+        Failure::Rejected => Metric::TlsRejectedOut,
+        Failure::UnknownAuthority => Metric::TlsUnknownAuthorityOut,
+        Failure::Undecryptable => Metric::TlsUndecryptableOut,
+        Failure::WrongVersion => Metric::TlsWrongVersionOut,
+        Failure::Other => Metric::TlsFailuresOut,
+    }
 }

@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use ringroad_config::logging::Milestone;
 use ringroad_http::Method;
 use rustix::time::{ClockId, clock_gettime};
 
@@ -22,6 +23,18 @@ pub(super) const SIZE_CLASSES: [(&str, u64); 7] = [
     ("1M", 1 << 20),
     ("inf", u64::MAX),
 ];
+/// The name of each class of transfers, and its highest rate in bytes a second.
+pub(super) const SPEED_CLASSES: [(&str, u64); 7] = [
+    ("100", 100),
+    ("1K", 1 << 10),
+    ("10K", 10 << 10),
+    ("100K", 100 << 10),
+    ("1M", 1 << 20),
+    ("10M", 10 << 20),
+    ("100M", u64::MAX),
+];
+/// A status has three digits.
+pub(super) const STATUS_LIMIT: u16 = 1000;
 /// A forward proxy's clients choose its origins, so their number needs a bound.
 const MOST_LABELS: usize = 128;
 const LONGEST_LABEL: usize = 255;
@@ -59,7 +72,12 @@ pub(super) struct Tallies {
     pub methods: [Cell<u64>; Method::Other as usize + 1],
     pub request_sizes: [Cell<u64>; SIZE_CLASSES.len()],
     pub response_sizes: [Cell<u64>; SIZE_CLASSES.len()],
-    pub statuses: [Cell<u64>; 600],
+    pub statuses: [Cell<u64>; STATUS_LIMIT as usize],
+    /// Those that took no time are in none of these, and so cost a hit nothing. They belong to the last.
+    pub client_speeds: [Cell<u64>; SPEED_CLASSES.len()],
+    pub upstream_speeds: [Cell<u64>; SPEED_CLASSES.len()],
+    /// The milliseconds from the start to each.
+    pub milestones: [Cell<u64>; Milestone::ALL.len()],
 }
 
 impl Metrics {
@@ -137,6 +155,18 @@ impl Metrics {
         self.time(Latency::Transaction, summary.elapsed);
     }
 
+    /// Adds the times and the speed of a transaction that had to wait. Any other would add only zeros.
+    pub fn count_times(&self, summary: &Summary, time_to: impl Fn(Milestone) -> Option<Duration>) {
+        for (&(_, milestone), sum) in Milestone::ALL.iter().zip(&self.tallies.milestones) {
+            let is_end = matches!(milestone, Milestone::ClientClose | Milestone::Finish);
+            let time = if is_end { Some(summary.elapsed) } else { time_to(milestone) };
+            bump(sum, time.map_or(0, |time| time.as_millis() as u64));
+        }
+        let sending =
+            time_to(Milestone::ClientBeginWrite).map_or(Duration::ZERO, |at| summary.elapsed.saturating_sub(at));
+        bump(&self.tallies.client_speeds[speed_class(summary.response.total(), sending)], 1);
+    }
+
     /// Counts a fetch from `origin`, such as `example.com:80`, whether or not a client was still waiting for it.
     pub fn count_fetch(&self, origin: &str, exchange: &Exchange) {
         let Exchange { request, response, .. } = exchange;
@@ -150,10 +180,14 @@ impl Metrics {
             (Metric::UpstreamRequestBodyBytes, request.body_bytes),
             (Metric::UpstreamResponseHeadBytes, response.head_bytes),
             (Metric::UpstreamResponseBodyBytes, response.body_bytes),
+            (Metric::ParentNanos, of_parent(nanos(exchange.elapsed))),
             (Metric::ParentRequestBytes, of_parent(request.total())),
             (Metric::ParentResponseBytes, of_parent(response.total())),
         ] {
             self.add(metric, amount as i64);
+        }
+        if exchange.status != 0 {
+            bump(&self.tallies.upstream_speeds[speed_class(response.total(), exchange.elapsed)], 1);
         }
         let has_erred = has_failed || exchange.status >= 500;
         let amounts = [1, has_erred.into(), response.total() as i64, nanos(exchange.elapsed) as i64];
@@ -209,8 +243,9 @@ impl Tallies {
     }
 
     fn cells(&self) -> impl Iterator<Item = &Cell<u64>> {
-        let Tallies { results, methods, request_sizes, response_sizes, statuses } = self;
-        [results.as_flattened(), methods, request_sizes, response_sizes, statuses].into_iter().flatten()
+        let Tallies { results, methods, request_sizes, response_sizes, statuses, .. } = self;
+        let of_time = [&self.client_speeds[..], &self.upstream_speeds, &self.milestones];
+        [results.as_flattened(), methods, request_sizes, response_sizes, statuses].into_iter().chain(of_time).flatten()
     }
 }
 
@@ -221,7 +256,10 @@ impl Default for Tallies {
             methods: Default::default(),
             request_sizes: Default::default(),
             response_sizes: Default::default(),
-            statuses: [const { Cell::new(0) }; 600],
+            statuses: [const { Cell::new(0) }; STATUS_LIMIT as usize],
+            client_speeds: Default::default(),
+            upstream_speeds: Default::default(),
+            milestones: Default::default(),
         }
     }
 }
@@ -243,4 +281,9 @@ fn nanos(time: Duration) -> u64 {
 #[inline]
 fn size_class(bytes: u64) -> usize {
     SIZE_CLASSES.iter().position(|(_, largest)| bytes <= *largest).unwrap_or_default()
+}
+
+fn speed_class(bytes: u64, time: Duration) -> usize {
+    let per_second = bytes.saturating_mul(1_000_000).checked_div(time.as_micros() as u64).unwrap_or(u64::MAX);
+    SPEED_CLASSES.iter().position(|(_, highest)| per_second <= *highest).unwrap_or_default()
 }

@@ -2,9 +2,10 @@
 
 use std::ops::RangeInclusive;
 
+use ringroad_config::logging::Milestone;
 use ringroad_http::Method;
 
-use super::counters::{Column, SIZE_CLASSES};
+use super::counters::{Column, SIZE_CLASSES, SPEED_CLASSES, STATUS_LIMIT};
 use super::reading::Value;
 use super::snapshot::Snapshot;
 use super::table::Kind::{Counter, Gauge, Nanoseconds, Seconds};
@@ -24,9 +25,20 @@ const BROKEN: &[CacheResult] = &[UpstreamTimedOut, UpstreamFailed];
 const REQUEST: &[Column] = &[Column::RequestHead, Column::RequestBody];
 const RESPONSE: &[Column] = &[Column::ResponseHead, Column::ResponseBody];
 const CLIENT: &[Column] = &[Column::RequestHead, Column::RequestBody, Column::ResponseHead, Column::ResponseBody];
-const STATUSES: &[u16] = &[
-    100, 101, 200, 201, 202, 203, 204, 205, 206, 300, 301, 302, 303, 304, 305, 307, 308, 400, 401, 402, 403, 404, 405,
-    406, 407, 408, 409, 410, 411, 412, 413, 414, 415, 416, 429, 500, 501, 502, 503, 504, 505,
+/// Those that have a metric of their own.
+const STATUSES: [RangeInclusive<u16>; 12] = [
+    100..=101,
+    200..=208,
+    226..=226,
+    300..=305,
+    307..=308,
+    400..=418,
+    421..=426,
+    428..=429,
+    431..=431,
+    451..=451,
+    500..=508,
+    510..=511,
 ];
 
 #[derive(Debug)]
@@ -37,6 +49,17 @@ pub(super) enum Derivation {
     SecondsOf(Vec<CacheResult>),
     Method(Method),
     Statuses(RangeInclusive<u16>),
+    /// Responses with a status that is not in [`STATUSES`].
+    OtherStatuses,
+    ClientSpeed(usize),
+    UpstreamSpeed(usize),
+    Milestone(Milestone),
+    /// The first less the others, or zero.
+    Rest(Metric, &'static [Metric]),
+    /// Bytes exchanged with clients and upstream.
+    Traffic(&'static [Column], &'static [Metric]),
+    PerClientConnection,
+    PerUpstreamConnection,
     ResponseSize(usize),
     RequestSize(usize),
     Sum(&'static [Metric]),
@@ -49,7 +72,27 @@ impl Derivation {
     pub fn value(&self, snapshot: &Snapshot) -> Value {
         let tallies = &snapshot.tallies;
         let count = |count: u64| Value::Int(count as i64);
+        let sum = |metrics: &[Metric]| metrics.iter().map(|metric| snapshot.get(*metric)).sum::<i64>();
+        let each = |count: i64, connections: i64| Value::Float(count as f64 / connections.max(1) as f64);
         match self {
+            Self::OtherStatuses => {
+                let others = (1..STATUS_LIMIT).filter(|status| !STATUSES.iter().any(|range| range.contains(status)));
+                count(others.map(|status| tallies.statuses[usize::from(status)].get()).sum())
+            }
+            Self::ClientSpeed(class) if *class == SPEED_CLASSES.len() - 1 => {
+                let slower = tallies.client_speeds[..*class].iter().map(|cell| cell.get()).sum();
+                count(tallies.sum(&[Column::Count]).saturating_sub(slower))
+            }
+            Self::ClientSpeed(class) => count(tallies.client_speeds[*class].get()),
+            Self::UpstreamSpeed(class) => count(tallies.upstream_speeds[*class].get()),
+            Self::Milestone(milestone) => count(tallies.milestones[*milestone as usize].get()),
+            Self::Rest(all, others) => Value::Int((snapshot.get(*all) - sum(others)).max(0)),
+            Self::Traffic(columns, metrics) => Value::Int(tallies.sum(columns) as i64 + sum(metrics)),
+            Self::PerClientConnection => each(
+                tallies.sum(&[Column::Count]) as i64,
+                sum(&[Metric::ClientConnectionsV4, Metric::ClientConnectionsV6]),
+            ),
+            Self::PerUpstreamConnection => each(sum(&[Metric::UpstreamResponses]), sum(&[Metric::UpstreamConnections])),
             Self::Of(columns, results) => count(tallies.sum_of(columns, results)),
             Self::OfAll(columns) => count(tallies.sum(columns)),
             Self::SecondsOf(results) => Value::Float(tallies.sum_of(&[Column::Nanos], results) as f64 / 1e9),
@@ -59,7 +102,7 @@ impl Derivation {
             }
             Self::ResponseSize(class) => count(tallies.response_sizes[*class].get()),
             Self::RequestSize(class) => count(tallies.request_sizes[*class].get()),
-            Self::Sum(metrics) => Value::Int(metrics.iter().map(|metric| snapshot.get(*metric)).sum()),
+            Self::Sum(metrics) => Value::Int(sum(metrics)),
             Self::Begun => Value::Int(tallies.sum(&[Column::Count]) as i64 + snapshot.get(Metric::OpenTransactions)),
             Self::PercentFull => {
                 let used = snapshot.get(Metric::CacheBytesUsed).saturating_mul(100);
@@ -93,6 +136,8 @@ pub(super) fn rows() -> Vec<Description> {
     cache_results(&mut rows);
     outcomes(&mut rows);
     traffic(&mut rows);
+    times(&mut rows);
+    other_names(&mut rows);
     rows.0
 }
 
@@ -118,8 +163,9 @@ fn requests(rows: &mut Rows) {
         let statuses = Derivation::Statuses(class * 100..=class * 100 + 99);
         rows.add(family, &format!("http.{class}xx_responses"), &format!("{class}xx"), statuses);
     }
-    let family = Family(Counter, "response_statuses_total", "status", "Responses with a well-known status.");
-    for &status in STATUSES {
+    rows.add(family, "ringroad.http.responses_above_599", "other", Derivation::Statuses(600..=STATUS_LIMIT - 1));
+    let family = Family(Counter, "response_statuses_total", "status", "Responses to clients, by status.");
+    for status in STATUSES.into_iter().flatten() {
         rows.add(
             family,
             &format!("http.{status}_responses"),
@@ -127,6 +173,8 @@ fn requests(rows: &mut Rows) {
             Derivation::Statuses(status..=status),
         );
     }
+    rows.add(family, "ringroad.http.responses_with_other_status", "other", Derivation::OtherStatuses);
+    rows.sum("http.000_responses", "Transactions that ended without a response.", Derivation::Statuses(0..=0));
     rows.sum("http.invalid_client_requests", "Malformed or unmapped requests.", count(&[&[InvalidRequest, Unmapped]]));
     rows.sum("http.http_proxy_loop_detected", "Requests that would have come back here.", count(&[&[Loop]]));
     for name in ["http.total_incoming_connections", "http.total_client_connections", "tcp.total_accepts"] {
@@ -265,6 +313,10 @@ fn traffic(rows: &mut Rows) {
     ] {
         rows.sum(name, "Heads and bodies together.", derivation);
     }
+    let (received, sent) =
+        (Derivation::Traffic(REQUEST, &UPSTREAM[2..]), Derivation::Traffic(RESPONSE, &UPSTREAM[..2]));
+    rows.sum("net.read_bytes", "Bytes of HTTP messages on all connections, without those of TLS.", received);
+    rows.sum("net.write_bytes", "Bytes of HTTP messages on all connections, without those of TLS.", sent);
     let family = Family(Counter, "request_bodies_total", "size", "Requests by the least size that holds their body.");
     for (class, (size, _)) in SIZE_CLASSES.iter().enumerate() {
         rows.add(family, &format!("http.request_document_size_{size}"), size, Derivation::RequestSize(class));
@@ -272,5 +324,109 @@ fn traffic(rows: &mut Rows) {
     let family = Family(Counter, "response_bodies_total", "size", "Responses by the least size that holds their body.");
     for (class, (size, _)) in SIZE_CLASSES.iter().enumerate() {
         rows.add(family, &format!("http.response_document_size_{size}"), size, Derivation::ResponseSize(class));
+    }
+}
+
+fn times(rows: &mut Rows) {
+    let family = Family(
+        Counter,
+        "milestone_milliseconds_total",
+        "milestone",
+        "The time from transactions' starts to this point.",
+    );
+    for &(name, milestone) in Milestone::ALL {
+        // These are at the start or before it.
+        if !matches!(milestone, Milestone::TlsStart | Milestone::TlsEnd) {
+            rows.add(family, &format!("http.milestone.{name}"), name, Derivation::Milestone(milestone));
+        }
+    }
+    let family =
+        Family(Counter, "client_speeds_total", "speed", "Transactions by the least rate that holds their response's.");
+    for (class, (speed, _)) in SPEED_CLASSES.iter().enumerate() {
+        rows.add(
+            family,
+            &format!("http.user_agent_speed_bytes_per_sec_{speed}"),
+            speed,
+            Derivation::ClientSpeed(class),
+        );
+    }
+    let family = Family(Counter, "upstream_speeds_total", "speed", "The same for responses from origins and parents.");
+    for (class, (speed, _)) in SPEED_CLASSES.iter().enumerate() {
+        rows.add(
+            family,
+            &format!("http.origin_server_speed_bytes_per_sec_{speed}"),
+            speed,
+            Derivation::UpstreamSpeed(class),
+        );
+    }
+    let (name, help) = ("hit_fresh.process", "The same as `hit_fresh`.");
+    let fresh = [FRESH, NOT_MODIFIED, &[StaleServed]];
+    rows.sum(&format!("http.transaction_counts.{name}"), help, count(&fresh));
+    let seconds = Derivation::SecondsOf(fresh.concat());
+    rows.add(
+        Family(Seconds, "", "", "The time that they took."),
+        &format!("http.transaction_totaltime.{name}"),
+        "",
+        seconds,
+    );
+}
+
+/// What Traffic Server counts apart, and follows from other metrics here.
+fn other_names(rows: &mut Rows) {
+    use Derivation::{Rest, Sum};
+    use Metric::*;
+    const TLS_FAILURES: &[Metric] = &[
+        TlsBadCertificatesIn,
+        TlsBadCertificatesOut,
+        TlsFailuresIn,
+        TlsFailuresOut,
+        TlsExpiredIn,
+        TlsExpiredOut,
+        TlsRevokedIn,
+        TlsRevokedOut,
+        TlsUnknownCertificateIn,
+        TlsUnknownCertificateOut,
+        TlsRejectedIn,
+        TlsRejectedOut,
+        TlsUnknownAuthorityIn,
+        TlsUnknownAuthorityOut,
+        TlsUndecryptableIn,
+        TlsUndecryptableOut,
+        TlsWrongVersionIn,
+        TlsWrongVersionOut,
+    ];
+    let active = Rest(OpenTransactions, &[OpenHttp2Streams, OpenHttp3Streams]);
+    for (name, help, derivation) in [
+        ("http.current_active_client_connections", "HTTP/1 connections with a request in progress.", active),
+        (
+            "http.avg_transactions_per_client_connection",
+            "Requests for each connection.",
+            Derivation::PerClientConnection,
+        ),
+        (
+            "http.avg_transactions_per_server_connection",
+            "Requests for each connection.",
+            Derivation::PerUpstreamConnection,
+        ),
+    ] {
+        rows.add(Family(Gauge, "", "", help), name, "", derivation);
+    }
+    let shed = "Records not written, because the disk was behind.";
+    for (name, help, derivation) in [
+        ("http.origin.make_new", "Connections made to origins and parents.", Sum(&[UpstreamConnections])),
+        ("http.down_server.no_requests", "The newer name of `dead_server.no_requests`.", Sum(&[DeadOriginRequests])),
+        ("http.cache_read_errors", "Stored objects that could not be read.", count(&[&[ReadFailed]])),
+        ("http.cache_write_errors", shed, Sum(&[RecordsShed])),
+        ("cache.write.failure", shed, Sum(&[RecordsShed])),
+        ("cache.read.failure", "Lookups that found nothing to read.", count(&[COLD, &[ConditionalMiss, ReadFailed]])),
+        ("cache.read.invalid", "Records that failed their checksum.", Sum(&[ChecksumFailures])),
+        ("cache.read_busy.success", "Requests served from another's fetch.", count(&[&[CollapsedHit]])),
+        ("cache.update.success", "Stored responses that were refreshed or replaced.", Sum(&[CacheUpdates])),
+        ("cache.evacuate.success", "Records copied ahead of the write cursor.", Sum(&[RecordsSaved])),
+        ("ssl.ssl_error_ssl", "Handshakes that failed, on either side.", Sum(TLS_FAILURES)),
+        ("ssl.ssl_origin_session_cache_hit", "Handshakes upstream that resumed a session.", Sum(&[TlsResumedOut])),
+        ("ssl.ssl_origin_session_cache_miss", "Those that did not.", Rest(TlsHandshakesOut, &[TlsResumedOut])),
+    ] {
+        rows.sum(name, help, derivation);
     }
 }

@@ -1,5 +1,6 @@
 //! Metrics: counted on each core, collected into a [`Snapshot`], and given their names in a [`Reading`].
 
+mod absent;
 mod counters;
 mod derived;
 mod json;
@@ -9,6 +10,7 @@ mod reading;
 mod snapshot;
 mod table;
 
+pub use absent::why_absent;
 pub use counters::Metrics;
 pub use latency::Latency;
 pub(crate) use latency::{bucket_micros, bucket_name};

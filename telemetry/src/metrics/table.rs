@@ -124,13 +124,21 @@ table! {
     }
     Counter "refused_requests_total" by fault "Requests refused for a fault of this kind." {
         MissingHost "http.missing_host_hdr" "no_host",
-        BodyTooLarge "http.post_body_too_large" "body_too_large"
+        BodyTooLarge "http.post_body_too_large" "body_too_large",
+        ForbiddenExpectations "http.disallowed_post_100_continue" "expectation",
+        LoopsThroughOthers "http.http_proxy_mh_loop_detected" "loop_through_others"
     }
     Counter "upstream_connections_total" "Connections made to origins and parents." {
         UpstreamConnections "http.total_server_connections"
     }
     Counter "parent_connections_total" "Connections made to parents." {
         ParentConnections "http.total_parent_proxy_connections"
+    }
+    Gauge "parent_connections" "Open connections to parents." {
+        OpenParentConnections "http.current_parent_proxy_connections"
+    }
+    Nanoseconds "parent_seconds_total" "The time that fetches from parents took." {
+        ParentNanos "http.parent_proxy_transaction_time"
     }
     Gauge "upstream_connections" "Open connections to origins and parents." {
         OpenUpstreamConnections "http.current_server_connections"
@@ -176,6 +184,15 @@ table! {
     Counter "background_fills_total" "Fetches that went on without a client." {
         BackgroundFills "http.background_fill_total_count"
     }
+    Gauge "background_fills" "Those that are going on." { OpenBackgroundFills "http.background_fill_current_count" }
+    Counter "background_fill_bytes_total" by result "What they fetched alone, by how they ended." {
+        BackgroundBytesCompleted "http.background_fill_bytes_completed_stat" "completed",
+        BackgroundBytesAborted "http.background_fill_bytes_aborted_stat" "aborted"
+    }
+    Counter "pushed_bytes_total" by part "The size of the responses that came by PUSH." {
+        PushedHeadBytes "http.pushed_response_header_total_size" "head",
+        PushedBodyBytes "http.pushed_document_total_size" "body"
+    }
     Counter "tunnels_total" "Tunnels opened." { Tunnels "http.tunnels" }
     Gauge "tunnels" by protocol "Open tunnels." {
         OpenTunnels "tunnel.current_active_connections" "opaque",
@@ -212,6 +229,8 @@ table! {
         ChecksumFailures "ringroad.cache.checksum_failures"
     }
     Counter "store_read_errors_total" "Reads that a disk failed." { DiskReadErrors "cache.span.errors.read" }
+    Counter "store_commits_total" "Times that a stripe's index was made durable." { IndexCommits "cache.sync.count" }
+    Counter "store_index_bytes_total" "What that wrote." { IndexBytes "cache.sync.bytes" }
     Counter "store_laps_total" "Times that a stripe's write cursor has wrapped." { Laps "cache.wrap_count" }
     Gauge "purge_rules" "Live rules of purges by prefix, pattern or tag." { PurgeRules "ringroad.cache.purge_rules" }
     Counter "purge_rule_widenings_total" "Times that old purge rules were merged into wider ones for lack of room." {
@@ -251,6 +270,25 @@ table! {
         TlsBadCertificatesIn "ssl.user_agent_cert_verify_failed" "client",
         TlsBadCertificatesOut "ssl.origin_server_cert_verify_failed" "upstream"
     }
+    Counter "tls_client_failures_total" by reason "Handshakes that a client ended with this alert, or could not begin." {
+        TlsExpiredIn "ssl.user_agent_expired_cert" "certificate_expired",
+        TlsRevokedIn "ssl.user_agent_revoked_cert" "certificate_revoked",
+        TlsUnknownCertificateIn "ssl.user_agent_unknown_cert" "certificate_unknown",
+        TlsRejectedIn "ssl.user_agent_bad_cert" "bad_certificate",
+        TlsUnknownAuthorityIn "ssl.user_agent_unknown_ca" "unknown_ca",
+        TlsUndecryptableIn "ssl.user_agent_decryption_failed" "decrypt_error",
+        TlsWrongVersionIn "ssl.user_agent_wrong_version" "protocol_version"
+    }
+    Counter "tls_upstream_failures_total" by reason "The same for origins and parents." {
+        TlsExpiredOut "ssl.origin_server_expired_cert" "certificate_expired",
+        TlsRevokedOut "ssl.origin_server_revoked_cert" "certificate_revoked",
+        TlsUnknownCertificateOut "ssl.origin_server_unknown_cert" "certificate_unknown",
+        TlsRejectedOut "ssl.origin_server_bad_cert" "bad_certificate",
+        TlsUnknownAuthorityOut "ssl.origin_server_unknown_ca" "unknown_ca",
+        TlsUndecryptableOut "ssl.origin_server_decryption_failed" "decrypt_error",
+        TlsWrongVersionOut "ssl.origin_server_wrong_version" "protocol_version"
+    }
+    Counter "tls_early_data_total" "Handshakes in which early data was accepted." { TlsEarlyData "ssl.early_data_received" }
     Counter "tls_other_failures_total" by side "Handshakes that failed for another reason." {
         TlsFailuresIn "ssl.user_agent_other_errors" "client", TlsFailuresOut "ssl.origin_server_other_errors" "upstream"
     }
@@ -320,6 +358,20 @@ table! {
     VolumeBytes Gauge "cache.volume_*.bytes_total" "volume_capacity_bytes" by volume "A volume's size.",
     VolumeBytesUsed Gauge "cache.volume_*.bytes_used" "volume_used_bytes" by volume "The size of a volume's records.",
     VolumeEntries Gauge "cache.volume_*.direntries.used" "volume_entries" by volume "A volume's records.",
+    VolumeDirectory Gauge "cache.volume_*.direntries.total" "volume_directory_entries" by volume
+        "How many records a volume has room for.",
+    VolumeReads Counter "cache.volume_*.read.success" "volume_reads_total" by volume "Records read from a volume.",
+    VolumeWrites Counter "cache.volume_*.write.success" "volume_writes_total" by volume "Records written to a volume.",
+    VolumeShed Counter "cache.volume_*.write.backlog.failure" "volume_shed_total" by volume
+        "Records not written, because the disk was behind.",
+    VolumeRemovals Counter "cache.volume_*.remove.success" "volume_removals_total" by volume
+        "Records removed from a volume.",
+    VolumeBytesWritten Counter "cache.volume_*.write_bytes_stat" "volume_written_bytes_total" by volume
+        "Bytes of a volume's new records.",
+    VolumeLaps Counter "cache.volume_*.wrap_count" "volume_laps_total" by volume
+        "Times that a write cursor in a volume has wrapped.",
+    Ciphers Counter "ssl.cipher.user_agent.*" "tls_ciphers_total" by cipher
+        "Handshakes with clients. A suite appears once it has been used.",
     CoreRequests Counter "ringroad.core.*.requests" "core_requests_total" by core "Transactions that a core finished.",
     CoreCpu Nanoseconds "ringroad.core.*.cpu_time" "core_cpu_seconds_total" by core
         "Processor time of a core's thread.",
@@ -388,5 +440,5 @@ pub fn reference() -> String {
         let kind = format!("{:?}", first.kind).to_lowercase();
         page += &format!("| {} | {family} | {kind} | {} |\n", names.join(", "), first.help);
     }
-    page
+    page + &super::absent::reference()
 }

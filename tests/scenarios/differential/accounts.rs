@@ -102,3 +102,21 @@ fn counters_and_log_lines_agree_with_traffic_servers() {
     }
     assert!(differences.is_empty(), "{differences}");
 }
+
+#[test]
+fn each_of_traffic_servers_metrics_exists_or_has_a_reason() {
+    if !installed("traffic_server") {
+        return;
+    }
+    let peer = Peer::traffic_server(Setup::new().file("plugin.config", "stats_over_http.so\n"));
+    let all: serde_json::Value =
+        serde_json::from_str(&Connection::to(peer.address).send(get("/_stats")).body.text()).unwrap();
+
+    let names = all["global"].as_object().unwrap().keys().filter(|name| ringroad_telemetry::describe(name).is_none());
+    let unexplained: Vec<_> = (names.filter_map(|name| name.strip_prefix("proxy.process.")))
+        .filter(|name| ["http.", "net.", "ssl.", "cache."].iter().any(|subject| name.starts_with(subject)))
+        .filter(|name| ringroad_telemetry::why_absent(name).is_none())
+        .collect();
+
+    assert!(unexplained.is_empty(), "{unexplained:?}");
+}

@@ -14,7 +14,7 @@ use ringroad_cache::{
 };
 use ringroad_cache_store::{Stamp, WriteOptions};
 use ringroad_ring as ring;
-use ringroad_telemetry::Metric;
+use ringroad_telemetry::{HeldGauge, Metric};
 use ringroad_txn::FetchError;
 use ringroad_upstream::Source;
 
@@ -56,7 +56,23 @@ pub struct FillTask {
 struct Background {
     threshold: f64,
     timeout: Option<Duration>,
-    since: Option<Instant>,
+    alone: Option<Alone>,
+}
+
+/// A stretch of a fill that has no reader. It is counted when it ends.
+struct Alone {
+    since: Instant,
+    /// Where in the body it began, and how far it has come.
+    bytes: Range<u64>,
+    is_aborted: bool,
+    gauge: HeldGauge,
+}
+
+impl Drop for Alone {
+    fn drop(&mut self) {
+        let metric = if self.is_aborted { Metric::BackgroundBytesAborted } else { Metric::BackgroundBytesCompleted };
+        self.gauge.metrics().add(metric, (self.bytes.end - self.bytes.start) as i64);
+    }
 }
 
 /// The beginning of the next fragment.
@@ -96,7 +112,7 @@ impl FillTask {
         let background = has_client.then(|| Background {
             threshold: records.http_background_fill_completed_threshold,
             timeout: records.http_background_fill_active_timeout,
-            since: None,
+            alone: None,
         });
         let task = Self {
             shard: cx.cache().clone(),
@@ -148,6 +164,9 @@ impl FillTask {
                 false => written_through,
             };
             block.into_iter().for_each(|block| self.fill.push(block, stored_through));
+            if let Some(alone) = self.background.as_mut().and_then(|background| background.alone.as_mut()) {
+                (alone.bytes.end, alone.is_aborted) = (end, !is_last);
+            }
             if is_last {
                 self.fill.finish();
                 return Ok(is_stored);
@@ -196,13 +215,19 @@ impl FillTask {
     fn is_worth_going_on(&mut self, offset: u64) -> bool {
         let Some(background) = &mut self.background else { return true };
         if self.fill.has_readers() {
-            background.since = None;
+            if let Some(alone) = &mut background.alone.take() {
+                alone.is_aborted = false;
+            }
             return true;
         }
-        self.shard.telemetry.metrics.add(Metric::BackgroundFills, background.since.is_none().into());
+        let alone = background.alone.get_or_insert_with(|| {
+            self.shard.telemetry.metrics.increment(Metric::BackgroundFills);
+            let gauge = self.shard.telemetry.hold(Metric::OpenBackgroundFills);
+            Alone { since: ring::now(), bytes: offset..offset, is_aborted: true, gauge }
+        });
         let progress =
             self.body.len.map_or(0.0, |_| (offset - self.part.start) as f64 / (self.part.end - self.part.start) as f64);
-        let alone_for = ring::now() - *background.since.get_or_insert_with(ring::now);
+        let alone_for = ring::now() - alone.since;
         progress >= background.threshold && background.timeout.is_none_or(|timeout| alone_for < timeout)
     }
 
