@@ -75,7 +75,12 @@ impl Folder<'_> {
         let parents = all.part(
             (
                 "parent_proxy",
-                &["http.parent_proxy.file", "http.parent_proxies", "url_remap.strategies."],
+                &[
+                    "http.parent_proxy.file",
+                    "http.parent_proxy.consistent_hash",
+                    "http.parent_proxies",
+                    "url_remap.strategies.",
+                ],
                 given("strategies"),
             ),
             |kept| kept.parents.clone(),
@@ -282,6 +287,10 @@ impl Folder<'_> {
     fn parents(&self, problems: &mut Problems) -> Parents {
         let Records { http_parent_proxy_file: rules, url_remap_strategies_filename: strategies, .. } = self.records;
         let mut parents = Parents::default();
+        if let Some(place) = self.settled.places.get("proxy.config.http.parent_proxy.consistent_hash_algorithm") {
+            problems
+                .ignore(place, parents.set_hash_algorithm(&self.records.http_parent_proxy_consistent_hash_algorithm));
+        }
         if let Some(source) = self.named_by("proxy.config.http.parent_proxy.file", rules, problems) {
             parents.read_rules(&source, problems);
         }

@@ -47,7 +47,7 @@ pub use inline::yaml_to_json;
 pub use load::Config;
 pub use number::{parse_duration, parse_size};
 pub use one_origin::OneOrigin;
-pub use parents::{Choice, Group, Parent, Parents, Retry, Standing, StatusRetry};
+pub use parents::{Choice, Group, HashUrl, Parent, Parents, Retry, Standing, StatusRetry};
 pub use pattern::{Groups, Pattern, TooManySteps};
 pub use ports::{ListenPort, Passage, Port, PortOptions, QuicPort, UnixPort};
 pub use problem::{Place, Problem, Severity};

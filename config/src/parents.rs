@@ -8,7 +8,7 @@ mod strategies;
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
-pub use group::{Choice, Group, Retry, Standing, StatusRetry};
+pub use group::{Choice, Group, HashUrl, Retry, Standing, StatusRetry};
 
 use crate::condition::{Condition, Subject};
 use crate::problem::{Place, Problem, Problems, quoted, suggestion};
@@ -22,6 +22,8 @@ pub struct Parents {
     positions: HashMap<Parent, usize>,
     groups: Vec<Group>,
     circles: circle::Circles,
+    /// For the rules that say nothing of it.
+    hashing: circle::Hashing,
     /// In order, each with the position of its group.
     rules: Vec<(Vec<Condition>, usize)>,
     strategies: BTreeMap<String, usize>,
@@ -103,6 +105,11 @@ impl Parents {
             None => format!("no strategy is named {}{}", quoted(name), suggestion(name, self.strategies.keys())),
         };
         self.strategies.get(name).copied().ok_or_else(missing)
+    }
+
+    /// For the rules that are read afterwards.
+    pub(crate) fn set_hash_algorithm(&mut self, name: &str) -> Result<(), String> {
+        self.hashing.set("hash_algorithm", name)
     }
 
     /// Warns of parents that consistent hashing cannot tell apart.

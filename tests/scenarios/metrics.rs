@@ -120,7 +120,7 @@ fn handshakes_are_counted_by_their_cipher_or_their_alert() {
     let mut hello = Vec::new();
     TlsClient::of_version(&rustls::version::TLS12).begin("site.test").write_tls(&mut hello).unwrap();
 
-    distrustful.write(hello).read(1);
+    std::io::BufRead::fill_buf(distrustful.write(hello).input()).unwrap();
     distrustful.write(unknown_ca);
     proxy.connect_securely().send(get("/"));
 

@@ -116,6 +116,26 @@ fn consistent_hashing_follows_weights_and_falls_back_on_the_secondary_ring() {
 }
 
 #[test]
+fn a_strategy_can_hash_the_cache_key_in_place_of_the_url() {
+    let parents = numbered::<2>();
+    let hosts = parents.each_ref().map(|parent| {
+        let port = parent.address.port();
+        format!("{{host: 127.0.0.1, hash_string: p{port}, protocol: [{{scheme: http, port: {port}}}]}}")
+    });
+    let spread = |url: &str| {
+        let options = format!("policy: consistent_hash, hash_key: path+query, hash_url: {url}, scheme: http");
+        let strategies = format!("strategies: [{{strategy: s, {options}, groups: [[{}]]}}]", hosts.join(", "));
+        let rule = "map / http://127.0.0.1:1/ @strategy=s @plugin=cachekey.so @pparam=--remove-all-params=true\n";
+        let setup = Setup::new().file("remap.config", rule).file("strategies.yaml", strategies);
+        let proxy = setup.record("http.parent_proxy.self_detect", 0).start();
+        let owners: String = (0..60).map(|number| proxy.get(&format!("/a?{number}")).body.text()).collect();
+        owners.contains('0') && owners.contains('1')
+    };
+
+    assert_eq!(["request", "cache"].map(spread), [true, false]);
+}
+
+#[test]
 fn with_no_parent_left_a_request_goes_direct_only_if_it_may() {
     let (origin, dead) = (direct(), [own_address(), own_address()]);
 

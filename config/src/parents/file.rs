@@ -100,6 +100,7 @@ pub(super) fn read_rule(
     group.ring_mode = problems.ignore(place, mode).unwrap_or(RingMode::SecondaryFirst);
     let hash_key = parse_choice("qstring", get("qstring").unwrap_or("consider"), QUERIES);
     group.hash_key = problems.ignore(place, hash_key).unwrap_or(HashKey::SelectionUrlOrPathAndQuery);
+    group.hashing = parents.hashing;
     for (key, text) in Hashing::KEYS.into_iter().filter_map(|key| Some((key, get(key)?))) {
         problems.ignore(place, group.hashing.set(key, text));
     }

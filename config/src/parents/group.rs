@@ -26,6 +26,8 @@ pub struct Group {
     pub simple_retry: Retry,
     /// Responses after which the parent is marked down, and the next is tried.
     pub unavailable_retry: Retry,
+    /// Which URL a [`Choice`] is to be made from.
+    pub hash_url: HashUrl,
     pub place: Place,
     pub(super) peers_get_client_url: bool,
     pub(super) rings: Vec<Vec<Member>>,
@@ -68,6 +70,15 @@ pub struct Choice<'a> {
     /// The position in [`Parents::hosts`](super::Parents::hosts) of the parent that last served the group. Any
     /// number that is not one of the group's parents stands for its first.
     pub latched: usize,
+}
+
+/// The URL whose parts are hashed. A request that lacks it goes by its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HashUrl {
+    Request,
+    CacheKey,
+    /// The URL that a plugin has set for choosing a parent.
+    Selection,
 }
 
 /// What is known of a parent before it is tried.
@@ -194,6 +205,7 @@ impl Group {
             peers_get_client_url: false,
             simple_retry: Retry::default(),
             unavailable_retry: Retry::default(),
+            hash_url: HashUrl::Request,
             place: place.clone(),
             rings: Vec::new(),
             policy: Policy::FirstLive,
@@ -256,11 +268,12 @@ impl HashKey {
         let (path, _) = split_at_mark(path, b';');
         let path = &path[path.iter().take_while(|byte| **byte == b'/').count()..];
         // To a strategy an empty query is none, but not to a rule.
-        let dropped = usize::from(query == b"?" && self != HashKey::SelectionUrlOrPathAndQuery);
-        let query = &query[dropped..];
+        let is_dropped = query == b"?" && self != HashKey::SelectionUrlOrPathAndQuery;
+        let query = if is_dropped { &[] } else { query };
+        let url = choice.url.strip_suffix(b"?").filter(|_| is_dropped).unwrap_or(choice.url);
         match (self, choice.selection_url) {
             (HashKey::Host, _) => hashing.of(&[choice.host]),
-            (HashKey::Url, _) => hashing.of(&[&choice.url[..choice.url.len().saturating_sub(dropped)]]),
+            (HashKey::Url, _) => hashing.of(&[url]),
             (HashKey::SelectionUrlOrPath | HashKey::SelectionUrlOrPathAndQuery, Some(url)) => hashing.of(&[url]),
             (HashKey::Path | HashKey::SelectionUrlOrPath, _) => hashing.of(&[b"/", path]),
             (HashKey::PathAndQuery | HashKey::SelectionUrlOrPathAndQuery, _) => hashing.of(&[b"/", path, query]),

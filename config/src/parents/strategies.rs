@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::Parents;
 use super::circle::Hashing;
-use super::group::{Group, HashKey, Member, Policy, Retry, RingMode};
+use super::group::{Group, HashKey, HashUrl, Member, Policy, Retry, RingMode};
 use super::group::{finish_ring, parse_retries, parse_status, parse_weight};
 use crate::problem::{Place, Problems, quoted};
 use crate::text::{Source, parse_choice, parse_switch};
@@ -22,6 +22,7 @@ const KEYS: &[&str] = &[
     "strategy",
     "policy",
     "hash_key",
+    "hash_url",
     "hash_algorithm",
     "hash_seed0",
     "hash_seed1",
@@ -64,6 +65,9 @@ const HASH_KEYS: &[(&str, HashKey)] = &[
     ("cache_key", HashKey::SelectionUrlOrPath),
     ("url", HashKey::Url),
 ];
+
+const HASH_URLS: &[(&str, HashUrl)] =
+    &[("request", HashUrl::Request), ("cache", HashUrl::CacheKey), ("parent", HashUrl::Selection)];
 
 /// Peering has no mode until it is known which peer this machine is.
 const RING_MODES: &[(&str, Option<RingMode>)] =
@@ -151,6 +155,8 @@ fn read_strategy(parents: &mut Parents, node: &Node, problems: &mut Problems) ->
     group.hash_key = fields
         .parse_or_warn("hash_key", |text| parse_choice("hash_key", text, HASH_KEYS), problems)
         .unwrap_or(HashKey::Path);
+    let hash_url = fields.parse_or_warn("hash_url", |text| parse_choice("hash_url", text, HASH_URLS), problems);
+    group.hash_url = hash_url.unwrap_or(HashUrl::Request);
     for key in Hashing::KEYS {
         let Some(node) = fields.get(key) else { continue };
         if let Some(text) = node.text(problems) {

@@ -148,6 +148,9 @@ fn each_setting_of_the_hash_moves_objects_alike_in_both_files() {
         assert_ne!(older(&format!("{key}={value}")), older(""), "{key}");
         assert_eq!(older(&format!("{key}={value}")), orders(&newer, 40), "{key}");
     }
+    let by_record = Folder::with("parent.config", "dest_domain=. parent=a:1,b:1 round_robin=consistent_hash")
+        .variable("PROXY_CONFIG_HTTP_PARENT_PROXY_CONSISTENT_HASH_ALGORITHM", "siphash13");
+    assert_eq!(orders(&by_record.clean(), 40), older("hash_algorithm=siphash13"));
 }
 
 #[test]

@@ -119,7 +119,7 @@ fn check_rare_headers(txn: &Txn, request: &Request) -> Result<(), LocalReply> {
     let uuid = txn.host.process_telemetry().uuid();
     let passes = request.headers().lines(Name::Via).flat_map(|line| memmem::find_iter(line, uuid));
     if passes.count() > txn.settings.records.http_max_proxy_cycles as usize {
-        cx.metrics().increment(Metric::LoopsThroughOthers);
+        txn.host.telemetry().metrics.increment(Metric::LoopsThroughOthers);
         return Err(FetchError::Loop.into());
     }
     if request.version != Version::Http10 && request.headers().has(Name::Expect) && !txn.expects_continue() {

@@ -2,10 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use ringroad_config::{Choice, Group, RouteKind, Scheme, SelfDetect, StatusRetry};
+use ringroad_config::{Choice, Group, HashUrl, RouteKind, Scheme, SelfDetect, StatusRetry};
 use ringroad_http::{Bypass, Method, NotStored};
 use ringroad_telemetry::Metric;
-use ringroad_txn::{FetchError, Request, Side, Tunnel, Txn};
+use ringroad_txn::{FetchError, Request, Side, Tunnel, Txn, Url};
 
 use crate::answer::{Answer, Upstream};
 use crate::fetch::{Fetch, Hop, Naming, Role};
@@ -108,7 +108,12 @@ async fn ask_parents(fetch: &Fetch, number: usize) -> Option<Result<Answer, Fetc
         return None;
     }
     let selection_url = txn.plugins.choices.borrow().parent_selection_url.as_ref().map(|url| url.as_named());
-    let url = &fetch.request.url;
+    let stand_in = match group.hash_url {
+        HashUrl::Request => None,
+        HashUrl::CacheKey => key_as_url(fetch),
+        HashUrl::Selection => txn.plugins.choices.borrow().parent_selection_url.as_deref().cloned(),
+    };
+    let url = stand_in.as_ref().unwrap_or(&fetch.request.url);
     let choice = Choice {
         host: url.host_bytes(),
         url: &url.as_named(),
@@ -187,6 +192,17 @@ fn naming_for(fetch: &Fetch, group: &Group, index: usize) -> (Scheme, Naming) {
         return (fetch.txn.pristine_url().scheme(), Naming::ClientUrl);
     }
     (scheme_of(fetch), if group.host_override { Naming::OwnHost } else { Naming::Usual })
+}
+
+/// The cache key that a plugin has set. One that names no host is taken for a path.
+fn key_as_url(fetch: &Fetch) -> Option<Url> {
+    let choices = fetch.txn.plugins.choices.borrow();
+    let key = choices.cache_key.as_ref().filter(|_| !fetch.has_followed_redirect)?;
+    Url::parse(key).ok().or_else(|| {
+        let mut url = fetch.request.url.clone();
+        url.set_path_and_query(key);
+        Some(url)
+    })
 }
 
 /// Whether a parent could add nothing to the request.

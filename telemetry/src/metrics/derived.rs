@@ -328,12 +328,7 @@ fn traffic(rows: &mut Rows) {
 }
 
 fn times(rows: &mut Rows) {
-    let family = Family(
-        Counter,
-        "milestone_milliseconds_total",
-        "milestone",
-        "The time from transactions' starts to this point.",
-    );
+    let family = Family(Counter, "", "", "The milliseconds from transactions' starts to this point.");
     for &(name, milestone) in Milestone::ALL {
         // These are at the start or before it.
         if !matches!(milestone, Milestone::TlsStart | Milestone::TlsEnd) {

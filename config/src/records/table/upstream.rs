@@ -55,6 +55,9 @@ subject! { $ upstream
     "http.parent_proxy.fail_threshold" INT("10") [RELOAD OVERRIDE]
         => http_parent_proxy_fail_threshold: u32 = Int(0, INT_MAX),
         "Failures after which a parent is marked down.";
+    "http.parent_proxy.consistent_hash_algorithm" STRING("siphash24") [RELOAD]
+        => http_parent_proxy_consistent_hash_algorithm: Arc<str> = Text,
+        "The `hash_algorithm` of rules in `parent.config` that name none: `siphash24` or `siphash13`.";
     "http.parent_proxy.file" STRING("parent.config") [RELOAD]
         => http_parent_proxy_file: Arc<str> = Text,
         "The file of parent rules.";
