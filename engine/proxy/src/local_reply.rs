@@ -45,7 +45,6 @@ pages! {
     SyntaxError "request#syntax_error",
     NoHost "request#no_host",
     NoLength "request#no_content_length",
-    BadLength "request#invalid_content_length",
     BadMethod "request#method_unsupported",
     TooEarly "too#early",
     TooLarge "request#entity_too_large",
@@ -71,7 +70,6 @@ impl Page {
         Some(match (self, status) {
             (Self::SyntaxError, 400) => "Invalid HTTP Request",
             (Self::NoHost, 400) => "Host Header Required",
-            (Self::BadLength, 400) => "Invalid Content Length",
             (Self::NoLength, 411) => "Content Length Required",
             (Self::Denied, 403) => "Access Denied",
             (Self::ConnectForbidden, 403) => "Tunnel Forbidden",
@@ -231,11 +229,7 @@ fn from_template(
 impl From<Malformed> for LocalReply {
     fn from(fault: Malformed) -> Self {
         let reply = Self::new(fault.status(), fault.to_string());
-        match fault {
-            Malformed::Host => reply.page(Page::NoHost),
-            Malformed::Length => reply.page(Page::BadLength),
-            _ => reply,
-        }
+        if fault == Malformed::Host { reply.page(Page::NoHost) } else { reply }
     }
 }
 

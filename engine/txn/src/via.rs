@@ -69,7 +69,7 @@ impl Codes {
         let error = outcome.result.map_or(error, |result| error_code(result, status));
         let is_never_forwarded = outcome.status == CacheStatus::Local
             && status != 0
-            && matches!(outcome.result, None | Some(CacheResult::Unmapped | CacheResult::InvalidRequest));
+            && matches!(outcome.result, None | Some(CacheResult::Unmapped));
         let tunnel = if is_never_forwarded { b'N' } else { b' ' };
         let fill = match outcome.stored {
             true if outcome.status == CacheStatus::Stale => b'U',
