@@ -22,6 +22,8 @@ use crate::plan::SpanPlan;
 
 /// The file that a folder gets. Traffic Server's is `cache.db`.
 pub const FILE_IN_FOLDER: &str = "ringroad.span";
+/// The span of Traffic Server's stock configuration, under its root. Its installer makes this folder, so ringroad does.
+const STOCK_FOLDER: &str = "var/trafficserver";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -186,7 +188,9 @@ impl SpanFile {
     /// A device that is missing must not turn into a file in `/dev`.
     fn may_be_created(&self) -> bool {
         let in_dev = self.path.starts_with("/dev") && !self.path.starts_with("/dev/shm");
-        folder_of(&self.path).is_dir() && !in_dev && !self.path.is_symlink()
+        let folder = folder_of(&self.path);
+        let has_root = folder.ends_with(STOCK_FOLDER) && folder.ancestors().nth(2).is_some_and(Path::is_dir);
+        (folder.is_dir() || has_root) && !in_dev && !self.path.is_symlink()
     }
 
     /// Returns the present length.
@@ -240,6 +244,9 @@ impl SpanFile {
     }
 
     fn create(&self) -> Result<File, OpenError> {
+        if folder_of(&self.path).ends_with(STOCK_FOLDER) {
+            fs::create_dir_all(folder_of(&self.path)).map_err(|error| self.failure("make the folder for", &error))?;
+        }
         let file = OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&self.path);
         let file = file.map_err(|error| match error.kind() {
             ErrorKind::AlreadyExists => self.in_use(),
@@ -307,7 +314,11 @@ pub fn sync_folder_of(path: &Path) -> io::Result<()> {
 
 /// The device or file that a span's path stands for.
 pub fn resolve(path: &Path) -> PathBuf {
-    if path.is_dir() { path.join(FILE_IN_FOLDER) } else { path.to_owned() }
+    if path.is_dir() || path.ends_with(STOCK_FOLDER) && path.symlink_metadata().is_err() {
+        path.join(FILE_IN_FOLDER)
+    } else {
+        path.to_owned()
+    }
 }
 
 /// Whether `file` is what a span's path stands for. Asks no file system, which might hang.

@@ -120,3 +120,16 @@ fn a_span_that_hangs_is_left_out_and_taken_up_when_it_answers() {
     assert_eq!((while_frozen.1, while_frozen.2, while_frozen.3), (1, 0, all.len()));
     eventually("it is taken up", || online_spans(&proxy) == 2);
 }
+
+#[test]
+fn the_stock_folder_for_the_store_is_made_and_no_other() {
+    let origin = Origin::always(reply(200).max_age(60));
+    let with_span = |path: &str| Proxy::before(&origin).file("storage.config", format!("{path} 64M"));
+    let setup = with_span("var/trafficserver");
+    assert!(setup.run(&["check"]).0 && !setup.path("var").exists());
+
+    let proxy = setup.start();
+
+    assert!(proxy.setup().path("var/trafficserver/ringroad.span").is_file());
+    assert!(!with_span("var/other").run(&["check"]).0);
+}
