@@ -36,6 +36,12 @@ impl Database {
         Ok(database)
     }
 
+    /// `header_rewrite` names one database for all its lines. This makes `named` that one, or else gives the one that is.
+    pub fn for_all_rules(named: Option<Arc<Self>>) -> Option<Arc<Self>> {
+        static LATEST: Mutex<Weak<Database>> = Mutex::new(Weak::new());
+        named.inspect(|database| *lock(&LATEST) = Arc::downgrade(database)).or_else(|| lock(&LATEST).upgrade())
+    }
+
     pub fn knows(&self, address: IpAddr) -> bool {
         self.reader.lookup(address).is_ok_and(|entry| entry.has_data())
     }

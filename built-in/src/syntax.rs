@@ -221,3 +221,11 @@ pub fn lookup_name(lookup: Option<Lookup>) -> &'static str {
         Some(Lookup::Skipped) => "skipped",
     }
 }
+
+pub fn escaped(value: &[u8], special: &[u8], spell: fn(u8) -> String) -> Vec<u8> {
+    value.iter().flat_map(|&byte| if special.contains(&byte) { spell(byte).into_bytes() } else { vec![byte] }).collect()
+}
+
+pub fn as_markup_text(value: &[u8]) -> Vec<u8> {
+    escaped(value, b"<>&\"'\\", |byte| format!("&#{byte};"))
+}

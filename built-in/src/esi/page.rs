@@ -11,6 +11,7 @@ use ringroad_plugins::{Bytes, BytesMut, Fields, Reader, Request, Result, Transac
 use super::Settings;
 use super::expression::Variables;
 use super::markup::{Node, Stop, next_node};
+use crate::syntax::{as_markup_text, escaped};
 
 /// How many of a template's nodes are worked on at a time. Each include has a text beside it, as a rule.
 const NODES_AT_ONCE: usize = 32;
@@ -167,14 +168,6 @@ impl Page<'_> {
             (response, _) => Err(format!("the include {shown} has failed with status {}", response.status()).into()),
         }
     }
-}
-
-fn escaped(value: &[u8], special: &[u8], spell: fn(u8) -> String) -> Vec<u8> {
-    value.iter().flat_map(|&byte| if special.contains(&byte) { spell(byte).into_bytes() } else { vec![byte] }).collect()
-}
-
-fn as_markup_text(value: &[u8]) -> Vec<u8> {
-    escaped(value, b"<>&\"'", |byte| format!("&#{byte};"))
 }
 
 /// For scripts and JSON.

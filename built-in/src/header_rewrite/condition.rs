@@ -3,17 +3,23 @@
 use std::cmp::Ordering;
 use std::net::IpAddr;
 
+use super::call::Call;
+use super::findings::Findings;
+use super::flaws;
 use super::variable::{Kind, Variable};
 use super::words::{self, Flags, Portion};
-use super::{Findings, flaws};
 use crate::spelling::{other_spellings, start_of_path};
 use crate::syntax::{Addresses, number, pattern};
-use ringroad_plugins::{Hook, Pattern, Result, Transaction};
+use ringroad_plugins::{Hook, Pattern, Result};
 
 pub struct Condition {
-    variable: Variable,
-    test: Test,
-    flags: Flags,
+    subject: Subject,
+    pub flags: Flags,
+}
+
+enum Subject {
+    Variable(Variable, Test),
+    Group(Vec<Condition>),
 }
 
 enum Test {
@@ -42,23 +48,27 @@ pub enum Operand<'a> {
 }
 
 /// As in Traffic Server, each `AND` or `OR` joins its condition with all that follow.
-pub fn all_hold(conditions: &[Condition], hook: Hook, transaction: &Transaction) -> bool {
+pub fn all_hold(conditions: &[Condition], call: &mut Call<'_>) -> Result<bool> {
     let mut holds = true;
     for condition in conditions {
-        holds = condition.passes(hook, transaction) != condition.flags.is_negated;
+        holds = condition.passes(call)? != condition.flags.is_negated;
         if holds == condition.flags.is_alternative {
             break;
         }
     }
-    holds
+    Ok(holds)
 }
 
 impl Condition {
-    pub fn parse(name: &str, text: &str, hook: Hook, findings: &mut Findings) -> Result<(Self, Flags)> {
-        let variable = Variable::parse(name, findings)?;
+    pub fn group(members: Vec<Self>, flags: Flags) -> Self {
+        Self { subject: Subject::Group(members), flags }
+    }
+
+    pub fn parse(name: &str, text: &str, hook: Hook, findings: &mut Findings<'_, '_>) -> Result<Self> {
+        let variable = Variable::parse(name, findings)?.ok_or_else(|| format!("%{{{name}}} is unknown"))?;
         let (operand, rest) = Operand::parse(text.trim_start())?;
         let flags = words::only_flags(rest)?;
-        findings.flaws.extend(flaws::of_variable(name, hook));
+        findings.flaws.extend(flaws::of_variable(name, hook).or(flags.flaw()));
         findings.flaws.extend(flaws::of_operand(name, variable.kind(), &operand, flags));
         let test = match (variable.kind(), operand) {
             (Kind::Address, Operand::Addresses(list)) => match Addresses::parse(list)? {
@@ -85,32 +95,42 @@ impl Condition {
             }
             _ => {}
         }
-        Ok((Self { variable, test, flags }, flags))
+        Ok(Self { subject: Subject::Variable(variable, test), flags })
     }
 
-    fn passes(&self, hook: Hook, transaction: &Transaction) -> bool {
-        let value = self.variable.value(hook, transaction);
-        self.is_met_by(&value)
-            || match self.variable.kind() {
-                Kind::Path => {
-                    other_spellings(&[b"/", &value[..]].concat(), 0).iter().any(|it| self.is_met_by(&it[1..]))
-                }
-                Kind::Url => other_spellings(&value, start_of_path(&value)).iter().any(|it| self.is_met_by(it)),
-                _ => false,
-            }
+    fn passes(&self, call: &mut Call<'_>) -> Result<bool> {
+        let (variable, test) = match &self.subject {
+            Subject::Group(members) => return all_hold(members, call),
+            Subject::Variable(variable, test) => (variable, test),
+        };
+        let value = variable.value(call);
+        if test.is_met_by(&value, self.flags, call)? {
+            return Ok(true);
+        }
+        let (others, start) = match variable.kind() {
+            Kind::Path => (other_spellings(&[b"/", &value[..]].concat(), 0), 1),
+            Kind::Url => (other_spellings(&value, start_of_path(&value)), 0),
+            _ => return Ok(false),
+        };
+        others.iter().try_fold(false, |is_met, other| Ok(is_met || test.is_met_by(&other[start..], self.flags, call)?))
     }
+}
 
-    fn is_met_by(&self, value: &[u8]) -> bool {
+impl Test {
+    fn is_met_by(&self, value: &[u8], flags: Flags, call: &mut Call<'_>) -> Result<bool> {
         let text = || str::from_utf8(value).unwrap_or_default();
-        match &self.test {
+        Ok(match self {
             Test::Truth => matches!(value, b"TRUE" | b"OK"),
-            Test::Texts(texts) => texts.iter().any(|text| matches(value, text.as_bytes(), self.flags)),
+            Test::Texts(texts) => texts.iter().any(|text| matches(value, text.as_bytes(), flags)),
             Test::Numbers(numbers) => text().parse().is_ok_and(|number| numbers.contains(&number)),
             Test::TextOrder(order, operand) => value.cmp(operand.as_bytes()) == *order,
             Test::NumberOrder(order, operand) => text().parse::<u64>().is_ok_and(|it| it.cmp(operand) == *order),
-            Test::Pattern(pattern) => pattern.is_match(value),
+            Test::Pattern(pattern) if call.keeps_captures => {
+                pattern.groups(value)?.map(|it| call.captures = Some(it)).is_some()
+            }
+            Test::Pattern(pattern) => pattern.matches(value)?,
             Test::Within(addresses) => text().parse().is_ok_and(|address| addresses.contains(address)),
-        }
+        })
     }
 }
 

@@ -17,11 +17,12 @@ const LOOKUPS: [Option<Lookup>; 5] =
 /// Of a variable that never has a value at `hook`.
 pub fn of_variable(variable: &str, hook: Hook) -> Option<String> {
     let first_hook = match variable.split_once(':').unwrap_or((variable, "")) {
-        ("HEADER" | "CLIENT-HEADER", name) if Fields::default().set(name, "").is_err() => {
+        ("HEADER" | "CLIENT-HEADER" | "SERVER-HEADER", name) if Fields::default().set(name, "").is_err() => {
             return Some(format!("{name:?} is not the name of a header"));
         }
         ("STATUS", _) => Hook::ReadResponse,
-        ("CACHE" | "NEXT-HOP", _) | ("IP", "SERVER" | "OUTBOUND") => Hook::SendRequest,
+        ("NEXT-HOP", "STRATEGY") => Hook::Remap,
+        ("CACHE" | "NEXT-HOP" | "SERVER-HEADER" | "SERVER-URL", _) | ("IP", "SERVER" | "OUTBOUND") => Hook::SendRequest,
         ("FROM-URL" | "TO-URL", _) => Hook::Remap,
         _ => return None,
     };
@@ -105,7 +106,7 @@ fn of_value(variable: &str, kind: Kind, text: &str, flags: Flags) -> Option<Stri
 }
 
 fn is_path(variable: &str) -> bool {
-    variable.ends_with("URL:PATH")
+    variable.ends_with("URL:PATH") || variable == "PATH"
 }
 
 fn rooted_path(variable: &str) -> String {

@@ -1,16 +1,24 @@
 //! The lines that act.
 
 use std::cell::RefMut;
+use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::Findings;
-use super::cookies::{self, Change};
-use super::variable::Template;
-use super::words::Flags;
-use crate::syntax::{number, path_and_parameters, switch};
 use ringroad_plugins::{
-    Bytes, Fields, Hook, Mark, Metric, Overrides, Record, Request, Response, Result, Scheme, Timeout, Transaction, Url,
+    Bytes, Flow, Hook, Mark, Metric, NestedPlugin, Overrides, Record, Request, Response, Result, Timeout, Transaction,
+    Url,
 };
+
+use super::call::{Call, Control, Controls, Slot};
+use super::cookies::{self, Change};
+use super::findings::Findings;
+use super::urls::{Edit, Part};
+use super::variable::Template;
+use super::words::{self, Flags};
+use crate::syntax::{header_name, number, switch};
+
+const LARGEST_FETCHED_BYTES: usize = 1 << 20;
 
 /// The beginnings of the names of headers that say who a client is, who may store a response, or what it may do.
 const GUARDING_HEADERS: [&str; 13] = [
@@ -37,34 +45,59 @@ pub enum Operator {
     Cookie(Change, String, Template),
     SetStatus(u16),
     SetReason(Template),
-    SetBody(Bytes),
-    Redirect { status: u16, location: Template, appends_query: bool },
-    SetDestination { part: Part, value: Template, appends_query: bool },
-    RemoveDestination(Part),
+    /// With its type.
+    SetBody(Template, String),
+    SetBodyFromFile(Bytes, String),
+    Redirect {
+        status: u16,
+        location: Template,
+        appends_query: bool,
+    },
+    SetDestination {
+        part: Part,
+        value: Template,
+        appends_query: bool,
+    },
+    EditDestination(Edit),
+    SetKey(Part, Template),
+    EditKey(Edit),
+    /// Without a segment, it drops those that have been added.
+    AddToKey(Option<Template>),
     Override(Overrides),
     SetRecord(String, Template),
     SetTimeout(Timeout, Duration),
-    Switch(fn(&Transaction, bool), bool),
+    Switch(Control, bool),
+    SetControl(String, String),
+    SetState(Slot, Template),
+    SetClient(Template),
+    SetStrategy(Template),
+    SetCongestionControl(String),
     MarkClient(Mark),
     Count(Metric),
 }
 
-#[derive(Clone, Copy)]
-pub enum Part {
-    Url,
-    Scheme,
-    Host,
-    Port,
-    Path,
-    Query,
+/// An operator that may have to wait.
+pub enum WaitingOperator {
+    /// With the type that replaces the fetched one's.
+    BodyFrom(Template, Option<String>),
+    Run(Arc<NestedPlugin>),
 }
 
 impl Operator {
-    pub fn parse(words: &[String], flags: Flags, hook: Hook, findings: &mut Findings) -> Result<Self> {
+    pub fn parse(words: &[String], flags: Flags, hook: Hook, findings: &mut Findings<'_, '_>) -> Result<Self> {
         let word = |position: usize| words.get(position).map_or("", String::as_str);
         let (name, first, rest) = (word(0), word(1), words.get(2..).unwrap_or_default().join(" "));
         let (appends_query, all) = (flags.appends_query, words.get(1..).unwrap_or_default().join(" "));
-        let field = || Fields::default().set(first, "").map(|()| first.to_owned());
+        let field = || header_name(first);
+        let slot = name.strip_prefix("set-").and_then(|name| Slot::named(&name.to_ascii_uppercase(), first));
+        let removal = || match (Part::named(first)?, &*rest) {
+            (Part::Query, names) if !names.is_empty() => Result::<_>::Ok(Edit::Filter {
+                names: names.split(',').map(|it| it.trim().into()).collect(),
+                keeps: flags.ignores_case,
+            }),
+            (part, _) => Ok(Edit::Clear(part)),
+        };
+        let kind = Some(word(2)).filter(|it| words.len() == 3 && it.contains('/') && !it.contains(['<', '%']));
         let mut value = || Template::parse(&rest, findings);
         let operator = match name {
             "no-op" => Self::Nothing,
@@ -76,14 +109,36 @@ impl Operator {
             "rm-cookie" => Self::Cookie(Change::Remove, field()?, value()?),
             "set-status" => Self::SetStatus(number(first, 200..=999)?),
             "set-status-reason" => Self::SetReason(Template::parse(&all, findings)?),
-            "set-body" => Self::SetBody(all.into()),
+            "set-body" => Self::SetBody(
+                Template::parse(kind.map_or(&all, |_| first), findings)?,
+                kind.unwrap_or("text/html").into(),
+            ),
+            "set-body-from-file" => {
+                let path = Path::new(findings.file).with_file_name("").join(first);
+                Self::SetBodyFromFile(
+                    findings.setup.read(&path.to_string_lossy())?.into(),
+                    kind.unwrap_or("text/html").into(),
+                )
+            }
             "set-redirect" if rest.is_empty() => return Err("expected set-redirect STATUS URL".into()),
-            "set-redirect" => Self::Redirect { status: number(first, 300..=399)?, location: value()?, appends_query },
+            "set-redirect" => {
+                let (location, status) = (value()?, number(first, 300..=399));
+                findings.warnings.extend(status.as_ref().err().map(|why| format!("302 is sent: {why}")));
+                Self::Redirect { status: status.unwrap_or(302), location, appends_query }
+            }
             "set-destination" => Self::SetDestination { part: Part::named(first)?, value: value()?, appends_query },
-            "rm-destination" => match Part::named(first)? {
-                part @ (Part::Port | Part::Path | Part::Query) => Self::RemoveDestination(part),
-                _ => return Err("only PORT, PATH and QUERY can be removed".into()),
-            },
+            "rm-destination" | "rm-cache-key" if !["PORT", "PATH", "QUERY"].contains(&first) => {
+                findings.flaws.push("only PORT, PATH and QUERY can be removed".into());
+                Self::Nothing
+            }
+            "rm-destination" => Self::EditDestination(removal()?),
+            "rm-cache-key" => Self::EditKey(removal()?),
+            "sort-destination" | "sort-cache-key" if first != "QUERY" => return Err("only QUERY can be sorted".into()),
+            "sort-destination" => Self::EditDestination(Edit::SortQuery),
+            "sort-cache-key" => Self::EditKey(Edit::SortQuery),
+            "set-cache-key" => Self::SetKey(Part::named(first)?, value()?),
+            "add-cache-key" => Self::AddToKey(Some(Template::parse(&all, findings)?)),
+            "clear-cache-key" => Self::AddToKey(None),
             "set-config" => Self::of_record(first, &rest, findings)?,
             "set-timeout-out" | "timeout-out" => {
                 let kinds = [
@@ -96,16 +151,27 @@ impl Operator {
                     kinds.iter().find(|(name, _)| *name == first).ok_or("expected active, inactive, connect or dns")?;
                 Self::SetTimeout(*kind, Duration::from_millis(number(&rest, 0..=u32::MAX.into())?))
             }
-            "skip-remap" => Self::of_control("SKIP_REMAP", switch(first)?, hook, findings)?,
-            "set-debug" => Self::Switch(Transaction::set_debugged, true),
-            "set-http-cntl" => Self::of_control(&first.to_ascii_uppercase(), switch(&rest)?, hook, findings)?,
+            "skip-remap" => Self::Switch(Control::SkipRemap, switch(first).unwrap_or(false)),
+            "set-debug" => Self::Switch(Control::Debug, true),
+            "set-http-cntl" => Self::Switch(Control::named(first)?, switch(&rest)?),
+            "set-plugin-cntl" => {
+                Controls::default().set(first, &rest).map(|()| Self::SetControl(first.into(), rest.clone()))?
+            }
+            "set-effective-address" => Self::SetClient(Template::parse(&all, findings)?),
+            "set-next-hop-strategy" => Self::SetStrategy(Template::parse(&all, findings)?),
+            "set-cc-alg" => Self::SetCongestionControl(first.into()),
             "set-conn-dscp" => Self::MarkClient(Mark::TypeOfService(number(first, 0..=63)? << 2)),
             "set-conn-mark" => Self::MarkClient(Mark::Firewall(number(first, 0..=u32::MAX)?)),
             "counter" => Self::Count(Metric::named(first)?),
-            _ => return Err(format!("the operator {name:?} is unknown").into()),
+            _ => {
+                let (slot, value) = (slot.ok_or_else(|| format!("the operator {name:?} is unknown"))??, value()?);
+                if value.is_fixed() {
+                    state_value(slot, &rest)?;
+                }
+                Self::SetState(slot, value)
+            }
         };
-        let takes_one =
-            matches!(operator, Self::RemoveField(_) | Self::RemoveDestination(_) | Self::SetStatus(_) | Self::Count(_));
+        let takes_one = matches!(operator, Self::RemoveField(_) | Self::SetStatus(_) | Self::Count(_));
         if takes_one && !rest.is_empty() {
             let list = if name == "rm-header" { &mut findings.flaws } else { &mut findings.warnings };
             list.push(format!("{name} takes one word; {rest:?} is ignored"));
@@ -125,18 +191,37 @@ impl Operator {
     pub fn is_guard(words: &[String]) -> bool {
         let first = words.get(1).map(|word| word.to_ascii_lowercase()).unwrap_or_default();
         match words.first().map_or("", String::as_str) {
-            "set-status" | "set-redirect" | "set-destination" | "rm-destination" | "rm-header" | "rm-cookie" => true,
+            "set-status"
+            | "set-redirect"
+            | "set-destination"
+            | "rm-destination"
+            | "rm-header"
+            | "rm-cookie"
+            | "run-plugin"
+            | "set-cache-key"
+            | "add-cache-key"
+            | "set-effective-address" => true,
             "set-header" | "add-header" => GUARDING_HEADERS.iter().any(|start| first.starts_with(start)),
             "set-config" => first.starts_with("proxy.config.http.cache.") || first.starts_with("proxy.config.ssl."),
-            "set-http-cntl" => first == "server_no_store",
+            "set-http-cntl" => {
+                first == "server_no_store" && words.get(2).is_some_and(|word| switch(word).unwrap_or(true))
+            }
             _ => false,
         }
     }
 
-    fn of_record(name: &str, text: &str, findings: &mut Findings) -> Result<Self> {
+    fn of_record(name: &str, text: &str, findings: &mut Findings<'_, '_>) -> Result<Self> {
         let (value, mut overrides) = (Template::parse(text, findings)?, Overrides::default());
         let sample = Record::find(name).filter(|_| !value.is_fixed()).map_or(text, |record| record.default);
-        Ok(match overrides.add(name, sample)? {
+        let is_overridable = Record::find(name).is_some_and(|record| record.overridable);
+        let added = overrides
+            .add(name, sample)
+            .or_else(|why| if is_overridable { Err(why) } else { Ok(Some(why.to_string())) });
+        Ok(match added? {
+            Some(why) if !is_overridable => {
+                findings.flaws.push(why);
+                Self::Nothing
+            }
             Some(why) => {
                 findings.warnings.push(why);
                 Self::Nothing
@@ -146,48 +231,35 @@ impl Operator {
         })
     }
 
-    fn of_control(name: &str, is_on: bool, hook: Hook, findings: &mut Findings) -> Result<Self> {
-        let why = match name {
-            "LOGGING" if hook < Hook::Close => return Ok(Self::Switch(Transaction::set_logged, is_on)),
-            "SERVER_NO_STORE" if hook < Hook::SendResponse => {
-                return Ok(Self::Switch(Transaction::set_no_store, is_on));
-            }
-            "SKIP_REMAP" if hook < Hook::Remap => return Ok(Self::Switch(Transaction::skip_remap, is_on)),
-            "TXN_DEBUG" => return Ok(Self::Switch(Transaction::set_debugged, is_on)),
-            "LOGGING" | "SERVER_NO_STORE" | "SKIP_REMAP" => "has no effect at this hook",
-            "INTERCEPT_RETRY" | "REQ_CACHEABLE" | "RESP_CACHEABLE" => "is not implemented, and has no effect",
-            _ => return Err(format!("the control {name:?} is unknown").into()),
-        };
-        let list = if name == "SERVER_NO_STORE" && is_on { &mut findings.flaws } else { &mut findings.warnings };
-        list.push(format!("{name} {why}"));
-        Ok(Self::Nothing)
-    }
-
     fn acts_at(&self, hook: Hook) -> bool {
         match self {
-            Self::Nothing | Self::Count(_) | Self::Switch(..) => true,
+            Self::Nothing | Self::Count(_) | Self::SetState(..) | Self::SetControl(..) => true,
+            Self::Switch(control, _) => control.acts_at(hook),
+            Self::SetKey(..) | Self::EditKey(_) | Self::AddToKey(_) => matches!(hook, Hook::Remap | Hook::PostRemap),
+            Self::SetStrategy(_) => hook < Hook::SendRequest,
             Self::SetDestination { part: Part::Scheme | Part::Host | Part::Port, .. }
-            | Self::RemoveDestination(Part::Port) => hook < Hook::SendRequest,
-            Self::Cookie(..) | Self::SetDestination { .. } | Self::RemoveDestination(_) => hook <= Hook::SendRequest,
+            | Self::EditDestination(Edit::Clear(Part::Port)) => hook < Hook::SendRequest,
+            Self::Cookie(..) | Self::SetDestination { .. } | Self::EditDestination(_) => hook <= Hook::SendRequest,
             Self::SetReason(_) => matches!(hook, Hook::ReadResponse | Hook::SendResponse),
             _ => hook < Hook::Close,
         }
     }
 
-    pub fn apply(&self, hook: Hook, transaction: &Transaction) -> Result<()> {
+    pub fn apply(&self, call: &mut Call<'_>) -> Result<()> {
+        let (hook, transaction) = (call.hook, call.transaction);
         let fields = || match response(hook, transaction) {
             Some(response) => RefMut::map(response, |response| &mut response.fields),
             None => RefMut::map(request(transaction), |request| &mut request.fields),
         };
         // As in Traffic Server, a value that comes out empty changes nothing.
-        let expand = |value| Some(Template::expand(value, hook, transaction)).filter(|text| !text.is_empty());
+        let expand = |value| Some(Template::expand(value, call)).filter(|text| !text.is_empty());
         match self {
             Self::Nothing => {}
             Self::SetField(name, value) => expand(value).into_iter().try_for_each(|it| fields().set(name, it))?,
             Self::AddField(name, value) => expand(value).into_iter().try_for_each(|it| fields().append(name, it))?,
             Self::RemoveField(name) => fields().remove(name),
             Self::Cookie(change, name, value) => {
-                let value = value.expand(hook, transaction);
+                let value = value.expand(call);
                 cookies::change(&mut fields(), *change, name, &value)?;
             }
             Self::SetStatus(status) => match response(hook, transaction) {
@@ -197,10 +269,12 @@ impl Operator {
             Self::SetReason(reason) => {
                 expand(reason).zip(response(hook, transaction)).into_iter().for_each(|(it, mut to)| to.set_reason(it));
             }
-            Self::SetBody(_) if hook == Hook::SendResponse && !transaction.is_own_reply() => {}
-            Self::SetBody(body) => transaction.set_error_body("text/html", body.clone()),
+            Self::SetBody(..) | Self::SetBodyFromFile(..)
+                if hook == Hook::SendResponse && !transaction.is_own_reply() => {}
+            Self::SetBody(body, kind) => transaction.set_error_body(kind, body.expand_as_text(call)),
+            Self::SetBodyFromFile(body, kind) => transaction.set_error_body(kind, body.clone()),
             Self::Redirect { status, location, appends_query } => {
-                let mut location = location.expand(hook, transaction).into_owned();
+                let mut location = location.expand(call).into_owned();
                 if let Some(query) =
                     transaction.request().url.query().filter(|query| *appends_query && !query.is_empty())
                 {
@@ -220,52 +294,102 @@ impl Operator {
                     .into_iter()
                     .try_for_each(|it| part.set(&mut request(transaction).url, &it, *appends_query))?;
             }
-            Self::RemoveDestination(part) => part.set(&mut request(transaction).url, b"", false)?,
+            Self::EditDestination(edit) => edit.apply(&mut request(transaction).url)?,
+            Self::SetKey(part, value) => {
+                let value = value.expand(call);
+                part.set(&mut call.key_mut().0, &value, false)?;
+            }
+            Self::EditKey(edit) => edit.apply(&mut call.key_mut().0)?,
+            Self::AddToKey(Some(segment)) => {
+                let segment = segment.expand(call);
+                call.key_mut().1.push(segment.into());
+            }
+            Self::AddToKey(None) => call.key.iter_mut().for_each(|key| key.1.clear()),
             Self::Override(overrides) => overrides.apply(transaction)?,
             Self::SetRecord(name, value) => {
-                transaction.override_record(name, &String::from_utf8_lossy(&value.expand(hook, transaction)))?;
+                transaction.override_record(name, &String::from_utf8_lossy(&value.expand(call)))?;
             }
             Self::SetTimeout(timeout, limit) => transaction.set_timeout(*timeout, *limit),
-            Self::Switch(set, is_on) => set(transaction, *is_on),
-            Self::MarkClient(mark) => {
-                transaction
-                    .mark_client(*mark)
-                    .unwrap_or_else(|why| tracing::warn!(throttled = true, "header_rewrite.so: {why}"));
+            Self::Switch(control, is_on) => control.set(transaction, *is_on)?,
+            Self::SetControl(name, value) => call.set_control(name, value)?,
+            // As in Traffic Server, a value that does not fit changes nothing.
+            Self::SetState(slot, value) => {
+                _ = state_value(*slot, &String::from_utf8_lossy(&value.expand(call)))
+                    .map(|it| slot.set(transaction, it));
             }
+            Self::SetClient(address) => {
+                if let Ok(address) = String::from_utf8_lossy(&address.expand(call)).parse() {
+                    transaction.set_verified_client(address);
+                    call.set_control("INBOUND_IP_SOURCE", "PLUGIN")?;
+                }
+            }
+            Self::SetStrategy(name) => {
+                let name = String::from_utf8_lossy(&name.expand(call)).into_owned();
+                transaction.set_strategy(Some(&*name).filter(|name| !["", "null"].contains(name))).unwrap_or_else(warn);
+            }
+            Self::SetCongestionControl(name) => transaction.set_client_congestion_control(name).unwrap_or_else(warn),
+            Self::MarkClient(mark) => transaction.mark_client(*mark).unwrap_or_else(warn),
             Self::Count(metric) => metric.add(1),
         }
         Ok(())
     }
 }
 
-impl Part {
-    fn named(name: &str) -> Result<Self> {
-        Ok(match name {
-            "URL" => Self::Url,
-            "SCHEME" => Self::Scheme,
-            "HOST" => Self::Host,
-            "PORT" => Self::Port,
-            "PATH" => Self::Path,
-            "QUERY" => Self::Query,
-            _ => return Err(format!("expected URL, SCHEME, HOST, PORT, PATH or QUERY, not {name:?}").into()),
-        })
+impl WaitingOperator {
+    /// Nothing if the words are those of another operator.
+    pub fn parse(words: &[String], hook: Hook, findings: &mut Findings<'_, '_>) -> Result<Option<Self>> {
+        Ok(Some(match (words.first().map_or("", String::as_str), words.get(1..).unwrap_or_default()) {
+            ("set-body-from", [url, kind @ ..]) if hook == Hook::ReadResponse => {
+                Self::BodyFrom(Template::parse(url, findings)?, kind.first().cloned())
+            }
+            ("run-plugin", [name, lines @ ..]) if hook == Hook::Remap => {
+                let (line, mut arguments) = (lines.join(" "), Vec::new());
+                let mut rest = line.trim();
+                while !rest.is_empty() {
+                    let (word, later) = words::next(rest)?;
+                    arguments.push(word.trim_start_matches("@pparam=").to_owned());
+                    rest = later;
+                }
+                let plugin = Arc::new(findings.setup.plugin(name, &arguments)?);
+                findings.nested.push(plugin.clone());
+                Self::Run(plugin)
+            }
+            ("set-body-from", _) => return Err("set-body-from takes a URL, at READ_RESPONSE_HDR_HOOK".into()),
+            ("run-plugin", _) => return Err("run-plugin takes a plugin and its arguments, at REMAP_PSEUDO_HOOK".into()),
+            _ => return Ok(None),
+        }))
     }
 
-    fn set(self, url: &mut Url, value: &[u8], appends_query: bool) -> Result<()> {
-        let joined = |mark: &[u8], old: &[u8]| if old.is_empty() { value.into() } else { [value, mark, old].concat() };
-        match self {
-            Self::Url => *url = Url::parse(value)?,
-            Self::Scheme if value.eq_ignore_ascii_case(b"http") => url.set_scheme(Scheme::Http),
-            Self::Scheme if value.eq_ignore_ascii_case(b"https") => url.set_scheme(Scheme::Https),
-            Self::Scheme => return Err("a destination's scheme is http or https".into()),
-            Self::Host => url.set_host(value)?,
-            Self::Port if value.is_empty() => url.set_port(0),
-            Self::Port => url.set_port(number(&String::from_utf8_lossy(value), 1..=u16::MAX)?),
-            Self::Path => url.set_path([&b"/"[..], &joined(b";", path_and_parameters(url).1)].concat()),
-            Self::Query => url.set_query(joined(b"&", url.query().filter(|_| appends_query).unwrap_or_default())),
+    pub async fn apply(&self, call: &Call<'_>) -> Result<Flow> {
+        let (url, kind) = match self {
+            Self::Run(plugin) => return plugin.run(call).await,
+            // The page itself may be under this rule.
+            Self::BodyFrom(..) if call.is_internal() => return Ok(Flow::Continue),
+            Self::BodyFrom(url, kind) => (Url::parse(url.expand(call))?, kind),
+        };
+        let status = call.server_response().map(|response| response.status()).filter(|status| *status >= 400);
+        let fetch = async {
+            let (response, mut body) = call.core().fetch(Request::new("GET", url)?, Bytes::new(), None).await?;
+            Result::<_>::Ok((response, body.read_to_end(LARGEST_FETCHED_BYTES).await?))
+        };
+        match fetch.await {
+            Ok((response, body)) => {
+                let own = response.fields.get("Content-Type").map(|it| String::from_utf8_lossy(&it).into_owned());
+                call.set_error_body(kind.as_deref().or(own.as_deref()).unwrap_or("text/html"), body);
+                call.set_status(status.unwrap_or(500));
+            }
+            Err(why) => tracing::warn!(throttled = true, "header_rewrite.so: set-body-from has failed: {why}"),
         }
-        Ok(())
+        Ok(Flow::Continue)
     }
+}
+
+fn state_value(slot: Slot, text: &str) -> Result<u16> {
+    if slot.largest == 1 { switch(text).map(u16::from) } else { number(text, 0..=slot.largest) }
+}
+
+fn warn(why: ringroad_plugins::Error) {
+    tracing::warn!(throttled = true, "header_rewrite.so: {why}");
 }
 
 /// The one for the origin, once there is one.

@@ -4,17 +4,20 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, Zoned};
 
-use super::{Findings, words};
-use crate::syntax::{cookies, lookup_name, number, path_and_parameters};
-use ringroad_plugins::{Connection, Fields, Hook, Result, Transaction, Url};
+use super::call::{Call, Control, Slot};
+use super::findings::{FileCheck, Findings};
+use super::urls::Part;
+use super::words;
+use crate::geo::Database;
+use crate::syntax::{as_markup_text, cookies, lookup_name, number, query_pairs, value_among};
+use ringroad_plugins::{Connection, Fields, Hook, Result, TcpInfo, Transaction, Url};
 
-type Read = dyn Fn(Hook, &Transaction) -> Option<Vec<u8>> + Send + Sync;
+type Read = dyn Fn(&Call<'_>) -> Option<Vec<u8>> + Send + Sync;
 
 pub struct Variable(Kind, Box<Read>);
 
@@ -37,17 +40,16 @@ pub struct Template {
     end: String,
 }
 
-pub struct FileCheck {
-    pub path: PathBuf,
-    pub exists: AtomicBool,
-}
-
 impl Template {
-    pub fn parse(mut text: &str, findings: &mut Findings) -> Result<Self> {
+    pub fn parse(mut text: &str, findings: &mut Findings<'_, '_>) -> Result<Self> {
         let mut variables = Vec::new();
         while let Some(start) = text.find("%{") {
             let (name, rest) = words::variable_at_start(&text[start..])?;
-            variables.push((text[..start].into(), Variable::parse(name, findings)?));
+            let variable = Variable::parse(name, findings)?.unwrap_or_else(|| {
+                findings.flaws.push(format!("%{{{name}}} is unknown, and comes out empty"));
+                Variable(Kind::Text, Box::new(|_| None))
+            });
+            variables.push((text[..start].into(), variable));
             text = rest;
         }
         if text.contains("%<") {
@@ -60,17 +62,26 @@ impl Template {
         self.variables.is_empty()
     }
 
-    pub fn expand(&self, hook: Hook, transaction: &Transaction) -> Cow<'_, [u8]> {
+    pub fn expand(&self, call: &Call<'_>) -> Cow<'_, [u8]> {
         if self.is_fixed() {
             return self.end.as_bytes().into();
         }
+        self.expand_with(call, |value| value).into()
+    }
+
+    /// For a page, in which what a client has sent must not become markup.
+    pub fn expand_as_text(&self, call: &Call<'_>) -> Vec<u8> {
+        self.expand_with(call, |value| as_markup_text(&value))
+    }
+
+    fn expand_with(&self, call: &Call<'_>, escape: impl Fn(Vec<u8>) -> Vec<u8>) -> Vec<u8> {
         let mut text = Vec::new();
         for (before, variable) in &self.variables {
             text.extend_from_slice(before.as_bytes());
-            text.extend_from_slice(&variable.value(hook, transaction));
+            text.extend_from_slice(&escape(variable.value(call)));
         }
         text.extend_from_slice(self.end.as_bytes());
-        text.into()
+        text
     }
 }
 
@@ -80,21 +91,34 @@ impl Variable {
     }
 
     /// Empty if there is no such thing yet.
-    pub fn value(&self, hook: Hook, transaction: &Transaction) -> Vec<u8> {
-        self.1(hook, transaction).unwrap_or_default()
+    pub fn value(&self, call: &Call<'_>) -> Vec<u8> {
+        self.1(call).unwrap_or_default()
     }
 
-    pub fn parse(whole: &str, findings: &mut Findings) -> Result<Self> {
-        let (name, part) = whole.split_once(':').unwrap_or((whole, ""));
+    /// Nothing if there is no such variable.
+    pub fn parse(whole: &str, findings: &mut Findings<'_, '_>) -> Result<Option<Self>> {
+        let (name, part) = match whole {
+            // The names of releases before 9.
+            "PATH" | "QUERY" => ("CLIENT-URL", whole),
+            "CLIENT-IP" => ("IP", "CLIENT"),
+            "INCOMING-PORT" => ("INBOUND", "LOCAL-PORT"),
+            _ => whole.split_once(':').unwrap_or((whole, "")),
+        };
         let (own, unknown) = (part.to_owned(), || format!("%{{{whole}}} is unknown"));
         let truth = |is_true| if is_true { "TRUE" } else { "FALSE" };
-        Ok(match (name, part) {
+        if let Some(slot) = Slot::named(name, part).transpose()? {
+            return Ok(Some(match slot.largest {
+                1 => shown(Kind::Truth, move |it| Some(truth(slot.get(it) == 1))),
+                _ => shown(Kind::Number, move |it| Some(slot.get(it))),
+            }));
+        }
+        Ok(Some(match (name, part) {
             ("TRUE" | "FALSE", "") => {
                 let is_true = name == "TRUE";
                 shown(Kind::Truth, move |_| Some(truth(is_true)))
             }
             ("INTERNAL-TRANSACTION" | "INTERNAL-TXN", "") => {
-                shown(Kind::Truth, move |it| Some(truth(it.connection().is_internal)))
+                shown(Kind::Truth, move |it| Some(truth(it.is_internal())))
             }
             ("ACCESS", _) => {
                 let path = PathBuf::from(part);
@@ -102,39 +126,58 @@ impl Variable {
                 findings.file_checks.push(check.clone());
                 shown(Kind::Truth, move |_| Some(if check.exists.load(Relaxed) { "OK" } else { "NOT OK" }))
             }
-            ("HEADER" | "CLIENT-HEADER" | "COOKIE", "") => return Err(format!("expected %{{{name}:NAME}}").into()),
-            ("HEADER", _) => text(move |hook, it| with_fields(hook, it, |fields| fields.get(&own).map(Into::into))),
-            ("CLIENT-HEADER", _) => text(move |_, it| it.request().fields.get(&own).map(Into::into)),
-            ("COOKIE", _) => text(move |_, it| {
+            ("HEADER" | "CLIENT-HEADER" | "SERVER-HEADER" | "COOKIE", "") => {
+                return Err(format!("expected %{{{name}:NAME}}").into());
+            }
+            ("HEADER", _) => text(move |it| with_fields(it.hook, it, |fields| fields.get(&own).map(Into::into))),
+            ("CLIENT-HEADER", _) => text(move |it| it.request().fields.get(&own).map(Into::into)),
+            ("COOKIE", _) => text(move |it| {
                 cookies(&it.request().fields)
                     .find(|(name, _)| *name == own.as_bytes())?
                     .1
                     .get(own.len() + 1..)
                     .map(Into::into)
             }),
-            ("METHOD", "") => text(|_, it| Some(it.request().method().into())),
+            ("METHOD", "") => text(|it| Some(it.request().method().into())),
             ("STATUS", "") => shown(Kind::Number, |it| Some(it.response().or_else(|| it.server_response())?.status())),
             ("CACHE", "") => shown(Kind::Text, |it| Some(lookup_name(it.lookup()))),
-            ("URL" | "CLIENT-URL" | "FROM-URL" | "TO-URL", _) => {
-                let kind = match part {
-                    "PATH" => Kind::Path,
-                    "" | "URL" => Kind::Url,
-                    _ => Kind::Text,
+            ("SERVER-HEADER", _) => text(move |it| it.server_request()?.fields.get(&own).map(Into::into)),
+            ("URL" | "CLIENT-URL" | "SERVER-URL" | "CACHE-URL" | "FROM-URL" | "TO-URL", _) => {
+                let (part, parameter) =
+                    part.split_once(':').map_or((part, None), |(part, it)| (part, Some(it.to_owned())));
+                let part = Part::named(if part.is_empty() { "URL" } else { part })?;
+                let of = move |url: &Url| match &parameter {
+                    Some(name) => value_among(query_pairs(url), name.as_bytes()).map(Into::into),
+                    None => Some(part.get(url)),
                 };
-                let part = url_part(part).ok_or_else(unknown)?;
                 let Self(_, read) = match name {
-                    "URL" => text(move |_, it| {
-                        Some(it.server_request().map_or_else(|| part(&it.request().url), |it| part(&it.url)))
-                    }),
-                    "CLIENT-URL" => text(move |_, it| Some(part(&it.pristine_url()))),
-                    "FROM-URL" => text(move |_, it| Some(part(&it.rule()?.from))),
-                    _ => text(move |_, it| Some(part(&it.rule()?.to))),
+                    "URL" => {
+                        text(move |it| it.server_request().map_or_else(|| of(&it.request().url), |it| of(&it.url)))
+                    }
+                    "CLIENT-URL" => text(move |it| of(&it.pristine_url())),
+                    "SERVER-URL" => text(move |it| of(&it.server_request()?.url)),
+                    "CACHE-URL" => text(move |it| of(&it.key_url())),
+                    "FROM-URL" => text(move |it| of(&it.rule()?.from)),
+                    _ => text(move |it| of(&it.rule()?.to)),
                 };
-                Self(kind, read)
+                match part {
+                    Part::Path => Self(Kind::Path, read),
+                    Part::Url => Self(Kind::Url, read),
+                    _ => Self(Kind::Text, read),
+                }
             }
-            ("IP", "CLIENT") | ("INBOUND", "REMOTE-ADDR") => {
-                shown(Kind::Address, |it| Some(it.connection().client.ip()))
+            ("LAST-CAPTURE", _) => {
+                let group = number(part, 0..=9)?;
+                findings.keeps_captures = true;
+                text(move |it| it.captures.as_ref()?.get(group).map(Into::into))
             }
+            ("HTTP-CNTL", _) => {
+                let control = Control::named(part)?;
+                shown(Kind::Truth, move |it| Some(truth(control.is_on(it))))
+            }
+            ("GEO", _) => geo(part, findings).ok_or_else(unknown)?,
+            ("IP", "CLIENT") | ("INBOUND", "REMOTE-ADDR") => shown(Kind::Address, |it| it.client_ip()),
+            ("INBOUND", "REMOTE-PORT") => shown(Kind::Text, |it| Some(it.client_end()?.port())),
             ("IP", "INBOUND") | ("INBOUND", "LOCAL-ADDR") => {
                 shown(Kind::Address, |it| Some(it.connection().local.ip()))
             }
@@ -148,10 +191,12 @@ impl Variable {
                 let (v4, v6) = part.split_once([',', '/', ':']).unwrap_or((part, ""));
                 let bits = |text: &str, usual, most| if text.is_empty() { Ok(usual) } else { number(text, 0..=most) };
                 let (v4, v6) = (bits(v4, 24, 32)?, bits(v6, 48, 128)?);
-                shown(Kind::Text, move |it| network(it.connection().client.ip(), v4, v6))
+                shown(Kind::Text, move |it| network(it.client_ip()?, v4, v6))
             }
             ("NEXT-HOP", "HOST") => shown(Kind::Text, |it| Some(it.server()?.name)),
             ("NEXT-HOP", "PORT") => shown(Kind::Text, |it| Some(it.server()?.address.port())),
+            ("NEXT-HOP", "STRATEGY") => shown(Kind::Text, |it| it.strategy()),
+            ("SSN-TXN-COUNT", "") => shown(Kind::Number, |it| Some(it.server().map_or(0, |it| it.transactions))),
             ("TXN-COUNT", "") => shown(Kind::Number, |it| Some(it.connection().transactions)),
             ("ID", "REQUEST") => shown(Kind::Number, |it| Some(it.id())),
             ("ID", "PROCESS") => shown(Kind::Text, |it| Some(it.core().process_uuid())),
@@ -162,24 +207,50 @@ impl Variable {
             }
             ("NOW", _) => {
                 let (part, zone) = (time_part(part).ok_or_else(unknown)?, TimeZone::system());
-                shown(Kind::Number, move |_| Some(part(&Timestamp::now().to_zoned(zone.clone()))))
+                let zone_of = move |call: &Call<'_>| if call.controls().is_gmt { TimeZone::UTC } else { zone.clone() };
+                shown(Kind::Number, move |it| Some(part(&Timestamp::now().to_zoned(zone_of(it)))))
             }
-            ("TCP-INFO", "") => {
-                findings.warnings.push("%{TCP-INFO} is not implemented, and is always \"-\"".into());
-                shown(Kind::Text, |_| Some("-"))
+            ("TCP-INFO", "") => shown(Kind::Text, |it| {
+                let spell = |it: TcpInfo| {
+                    format!(
+                        "{};{};{};{}",
+                        it.round_trip_micros, it.retransmit_timeout_micros, it.congestion_window, it.retransmits
+                    )
+                };
+                Some(it.tcp_info().map_or("-".into(), spell))
+            }),
+            ("DBM", _) => {
+                findings.flaws.push("%{DBM} is always empty, as in Traffic Server".into());
+                text(|_| None)
             }
-            ("GEO" | "DBM" | "SSN-TXN-COUNT", _) => return Err(format!("%{{{name}}} is not implemented").into()),
-            _ => return Err(unknown().into()),
-        })
+            _ => return Ok(None),
+        }))
     }
 }
 
-fn text(read: impl Fn(Hook, &Transaction) -> Option<Vec<u8>> + Send + Sync + 'static) -> Variable {
+fn text(read: impl Fn(&Call<'_>) -> Option<Vec<u8>> + Send + Sync + 'static) -> Variable {
     Variable(Kind::Text, Box::new(read))
 }
 
-fn shown<T: ToString>(kind: Kind, read: impl Fn(&Transaction) -> Option<T> + Send + Sync + 'static) -> Variable {
-    Variable(kind, Box::new(move |_, transaction| Some(read(transaction)?.to_string().into())))
+fn shown<T: ToString>(kind: Kind, read: impl Fn(&Call<'_>) -> Option<T> + Send + Sync + 'static) -> Variable {
+    Variable(kind, Box::new(move |call| Some(read(call)?.to_string().into())))
+}
+
+fn geo(part: &str, findings: &mut Findings<'_, '_>) -> Option<Variable> {
+    let (kind, read): (_, fn(&Database, IpAddr) -> Option<String>) = match part {
+        "" | "COUNTRY" => (Kind::Text, |all, it| all.country(it).map(Into::into)),
+        "ASN-NAME" => (Kind::Text, |all, it| all.get(it, &["autonomous_system_organization"])),
+        "ASN" => (Kind::Number, |all, it| Some(all.get::<u32>(it, &["autonomous_system_number"])?.to_string())),
+        // Only MaxMind's former format numbers the countries.
+        "COUNTRY-ISO" => (Kind::Number, |_, _| None),
+        _ => return None,
+    };
+    let (database, unknown) = (findings.database.clone(), if kind == Kind::Text { "(unknown)" } else { "-1" });
+    if database.is_none() {
+        findings.flaws.push("%{GEO} has no database; name one with --geo-db-path".into());
+    }
+    let value = move |call: &Call<'_>| read(database.as_ref()?, call.client_ip()?);
+    Some(shown(kind, move |call| Some(value(call).unwrap_or(unknown.into()))))
 }
 
 /// Those of the message that the hook is about.
@@ -192,26 +263,12 @@ fn with_fields<T>(hook: Hook, transaction: &Transaction, read: impl FnOnce(&Fiel
     }
 }
 
-fn url_part(name: &str) -> Option<fn(&Url) -> Vec<u8>> {
-    Some(match name {
-        "" | "URL" => Url::to_bytes,
-        "SCHEME" => |url| url.scheme().as_str().into(),
-        "HOST" => |url| url.host().into(),
-        "PORT" => |url| url.port().to_string().into(),
-        "PATH" => |url| path_and_parameters(url).0.into(),
-        "MATRIX" => |url| path_and_parameters(url).1.into(),
-        "QUERY" => |url| url.query().unwrap_or_default().into(),
-        _ => return None,
-    })
-}
-
 fn inbound(name: &str) -> Option<fn(Connection) -> Option<String>> {
     fn tag(connection: Connection, prefix: &str) -> Option<String> {
         connection.protocols.into_iter().find(|tag| tag.starts_with(prefix)).map(String::from)
     }
     Some(match name {
         "LOCAL-PORT" => |it| Some(it.local.port().to_string()),
-        "REMOTE-PORT" => |it| Some(it.client.port().to_string()),
         "TLS" => |it| tag(it, "tls/"),
         "H2" => |it| tag(it, "h2"),
         "IPV4" => |it| tag(it, "ipv4"),

@@ -8,7 +8,9 @@ pub struct Flags {
     pub is_alternative: bool,
     pub is_last: bool,
     pub appends_query: bool,
+    /// For an operator, `[I]` means that its list names what is kept.
     pub ignores_case: bool,
+    has_unknown: bool,
     pub portion: Portion,
 }
 
@@ -25,6 +27,11 @@ pub enum Portion {
 }
 
 impl Flags {
+    pub fn flaw(self) -> Option<String> {
+        let known = "AND, OR, NOT, NOCASE, PRE, SUF, MID, EXT, L, I and QSA";
+        self.has_unknown.then(|| format!("a flag is not one of {known}, and is ignored"))
+    }
+
     /// Whether one of them changes how texts are compared.
     pub fn change_comparison(self) -> bool {
         self.ignores_case || self.portion != Portion::Whole
@@ -46,7 +53,12 @@ pub fn next(text: &str) -> Result<(String, &str)> {
             None => break,
             Some('"') if is_quoted => break,
             Some(space) if space.is_whitespace() && !is_quoted => break,
-            Some('\\') => word.extend(characters.next()),
+            Some('\\') => word.extend(characters.next().map(|escaped| match escaped {
+                'n' if is_quoted => '\n',
+                'r' if is_quoted => '\r',
+                't' if is_quoted => '\t',
+                other => other,
+            })),
             Some(character) => word.push(character),
         }
     }
@@ -105,7 +117,7 @@ pub fn only_flags(text: &str) -> Result<Flags> {
             "NOT" => flags.is_negated = true,
             "L" | "LAST" => flags.is_last = true,
             "QSA" => flags.appends_query = true,
-            "NOCASE" | "I" => flags.ignores_case = true,
+            "NOCASE" | "NC" | "I" | "INV" => flags.ignores_case = true,
             "PRE" | "SUF" | "MID" | "EXT" if flags.portion != Portion::Whole => {
                 return Err("a condition takes only one of PRE, SUF, MID and EXT".into());
             }
@@ -113,10 +125,7 @@ pub fn only_flags(text: &str) -> Result<Flags> {
             "SUF" => flags.portion = Portion::Suffix,
             "MID" => flags.portion = Portion::Anywhere,
             "EXT" => flags.portion = Portion::Extension,
-            _ => {
-                let known = "AND, OR, NOT, NOCASE, PRE, SUF, MID, EXT, L and QSA";
-                return Err(format!("the flag {flag:?} is not one of {known}").into());
-            }
+            _ => flags.has_unknown = true,
         }
     }
     Ok(flags)
