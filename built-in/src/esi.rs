@@ -126,6 +126,7 @@ impl Settings {
         let kind = kind(fields)?;
         transaction.context_or(|| kind);
         transaction.context_or(|| Assembled);
+        ["If-None-Match", "If-Modified-Since"].into_iter().for_each(|it| transaction.request_mut().fields.remove(it));
         let is_restriction =
             |it: &[u8]| ["private", "no-store", "no-cache"].iter().any(|own| it.eq_ignore_ascii_case(own.as_bytes()));
         let restrictions =

@@ -47,26 +47,24 @@ fn problems(config: &Config) -> Vec<Problem> {
 
 /// A plugin's line, its file `own`, and the start of the one problem.
 const MISTAKES: &[(&str, &str, &str)] = &[
-    ("header_rewrite.so own", "\ncond %{GEO:COUNTRY} =US", "error own:2: header_rewrite.so: %{GEO} is not implemented"),
-    ("header_rewrite.so own", "cond %{HEADER:A} /(?=a)/", "error own:1: header_rewrite.so: bad regular expression"),
+    (
+        "header_rewrite.so own",
+        "\ncond %{GEO:COUNTRY} =US\nset-status 403",
+        "error own:2: header_rewrite.so: %{GEO} has no",
+    ),
+    ("header_rewrite.so own", "cond %{HEADER:A} /(?=a/", "error own:1: header_rewrite.so: bad regular expression"),
     ("header_rewrite.so own", "cond %{STATUS} >x", "error own:1: header_rewrite.so: expected a number"),
     ("header_rewrite.so own", "set-header A \"b", "error own:1: header_rewrite.so: a quote is not closed"),
     ("header_rewrite.so own", "set-headr A b", "error own:1: header_rewrite.so: the operator"),
-    ("header_rewrite.so own", "no-op [NOCASE]", "error own:1: header_rewrite.so: the flag"),
     (
         "header_rewrite.so own",
         "set-config proxy.config.none %{METHOD}",
-        "error own:1: header_rewrite.so: unknown record",
+        "warning own:1: header_rewrite.so: unknown record",
     ),
     (
         "header_rewrite.so own",
         "set-status-reason a",
         "warning own:1: header_rewrite.so: set-status-reason has no effect",
-    ),
-    (
-        "header_rewrite.so own",
-        "set-http-cntl REQ_CACHEABLE on",
-        "warning own:1: header_rewrite.so: REQ_CACHEABLE is not",
     ),
     (
         "header_rewrite.so own",
@@ -90,12 +88,17 @@ const MISTAKES: &[(&str, &str, &str)] = &[
         "",
         "error plugin.config:1: conf_remap.so: it works only on",
     ),
-    ("cachekey.so --sort-parms", "", "error remap.config:1: cachekey.so: unknown option"),
+    ("cachekey.so --sort-parms", "", "warning remap.config:1: cachekey.so: the option"),
+    ("cachekey.so --include-parms=a", "", "error remap.config:1: cachekey.so: "),
     ("cachekey.so --capture-path=/(a)/$2/", "", "error remap.config:1: cachekey.so: a $ in"),
     ("regex_remap.so own", "(a) http://b/$2", "error own:1: regex_remap.so: the regular expression has no group"),
     ("regex_remap.so own profile", "a http://b/", "warning remap.config:1: regex_remap.so: profile"),
     ("global regex_revalidate.so -c own", "a soon", "warning own:1: regex_revalidate.so: this rule is ignored"),
-    ("global regex_revalidate.so -c own -l log", "", "warning plugin.config:1: regex_revalidate.so: -l has no effect"),
+    (
+        "global regex_revalidate.so -c own -l log",
+        "",
+        "warning plugin.config:1: regex_revalidate.so: --log has no effect",
+    ),
     ("compress.so", "", "warning remap.config:1: compress.so: there is no compressible-content-type"),
     (
         "compress.so own",
@@ -105,11 +108,38 @@ const MISTAKES: &[(&str, &str, &str)] = &[
     ("compress.so own", "supported-algorithms lzma", "error own:1: compress.so: expected zstd"),
     ("cache_promote.so --hits=2", "", "error remap.config:1: cache_promote.so: --hits must follow"),
     ("global stats_over_http.so own", "allow_ip=near", "error own:1: stats_over_http.so: \"near\" is no address"),
-    ("global stats_over_http.so --odd", "", "warning plugin.config:1: stats_over_http.so is not loaded"),
-    ("header_rewrite.so own", "cond %{METHOD} (GET,\"PUT\") [PRE,ODD]", "error own:1: header_rewrite.so: the flag"),
+    ("global stats_over_http.so --odd", "", "warning plugin.config:1: stats_over_http.so: the option"),
+    (
+        "header_rewrite.so own",
+        "cond %{METHOD} (GET,\"PUT\") [PRE,ODD]\nset-status 403",
+        "error own:1: header_rewrite.so: a flag",
+    ),
     ("global xdebug.so --enable=x-cache,probe", "", "warning plugin.config:1: xdebug.so: \"probe\" is not implemented"),
     ("global healthchecks.so own", "/a /b text/plain 200", "error own:1: healthchecks.so: expected a path"),
-    ("slice.so --blockbytes=4m", "", "warning remap.config:1: slice.so: \"--blockbytes\" has no effect"),
+    ("slice.so --prefetch-count=4", "", "warning remap.config:1: slice.so: --prefetch-count is not needed"),
+    ("url_sig.so own", "key0 = a\nerror_url = 302", "error own:2: url_sig.so: expected error_url"),
+    ("uri_signing.so own", r#"{"us": {"keys": [{"kty": "odd"}]}}"#, "error own: uri_signing.so: a key of"),
+    (
+        "maxmind_acl.so own",
+        "maxmind: {database: none, allow: {ip: [10.0.0.1]}}",
+        "error own: maxmind_acl.so: cannot read",
+    ),
+    (
+        "global rate_limit.so own",
+        "selector: [{sni: a, limit: 1, ip-rep: none}]",
+        "error own: rate_limit.so: the ip-rep of a",
+    ),
+    (
+        "s3_auth.so --config=own",
+        "access_key=a\nsecret_key=b\nregion=c",
+        "warning own:3: s3_auth.so: this line is no known",
+    ),
+    ("escalate.so 404", "", "error remap.config:1: escalate.so: expected STATUS"),
+    (
+        "background_fetch.so -c own",
+        "exclude Content-Length <few",
+        "warning own:1: background_fetch.so: this rule is ignored",
+    ),
     (
         "ats_fastcgi.so own",
         "CONFIG proxy.config.http.fcgi.host.max_connections INT 0",
@@ -120,13 +150,16 @@ const MISTAKES: &[(&str, &str, &str)] = &[
 #[test]
 fn a_mistake_or_an_option_without_effect_is_named_with_its_place() {
     let folder = Folder::new();
-    for (line, file, expected) in MISTAKES {
+    let surprise = |(line, file, expected): &(&str, &str, &str)| {
         let said = problems(&folder.name(line).write("own", file).config());
         let describe =
             |it: &Problem| format!("{} {}: {}", if it.is_error() { "error" } else { "warning" }, it.place, it.cause);
         let said: Vec<_> = said.iter().map(describe).collect();
-        assert!(said.len() == 1 && said[0].starts_with(expected), "{line}, {file}: {said:?}");
-    }
+        (said.len() != 1 || !said[0].starts_with(expected)).then(|| format!("{line}, {file}: {said:?}\n"))
+    };
+
+    let surprises: String = MISTAKES.iter().filter_map(surprise).collect();
+    assert!(surprises.is_empty(), "{surprises}");
 }
 
 #[test]
@@ -247,7 +280,7 @@ fn a_setting_in_another_encoding_is_refused_and_control_characters_are_shown_esc
 
     assert_eq!(said(b"set-header A b # caf\xe9"), "");
     assert!(said(b"\nset-header A caf\xe9").starts_with("own:2: header_rewrite.so: this line is not UTF-8"));
-    assert_eq!(said(b"set-header A %{CLIENT-URL:\x1b}"), "own:1: header_rewrite.so: %{CLIENT-URL:\\u{1b}} is unknown");
+    assert!(said(b"set-header A %{CLIENT-URL:\x1b}").ends_with("or QUERY, not \"\\u{1b}\""));
 }
 
 #[track_caller]

@@ -137,8 +137,12 @@ impl Fields {
         self.lines(name).flat_map(members)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn lists(&self, name: Name, token: &str) -> bool {
+        self.has(name) && self.any_line_lists(name, token)
+    }
+
+    fn any_line_lists(&self, name: Name, token: &str) -> bool {
         let is_token = |text: &[u8]| text.eq_ignore_ascii_case(token.as_bytes());
         self.lines(name).any(|line| is_token(line) || line.len() > token.len() && members(line).any(is_token))
     }
@@ -399,7 +403,7 @@ impl Fields {
     }
 
     /// Notes where a line lies in a head whose text is to follow.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn note_line(&mut self, known: Option<Name>, name: Range<usize>, value: Range<usize>, is_whole: bool) {
         self.present |= known.map_or(0, Name::bit);
         self.entries.push(Entry { known, is_whole, name: Span::of(name), value: Span::of(value) });

@@ -65,13 +65,13 @@ const ONES: u64 = u64::MAX / 255;
 
 /// Sets the top bit of the first byte of `word` that is below `limit`, and perhaps of later ones.
 #[inline(always)]
-pub(crate) fn below(word: u64, limit: u8) -> u64 {
+fn below(word: u64, limit: u8) -> u64 {
     word.wrapping_sub(ONES * u64::from(limit)) & !word & (ONES << 7)
 }
 
 /// The same for the first that is `byte`.
 #[inline(always)]
-pub(crate) fn equal(word: u64, byte: u8) -> u64 {
+fn equal(word: u64, byte: u8) -> u64 {
     below(word ^ (ONES * u64::from(byte)), 1)
 }
 

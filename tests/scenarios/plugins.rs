@@ -2,9 +2,13 @@
 
 mod built_in;
 mod compress;
+mod esi;
 mod fastcgi;
+mod guards;
+mod header_rewrite;
 mod hooks;
 mod intercepts;
+mod limits;
 mod live;
 mod transforms;
 
@@ -13,6 +17,16 @@ use crate::kit::*;
 /// A folder whose one global plugin is the probe.
 fn probed(origin: &Origin) -> Setup {
     Proxy::before(origin).file("plugin.config", "probe.so")
+}
+
+/// A folder whose one rule has the plugin of `line`, which is split at its spaces.
+fn with_plugin(origin: &Origin, line: &str) -> Setup {
+    Setup::new().file("remap.config", format!("map / {}/ @plugin={}", origin.url(), line.replace(' ', " @pparam=")))
+}
+
+fn plugin_metric(proxy: &Proxy, name: &str) -> usize {
+    let said = proxy.try_ctl(&format!("metric get {name}"));
+    said.out.split_whitespace().last().map_or(0, |number| number.parse().unwrap())
 }
 
 impl Request {
@@ -42,11 +56,10 @@ fn the_example_greets_and_shouts() {
 
 #[test]
 fn an_unknown_plugin_is_an_error_that_lists_the_known_ones_unless_it_only_observes() {
-    let (works, said) = Setup::new().file("remap.config", "\nmap / http://a/ @plugin=authproxy.so").run(&["check"]);
-    assert!(!works && said.contains("remap.config:2: authproxy.so") && said.contains("header_rewrite.so"), "{said}");
+    let (works, said) = Setup::new().file("remap.config", "\nmap / http://a/ @plugin=nothing.so").run(&["check"]);
+    assert!(!works && said.contains("remap.config:2: nothing.so") && said.contains("header_rewrite.so"), "{said}");
 
-    let lines =
-        "tcpinfo.so\nremap_stats.so\nsystem_stats.so\ncompress.so none\nxdebug.so --what\nstats_over_http.so --no";
+    let lines = "tcpinfo.so\nsystem_stats.so\ncompress.so none";
     let (works, said) = Setup::new().file("plugin.config", lines).run(&["check"]);
-    assert!(works && said.matches("is not loaded").count() == 6, "{said}");
+    assert!(works && said.matches("is not loaded").count() == 3, "{said}");
 }

@@ -28,10 +28,25 @@ pub enum Head {
 /// Turns the reply into a 304 if the client has the response already, and says whether it has.
 #[inline(always)]
 pub fn apply_conditions(cx: &RequestContext) -> bool {
-    let (request, mut response) = (cx.txn.request.borrow(), cx.txn.response.borrow_mut());
-    if !is_not_modified(request.headers(), response.status(), response.headers()) || !request.method_kind().is_safe() {
-        return false;
-    }
+    let is_unchanged = client_has(cx, &cx.txn.response.borrow()) && (!cx.has_hooks() || client_has_transformed(cx));
+    is_unchanged && make_not_modified(cx)
+}
+
+#[inline(always)]
+fn client_has(cx: &RequestContext, response: &Response) -> bool {
+    let request = cx.txn.request.borrow();
+    is_not_modified(request.headers(), response.status(), response.headers()) && request.method_kind().is_safe()
+}
+
+/// The original's validators say nothing about what a transform makes of it for this client.
+#[cold]
+fn client_has_transformed(cx: &RequestContext) -> bool {
+    let (wanted, original) = (cx.txn.response_transforms(Keep::Original), cx.txn.response.borrow().clone());
+    cx.txn.choose_transforms(wanted, &original).is_ok_and(|it| it.is_none_or(|(_, head)| client_has(cx, &head)))
+}
+
+fn make_not_modified(cx: &RequestContext) -> bool {
+    let mut response = cx.txn.response.borrow_mut();
     response.set_status(304);
     keep_for_not_modified(response.headers_mut());
     let mut reply = cx.reply.borrow_mut();
@@ -55,8 +70,9 @@ pub fn choose_transforms(cx: &RequestContext) -> Result<Option<Vec<Transform>>, 
     if chosen.iter().any(|transform| !transform.is_optional) {
         head.fields.remove("Accept-Ranges");
     }
+    let is_unchanged = client_has(cx, &head);
     txn.response.replace(head);
-    if !apply_conditions(cx) && txn.request().method_kind() != Method::Head {
+    if !(is_unchanged && make_not_modified(cx)) && txn.request().method_kind() != Method::Head {
         return Ok(Some(chosen));
     }
     let mut reply = cx.reply.borrow_mut();

@@ -6,7 +6,7 @@
 //!                             +-> pass, tunnel, purge ---+
 //! ```
 //!
-//! There is one path. A step that needs the disk, the network or a plugin's time says [`Next::Wait`], and only then does
+//! There is one path. A step that needs the disk, the network or a plugin's time says [`Step::Wait`], and only then does
 //! the request cost a box or a task. A RAM hit is a request for which no step says so.
 
 use std::rc::Rc;
@@ -25,6 +25,7 @@ use crate::respond::{self, Content, Responded};
 use crate::{deliver, key, pass, prepare, purge, push, receive, refresh, remap, tunnel};
 
 /// Where a request is. A step that fails gives a [`LocalReply`], with which the request goes on at `Refuse`.
+#[repr(u8)]
 enum Step {
     Receive,
     ReadRequest,
@@ -45,23 +46,19 @@ enum Step {
     Deliver,
     Send,
     Done,
-}
-
-enum Next {
-    Go(Step),
+    /// The future gives the next step.
     Wait(LocalFuture<'static, Result<Step, LocalReply>>),
 }
 
 /// Takes one step.
 #[inline(always)]
-fn take(cx: &Rc<RequestContext>, step: Step) -> Result<Next, LocalReply> {
-    use Next::Go;
+fn take(cx: &Rc<RequestContext>, step: Step) -> Result<Step, LocalReply> {
     let txn = &cx.txn;
     Ok(match step {
         // Receive: is the request taken at all? Then the global plugins see it.
         Step::Receive => match receive::admit(cx)? {
-            receive::Admitted::Answered => Go(Step::Transform),
-            receive::Admitted::WithoutPlugins => Go(Step::Remap),
+            receive::Admitted::Answered => Step::Transform,
+            receive::Admitted::WithoutPlugins => Step::Remap,
             receive::Admitted::WithPlugins => hooks(cx, Hook::Start, Step::ReadRequest)?,
         },
         Step::ReadRequest => remap::follow_host(cx).and_then(|()| hooks(cx, Hook::ReadRequest, Step::PreRemap))?,
@@ -78,7 +75,7 @@ fn take(cx: &Rc<RequestContext>, step: Step) -> Result<Next, LocalReply> {
             hooks(cx, Hook::PostRemap, Step::Resolve)?
         }
         Step::Resolve => match prepare::check_routed(cx)? {
-            prepare::Needs::Nothing => Go(Step::ApplyRules),
+            prepare::Needs::Nothing => Step::ApplyRules,
             prepare::Needs::Addresses => wait(cx, async |cx| prepare::resolve(cx).await.map(|()| Step::ApplyRules)),
         },
         Step::ApplyRules => {
@@ -86,43 +83,43 @@ fn take(cx: &Rc<RequestContext>, step: Step) -> Result<Next, LocalReply> {
             key::fix(cx);
             match prepare::reads_body_ahead(cx) {
                 true => wait(cx, async |cx| prepare::read_body(cx).await.map(|()| Step::Dispatch)),
-                false => Go(Step::Dispatch),
+                false => Step::Dispatch,
             }
         }
-        Step::Dispatch if cx.purpose == Purpose::Operator => Go(Step::Done),
+        Step::Dispatch if cx.purpose == Purpose::Operator => Step::Done,
         Step::Dispatch => match (prepare::invite_body(cx), txn.tunnel.get()) {
             (_, Some(kind)) => wait(cx, async move |cx| tunnel::open(cx, kind).await.map(|()| Step::Transform)),
-            _ if txn.plugins.is_intercepted() => Go(Step::Pass),
+            _ if txn.plugins.is_intercepted() => Step::Pass,
             (Method::Purge, _) => wait(cx, async |cx| purge::purge(cx).await.map(|()| Step::Transform)),
             (Method::Push, _) => wait(cx, async |cx| push::push(cx).await.map(|()| Step::Transform)),
-            _ => Go(Step::Lookup),
+            _ => Step::Lookup,
         },
 
         // Lookup: this core's RAM, or else the core that owns the key. A request comes back here whenever what it
         // found or waited for turns out to be of no use, a bounded number of times.
         Step::Lookup => match lookup::without_waiting(cx) {
-            Some(looked) => Go(Step::Judge(looked)),
+            Some(looked) => Step::Judge(looked),
             None => wait(cx, async |cx| Ok(Step::Judge(lookup::ask_cache(cx).await))),
         },
         Step::Judge(looked) if lookup::hooks_have_yet_to_see(cx) => match lookup::show_to_hooks(cx, looked) {
             (found, true) => hooks(cx, Hook::ReadCache, Step::LookupComplete(found))?,
-            (found, false) => Go(Step::LookupComplete(found)),
+            (found, false) => Step::LookupComplete(found),
         },
         Step::LookupComplete(found) => hooks(cx, Hook::CacheLookupComplete, Step::Review(found))?,
         Step::Review(found) => match lookup::review(cx, found)? {
-            Some(found) => Go(Step::Judge(Looked::Found(found))),
-            None => Go(Step::Lookup),
+            Some(found) => Step::Judge(Looked::Found(found)),
+            None => Step::Lookup,
         },
 
         // Hit: a stored variant suits the request, and may be served.
         Step::Judge(Looked::Found(found)) => match lookup::select(cx, &found) {
-            Selected::Fresh(position) => Go(Step::Respond(lookup::hit(cx, found, position))),
+            Selected::Fresh(position) => Step::Respond(lookup::hit(cx, found, position)),
             Selected::StaleWhileRefreshing(position) => {
                 refresh_in_background(cx);
-                Go(Step::Respond(lookup::hit(cx, found, position)))
+                Step::Respond(lookup::hit(cx, found, position))
             }
-            Selected::Unusable => Go(Step::Lookup),
-            Selected::NotAsHooksWereTold => Go(Step::LookupComplete(Some(found))),
+            Selected::Unusable => Step::Lookup,
+            Selected::NotAsHooksWereTold => Step::LookupComplete(Some(found)),
             Selected::DependsOnHooks => wait(cx, async |cx| {
                 lookup::foresee(cx).await;
                 Ok(if cx.search.borrow().must_pass { Step::Lookup } else { Step::Judge(Looked::Found(found)) })
@@ -139,42 +136,42 @@ fn take(cx: &Rc<RequestContext>, step: Step) -> Result<Next, LocalReply> {
         }),
 
         // Pass: the origin's response goes to this client alone.
-        Step::Judge(Looked::Skipped) => Go(Step::Pass),
-        Step::Pass | Step::Respond(_) | Step::Transform if cx.purpose == Purpose::Refresh => Go(Step::Done),
+        Step::Judge(Looked::Skipped) => Step::Pass,
+        Step::Pass | Step::Respond(_) | Step::Transform if cx.purpose == Purpose::Refresh => Step::Done,
         Step::Pass => wait(cx, async |cx| pass::relay(cx).await.map(|()| Step::Transform)),
 
         // Deliver: the client's conditions and ranges, transforms, the proxy's headers, the last hook, and the bytes.
         Step::Respond(content) => match respond::apply_conditions_and_ranges(cx, content) {
-            Responded::Ready => Go(Step::Transform),
+            Responded::Ready => Step::Transform,
             Responded::MustRead(reading) => wait(cx, async |cx| match respond::check_readable(cx, *reading).await {
                 Ok(()) => Ok(Step::Transform),
                 Err(error) => miss::after_unreadable(cx, error).map(|()| Step::Lookup),
             }),
         },
         Step::Transform => match deliver::choose_transforms(cx)? {
-            None => Go(Step::Deliver),
+            None => Step::Deliver,
             Some(chosen) => wait(cx, async |cx| deliver::transform(cx, chosen).await.map(|()| Step::Deliver)),
         },
         Step::Refuse(reply) if cx.purpose != Purpose::Client => {
             cx.refusal.set(Some(reply));
-            Go(Step::Done)
+            Step::Done
         }
         Step::Refuse(reply) => {
             deliver::local_reply(cx, reply);
-            Go(Step::Deliver)
+            Step::Deliver
         }
         Step::Deliver => match deliver::complete_head(cx) {
             deliver::Head::ForHooks => hooks(cx, Hook::SendResponse, Step::Send)?,
-            deliver::Head::Final => Go(Step::Send),
+            deliver::Head::Final => Step::Send,
         },
-        Step::Send if deliver::send_at_once(cx) => Go(Step::Done),
+        Step::Send if deliver::send_at_once(cx) => Step::Done,
         Step::Send => wait(cx, async |cx| {
             deliver::send_at_clients_pace(cx).await;
             Ok(Step::Done)
         }),
 
         // Log: see `serve`. A request is logged however it ends, even if it is cancelled while it waits.
-        Step::Done => Go(Step::Done),
+        Step::Done | Step::Wait(_) => step,
     })
 }
 
@@ -227,11 +224,10 @@ fn advance(
 ) -> Option<LocalFuture<'static, Result<Step, LocalReply>>> {
     let mut step = from.unwrap_or_else(Step::Refuse);
     loop {
-        step = match take(cx, step) {
-            Ok(Next::Go(Step::Done)) => return None,
-            Ok(Next::Go(next)) => next,
-            Ok(Next::Wait(future)) => return Some(future),
-            Err(reply) => Step::Refuse(reply),
+        step = match take(cx, step).unwrap_or_else(Step::Refuse) {
+            Step::Done => return None,
+            Step::Wait(future) => return Some(future),
+            next => next,
         };
     }
 }
@@ -259,12 +255,12 @@ fn refresh_in_background(cx: &RequestContext) {
 
 /// Calls the plugins that want `hook`, and goes on at `then` unless one of them ends the request.
 #[inline(always)]
-fn hooks(cx: &Rc<RequestContext>, hook: Hook, then: Step) -> Result<Next, LocalReply> {
+fn hooks(cx: &Rc<RequestContext>, hook: Hook, then: Step) -> Result<Step, LocalReply> {
     if !cx.txn.plugins.chain.wants(hook) {
-        return Ok(Next::Go(then));
+        return Ok(then);
     }
     match cx.txn.start_hooks(hook) {
-        None => Ok(cx.txn.check_overruled().map(|()| Next::Go(then))?),
+        None => Ok(cx.txn.check_overruled().map(|()| then)?),
         Some(rest) => Ok(wait(cx, async |cx| {
             rest.await;
             Ok(cx.txn.check_overruled().map(|()| then)?)
@@ -276,7 +272,7 @@ fn hooks(cx: &Rc<RequestContext>, hook: Hook, then: Step) -> Result<Next, LocalR
 fn wait(
     cx: &Rc<RequestContext>,
     work: impl AsyncFnOnce(&Rc<RequestContext>) -> Result<Step, LocalReply> + 'static,
-) -> Next {
+) -> Step {
     let cx = cx.clone();
-    Next::Wait(boxed(|| async move { work(&cx).await }))
+    Step::Wait(boxed(|| async move { work(&cx).await }))
 }

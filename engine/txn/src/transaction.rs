@@ -184,7 +184,8 @@ impl Txn {
     /// Lends the client's request for changing.
     #[inline(always)]
     pub fn request_mut(&self) -> RefMut<'_, Request> {
-        RefMut::map(self.request.borrow_mut(), Rc::make_mut)
+        // `make_mut` is a call even where nothing is shared, which is nearly always.
+        RefMut::filter_map(self.request.borrow_mut(), Rc::get_mut).unwrap_or_else(|it| RefMut::map(it, Rc::make_mut))
     }
 
     /// The URL that remap rules are matched against.

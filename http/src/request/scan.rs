@@ -1,11 +1,13 @@
-//! Finds the parts of an HTTP/1 request's head (RFC 9112 sections 2 to 5), eight bytes at a time.
+//! Finds the parts of an HTTP/1 request's head (RFC 9112 sections 2 to 5), sixteen bytes at a time.
 //!
 //! This is the largest part of what a hit executes. It takes just what httparse takes, and a test holds it to that.
 
 use std::ops::Range;
 
+use wide::u8x16;
+
 use crate::head::FIELD_LIMIT;
-use crate::syntax::{below, equal, is_token, is_token_byte};
+use crate::syntax::is_token_byte;
 use crate::{Fields, Malformed, Name, Version};
 
 /// Where the parts lie in the input.
@@ -23,20 +25,15 @@ type Stop = Option<Malformed>;
 #[inline]
 pub(super) fn scan(input: &[u8], fields: &mut Fields) -> Result<Head, Stop> {
     let byte = |at: usize| input.get(at).copied().ok_or(None);
-    let line_end = |at: usize| match byte(at)? {
-        b'\n' => Ok(at + 1),
-        b'\r' if byte(at + 1)? == b'\n' => Ok(at + 2),
-        _ => Err(Some(Malformed::Field)),
-    };
     let mut start = 0;
     while matches!(byte(start)?, b'\r' | b'\n') {
-        start = line_end(start)?;
+        start = line_end(input, start)?;
     }
-    let method = start..start + input[start..].iter().position(|&byte| !is_token_byte(byte)).ok_or(None)?;
+    let method = start..token_end(input, start)?;
     if method.is_empty() || input[method.end] != b' ' {
         return Err(Some(Malformed::FirstLine));
     }
-    let target = method.end + 1..find(input, method.end + 1, |word| below(word, b'!') | equal(word, 0x7f))?;
+    let target = method.end + 1..find(input, method.end + 1, |bytes| controls_up_to(bytes, b' '))?;
     let text = &input[target.clone()];
     if text.is_empty() || input[target.end] != b' ' || !text.is_ascii() && str::from_utf8(text).is_err() {
         return Err(Some(Malformed::FirstLine));
@@ -48,26 +45,24 @@ pub(super) fn scan(input: &[u8], fields: &mut Fields) -> Result<Head, Stop> {
         None if b"HTTP/1.".starts_with(rest) => return Err(None),
         _ => return Err(Some(Malformed::Version)),
     };
-    start = line_end(target.end + " HTTP/1.1".len())?;
+    start = line_end(input, target.end + " HTTP/1.1".len())?;
     for count in 0.. {
         if matches!(byte(start)?, b'\r' | b'\n') {
             break;
         }
-        let name = start..find(input, start, |word| below(word, b'!') | equal(word, b':'))?;
-        let known = Name::of(&input[name.clone()]);
-        if input[name.end] != b':' || known.is_none() && !is_token(&input[name.clone()]) {
+        let name = start..token_end(input, start)?;
+        if name.is_empty() || input[name.end] != b':' {
             return Err(Some(Malformed::Field));
         }
         let mut value = name.end + 1..0;
         while matches!(byte(value.start)?, b' ' | b'\t') {
             value.start += 1;
         }
-        let control = |from| find(input, from, |word| below(word, b' ') | equal(word, 0x7f));
-        value.end = control(value.start)?;
+        value.end = find(input, value.start, |bytes| controls_up_to(bytes, 0x1f))?;
         while input[value.end] == b'\t' {
-            value.end = control(value.end + 1)?;
+            value.end = find(input, value.end + 1, |bytes| controls_up_to(bytes, 0x1f))?;
         }
-        start = line_end(value.end)?;
+        start = line_end(input, value.end)?;
         while value.end > value.start && matches!(input[value.end - 1], b' ' | b'\t') {
             value.end -= 1;
         }
@@ -75,23 +70,60 @@ pub(super) fn scan(input: &[u8], fields: &mut Fields) -> Result<Head, Stop> {
             return Err(Some(Malformed::TooManyFields));
         }
         let is_whole = value.start == name.end + 2 && input[name.end + 1] == b' ' && input[value.end] == b'\r';
-        fields.note_line(known, name, value, is_whole);
+        fields.note_line(Name::of(&input[name.clone()]), name, value, is_whole);
     }
-    Ok(Head { method, target, version, len: line_end(start)? })
+    Ok(Head { method, target, version, len: line_end(input, start)? })
 }
 
-/// The position of the first byte from `at` on for which `marks` sets a bit.
 #[inline(always)]
-fn find(input: &[u8], at: usize, marks: impl Fn(u64) -> u64) -> Result<usize, Stop> {
-    let mut rest = &input[at..];
-    while let Some((word, after)) = rest.split_first_chunk() {
-        match marks(u64::from_le_bytes(*word)) {
-            0 => rest = after,
-            marked => return Ok(input.len() - rest.len() + marked.trailing_zeros() as usize / 8),
+fn line_end(input: &[u8], at: usize) -> Result<usize, Stop> {
+    match input[at..] {
+        [b'\r', b'\n', ..] => Ok(at + 2),
+        [b'\n', ..] => Ok(at + 1),
+        [] | [b'\r'] => Err(None),
+        _ => Err(Some(Malformed::Field)),
+    }
+}
+
+/// Nearly every token has only letters and hyphens.
+#[inline(always)]
+fn token_end(input: &[u8], at: usize) -> Result<usize, Stop> {
+    let is_letter = |bytes: u8x16| ((bytes | u8x16::splat(0x20)) - u8x16::splat(b'a')).simd_le(u8x16::splat(25));
+    let mut end = find(input, at, |bytes| !(is_letter(bytes) | bytes.simd_eq(u8x16::splat(b'-'))))?;
+    while is_token_byte(*input.get(end).ok_or(None)?) {
+        end += 1;
+    }
+    Ok(end)
+}
+
+/// Marks DEL too.
+#[inline(always)]
+fn controls_up_to(bytes: u8x16, last: u8) -> u8x16 {
+    bytes.simd_le(u8x16::splat(last)) | bytes.simd_eq(u8x16::splat(0x7f))
+}
+
+/// The position of the first byte from `at` on that `marks` marks.
+#[inline(always)]
+fn find(input: &[u8], mut at: usize, marks: impl Fn(u8x16) -> u8x16) -> Result<usize, Stop> {
+    while let Some(bytes) = input.get(at..).and_then(<[u8]>::first_chunk) {
+        match marks(u8x16::from_array(*bytes)).to_bitmask() {
+            0 => at += 16,
+            marked => return Ok(at + marked.trailing_zeros() as usize),
         }
     }
-    let in_rest = rest.iter().position(|&byte| marks(byte.into()) & 0x80 != 0).ok_or(None)?;
-    Ok(input.len() - rest.len() + in_rest)
+    // The last bytes overlap those before them.
+    let last = input.last_chunk().copied().unwrap_or_else(|| padded(input));
+    match marks(u8x16::from_array(last)).to_bitmask() >> (16 - (input.len() - at)) {
+        0 => Err(None),
+        marked => Ok(at + marked.trailing_zeros() as usize),
+    }
+}
+
+#[cold]
+fn padded(input: &[u8]) -> [u8; 16] {
+    let mut bytes = [0; 16];
+    bytes[16 - input.len()..].copy_from_slice(input);
+    bytes
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! Reading and playing one case.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use super::servers::Servers;
@@ -61,6 +61,7 @@ impl<'a> Case<'a> {
             let value = fill(value, setup.address, servers).replace("{folder}", setup.folder().to_str().unwrap());
             match kind {
                 "record" => setup = setup.record(name, value),
+                "geo" => setup = setup.file(name, geo_database(&value.split(' ').map(country).collect::<Vec<_>>())),
                 "file" => *files.entry(name).or_default() += &format!("{value}\n"),
                 _ => panic!("cannot read {line}"),
             }
@@ -86,6 +87,12 @@ impl<'a> Case<'a> {
                 connection = TlsClient::new().over(connection.stream().try_clone().unwrap(), name).unwrap();
             }
             let reply = connection.send(message(request));
+            if let Some((_, rest)) = expected.split_once("later target=") {
+                let target = rest.split(' ').next().unwrap();
+                eventually(target, || servers.asked().iter().any(|(_, seen)| seen.target() == target));
+                // Nothing tells when that response has been stored.
+                std::thread::sleep(Duration::from_millis(100));
+            }
             std::thread::sleep(pause);
             let actual = describe(&reply, &servers.asked(), expected);
             if !matches_pattern(&fill(expected, proxy, servers), &actual) {
@@ -114,6 +121,10 @@ fn fill(text: &str, proxy: SocketAddr, servers: &Servers) -> String {
     text
 }
 
+fn country(pair: &str) -> (Ipv4Addr, &str) {
+    pair.split_once('=').map(|(address, country)| (address.parse().unwrap(), country)).unwrap()
+}
+
 fn fields(text: &str) -> impl Iterator<Item = (&str, &str)> {
     text.split(" | ").skip(1).map(|field| field.split_once(": ").unwrap_or((field, "")))
 }
@@ -137,6 +148,7 @@ fn script(text: &str, number: usize) -> Script {
     let script = if text.contains("| Date: ") { script } else { script.field("Date", date_in(0)) };
     fields(text).fold(script, |script, (name, value)| match name {
         "chunked" => script.chunked(),
+        "body" => script.body(value),
         _ => script.field(name, value),
     })
 }
@@ -159,7 +171,7 @@ fn describe(reply: &Reply, asked: &[(&str, Seen)], expected: &str) -> String {
             ("origin", "line") => seen.map(|seen| seen.first_line.clone()),
             ("reply", name) => reply.field(name),
             ("origin", "body") => seen.map(|seen| String::from_utf8_lossy(&seen.body).into()),
-            ("origin", "target") => seen.map(|seen| seen.target().into()),
+            ("origin" | "later", "target") => seen.map(|seen| seen.target().into()),
             ("origin", name) => seen.and_then(|seen| seen.field(name)),
             _ => panic!("cannot read {wanted}"),
         };

@@ -11,7 +11,8 @@
 //!
 //! A step has the request, what the origin answers if it is asked, and the outcome: the status, the step that the
 //! body comes from, and whether the origin was asked. `reply NAME=VALUE` and `origin NAME=VALUE` add fields to it,
-//! `origin target=…` the request's target, and `reply body=…` the body.
+//! `origin target=…` the request's target, and `reply body=…` the body. `later target=…` waits for a request that
+//! the proxy makes by itself. `geo FILE ADDRESS=COUNTRY …` makes a database in MaxMind's format.
 //!
 //! A case can also name the servers `{direct}`, `{p1}`, `{p2}` and `{p3}`, and `{secure}`, which has TLS. They answer as
 //! the origin does, or as a part such as `// p1 503` says, and `asked servers=…` lists those that were asked. Nothing
@@ -101,6 +102,16 @@ fn the_rules_of_header_rewrite() {
 #[test]
 fn the_other_plugins() {
     replay(include_str!("plugins.txt"));
+}
+
+#[test]
+fn the_plugins_that_guard() {
+    replay(include_str!("guards.txt"));
+}
+
+#[test]
+fn the_plugins_that_fetch_and_make_pages() {
+    replay(include_str!("origin_plugins.txt"));
 }
 
 #[test]

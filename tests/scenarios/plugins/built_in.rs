@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::assert_field;
+use super::{assert_field, plugin_metric, with_plugin};
 use crate::kit::*;
 
 #[test]
@@ -141,4 +141,78 @@ fn header_rewrite_sets_timeouts_logging_and_parents_go_by_a_cache_key() {
     (0..20).for_each(|number| _ = proxy.get(&format!("/hashed/{number}")));
     assert!(parents.iter().any(|parent| parent.requests() == 20));
     gate.open();
+}
+
+#[test]
+fn a_range_has_the_whole_object_fetched_in_the_background() {
+    let origin = Origin::always(resource("1", noise(1, 3 * MIB)).max_age(60));
+    let setup = with_plugin(&origin, "background_fetch.so --config=rules");
+    let proxy = setup.file("rules", "exclude User-Agent Robot").start();
+
+    proxy.send(get("/left").bytes_at(0, 9).field("User-Agent", "Robot/1"));
+    proxy.send(get("/whole").bytes_at(0, 9));
+
+    eventually("the whole is stored", || proxy.is_cached("/whole"));
+    assert!(proxy.get("/whole").body == noise(1, 3 * MIB) && !proxy.is_cached("/left"));
+}
+
+#[test]
+fn the_back_tier_fetches_what_the_front_tier_expects() {
+    let origin = Origin::serve(|seen| reply(200).max_age(60).body(seen.target()));
+    let back = with_plugin(&origin, "prefetch.so --front=false").start();
+    let options = "@pparam=--front=true @pparam=--fetch-count=2 @pparam=--fetch-path-pattern=/(.*-)(\\d+)/$1{$2+1}/";
+    let rule = format!("map / {} @plugin=prefetch.so {options}", back.url("/"));
+    let front = Setup::new().file("remap.config", rule).start();
+
+    assert_eq!(front.get("/part-8").body.text(), "/part-8");
+
+    eventually("both are fetched", || origin.requests() == 3);
+    assert_eq!(["/part-9", "/part-10"].map(|path| front.get(path).body.text()), ["/part-9", "/part-10"]);
+}
+
+#[test]
+fn traffic_controls_monitor_gets_each_hosts_counts() {
+    let origin = Origin::serve(|seen| reply(if seen.target() == "/" { 200 } else { 404 }).max_age(60).body("12345"));
+    let setup = Proxy::before(&origin).file("plugin.config", "astats_over_http.so\nremap_stats.so");
+    let proxy = setup.file("astats.config", "allow_ip=127.0.0.2/32\nrecord_types=122\npath=_astats").start();
+    let poll = |client, target| Connection::from(client, proxy.address).send(get(target));
+    ["/", "/", "/missing"].into_iter().for_each(|path| _ = proxy.get(path));
+    eventually("all are counted", || plugin_metric(&proxy, "plugin.remap_stats.site.test.status_4xx") == 1);
+
+    let all: serde_json::Value = serde_json::from_slice(&poll("127.0.0.2", "/_astats?inf.name=lo").body).unwrap();
+
+    assert_eq!(all["ats"]["plugin.remap_stats.site.test.status_2xx"], 2);
+    assert!(all["ats"]["plugin.remap_stats.site.test.out_bytes"].as_u64() > Some(15));
+    assert!(all["system"]["proc.net.dev"].as_str().unwrap().starts_with("lo:"));
+    assert!(!poll("127.0.0.2", "/_astats?application=system").body.text().contains("remap_stats"));
+    assert_eq!(poll("127.0.0.3", "/_astats").status, 404);
+}
+
+#[test]
+fn a_paced_rule_sets_its_rate_on_the_clients_socket() {
+    if !installed("ss") {
+        return;
+    }
+    let origin = Origin::always(reply(200).max_age(60));
+    let rules = format!("map /paced {0}/ @plugin=fq_pacing.so @pparam=--rate=1000000\nmap / {0}/", origin.url());
+    let proxy = Setup::new().file("remap.config", rules).start();
+    let mut connection = proxy.connect();
+    let mut is_paced_after = |path| {
+        connection.send(get(path));
+        Said::by(tool("ss").args(["-tin", "src", &proxy.address.to_string()])).success().contains("/8000000bps")
+    };
+
+    assert_eq!(["/paced", "/other", "/paced"].map(&mut is_paced_after), [true, false, true]);
+}
+
+#[test]
+fn no_path_leads_out_of_the_folder_of_statichit() {
+    let (origin, files) = (Origin::always(reply(500)), Setup::new().file("state/page", "own").file("outer", "secret"));
+    std::os::unix::fs::symlink(files.path("outer"), files.path("state/link")).unwrap();
+    let proxy = with_plugin(&origin, &format!("statichit.so --file-path={}", files.path("state").display())).start();
+
+    assert_eq!(proxy.get("/page").body.text(), "own");
+    for path in ["/link", "/../outer", "/%2e%2e/outer", &format!("/{}", files.path("outer").display())] {
+        assert!(proxy.get(path).status >= 400, "{path}");
+    }
 }

@@ -1,0 +1,122 @@
+//! What Traffic Server 10 has added to `header_rewrite.so`. The differential cases have the rest.
+
+use super::{assert_field, with_plugin};
+use crate::kit::*;
+
+fn with_rules(origin: &Origin, rules: &str) -> Setup {
+    with_plugin(origin, "header_rewrite.so rules").file("rules", rules)
+}
+
+#[test]
+fn branches_groups_and_captures() {
+    let rules = r#"
+        cond %{SEND_RESPONSE_HDR_HOOK}
+          if
+            cond %{GROUP}
+              cond %{CLIENT-URL:QUERY:kind} (a,b) [OR]
+              cond %{CLIENT-HEADER:Kind} =A [NOCASE]
+            cond %{GROUP:END}
+            cond %{CLIENT-URL:PATH} (jpg,png) [EXT,NOT]
+              set-header Branch first
+          elif
+            cond %{CLIENT-URL:PATH} /^item-(\d+)/
+              if
+                cond %{METHOD} =HEAD
+                  set-header Branch head
+                else
+                  set-header Branch "item %{LAST-CAPTURE:1}"
+              endif
+          else
+              set-header Branch last
+          endif
+          set-header After yes"#;
+    let origin = Origin::always(reply(200));
+    let proxy = with_rules(&origin, rules).start();
+
+    for (request, branch) in [
+        (get("/x?other=1&kind=b"), "first"),
+        (get("/x").field("Kind", "a"), "first"),
+        (get("/x.png?kind=b"), "last"),
+        (get("/item-17.png?kind=a"), "item 17"),
+        (request("HEAD", "/item-17"), "head"),
+    ] {
+        let reply = proxy.send(request);
+        assert_field(&reply, "Branch", branch);
+        assert_field(&reply, "After", "yes");
+    }
+}
+
+#[test]
+fn state_lasts_for_a_transaction_or_for_a_connection() {
+    let rules = "
+        cond %{CLIENT-HEADER:Mark} =1
+          set-state-flag 2 true
+          set-state-int8 1 200
+          set-session-flag 0 true
+        cond %{SEND_RESPONSE_HDR_HOOK}
+          set-header State %{STATE-FLAG:2}/%{STATE-INT8:1}/%{STATE-INT8:0}/%{SESSION-FLAG:0}";
+    let origin = Origin::always(reply(200).max_age(60));
+    let proxy = with_rules(&origin, rules).start();
+    let mut connection = proxy.connect();
+
+    assert_field(&connection.send(get("/").field("Mark", 1)), "State", "TRUE/200/0/TRUE");
+    assert_field(&connection.send(get("/")), "State", "FALSE/0/0/TRUE");
+    assert_field(&proxy.get("/"), "State", "FALSE/0/0/FALSE");
+}
+
+#[test]
+fn an_error_gets_its_body_from_another_url() {
+    let rules = "cond %{READ_RESPONSE_HDR_HOOK}\ncond %{STATUS} =404\nset-body-from http://site.test/sorry";
+    let origin = Origin::serve(|seen| match seen.target() {
+        "/sorry" => reply(200).field("Content-Type", "text/x-own").body("so sorry"),
+        _ => reply(404).body("the origin's own"),
+    });
+    let proxy = with_rules(&origin, rules).start();
+
+    let reply = proxy.get("/missing");
+
+    assert_eq!((reply.status, reply.body.text()), (404, "so sorry".into()));
+}
+
+#[test]
+fn a_clients_text_stays_text_in_a_body() {
+    let origin = Origin::always(reply(200));
+    let proxy = with_rules(&origin, "set-status 403\nset-body \"no %{CLIENT-HEADER:Name}\"").start();
+
+    assert_eq!(proxy.send(get("/").field("Name", "<b>")).body.text().trim(), "no &#60;b&#62;");
+}
+
+#[test]
+fn a_rule_runs_another_plugin_for_some_requests() {
+    let rules = "cond %{CLIENT-URL:PATH} /^private/\nrun-plugin url_sig.so keys\n\
+                 cond %{CLIENT-URL:PATH} /^closed/\nrun-plugin rate_limit.so \"--limit=0 --error=503\"";
+    let origin = Origin::always(reply(200));
+    let proxy = with_rules(&origin, rules).file("keys", "key0 = word").start();
+
+    assert_eq!(["/private", "/closed", "/open"].map(|path| proxy.get(path).status), [403, 503, 200]);
+    assert_eq!(origin.requests(), 1);
+}
+
+#[test]
+fn the_query_is_sorted_and_thinned_out() {
+    let origin = Origin::always(reply(200));
+    let proxy = with_rules(&origin, "rm-destination QUERY \"x,y\"\nsort-destination QUERY").start();
+
+    proxy.get("/?b=2&x=0&a=1&y");
+
+    assert_eq!(origin.last().target(), "/?a=1&b=2");
+}
+
+#[test]
+fn blocks_that_are_not_closed_are_errors() {
+    let origin = Origin::always(reply(200));
+    for (rules, cause) in [
+        ("if\ncond %{TRUE}\nno-op", "rules:1: header_rewrite.so: an `if` in this rule has no `endif`"),
+        ("no-op\nendif", "rules:2: header_rewrite.so: no `if` is open"),
+        ("cond %{GROUP}\ncond %{TRUE}\nno-op", "rules:3: header_rewrite.so: a group has no %{GROUP:END}"),
+        ("cond %{TRUE}\nno-op\nelse\nno-op\nelse", "rules:5: header_rewrite.so: no branch can follow `else`"),
+    ] {
+        let (works, said) = with_rules(&origin, rules).run(&["check"]);
+        assert!(!works && said.contains(cause), "{said}");
+    }
+}
