@@ -1,6 +1,8 @@
-//! A C module that a Lua script loads expects to find Lua's functions in the program.
+//! A C plugin expects to find Traffic Server's API in the program, and a C module of Lua expects Lua's.
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
-    println!("cargo::rustc-link-arg-bins=-Wl,--export-dynamic-symbol=lua*");
+    for names in ["TS*", "_TS*", "lua*"] {
+        println!("cargo::rustc-link-arg-bins=-Wl,--export-dynamic-symbol={names}");
+    }
 }

@@ -47,7 +47,7 @@ pub fn check(folder: &Path, environment: &Environment, registry: Registry, label
     let (config, mut problems) = Recipe::for_folder(folder, environment).load_for_checking();
     let is_about_storage = |problem: &Problem| STORAGE_FILES.iter().any(|name| problem.place.file.contains(name));
     let is_storage_known = !problems.iter().any(|problem| problem.is_error() && is_about_storage(problem));
-    let _parts = config.as_ref().map(|config| Prepared::parts(config, registry, &mut problems));
+    let _parts = config.as_ref().map(|config| Prepared::parts(config, registry.for_check(), &mut problems));
     let mut report = Report::of(&problems);
     if let Some(config) = &config {
         crate::run::raise_file_limit();

@@ -63,7 +63,10 @@ enum Command {
 
 /// The plugins that every build has.
 pub fn built_in_plugins() -> plugins::Registry {
-    ringroad_lua::register(ringroad_built_in::registry())
+    let registry = ringroad_lua::register(ringroad_built_in::registry());
+    #[cfg(feature = "c-plugins")]
+    let registry = ringroad_c_plugins::register(registry);
+    registry
 }
 
 /// The exit code of Traffic Server's programs for arguments that they do not understand.

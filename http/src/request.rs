@@ -25,7 +25,7 @@ pub enum Method {
 
 impl Method {
     /// The method with this name, which is case-sensitive.
-    #[inline]
+    #[inline(always)]
     pub fn of(text: impl AsRef<[u8]>) -> Self {
         match text.as_ref() {
             b"GET" => Self::Get,

@@ -43,7 +43,7 @@ impl Core {
 
     /// The UUID of the process, which is chosen at random at the start.
     pub fn process_uuid(&self) -> Uuid {
-        self.host.process_telemetry().uuid().parse().unwrap_or_default()
+        crate::process_uuid()
     }
 
     /// The records of the newest configuration.

@@ -46,7 +46,7 @@ pub use ringroad_config::{
 };
 pub use ringroad_http::{FieldHandle, Version};
 pub use ringroad_ring::{Answer, Question, TcpInfo, oneshot};
-pub use ringroad_telemetry::{Reading, Value as MetricValue};
+pub use ringroad_telemetry::{Reading, Value as MetricValue, process_uuid};
 pub use ringroad_txn::{
     CacheReport, Connection, Error, Fields, Flow, Hook, Hooks, Keep, Lookup, Reader, RemapRule, Request, Response,
     Result, Server, ServerState, StreamError, TlsFacts, Url, Writer,

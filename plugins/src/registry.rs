@@ -15,6 +15,7 @@ type Factory = dyn Fn(&mut Setup<'_>) -> Result<Arc<dyn Erased>> + Send + Sync;
 pub struct Registry {
     entries: BTreeMap<&'static str, Entry>,
     loader: Option<Box<Loader>>,
+    pub(crate) is_for_check: bool,
 }
 
 type Loader = dyn Fn(&mut Setup<'_>) -> Result<Option<(Author, Arc<dyn Erased>)>> + Send + Sync;
@@ -59,6 +60,13 @@ impl Registry {
     ) -> Self {
         let erase = |(name, plugin): (Author, P)| (name, Arc::new(plugin) as Arc<dyn Erased>);
         Self { loader: Some(Box::new(move |setup| Ok(load(setup)?.map(erase)))), ..self }
+    }
+
+    /// Tells the plugins that they are made only to be checked.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn for_check(self) -> Self {
+        Self { is_for_check: true, ..self }
     }
 
     /// The names of its plugins, in alphabetical order.

@@ -188,6 +188,7 @@ impl<'a> Making<'a> {
         let earlier_files = self.earlier.get(&identity(line, &owner)).map_or(&[][..], |earlier| &earlier.files);
         let make = |setup: &mut Setup<'_>| self.set.registry.make(setup);
         let mut setup = Setup::new(line, rule, self.config, earlier_files, &make);
+        setup.is_check = self.set.registry.is_for_check;
         let (hooks, (name, plugin)) = contain(|| make(&mut setup).map(|made| (made.1.hooks(), made)))?;
         if rule.is_none() && hooks == Hook::Remap.into() {
             return Err("it works only on a remap rule, with @plugin".into());

@@ -29,6 +29,7 @@ pub struct Setup<'a> {
     maker: &'a Maker<'a>,
     /// How many plugins lie between this one and the line that names it.
     depth: usize,
+    pub(crate) is_check: bool,
     pub(crate) files: Vec<ReadFile>,
     pub(crate) heeded: Vec<(String, Option<RecordValue>)>,
     pub(crate) warnings: Vec<Warning>,
@@ -66,12 +67,17 @@ impl<'a> Setup<'a> {
         maker: &'a Maker<'a>,
     ) -> Self {
         let (files, heeded, warnings) = Default::default();
-        Self { line, rule, config, earlier_files, maker, depth: 0, files, heeded, warnings }
+        Self { line, rule, config, earlier_files, maker, depth: 0, is_check: false, files, heeded, warnings }
     }
 
     /// The plugin's name or path, as the configuration spells it.
     pub fn plugin_path(&self) -> &'a str {
         &self.line.path
+    }
+
+    /// Whether the plugin is made for `ringroad check`, and so will never be called.
+    pub fn is_check(&self) -> bool {
+        self.is_check
     }
 
     /// Makes another plugin, as if it were named with these arguments on a remap rule.
@@ -82,7 +88,7 @@ impl<'a> Setup<'a> {
         let mut line = PluginLine::new(name, &self.line.place);
         line.arguments = arguments.into();
         let mut own = Setup::new(&line, self.rule, self.config, self.earlier_files, self.maker);
-        own.depth = self.depth + 1;
+        (own.depth, own.is_check) = (self.depth + 1, self.is_check);
         let made = (self.maker)(&mut own);
         self.files.append(&mut own.files);
         self.heeded.append(&mut own.heeded);

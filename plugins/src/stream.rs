@@ -3,6 +3,7 @@
 use std::fmt;
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -41,9 +42,26 @@ impl Core {
         let failure = |why: io::Error| Error::new(format_args!("cannot connect to {endpoint}: {why}")).with_status(502);
         connected.await.map(Stream).map_err(failure)
     }
+
+    /// Takes over a stream socket that is connected.
+    pub fn adopt(&self, socket: OwnedFd) -> Result<Stream> {
+        socket2::SockRef::from(&socket).peer_addr()?;
+        Ok(Stream(Socket::adopt(socket)))
+    }
 }
 
 impl Stream {
+    /// Sends all that is queued, and then the end of the stream. The other side may still send.
+    pub async fn finish(&self) -> Result<()> {
+        self.0.drain(0, Duration::MAX).await?;
+        Ok(self.0.shut_down_output()?)
+    }
+
+    /// Our end and the other one, if it is a TCP connection.
+    pub fn addresses(&self) -> Option<(SocketAddr, SocketAddr)> {
+        self.0.local_address().ok().zip(self.0.peer_address().ok())
+    }
+
     /// Queues `bytes`, and waits while much is queued.
     pub async fn send(&self, bytes: &Bytes) -> Result<()> {
         self.0.write_shared(bytes);

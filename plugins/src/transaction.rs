@@ -8,7 +8,7 @@ use std::any::Any;
 use std::cell::{Ref, RefCell, RefMut};
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use ringroad_ring::{Socket, TcpInfo};
@@ -73,13 +73,26 @@ impl Transaction {
 
     /// What the cache has for the request, from [`Hook::ReadCache`] on.
     pub fn cached_response(&self) -> Option<Ref<'_, Response>> {
-        let (stored, len) = self.0.log.stored.borrow().clone()?;
-        if self.0.plugins.cached_response.borrow().is_none() {
+        if !self.0.plugins.is_late_hit.get() && self.0.log.stored.borrow().is_none() {
+            return None;
+        } else if self.0.plugins.cached_response.borrow().is_none() {
+            let (stored, len) = self.0.log.stored.borrow().clone()?;
             let mut response = Response::from_parsed(stored.response.clone());
             response.state_len(Some(len));
             self.0.plugins.cached_response.replace(Some(Box::new(response)));
         }
         lend(&self.0.plugins.cached_response)
+    }
+
+    /// The head of a transformed response, while its transforms have yet to write or to declare a length. Its status
+    /// cannot be changed.
+    pub fn transformed_response_mut(&self) -> Option<RefMut<'_, Response>> {
+        lend_mut(&self.0.plugins.transformed_response)
+    }
+
+    /// The client's body, from [`Hook::ReadCache`] on, if the proxy has read all of it beforehand.
+    pub fn request_body(&self) -> Option<Bytes> {
+        self.0.body.borrow().clone()
     }
 
     /// What the client gets, from [`Hook::SendResponse`] on.
@@ -197,6 +210,11 @@ impl Transaction {
             .map(|ending| ending.1)
             .or_else(|| Some(self.0.client()?.errors()))
             .unwrap_or_default()
+    }
+
+    /// When the transaction began.
+    pub fn began(&self) -> SystemTime {
+        SystemTime::now() - self.0.began.elapsed()
     }
 
     /// The time from the transaction's start, if it has come that far.

@@ -51,7 +51,8 @@ impl Socket {
         result.map(|_| Self::adopt(socket))
     }
 
-    pub(crate) fn adopt(socket: std::os::fd::OwnedFd) -> Self {
+    /// Takes over a stream socket that is connected.
+    pub fn adopt(socket: std::os::fd::OwnedFd) -> Self {
         Self { index: reactor::with(|reactor| reactor.streams.add(socket)), on_its_core: PhantomData }
     }
 

@@ -24,7 +24,7 @@ pub use logs::{LogSet, View};
 pub use metrics::{
     Description, Kind, Latency, Metric, Metrics, Reading, Series, Snapshot, Value, describe, reference, why_absent,
 };
-pub use process::{Reload, Telemetry};
+pub use process::{Reload, Telemetry, process_uuid};
 pub use ringroad_config::logging::{End, Fact, Format, Message, Milestone, Text, Url};
 pub use statistics::{FAILED, check, fetch_json};
 pub use summary::{CacheResult, Exchange, Finish, Sizes, Summary};

@@ -74,7 +74,7 @@ impl Telemetry {
     pub fn start(config: &Config) -> io::Result<(Telemetry, LogSet)> {
         let sinks = Sinks::default();
         let shared = Arc::new(Shared {
-            uuid: uuid::Uuid::new_v4().to_string().into(),
+            uuid: process_uuid().to_string().into(),
             machine: rustix::system::uname().nodename().to_string_lossy().into(),
             started: (Instant::now(), Timestamp::now()),
             is_ready: false.into(),
@@ -259,4 +259,10 @@ fn repeat(
 fn resident_bytes() -> Option<u64> {
     let pages: u64 = fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
     Some(pages * rustix::param::page_size() as u64)
+}
+
+/// The UUID of the process, which is chosen at random at the start.
+pub fn process_uuid() -> uuid::Uuid {
+    static OWN: std::sync::LazyLock<uuid::Uuid> = std::sync::LazyLock::new(uuid::Uuid::new_v4);
+    *OWN
 }

@@ -90,8 +90,10 @@ pub async fn transform(cx: &Rc<RequestContext>, transforms: Vec<Transform>) -> R
         let (pipe, _open) = (PipeClient { output: Some(writer), ..PipeClient::default() }, open);
         send_body(&own, &pipe, original).await.ok_or_else(|| Error::new("the original was cut short").with_status(502))
     });
-    let output = cx.txn.start_transforms(&transforms, input).await;
-    let output = output.map_err(|error| LocalReply::from(error).after(cx.txn.log.outcome.get()))?;
+    let head = cx.txn.response.borrow().clone();
+    let begun = cx.txn.transform_response(&transforms, head, input).await;
+    let (head, output) = begun.map_err(|error| LocalReply::from(error).after(cx.txn.log.outcome.get()))?;
+    cx.txn.response.replace(head);
     let (len, body) = (output.total_len(), Body::of_plugin(output, &cx.txn));
     cx.reply.replace(Reply { len, age, stream: Some(Relayed::new(cx, body, 0..u64::MAX)), ..Reply::default() });
     Ok(())

@@ -113,6 +113,20 @@ pub fn show_to_hooks(cx: &RequestContext, looked: Looked) -> (Option<Found>, boo
     (found, variant.is_some())
 }
 
+/// Whether hooks that were told of a miss are to be told of the response that the cache has after all.
+pub fn show_late_hit(cx: &RequestContext) -> bool {
+    let (txn, mut choices) = (&cx.txn, cx.txn.plugins.choices.borrow_mut());
+    let is_late = choices.tells_of_late_hit
+        && choices.lookup.is_some_and(|it| it != Lookup::Fresh)
+        && txn.server_response.borrow().is_none();
+    if is_late {
+        choices.lookup = Some(Lookup::Fresh);
+        txn.plugins.is_late_hit.set(true);
+        txn.plugins.cached_response.replace(Some(Box::new(txn.response.borrow().clone())));
+    }
+    is_late
+}
+
 /// Takes over what the hooks at the lookup have said. Nothing if the cache is to be asked again.
 pub fn review(cx: &RequestContext, found: Option<Found>) -> Result<Option<Found>, LocalReply> {
     remap::check_changes(&cx.txn)?;

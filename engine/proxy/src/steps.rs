@@ -25,7 +25,8 @@ use crate::respond::{self, Content, Responded};
 use crate::{deliver, key, pass, prepare, purge, push, receive, refresh, remap, tunnel};
 
 /// Where a request is. A step that fails gives a [`LocalReply`], with which the request goes on at `Refuse`.
-#[repr(u8)]
+// With a whole word for its tag, a step stays in registers.
+#[repr(u64)]
 enum Step {
     Receive,
     ReadRequest,
@@ -137,10 +138,14 @@ fn take(cx: &Rc<RequestContext>, step: Step) -> Result<Step, LocalReply> {
 
         // Pass: the origin's response goes to this client alone.
         Step::Judge(Looked::Skipped) => Step::Pass,
-        Step::Pass | Step::Respond(_) | Step::Transform if cx.purpose == Purpose::Refresh => Step::Done,
+        Step::Pass | Step::Transform if cx.purpose == Purpose::Refresh => Step::Done,
+        Step::Respond(_content) if cx.purpose == Purpose::Refresh => Step::Done,
         Step::Pass => wait(cx, async |cx| pass::relay(cx).await.map(|()| Step::Transform)),
 
         // Deliver: the client's conditions and ranges, transforms, the proxy's headers, the last hook, and the bytes.
+        Step::Respond(content) if cx.has_hooks() && lookup::show_late_hit(cx) => {
+            hooks(cx, Hook::CacheLookupComplete, Step::Respond(content))?
+        }
         Step::Respond(content) => match respond::apply_conditions_and_ranges(cx, content) {
             Responded::Ready => Step::Transform,
             Responded::MustRead(reading) => wait(cx, async |cx| match respond::check_readable(cx, *reading).await {
@@ -171,7 +176,8 @@ fn take(cx: &Rc<RequestContext>, step: Step) -> Result<Step, LocalReply> {
         }),
 
         // Log: see `serve`. A request is logged however it ends, even if it is cancelled while it waits.
-        Step::Done | Step::Wait(_) => step,
+        Step::Done => Step::Done,
+        Step::Wait(future) => Step::Wait(future),
     })
 }
 

@@ -40,39 +40,50 @@ pub(super) fn scan(input: &[u8], fields: &mut Fields) -> Result<Head, Stop> {
     }
     let rest = &input[target.end + 1..];
     let version = match rest.first_chunk() {
-        Some(b"HTTP/1.1") => Version::Http11,
-        Some(b"HTTP/1.0") => Version::Http10,
+        Some(text) if text == b"HTTP/1.1" => Version::Http11,
+        Some(text) if text == b"HTTP/1.0" => Version::Http10,
         None if b"HTTP/1.".starts_with(rest) => return Err(None),
         _ => return Err(Some(Malformed::Version)),
     };
-    start = line_end(input, target.end + " HTTP/1.1".len())?;
-    for count in 0.. {
-        if matches!(byte(start)?, b'\r' | b'\n') {
-            break;
+    let start = line_end(input, target.end + " HTTP/1.1".len())?;
+    let end = scan_fields(input, start, fields)?;
+    Ok(Head { method, target, version, len: line_end(input, end)? })
+}
+
+/// Gives the position of the empty line. It is a function of its own so that its loop has the registers to itself.
+#[inline(never)]
+fn scan_fields(input: &[u8], mut start: usize, fields: &mut Fields) -> Result<usize, Stop> {
+    for _ in 0..=FIELD_LIMIT {
+        let colon = token_end(input, start)?;
+        let (name, rest) = input[start..].split_at(colon - start);
+        match rest {
+            [b'\r' | b'\n', ..] if name.is_empty() => return Ok(start),
+            [b':', ..] if !name.is_empty() => {}
+            _ => return Err(Some(Malformed::Field)),
         }
-        let name = start..token_end(input, start)?;
-        if name.is_empty() || input[name.end] != b':' {
-            return Err(Some(Malformed::Field));
-        }
-        let mut value = name.end + 1..0;
-        while matches!(byte(value.start)?, b' ' | b'\t') {
-            value.start += 1;
-        }
-        value.end = find(input, value.start, |bytes| controls_up_to(bytes, 0x1f))?;
-        while input[value.end] == b'\t' {
-            value.end = find(input, value.end + 1, |bytes| controls_up_to(bytes, 0x1f))?;
-        }
-        start = line_end(input, value.end)?;
-        while value.end > value.start && matches!(input[value.end - 1], b' ' | b'\t') {
-            value.end -= 1;
-        }
-        if count == FIELD_LIMIT {
-            return Err(Some(Malformed::TooManyFields));
-        }
-        let is_whole = value.start == name.end + 2 && input[name.end + 1] == b' ' && input[value.end] == b'\r';
-        fields.note_line(Name::of(&input[name.clone()]), name, value, is_whole);
+        let end = find(input, colon, |bytes| controls_up_to(bytes, 0x1f))?;
+        // Nearly every line has one space after its colon, and none at its end.
+        let (value, is_whole, next) = match (rest, &input[end - 1..]) {
+            ([_, b' ', b'!'..=0xff, ..], [b'!'..=0xff, b'\r', b'\n', ..]) => (colon + 2..end, true, end + 2),
+            _ => unusual_value(input, colon)?,
+        };
+        fields.note_line(Name::of(name), start..colon, value, is_whole);
+        start = next;
     }
-    Ok(Head { method, target, version, len: line_end(input, start)? })
+    Err(Some(Malformed::TooManyFields))
+}
+
+/// The value without the space around it, whether the line can be sent as it is, and where the next one begins.
+#[cold]
+fn unusual_value(input: &[u8], colon: usize) -> Result<(Range<usize>, bool, usize), Stop> {
+    let mut end = colon;
+    while end == colon || input[end] == b'\t' {
+        end = find(input, end + 1, |bytes| controls_up_to(bytes, 0x1f))?;
+    }
+    let start = end - input[colon + 1..end].trim_ascii_start().len();
+    let value = start..start + input[start..end].trim_ascii_end().len();
+    let is_whole = start == colon + 2 && input[colon + 1] == b' ' && input[value.end] == b'\r';
+    Ok((value, is_whole, line_end(input, end)?))
 }
 
 #[inline(always)]
@@ -90,7 +101,7 @@ fn line_end(input: &[u8], at: usize) -> Result<usize, Stop> {
 fn token_end(input: &[u8], at: usize) -> Result<usize, Stop> {
     let is_letter = |bytes: u8x16| ((bytes | u8x16::splat(0x20)) - u8x16::splat(b'a')).simd_le(u8x16::splat(25));
     let mut end = find(input, at, |bytes| !(is_letter(bytes) | bytes.simd_eq(u8x16::splat(b'-'))))?;
-    while is_token_byte(*input.get(end).ok_or(None)?) {
+    while input.get(end) != Some(&b':') && is_token_byte(*input.get(end).ok_or(None)?) {
         end += 1;
     }
     Ok(end)
@@ -105,15 +116,16 @@ fn controls_up_to(bytes: u8x16, last: u8) -> u8x16 {
 /// The position of the first byte from `at` on that `marks` marks.
 #[inline(always)]
 fn find(input: &[u8], mut at: usize, marks: impl Fn(u8x16) -> u8x16) -> Result<usize, Stop> {
-    while let Some(bytes) = input.get(at..).and_then(<[u8]>::first_chunk) {
+    let mut rest = &input[at..];
+    while let Some((bytes, after)) = rest.split_first_chunk() {
         match marks(u8x16::from_array(*bytes)).to_bitmask() {
-            0 => at += 16,
+            0 => (at, rest) = (at + 16, after),
             marked => return Ok(at + marked.trailing_zeros() as usize),
         }
     }
     // The last bytes overlap those before them.
     let last = input.last_chunk().copied().unwrap_or_else(|| padded(input));
-    match marks(u8x16::from_array(last)).to_bitmask() >> (16 - (input.len() - at)) {
+    match marks(u8x16::from_array(last)).to_bitmask() >> (16 - rest.len()) {
         0 => Err(None),
         marked => Ok(at + marked.trailing_zeros() as usize),
     }

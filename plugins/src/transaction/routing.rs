@@ -79,6 +79,12 @@ impl Transaction {
         Ok(())
     }
 
+    /// After a miss, a response may come from another request's fetch, and then no hook of this transaction reads it.
+    /// This has [`Hook::CacheLookupComplete`] called again in that case, with a fresh hit.
+    pub fn tell_of_late_hit(&self) {
+        self.choices().tells_of_late_hit = true;
+    }
+
     /// Keeps the origin's response out of the cache. What is stored already stays.
     pub fn set_no_store(&self, is_not_stored: bool) {
         self.choices().is_not_stored = is_not_stored;

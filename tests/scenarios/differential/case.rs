@@ -25,6 +25,8 @@ struct Step<'a> {
 pub enum Side {
     Ringroad,
     TrafficServer,
+    /// ringroad with Traffic Server's own plugins. Where the two servers differ, it is like one or the other.
+    Host,
 }
 
 impl<'a> Case<'a> {
@@ -57,6 +59,13 @@ impl<'a> Case<'a> {
         setup = setup.record("dns.resolv_conf", "NULL").record("dns.nameservers", own_address());
         setup = if self.server_name.is_some() { setup.tls() } else { setup.file("ca.pem", AUTHORITY.pem()) };
         for line in &self.configuration {
+            if let Some(name) = line.strip_prefix("debian ") {
+                setup = name.split(' ').fold(setup, Setup::debians_plugin);
+                continue;
+            } else if let Some(name) = line.strip_prefix("example ") {
+                setup = name.split(' ').fold(setup, Setup::example_plugin);
+                continue;
+            }
             let [kind, name, value] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else { panic!("cannot read {line}") };
             let value = fill(value, setup.address, servers).replace("{folder}", setup.folder().to_str().unwrap());
             match kind {
@@ -73,7 +82,9 @@ impl<'a> Case<'a> {
     pub fn play(&self, side: Side, proxy: SocketAddr, servers: &Servers, pause: Duration) -> Vec<String> {
         let mut surprises = Vec::new();
         for (step, number) in self.steps.iter().zip(1..) {
-            let (expected, response) = (step.outcomes[side as usize], fill(step.response, proxy, servers));
+            eprintln!("{side:?}: {}, #{number}", self.name);
+            let accepted = step.outcomes.get(side as usize).map_or(&step.outcomes[..], std::slice::from_ref);
+            let (expected, response) = (accepted[0], fill(step.response, proxy, servers));
             servers.begin_step(|name| {
                 let mut parts = response.split(" // ");
                 let usual = parts.next().unwrap();
@@ -94,8 +105,9 @@ impl<'a> Case<'a> {
                 std::thread::sleep(Duration::from_millis(100));
             }
             std::thread::sleep(pause);
-            let actual = describe(&reply, &servers.asked(), expected);
-            if !matches_pattern(&fill(expected, proxy, servers), &actual) {
+            let actual = |expected| describe(&reply, &servers.asked(), expected);
+            if !accepted.iter().any(|expected| matches_pattern(&fill(expected, proxy, servers), &actual(expected))) {
+                let actual = actual(expected);
                 surprises.push(format!(
                     "{}, #{number} {}\n  expected: {expected}\n  {side:?}: {actual}",
                     self.name, step.request

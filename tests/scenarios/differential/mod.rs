@@ -14,11 +14,14 @@
 //! `origin target=…` the request's target, and `reply body=…` the body. `later target=…` waits for a request that
 //! the proxy makes by itself. `geo FILE ADDRESS=COUNTRY …` makes a database in MaxMind's format.
 //!
+//! `debian NAME…` and `example NAME…` put C plugins in the folder, each as `c_NAME.so`.
+//!
 //! A case can also name the servers `{direct}`, `{p1}`, `{p2}` and `{p3}`, and `{secure}`, which has TLS. They answer as
 //! the origin does, or as a part such as `// p1 503` says, and `asked servers=…` lists those that were asked. Nothing
 //! listens at `{dead}`. After `tls NAME`, the port is an `ssl` one and requests are made under that server name.
 
 mod accounts;
+mod c_plugins;
 mod case;
 mod hashing;
 mod log_fields;

@@ -4,6 +4,7 @@
 //! `Age` rather than sleeping.
 
 mod browser;
+mod c_plugins;
 mod chopper;
 mod client;
 mod control;
@@ -26,6 +27,7 @@ use std::process::Command;
 use std::time::{Duration, Instant, SystemTime};
 
 pub use browser::chromium;
+pub use c_plugins::{built_plugin, debians_plugins, has_c_plugins};
 pub use chopper::Chopper;
 pub use client::{Connection, Reply, Request, get, request};
 pub use control::Said;

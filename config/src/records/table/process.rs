@@ -25,6 +25,10 @@ subject! { $ process
         "The usual folder of the alarm script.";
     "product_name" STRING("Traffic Server") [RELOAD] => product_name: Arc<str> = FieldText,
         "The sender's name for the alarm script.";
+    "plugin.plugin_dir" STRING("libexec/trafficserver") [] => plugin_plugin_dir: Arc<str> = Text,
+        "The folder of C plugins. By default, those of an installed Traffic Server are found too.";
+    "task_threads" INT("2") [] => task_threads: usize = Int(1, 4096),
+        "How many threads run the work that C plugins schedule off the cores.";
     "core_limit" INT("-2") [] => core_limit: Option<i64> = Unless(-2, Int(-1, MAX)),
         "The largest core dump in bytes, or -1 for the hard limit. Unset, the process keeps the limit that it was given.";
     "system.file_max_pct" FLOAT("0.9") [] => system_file_max_pct: f64 = Float(0.0, 1.0),
@@ -175,7 +179,6 @@ subject! { $ process
     "payload.io.max_buffer_index" INT("8") []: ALLOCATOR;
     "plugin.dynamic_reload_mode" INT("1") []: PLUGINS;
     "plugin.load_elevated" INT("0") []: PLUGINS;
-    "plugin.plugin_dir" STRING("libexec/trafficserver") []: PLUGINS;
     "plugin.vc.default_buffer_index" INT("8") [RELOAD OVERRIDE]: ALLOCATOR;
     "plugin.vc.default_buffer_water_mark" INT("0") [RELOAD OVERRIDE]: ALLOCATOR;
     "process_manager.timeout" INT("5") []: ONE_PROCESS;
@@ -192,7 +195,6 @@ subject! { $ process
     "ssl.misc.io.max_buffer_index" INT("8") []: ALLOCATOR;
     "stat_api.max_stats_allowed" INT("256") []: ALLOCATOR;
     "system_clock" INT("0") []: EVENT_LOOP;
-    "task_threads" INT("2") []: EVENT_LOOP;
     "thread.default.stackguard_pages" INT("1") []: EVENT_LOOP;
     "thread.max_heartbeat_mseconds" INT("60") []: EVENT_LOOP;
     "udp.free_cancelled_pkts_sec" INT("10") []: EVENT_LOOP;

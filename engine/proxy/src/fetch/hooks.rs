@@ -77,7 +77,7 @@ pub async fn transform(fetch: &Fetch, answer: Answer, chosen: Chosen) -> Result<
     if fetch.method() == Method::Head {
         return Ok(Answer { response: head.into_parsed(), len: None, ..answer });
     }
-    let output = fetch.txn.start_transforms(&transforms, answer.body.into_reader(answer.len)).await?;
+    let (head, output) = fetch.txn.transform_response(&transforms, head, answer.body.into_reader(answer.len)).await?;
     Ok(Answer {
         response: head.into_parsed(),
         len: output.total_len(),

@@ -81,6 +81,10 @@ pub struct PluginState {
     pub is_response_touched: Cell<bool>,
     /// The stored response, in the form that plugins read. It is made when one asks for it.
     pub cached_response: RefCell<Option<Box<Response>>>,
+    /// Whether that is a response which has come only after hooks were told of a miss.
+    pub is_late_hit: Cell<bool>,
+    /// The head that transforms may still change.
+    pub transformed_response: RefCell<Option<Box<Response>>>,
     /// Whether the cache lookup found the object in RAM.
     pub is_ram_hit: Cell<bool>,
     /// How the latest request upstream went.
@@ -106,6 +110,8 @@ pub struct Choices {
     pub is_key_within_site: bool,
     /// What the cache said, or what a plugin has made of that.
     pub lookup: Option<Lookup>,
+    /// Hooks that were told of a miss are called again if the response comes from the cache after all.
+    pub tells_of_late_hit: bool,
     /// The origin's response stays out of the cache.
     pub is_not_stored: bool,
     /// The access logs do not get the transaction.
@@ -172,6 +178,7 @@ impl PluginState {
             }
             (self.is_request_touched, self.is_server_request_touched, self.is_response_touched) = Default::default();
             (self.cached_response, self.is_ram_hit, self.server_state, self.is_own_reply) = Default::default();
+            (self.is_late_hit, self.transformed_response) = Default::default();
         }
     }
 

@@ -125,6 +125,25 @@ impl Txn {
         Ok(Some((chosen, head)))
     }
 
+    /// Like [`start_transforms`](Self::start_transforms), for a response, whose `head` they may change meanwhile.
+    pub async fn transform_response(
+        self: &Rc<Self>,
+        all: &[Transform],
+        head: Response,
+        input: Reader,
+    ) -> Result<(Response, Reader), FetchError> {
+        let (status, mark) = (head.status(), head.headers().mark());
+        self.plugins.transformed_response.replace(Some(Box::new(head)));
+        let (output, head) = (self.start_transforms(all, input).await, self.plugins.transformed_response.take());
+        let mut head = head
+            .filter(|head| head.status() == status)
+            .ok_or_else(|| self.fail_plugin("a transform cannot change the status"))?;
+        head.headers_mut().remove(Name::ContentLength);
+        head.accept_edits(mark);
+        weaken_validators(head.headers_mut());
+        Ok((*head, output?))
+    }
+
     /// Starts the transforms on `input`, and waits for the first sign of their result.
     pub async fn start_transforms(self: &Rc<Self>, all: &[Transform], input: Reader) -> Result<Reader, FetchError> {
         let mut output = all.iter().fold(input, |input, transform| transform.start(self, input));
