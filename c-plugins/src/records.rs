@@ -29,7 +29,7 @@ pub struct Process {
     pub records: Arc<Records>,
     folder: PathBuf,
     root: PathBuf,
-    /// Those that plugins have made, with their defaults.
+    /// Those that are plugins' own.
     own: BTreeMap<String, RecordValue>,
 }
 
@@ -40,8 +40,22 @@ static IS_DEBUGGING: AtomicBool = AtomicBool::new(false);
 pub fn adopt(setup: &Setup<'_>) {
     let mut process = PROCESS.write();
     (process.folder, process.root) = (setup.folder().into(), setup.root().into());
+    let text = std::fs::read_to_string(setup.path("records.config")).unwrap_or_default();
+    process.own.extend(text.lines().filter_map(record_of_plugin));
     drop(process);
     note(setup.records());
+}
+
+/// The value on a line of `records.config`, if its record is not one of the proxy's.
+fn record_of_plugin(line: &str) -> Option<(String, RecordValue)> {
+    let ["CONFIG" | "LOCAL", name, kind, ref value @ ..] = line.split_whitespace().collect::<Vec<_>>()[..] else { return None };
+    let value = match kind {
+        _ if Record::find(name).is_some() => return None,
+        "INT" => RecordValue::Int(value.first()?.parse().ok()?),
+        "FLOAT" => RecordValue::Float(value.first()?.parse().ok()?),
+        _ => RecordValue::String(value.join(" ").into()),
+    };
+    Some((name.into(), value))
 }
 
 fn note(records: &Records) {
@@ -141,13 +155,13 @@ extern "C" fn TSMgmtDataTypeGet(name: Chars, kind: Out<c_int>) -> Code {
 
 #[unsafe(no_mangle)]
 extern "C" fn TSMgmtIntCreate(_kind: c_int, name: Chars, default: i64) -> Code {
-    PROCESS.write().own.insert(name.text().into(), RecordValue::Int(default));
+    PROCESS.write().own.entry(name.text().into()).or_insert(RecordValue::Int(default));
     Code::Success
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn TSMgmtStringCreate(_kind: c_int, name: Chars, default: Chars) -> Code {
-    PROCESS.write().own.insert(name.text().into(), RecordValue::String(default.text().into()));
+    PROCESS.write().own.entry(name.text().into()).or_insert(RecordValue::String(default.text().into()));
     Code::Success
 }
 

@@ -3,6 +3,7 @@
 mod kit;
 
 mod alarms;
+mod c_plugins;
 mod caching;
 mod clock;
 mod collapsing;

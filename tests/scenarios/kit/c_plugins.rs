@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
 
 use super::{Said, Setup, skip};
 
@@ -33,10 +34,23 @@ pub fn built_plugin(name: &str, sources: &[PathBuf]) -> PathBuf {
         let draft = library.with_extension(fastrand::u64(..).to_string());
         let mut command = Command::new(if is_cpp { "c++" } else { "cc" });
         command.args(["-shared", "-fPIC", "-g", "-w"]).args(is_cpp.then_some("-std=c++17"));
-        Said::by(command.args(sources).arg("-o").arg(&draft)).success();
+        Said::by(command.arg("-I").arg(own_headers()).args(sources).arg("-o").arg(&draft)).success();
         fs::rename(draft, &library).unwrap();
     }
     library
+}
+
+/// Many examples include two of the server's own headers, which are not installed, for one macro each.
+fn own_headers() -> &'static Path {
+    static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+        let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("include");
+        let usual = ["inttypes", "stdio", "stdlib", "string"].map(|name| format!("#include <{name}.h>\n")).concat();
+        fs::create_dir_all(folder.join("tscore")).unwrap();
+        fs::write(folder.join("tscore/ink_defs.h"), usual + "#define ATS_UNUSED\n").unwrap();
+        fs::write(folder.join("tscore/ink_assert.h"), "#define ink_assert(condition)\n").unwrap();
+        folder
+    });
+    &FOLDER
 }
 
 impl Setup {

@@ -337,6 +337,13 @@ impl Proxy {
         self.setup.take().unwrap()
     }
 
+    /// Waits for it to end by itself, and gives its log and its folder.
+    pub fn await_crash(mut self) -> (String, Setup) {
+        assert!(!self.exit_status().success());
+        self.reader.take().map(thread::JoinHandle::join);
+        (self.log(), self.setup.take().unwrap())
+    }
+
     pub fn kill(self) -> Setup {
         self.stop_with(Signal::KILL)
     }
