@@ -34,6 +34,7 @@ class Workload:
     headers: dict[str, str] = field(default_factory=dict)  # ETAG stands for the object's own
     status: int = 200
     length: int | None = None
+    query: str = ""
 
     @property
     def body_bytes(self) -> int:
@@ -44,7 +45,7 @@ class Workload:
         return self.keys > 0 and self.folder in SIZES
 
     def path(self, key: int, visitor: int = 0) -> str:
-        return f"/{self.folder}/assets/{key}.bin" + (f"?v=3&utm_source={visitor}" if self.logic else "")
+        return f"/{self.folder}/assets/{key}.bin" + (f"?v=3&utm_source={visitor}" if self.logic else self.query)
 
 
 WITH_TLS = ("ats", "nginx", "haproxy", "pingora")

@@ -12,10 +12,46 @@ use crate::event::{self, Event};
 use crate::library::Library;
 use crate::mutex::{Locked, Mutex, Shared};
 use crate::running::{self, Occasion};
+use crate::session::Session;
+use crate::txn::Txn;
 use crate::vconn::VConn;
 use crate::worker::{self, Signal, Worker};
 
+/// Some functions take any of these, and plugins cast a transaction to a continuation. So each begins with its kind.
+#[repr(u8)]
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Cont,
+    Txn,
+    Session,
+}
+
+/// A pointer to one of those.
+#[repr(transparent)]
+pub struct AnyObject(*const Kind);
+
+pub enum Object<'a> {
+    Cont(&'a Cont),
+    Txn(&'a Txn),
+    Session(&'a Session),
+}
+
+impl AnyObject {
+    pub fn get(&self) -> Option<Object<'_>> {
+        // SAFETY: the plugin has given null or one of the three, and the first byte says which.
+        unsafe {
+            Some(match self.0.as_ref()? {
+                Kind::Cont => Object::Cont(&*self.0.cast()),
+                Kind::Txn => Object::Txn(&*self.0.cast()),
+                Kind::Session => Object::Session(&*self.0.cast()),
+            })
+        }
+    }
+}
+
+#[repr(C)]
 pub struct Cont {
+    kind: Kind,
     /// Null for one of the host's, which only notes its events in [`VConn::answer`].
     function: Opaque,
     pub library: &'static Library,
@@ -38,7 +74,7 @@ impl Cont {
     pub fn new(function: Opaque, mutex: Option<&'static Mutex>, vconn: Option<VConn>) -> Arc<Self> {
         let (data, is_destroyed, affinity) = Default::default();
         let (library, mutex, vconn) = (running::library(), mutex.map(Mutex::share), vconn.map(Box::new));
-        Arc::new(Self { function, library, data, mutex, is_destroyed, affinity, vconn })
+        Arc::new(Self { kind: Kind::Cont, function, library, data, mutex, is_destroyed, affinity, vconn })
     }
 
     pub fn is_destroyed(&self) -> bool {
@@ -132,8 +168,12 @@ extern "C" fn TSContDataGet(cont: &Cont) -> Opaque {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn TSContMutexGet(cont: &Cont) -> Option<&'static Mutex> {
-    cont.mutex()
+extern "C" fn TSContMutexGet(object: AnyObject) -> Option<&'static Mutex> {
+    match object.get()? {
+        Object::Cont(cont) => cont.mutex(),
+        Object::Txn(txn) => Some(txn.mutex()),
+        Object::Session(_) => None,
+    }
 }
 
 #[unsafe(no_mangle)]

@@ -48,7 +48,9 @@ pub fn adopt(setup: &Setup<'_>) {
 
 /// The value on a line of `records.config`, if its record is not one of the proxy's.
 fn record_of_plugin(line: &str) -> Option<(String, RecordValue)> {
-    let ["CONFIG" | "LOCAL", name, kind, ref value @ ..] = line.split_whitespace().collect::<Vec<_>>()[..] else { return None };
+    let ["CONFIG" | "LOCAL", name, kind, ref value @ ..] = line.split_whitespace().collect::<Vec<_>>()[..] else {
+        return None;
+    };
     let value = match kind {
         _ if Record::find(name).is_some() => return None,
         "INT" => RecordValue::Int(value.first()?.parse().ok()?),

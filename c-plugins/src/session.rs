@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use ringroad_plugins::{Connection, Core, Flow, Hook, Result, TlsFacts, Transaction};
 
 use crate::boundary::{Address, Chars, Code, Handle, Opaque, Out, retire};
-use crate::continuation::{Answer, Cont};
+use crate::continuation::{Answer, Cont, Kind};
 use crate::event::{self, Event};
 use crate::hooks::{Entry, Point};
 use crate::names::interned;
@@ -22,7 +22,9 @@ const AT_START: [Event; 5] =
     [event::VCONN_START, event::SSL_CLIENT_HELLO, event::SSL_SERVERNAME, event::SSL_CERT, event::HTTP_SSN_START];
 const AT_CLOSE: [Event; 2] = [event::HTTP_SSN_CLOSE, event::VCONN_CLOSE];
 
+#[repr(C)]
 pub struct Session {
+    kind: Kind,
     client: Arc<Cont>,
     pub user_args: Slots,
     hooks: Mutex<Vec<Entry>>,
@@ -39,7 +41,7 @@ impl Session {
     fn new(connection: Connection) -> Arc<Self> {
         let (user_args, hooks, transactions, reenabled) = Default::default();
         let client = Cont::new(Opaque::NULL, None, Some(VConn::of_client(connection)));
-        Arc::new(Self { client, user_args, hooks, transactions, reenabled })
+        Arc::new(Self { kind: Kind::Session, client, user_args, hooks, transactions, reenabled })
     }
 
     pub fn of(transaction: &Transaction) -> Arc<Self> {

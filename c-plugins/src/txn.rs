@@ -24,20 +24,25 @@ pub use self::facts::SERVER_IS_ALIVE;
 pub use self::messages::Message;
 use self::messages::Messages;
 use crate::boundary::{Address, Chars, Code, Handle};
-use crate::continuation::{Answer, Cont};
+use crate::continuation::{Answer, Cont, Kind};
 use crate::event::{self, Event};
 use crate::heap::Heap;
+use crate::library::Library;
 use crate::mutex::{Mutex, Shared, TSMutexCreate};
 use crate::session::Session;
 use crate::user_args::Slots;
 use crate::worker::Worker;
 use crate::{hooks, running};
 
+#[repr(C)]
 pub struct Txn {
+    kind: Kind,
     pub home: &'static Worker,
     pub user_args: Slots,
     is_held: AtomicBool,
     reenabled: Answer,
+    /// The plugin that has reenabled it twice for one event. In Traffic Server the second call answers a later hook.
+    hasty: OnceLock<&'static Library>,
     /// That of its transforms.
     mutex: OnceLock<Shared>,
     on_core: ManuallyDrop<OnCore>,
@@ -72,9 +77,18 @@ impl Txn {
         let (messages, scratch, session, status) = Default::default();
         let stores = (true, false).into();
         let on_core = OnCore { transaction: transaction.clone().into(), messages, scratch, session, status, stores };
-        let (user_args, is_held, reenabled, mutex) = Default::default();
+        let (user_args, is_held, reenabled, hasty, mutex) = Default::default();
         let home = Worker::of_this_thread().unwrap_or_else(|| Worker::start(&transaction.core()));
-        let txn = Arc::new(Self { home, user_args, is_held, reenabled, mutex, on_core: ManuallyDrop::new(on_core) });
+        let txn = Arc::new(Self {
+            kind: Kind::Txn,
+            home,
+            user_args,
+            is_held,
+            reenabled,
+            hasty,
+            mutex,
+            on_core: ManuallyDrop::new(on_core),
+        });
         transaction.context_or(|| Own(txn.clone()));
         hooks::add_late_ones(transaction)?;
         Ok(txn)
@@ -138,6 +152,9 @@ impl Txn {
         self.is_held.store(true, SeqCst);
         cont.call(event, Handle::owning(self.clone()).opaque());
         drop(locked);
+        if self.hasty.get().is_some_and(|library| std::ptr::eq(*library, cont.library)) {
+            TSHttpTxnReenable(Handle::borrowing(self), event::HTTP_CONTINUE);
+        }
         let is_refused = self.reenabled.wait().await == event::HTTP_ERROR;
         self.conclude(transaction, hook, is_refused)
     }
@@ -196,7 +213,6 @@ impl OnCore {
     }
 }
 
-/// A second call for one event does nothing.
 #[unsafe(no_mangle)]
 extern "C" fn TSHttpTxnReenable(txn: Handle<Txn>, event: c_int) {
     let own = txn.shared();
@@ -207,6 +223,8 @@ extern "C" fn TSHttpTxnReenable(txn: Handle<Txn>, event: c_int) {
         } else {
             event::HTTP_CONTINUE
         });
+    } else {
+        own.hasty.get_or_init(running::library);
     }
 }
 

@@ -5,85 +5,70 @@ use std::ffi::c_int;
 use parking_lot::Mutex;
 
 use crate::boundary::{Chars, Code, Opaque, Out};
-use crate::continuation::Cont;
+use crate::continuation::{AnyObject, Object};
 use crate::names::interned;
-use crate::session::Session;
-use crate::txn::Txn;
 
 /// Of `TSUserArgType`.
 const OF_TRANSACTION: c_int = 0;
 const OF_SESSION: c_int = 1;
 const OF_CONNECTION: c_int = 2;
-const OF_PROCESS: c_int = 3;
-const MOST_INDEXES: usize = 1024;
+const MOST_INDEXES: usize = 4096;
 
 #[derive(Default)]
 pub struct Slots(Mutex<Vec<(c_int, Opaque)>>);
 
 struct Reservation {
-    kind: c_int,
     name: String,
     description: String,
 }
 
-/// An index is a position here times four, plus the kind.
-static RESERVED: Mutex<Vec<Reservation>> = Mutex::new(Vec::new());
+/// For each kind, and last for the process.
+static RESERVED: Mutex<[Vec<Reservation>; 4]> = Mutex::new([const { Vec::new() }; 4]);
 static PROCESS: Slots = Slots(Mutex::new(Vec::new()));
 
-fn slots<'a>(object: Opaque, index: c_int) -> &'a Slots {
-    let pointer = std::ptr::with_exposed_provenance::<()>(object.0);
-    // SAFETY: by the contract, the object is of the kind that the index was reserved for.
-    unsafe {
-        match index % 4 {
-            _ if pointer.is_null() => &PROCESS,
-            OF_TRANSACTION => &(*pointer.cast::<Txn>()).user_args,
-            OF_SESSION => &(*pointer.cast::<Session>()).user_args,
-            OF_CONNECTION => &(*pointer.cast::<Cont>()).vconn().user_args,
-            _ => &PROCESS,
-        }
+fn slots(object: &AnyObject) -> &Slots {
+    match object.get() {
+        Some(Object::Txn(txn)) => &txn.user_args,
+        Some(Object::Session(session)) => &session.user_args,
+        Some(Object::Cont(cont)) => &cont.vconn().user_args,
+        None => &PROCESS,
     }
 }
 
-/// A name that is reserved again gets its first index, so that a plugin which is reloaded finds its data.
 #[unsafe(no_mangle)]
 extern "C" fn TSUserArgIndexReserve(kind: c_int, name: Chars, description: Chars, index: Out<c_int>) -> Code {
     let (mut all, name) = (RESERVED.lock(), name.text());
-    let position = all.iter().position(|it| it.kind == kind && it.name == name).unwrap_or(all.len());
-    if position == all.len() {
-        if position == MOST_INDEXES || !(OF_TRANSACTION..=OF_PROCESS).contains(&kind) {
-            return Code::Error;
-        }
-        all.push(Reservation { kind, name: name.into(), description: description.text().into() });
-    }
-    index.give(Some(position as c_int * 4 + kind))
+    let Some(all) = all.get_mut(kind as usize).filter(|all| all.len() < MOST_INDEXES) else { return Code::Error };
+    all.push(Reservation { name: name.into(), description: description.text().into() });
+    index.give(Some(all.len() as c_int - 1))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn TSUserArgIndexNameLookup(kind: c_int, name: Chars, index: Out<c_int>, description: Out<Chars>) -> Code {
     let all = RESERVED.lock();
-    let position = all.iter().position(|it| it.kind == kind && it.name == name.text());
-    description.give(position.map(|position| interned(&all[position].description)));
-    index.give(position.map(|position| position as c_int * 4 + kind))
+    let found = all.get(kind as usize).into_iter().flatten().zip(0..).find(|(it, _)| it.name == name.text());
+    description.give(found.map(|(it, _)| interned(&it.description)));
+    index.give(found.map(|(_, index)| index))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn TSUserArgIndexLookup(kind: c_int, index: c_int, name: Out<Chars>, description: Out<Chars>) -> Code {
     let all = RESERVED.lock();
-    let found = all.get(index as usize / 4).filter(|it| it.kind == kind && index % 4 == kind);
+    let found = all.get(kind as usize).and_then(|all| all.get(index as usize));
     description.give(found.map(|it| interned(&it.description)));
     name.give(found.map(|it| interned(&it.name)))
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn TSUserArgSet(object: Opaque, index: c_int, value: Opaque) {
-    let mut all = slots(object, index).0.lock();
+extern "C" fn TSUserArgSet(object: AnyObject, index: c_int, value: Opaque) {
+    let mut all = slots(&object).0.lock();
     all.retain(|(own, _)| *own != index);
     all.push((index, value));
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn TSUserArgGet(object: Opaque, index: c_int) -> Opaque {
-    slots(object, index).0.lock().iter().find(|(own, _)| *own == index).map_or(Opaque::NULL, |(_, value)| *value)
+extern "C" fn TSUserArgGet(object: AnyObject, index: c_int) -> Opaque {
+    slots(&object).0.lock().iter().find(|(own, _)| *own == index).map_or(Opaque::NULL, |(_, value)| *value)
 }
 
 macro_rules! for_one_kind {
@@ -104,12 +89,12 @@ macro_rules! for_one_kind {
         }
 
         #[unsafe(no_mangle)]
-        extern "C" fn $set(object: Opaque, index: c_int, value: Opaque) {
+        extern "C" fn $set(object: AnyObject, index: c_int, value: Opaque) {
             TSUserArgSet(object, index, value);
         }
 
         #[unsafe(no_mangle)]
-        extern "C" fn $get(object: Opaque, index: c_int) -> Opaque {
+        extern "C" fn $get(object: AnyObject, index: c_int) -> Opaque {
             TSUserArgGet(object, index)
         }
     )*};

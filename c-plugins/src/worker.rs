@@ -90,8 +90,9 @@ impl Worker {
         }
         let stopping = Stopping(worker);
         core.spawn(HOST_NAME, async move {
+            let _stopping = stopping;
             loop {
-                stopping.0.signal.wait().await;
+                worker.signal.wait().await;
                 worker.answer_calls();
                 let jobs = mem::take(&mut worker.queues.lock().jobs);
                 jobs.into_iter().for_each(|job| job(&own));

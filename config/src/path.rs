@@ -3,6 +3,7 @@
 //! Every function here takes a path that may have a query, and leaves the query as it is.
 
 use percent_encoding::percent_encode_byte;
+use wide::u8x16;
 
 /// The most bytes that are worked through for all the readings of one path.
 const READINGS_LIMIT_BYTES: usize = 256 << 10;
@@ -42,8 +43,11 @@ pub fn is_plain(path_and_query: &[u8]) -> bool {
         }
         classes
     };
-    let mut previous = ORDINARY;
-    for &byte in path_and_query {
+    let (mut previous, mut rest) = (ORDINARY, path_and_query);
+    while let Some(len) = simple_start(rest) {
+        rest = &rest[len..];
+    }
+    for &byte in rest {
         let class = CLASSES[usize::from(byte)];
         if class != ORDINARY && (class == OTHER || previous == SLASH || previous == class) {
             return byte == b'?';
@@ -51,6 +55,16 @@ pub fn is_plain(path_and_query: &[u8]) -> bool {
         previous = class;
     }
     true
+}
+
+/// If the first 16 bytes are letters, digits, hyphens, and slashes or dots that stand alone: all but the last of them.
+#[inline(always)]
+fn simple_start(path: &[u8]) -> Option<usize> {
+    let bytes = u8x16::from_array(*path.first_chunk()?);
+    let within = |bytes: u8x16, first: u8, last: u8| (bytes - u8x16::splat(first)).simd_le(u8x16::splat(last - first));
+    let is_simple = (within(bytes | u8x16::splat(0x20), b'a', b'z') | within(bytes, b'-', b'9')).to_bitmask() == 0xffff;
+    let marks = within(bytes, b'.', b'/').to_bitmask();
+    (is_simple && marks & marks >> 1 == 0).then_some(15)
 }
 
 /// Whether it has a dot segment, or a letter or digit in an escape. No browser sends either.

@@ -197,6 +197,18 @@ impl Fields {
         (entry.value, entry.is_whole, self.is_one_run) = (value, false, false);
     }
 
+    /// Cuts a list that is on one line down to `member`, if it begins with that and a comma. Nothing is copied.
+    #[inline(always)]
+    pub(crate) fn keep_first_member(&mut self, name: Name, member: &str) -> bool {
+        let mut lines = self.entries.iter_mut().filter(|entry| entry.known == Some(name));
+        let (Some(entry), None) = (lines.next(), lines.next()) else { return false };
+        let is_first = matches!(entry.value.in_text(&self.text).strip_prefix(member.as_bytes()), Some([b',', ..]));
+        if is_first {
+            (entry.value.len, entry.is_whole, self.is_one_run) = (member.len() as u32, false, false);
+        }
+        is_first
+    }
+
     /// Like [`set`](Self::set), but a single line keeps its place and its handle.
     pub fn replace(&mut self, name: Name, value: &[u8]) {
         self.replace_with(name, |out| out.extend_from_slice(value));

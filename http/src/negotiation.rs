@@ -12,8 +12,8 @@ pub fn normalise_accept_encoding(request: &mut Fields, mode: NormalizeAe) {
         return;
     }
     // Every browser begins so.
-    if mode == NormalizeAe::Gzip && request.get(Name::AcceptEncoding).is_some_and(|line| line.starts_with(b"gzip,")) {
-        return request.set(Name::AcceptEncoding, "gzip");
+    if mode == NormalizeAe::Gzip && request.keep_first_member(Name::AcceptEncoding, "gzip") {
+        return;
     }
     let brotli = mode != NormalizeAe::Gzip && asks_for_coding(request, "br");
     let zstd = matches!(mode, NormalizeAe::BestOfThree | NormalizeAe::AllThree) && asks_for_coding(request, "zstd");

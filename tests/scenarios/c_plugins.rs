@@ -72,12 +72,12 @@ fn threads_streams_and_transforms_work_as_on_the_real_server() {
 #[test]
 fn a_transaction_whose_client_has_left_stays_valid_and_closes_after_the_plugin_lets_go() {
     let origin = telling_origin();
-    let Some(proxy) = with_trial(&origin).map(Setup::start) else { return };
+    let Some(proxy) = with_trial(&origin).map(|it| it.record("http.allow_half_open", 0).start()) else { return };
     let file = proxy.setup().path("go-on");
     let clients = ["/thread", "/task"].map(|path| proxy.begin(get(path).field("Wait-For", file.display())));
     eventually("both are held", || count(&proxy, "open") == 1 && proxy.metric("http.current_client_transactions") == 2);
 
-    clients.into_iter().for_each(|client| socket2::SockRef::from(client.stream()).set_linger(Some(Default::default())).unwrap());
+    drop(clients);
     eventually("both are cancelled", || proxy.metric("http.current_client_transactions") == 0);
     assert_eq!(count(&proxy, "closed"), 0);
     fs::write(file, "").unwrap();
@@ -213,4 +213,27 @@ fn at_least_50_of_debians_plugins_pass_the_check() {
     };
 
     assert!(debians_plugins().iter().filter(passes).count() >= 50);
+}
+
+#[test]
+fn a_hook_of_tls_sees_the_server_name_and_can_close_the_connection() {
+    let source = r#"#include <ts/ts.h>
+        #include <string>
+        void TSPluginInit(int, const char **) {
+          TSHttpHookAdd(TS_SSL_SERVERNAME_HOOK, TSContCreate([](TSCont, TSEvent, void *data) {
+            int len;
+            const char *name = TSVConnSslSniGet(TSVConn(data), &len);
+            TSVConnReenableEx(TSVConn(data), std::string(name, len) == "site.test" ? TS_EVENT_CONTINUE : TS_EVENT_ERROR);
+            return 0;
+          }, nullptr));
+        }"#;
+    let Some(plugin) = has_c_plugins().then(|| built_from("by_name", source)) else { return };
+    let origin = Origin::always(reply(200));
+    let setup = Proxy::before(&origin).tls().example_plugin("vconn_args");
+    let lines = format!("{}\n{}", setup.path("c_vconn_args.so").display(), plugin.display());
+    let proxy = setup.file("plugin.config", lines).start();
+
+    assert_eq!(proxy.connect_securely().send(get("/")).status, 200);
+    let other = TlsClient::new().over(proxy.connect().stream().try_clone().unwrap(), &proxy.address.ip().to_string());
+    assert!(!other.is_ok_and(|mut connection| !connection.start(&get("/")).closes()));
 }

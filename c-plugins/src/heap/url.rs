@@ -75,7 +75,8 @@ impl Url {
         let (user, password) = split(login, b':');
         let parts = [(Part::Scheme, scheme), (Part::User, user), (Part::Password, password), (Part::Host, bare(host))];
         parts.into_iter().for_each(|(part, text)| self.set(part, text));
-        self.set_target(target);
+        // Plugins count on a path's first slashes becoming one.
+        self.set_target(&target[target.iter().take_while(|&&byte| byte == b'/').count()..]);
         (!text.is_empty()).then_some(())
     }
 

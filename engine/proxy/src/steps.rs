@@ -230,11 +230,11 @@ fn advance(
 ) -> Option<LocalFuture<'static, Result<Step, LocalReply>>> {
     let mut step = from.unwrap_or_else(Step::Refuse);
     loop {
-        step = match take(cx, step).unwrap_or_else(Step::Refuse) {
+        match step {
             Step::Done => return None,
             Step::Wait(future) => return Some(future),
-            next => next,
-        };
+            _ => step = take(cx, step).unwrap_or_else(Step::Refuse),
+        }
     }
 }
 

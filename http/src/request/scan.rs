@@ -39,9 +39,10 @@ pub(super) fn scan(input: &[u8], fields: &mut Fields) -> Result<Head, Stop> {
         return Err(Some(Malformed::FirstLine));
     }
     let rest = &input[target.end + 1..];
-    let version = match rest.first_chunk() {
-        Some(text) if text == b"HTTP/1.1" => Version::Http11,
-        Some(text) if text == b"HTTP/1.0" => Version::Http10,
+    let (http_1_1, http_1_0) = const { (u64::from_ne_bytes(*b"HTTP/1.1"), u64::from_ne_bytes(*b"HTTP/1.0")) };
+    let version = match rest.first_chunk().copied().map(u64::from_ne_bytes) {
+        Some(word) if word == http_1_1 => Version::Http11,
+        Some(word) if word == http_1_0 => Version::Http10,
         None if b"HTTP/1.".starts_with(rest) => return Err(None),
         _ => return Err(Some(Malformed::Version)),
     };

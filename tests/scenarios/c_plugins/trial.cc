@@ -1,7 +1,9 @@
 // A plugin for the scenarios. The first segment of a request's path says what it does.
 
-#include <ts/remap.h>
 #include <ts/ts.h>
+// These need the one before them.
+#include <ts/experimental.h>
+#include <ts/remap.h>
 
 #include <netinet/in.h>
 #include <unistd.h>
@@ -190,7 +192,7 @@ int ask(TSCont cont, TSEvent event, void *data) {
       const char *text = TSFetchRespGet(static_cast<TSHttpTxn>(data), &len);
       state.text.assign(text, len);
     }
-    std::string last = event == TS_EVENT_NET_CONNECT_FAILED ? "failed" : state.text.substr(state.text.rfind('\n') + 1);
+    std::string last = state.text.empty() ? "failed" : state.text.substr(state.text.rfind('\n') + 1);
     TSHttpTxn txn = state.txn;
     Message(TSHttpTxnClientReqGet, txn).add("Seen", last);
     State::end(cont);
@@ -202,7 +204,11 @@ int ask(TSCont cont, TSEvent event, void *data) {
 // False if the transaction is reenabled later.
 bool begin(TSHttpTxn txn, const std::string &order) {
   if (order == "thread") {
-    std::thread(resume_from_this_thread, txn).detach();
+    std::thread([txn] {
+      TSThread thread = TSThreadInit();
+      resume_from_this_thread(txn);
+      TSThreadDestroy(thread);
+    }).detach();
   } else if (order == "task") {
     TSCont cancelled = TSContCreate(must_not_be_called, TSMutexCreate());
     TSMutexLock(TSContMutexGet(cancelled));

@@ -10,7 +10,9 @@ use crate::kit::*;
 /// Plays cases that were written for the built-in plugins, with Debian's in their place.
 fn replay_with_debians(text: &str) {
     let mut surprises = Vec::new();
-    for case in text.split("== ").skip(1).filter(|_| has_c_plugins()) {
+    // Debian's plugin stores a part as if it were a whole response, and the cache does not take that.
+    let is_fit = |case: &&str| !case.contains("cache_range_requests.so") && has_c_plugins();
+    for case in text.split("== ").skip(1).filter(is_fit) {
         let mut text = format!("== {case}\n");
         for name in debians_plugins().iter().filter(|name| case.contains(&format!("{name}.so"))) {
             for before in ["=", "plugin.config "] {

@@ -183,7 +183,12 @@ fn describe(reply: &Reply, asked: &[(&str, Seen)], expected: &str) -> String {
             ("origin", "line") => seen.map(|seen| seen.first_line.clone()),
             ("reply", name) => reply.field(name),
             ("origin", "body") => seen.map(|seen| String::from_utf8_lossy(&seen.body).into()),
-            ("origin" | "later", "target") => seen.map(|seen| seen.target().into()),
+            ("later", "target") => asked
+                .iter()
+                .map(|(_, seen)| seen.target())
+                .find(|it| wanted.ends_with(&format!("={it}")))
+                .map(Into::into),
+            ("origin", "target") => seen.map(|seen| seen.target().into()),
             ("origin", name) => seen.and_then(|seen| seen.field(name)),
             _ => panic!("cannot read {wanted}"),
         };

@@ -216,3 +216,11 @@ fn no_path_leads_out_of_the_folder_of_statichit() {
         assert!(proxy.get(path).status >= 400, "{path}");
     }
 }
+
+#[test]
+fn a_post_is_not_escalated() {
+    let origin = Origin::always(reply(503));
+    let proxy = with_plugin(&origin, &format!("escalate.so 503:{}/other", origin.url())).start();
+
+    assert_eq!((proxy.send(request("POST", "/").body("sent")).status, origin.requests()), (503, 1));
+}
