@@ -1,7 +1,7 @@
 //! What a FastCGI server sends. It must mean the same however it is divided.
 
 #[expect(dead_code)]
-#[path = "../../plugins/src/built_in/fastcgi/wire.rs"]
+#[path = "../../built-in/src/fastcgi/wire.rs"]
 mod wire;
 
 use bytes::BytesMut;
