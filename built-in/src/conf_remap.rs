@@ -49,6 +49,11 @@ fn add(overrides: &mut Overrides, name: &str, value: &str) -> Result<Option<Stri
     match overrides.add(name, value) {
         // Traffic Server passes over such a record too.
         Err(error) if Record::find(name).is_none_or(|record| !record.overridable) => Ok(Some(error.to_string())),
+        Err(error) => {
+            let other =
+                Record::find(name).and_then(|record| record.stand_in_for(value)).ok_or_else(|| error.to_string())?;
+            overrides.add(name, &other).map(|_| Some(format!("{error}; {other:?} is used")))
+        }
         outcome => outcome,
     }
 }

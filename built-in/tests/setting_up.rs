@@ -75,7 +75,7 @@ const MISTAKES: &[(&str, &str, &str)] = &[
     (
         "conf_remap.so proxy.config.http.cache.http=7",
         "",
-        "error remap.config:1: conf_remap.so: proxy.config.http.cache.http",
+        "warning remap.config:1: conf_remap.so: proxy.config.http.cache.http",
     ),
     (
         "conf_remap.so own",
@@ -105,6 +105,7 @@ const MISTAKES: &[(&str, &str, &str)] = &[
         "compressible-content-type *\nsupported-algorithms br",
         "warning remap.config:1: compress.so: proxy.config.http.normalize_ae",
     ),
+    ("compress.so own", "allow **/[a-c]*\nallow /[a", "error own:2: compress.so: expected a pattern"),
     ("compress.so own", "supported-algorithms lzma", "error own:1: compress.so: expected zstd"),
     ("cache_promote.so --hits=2", "", "error remap.config:1: cache_promote.so: --hits must follow"),
     ("global stats_over_http.so own", "allow_ip=near", "error own:1: stats_over_http.so: \"near\" is no address"),

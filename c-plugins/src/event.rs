@@ -9,7 +9,7 @@ pub type Event = c_int;
 
 macro_rules! events {
     ($($name:ident $number:literal)*) => {
-        $(#[allow(dead_code, reason = "some are only named")] pub const $name: Event = $number;)*
+        $(pub const $name: Event = $number;)*
 
         /// With a terminator.
         fn name_in_c(event: Event) -> &'static str {

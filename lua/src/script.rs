@@ -26,6 +26,8 @@ pub struct Script {
     program: Arc<Program>,
     terms: Arc<Arguments>,
     entries: Entries,
+    /// Whether it may have the cache keep originals, and so must hear of every response that comes from there.
+    keeps_originals: bool,
     loaded: PerCore<Rc<Loaded>>,
 }
 
@@ -44,7 +46,9 @@ impl Script {
         let source = program.source();
         let (file, is_global) = (source.main.file.clone(), terms.scope == Scope::Global);
         let early_hook = find_early_hook(&String::from_utf8_lossy(&source.main.text));
-        let script = Self { program, terms, entries, loaded: PerCore::new() };
+        let names_it = |it: &Chunk| String::from_utf8_lossy(&it.text).contains("resp_cache_untransformed");
+        let keeps_originals = names_it(&source.main) || source.modules.values().any(names_it);
+        let script = Self { program, terms, entries, keeps_originals, loaded: PerCore::new() };
         if is_global && entries.has(Entry::Connection) {
             return Err(
                 format!("{file} has do_global_vconn_start, and ringroad calls no script before a handshake").into()
@@ -104,6 +108,9 @@ impl Plugin for Script {
     async fn handle(&self, hook: Hook, transaction: &Transaction) -> Result<Flow> {
         let state =
             ScriptState::of(transaction, Arc::as_ptr(&self.terms).addr(), || self.loaded(|| transaction.core()))?;
+        if self.keeps_originals {
+            transaction.tell_of_late_hit();
+        }
         if self.terms.scope == Scope::Global {
             return self.handle_globally(hook, transaction, &state).await;
         }

@@ -45,3 +45,29 @@ fn shown(reply: &Reply) -> String {
 fn await_log(proxy: &Proxy, text: &str) {
     eventually(&format!("the log had {text:?}"), || proxy.log().contains(text));
 }
+
+#[test]
+fn a_request_that_follows_anothers_fetch_never_gets_an_original() {
+    let script = "
+        local function add()
+          ts.hook(TS_LUA_RESPONSE_TRANSFORM, function(data, eos) return data:upper(), eos end)
+          ts.http.resp_cache_transformed(0)
+          ts.http.resp_cache_untransformed(1)
+        end
+        function do_remap()
+          ts.hook(TS_LUA_HOOK_READ_RESPONSE_HDR, add)
+          ts.hook(TS_LUA_HOOK_CACHE_LOOKUP_COMPLETE, function()
+            if ts.http.get_cache_lookup_status() == TS_LUA_CACHE_LOOKUP_HIT_FRESH then add() end
+          end)
+        end";
+    let gate = Gate::new();
+    let origin = Origin::always(reply(200).max_age(60).body("page").held_at(&gate));
+    let rule = format!("map / {}/ @plugin=tslua.so @pparam=own.lua", origin.url());
+    let proxy = Setup::new().file("remap.config", rule).file("own.lua", script).start();
+    let mut clients = proxy.begin_many(6, get("/"));
+
+    gate.open();
+
+    assert!(clients.iter_mut().all(|client| client.reply().body == *"PAGE"));
+    assert_eq!(origin.requests(), 1);
+}

@@ -60,6 +60,6 @@ fn an_unknown_plugin_is_an_error_that_lists_the_known_ones_unless_it_only_observ
     assert!(!works && said.contains("remap.config:2: nothing.so") && said.contains("header_rewrite.so"), "{said}");
 
     let lines = "tcpinfo.so\nsystem_stats.so\ncompress.so none";
-    let (works, said) = Setup::new().file("plugin.config", lines).run(&["check"]);
+    let (works, said) = Setup::new().record("plugin.plugin_dir", "none").file("plugin.config", lines).run(&["check"]);
     assert!(works && said.matches("is not loaded").count() == 3, "{said}");
 }

@@ -1,7 +1,5 @@
 //! The file of `compress.so`, and what it says of a request or a response.
 
-use wildmatch::WildMatch;
-
 use super::coding::{Coding, Effort};
 use crate::syntax::{first_word, lines, number, read_settings, switch};
 use ringroad_plugins::{Fields, Records, Response, Result, Setup};
@@ -18,8 +16,8 @@ pub struct Site {
     pub codings: Vec<Coding>,
     pub effort: Effort,
     /// Each with whether a match is in favour, like the next.
-    urls: Vec<(WildMatch, bool)>,
-    types: Vec<(WildMatch, bool)>,
+    urls: Vec<(glob::Pattern, bool)>,
+    types: Vec<(glob::Pattern, bool)>,
     ignores_type_parameters: bool,
     statuses: Vec<u16>,
     least_bytes: u64,
@@ -170,10 +168,11 @@ impl Site {
     }
 }
 
-fn wildcard(text: &str) -> Result<(WildMatch, bool)> {
+fn wildcard(text: &str) -> Result<(glob::Pattern, bool)> {
     let (pattern, is_in_favour) = text.strip_prefix('!').map_or((text, true), |rest| (rest, false));
-    match pattern.is_empty() || pattern.contains(['[', '\\']) {
-        true => Err(format!("expected a pattern whose only wildcards are * and ?, not {text:?}").into()),
-        false => Ok((WildMatch::new(pattern), is_in_favour)),
-    }
+    // Two stars mean what one does, and the library would take them for folders.
+    let mut letters: Vec<char> = pattern.chars().collect();
+    letters.dedup_by(|next, first| (*first, *next) == ('*', '*'));
+    let pattern = glob::Pattern::new(&String::from_iter(letters)).ok().filter(|_| !pattern.is_empty());
+    Ok((pattern.ok_or_else(|| format!("expected a pattern with *, ? and […], not {text:?}"))?, is_in_favour))
 }

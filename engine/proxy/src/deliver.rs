@@ -224,7 +224,10 @@ fn accept_edits(cx: &RequestContext, reply: &mut Reply) {
             set_body(response, reply, Bytes::new());
         }
         if !reply.is_tunnel() {
+            // A plugin speaks for this hop, so its challenge is the client's to answer.
+            let challenges: Vec<Vec<u8>> = response.headers().lines(Name::ProxyAuthenticate).map(Into::into).collect();
             response.headers_mut().remove_hop_by_hop();
+            challenges.into_iter().for_each(|line| response.headers_mut().add(Name::ProxyAuthenticate, line));
         }
     }
     if let Some(body) = body.filter(|_| !reply.is_tunnel()) {

@@ -118,7 +118,8 @@ pub fn show_late_hit(cx: &RequestContext) -> bool {
     let (txn, mut choices) = (&cx.txn, cx.txn.plugins.choices.borrow_mut());
     let is_late = choices.tells_of_late_hit
         && choices.lookup.is_some_and(|it| it != Lookup::Fresh)
-        && txn.server_response.borrow().is_none();
+        && txn.server_response.borrow().is_none()
+        && choices.response_transforms.iter().all(|it| it.is_optional || it.is_for_one_response);
     if is_late {
         choices.lookup = Some(Lookup::Fresh);
         txn.plugins.is_late_hit.set(true);

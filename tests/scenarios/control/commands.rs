@@ -45,7 +45,7 @@ fn a_record_that_is_set_takes_effect_or_waits_for_a_restart() {
     assert!(proxy.get("/").has("Via"));
     proxy.try_ctl("config set proxy.config.http.insert_response_via_str many").assert_failed("must be an integer");
     proxy.try_ctl("config set proxy.config.http.insert_respons_via_str 1").assert_failed("did you mean");
-    assert_has(&proxy.try_ctl("config set proxy.config.task_threads 3").errors, &["has no effect"]);
+    assert_has(&proxy.try_ctl("config set proxy.config.net.poll_timeout 3").errors, &["has no effect"]);
 
     let threads = "proxy.config.exec_thread.limit";
     assert_eq!(proxy.ctl(&format!("config set {threads} 3")), format!("set {threads}, restart required\n"));

@@ -38,7 +38,7 @@ fn limits_reach_clients_and_small_defaults_count_only_when_set() {
     ];
     assert_eq!(announced(&by_the_code), json!([[65536, 5000, 8, 9], 45_000, true]));
     let groups = lines_of(&proxy.setup().path("state/access.log"), 3);
-    assert_eq!(groups.iter().filter(|group| *group == "P-384").count(), 1, "{groups:?}");
+    assert_eq!(groups.iter().filter(|group| *group == "secp384r1").count(), 1, "{groups:?}");
 }
 
 #[test]
