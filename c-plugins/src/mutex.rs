@@ -1,5 +1,6 @@
 //! `TSMutex`: a lock that its holder may take again, and that continuations share.
 
+use std::cell::RefCell;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -31,7 +32,17 @@ pub struct Locked(&'static Mutex, std::marker::PhantomData<*const ()>);
 
 static SPARE: parking_lot::Mutex<Vec<&'static Mutex>> = parking_lot::Mutex::new(Vec::new());
 
-thread_local!(static OWN_SPARE: std::cell::RefCell<Vec<&'static Mutex>> = const { std::cell::RefCell::new(Vec::new()) });
+/// Those that one thread has to itself, until it ends.
+#[derive(Default)]
+struct OwnSpare(RefCell<Vec<&'static Mutex>>);
+
+thread_local!(static OWN_SPARE: OwnSpare = OwnSpare::default());
+
+impl Drop for OwnSpare {
+    fn drop(&mut self) {
+        SPARE.lock().append(self.0.get_mut());
+    }
+}
 
 impl Mutex {
     pub fn try_lock(&'static self) -> Option<Locked> {
@@ -63,7 +74,7 @@ impl Mutex {
 
     fn put_aside(&'static self) {
         let is_kept = OWN_SPARE.try_with(|spare| {
-            let mut spare = spare.borrow_mut();
+            let mut spare = spare.0.borrow_mut();
             (spare.len() < SPARE_ON_THREAD).then(|| spare.push(self)).is_some()
         });
         if is_kept != Ok(true) {
@@ -94,7 +105,7 @@ impl Drop for Locked {
 
 #[unsafe(no_mangle)]
 pub extern "C" fn TSMutexCreate() -> &'static Mutex {
-    let spare = OWN_SPARE.try_with(|spare| spare.borrow_mut().pop()).ok().flatten().or_else(|| SPARE.lock().pop());
+    let spare = OWN_SPARE.try_with(|spare| spare.0.borrow_mut().pop()).ok().flatten().or_else(|| SPARE.lock().pop());
     spare.unwrap_or_else(|| Box::leak(Box::new(Mutex { lock: RawReentrantMutex::INIT, users: 0.into() })))
 }
 

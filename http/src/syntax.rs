@@ -18,7 +18,23 @@ pub(crate) fn saturating_decimal(text: &[u8]) -> Option<u64> {
 
 #[inline]
 pub fn push_decimal(out: &mut Vec<u8>, number: u64) {
-    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+    let Ok(mut rest @ ..100_000_000) = u32::try_from(number) else {
+        return out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+    };
+    // One word costs less to append than a few bytes whose number varies.
+    let (mut digits, mut unused) = (0u64, size_of::<u64>());
+    while rest > 0 || digits == 0 {
+        (digits, rest, unused) = (digits << 8 | u64::from(rest % 10 + u32::from(b'0')), rest / 10, unused - 1);
+    }
+    out.extend_from_slice(&digits.to_le_bytes());
+    out.truncate(out.len() - unused);
+}
+
+/// For short text, for which calling `memchr` costs more than the search.
+#[inline(always)]
+pub(crate) fn has_byte(text: &[u8], byte: u8) -> bool {
+    let has = |word: &[u8; 8]| equal(u64::from_le_bytes(*word), byte) != 0;
+    text.last_chunk().map_or_else(|| text.contains(&byte), |last| has(last) || text.as_chunks().0.iter().any(has))
 }
 
 /// Appends one HTTP/1 field line.
@@ -46,7 +62,7 @@ pub(crate) fn is_token_byte(byte: u8) -> bool {
 
 #[inline]
 pub fn is_token(text: &[u8]) -> bool {
-    !text.is_empty() && text.iter().all(|&byte| is_token_byte(byte))
+    !text.is_empty() && text.iter().fold(true, |all, &byte| all & is_token_byte(byte))
 }
 
 #[inline]

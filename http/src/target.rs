@@ -1,7 +1,7 @@
 //! The request target and the authority (RFC 9112 section 3.2).
 
 use crate::Malformed;
-use crate::syntax::decimal;
+use crate::syntax::{decimal, has_byte};
 
 static NAME_BYTES: [bool; 256] = {
     let (mut table, mut byte) = ([false; 256], 0u8);
@@ -35,7 +35,7 @@ pub(crate) struct Authority<'a> {
 /// Splits a target into its form, its authority if it has one, and its path with the query.
 #[inline]
 pub(crate) fn split(target: &[u8]) -> Result<(Form, Option<Authority<'_>>, &[u8]), Malformed> {
-    if memchr::memchr(b'#', target).is_some() {
+    if has_byte(target, b'#') {
         return Err(Malformed::Target);
     }
     let after = |prefix: &[u8]| {

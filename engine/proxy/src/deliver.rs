@@ -205,7 +205,7 @@ fn accept_edits(cx: &RequestContext, reply: &mut Reply) {
     let Some((status, mark)) = reply.before_hooks.take() else { return };
     let (is_touched, body) =
         (txn.plugins.is_response_touched.get(), txn.plugins.choices.borrow_mut().own_reply.body.take());
-    if is_touched {
+    if is_touched && cx.proxy.telemetry.is_logging() {
         txn.keep_hidden_headers(response);
     }
     // Most hooks only add or remove headers that say nothing about the connection or sharing.
