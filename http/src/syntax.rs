@@ -167,4 +167,14 @@ mod tests {
         let got: Vec<_> = members(br#" a, b="x,\",y" ,,c"#).collect();
         assert_eq!(got, [b"a".as_slice(), br#"b="x,\",y""#, b"c"]);
     }
+
+    #[test]
+    fn a_number_of_any_length_is_written_as_it_is() {
+        for number in (0..20).flat_map(|digits| [10u64.pow(digits) - 1, 10u64.pow(digits)]) {
+            let mut text = b":".to_vec();
+            push_decimal(&mut text, number);
+
+            assert_eq!(text, format!(":{number}").as_bytes());
+        }
+    }
 }
