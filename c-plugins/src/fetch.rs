@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use futures_lite::future;
 use parking_lot::Mutex;
 use ringroad_http::{BodyDecoder, Decoded, Framing, decimal, push_field};
-use ringroad_plugins::{Bytes, BytesMut, Core, Reader, Request, Response, Result, Version, Writer};
+use ringroad_plugins::{Bytes, BytesMut, Core, Reader, Request, Response, Result, TAG_HEADER, Version, Writer};
 
 use crate::boundary::{Address, Chars, Handle, Opaque, Out, retire};
 use crate::continuation::Cont;
@@ -17,8 +17,6 @@ use crate::schedule::Action;
 use crate::worker::Signal;
 use crate::{vconn, worker};
 
-/// Tells the hooks of a sub-request which plugin has made it.
-pub const TAG_HEADER: &str = "@Plugin-Tag";
 /// For the body of a request, and for a response that is given whole.
 const LARGEST_BODY_BYTES: usize = 64 << 20;
 /// A plugin that has this much unread gets no more.

@@ -250,11 +250,7 @@ impl Fields {
     #[inline(always)]
     pub fn add_number(&mut self, name: Name, number: u64) {
         let text = self.extend(name.text().as_bytes());
-        self.end_line(Some(name), text, |fields| {
-            let start = fields.text.len();
-            crate::push_decimal(&mut fields.text, number);
-            Span::of(start..fields.text.len())
-        });
+        self.end_line(Some(name), text, |fields| fields.extend(itoa::Buffer::new().format(number).as_bytes()));
     }
 
     #[inline(always)]

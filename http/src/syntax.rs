@@ -18,16 +18,7 @@ pub(crate) fn saturating_decimal(text: &[u8]) -> Option<u64> {
 
 #[inline]
 pub fn push_decimal(out: &mut Vec<u8>, number: u64) {
-    let Ok(mut rest @ ..100_000_000) = u32::try_from(number) else {
-        return out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
-    };
-    // One word costs less to append than a few bytes whose number varies.
-    let (mut digits, mut unused) = (0u64, size_of::<u64>());
-    while rest > 0 || digits == 0 {
-        (digits, rest, unused) = (digits << 8 | u64::from(rest % 10 + u32::from(b'0')), rest / 10, unused - 1);
-    }
-    out.extend_from_slice(&digits.to_le_bytes());
-    out.truncate(out.len() - unused);
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }
 
 /// For short text, for which calling `memchr` costs more than the search.
@@ -166,15 +157,5 @@ mod tests {
     fn quoted_commas_stay_in_their_member() {
         let got: Vec<_> = members(br#" a, b="x,\",y" ,,c"#).collect();
         assert_eq!(got, [b"a".as_slice(), br#"b="x,\",y""#, b"c"]);
-    }
-
-    #[test]
-    fn a_number_of_any_length_is_written_as_it_is() {
-        for number in (0..20).flat_map(|digits| [10u64.pow(digits) - 1, 10u64.pow(digits)]) {
-            let mut text = b":".to_vec();
-            push_decimal(&mut text, number);
-
-            assert_eq!(text, format!(":{number}").as_bytes());
-        }
     }
 }

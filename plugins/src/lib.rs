@@ -49,7 +49,7 @@ pub use ringroad_ring::{Answer, Question, TcpInfo, oneshot};
 pub use ringroad_telemetry::{Reading, Value as MetricValue, process_uuid};
 pub use ringroad_txn::{
     CacheReport, Connection, Error, Fields, Flow, Hook, Hooks, Keep, Lookup, Reader, RemapRule, Request, Response,
-    Result, Server, ServerState, StreamError, TlsFacts, Url, Writer,
+    Result, Server, ServerState, StreamError, TAG_HEADER, TlsFacts, Url, Writer,
 };
 pub use setup::{Scope, Setup};
 pub use stream::{Endpoint, Stream};

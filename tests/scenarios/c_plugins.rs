@@ -237,3 +237,15 @@ fn a_hook_of_tls_sees_the_server_name_and_can_close_the_connection() {
     let other = TlsClient::new().over(proxy.connect().stream().try_clone().unwrap(), &proxy.address.ip().to_string());
     assert!(!other.is_ok_and(|mut connection| !connection.start(&get("/")).closes()));
 }
+
+#[test]
+fn a_sub_request_is_logged_with_its_tag() {
+    let origin = telling_origin();
+    let Some(proxy) = with_trial(&origin).map(|setup| setup.logging("%<cquup> %<pitag>").start()) else { return };
+
+    proxy.get("/connect");
+
+    let mut lines = lines_of(&proxy.setup().path("state/access.log"), 2);
+    lines.sort();
+    assert_eq!(lines, ["asked plugin", "connect *"]);
+}

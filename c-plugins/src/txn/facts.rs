@@ -2,12 +2,11 @@
 
 use std::ffi::c_int;
 
-use ringroad_plugins::{Milestone, ServerState, StreamError, Transaction};
+use ringroad_plugins::{Milestone, ServerState, StreamError, TAG_HEADER, Transaction};
 
 use super::Txn;
 use crate::boundary::{Address, Chars, Code, Handle, Out};
 use crate::continuation::Cont;
-use crate::fetch::TAG_HEADER;
 use crate::session::{give_protocols, protocol_beginning_with};
 
 pub const SERVER_IS_ALIVE: c_int = 3;

@@ -153,6 +153,8 @@ pub enum Text {
     ClientProtocol,
     UpstreamProtocol,
     UpstreamName,
+    /// What a C plugin calls the sub-requests that it makes.
+    PluginTag,
     /// The response's `Content-Type`.
     ContentType,
     /// Unset, it is the status's usual one.
@@ -336,7 +338,7 @@ impl Field {
             ("php", Field::Number(Number::Port(End::Listener), Plain)),
             ("phr", Field::Word(Word::Hierarchy)),
             ("piid", constant("0")),
-            ("pitag", constant("*")),
+            ("pitag", Field::Text(Text::PluginTag)),
             ("ppa", Field::Text(Text::ProxiedAuthority)),
             ("ppd", Field::Address(End::ProxiedDestination, Plain)),
             ("pps", Field::Address(End::ProxiedSource, Plain)),

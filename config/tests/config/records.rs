@@ -49,12 +49,13 @@ fn a_later_line_wins_and_a_variable_wins_over_both() {
 
 #[test]
 fn records_without_effect_are_named_when_they_are_in_use() {
-    let lines = ["http.cache.htp INT 1", "accept_threads INT 1", "task_threads INT 9", "quic.max_ack_delay_in INT 9"];
+    let lines =
+        ["http.cache.htp INT 1", "accept_threads INT 1", "net.poll_timeout INT 9", "quic.max_ack_delay_in INT 9"];
 
     records(&lines).variable("PROXY_CONFIG_NONSENSE", "1").warns(&[
         "PROXY_CONFIG_NONSENSE: this variable names no record",
         "records.config:1: unknown record \"proxy.config.http.cache.htp\"; did you mean \"proxy.config.http.cache.http\"?",
-        "records.config:3: proxy.config.task_threads does not apply",
+        "records.config:3: proxy.config.net.poll_timeout does not apply",
         "records.config:4: proxy.config.quic.max_ack_delay_in is not supported",
     ]);
 }

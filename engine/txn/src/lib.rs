@@ -44,3 +44,6 @@ pub use self::via::{request_via, response_via};
 
 /// A future on the heap that stays on its core.
 pub type LocalFuture<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + 'a>>;
+
+/// A plugin may name itself in this header of a sub-request. It is the log field `pitag`.
+pub const TAG_HEADER: &str = "@Plugin-Tag";

@@ -229,6 +229,7 @@ impl View for LogView<'_> {
             Text::UpstreamProtocol => protocol_tag(self.connection.as_ref()?.version),
             Text::UpstreamName => self.upstream.as_ref()?.host(),
             Text::ContentType => return self.headers(Message::ClientResponse)?.get(Name::ContentType),
+            Text::PluginTag => return self.request.as_ref()?.fields.lines(crate::TAG_HEADER).next(),
             Text::ReasonPhrase => return Some(self.response.as_ref()?.reason()),
             Text::ServerName => &peer.tls.as_ref()?.name,
             Text::TlsVersion => self.tls()?.version(),

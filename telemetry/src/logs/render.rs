@@ -308,6 +308,7 @@ fn supplied(text: Text, view: &impl View) -> &[u8] {
         Text::Method => METHODS.get(view.summary().method as usize).map_or_else(given, |name| name.as_bytes()),
         Text::ContentType => given().split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii_end(),
         Text::ReasonPhrase => view.text(text).unwrap_or(reason_phrase(view.summary().status).as_bytes()),
+        Text::PluginTag => view.text(text).unwrap_or(b"*"),
         Text::Version(_) => view.text(text).unwrap_or(b"HTTP/0.0"),
         _ => given(),
     }
