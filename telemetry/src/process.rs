@@ -74,7 +74,8 @@ impl Telemetry {
     pub fn start(config: &Config) -> io::Result<(Telemetry, LogSet)> {
         let sinks = Sinks::default();
         let shared = Arc::new(Shared {
-            uuid: process_uuid().to_string().into(),
+            // The tests have several nodes in one process.
+            uuid: if cfg!(test) { uuid::Uuid::new_v4() } else { process_uuid() }.to_string().into(),
             machine: rustix::system::uname().nodename().to_string_lossy().into(),
             started: (Instant::now(), Timestamp::now()),
             is_ready: false.into(),
