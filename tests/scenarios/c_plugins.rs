@@ -247,5 +247,5 @@ fn a_sub_request_is_logged_with_its_tag() {
 
     let mut lines = lines_of(&proxy.setup().path("state/access.log"), 2);
     lines.sort();
-    assert_eq!(lines, ["asked plugin", "connect *"]);
+    assert_eq!(lines, ["/asked plugin", "/connect *"]);
 }
