@@ -168,6 +168,7 @@ mod tests {
     #[test]
     fn a_mistake_is_named() {
         assert!(Pattern::new("(a").unwrap_err().contains("unclosed group"));
+        assert!(Pattern::new(r"\p{Nonsense}").is_err());
         assert!(!Pattern::new("(?=a").unwrap_err().contains("not supported"));
     }
 }

@@ -2,10 +2,12 @@
 
 use std::fmt::Write;
 
+use regex_syntax::hir::{Class, HirKind};
+
 /// After a backslash, these are themselves to PCRE.
 const LITERAL_ESCAPES: &str = "<>ijmqyFIJMOTY";
 /// After a backslash, these may be followed by braces that are no count.
-const TAKES_BRACES: &str = "xpPkgo";
+const TAKES_BRACES: &str = "xkgo";
 
 /// A pattern that means to the crates what `pattern` means to PCRE.
 pub(crate) fn translate(pattern: &str) -> String {
@@ -54,6 +56,7 @@ fn escape(rest: &mut &str, is_in_class: bool, out: &mut String) {
         Some('b') if is_in_class => push_byte(0x08, out),
         Some('h') => out.push_str(r"[\x20\t]"),
         Some('H') => out.push_str(r"[^\x20\t]"),
+        Some(sign @ ('p' | 'P')) => property(sign, rest, out),
         Some(literal) if LITERAL_ESCAPES.contains(literal) => out.push(literal),
         Some(other) => {
             out.extend(['\\', other]);
@@ -64,6 +67,39 @@ fn escape(rest: &mut &str, is_in_class: bool, out: &mut String) {
             }
         }
     }
+}
+
+/// `rest` follows `\p` or `\P`. PCRE takes each byte of the subject for a character of Latin-1.
+fn property(sign: char, rest: &mut &str, out: &mut String) {
+    let (name, later) = property_name(rest);
+    let (name, is_negated) = name.strip_prefix('^').map_or((name, sign == 'P'), |name| (name, sign == 'p'));
+    let class = match name {
+        "L&" => r"\p{LC}".into(),
+        "Xan" => r"\p{L}\p{N}".into(),
+        "Xwd" => r"\p{L}\p{N}_".into(),
+        "Xsp" | "Xps" => r"\p{Z}\t-\r\x85".into(),
+        _ => format!(r"\p{{{name}}}"),
+    };
+    let parsed = regex_syntax::parse(&format!("[{class}]")).map(|it| it.into_kind());
+    // The crates then say what is wrong with it.
+    let Ok(HirKind::Class(Class::Unicode(class))) = parsed else { return out.extend(['\\', sign]) };
+    let has = |byte| class.iter().any(|range| (range.start()..=range.end()).contains(&char::from(byte)));
+    // Both crates refuse an empty class, but take one that negates everything.
+    let others = (0..=u8::MAX).filter(|&byte| has(byte) == is_negated);
+    if others.clone().next().is_none() {
+        out.push_str(r"[\x00-\xff]");
+    } else {
+        out.push_str("[^");
+        others.for_each(|byte| push_byte(byte, out));
+        out.push(']');
+    }
+    *rest = later;
+}
+
+/// One letter, or a name in braces, and what follows it.
+fn property_name(text: &str) -> (&str, &str) {
+    let in_braces = text.strip_prefix('{').and_then(|inside| inside.split_once('}'));
+    in_braces.or_else(|| text.split_at_checked(1)).unwrap_or_default()
 }
 
 /// `rest` follows an opening bracket. PCRE has no classes within classes, and no operators between them.
@@ -105,7 +141,7 @@ fn set_len(text: &str) -> Option<usize> {
         let after = inside.trim_start_matches(|it: char| it.is_ascii_lowercase() || it == '^');
         return after.strip_prefix(":]").map(|later| text.len() - later.len());
     }
-    text.strip_prefix('\\')?.starts_with(['w', 'W', 'd', 'D', 's', 'S', 'h', 'H']).then_some(2)
+    text.strip_prefix('\\')?.starts_with(['w', 'W', 'd', 'D', 's', 'S', 'h', 'H', 'p', 'P']).then_some(2)
 }
 
 fn push_byte(byte: u8, out: &mut String) {
@@ -136,6 +172,10 @@ mod tests {
             (r"a\hb", "a b", "a1b"),
             (r"a{,2}b{2}\x{41}", "a{,2}bbA", "abbA"),
             (r"\011", "\t", "9"),
+            (r"\p{Lu}\pL\PL\p{^N}", "Ab1c", "ab1c"),
+            (r"[\p{L&}\p{Nd}-]+", "a-1", "a_1"),
+            (r"[^\p{Xwd}]\P{Greek}", "-a", "_a"),
+            (r"(?=\p{Ll})\p{Any}|\p{Han}", "a", "A"),
         ];
         for (text, matching, other) in cases {
             let pattern = Pattern::new(&format!("^{text}$")).unwrap();
