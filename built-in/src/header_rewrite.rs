@@ -1,6 +1,7 @@
 //! `header_rewrite.so`: rules that change messages, destinations and settings.
 
 mod call;
+mod certificate;
 mod condition;
 mod cookies;
 mod findings;

@@ -7,7 +7,9 @@ use std::sync::{Arc, OnceLock};
 use futures_lite::future;
 use parking_lot::Mutex;
 use ringroad_http::{BodyDecoder, Decoded, Framing, decimal, push_field};
-use ringroad_plugins::{Bytes, BytesMut, Core, Reader, Request, Response, Result, TAG_HEADER, Version, Writer};
+use ringroad_plugins::{
+    Bytes, BytesMut, Core, ID_HEADER, Reader, Request, Response, Result, TAG_HEADER, Version, Writer,
+};
 
 use crate::boundary::{Address, Chars, Handle, Opaque, Out, retire};
 use crate::continuation::Cont;
@@ -94,10 +96,17 @@ async fn fetch_text(core: &Core, text: Vec<u8>, client: Option<SocketAddr>) -> R
 }
 
 /// Answers one request, and then closes, as Traffic Server does for a plugin.
-async fn answer(core: &Core, mut raw: Reader, output: &Writer, client: Option<SocketAddr>, tag: &[u8]) -> Result<()> {
+async fn answer(
+    core: &Core,
+    mut raw: Reader,
+    output: &Writer,
+    client: Option<SocketAddr>,
+    (tag, id): (&[u8], i64),
+) -> Result<()> {
     let (mut response, body, is_chunked) = match read_request(&mut raw, false).await {
         Ok((mut request, body)) => {
             request.fields.set(TAG_HEADER, tag)?;
+            request.fields.set(ID_HEADER, id.to_string())?;
             let may_chunk = request.version != Version::Http10 && request.method() != "HEAD";
             let (response, body) = core.fetch(request, body, client).await?;
             let is_chunked =
@@ -114,13 +123,13 @@ async fn answer(core: &Core, mut raw: Reader, output: &Writer, client: Option<So
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn TSHttpConnectWithPluginId(client: Address, tag: Chars, _id: i64) -> Handle<Cont> {
+extern "C" fn TSHttpConnectWithPluginId(client: Address, tag: Chars, id: i64) -> Handle<Cont> {
     let (stream, client, tag) = (Cont::stream(), client.get(), tag.bytes(-1).to_vec());
     client.inspect(|&client| _ = stream.vconn().addresses.set((client.into(), client.into())));
     let handle = stream.lend();
     worker::spawn(None, async move |core| {
         let ((output, raw), own) = (Writer::new(), core.clone());
-        let input = Reader::produced_by(async move |input| answer(&own, raw, &input, client, &tag).await);
+        let input = Reader::produced_by(async move |input| answer(&own, raw, &input, client, (&tag, id)).await);
         vconn::serve(&stream, &core, input, output).await;
     });
     handle

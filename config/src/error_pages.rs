@@ -54,6 +54,12 @@ impl ErrorPages {
         self.sets.is_empty()
     }
 
+    /// Whether a template shows the value of a metric.
+    pub fn names_metric(&self) -> bool {
+        let templates = self.sets.values().flat_map(|set| set.templates.values());
+        templates.flat_map(|template| fields_of(template)).any(|field| field.is_ok_and(|it| it.names_metric()))
+    }
+
     /// The page for an error; nothing if there is no template for it, or if it would be larger than
     /// `response_max_size`. `expand` gives the value of a log field such as `cquuc` or `{Host}cqh`, which is escaped
     /// for HTML; a field without a value becomes a dash. Suppressing pages is up to the caller.
@@ -133,12 +139,15 @@ impl Set {
     }
 }
 
-fn report_unknown_fields(template: &[u8], path: &Path, problems: &mut Problems) {
+fn fields_of(template: &[u8]) -> Vec<Result<Format, String>> {
     let text = String::from_utf8_lossy(template);
-    for (code, _) in text.split("%<").skip(1).filter_map(|rest| rest.split_once('>')) {
-        if let Err(cause) = Format::parse(&format!("%<{code}>"), &Records::default()) {
-            problems.warn(&Place::outside_files(&path.to_string_lossy()), format!("{cause} (it is shown as -)"));
-        }
+    let codes = text.split("%<").skip(1).filter_map(|rest| rest.split_once('>'));
+    codes.map(|(code, _)| Format::parse(&format!("%<{code}>"), &Records::default())).collect()
+}
+
+fn report_unknown_fields(template: &[u8], path: &Path, problems: &mut Problems) {
+    for cause in fields_of(template).into_iter().filter_map(Result::err) {
+        problems.warn(&Place::outside_files(&path.to_string_lossy()), format!("{cause} (it is shown as -)"));
     }
 }
 

@@ -9,7 +9,7 @@ use quinn_proto::crypto::rustls::QuicServerConfig;
 use quinn_proto::crypto::{self, ExportKeyingMaterialError, HeaderKey, KeyPair, Keys, PacketKey, UnsupportedVersion};
 use quinn_proto::transport_parameters::TransportParameters;
 use quinn_proto::{ConnectionId, Side, TransportError, TransportErrorCode};
-use ringroad_net::tls::{Hello, Negotiated};
+use ringroad_net::tls::{Hello, Negotiated, Presented};
 use rustls::quic::{Connection, KeyChange, Secrets, ServerConnection, Space, Version};
 use rustls::server::ResolvesServerCertUsingSni;
 use rustls::{AlertDescription, ServerConfig};
@@ -66,6 +66,7 @@ impl crypto::ServerConfig for Crypto {
             hello: Vec::new(),
             name: String::new(),
             tls: None,
+            presented: Presented::NotAsked,
             space: Space::Initial,
             next: None,
         })
@@ -80,6 +81,7 @@ struct Session {
     hello: Vec<u8>,
     name: String,
     tls: Option<Connection>,
+    presented: Presented,
     /// Which kind of packet the client's next message must come in.
     space: Space,
     next: Option<Secrets>,
@@ -90,7 +92,7 @@ impl Session {
         let config = (self.crypto.choose)(&hello).map_err(|cause| alert(AlertDescription::AccessDenied, cause))?;
         let tls = ServerConnection::new(config.into(), Version::V1, std::mem::take(&mut self.parameters));
         let mut tls = tls.map_err(|error| alert(AlertDescription::HandshakeFailure, error))?.into();
-        read(&mut tls, &std::mem::take(&mut self.hello), Space::Initial)?;
+        self.presented.watch(|| read(&mut tls, &std::mem::take(&mut self.hello), Space::Initial))?;
         // An address is no name to rustls. Any other disagreement would put the wrong rule in force.
         if server_name(&tls).is_some_and(|name| name.trim_end_matches('.') != hello.server_name) {
             return Err(alert(AlertDescription::IllegalParameter, "the server name is ambiguous"));
@@ -120,7 +122,8 @@ impl crypto::Session for Session {
 
     fn handshake_data(&self) -> Option<Box<dyn Any>> {
         let tls = self.tls.as_ref()?;
-        Some(Box::new(HandshakeResult { negotiated: Negotiated::of(tls, server_name(tls)), name: self.name.clone() }))
+        let negotiated = Negotiated::of(tls, server_name(tls), self.presented.clone());
+        Some(Box::new(HandshakeResult { negotiated, name: self.name.clone() }))
     }
 
     fn peer_identity(&self) -> Option<Box<dyn Any>> {

@@ -48,12 +48,12 @@ pub use ringroad_http::{FieldHandle, Version};
 pub use ringroad_ring::{Answer, Question, TcpInfo, oneshot};
 pub use ringroad_telemetry::{Reading, Value as MetricValue, process_uuid};
 pub use ringroad_txn::{
-    CacheReport, Connection, Error, Fields, Flow, Hook, Hooks, Keep, Lookup, Reader, RemapRule, Request, Response,
-    Result, Server, ServerState, StreamError, TAG_HEADER, TlsFacts, Url, Writer,
+    CacheReport, Connection, Error, Fields, Flow, Hook, Hooks, ID_HEADER, Keep, Lookup, Reader, RemapRule, Request,
+    Response, Result, Server, ServerState, StreamError, TAG_HEADER, TlsFacts, Url, Writer,
 };
 pub use setup::{Scope, Setup};
 pub use stream::{Endpoint, Stream};
-pub use transaction::{Mark, Timeout, Transaction, Transform};
+pub use transaction::{Mark, Party, Timeout, Transaction, Transform};
 pub use uuid::Uuid;
 
 pub use crate::core::Core;

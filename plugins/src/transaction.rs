@@ -21,6 +21,19 @@ pub use self::settings::{Mark, Timeout};
 pub use self::transform::Transform;
 use crate::{Core, LogFormat, Milestone};
 
+/// One of the four that can show a certificate in the course of a transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Party {
+    /// The client, to the proxy.
+    Client,
+    /// The proxy, to the client.
+    ProxyAsServer,
+    /// The proxy, to the origin or the parent.
+    ProxyAsClient,
+    /// The origin or the parent, to the proxy.
+    Server,
+}
+
 const MOST_TRANSFORMS: usize = 32;
 
 /// A handle on a transaction, which is cheap to clone and stays on its core. Its messages are the proxy's own.
@@ -156,6 +169,18 @@ impl Transaction {
     /// The origin or the parent that is being asked, from [`Hook::Dns`] on.
     pub fn server(&self) -> Option<Server> {
         Server::of(self.0.log.upstream.borrow().as_deref()?)
+    }
+
+    /// The certificate that `party` has shown, in DER and without its chain.
+    pub fn certificate(&self, party: Party) -> Option<Vec<u8>> {
+        let tls = match party {
+            Party::Client | Party::ProxyAsServer => self.0.peer.tls.as_ref()?.negotiated.clone(),
+            _ => self.0.log.upstream.borrow().as_ref()?.connection.borrow().as_ref()?.tls.clone()?,
+        };
+        match party {
+            Party::Client | Party::Server => tls.peer_certificate.as_deref().map(Vec::from),
+            _ => tls.presented.certificate().map(Vec::from),
+        }
     }
 
     /// How the latest request upstream went.

@@ -14,7 +14,7 @@ use ringroad_config::{Config, Records};
 use crate::diagnostics::Recorder;
 use crate::lock;
 use crate::logs::space::Space;
-use crate::logs::{Counts, Identity, LogSet, Sinks};
+use crate::logs::{Counts, Identity, LatestMetrics, LogSet, Sinks};
 use crate::metrics::{Baseline, Metric, Reading, Snapshot};
 use crate::statistics::{Cluster, Names, Processor};
 
@@ -49,6 +49,7 @@ pub(crate) struct Shared {
     collect: Mutex<Arc<Collect>>,
     sinks: Mutex<Sinks>,
     counts: Arc<Counts>,
+    latest: LatestMetrics,
     /// The lost lines that the operator has been told of.
     reported_losses: AtomicU64,
     /// Never locked while anything is waited for.
@@ -61,6 +62,8 @@ pub(crate) struct State {
     space: Option<Arc<Space>>,
     /// The names that formulas need from peers.
     wanted: Arc<BTreeSet<String>>,
+    /// Whether a log or an error page shows a metric.
+    keeps_latest: bool,
     processor: Processor,
     cluster: Cluster,
     baseline: Baseline,
@@ -81,6 +84,7 @@ impl Telemetry {
             is_ready: false.into(),
             collect: Mutex::new(Arc::new(|| Some(Snapshot::default()))),
             counts: sinks.counts.clone(),
+            latest: LatestMetrics::default(),
             sinks: Mutex::new(sinks),
             reported_losses: 0.into(),
             state: Mutex::default(),
@@ -89,6 +93,7 @@ impl Telemetry {
         let (logs, mut names, shared) = (telemetry.configure(config)?, Names::default(), &telemetry.shared);
         *lock(&telemetry.alarms) = vec![
             repeat("statistics", Arc::downgrade(shared), move |shared| shared.advance(&mut names))?,
+            repeat("logged-metrics", Arc::downgrade(shared), Shared::keep_latest)?,
             repeat("log-space", Arc::downgrade(shared), Shared::look_after_logs)?,
         ];
         Ok((telemetry, logs))
@@ -99,7 +104,7 @@ impl Telemetry {
     pub fn configure(&self, config: &Config) -> io::Result<LogSet> {
         let (shared, named) = (&self.shared, &config.records.log_hostname);
         let host = if &**named == "localhost" { &shared.machine } else { named };
-        let identity = Identity::new(host.clone(), shared.uuid.clone());
+        let identity = Identity::new(host.clone(), shared.uuid.clone(), shared.latest.clone());
         let logs = LogSet::open(config, identity.clone(), &mut lock(&shared.sinks))?;
         Recorder::configure_current(config, &identity, &mut lock(&shared.sinks))?;
         let of_cluster = config.statistics.formulas.iter().filter(|formula| formula.cluster.is_some());
@@ -109,6 +114,8 @@ impl Telemetry {
         let mut state = lock(&shared.state);
         (state.records, state.space) = (config.records.clone(), Space::of(config).map(Arc::new));
         state.wanted = Arc::new(wanted.map(String::from).collect());
+        let logs_metric = config.logging.logs.iter().any(|log| log.format.names_metric());
+        state.keeps_latest = logs_metric || config.error_pages.names_metric();
         state.processor.configure(&config.statistics);
         lock(&self.alarms).iter().for_each(|alarm| _ = alarm.try_send(()));
         Ok(logs)
@@ -224,6 +231,17 @@ impl Shared {
         } else {
             Duration::from_millis(records.stats_cluster_interval_ms)
         })
+    }
+
+    fn keep_latest(&self) -> Duration {
+        if !lock(&self.state).keeps_latest {
+            return IDLE;
+        }
+        if let Some(values) = self.read().map(|reading| reading.values()) {
+            // The old ones are freed once no core can be waiting for the lock.
+            let _old = std::mem::replace(&mut *lock(&self.latest), values);
+        }
+        Duration::from_secs(1)
     }
 
     fn look_after_logs(&self) -> Duration {

@@ -248,3 +248,13 @@ fn syslog_hears_the_facility_of_the_record() {
     daemon.recv(&mut priority).unwrap();
     assert_eq!(String::from_utf8_lossy(&priority), format!("<{}>", 19 * 8 + 5));
 }
+
+#[test]
+fn a_line_can_show_a_metric() {
+    let origin = Origin::always(reply(404));
+    let proxy = Proxy::before(&origin).logging("%<{proxy.process.http.get_requests}record>").start();
+
+    (0..3).for_each(|_| _ = proxy.get("/"));
+
+    eventually("a line shows the count", || proxy.purge("/") > 0 && logged(&proxy, 1).contains(&"3".into()));
+}

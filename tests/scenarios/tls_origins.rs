@@ -233,3 +233,18 @@ fn nginx_with_a_self_signed_certificate_is_trusted_by_that_certificate() {
     assert_eq!(proxy.get("/big").body, noise(1, 3 * MIB));
     assert!(proxy.get("/big").is_hit());
 }
+
+#[test]
+fn the_log_says_whether_an_origin_got_our_certificate_and_rules_see_both() {
+    let (origin, own) = (origin_for(&AUTHORITY.issue("origin.test")), AUTHORITY.issue("edge"));
+    let rules = "cond %{READ_RESPONSE_HDR_HOOK}\n\
+                 set-header Names \"%{OUTBOUND:CLIENT-CERT:SUBJECT}|%{OUTBOUND:SERVER-CERT:SUBJECT}\"";
+    for (file, names, logged) in [("own.pem", "CN = edge|CN = origin.test", "2"), ("NULL", "|CN = origin.test", "1")] {
+        let setup = before(&origin).file("own.pem", own.combined()).record("ssl.client.cert.filename", file);
+        let setup = setup.file("plugin.config", "header_rewrite.so rules").file("rules", rules);
+        let proxy = setup.logging("%<pscert>").start();
+
+        assert_eq!(proxy.get("/").field("Names"), Some(names.into()));
+        assert_eq!(lines_of(&proxy.setup().path("state/access.log"), 1), [logged]);
+    }
+}

@@ -255,7 +255,12 @@ impl Operator {
         let expand = |value| Some(Template::expand(value, call)).filter(|text| !text.is_empty());
         match self {
             Self::Nothing => {}
-            Self::SetField(name, value) => expand(value).into_iter().try_for_each(|it| fields().set(name, it))?,
+            Self::SetField(name, value) => match expand(value) {
+                Some(text) => fields().set(name, text)?,
+                // Otherwise a client without a certificate could send the header itself.
+                None if value.names_certificate() => fields().remove(name),
+                None => {}
+            },
             Self::AddField(name, value) => expand(value).into_iter().try_for_each(|it| fields().append(name, it))?,
             Self::RemoveField(name) => fields().remove(name),
             Self::Cookie(change, name, value) => {

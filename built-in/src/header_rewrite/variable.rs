@@ -10,12 +10,13 @@ use jiff::tz::TimeZone;
 use jiff::{Timestamp, Zoned};
 
 use super::call::{Call, Control, Slot};
+use super::certificate;
 use super::findings::{FileCheck, Findings};
 use super::urls::Part;
 use super::words;
 use crate::geo::Database;
 use crate::syntax::{as_markup_text, cookies, lookup_name, number, query_pairs, value_among};
-use ringroad_plugins::{Connection, Fields, Hook, Result, TcpInfo, Transaction, Url};
+use ringroad_plugins::{Connection, Fields, Hook, Party, Result, TcpInfo, Transaction, Url};
 
 type Read = dyn Fn(&Call<'_>) -> Option<Vec<u8>> + Send + Sync;
 
@@ -31,6 +32,8 @@ pub enum Kind {
     Number,
     Address,
     Truth,
+    /// A part of a certificate.
+    Certificate,
 }
 
 /// A text with variables in it.
@@ -60,6 +63,10 @@ impl Template {
 
     pub fn is_fixed(&self) -> bool {
         self.variables.is_empty()
+    }
+
+    pub fn names_certificate(&self) -> bool {
+        self.variables.iter().any(|(_, variable)| variable.kind() == Kind::Certificate)
     }
 
     pub fn expand(&self, call: &Call<'_>) -> Cow<'_, [u8]> {
@@ -183,6 +190,17 @@ impl Variable {
             }
             ("IP", "SERVER") => shown(Kind::Address, |it| Some(it.server()?.address.ip())),
             ("IP", "OUTBOUND") => shown(Kind::Address, |it| Some(it.server()?.local?.ip())),
+            ("INBOUND" | "OUTBOUND", _) if part.contains("-CERT:") => {
+                let (party, part) = match (name, part.split_once(':').unwrap_or_default()) {
+                    ("INBOUND", ("CLIENT-CERT", part)) => (Party::Client, part),
+                    ("INBOUND", ("SERVER-CERT", part)) => (Party::ProxyAsServer, part),
+                    (_, ("CLIENT-CERT", part)) => (Party::ProxyAsClient, part),
+                    (_, ("SERVER-CERT", part)) => (Party::Server, part),
+                    _ => return Err(unknown().into()),
+                };
+                let read = certificate::part(part).ok_or_else(unknown)?;
+                shown(Kind::Certificate, move |it| read(&it.certificate(party)?))
+            }
             ("INBOUND", _) => {
                 let fact = inbound(part).ok_or_else(unknown)?;
                 shown(Kind::Text, move |it| fact(it.connection()))

@@ -20,6 +20,8 @@ pub enum Field {
     AllHeaders(Message),
     /// The milliseconds to each of the main milestones, with commas between them.
     Milestones,
+    /// The latest value of the metric with this name.
+    Metric(Box<str>),
     /// The same for every transaction.
     Constant(Box<str>),
 }
@@ -140,6 +142,10 @@ pub enum Fact {
     HasClientCertificate,
     IsUpstreamTls,
     IsUpstreamTlsResumed,
+    /// 0 if the server asked for none, 1 if there was none to show, 2 if one was shown.
+    UpstreamClientCertificate,
+    /// The number that a plugin has given to its sub-request.
+    PluginId,
 }
 
 /// Text that only the engine knows.
@@ -337,7 +343,7 @@ impl Field {
             ("phn", Field::Word(Word::Host)),
             ("php", Field::Number(Number::Port(End::Listener), Plain)),
             ("phr", Field::Word(Word::Hierarchy)),
-            ("piid", constant("0")),
+            ("piid", fact(Fact::PluginId)),
             ("pitag", Field::Text(Text::PluginTag)),
             ("ppa", Field::Text(Text::ProxiedAuthority)),
             ("ppd", Field::Address(End::ProxiedDestination, Plain)),
@@ -356,7 +362,7 @@ impl Field {
             ("pqus", Field::Url(Url::Pristine, UrlPart::Scheme)),
             ("prrp", Field::Text(Text::ReasonPhrase)),
             ("prscs", Field::Text(Text::StatusSetter)),
-            ("pscert", constant("0")),
+            ("pscert", fact(Fact::UpstreamClientCertificate)),
             ("psch", Field::Number(Number::Size(Message::ClientResponse, Part::Body), Hexadecimal)),
             ("psfid", Field::Word(Word::ShortProcessId)),
             ("psqtl", Field::Number(Number::SizeWithHandshake(Message::ClientResponse), Plain)),
@@ -435,7 +441,6 @@ fn with_argument(code: &str, argument: &str, records: &Records) -> Result<Field,
     }
 }
 
-/// Of the metrics, only those that stay the same can be logged.
 fn record(name: &str, records: &Records) -> Result<Field, String> {
     let text = match (name, records.get(name)) {
         (_, Some(Value::Float(number))) => scientific(number),
@@ -443,7 +448,9 @@ fn record(name: &str, records: &Records) -> Result<Field, String> {
         ("proxy.process.version.server.short", _) => env!("CARGO_PKG_VERSION").into(),
         ("proxy.process.version.server.uuid", _) => return Ok(Field::Word(Word::ProcessUuid)),
         ("proxy.node.hostname" | "proxy.node.hostname_FQ", _) => return Ok(Field::Word(Word::Host)),
-        _ if name.starts_with("proxy.process.") => return Err(format!("the metric {} cannot be logged", quoted(name))),
+        _ if ["proxy.process.", "proxy.node.", "plugin."].iter().any(|start| name.starts_with(start)) => {
+            return Ok(Field::Metric(name.into()));
+        }
         _ => {
             let hint = suggestion(name, Record::all().iter().map(Record::name));
             return Err(format!("unknown record {}{hint}", quoted(name)));

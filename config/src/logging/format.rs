@@ -59,6 +59,16 @@ pub struct Slice {
 }
 
 impl Format {
+    /// Whether it shows the value of a metric.
+    pub fn names_metric(&self) -> bool {
+        let is_metric = |field: &Field| matches!(field, Field::Metric(_));
+        self.pieces.iter().any(|piece| match piece {
+            Piece::Field(field, _) => is_metric(field),
+            Piece::FirstOf(choices) => choices.iter().any(|(field, _)| is_metric(field)),
+            Piece::Literal(_) | Piece::Aggregate(..) => false,
+        })
+    }
+
     /// A format for single transactions. `records` supplies the values of `%<{name}record>`.
     pub fn parse(text: &str, records: &Records) -> Result<Format, String> {
         let mut faults = Vec::new();

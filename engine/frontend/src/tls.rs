@@ -140,7 +140,7 @@ async fn negotiate(
     let stream = inbound.accept(config, offer, socket, std::mem::take(input)).await?;
     peer.tls = stream.negotiated().map(|negotiated| {
         let authorities = config.tls.demand(rule, &settings.config.records).authorities;
-        let vouched_by = negotiated.has_peer_certificate.then(|| authorities.clone());
+        let vouched_by = negotiated.peer_certificate.is_some().then(|| authorities.clone());
         let handshake = Handshake::since(ring::now());
         Box::new(ClientTls { negotiated, name: hello.server_name.into(), vouched_by, is_quic: false, handshake })
     });

@@ -47,3 +47,5 @@ pub type LocalFuture<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + 'a>>;
 
 /// A plugin may name itself in this header of a sub-request. It is the log field `pitag`.
 pub const TAG_HEADER: &str = "@Plugin-Tag";
+/// The header of a sub-request that logs show as `piid`.
+pub const ID_HEADER: &str = "@Plugin-Id";

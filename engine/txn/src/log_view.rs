@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use ringroad_http::{Fields, Name, Stored, Version};
 use ringroad_net::proxy_protocol;
-use ringroad_net::tls::Negotiated;
+use ringroad_net::tls::{Negotiated, Presented};
 use ringroad_ring as ring;
 use ringroad_telemetry::{CacheResult, End, Fact, Finish, Message, Milestone, Sizes, Summary, Text, Url, View};
 
@@ -315,7 +315,15 @@ impl View for LogView<'_> {
             Fact::UpstreamReuses => self.connection.as_ref()?.reuses.into(),
             Fact::IsTls => self.tls().is_some().into(),
             Fact::IsTlsResumed => self.tls()?.is_resumed.into(),
-            Fact::HasClientCertificate => self.tls()?.has_peer_certificate.into(),
+            Fact::HasClientCertificate => self.tls()?.peer_certificate.is_some().into(),
+            Fact::UpstreamClientCertificate => match self.upstream_tls()?.presented {
+                Presented::NotAsked => 0,
+                Presented::Nothing => 1,
+                Presented::Certificate(_) => 2,
+            },
+            Fact::PluginId => {
+                str::from_utf8(self.request.as_ref()?.fields.lines(crate::ID_HEADER).next()?).ok()?.parse().ok()?
+            }
             Fact::IsUpstreamTls => self.upstream_tls().is_some().into(),
             Fact::IsUpstreamTlsResumed => self.upstream_tls()?.is_resumed.into(),
         })

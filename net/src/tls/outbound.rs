@@ -15,11 +15,11 @@ use ringroad_ring::{self as ring, Socket};
 use rustls::client::Resumption;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::ServerName;
-use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, ClientConnection, KeyLog};
 
 use super::Findings;
 use super::identity::{Identity, Sources};
+use super::presented::ClientCertificate;
 use super::suites::{self, Side};
 use super::verifier::{Trusted, Verifier, has_name};
 use crate::Transport;
@@ -158,13 +158,9 @@ impl Outbound {
             .map_err(|_| "the records leave no TLS version, cipher suite or group for origins")?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
-        let mut config = match files.1.clone() {
-            None => builder.with_no_client_auth(),
-            Some(pair) => {
-                let identity = Identity::load(&Sources { pair, chains: Vec::new(), key_dialog: Vec::new() })?;
-                builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity.presented())))
-            }
-        };
+        let load = |pair| Identity::load(&Sources { pair, chains: Vec::new(), key_dialog: Vec::new() });
+        let own = files.1.clone().map(load).transpose()?.map(|identity| identity.presented());
+        let mut config = builder.with_client_cert_resolver(Arc::new(ClientCertificate(own)));
         config.resumption = match *sessions {
             0 => Resumption::disabled(),
             // rustls has room for eight with each server, and for one server fewer than that comes to.

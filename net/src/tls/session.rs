@@ -13,6 +13,7 @@ use rustls::{AlertDescription, CipherSuite, Connection, HandshakeKind, NamedGrou
 use smallvec::SmallVec;
 
 use super::key_log::{Secrets, take_captured};
+use super::presented::Presented;
 use super::records::{HEADER_BYTES, Keys, LARGEST_ENCRYPTED_BYTES, LARGEST_PLAIN_BYTES, Records, content_len};
 use super::suites;
 
@@ -39,7 +40,9 @@ pub struct Negotiated {
     pub server_name: Box<str>,
     pub protocol: Box<[u8]>,
     pub is_resumed: bool,
-    pub has_peer_certificate: bool,
+    /// In DER.
+    pub peer_certificate: Option<Box<[u8]>>,
+    pub presented: Presented,
     version: Option<ProtocolVersion>,
     suite: Option<CipherSuite>,
     group: Option<NamedGroup>,
@@ -47,12 +50,13 @@ pub struct Negotiated {
 }
 
 impl Negotiated {
-    pub fn of(connection: &rustls::CommonState, server_name: Option<&str>) -> Self {
+    pub fn of(connection: &rustls::CommonState, server_name: Option<&str>, presented: Presented) -> Self {
         Self {
             server_name: server_name.unwrap_or_default().into(),
             protocol: connection.alpn_protocol().unwrap_or_default().into(),
             is_resumed: connection.handshake_kind() == Some(HandshakeKind::Resumed),
-            has_peer_certificate: connection.peer_certificates().is_some_and(|chain| !chain.is_empty()),
+            peer_certificate: connection.peer_certificates().and_then(<[_]>::first).map(|leaf| leaf[..].into()),
+            presented,
             version: connection.protocol_version(),
             suite: connection.negotiated_cipher_suite().map(|suite| suite.suite()),
             group: connection.negotiated_key_exchange_group().map(|group| group.name()),
@@ -107,7 +111,7 @@ pub struct Session {
 /// Who makes and reads the records.
 enum Layer {
     /// For handshakes, for TLS 1.2, and for our own connections to servers.
-    Rustls(Box<(Connection, Secrets)>),
+    Rustls(Box<(Connection, Secrets, Presented)>),
     Own(Box<Records>),
     Failed,
 }
@@ -118,7 +122,7 @@ impl Session {
         connection.set_buffer_limit(None);
         Self {
             is_server: matches!(connection, Connection::Server(_)),
-            layer: Layer::Rustls(Box::new((connection, Secrets::default()))),
+            layer: Layer::Rustls(Box::new((connection, Secrets::default(), Presented::NotAsked))),
             negotiated: None,
             record_size: RecordSize::Largest,
             partial: Vec::new(),
@@ -230,7 +234,7 @@ impl Session {
     /// Gives rustls a record at a time, so that it has no part of the next when its work is taken over.
     fn feed_rustls(&mut self, socket: &Socket, input: &mut &[u8], plain: &mut BytesMut) -> io::Result<()> {
         while let (Layer::Rustls(parts), None, Some(&header)) = (&mut self.layer, self.end, input.first_chunk()) {
-            let (connection, secrets) = &mut **parts;
+            let (connection, secrets, presented) = &mut **parts;
             // rustls refuses a header that is not a record's by itself.
             let is_record = (20..=23).contains(&header[0]) && content_len(header) <= 2 * LARGEST_ENCRYPTED_BYTES;
             let len = HEADER_BYTES + if is_record { content_len(header) } else { 0 };
@@ -238,14 +242,14 @@ impl Session {
             *input = rest;
             let kept = plain.len();
             while !record.is_empty() && self.end.is_none() {
-                let has_closed = read_some(connection, &mut record, plain);
+                let has_closed = presented.watch(|| read_some(connection, &mut record, plain));
                 take_captured(secrets);
                 self.end = has_closed?.then_some(Ok(()));
             }
             let is_done = !connection.is_handshaking();
             if self.negotiated.is_none() && (is_done || plain.len() > kept) {
                 let name = if let Connection::Server(server) = &*connection { server.server_name() } else { None };
-                self.negotiated = Some(Rc::new(Negotiated::of(connection, name)));
+                self.negotiated = Some(Rc::new(Negotiated::of(connection, name, std::mem::take(presented))));
             }
             self.negotiated.iter().for_each(|negotiated| negotiated.is_early.set(!is_done));
             if is_done && secrets.iter().all(Option::is_some) {
@@ -258,7 +262,7 @@ impl Session {
 
     fn take_over_records(&mut self) -> io::Result<()> {
         let Layer::Rustls(parts) = std::mem::replace(&mut self.layer, Layer::Failed) else { return Ok(()) };
-        let (connection, [own, peers]) = *parts;
+        let (connection, [own, peers], _) = *parts;
         let suite = connection.negotiated_cipher_suite().and_then(|suite| suite.tls13());
         let (suite, (own, peers)) = suite.zip(own.zip(peers)).ok_or(ErrorKind::Unsupported)?;
         let reached = connection.dangerous_extract_secrets().map_err(io::Error::other)?;

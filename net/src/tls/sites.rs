@@ -14,6 +14,7 @@ use rustls::sign::CertifiedKey;
 use super::Findings;
 use super::certificate::wildcard_for;
 use super::identity::{Identity, Sources};
+use super::presented::Presented;
 use super::resumption::TicketKeys;
 
 /// Fewer are not worth a thread.
@@ -148,7 +149,7 @@ impl ResolvesServerCert for Served {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let presented = self.identities.iter().map(|identity| identity.presented());
         let usable = presented.filter(|it| it.key.choose_scheme(hello.signature_schemes()).is_some());
-        usable.min_by_key(|it| it.key.algorithm() == SignatureAlgorithm::RSA)
+        Presented::note(usable.min_by_key(|it| it.key.algorithm() == SignatureAlgorithm::RSA))
     }
 }
 

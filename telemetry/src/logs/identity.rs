@@ -1,10 +1,16 @@
 //! What logs say about the process.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::tz::TimeZone;
+
+use crate::metrics::Value;
+
+/// Every metric by its name, as it was up to a second ago. It is kept only if a format names one.
+pub type LatestMetrics = Arc<Mutex<BTreeMap<String, Value>>>;
 
 #[derive(Clone)]
 pub struct Identity {
@@ -15,14 +21,15 @@ pub struct Identity {
     /// The first 64 bits of the UUID in Base64.
     pub short_id: Arc<str>,
     pub zone: TimeZone,
+    pub metrics: LatestMetrics,
 }
 
 impl Identity {
-    pub fn new(host: Arc<str>, uuid: Arc<str>) -> Identity {
+    pub fn new(host: Arc<str>, uuid: Arc<str>, metrics: LatestMetrics) -> Identity {
         let addresses = if_addrs::get_if_addrs().unwrap_or_default().into_iter().map(|interface| interface.ip());
         let bytes = uuid::Uuid::parse_str(&uuid).unwrap_or_default().into_bytes();
         let short_id = BASE64_STANDARD.encode(&bytes[..8]).into();
-        Identity { host, address: addresses.min_by_key(privacy), uuid, short_id, zone: TimeZone::system() }
+        Identity { host, address: addresses.min_by_key(privacy), uuid, short_id, zone: TimeZone::system(), metrics }
     }
 }
 

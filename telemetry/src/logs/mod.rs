@@ -21,7 +21,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use buffers::CoreLogs;
 use crossbeam_channel::{Receiver, TryRecvError};
-pub(crate) use identity::Identity;
+pub(crate) use identity::{Identity, LatestMetrics};
 use ringroad_config::Config;
 use ringroad_config::logging::{Destination, Log, Output};
 pub(crate) use sink::{Counts, Sink};

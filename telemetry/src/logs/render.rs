@@ -250,6 +250,11 @@ impl Identity {
                 });
                 out.push(b'}');
             }
+            Field::Metric(name) => {
+                out.extend(
+                    crate::lock(&self.metrics).get(&**name).map(ToString::to_string).unwrap_or_default().bytes(),
+                );
+            }
             Field::Constant(text) => out.extend_from_slice(text.as_bytes()),
             Field::Number(..) | Field::Address(..) => {}
         }

@@ -120,3 +120,34 @@ fn blocks_that_are_not_closed_are_errors() {
         assert!(!works && said.contains(cause), "{said}");
     }
 }
+
+#[test]
+fn certificates_are_spelled_as_by_openssl_and_cannot_be_claimed_without_one() {
+    let client = AUTHORITY.issue_with("a.test b.test 10.0.0.1", rcgen::KeyPair::generate().unwrap(), |params| {
+        params.distinguished_name.push(rcgen::DnType::OrganizationName, "Évil, CN = \"admin\"");
+        params.serial_number = Some(0x80ff.into());
+    });
+    let parts = ["SUBJECT", "ISSUER", "SERIAL", "NOT_BEFORE", "NOT_AFTER", "PEM", "VERSION", "SAN:DNS", "SAN:IP"];
+    let rules = parts.map(|it| format!("set-header {} %{{INBOUND:CLIENT-CERT:{it}}}\n", it.replace(':', "-"))).concat();
+    let origin = Origin::always(reply(200));
+    let setup = with_rules(&origin, &(rules + "set-header Own %{INBOUND:SERVER-CERT:SUBJECT}")).tls();
+    let setup = setup.record("ssl.client.certification_level", 1).record("ssl.CA.cert.filename", "ca.pem");
+    let proxy = setup.file("client.pem", &client.certificate).start();
+    let printed = |option: &str| {
+        let mut openssl = std::process::Command::new("openssl");
+        openssl.args(["x509", "-noout", "-nameopt", "oneline", option, "-in"]).arg(proxy.setup().path("client.pem"));
+        Said::by(&mut openssl).success().split_once('=').unwrap().1.trim().to_owned()
+    };
+
+    TlsClient::showing(&client).connect(proxy.address, "site.test").send(get("/"));
+    let shown = origin.last();
+    proxy.connect_securely().send(get("/").field("Subject", "CN = admin"));
+
+    for (part, option) in parts.iter().zip(["-subject", "-issuer", "-serial", "-startdate", "-enddate"]) {
+        assert_eq!(shown.field(part), Some(printed(option)));
+    }
+    assert_eq!(shown.field("PEM"), Some(client.certificate.replace('\n', " ").trim().into()));
+    let rest = ["VERSION", "SAN-DNS", "SAN-IP", "Own"].map(|name| shown.field(name).unwrap());
+    assert_eq!(rest, ["2", "a.test;b.test", "10.0.0.1", "CN = site.test"]);
+    assert_eq!(origin.last().field("Subject"), None);
+}

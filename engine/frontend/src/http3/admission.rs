@@ -97,7 +97,7 @@ async fn negotiate(frontend: &Frontend, settings: Rc<CoreConfig>, link: &Link, m
     tls::count_handshake(frontend.metrics(), Ok(&negotiated), ring::now() - began);
     let rules = &settings.config.tls;
     let authorities = rules.demand(rules.sni.find_on(&name, peer.local.port()), &settings.config.records).authorities;
-    let vouched_by = negotiated.has_peer_certificate.then(|| authorities.clone());
+    let vouched_by = negotiated.peer_certificate.is_some().then(|| authorities.clone());
     let (negotiated, handshake) = (negotiated.into(), ringroad_txn::Handshake::since(began));
     peer.tls = Some(Box::new(ClientTls { negotiated, name: name.into(), vouched_by, is_quic: true, handshake }));
     Ok(peer)
