@@ -7,11 +7,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use clap::Args;
 use ringroad_bench::Origin;
-use ringroad_config::{Config, Environment};
+use ringroad_config::{Environment, OneOrigin, Recipe};
 
 use crate::diagnostics::print;
-use crate::run::{self, Stop};
-use crate::settings;
+use crate::run;
 
 const USUAL_PORT: u16 = 8080;
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -24,17 +23,18 @@ pub struct Options {
 }
 
 pub fn demo(options: &Options) -> Result<ExitCode> {
-    let (stop, folder) = (Stop::listen()?, tempfile::Builder::new().prefix("ringroad-demo-").tempdir()?);
+    let folder = tempfile::Builder::new().prefix("ringroad-demo-").tempdir()?;
     let origin = Origin::start((Ipv4Addr::LOCALHOST, 0).into()).context("the built-in origin could not start")?;
-    let listen = options.listen.map_or_else(free_address, Ok)?;
-    let (origin_url, storage) = (format!("http://{}", origin.address()), format!("{}:256M", folder.path().display()));
-    let mut config = Config::for_origin(&origin_url, &[listen], &[storage], &Environment::from_process());
-    // Its store does not outlive it, so it leaves no witness file behind.
-    config.0.iter_mut().for_each(|config| config.storage.witness_paths.clear());
-    run::raise_file_limit();
-    let server = ringroad_server::Server::start_prepared(settings::prepare(config, crate::built_in_plugins())?)?;
-    let proxy = server.addresses()[0];
-    print(format_args!("origin  {origin_url}\nproxy   http://{proxy}\nstore   {}\n", folder.path().display()));
+    let (mut flags, url) = (OneOrigin::default(), format!("http://{}", origin.address()));
+    flags.listen = vec![options.listen.map_or_else(free_address, Ok)?];
+    (flags.url, flags.storage) = (url.clone(), vec![format!("{}:256M", folder.path().display())]);
+    // The store does not outlive the demo, so nor does its witness.
+    let environment = Environment::from_process().with("STATE_DIRECTORY", folder.path());
+    let service = run::start(Recipe::for_one_origin(flags, &environment), crate::built_in_plugins(), |_, _| Ok(()))?;
+    let (proxy, admin) = (service.server().addresses()[0], service.server().admin_address());
+    print(format_args!("origin  {url}\nproxy   http://{proxy}"));
+    admin.inspect(|admin| print(format_args!("status  http://{admin}/")));
+    print(format_args!("store   {}\n", folder.path().display()));
     for _ in 0..2 {
         let began = Instant::now();
         let status = cache_status(proxy).context("the proxy did not answer")?;
@@ -50,8 +50,7 @@ Try these in another terminal, and press Ctrl-C here to stop:
   curl -sD - -o /dev/null -r 5000000-5000099 http://{proxy}/objects/60M/film
   curl -i -X PURGE http://{proxy}/"
     ));
-    stop.wait();
-    Ok(ExitCode::SUCCESS)
+    Ok(run::serve(service))
 }
 
 fn free_address() -> std::io::Result<SocketAddr> {

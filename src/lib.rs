@@ -1,5 +1,6 @@
 //! The command line, as a library so that a build can add plugins of its own. `docs/plugins.md` is the guide.
 
+mod advice;
 mod check;
 mod ctl;
 mod demo;

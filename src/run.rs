@@ -4,17 +4,20 @@ use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
 use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use clap::Args;
 use ringroad_config::{Config, Environment, OneOrigin, Recipe};
 use ringroad_plugins::Registry;
-use ringroad_server::Launch;
+use ringroad_server::{Launch, Service};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 
+use crate::advice;
 use crate::diagnostics::size;
 use crate::settings::{self, Folder};
 
@@ -40,6 +43,16 @@ pub struct Options {
     /// The certificate's key [default: in the certificate's file]
     #[arg(long, value_name = "FILE", requires = "cert")]
     key: Option<PathBuf>,
+    /// Store responses that state no lifetime for this long, such as 90s or 5m, unless a cookie or a login is involved
+    /// [default: only those with Last-Modified, for a tenth of their age]
+    #[arg(long, value_name = "TIME", requires = "origin", value_parser = lifetime)]
+    default_lifetime: Option<Duration>,
+}
+
+/// A bare number counts seconds.
+fn lifetime(text: &str) -> Result<Duration, &'static str> {
+    let parsed = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    parsed.ok().filter(|time| (1..=365 * 86_400).contains(&time.as_secs())).ok_or("expected a time from 1s to 365d")
 }
 
 impl Options {
@@ -47,6 +60,7 @@ impl Options {
         let mut flags = OneOrigin::default();
         (flags.url, flags.listen, flags.storage) = (self.origin.clone()?, self.listen.clone(), self.storage.clone());
         (flags.certificate, flags.key) = (self.cert.clone(), self.key.clone());
+        flags.default_lifetime = self.default_lifetime;
         Some(flags)
     }
 }
@@ -57,22 +71,26 @@ pub fn run(options: &Options, registry: Registry) -> Result<ExitCode> {
         None => Recipe::for_folder(&options.folder.path(), &environment),
         Some(flags) => Recipe::for_one_origin(flags, &environment),
     };
-    serve(recipe, registry, |config, _| {
+    let service = start(recipe, registry, |config, _| {
         let has_own_store = options.origin.is_some() && options.storage.is_empty();
         for folder in config.storage.spans.iter().filter(|_| has_own_store).filter_map(|span| span.path.parent()) {
             (fs::DirBuilder::new().recursive(true).mode(0o700).create(folder))
                 .with_context(|| format!("cannot create {}; give --storage", folder.display()))?;
         }
         Ok(())
-    })
+    })?;
+    if options.origin.is_some() {
+        advice::give_when_needed(Arc::downgrade(service.server().telemetry()))?;
+    }
+    Ok(serve(service))
 }
 
 /// `before_start` is told whether this is an upgrade.
-pub fn serve(
+pub fn start(
     recipe: Recipe,
     registry: Registry,
     before_start: impl FnOnce(&Config, bool) -> Result<()>,
-) -> Result<ExitCode> {
+) -> Result<Service> {
     raise_file_limit();
     let mut signals = Signals::new(HARMLESS_SIGNALS)?;
     let mut launch = Launch::new(recipe).context("cannot take over from the running proxy")?;
@@ -82,6 +100,7 @@ pub fn serve(
     STOP_SIGNALS.into_iter().try_for_each(|signal| signals.add_signal(signal))?;
     let service = launch.start(prepared)?;
     let (server, switch) = (service.server(), service.switch());
+    server.admin_address().inspect(|address| tracing::info!(console = true, "status page: http://{address}/"));
     tracing::info!(
         console = true,
         "ready: {} on {} threads, with {} of storage, {} of RAM tier and {} of directory; {} of memory in all",
@@ -102,27 +121,18 @@ pub fn serve(
         });
     };
     thread::Builder::new().name("signals".into()).spawn(relay)?;
+    Ok(service)
+}
+
+pub fn serve(service: Service) -> ExitCode {
     service.run();
     tracing::info!(console = true, "stopped");
-    Ok(ExitCode::SUCCESS)
+    ExitCode::SUCCESS
 }
 
 pub fn raise_file_limit() {
     let most = getrlimit(Resource::Nofile).maximum;
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }) {
         tracing::warn!("the limit on open files could not be raised: {error}");
-    }
-}
-
-/// Made before the start, so that a signal that comes during it still ends in a flush.
-pub struct Stop(Signals);
-
-impl Stop {
-    pub fn listen() -> Result<Self> {
-        Ok(Self(Signals::new(STOP_SIGNALS.iter().chain(&HARMLESS_SIGNALS))?))
-    }
-
-    pub fn wait(mut self) {
-        self.0.forever().find(|signal| STOP_SIGNALS.contains(signal));
     }
 }

@@ -5,8 +5,6 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow};
 use clap::Args;
 use ringroad_config::{Config, Environment, Problem, find_folder};
-use ringroad_plugins::Registry;
-use ringroad_server::Prepared;
 
 use crate::problems::{Label, Report};
 
@@ -30,19 +28,19 @@ impl Folder {
         find_folder(self.config_dir.as_deref(), &Environment::from_process())
     }
 
-    /// The same, or Traffic Server's own if nothing names a folder and ours does not exist.
+    /// Whether no flag and no variable names a folder.
+    pub fn is_usual(&self) -> bool {
+        self.config_dir.is_none() && self.path() == find_folder(None, &Environment::default())
+    }
+
+    /// The path, or Traffic Server's own if nothing names a folder and ours does not exist.
     pub fn path_or_theirs(&self) -> PathBuf {
-        let is_usual = self.config_dir.is_none() && self.path() == find_folder(None, &Environment::default());
-        if is_usual && !self.path().exists() && Path::new(THEIR_FOLDER).is_dir() {
+        if self.is_usual() && !self.path().exists() && Path::new(THEIR_FOLDER).is_dir() {
             THEIR_FOLDER.into()
         } else {
             self.path()
         }
     }
-}
-
-pub fn prepare(loaded: (Option<Config>, Vec<Problem>), registry: Registry) -> Result<Prepared> {
-    accept(Prepared::new(accept(loaded)?, registry))
 }
 
 /// Reports every problem, and fails if any is an error.

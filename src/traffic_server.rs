@@ -72,9 +72,10 @@ pub fn run(options: &Options, registry: Registry) -> Result<ExitCode> {
             print("CLEAR, succeeded");
             Ok(ExitCode::SUCCESS)
         }
-        None => run::serve(Recipe::for_folder(&folder, &environment), registry, |config, is_upgrade| {
+        None => run::start(Recipe::for_folder(&folder, &environment), registry, |config, is_upgrade| {
             if options.clears_cache && !is_upgrade { clear(config) } else { Ok(()) }
-        }),
+        })
+        .map(run::serve),
     }
 }
 

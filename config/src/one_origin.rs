@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use crate::environment::Environment;
 use crate::folder::{PORTS, add_default_parents};
@@ -10,10 +11,13 @@ use crate::ports::{self, ListenPort, PortOptions, Resolved};
 use crate::problem::{Place, Problems};
 use crate::recipe::Settled;
 use crate::records::Records;
-use crate::records::choices::WaitForCache;
+use crate::records::choices::{RequiredHeaders, WaitForCache};
 use crate::{Config, Dns, Parents, Remap, Span, Storage, Tls};
 
 const DEFAULT_PORT: u16 = 8080;
+const ADMIN_PORT: u16 = 8083;
+/// A file that has just been changed may soon be changed again.
+const SHORTEST_GUESS: Duration = Duration::from_secs(60);
 const MODEST_STORE_BYTES: u64 = 256 << 20;
 
 /// What the command line says when there is no folder.
@@ -28,13 +32,36 @@ pub struct OneOrigin {
     /// With it, the addresses in `listen` speak TLS.
     pub certificate: Option<PathBuf>,
     pub key: Option<PathBuf>,
+    /// For every response to an anonymous request that states none.
+    pub default_lifetime: Option<Duration>,
 }
 
-pub(crate) fn defaults() -> Records {
+impl OneOrigin {
+    /// Named after the first address, so that each proxy has its own.
+    pub(crate) fn socket_path(&self, env: &Environment) -> Option<PathBuf> {
+        let address = self.listen.first().copied().unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into());
+        Some(env.user_state_folder()?.join(format!("{address}.sock")))
+    }
+
+    /// The control sockets of this user's proxies that have no folder. Some may have ended.
+    pub fn socket_paths(env: &Environment) -> Vec<PathBuf> {
+        let entries = env.user_state_folder().into_iter().flat_map(std::fs::read_dir).flatten().flatten();
+        entries.map(|entry| entry.path()).filter(|path| path.extension().is_some_and(|it| it == "sock")).collect()
+    }
+}
+
+pub(crate) fn defaults(flags: &OneOrigin) -> Records {
     let mut records = Records::default();
     records.http_insert_cache_status = true;
     records.url_remap_forward_client_host = true;
     records.http_wait_for_cache = WaitForCache::UntilOpened;
+    records.admin_http_port = Some(ADMIN_PORT);
+    records.http_cache_required_headers_anonymous = RequiredHeaders::LastModifiedOrLifetime;
+    records.http_cache_heuristic_min_lifetime = SHORTEST_GUESS;
+    if let Some(lifetime) = flags.default_lifetime {
+        records.http_cache_required_headers_anonymous = RequiredHeaders::Nothing;
+        (records.http_cache_heuristic_min_lifetime, records.http_cache_heuristic_max_lifetime) = (lifetime, lifetime);
+    }
     records
 }
 

@@ -149,7 +149,8 @@ impl Recipe {
         let problems = &mut Problems::default();
         let (records, _) = self.read_records(self.records_file(problems).as_ref(), problems);
         let folders = match (&self.base, records.local_state_dir.as_deref()) {
-            (Base::OneOrigin(_), state) => state.into_iter().map(PathBuf::from).collect(),
+            (Base::OneOrigin(flags), None) => return flags.socket_path(&self.env).into_iter().collect(),
+            (Base::OneOrigin(_), Some(state)) => vec![state.into()],
             (Base::Folder(folder), Some(state)) => vec![self.env.root(folder).join(state)],
             (Base::Folder(folder), None) => {
                 let state = Path::new(RUNTIME_FOLDER);
@@ -230,8 +231,10 @@ impl Recipe {
     }
 
     fn read_records(&self, source: Option<&Source>, problems: &mut Problems) -> (Records, Places) {
-        let mut records =
-            if matches!(self.base, Base::Folder(_)) { Records::default() } else { one_origin::defaults() };
+        let mut records = match &self.base {
+            Base::Folder(_) => Records::default(),
+            Base::OneOrigin(flags) => one_origin::defaults(flags),
+        };
         let places = file::read(&mut records, source, &self.env, problems);
         (records, places)
     }

@@ -37,6 +37,8 @@ const MOST_PROBLEMS: usize = 1000;
 pub struct Tls {
     pub inbound: Inbound,
     pub outbound: Arc<Outbound>,
+    /// The first names of the certificates for clients that end soonest, each with that time in seconds since 1970.
+    pub expiries: Vec<(String, u64)>,
     key_log: (Option<PathBuf>, Arc<dyn rustls::KeyLog>),
 }
 
@@ -50,7 +52,11 @@ impl Tls {
         let inbound = Inbound::load(config, before.map(|before| &before.inbound), &key_log.1, &mut findings);
         ocsp::read_prefetched(&inbound.sites, config, &mut findings);
         let outbound = Outbound::load(config, before.map(|before| &*before.outbound), &key_log.1, &mut findings);
-        ((!findings.has_error).then(|| Tls { inbound, outbound: Arc::new(outbound), key_log }), findings.problems)
+        let expiries = inbound.sites.soonest_to_end();
+        (
+            (!findings.has_error).then(|| Tls { inbound, expiries, outbound: Arc::new(outbound), key_log }),
+            findings.problems,
+        )
     }
 
     /// How many certificates for clients there are, and how many of them were not taken from before.

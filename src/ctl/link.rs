@@ -1,10 +1,11 @@
 //! Finding the running proxy, and calling it.
 
 use std::io::ErrorKind;
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
 use clap::Args;
-use ringroad_config::{Environment, Recipe};
+use ringroad_config::{Environment, OneOrigin, Recipe};
 use serde_json::Value as Json;
 
 use crate::settings::Folder;
@@ -13,7 +14,7 @@ use crate::settings::Folder;
 pub struct Link {
     #[command(flatten)]
     folder: Folder,
-    /// The control socket [default: jsonrpc20.sock in the runtime folder of that configuration]
+    /// The control socket [default: that of this configuration, or else of `run --origin` or `demo`]
     #[arg(long, value_name = "PATH", global = true)]
     socket: Option<PathBuf>,
 }
@@ -42,8 +43,27 @@ impl Link {
                 Err(error) => return Err(format!("{}: {error}", path.display()).into()),
             }
         }
+        match &self.without_folder()[..] {
+            [] => {}
+            [only] => return open(ringroad_server::call(only, method, params).map_err(|error| error.to_string())?),
+            several => {
+                let choices = several.iter().map(|path| format!("\n  --socket {}", path.display()));
+                return Err(
+                    format!("several proxies are running; choose one with{}", String::from_iter(choices)).into()
+                );
+            }
+        }
         let hint = if self.socket.is_some() { "" } else { "\nIf it runs from another folder, give --config-dir." };
         Err(format!("no server is running; it was looked for at\n{}{hint}", tried.join("\n")).into())
+    }
+
+    /// The user's running proxies that have no folder, unless another was asked for.
+    fn without_folder(&self) -> Vec<PathBuf> {
+        let is_wanted = self.socket.is_none() && self.folder.is_usual();
+        let mut paths = OneOrigin::socket_paths(&Environment::from_process());
+        paths.retain(|path| is_wanted && !UnixStream::connect(path).is_err_and(|error| is_absent(error.kind())));
+        paths.sort();
+        paths
     }
 
     fn paths(&self) -> Vec<PathBuf> {

@@ -39,7 +39,7 @@ impl Core {
     /// For the core numbered `index` of `cores`.
     pub fn new(index: usize, cores: usize, logs: LogSet) -> Core {
         Core {
-            metrics: Metrics::new(index),
+            metrics: Metrics::sharing(index, logs.site_names()),
             is_logging: Cell::new(logs.sees_every_transaction()),
             logs: RefCell::new(CoreLogs::new(logs)),
             next_id: Cell::new(index as u64),

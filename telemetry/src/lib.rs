@@ -22,7 +22,8 @@ pub use admin::Admin;
 pub use diagnostics::{Diagnostics, ERROR_LOG, TAGGED_BY_PLUGIN};
 pub use logs::{LogSet, View};
 pub use metrics::{
-    Description, Kind, Latency, Metric, Metrics, Reading, Series, Snapshot, Value, describe, reference, why_absent,
+    Description, Kind, Latency, Metric, Metrics, Reading, Series, Snapshot, Standing, Value, describe, reference,
+    why_absent,
 };
 pub use process::{Reload, Telemetry, process_uuid};
 pub use ringroad_config::logging::{End, Fact, Format, Message, Milestone, Text, Url};

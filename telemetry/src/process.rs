@@ -15,7 +15,7 @@ use crate::diagnostics::Recorder;
 use crate::lock;
 use crate::logs::space::Space;
 use crate::logs::{Counts, Identity, LatestMetrics, LogSet, Sinks};
-use crate::metrics::{Baseline, Metric, Reading, Snapshot};
+use crate::metrics::{Baseline, Metric, Reading, SiteNames, Snapshot};
 use crate::statistics::{Cluster, Names, Processor};
 
 const UPTIME: &str = "proxy.process.ringroad.uptime";
@@ -50,6 +50,7 @@ pub(crate) struct Shared {
     sinks: Mutex<Sinks>,
     counts: Arc<Counts>,
     latest: LatestMetrics,
+    sites: Arc<SiteNames>,
     /// The lost lines that the operator has been told of.
     reported_losses: AtomicU64,
     /// Never locked while anything is waited for.
@@ -85,6 +86,7 @@ impl Telemetry {
             collect: Mutex::new(Arc::new(|| Some(Snapshot::default()))),
             counts: sinks.counts.clone(),
             latest: LatestMetrics::default(),
+            sites: Arc::default(),
             sinks: Mutex::new(sinks),
             reported_losses: 0.into(),
             state: Mutex::default(),
@@ -104,7 +106,8 @@ impl Telemetry {
     pub fn configure(&self, config: &Config) -> io::Result<LogSet> {
         let (shared, named) = (&self.shared, &config.records.log_hostname);
         let host = if &**named == "localhost" { &shared.machine } else { named };
-        let identity = Identity::new(host.clone(), shared.uuid.clone(), shared.latest.clone());
+        let identity = Identity::new(host.clone(), shared.uuid.clone(), shared.latest.clone(), shared.sites.clone());
+        shared.sites.limit.store(config.records.stats_max_sites, Relaxed);
         let logs = LogSet::open(config, identity.clone(), &mut lock(&shared.sinks))?;
         Recorder::configure_current(config, &identity, &mut lock(&shared.sinks))?;
         let of_cluster = config.statistics.formulas.iter().filter(|formula| formula.cluster.is_some());

@@ -23,9 +23,13 @@ fn the_status_page_draws_its_figures_and_the_reloads_with_no_outside_help() {
         Said::by(chromium.args(["--virtual-time-budget=3500", "--dump-dom", &format!("http://{admin}/")])).success();
 
     let drawn = page.split("<script>").next().unwrap();
-    for part in
-        ["<canvas width=", "&lt;i&gt;first: see ctl config status", "ringroad.span", &origin.address.to_string()]
-    {
+    for part in [
+        "<canvas width=",
+        "&lt;i&gt;first: see ctl config status",
+        "ringroad.span",
+        "site.test",
+        &origin.address.to_string(),
+    ] {
         assert!(drawn.contains(part), "expected {part} in {drawn}");
     }
 }
@@ -47,7 +51,10 @@ fn top_draws_in_a_terminal_until_it_is_left() {
     let mut terminal = script.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
 
     let (mut screen, mut block, mut output) = (String::new(), [0; 4096], terminal.stdout.take().unwrap());
-    while !["Latency", "ringroad.span", &origin.address.to_string()].iter().all(|part| screen.contains(part)) {
+    while !["Latency", "ringroad.span", "site.test", &origin.address.to_string()]
+        .iter()
+        .all(|part| screen.contains(part))
+    {
         let len = output.read(&mut block).unwrap();
         screen += &String::from_utf8_lossy(&block[..len]);
         assert!(len > 0 && screen.len() < 100_000, "{screen}");

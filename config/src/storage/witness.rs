@@ -12,13 +12,13 @@ const SYSTEM_FOLDER: &str = "/var/lib/ringroad";
 impl Storage {
     /// Names the witness after the configuration folder, whatever storage that lists now.
     pub(crate) fn place_witness_for_folder(&mut self, folder: &Path, env: &Environment) {
-        let folders = [service_folder(env), Some(SYSTEM_FOLDER.into()), user_folder(env)];
+        let folders = [service_folder(env), Some(SYSTEM_FOLDER.into()), env.user_state_folder()];
         self.witness_paths = paths_in(folders, vec![folder]);
     }
 
     /// Names it after the spans, for a proxy that has no folder.
     pub(crate) fn place_witness_for_spans(&mut self, env: &Environment) {
-        let folders = [service_folder(env), user_folder(env), Some(SYSTEM_FOLDER.into())];
+        let folders = [service_folder(env), env.user_state_folder(), Some(SYSTEM_FOLDER.into())];
         self.witness_paths = paths_in(folders, self.spans.iter().map(|span| &*span.path).collect());
     }
 }
@@ -37,9 +37,4 @@ fn paths_in(folders: [Option<PathBuf>; 3], owners: Vec<&Path>) -> Vec<PathBuf> {
 /// The first of a systemd unit's `StateDirectory=`.
 fn service_folder(env: &Environment) -> Option<PathBuf> {
     std::env::split_paths(env.get("STATE_DIRECTORY")?).next().filter(|folder| folder.is_absolute())
-}
-
-fn user_folder(env: &Environment) -> Option<PathBuf> {
-    let absolute = |name| env.get(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    Some(absolute("XDG_STATE_HOME").or_else(|| Some(absolute("HOME")?.join(".local/state")))?.join("ringroad"))
 }

@@ -3,8 +3,8 @@
 use std::rc::Rc;
 
 use ringroad_budget::{Counted, Pressure, RequestPermit};
-use ringroad_telemetry::{Metric, Milestone, Series};
-use ringroad_txn::{LogView, Traffic};
+use ringroad_telemetry::{Metric, Milestone, Series, Standing};
+use ringroad_txn::{LogView, Traffic, Txn};
 
 use crate::context::RequestContext;
 use crate::local_reply::{LocalReply, Page};
@@ -77,6 +77,7 @@ pub fn finish(cx: &RequestContext) {
     }
     let summary = txn.summary(traffic);
     telemetry.metrics.count(&summary);
+    telemetry.metrics.count_for_site(txn.pristine_url().host_bytes(), || standing(txn), &summary);
     if !summary.elapsed.is_zero() {
         telemetry.metrics.count_times(&summary, |milestone| txn.milestone(milestone));
     }
@@ -88,4 +89,13 @@ pub fn finish(cx: &RequestContext) {
     }
     tracing::debug!(target: "http", client = %txn.peer.client.ip(), "{}", LogView::new(txn, summary));
     txn.close();
+}
+
+#[cold]
+fn standing(txn: &Txn) -> Standing {
+    match txn.rule() {
+        Some(rule) if rule.site().is_some_and(|site| *site.host == *txn.pristine_url().host()) => Standing::Named,
+        _ if txn.route.borrow().is_remapped => Standing::Served,
+        _ => Standing::Unknown,
+    }
 }

@@ -32,6 +32,9 @@ pub fn current(core: &Core) -> Snapshot {
     if shard.index == 0 {
         snapshot.add_to(Series::Memory, "large_bodies", ringroad_ring::lendable_bytes() as u64);
         snapshot.of_plugins = ringroad_plugins::host::metrics();
+        for (name, end) in &core.proxy.config().tls.expiries {
+            snapshot.add_to(Series::CertificateExpiry, name, *end);
+        }
         let spans = store.iter().flat_map(Store::spans);
         spans.for_each(|it| snapshot.add(if it.online { Metric::SpansOnline } else { Metric::SpansOffline }, 1));
         snapshot.add(Metric::PurgeRules, store.as_ref().map_or(0, Store::rule_count) as u64);

@@ -129,17 +129,25 @@ impl Policy<'_> {
             _ if (stored.directives.no_cache || has_only_pragma) && !self.ignores_server_no_cache() => false,
             _ if self.rules.revalidate.is_some() => true,
             Some(lifetime) => lifetime > stored.initial_age,
-            None => self.has_required_headers(stored),
+            None => has_headers(stored, self.records.http_cache_required_headers),
         }
     }
 
-    /// Whether `required_headers` allows a guess at the lifetime.
+    /// Whether the records allow a guess at the lifetime, for an anonymous request at least.
     fn has_required_headers(&self, stored: &Stored) -> bool {
-        match self.records.http_cache_required_headers {
-            RequiredHeaders::Nothing => true,
-            RequiredHeaders::LastModifiedOrLifetime => stored.response.fields.has(Name::LastModified),
-            RequiredHeaders::Lifetime => false,
-        }
+        has_headers(stored, self.records.http_cache_required_headers)
+            || has_headers(stored, self.records.http_cache_required_headers_anonymous)
+    }
+
+    /// Whether `stored`, which states no lifetime, is a page for anonymous clients, and this one is not. A user who has
+    /// logged in may be due another page, but hardly another image or script.
+    #[cold]
+    pub(super) fn is_for_anonymous_others(&self, stored: &Stored) -> bool {
+        has_headers(stored, self.records.http_cache_required_headers_anonymous)
+            && self.concerns_a_user(&stored.response)
+            && !self.is_meant_for_reuse(stored)
+            && !stored.directives.no_cache
+            && !is_part_of_a_page(&stored.response)
     }
 
     fn check_sharing(&self, response: &Response) -> Result<(), NotStored> {
@@ -190,6 +198,20 @@ impl Policy<'_> {
             _ => Err(NotStored::Status),
         }
     }
+}
+
+fn has_headers(stored: &Stored, required: RequiredHeaders) -> bool {
+    match required {
+        RequiredHeaders::Nothing => true,
+        RequiredHeaders::LastModifiedOrLifetime => stored.response.fields.has(Name::LastModified),
+        RequiredHeaders::Lifetime => false,
+    }
+}
+
+fn is_part_of_a_page(response: &Response) -> bool {
+    let kinds = ["image/", "audio/", "video/", "font/", "text/css", "text/javascript", "application/javascript"];
+    let kind = response.fields.get(Name::ContentType).unwrap_or_default().to_ascii_lowercase();
+    kinds.iter().any(|start| kind.starts_with(start.as_bytes()))
 }
 
 /// Writes the lifetime into `Expires`, so that caches further down keep to it too.

@@ -103,6 +103,9 @@ impl Policy<'_> {
         if stored.is_part() || stored.may_be_personal && !self.is_meant_for_reuse(stored) {
             return false;
         }
+        if stored.explicit_lifetime.is_none() && self.is_for_anonymous_others(stored) {
+            return false;
+        }
         let negotiated: [(&[u8], IgnoreMismatch, Accepts); 4] = [
             (b"accept", records.http_cache_ignore_accept_mismatch, accepts_type),
             (b"accept-charset", records.http_cache_ignore_accept_charset_mismatch, accepts_charset),

@@ -49,6 +49,11 @@ impl Certificate {
 pub struct Validity(x509_cert::time::Validity);
 
 impl Validity {
+    /// Its last moment, in seconds since 1970.
+    pub fn end(&self) -> u64 {
+        self.0.not_after.to_unix_duration().as_secs()
+    }
+
     /// Words to follow the certificate's name, if it is not valid now.
     pub fn fault(&self) -> Option<String> {
         let (now, first, last) = (SystemTime::now(), self.0.not_before, self.0.not_after);

@@ -20,6 +20,8 @@ use super::resumption::TicketKeys;
 /// Fewer are not worth a thread.
 const LEAST_BATCH: usize = 32;
 
+const MOST_EXPIRIES: usize = 100;
+
 type ReadAhead = HashMap<Sources, Result<Identity, String>>;
 
 #[derive(Default)]
@@ -108,6 +110,15 @@ impl Sites {
         // With the earlier stamp, so that keys which have changed are read again.
         site.ticket_keys = site.ticket_keys.and(earlier.site.ticket_keys.clone());
         Some(Served { site, identities: earlier.identities.clone(), ticket_keys })
+    }
+
+    /// A name that has several certificates is given once.
+    pub fn soonest_to_end(&self) -> Vec<(String, u64)> {
+        let (mut identities, mut seen) =
+            (Vec::from_iter(self.all.iter().flat_map(|it| &it.identities)), HashSet::new());
+        identities.sort_by_key(|identity| identity.validity.end());
+        let named = identities.iter().map(|it| (it.names.first().map_or("(unnamed)", |name| name), it.validity.end()));
+        named.filter(|(name, _)| seen.insert(*name)).take(MOST_EXPIRIES).map(|(name, end)| (name.into(), end)).collect()
     }
 
     /// By name, by wildcard, by address and port, by address, and then the default.

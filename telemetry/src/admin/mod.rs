@@ -14,7 +14,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response};
 use hyper_util::rt::TokioIo;
-use ringroad_config::Records;
+use ringroad_config::{Config, Records};
 use tokio::sync::oneshot;
 use tokio::{task, time};
 
@@ -51,6 +51,14 @@ impl Admin {
     pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
         TcpListener::bind(address)
             .map_err(|error| io::Error::new(error.kind(), format!("the admin listener cannot use {address}: {error}")))
+    }
+
+    /// If the port is only a default and is taken, any other will do.
+    pub fn bind_for(config: &Config, address: SocketAddr) -> io::Result<TcpListener> {
+        match Admin::bind(address) {
+            Err(_) if !config.has_place_for("proxy.config.admin.http.port") => Admin::bind((address.ip(), 0).into()),
+            bound => bound,
+        }
     }
 
     /// Serves on a socket that is bound already, and that another process may share.

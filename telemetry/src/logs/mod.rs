@@ -91,6 +91,10 @@ impl LogSet {
         })))
     }
 
+    pub(crate) fn site_names(&self) -> Arc<crate::metrics::SiteNames> {
+        self.0.identity.sites.clone()
+    }
+
     pub(crate) fn sees_every_transaction(&self) -> bool {
         !self.0.logs.is_empty() || self.0.reports_slow
     }

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ringroad_config::logging::Milestone;
@@ -9,6 +10,7 @@ use ringroad_http::Method;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::latency::{Distribution, Latency};
+use super::sites::{SiteNames, Sites, Standing};
 use super::snapshot::Snapshot;
 use super::table::{METRICS, Metric, SERIES, Series};
 use crate::summary::{CacheResult, Exchange, Finish, Summary};
@@ -51,6 +53,7 @@ pub struct Metrics {
     latencies: [RefCell<Distribution>; Latency::ALL.len()],
     series: [RefCell<BTreeMap<Box<str>, i64>>; SERIES],
     origins: RefCell<BTreeMap<Box<str>, [i64; OF_ORIGINS.len()]>>,
+    sites: RefCell<Sites>,
 }
 
 /// What is added up for each result.
@@ -81,7 +84,12 @@ pub(super) struct Tallies {
 }
 
 impl Metrics {
+    /// Without a process, so that it counts no site by itself.
     pub fn new(core: usize) -> Metrics {
+        Metrics::sharing(core, Arc::default())
+    }
+
+    pub(crate) fn sharing(core: usize, sites: Arc<SiteNames>) -> Metrics {
         Metrics {
             core,
             values: [const { Cell::new(0) }; METRICS],
@@ -89,6 +97,7 @@ impl Metrics {
             latencies: Default::default(),
             series: [const { RefCell::new(BTreeMap::new()) }; SERIES],
             origins: RefCell::default(),
+            sites: RefCell::new(Sites::new(sites)),
         }
     }
 
@@ -155,6 +164,12 @@ impl Metrics {
         self.time(Latency::Transaction, summary.elapsed);
     }
 
+    /// Counts a finished transaction for the site `host`. `standing` is asked only about one that has no counts yet.
+    #[inline]
+    pub fn count_for_site(&self, host: &[u8], standing: impl FnOnce() -> Standing, summary: &Summary) {
+        self.sites.borrow_mut().count(host, standing, summary);
+    }
+
     /// Adds the times and the speed of a transaction that had to wait. Any other would add only zeros.
     pub fn count_times(&self, summary: &Summary, time_to: impl Fn(Milestone) -> Option<Duration>) {
         for (&(_, milestone), sum) in Milestone::ALL.iter().zip(&self.tallies.milestones) {
@@ -210,6 +225,7 @@ impl Metrics {
         for (origin, sums) in self.origins.borrow().iter() {
             OF_ORIGINS.iter().zip(sums).for_each(|(&series, &sum)| snapshot.add_to(series, origin, sum as u64));
         }
+        self.sites.borrow().add_to(&mut snapshot);
         let (core, cpu) = (self.core.to_string(), clock_gettime(ClockId::ThreadCPUTime));
         snapshot.add_to(Series::CoreRequests, &core, self.tallies.sum(&[Column::Count]));
         snapshot.add_to(Series::CoreCpu, &core, cpu.try_into().map_or(0, nanos));

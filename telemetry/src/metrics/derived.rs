@@ -15,7 +15,7 @@ use crate::summary::CacheResult::{self, *};
 const FRESH: &[CacheResult] = &[RamHit, DiskHit, CollapsedHit];
 const NOT_MODIFIED: &[CacheResult] = &[RamNotModified, DiskNotModified];
 const UNREACHED: &[CacheResult] = &[ConnectFailed, DnsFailed];
-const HITS: &[CacheResult] =
+pub(super) const HITS: &[CacheResult] =
     &[RamHit, DiskHit, CollapsedHit, RamNotModified, DiskNotModified, Revalidated, StaleServed];
 /// Traffic Server counts a fetch that failed as a cold miss.
 const COLD: &[CacheResult] = &[Miss, ConnectFailed, DnsFailed, UpstreamTimedOut, UpstreamFailed];

@@ -7,6 +7,7 @@ mod json;
 mod latency;
 mod prometheus;
 mod reading;
+mod sites;
 mod snapshot;
 mod table;
 
@@ -15,5 +16,7 @@ pub use counters::Metrics;
 pub use latency::Latency;
 pub(crate) use latency::{bucket_micros, bucket_name};
 pub use reading::{Baseline, Reading, Value};
+pub(crate) use sites::SiteNames;
+pub use sites::Standing;
 pub use snapshot::Snapshot;
 pub use table::{Description, Kind, Metric, Series, describe, reference};

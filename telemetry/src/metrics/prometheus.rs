@@ -4,7 +4,8 @@ use std::fmt::{self, Write};
 
 use super::latency::COARSE_MICROS;
 use super::reading::{Reading, Value};
-use super::table::Kind;
+use super::sites::{BUCKETS, CLASSES};
+use super::table::{Kind, Series, Source};
 
 impl Reading {
     pub fn prometheus(&self) -> String {
@@ -41,6 +42,7 @@ impl Reading {
             let (count, sum) = (distribution.count(), distribution.sum_seconds());
             writeln!(out, "{family}_bucket{{le=\"+Inf\"}} {count}\n{family}_sum {sum}\n{family}_count {count}")?;
         }
+        self.write_sites(out)?;
         heading(out, "ringroad_info", "gauge", "Metrics whose values are text.")?;
         for sample in &self.samples {
             if let Value::Text(text) = &sample.value {
@@ -53,6 +55,40 @@ impl Reading {
             writeln!(out, "ringroad_statistic{{name=\"{}\"}} {value}", escaped(name))?;
         }
         Ok(())
+    }
+
+    /// The families that have a second label beside the site.
+    fn write_sites(&self, out: &mut String) -> fmt::Result {
+        let family = "ringroad_site_responses_total";
+        heading(out, family, "counter", "A site's responses by status.")?;
+        for (series, class) in CLASSES {
+            for (site, count) in self.members(series) {
+                writeln!(out, "{family}{{site=\"{site}\",class=\"{class}xx\"}} {count}")?;
+            }
+        }
+        let family = "ringroad_site_duration_seconds";
+        heading(out, family, "histogram", "How long a site's transactions took.")?;
+        // Every series has the same sites, in the same order.
+        let mut buckets = BUCKETS.map(|(series, micros)| (self.members(series), micros as f64 / 1e6));
+        for ((site, count), (_, nanos)) in self.members(Series::SiteRequests).zip(self.members(Series::SiteTime)) {
+            for (members, bound) in &mut buckets {
+                let within = members.next().map_or(0.0, |(_, within)| within);
+                writeln!(out, "{family}_bucket{{site=\"{site}\",le=\"{bound}\"}} {within}")?;
+            }
+            writeln!(out, "{family}_bucket{{site=\"{site}\",le=\"+Inf\"}} {count}")?;
+            writeln!(
+                out,
+                "{family}_sum{{site=\"{site}\"}} {}\n{family}_count{{site=\"{site}\"}} {count}",
+                nanos / 1e9
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Each label of a series, escaped, with its value.
+    fn members(&self, series: Series) -> impl Iterator<Item = (String, f64)> {
+        let own = self.samples.iter().filter(move |it| matches!(it.row.source, Source::Series(own) if own == series));
+        own.filter_map(|sample| Some((escaped(sample.label.as_ref()?), sample.value.number()?)))
     }
 }
 

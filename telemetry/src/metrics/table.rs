@@ -392,6 +392,35 @@ table! {
     OriginBytes Counter "ringroad.origin.*.bytes" "origin_response_bytes_total" by origin
         "The size of their responses.",
     OriginTime Nanoseconds "ringroad.origin.*.time" "origin_seconds_total" by origin "The time that they took.",
+    SiteRequests Counter "ringroad.site.*.requests" "site_requests_total" by site "Transactions for a site.",
+    SiteHits Counter "ringroad.site.*.hits" "site_hits_total" by site "Those that were hits of any kind.",
+    SiteBytes Counter "ringroad.site.*.bytes" "site_response_bytes_total" by site "The size of a site's responses.",
+    Site2xx Counter "ringroad.site.*.2xx" "" by site
+        "A site's responses by status; in Prometheus, `ringroad_site_responses_total{site,class}`.",
+    Site3xx Counter "ringroad.site.*.3xx" "" by site
+        "A site's responses by status; in Prometheus, `ringroad_site_responses_total{site,class}`.",
+    Site4xx Counter "ringroad.site.*.4xx" "" by site
+        "A site's responses by status; in Prometheus, `ringroad_site_responses_total{site,class}`.",
+    Site5xx Counter "ringroad.site.*.5xx" "" by site
+        "A site's responses by status; in Prometheus, `ringroad_site_responses_total{site,class}`.",
+    SiteTime Nanoseconds "ringroad.site.*.time" "" by site
+        "Its transactions' times; in Prometheus, the histogram `ringroad_site_duration_seconds{site}`.",
+    SiteWithin1ms Counter "ringroad.site.*.le_1000us" "" by site
+        "Its transactions' times; in Prometheus, the histogram `ringroad_site_duration_seconds{site}`.",
+    SiteWithin5ms Counter "ringroad.site.*.le_5000us" "" by site
+        "Its transactions' times; in Prometheus, the histogram `ringroad_site_duration_seconds{site}`.",
+    SiteWithin25ms Counter "ringroad.site.*.le_25000us" "" by site
+        "Its transactions' times; in Prometheus, the histogram `ringroad_site_duration_seconds{site}`.",
+    SiteWithin100ms Counter "ringroad.site.*.le_100000us" "" by site
+        "Its transactions' times; in Prometheus, the histogram `ringroad_site_duration_seconds{site}`.",
+    SiteWithin500ms Counter "ringroad.site.*.le_500000us" "" by site
+        "Its transactions' times; in Prometheus, the histogram `ringroad_site_duration_seconds{site}`.",
+    SiteWithin2500ms Counter "ringroad.site.*.le_2500000us" "" by site
+        "Its transactions' times; in Prometheus, the histogram `ringroad_site_duration_seconds{site}`.",
+    SiteWithin10s Counter "ringroad.site.*.le_10000000us" "" by site
+        "Its transactions' times; in Prometheus, the histogram `ringroad_site_duration_seconds{site}`.",
+    CertificateExpiry Gauge "ringroad.certificate.*.expiry" "certificate_expiry_timestamp_seconds" by name
+        "When a certificate for clients ends, since 1970. It is given for the 100 that end first, by their first names.",
     NotCached Counter "ringroad.not_cached.*" "not_cached_total" by reason "Responses that were not stored.",
     Closed Counter "ringroad.closed.*" "closed_connections_total" by reason "Client connections that ended.",
     Memory Gauge "ringroad.memory.*" "memory_bytes" by purpose "Memory by what it is used for.",

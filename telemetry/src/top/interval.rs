@@ -42,7 +42,7 @@ impl Interval {
         (self.change(part) / self.change(whole)).clamp(0.0, 1.0)
     }
 
-    /// The cores, disks or origins, those whose `figure` grew most first.
+    /// The cores, disks, sites or origins, those whose `figure` grew most first.
     pub fn members(&self, kind: &str, figure: &str) -> Vec<&str> {
         let (start, end) = (format!("proxy.process.ringroad.{kind}."), format!(".{figure}"));
         let mut labels: Vec<_> =

@@ -35,8 +35,8 @@ impl Screen {
     }
 
     pub fn draw(&self, frame: &mut Frame) {
-        let [title, figures, history, middle, bottom] =
-            Layout::vertical([Length(1), Length(7), Length(4), Fill(1), Fill(1)]).areas(frame.area());
+        let [title, figures, history, middle, sites, bottom] =
+            Layout::vertical([Length(1), Length(7), Length(4), Fill(1), Fill(1), Fill(1)]).areas(frame.area());
         frame.render_widget(self.title(), title);
         let areas: [_; 3] = Layout::horizontal([Fill(1); 3]).areas(figures);
         self.figures().into_iter().zip(areas).for_each(|(table, area)| frame.render_widget(table, area));
@@ -46,6 +46,7 @@ impl Screen {
         frame.render_widget(rates.block(Block::bordered().title(" Requests a second ")).cyan(), history);
         let [left, right] = Layout::horizontal([Fill(1), Fill(1)]).areas(middle);
         frame.render_widget(self.cores(), left);
+        frame.render_widget(self.sites(), sites);
         frame.render_widget(self.origins(), bottom);
         frame.render_widget(self.disks(), right);
     }
@@ -109,6 +110,16 @@ impl Screen {
         })
     }
 
+    fn sites(&self) -> Table<'_> {
+        let now = &self.interval;
+        self.members(" Sites ", ("site", "requests"), ["req/s", "hits", "4xx/s", "5xx/s", "sent/s", "mean"], |of| {
+            let [requests, refused, failed] = ["requests", "4xx", "5xx"].map(|figure| count(now.rate(&of(figure))));
+            let (hits, mean) =
+                (now.share(&of("hits"), &of("requests")), now.change(&of("time")) / now.change(&of("requests")));
+            [requests, percent(hits), refused, failed, bytes(now.rate(&of("bytes"))), micros(mean / 1e3)]
+        })
+    }
+
     fn origins(&self) -> Table<'_> {
         let now = &self.interval;
         self.members(" Origins ", ("origin", "requests"), ["fetch/s", "failed/s", "bytes/s", "mean"], |of| {
@@ -147,7 +158,7 @@ fn row(cells: impl IntoIterator<Item = String>) -> Row<'static> {
     )
 }
 
-/// Clients choose the names of origins, and must not get to send commands to the terminal.
+/// Clients choose the names of sites and origins, and must not get to send commands to the terminal.
 fn printable(text: &str) -> String {
     text.replace(is_control, "?")
 }

@@ -163,6 +163,10 @@ subject! { $ cache
     "http.cache.required_headers" INT("2") [RELOAD OVERRIDE]
         => http_cache_required_headers: RequiredHeaders = Choice,
         "What a response must state to be stored.";
+    "http.cache.required_headers_anonymous" INT("2") [RELOAD OVERRIDE]
+        => http_cache_required_headers_anonymous: RequiredHeaders = Choice,
+        "Lowers `required_headers` for exchanges without cookies or credentials. It is 1 with `--origin`. \
+         Traffic Server has no such record.";
     "http.cache.when_to_revalidate" INT("0") [RELOAD OVERRIDE]
         => http_cache_when_to_revalidate: Revalidation = Choice,
         "When a stored object is checked with the origin.";

@@ -142,6 +142,9 @@ subject! { $ logging
     "stats.config_file" STRING("stats.config.xml") [RELOAD]
         => stats_config_file: Arc<str> = Text,
         "The file that defines derived statistics.";
+    "stats.max_sites" INT("200") [RELOAD]
+        => stats_max_sites: usize = Int(0, 2000),
+        "How many sites get metrics of their own. Traffic Server has no such record.";
     "syslog_facility" STRING("LOG_DAEMON") [RELOAD]
         => syslog_facility: crate::logging::Facility = Parsed,
         "The facility of messages to syslog.";

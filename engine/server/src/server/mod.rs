@@ -17,7 +17,7 @@ use ringroad_config::{Config, Problem};
 use ringroad_net::tls::Stapler;
 use ringroad_plugins::Event;
 use ringroad_ring::Question;
-use ringroad_telemetry::Admin;
+use ringroad_telemetry::{Admin, Telemetry};
 
 pub(crate) use self::opening::Opening;
 pub(crate) use self::sockets::Sockets;
@@ -112,6 +112,16 @@ impl Server {
             .chain(unix)
             .chain(quic)
             .collect()
+    }
+
+    /// Where the status page and the metrics are served.
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        lock(&self.admin).as_ref().map(Admin::address)
+    }
+
+    /// The metrics and logs.
+    pub fn telemetry(&self) -> &Arc<Telemetry> {
+        &self.shared.telemetry
     }
 
     /// How many threads serve clients.

@@ -95,7 +95,7 @@ impl Sockets {
         }
         if let Some(address) = Admin::configured_address(&config.records) {
             let inherited = self.admin.filter(|(known, _)| *known == address).map(|(_, socket)| socket);
-            bound.sockets.admin = Some((address, inherited.map_or_else(|| Admin::bind(address), Ok)?));
+            bound.sockets.admin = Some((address, inherited.map_or_else(|| Admin::bind_for(config, address), Ok)?));
         }
         Ok(bound)
     }
