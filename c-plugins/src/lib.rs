@@ -8,6 +8,7 @@
 
 mod boundary;
 mod buffer;
+mod cache;
 mod continuation;
 mod diagnostics;
 mod event;

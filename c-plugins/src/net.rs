@@ -20,19 +20,23 @@ use crate::{event, vconn, worker};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 /// For what is still to be sent when a plugin closes its socket.
 const LINGER: Duration = Duration::from_secs(30);
+/// Traffic Server accepts a client once it has sent something, and plugins count on reading that before other events.
+const FIRST_BYTES_TIMEOUT: Duration = Duration::from_millis(200);
 const BACKLOG: c_int = 1024;
 
 /// Lets the plugin read and write `socket` through `stream`, until it closes that.
-async fn serve(stream: Arc<Cont>, core: Core, socket: Stream) {
+async fn serve(stream: Arc<Cont>, core: Core, socket: Stream, mut received: BytesMut) {
     let (socket, (output, mut unsent)) = (Rc::new(socket), Writer::new());
-    let own = socket.clone();
-    let input = Reader::produced_by(async move |input| {
-        let mut received = BytesMut::new();
-        while own.receive(&mut received).await? > 0 {
+    let (own, has_received) = (socket.clone(), !received.is_empty());
+    let mut input = Reader::produced_by(async move |input| {
+        while !received.is_empty() || own.receive(&mut received).await? > 0 {
             input.send(received.split().freeze()).await?;
         }
         Ok(())
     });
+    if has_received {
+        let _ = input.wait_for(1).await;
+    }
     let sending = async move {
         let sent: Result<()> = async {
             while let Some(block) = unsent.next().await? {
@@ -57,7 +61,10 @@ async fn serve(stream: Arc<Cont>, core: Core, socket: Stream) {
 
 /// Gives the plugin of `action` the socket, with `event`.
 async fn hand_over(core: Core, action: Arc<Action>, event: event::Event, socket: Stream) {
-    let stream = Cont::stream();
+    let (stream, mut received) = (Cont::stream(), BytesMut::new());
+    if event == event::NET_ACCEPT {
+        core.timeout(FIRST_BYTES_TIMEOUT, socket.receive(&mut received)).await;
+    }
     socket
         .addresses()
         .into_iter()
@@ -65,7 +72,7 @@ async fn hand_over(core: Core, action: Arc<Action>, event: event::Event, socket:
     let handle = stream.lend();
     if action.deliver(&core, event, handle.opaque()).await {
         core.clone().spawn(worker::HOST_NAME, async move {
-            serve(stream, core, socket).await;
+            serve(stream, core, socket, received).await;
             Ok(())
         });
     } else {
@@ -149,7 +156,7 @@ extern "C" fn TSVConnFdCreate(descriptor: c_int) -> Option<Handle<Cont>> {
     let stream = Cont::stream();
     let handle = stream.lend();
     worker::spawn(None, async move |core| match core.adopt(socket) {
-        Ok(socket) => serve(stream, core, socket).await,
+        Ok(socket) => serve(stream, core, socket, BytesMut::new()).await,
         Err(why) => {
             let ((input, broken), (output, _)) = (Writer::new(), Writer::new());
             input.cut(why);

@@ -66,8 +66,13 @@ impl Action {
 
     /// Plugins cancel while they hold the mutex, so that is taken before looking. False if it has been cancelled.
     pub async fn deliver(&self, core: &Core, event: Event, data: Opaque) -> bool {
+        self.ask(core, event, data).await.is_some()
+    }
+
+    /// The same, with what the plugin has returned.
+    pub async fn ask(&self, core: &Core, event: Event, data: Opaque) -> Option<c_int> {
         let _locked = self.cont.lock_on(core).await;
-        self.is_wanted().then(|| self.cont.call(event, data)).is_some()
+        self.is_wanted().then(|| self.cont.call(event, data))
     }
 
     pub fn cancel(&self) {

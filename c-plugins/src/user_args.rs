@@ -38,9 +38,12 @@ fn slots(object: &AnyObject) -> &Slots {
 #[unsafe(no_mangle)]
 extern "C" fn TSUserArgIndexReserve(kind: c_int, name: Chars, description: Chars, index: Out<c_int>) -> Code {
     let (mut all, name) = (RESERVED.lock(), name.text());
-    let Some(all) = all.get_mut(kind as usize).filter(|all| all.len() < MOST_INDEXES) else { return Code::Error };
-    all.push(Reservation { name: name.into(), description: description.text().into() });
-    index.give(Some(all.len() as c_int - 1))
+    let Some(all) = all.get_mut(kind as usize) else { return Code::Error };
+    // A name has one index, however often a plugin is set up.
+    if all.len() < MOST_INDEXES && all.iter().all(|it| it.name != name) {
+        all.push(Reservation { name: name.to_string(), description: description.text().into() });
+    }
+    index.give(all.iter().position(|it| it.name == name).map(|position| position as c_int))
 }
 
 #[unsafe(no_mangle)]

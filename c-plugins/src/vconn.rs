@@ -32,6 +32,8 @@ pub struct VConn {
     /// For a client's connection.
     pub connection: Option<Connection>,
     pub user_args: Slots,
+    /// For an object that is read from the cache.
+    pub object_bytes: AtomicU64,
     /// Whether the plugin's handle holds it, until it is closed.
     is_lent: AtomicBool,
     is_closed: AtomicBool,

@@ -10,7 +10,9 @@ use std::time::Duration;
 use crate::{Reading, Records, Uuid};
 use bytes::Bytes;
 use ringroad_ring as ring;
-use ringroad_txn::{Error, PluginHost, Reader, Request, Response, Result, SubRequest, contain, contain_async};
+use ringroad_txn::{
+    Addressee, Error, PluginHost, Reader, Request, Response, Result, SubRequest, contain, contain_async,
+};
 
 /// How many jobs may wait for the thread that is allowed to block.
 const BLOCKING_QUEUE: usize = 256;
@@ -106,11 +108,14 @@ impl Core {
         body: Bytes,
         client: Option<SocketAddr>,
     ) -> Result<(Response, Reader)> {
-        self.host.clone().fetch(SubRequest { uses_cache: false, ..self.sub_request(request, body, client) }).await
+        self.host
+            .clone()
+            .fetch(SubRequest { addressee: Addressee::PastCache, ..self.sub_request(request, body, client) })
+            .await
     }
 
-    fn sub_request(&self, request: Request, body: Bytes, client: Option<SocketAddr>) -> SubRequest {
+    pub(crate) fn sub_request(&self, request: Request, body: Bytes, client: Option<SocketAddr>) -> SubRequest {
         let (client, depth) = (client.unwrap_or(INTERNAL_CLIENT), self.depth.saturating_add(1));
-        SubRequest { request, body, client, depth, uses_cache: true }
+        SubRequest { request, body, client, depth, addressee: Addressee::Proxy }
     }
 }

@@ -18,6 +18,7 @@ mod raw_response;
 mod registry;
 mod set;
 mod setup;
+mod store;
 mod stream;
 mod transaction;
 
@@ -52,6 +53,7 @@ pub use ringroad_txn::{
     Response, Result, Server, ServerState, StreamError, TAG_HEADER, TlsFacts, Url, Writer,
 };
 pub use setup::{Scope, Setup};
+pub use store::ObjectKey;
 pub use stream::{Endpoint, Stream};
 pub use transaction::{Mark, Party, Timeout, Transaction, Transform};
 pub use uuid::Uuid;

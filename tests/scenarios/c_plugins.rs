@@ -220,6 +220,10 @@ fn a_hook_of_tls_sees_the_server_name_and_can_close_the_connection() {
     let source = r#"#include <ts/ts.h>
         #include <string>
         void TSPluginInit(int, const char **) {
+          int first, second;
+          TSUserArgIndexReserve(TS_USER_ARGS_VCONN, "one name", "", &first);
+          TSUserArgIndexReserve(TS_USER_ARGS_VCONN, "one name", "", &second);
+          TSReleaseAssert(first == second);
           TSHttpHookAdd(TS_SSL_SERVERNAME_HOOK, TSContCreate([](TSCont, TSEvent, void *data) {
             int len;
             const char *name = TSVConnSslSniGet(TSVConn(data), &len);
@@ -229,9 +233,7 @@ fn a_hook_of_tls_sees_the_server_name_and_can_close_the_connection() {
         }"#;
     let Some(plugin) = has_c_plugins().then(|| built_from("by_name", source)) else { return };
     let origin = Origin::always(reply(200));
-    let setup = Proxy::before(&origin).tls().example_plugin("vconn_args");
-    let lines = format!("{}\n{}", setup.path("c_vconn_args.so").display(), plugin.display());
-    let proxy = setup.file("plugin.config", lines).start();
+    let proxy = Proxy::before(&origin).tls().file("plugin.config", plugin.display().to_string()).start();
 
     assert_eq!(proxy.connect_securely().send(get("/")).status, 200);
     let other = TlsClient::new().over(proxy.connect().stream().try_clone().unwrap(), &proxy.address.ip().to_string());

@@ -16,6 +16,7 @@ mod read;
 mod reclaim;
 mod record;
 mod recover;
+mod scan;
 mod start;
 mod state;
 mod sweep;

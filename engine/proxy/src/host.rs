@@ -11,13 +11,13 @@ use ringroad_plugins::Core;
 use ringroad_ring as ring;
 use ringroad_telemetry::Telemetry;
 use ringroad_txn::{
-    Connection, Error, Hook, Key, LocalFuture, Peer, PipeClient, PluginHost, Reader, Received, Response, Result,
-    SubRequest, unlimited_if_none,
+    Addressee, Connection, Error, Hook, Key, LocalFuture, Peer, PipeClient, PluginHost, Reader, Received, Response,
+    Result, StoredPart, SubRequest, unlimited_if_none,
 };
 
 use crate::context::{Proxy, RequestContext};
 use crate::snapshot::CoreConfig;
-use crate::steps::{Progress, serve};
+use crate::steps::{Progress, serve, serve_with_key};
 
 const DEPTH_LIMIT: u8 = 4;
 /// On one core, at one time.
@@ -103,11 +103,28 @@ impl PluginHost for Proxy {
     fn fetch(self: Rc<Self>, request: SubRequest) -> LocalFuture<'static, Result<(Response, Reader)>> {
         Box::pin(sub_request(self, request))
     }
+
+    fn list_stored(&self, position: u64) -> LocalFuture<'_, Option<StoredPart>> {
+        Box::pin(async move {
+            let (found, next) = ringroad_cache::list(&self.cache, position).await?;
+            let found = found.into_iter().map(|(key, stored)| (key, Response::from_parsed(stored.response.clone())));
+            Some((found.collect(), next))
+        })
+    }
+}
+
+fn ask_cache_alone(cx: &Rc<RequestContext>, text: Vec<u8>) -> Progress {
+    let mut records = cx.txn.settings.records.as_ref().clone();
+    records.http_push_method_enabled = true;
+    cx.txn.records.replace(Rc::new(records));
+    cx.txn.request_mut().headers_mut().set(Name::CacheControl, "only-if-cached, max-stale");
+    cx.txn.key.replace(Key { name_len: text.len(), volumes: 0..0, text });
+    serve_with_key(cx)
 }
 
 /// A request that a plugin makes takes the same steps as any other.
 async fn sub_request(proxy: Rc<Proxy>, asked: SubRequest) -> Result<(Response, Reader)> {
-    let SubRequest { mut request, body, client: from, depth, uses_cache } = asked;
+    let SubRequest { mut request, body, client: from, depth, addressee } = asked;
     let (counted, method, config) = (SUB_REQUESTS.with(Rc::clone), request.method_kind(), proxy.config());
     if depth > DEPTH_LIMIT {
         return Err(format!("sub-requests may nest {DEPTH_LIMIT} deep").into());
@@ -125,7 +142,7 @@ async fn sub_request(proxy: Rc<Proxy>, asked: SubRequest) -> Result<(Response, R
     let cx = Rc::new(RequestContext::new(&proxy, config, &Rc::new(peer)));
     let is_framing = |name| matches!(name, Some(Name::Upgrade | Name::ContentLength | Name::TransferEncoding));
     request.headers_mut().retain(|field| !is_framing(field.known));
-    cx.search.borrow_mut().must_pass = !uses_cache;
+    cx.search.borrow_mut().must_pass = matches!(addressee, Addressee::PastCache);
     request.version = Version::Http11;
     let has_body = !body.is_empty() || matches!(method, Method::Post | Method::Put | Method::Push);
     let is_over_tls = request.url.scheme() == Scheme::Https;
@@ -144,7 +161,11 @@ async fn sub_request(proxy: Rc<Proxy>, asked: SubRequest) -> Result<(Response, R
     let reader = Reader::produced_by(async move |writer| {
         let (input, head, _counted) = (Cell::new(Some(body.into())), Cell::new(Some(question)), counted);
         cx.txn.client.replace(Some(Rc::new(PipeClient { input, head, output: Some(writer), ..PipeClient::default() })));
-        if let Progress::Wait(rest) = serve(&cx) {
+        let progress = match addressee {
+            Addressee::Cache(key) => ask_cache_alone(&cx, key),
+            Addressee::Proxy | Addressee::PastCache => serve(&cx),
+        };
+        if let Progress::Wait(rest) = progress {
             ring::timeout(unlimited_if_none(cx.txn.settings.records.http_transaction_active_timeout_in), rest).await;
         }
         // A body that has been finished stays so.

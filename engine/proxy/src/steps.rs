@@ -196,6 +196,11 @@ pub fn serve(cx: &Rc<RequestContext>) -> Progress {
     serve_from(cx, Step::Receive)
 }
 
+/// Serves a plugin's request to the cache, which has its key already and passes no rule.
+pub(crate) fn serve_with_key(cx: &Rc<RequestContext>) -> Progress {
+    serve_from(cx, Step::Dispatch)
+}
+
 /// Answers a request that could not be read.
 pub fn refuse(cx: &Rc<RequestContext>, reply: LocalReply) -> Progress {
     serve_from(cx, Step::Refuse(reply))

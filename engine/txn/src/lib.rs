@@ -36,8 +36,8 @@ pub use self::peer::{ClientTls, Handshake, Peer, PortContext, ProxyExtensions, P
 pub use self::plugin_error::{Author, Error, Result, contain, contain_async};
 pub use self::route::{Key, Received, Route, Settings, Target, Tunnel};
 pub use self::transaction::{
-    CacheTerms, Chain, Choices, Client, Handler, Intercept, Keep, KeepOpen, OwnReply, PipeClient, PluginHost,
-    PluginState, SubRequest, Transform, Txn,
+    Addressee, CacheTerms, Chain, Choices, Client, Handler, Intercept, Keep, KeepOpen, OwnReply, PipeClient,
+    PluginHost, PluginState, StoredPart, SubRequest, Transform, Txn,
 };
 pub use self::url::Url;
 pub use self::via::{request_via, response_via};

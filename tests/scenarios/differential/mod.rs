@@ -22,6 +22,7 @@
 
 mod accounts;
 mod c_plugins;
+mod c_sockets;
 mod case;
 mod hashing;
 mod log_fields;

@@ -40,13 +40,19 @@ pub fn built_plugin(name: &str, sources: &[PathBuf]) -> PathBuf {
     library
 }
 
-/// Many examples include two of the server's own headers, which are not installed, for one macro each.
+/// Many examples include two of the server's own headers, which are not installed, for a few macros.
 fn own_headers() -> &'static Path {
     static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
         let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("include");
-        let usual = ["inttypes", "stdio", "stdlib", "string"].map(|name| format!("#include <{name}.h>\n")).concat();
+        let usual = ["inttypes", "stdio", "pthread", "stdarg", "stdlib", "string"]
+            .map(|name| format!("#include <{name}.h>\n"))
+            .concat();
         fs::create_dir_all(folder.join("tscore")).unwrap();
-        fs::write(folder.join("tscore/ink_defs.h"), usual + "#define ATS_UNUSED\n").unwrap();
+        fs::write(
+            folder.join("tscore/ink_defs.h"),
+            usual + "#define ATS_UNUSED\n#define likely(x) (x)\n#define unlikely(x) (x)\n",
+        )
+        .unwrap();
         fs::write(folder.join("tscore/ink_assert.h"), "#define ink_assert(condition)\n").unwrap();
         folder
     });

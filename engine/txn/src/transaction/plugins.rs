@@ -48,6 +48,22 @@ pub trait PluginHost {
 
     /// Makes a sub-request.
     fn fetch(self: Rc<Self>, request: SubRequest) -> LocalFuture<'static, Result<(Response, Reader)>>;
+
+    /// The part of the store at `position`, which is 0 for the first. There is nothing after the last.
+    fn list_stored(&self, position: u64) -> LocalFuture<'_, Option<StoredPart>>;
+}
+
+/// Some stored responses, each with its key, and the position of the next part of the store.
+pub type StoredPart = (Vec<(Bytes, Response)>, u64);
+
+/// Who answers a sub-request.
+pub enum Addressee {
+    /// The proxy, with its rules, plugins and cache.
+    Proxy,
+    /// The same, but the cache neither answers it nor stores its response.
+    PastCache,
+    /// The cache alone, for the object with this key. The method is GET, PUSH or PURGE.
+    Cache(Vec<u8>),
 }
 
 /// A request that a plugin makes.
@@ -60,8 +76,8 @@ pub struct SubRequest {
     pub client: SocketAddr,
     /// How many sub-requests lie between a real client and this one, with this one.
     pub depth: u8,
-    /// Whether the cache may answer it, and store its response.
-    pub uses_cache: bool,
+    /// Who answers it.
+    pub addressee: Addressee,
 }
 
 /// All that a transaction has only because of plugins.
