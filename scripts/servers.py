@@ -115,7 +115,7 @@ def nginx_main(home: Path, http: str) -> Command:
     return ["nginx", "-e", home / "error.log", "-c", home / "nginx.conf"]
 
 
-def origin(home: Path, port: int) -> Server:
+def origin(home: Path, port: int, more: str = "") -> Server:
     """Serves /SIZE/anything as cacheable and /pass/anything as no-store; /count tells how many it served."""
     home.mkdir(parents=True)
     for name, size in SIZES.items():
@@ -124,7 +124,7 @@ def origin(home: Path, port: int) -> Server:
         f'location /{name}/ {{ add_header Cache-Control "public, max-age=86400"; try_files /{name} =404; }}'
         for name in SIZES
     )
-    http = f"""server {{ listen 127.0.0.1:{port}; root {home}; {places}
+    http = f"""server {{ listen 127.0.0.1:{port}; root {home}; {more} {places}
         location /pass/ {{ add_header Cache-Control no-store; try_files /1k =404; }}
         location /pass-1m/ {{ add_header Cache-Control no-store; try_files /1m =404; }}
         location /count {{ stub_status; }} }}"""

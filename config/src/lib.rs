@@ -59,8 +59,8 @@ pub use records::choices::{
     TlsVersion, TtlMode, UriParsing, VerifyPolicy, VerifyProperties, Via, WaitForCache, WriteFailAction,
 };
 pub use records::policies::{
-    AclSubject, AddressSet, Allowlist, Family, FamilyOrder, Forwarded, PortSet, RedirectAction, RedirectActions,
-    ServerGrouping, SessionMatch, SniPolicy, SocketFlags,
+    AclSubject, AddressSet, Allowlist, Family, FamilyOrder, Forwarded, OriginProtocols, PortSet, RedirectAction,
+    RedirectActions, ServerGrouping, SessionMatch, SniPolicy, SocketFlags,
 };
 pub use records::{Kind, Record, RecordError, Records, Status, Value};
 pub use remap::{FilterQuery, Match, Normalised, Remap, RemapQuery, Rule, RuleKind};

@@ -30,6 +30,10 @@ pub enum Malformed {
     Chunk,
     #[error("the connection closed in the middle of the message")]
     Truncated,
+    #[error("the frames are not valid HTTP/2")]
+    Frames,
+    #[error("the body is not as long as Content-Length says")]
+    BodyLength,
 }
 
 impl Malformed {

@@ -4,8 +4,8 @@ use std::mem::MaybeUninit;
 
 use crate::fields::Span;
 use crate::head::FIELD_LIMIT;
-use crate::syntax::push_decimal;
-use crate::{Fields, Limits, Malformed, Version};
+use crate::syntax::{decimal, is_lower_case_token, push_decimal};
+use crate::{Fields, Limits, Malformed, Name, Version};
 
 #[derive(Clone, Debug, Default)]
 pub struct Response {
@@ -43,6 +43,34 @@ impl Response {
         self.fields.load(&input[..len], parsed.headers);
         self.reason = Span::within(input, parsed.reason.unwrap_or_default().as_bytes());
         Ok(Some(len))
+    }
+
+    /// Reads a head from a list of fields, as HTTP/2 carries it (RFC 9113 sections 8.2 and 8.3.2). Also gives about the
+    /// size that it would have in HTTP/1.1. White space around a value is dropped.
+    pub fn from_list<'a>(
+        mut list: impl Iterator<Item = (&'a [u8], &'a [u8])>,
+        limits: &Limits,
+    ) -> Result<(Self, usize), Malformed> {
+        let status = list.next().filter(|&(name, value)| name == b":status" && value.len() == 3);
+        let status = status.and_then(|(_, value)| decimal(value)).filter(|&status| status >= 100 && status != 101);
+        let mut response = Self::new(status.ok_or(Malformed::FirstLine)? as u16);
+        response.version = Version::Http2;
+        let mut head_bytes = response.rendered_len();
+        for (count, (name, value)) in list.enumerate() {
+            if !is_lower_case_token(name) || memchr::memchr3(b'\0', b'\r', b'\n', value).is_some() {
+                return Err(Malformed::Field);
+            }
+            head_bytes += name.len() + value.len() + ": \r\n".len();
+            match Name::of(name) {
+                _ if name.len() + value.len() > limits.field_bytes => return Err(Malformed::FieldTooLarge),
+                _ if head_bytes > limits.head_bytes.min(u32::MAX as usize / 4) => return Err(Malformed::HeadTooLarge),
+                _ if count == FIELD_LIMIT => return Err(Malformed::TooManyFields),
+                Some(known) if known.is_connection_specific() => return Err(Malformed::Field),
+                Some(known) => response.fields.add(known, value.trim_ascii()),
+                None => response.fields.append(name, value.trim_ascii()),
+            }
+        }
+        Ok((response, head_bytes))
     }
 
     /// Sets the status, with its usual reason.

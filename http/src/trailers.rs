@@ -5,7 +5,7 @@ use crate::{Fields, Malformed, Name};
 
 /// Only those that may be passed on. A field that ringroad acts on was judged in the head, and a later one could
 /// overrule that at a recipient which merges the two.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Trailers(Fields);
 
 impl Trailers {

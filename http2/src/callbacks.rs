@@ -32,9 +32,26 @@ pub struct State {
     pub fault: Option<Fault>,
     pub has_too_many_stream_errors: bool,
     pub has_ping_answer: bool,
-    pub has_heard_goaway: bool,
-    /// Whether, since the last tick, any body has moved or has been held back only by the limit on output.
-    pub is_moving: bool,
+    pub has_heard_settings: bool,
+    /// The code of the peer's latest GOAWAY.
+    pub goaway: Option<Code>,
+    pub moved: Moved,
+}
+
+/// Since when a body has moved. One store sets them all.
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(4))]
+pub struct Moved {
+    /// Also set by a body that only the limit on output has held back.
+    pub since_tick: bool,
+    /// gRPC measures the path with a PING whenever data arrives, and then adjusts its windows with SETTINGS.
+    pub since_ping: bool,
+    pub since_settings: bool,
+    _padding: bool,
+}
+
+impl Moved {
+    const NOW: Self = Self { since_tick: true, since_ping: true, since_settings: true, _padding: true };
 }
 
 /// One call into the library.
@@ -153,7 +170,9 @@ unsafe extern "C" fn frame_arrived(_: *mut Raw, frame: *const Frame, call: *mut 
                 *seen = Seen { stream: Some(StreamId(header.stream_id)), has_fields, opens, ends, ..*seen };
             }
             frame::RST_STREAM => seen.resets = true,
-            frame::GOAWAY => state.has_heard_goaway = true,
+            // SAFETY: the frame is live, and of this kind.
+            frame::GOAWAY => state.goaway = Some(Code(unsafe { (*frame).goaway.error_code })),
+            frame::SETTINGS => state.has_heard_settings = true,
             frame::PING => state.has_ping_answer |= header.flags & frame::ACK != 0,
             _ => {}
         }
@@ -204,7 +223,7 @@ unsafe extern "C" fn measure_data(
             return Some(sys::NGHTTP2_ERR_DEFERRED);
         }
         if call.out.len() >= call.data_limit_bytes {
-            (call.has_paused, call.state.is_moving) = (true, true);
+            (call.has_paused, call.state.moved.since_tick) = (true, true);
             return Some(sys::NGHTTP2_ERR_PAUSE);
         }
         let mut kind = sys::NGHTTP2_DATA_FLAG_NO_COPY;
@@ -241,7 +260,7 @@ unsafe extern "C" fn write_data(
         let body = state.bodies.get_mut(&stream).filter(|body| body.len >= len)?;
         out.extend_from_slice(header);
         *data_limit_bytes = data_limit_bytes.saturating_sub(body.move_to(out, blocks.as_deref_mut(), len)?);
-        state.is_moving = true;
+        state.moved = Moved::NOW;
         if body.awaited_level.take_if(|level| body.len <= *level).is_some() {
             state.notices.push_back(Notice::Room(stream));
         }

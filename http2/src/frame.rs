@@ -39,6 +39,7 @@ impl Code {
     pub const CANCEL: Self = Self(0x8);
     pub const CONNECT_ERROR: Self = Self(0xa);
     pub const ENHANCE_YOUR_CALM: Self = Self(0xb);
+    pub const HTTP_1_1_REQUIRED: Self = Self(0xd);
 
     /// Whether a reset with this code says that its receiver broke the protocol.
     pub(crate) fn blames_receiver(self) -> bool {

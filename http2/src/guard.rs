@@ -24,7 +24,7 @@ pub struct Guards {
     pub pings_per_minute: Option<u32>,
     pub priorities_per_minute: Option<u32>,
     pub empty_frames_per_minute: Option<u32>,
-    /// The least average of the last five updates of one window.
+    /// The least average size that the last five updates have left one window with.
     pub window_update_bytes: Option<u32>,
     /// The share of streams that may break the protocol.
     pub stream_error_rate: Option<f64>,
@@ -86,7 +86,7 @@ pub(crate) struct PeerActivity {
     priorities: Rate,
     empty_frames: Rate,
     /// Of the connection's window.
-    updates: Updates,
+    pub updates: Updates,
     /// Of the block of fields that began last, frame headers included.
     block_bytes: usize,
     streams: u64,
@@ -95,13 +95,9 @@ pub(crate) struct PeerActivity {
 
 impl PeerActivity {
     #[inline]
-    pub fn judge(&mut self, header: &Header, settings: &Settings, now: Instant) -> Result<(), Fault> {
+    pub fn judge_message(&mut self, header: &Header, settings: &Settings, now: Instant) -> Result<(), Fault> {
         let guards = &settings.guards;
-        let ending = match header.kind {
-            frame::DATA => frame::END_STREAM,
-            frame::HEADERS | frame::CONTINUATION => frame::END_HEADERS,
-            _ => return self.judge_control(header, guards, now),
-        };
+        let ending = if header.kind == frame::DATA { frame::END_STREAM } else { frame::END_HEADERS };
         if header.len == 0 && header.flags & ending == 0 {
             self.empty_frames.add(1, guards.empty_frames_per_minute, now).ok_or(Fault::EmptyFrames)?;
         }
@@ -120,20 +116,19 @@ impl PeerActivity {
         Ok(())
     }
 
-    fn judge_control(&mut self, header: &Header, guards: &Guards, now: Instant) -> Result<(), Fault> {
-        match (header.kind, header.increment) {
-            (frame::RST_STREAM, _) => self.resets.add(1, guards.resets_per_minute, now).ok_or(Fault::Resets),
-            (frame::PING, _) => self.pings.add(1, guards.pings_per_minute, now).ok_or(Fault::Pings),
-            (frame::PRIORITY | frame::PRIORITY_UPDATE, _) => {
+    pub fn judge_control(&mut self, header: &Header, guards: &Guards, now: Instant) -> Result<(), Fault> {
+        match header.kind {
+            frame::RST_STREAM => self.resets.add(1, guards.resets_per_minute, now).ok_or(Fault::Resets),
+            frame::PING => self.pings.add(1, guards.pings_per_minute, now).ok_or(Fault::Pings),
+            frame::PRIORITY | frame::PRIORITY_UPDATE => {
                 self.priorities.add(1, guards.priorities_per_minute, now).ok_or(Fault::Priorities)
             }
-            (frame::SETTINGS, _) if header.flags & frame::ACK == 0 => {
+            frame::SETTINGS if header.flags & frame::ACK == 0 => {
                 let entries = (header.len / SETTING_BYTES) as u32;
                 self.settings_frames.add(1, guards.settings_frames_per_minute, now).ok_or(Fault::SettingsFrames)?;
                 let fits = guards.settings_per_frame.is_none_or(|limit| entries <= limit);
                 self.settings.add(entries, guards.settings_per_minute, now).filter(|()| fits).ok_or(Fault::Settings)
             }
-            (_, Some(increment)) if header.stream.0 == 0 => self.updates.add(increment, guards),
             _ => Ok(()),
         }
     }

@@ -169,9 +169,37 @@ impl Native {
         self.ask(|raw| unsafe { sys::nghttp2_session_get_stream_local_close(raw, stream.0) }).map(|flag| flag == 1)
     }
 
-    pub fn is_window_open(&mut self, stream: StreamId) -> bool {
+    /// How much the peer's window lets this side send: that of the connection for stream 0. `None` if it is closed.
+    pub fn send_window_bytes(&mut self, stream: StreamId) -> Option<u32> {
         // SAFETY: the session is live.
-        self.ask(|raw| unsafe { sys::nghttp2_session_get_stream_remote_window_size(raw, stream.0) }) > Some(0)
+        let bytes = self.ask(|raw| unsafe {
+            match stream.0 {
+                0 => sys::nghttp2_session_get_remote_window_size(raw),
+                id => sys::nghttp2_session_get_stream_remote_window_size(raw, id),
+            }
+        });
+        bytes.map(|bytes| bytes as u32)
+    }
+
+    /// How much the peer may yet send on the stream. `None` if it is closed.
+    pub fn receive_window_bytes(&mut self, stream: StreamId) -> Option<usize> {
+        // SAFETY: the session is live.
+        self.ask(|raw| unsafe { sys::nghttp2_session_get_stream_local_window_size(raw, stream.0) })
+            .map(|it| it as usize)
+    }
+
+    pub fn grant(&mut self, stream: StreamId, len: usize) {
+        let len = len.min(LARGEST_WINDOW_BYTES as usize) as i32;
+        // SAFETY: the session is live.
+        self.ask(|raw| unsafe { sys::nghttp2_submit_window_update(raw, 0, stream.0, len) });
+    }
+
+    pub fn peer_stream_limit(&mut self) -> Option<u32> {
+        let (setting, largest) = (sys::NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS, i32::MAX as u32);
+        // SAFETY: the session is live.
+        let limit =
+            self.ask(|raw| unsafe { sys::nghttp2_session_get_remote_settings(raw, setting) }.min(largest) as i32);
+        limit.map(|limit| limit as u32)
     }
 
     pub fn may_request(&mut self) -> bool {
@@ -240,7 +268,10 @@ fn create(role: Role, settings: &Settings) -> Option<NonNull<Raw>> {
                 sys::nghttp2_option_set_builtin_recv_extension_type(options, frame::PRIORITY_UPDATE);
             }
             // The library ends the connection for one malformed request, which may be shared by many users.
-            sys::nghttp2_option_set_no_http_messaging(options, (role == Role::Server).into());
+            sys::nghttp2_option_set_no_http_messaging(
+                options,
+                (role == Role::Server || !settings.checks_responses).into(),
+            );
             status = match role {
                 Role::Server => sys::nghttp2_session_server_new3(&mut raw, table, null_mut(), options, &mut allocator),
                 Role::Client => sys::nghttp2_session_client_new3(&mut raw, table, null_mut(), options, &mut allocator),

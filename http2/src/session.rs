@@ -92,7 +92,6 @@ impl Session {
         Self::new(Role::Server, settings, now)
     }
 
-    /// Responses are checked against RFC 9113 section 8 before they are reported.
     pub fn client(settings: Settings, now: Instant) -> Result<Self, Fault> {
         Self::new(Role::Client, settings, now)
     }
@@ -155,13 +154,14 @@ impl Session {
             }
             return Some(());
         }
-        let (header, state) = (Header::read(input)?, &mut self.state);
-        let mut verdict = state.activity.judge(&header, &state.settings, now);
-        if let Some(increment) = header.increment
-            && let Some(body) = state.bodies.get_mut(&header.stream)
-        {
-            verdict = verdict.and(body.updates.add(increment, &state.settings.guards));
-        }
+        let header = Header::read(input)?;
+        let verdict = match header.kind {
+            frame::DATA | frame::HEADERS | frame::CONTINUATION => {
+                self.state.activity.judge_message(&header, &self.state.settings, now)
+            }
+            _ => self.judge_control(header, now),
+        };
+        let state = &mut self.state;
         if header.kind == frame::HEADERS {
             state.block.clear();
             self.block_began = Some(now);
@@ -170,6 +170,27 @@ impl Session {
             matches!(header.kind, frame::HEADERS | frame::CONTINUATION) && header.flags & frame::END_HEADERS != 0;
         (self.frame_left_bytes, state.fault) = (HEADER_BYTES + header.len, verdict.err());
         Some(())
+    }
+
+    fn judge_control(&mut self, header: Header, now: Instant) -> Result<(), Fault> {
+        let (state, is_answer) = (&mut self.state, header.flags & frame::ACK != 0);
+        let guards = &state.settings.guards;
+        match (header.kind, header.increment) {
+            (frame::PING, _) if !is_answer && std::mem::take(&mut state.moved.since_ping) => Ok(()),
+            (frame::SETTINGS, _) if !is_answer && std::mem::take(&mut state.moved.since_settings) => Ok(()),
+            (_, Some(increment)) => {
+                // A small update makes for small frames only if it is about all that the window has.
+                let is_small = guards.window_update_bytes.is_some_and(|least| increment < least);
+                let had_bytes = is_small.then(|| self.native.send_window_bytes(header.stream)).flatten();
+                let window_bytes = increment.saturating_add(had_bytes.unwrap_or(0));
+                match state.bodies.get_mut(&header.stream) {
+                    Some(body) => body.updates.add(window_bytes, guards),
+                    None if header.stream.0 == 0 => state.activity.updates.add(window_bytes, guards),
+                    None => Ok(()),
+                }
+            }
+            _ => state.activity.judge_control(&header, guards, now),
+        }
     }
 
     #[inline]
@@ -210,6 +231,16 @@ impl Session {
     /// Lets the peer send `len` more bytes on this stream.
     pub fn consume(&mut self, stream: StreamId, len: usize) {
         self.native.consume_for_stream(stream, len);
+    }
+
+    /// How much the peer may yet send on this stream. `None` if it is closed.
+    pub fn window_left(&mut self, stream: StreamId) -> Option<usize> {
+        self.native.receive_window_bytes(stream)
+    }
+
+    /// Like [`consume`](Self::consume), but the peer is told at once, and the window may grow beyond its first size.
+    pub fn grant(&mut self, stream: StreamId, len: usize) {
+        self.native.grant(stream, len);
     }
 
     /// Take these after each [`receive`](Self::receive) and [`send`](Self::send).
@@ -291,7 +322,22 @@ impl Session {
     }
 
     pub fn has_heard_goaway(&self) -> bool {
-        self.state.has_heard_goaway
+        self.state.goaway.is_some()
+    }
+
+    /// The code of the peer's latest GOAWAY.
+    pub fn goaway_code(&self) -> Option<Code> {
+        self.state.goaway
+    }
+
+    /// How many streams the peer takes at a time, once it has said so.
+    pub fn peer_stream_limit(&mut self) -> Option<u32> {
+        self.state.has_heard_settings.then(|| self.native.peer_stream_limit())?
+    }
+
+    /// For a client: tells the server that no more requests will come.
+    pub fn say_farewell(&mut self) {
+        self.native.go_away(StreamId(0), Code::NO_ERROR, "");
     }
 
     /// Sends the head of a 1xx response.
@@ -348,6 +394,11 @@ impl Session {
         body.map(|body| body.awaited_level = Some(level_bytes)).is_none()
     }
 
+    /// How much of the body is queued.
+    pub fn unsent_bytes(&self, stream: StreamId) -> usize {
+        self.state.bodies.get(&stream).map_or(0, |body| body.len)
+    }
+
     /// Drops what is queued for the stream.
     pub fn reset(&mut self, stream: StreamId, code: Code) {
         if self.role == Role::Client || self.native.has_ended(stream).is_some() {
@@ -385,9 +436,9 @@ impl Session {
                 native.reset(stream, Code::NO_ERROR);
             }
         }
-        let is_moving = std::mem::take(&mut state.is_moving);
+        let is_moving = std::mem::take(&mut state.moved.since_tick);
         for (&stream, body) in &mut state.bodies {
-            if body.is_overdue(now, !is_moving || !native.is_window_open(stream)) {
+            if body.is_overdue(now, !is_moving || native.send_window_bytes(stream).unwrap_or(0) == 0) {
                 native.reset(stream, Code::CANCEL);
             }
         }

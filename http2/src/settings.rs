@@ -23,6 +23,8 @@ pub struct Settings {
     pub field_block_timeout: Duration,
     /// Whether a server follows the priorities of RFC 9218. Streams without one take turns.
     pub heeds_priorities: bool,
+    /// Whether a client checks responses against RFC 9113 section 8. One that fails then ends the whole connection.
+    pub checks_responses: bool,
     pub guards: Guards,
 }
 
@@ -38,6 +40,7 @@ impl Default for Settings {
             field_list_bytes: 128 << 10,
             field_block_timeout: Duration::MAX,
             heeds_priorities: false,
+            checks_responses: true,
             guards: Guards::default(),
         }
     }

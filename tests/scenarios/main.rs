@@ -18,6 +18,7 @@ mod guards;
 mod host;
 mod hostile;
 mod http2;
+mod http2_origins;
 mod http3;
 mod logs;
 mod lua;

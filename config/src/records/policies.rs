@@ -382,6 +382,57 @@ impl FromText for SniPolicy {
     }
 }
 
+/// The versions of HTTP that an origin is offered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OriginProtocols {
+    /// HTTP/1, without a word about it.
+    Unstated,
+    Http1,
+    Http2,
+    Http1First,
+    Http2First,
+}
+
+impl OriginProtocols {
+    /// As ALPN spells them, the preferred one first.
+    pub fn names(self) -> &'static [&'static [u8]] {
+        match self {
+            Self::Unstated => &[],
+            Self::Http1 => &[b"http/1.1"],
+            Self::Http2 => &[b"h2"],
+            Self::Http1First => &[b"http/1.1", b"h2"],
+            Self::Http2First => &[b"h2", b"http/1.1"],
+        }
+    }
+
+    pub fn has_http2(self) -> bool {
+        !matches!(self, Self::Unstated | Self::Http1)
+    }
+
+    #[must_use]
+    pub fn without_http2(self) -> Self {
+        if self.has_http2() { Self::Http1 } else { self }
+    }
+}
+
+impl FromText for OriginProtocols {
+    const FORM: &str = "a list of h2, http/1.1 and http/1.0";
+
+    fn from_text(text: &str) -> Option<Self> {
+        let mut names = text.split([',', ' ', '\t']).filter(|name| !name.is_empty());
+        names.try_fold(Self::Unstated, |before, name| {
+            Some(match (before, name.to_ascii_lowercase().as_str()) {
+                (Self::Unstated, "h2") => Self::Http2,
+                (Self::Http1, "h2") => Self::Http1First,
+                (Self::Unstated, "http/1.1" | "http/1.0") => Self::Http1,
+                (Self::Http2, "http/1.1" | "http/1.0") => Self::Http2First,
+                (_, "h2" | "http/1.1" | "http/1.0") => before,
+                _ => return None,
+            })
+        })
+    }
+}
+
 pub(crate) fn parse_sni_policy(text: &str) -> Result<SniPolicy, String> {
     SniPolicy::from_text(text).ok_or_else(|| format!("expected {}", SniPolicy::FORM))
 }

@@ -56,7 +56,6 @@ pub const WATCHDOG: Status = NotApplicable("a core that is stuck is noticed thro
 
 pub const CERTIFICATE_COMPRESSION: Status = Unsupported("certificates are sent and taken uncompressed");
 pub const DATAGRAM_SIZE: Status = Unsupported("clients are always told to send what fits an Ethernet frame");
-pub const HTTP2_ORIGINS: Status = Unsupported("origins and parents are asked in HTTP/1");
 pub const KERNEL_TLS: Status = Unsupported("records are encrypted in the process, not by the kernel");
 pub const OFFLOAD: Status = Unsupported("UDP offload is used wherever the kernel has it");
 pub const ORIGIN_METRICS: Status = Unsupported("no metric is made for each origin's connections");

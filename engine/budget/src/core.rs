@@ -91,6 +91,12 @@ impl CoreBudget {
         self.readers.take(&self.process, bytes)
     }
 
+    /// Charges what an origin may send ahead of a client. That only adds speed, so it leaves half of the allowance.
+    pub fn reserve_window(&self, bytes: usize) -> Option<Reservation> {
+        let has_room = self.readers.held_bytes() + bytes <= self.readers.most_bytes() / 2 && !self.is_low();
+        has_room.then(|| self.reserve(bytes))?
+    }
+
     /// Waits for a turn at a brief read, unless there is a reservation.
     pub async fn permit_read(&self, reservation: Option<Reservation>) -> ReadPermit {
         match reservation {

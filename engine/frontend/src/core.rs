@@ -8,12 +8,12 @@ use ringroad_budget::Count;
 use ringroad_config::{QuicPort, Records};
 use ringroad_http3::Endpoint;
 use ringroad_proxy::{CoreConfig, Proxy, RequestContext};
+use ringroad_ring::Work;
 use ringroad_ring::{Answer, Cores, Question};
 use ringroad_telemetry::Metrics;
 use ringroad_txn::Peer;
 use slab::Slab;
 
-use crate::notify::Work;
 use crate::per_client::ClientCounts;
 
 const SPARE_LIMIT: usize = 256;

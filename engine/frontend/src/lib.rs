@@ -12,7 +12,6 @@ mod http1;
 mod http2;
 pub mod http3;
 mod multiplexed;
-mod notify;
 mod pacing;
 mod per_client;
 mod permit;

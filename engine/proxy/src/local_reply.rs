@@ -247,7 +247,7 @@ impl From<FetchError> for LocalReply {
             Dns => Page::DnsFailed,
             Connect | TlsHandshake | Certificate | NoParent | NoSocks => Page::ConnectFailed,
             Timeout | ConnectTimeout | Client(ClientError::Timeout) => Page::Timeout,
-            Closed | TlsInterrupted | Malformed(_) | Status(_) => Page::BadResponse,
+            Closed | Reset(_) | Refused | TlsInterrupted | Malformed(_) | Status(_) => Page::BadResponse,
             Loop => Page::Cycle,
             Throttled => Page::Congestion,
             Forbidden | NeedsLength | Plugin | Client(_) => return reply,

@@ -25,6 +25,10 @@ pub enum FetchError {
     Timeout,
     #[error("the origin closed the connection")]
     Closed,
+    #[error("the origin reset the request's stream, with HTTP/2 error code {0}")]
+    Reset(u16),
+    #[error("the origin refused the request's HTTP/2 stream")]
+    Refused,
     #[error("the origin's response is not usable: {0}")]
     Malformed(Malformed),
     #[error("the origin answered with status {0}")]
@@ -103,7 +107,10 @@ impl FetchError {
 
     /// Whether the request cannot have reached the server, so that any method may be sent to another.
     pub fn is_retry_safe(self) -> bool {
-        !matches!(self, Self::Timeout | Self::Closed | Self::Malformed(_) | Self::Status(_) | Self::Client(_))
+        !matches!(
+            self,
+            Self::Timeout | Self::Closed | Self::Reset(_) | Self::Malformed(_) | Self::Status(_) | Self::Client(_)
+        )
     }
 }
 

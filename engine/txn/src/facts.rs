@@ -156,7 +156,10 @@ impl Server {
         let address = connection.as_ref().map(|it| it.address).or(log.resolved.get())?;
         let mut protocols = Vec::new();
         if let Some(connection) = &connection {
-            protocols.push(crate::peer::protocol_tag(connection.version));
+            match connection.version {
+                Version::Http2 => protocols.extend(["http/1.1", "h2"]),
+                version => protocols.push(crate::peer::protocol_tag(version)),
+            }
             protocols.extend(connection.tls.as_deref().map(crate::peer::tls_tag));
             protocols.extend(["tcp", if address.is_ipv4() { "ipv4" } else { "ipv6" }]);
         }

@@ -4,12 +4,15 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringroad_http::{self as http, Exchanged, Name, NotStored, Policy, Rewrites, Stored, Trailers};
+use ringroad_http::{
+    self as http, ContentRange, Exchanged, Name, NotStored, Policy, Rewrites, Stored, Trailers, Version,
+};
 use ringroad_ring as ring;
 use ringroad_txn::{CacheTerms, Error, FetchError, KeepOpen, Reader, Response, Timeouts, Txn, with_date};
 
 use crate::body::{OriginBody, Source};
-use crate::fetch::Fetch;
+use crate::fetch::{Fetch, FetchMode};
+use crate::http2::StreamBody;
 
 /// A server, or a plugin in its place.
 pub trait Upstream {
@@ -43,6 +46,8 @@ pub struct Answer {
 pub enum Body {
     /// It is read from a connection.
     Origin(Box<OriginBody>),
+    /// It arrives on a stream of HTTP/2.
+    Stream(Box<StreamBody>),
     /// A plugin writes it, within this idle timeout. The transaction stays open for that plugin.
     Plugin(Box<(Reader, Duration, KeepOpen)>),
 }
@@ -61,6 +66,10 @@ impl Answer {
         }
         if txn.plugins.chain.is_active() || txn.host.telemetry().is_logging() {
             txn.server_response.replace(Some(Box::new(Response::from_parsed(response.clone()))));
+        }
+        if response.version == Version::Http2 {
+            // The store knows two versions, and a hit from RAM is to be like one from disk.
+            response.version = Version::Http11;
         }
         response.fields.remove_hop_by_hop();
         response.fields.remove(Name::ContentLength);
@@ -90,6 +99,16 @@ impl Answer {
     }
 }
 
+/// Some origins answer a range with the right bytes and the wrong status.
+pub fn mend_status(fetch: &Fetch, response: &mut http::Response, len: Option<u64>) {
+    if matches!(fetch.mode, FetchMode::ForCache { range: Some(_), .. })
+        && response.status == 200
+        && ContentRange::of(&response.fields).is_some_and(|range| range.fits(len))
+    {
+        response.set_status(206);
+    }
+}
+
 impl Body {
     /// A body that a plugin of `txn` writes.
     pub fn of_plugin(reader: Reader, txn: &Rc<Txn>) -> Self {
@@ -100,13 +119,18 @@ impl Body {
     pub fn take_whole(&mut self) -> Option<Bytes> {
         match self {
             Self::Origin(body) => body.take_whole(),
+            Self::Stream(body) => body.take_whole(),
             Self::Plugin(piped) => piped.0.is_complete().then(|| piped.0.take(usize::MAX)),
         }
     }
 
     /// The trailers, once the body has ended.
     pub fn trailers(&self) -> Option<&Trailers> {
-        if let Self::Origin(body) = self { body.trailers() } else { None }
+        match self {
+            Self::Origin(body) => body.trailers(),
+            Self::Stream(body) => body.trailers(),
+            Self::Plugin(_) => None,
+        }
     }
 
     /// The body as a transform's input. `len` is its length, if that is known.
@@ -131,6 +155,7 @@ impl Source for Body {
     async fn next(&mut self) -> Result<Option<Bytes>, FetchError> {
         match self {
             Self::Origin(body) => body.next().await,
+            Self::Stream(body) => body.next().await,
             Self::Plugin(piped) => Ok(ring::timeout(piped.1, piped.0.next()).await.ok_or(FetchError::Timeout)??),
         }
     }
@@ -138,13 +163,16 @@ impl Source for Body {
     fn is_done(&self) -> bool {
         match self {
             Self::Origin(body) => body.is_done(),
+            Self::Stream(body) => body.is_done(),
             Self::Plugin(piped) => piped.0.is_complete() && piped.0.available() == 0,
         }
     }
 
     fn use_large_blocks(&mut self) {
-        if let Self::Origin(body) = self {
-            body.use_large_blocks();
+        match self {
+            Self::Origin(body) => body.use_large_blocks(),
+            Self::Stream(body) => body.use_large_blocks(),
+            Self::Plugin(_) => {}
         }
     }
 }

@@ -1,24 +1,19 @@
 //! An origin connection during one exchange: the request's body going out, and the response coming in.
 
-use std::future::poll_fn;
 use std::io;
 use std::rc::Rc;
-use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use crate::body_copy::BodyCopy;
 use crate::core::UpstreamCore;
 use crate::fetch::Fetch;
 use crate::meter::Meter;
 use crate::pool::OriginConnection;
+use crate::request_body::RequestBody;
 use bytes::{Bytes, BytesMut};
 use futures_lite::FutureExt;
-use ringroad_config::Records;
 use ringroad_http::{BodyDecoder, Decoded, Framing, LAST_CHUNK, Trailers, write_chunk_size};
 use ringroad_ring::{self as ring, Socket};
-use ringroad_txn::{
-    Client, ClientError, FetchError, LocalFuture, Peer, Timeouts, UpstreamLog, decode_available, unlimited_if_none,
-};
+use ringroad_txn::{FetchError, LocalFuture, Peer, Timeouts, UpstreamLog, decode_available, unlimited_if_none};
 
 const UPLOAD_BACKLOG_BYTES: usize = 128 << 10;
 /// Less than this is cheaper to copy.
@@ -48,7 +43,6 @@ pub struct OriginBody {
     deadline: Option<Instant>,
     reuse: Reuse,
     upload_has_failed: bool,
-    copy: BodyCopy,
     wants_large_blocks: bool,
     /// Whether the head had a line that could not be read, and that may have forbidden storing.
     pub(crate) is_garbled: bool,
@@ -66,14 +60,14 @@ pub enum Reuse {
 
 impl OriginBody {
     pub(crate) fn new(meter: Meter, connection: Rc<OriginConnection>, fetch: &Fetch) -> Box<Self> {
-        let (records, copy) = (fetch.txn.records(), BodyCopy::for_request(fetch));
+        let records = fetch.txn.records();
         let idle_timeout = records.origin_idle_timeout();
         connection.stream.set_send_timeout(idle_timeout);
         fetch.body.iter().for_each(|body| connection.stream.write_shared(body));
         meter.log.update(|it| it.request.body_bytes = fetch.body.as_ref().map_or(0, Bytes::len) as u64);
-        let upload = fetch.client.clone().filter(|_| !fetch.is_replayable()).map(|client| {
+        let upload = fetch.request_body().map(|body| {
             let to = (meter.core.clone(), connection.clone(), meter.log.clone());
-            upload(client, to, (fetch.framing, copy.clone()), records.clone()).boxed_local()
+            upload(body.clone(), to, fetch.framing, records.client_idle_timeout()).boxed_local()
         });
         Box::new(Self {
             meter,
@@ -85,7 +79,6 @@ impl OriginBody {
             deadline: records.http_transaction_active_timeout_out.and_then(|limit| ring::now().checked_add(limit)),
             reuse: Reuse::Never,
             upload_has_failed: false,
-            copy,
             wants_large_blocks: false,
             is_garbled: false,
             is_refused: false,
@@ -146,21 +139,6 @@ impl OriginBody {
         self.meter.log.update(|exchange| exchange.response.body_bytes += moved as u64);
         self.release_if_done();
         Ok(moved)
-    }
-
-    /// The request's body, if it has turned out small enough to be sent again. This waits for the rest of it.
-    pub async fn request_copy(&mut self) -> Option<Bytes> {
-        if let Some(upload) = &mut self.upload {
-            let sent = poll_fn(|context| match upload.poll(context) {
-                Poll::Pending if self.copy.is_awaited() => Poll::Pending,
-                Poll::Pending => Poll::Ready(None),
-                Poll::Ready(sent) => Poll::Ready(Some(sent)),
-            });
-            if let Some(sent) = sent.await {
-                (self.upload, self.upload_has_failed) = (None, sent.is_err());
-            }
-        }
-        self.copy.whole()
     }
 
     /// The whole body, if it has arrived and nothing has been taken.
@@ -232,37 +210,25 @@ fn error_of(error: io::Error) -> FetchError {
 }
 
 async fn upload(
-    client: Rc<dyn Client>,
+    body: Rc<RequestBody>,
     (core, connection, log): (Rc<UpstreamCore>, Rc<OriginConnection>, Rc<UpstreamLog>),
-    (framing, copy): (Framing, BodyCopy),
-    records: Rc<Records>,
+    framing: Framing,
+    idle_timeout: Duration,
 ) -> Result<(), FetchError> {
-    let (stream, mut sent_bytes) = (&connection.stream, 0);
-    while let Some(bytes) = client.receive_body(records.client_idle_timeout()).await? {
-        sent_bytes += bytes.len() as u64;
-        log.update(|exchange| exchange.request.body_bytes = sent_bytes);
-        if records.http_max_post_size.is_some_and(|limit| sent_bytes > limit) {
-            return Err(ClientError::TooLarge.into());
-        }
+    let stream = &connection.stream;
+    while let Some(bytes) = body.next_within(idle_timeout).await? {
+        log.update(|exchange| exchange.request.body_bytes += bytes.len() as u64);
         if framing == Framing::Chunked {
             stream.write_parts(|out| write_chunk_size(out, bytes.len()), &[&bytes, &Bytes::from_static(b"\r\n")]);
         } else {
             stream.write_shared(&bytes);
         }
         let backlog_bytes = if core.budget.is_low() { 0 } else { UPLOAD_BACKLOG_BYTES };
-        copy.add(&bytes);
-        let drained = stream.drain(backlog_bytes, Duration::MAX).await;
-        // An origin that redirects need not read on.
-        if !copy.is_growing() {
-            drained.map_err(error_of)?;
-        }
+        stream.drain(backlog_bytes, Duration::MAX).await.map_err(error_of)?;
     }
     if framing == Framing::Chunked {
-        match client.take_trailers().filter(|_| !records.http_drop_chunked_trailers) {
-            None => {
-                copy.end();
-                stream.write(LAST_CHUNK);
-            }
+        match body.trailers() {
+            None => stream.write(LAST_CHUNK),
             Some(trailers) => stream.write_with(|out| trailers.render_last_chunk(out)),
         }
     }

@@ -9,7 +9,7 @@ use ringroad_txn::{FetchError, Request, Side, Tunnel, Txn, Url};
 
 use crate::answer::{Answer, Upstream};
 use crate::fetch::{Fetch, Hop, Naming, Role};
-use crate::http1::Http1;
+use crate::server::Server;
 
 /// The response of whichever intercept, parent or origin answers.
 pub async fn ask(fetch: &Fetch) -> Result<Answer, FetchError> {
@@ -31,7 +31,7 @@ pub async fn ask(fetch: &Fetch) -> Result<Answer, FetchError> {
             attempts,
             naming: Naming::Usual,
         };
-        return Box::pin(Http1(parent).send(fetch)).await;
+        return Box::pin(Server(parent).send(fetch)).await;
     }
     // TLS of our own cannot be put inside a tunnel through a parent.
     let is_partial_blind = txn.sni_route().is_some_and(|route| route.kind == RouteKind::PartialBlind);
@@ -55,7 +55,7 @@ pub async fn ask(fetch: &Fetch) -> Result<Answer, FetchError> {
     {
         return outcome;
     }
-    Http1(origin).send(fetch).await
+    Server(origin).send(fetch).await
 }
 
 /// Applies `http.no_origin_server_dns`, before the cache is asked: fails if the request needs a parent and has none.
@@ -89,7 +89,7 @@ fn scheme_of(fetch: &Fetch) -> Scheme {
 async fn ask_service(fetch: &Fetch, origin: Hop<'_>) -> Option<Result<Answer, FetchError>> {
     let mut last_error = FetchError::Dns;
     for (host, port) in &fetch.upstreams.resolver.resolve_service(origin.host, origin.scheme).await? {
-        match Http1(Hop { host, port: *port, ..origin }).send(fetch).await {
+        match Server(Hop { host, port: *port, ..origin }).send(fetch).await {
             Err(error) if error != FetchError::Plugin && (error.is_retry_safe() || fetch.is_repeatable()) => {
                 last_error = error
             }
@@ -137,7 +137,7 @@ async fn ask_parents(fetch: &Fetch, number: usize) -> Option<Result<Answer, Fetc
         let attempts = records.http_parent_proxy_per_parent_connect_attempts.clamp(1, attempts_left);
         let (scheme, naming) = naming_for(fetch, group, index);
         let hop = Hop { scheme, host: &parent.host, port: parent.port, role, attempts, naming };
-        match Http1(hop).send(fetch).await {
+        match Server(hop).send(fetch).await {
             Ok(mut answer) => {
                 answer.unstorable = answer.unstorable.or((!group.may_store_from(index)).then_some(NotStored::Peer));
                 let kind = group.retry_for(answer.response.status);

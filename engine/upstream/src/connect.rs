@@ -7,11 +7,13 @@ use std::time::Duration;
 use crate::core::{UpstreamCore, families_of};
 use crate::dial::Dialer;
 use crate::fetch::{Fetch, Hop, Naming, Role};
+use crate::http2::{self, Place, Turn};
 use crate::limits::{Limit, Permit};
-use crate::pool::OriginConnection;
+use crate::pool::{OriginConnection, Sharing};
 use crate::prewarm;
 use crate::secure::{TlsPlan, TlsRequest};
-use ringroad_config::{DeadPolicy, ProxyProtocolOut, Records, RedirectAction, Scheme, SessionMatch};
+use crate::server::Versions;
+use ringroad_config::{DeadPolicy, OriginProtocols, ProxyProtocolOut, Records, RedirectAction, Scheme, SessionMatch};
 use ringroad_http::{Method, RequestDirectives};
 use ringroad_net::{Source, proxy_protocol};
 use ringroad_ring as ring;
@@ -29,16 +31,49 @@ pub enum ConnectionReuse {
     New,
 }
 
-type Obtained = (Rc<OriginConnection>, ConnectionReuse);
+/// What carries a request.
+pub enum Link {
+    /// A connection of its own.
+    Http1(Rc<OriginConnection>),
+    /// A place on a connection that others share.
+    Http2(Place),
+}
 
-pub async fn obtain(fetch: &Fetch, hop: &Hop<'_>, reuse: ConnectionReuse) -> Result<Obtained, FetchError> {
+type Obtained = (Link, ConnectionReuse);
+
+/// The connection that a request needs.
+#[derive(Clone, Copy)]
+struct Wanted<'a> {
+    address: SocketAddr,
+    plan: Option<&'a TlsPlan>,
+    offer: OriginProtocols,
+    name: &'a [u8],
+    reuse: ConnectionReuse,
+}
+
+impl Link {
+    fn address(&self) -> SocketAddr {
+        match self {
+            Self::Http1(connection) => connection.address,
+            Self::Http2(place) => place.address(),
+        }
+    }
+}
+
+pub async fn obtain(
+    fetch: &Fetch,
+    hop: &Hop<'_>,
+    reuse: ConnectionReuse,
+    versions: Versions,
+) -> Result<Obtained, FetchError> {
     let (txn, core, metrics) = (&fetch.txn, &fetch.upstreams.core, fetch.metrics());
     let plan = if hop.scheme == Scheme::Https { Some(Box::pin(plan_tls(fetch, hop)).await?) } else { None };
     let sni_rule = txn.route.borrow().sni_rule;
     if let Some(rule) = sni_rule.filter(|_| hop.role == Role::Origin && txn.peer.port.is_none())
         && let Some(connection) = prewarm::take(&fetch.upstreams, rule, plan.as_ref())
     {
-        return check_destination(fetch, hop, connection.address).map(|()| (connection, ConnectionReuse::New));
+        return check_destination(fetch, hop, connection.address)
+            .map(|()| (Link::Http1(connection), ConnectionReuse::New));
     }
     txn.log.mark(Milestone::DnsBegin);
     let (resolved, port) = locate(fetch, hop).await?;
@@ -54,12 +89,13 @@ pub async fn obtain(fetch: &Fetch, hop: &Hop<'_>, reuse: ConnectionReuse) -> Res
         (addresses, attempts_left) = (all().collect(), records.http_connect_attempts_max_retries_dead_server);
         metrics.add(Metric::DeadOriginRequests, (attempts_left == 0).into());
     }
-    let mut last_error = FetchError::Connect;
+    let (mut last_error, offer) = (FetchError::Connect, versions.offer(fetch, hop, &records));
     for (position, &address) in addresses.iter().enumerate() {
         check_destination(fetch, hop, address)?;
-        let name = name_of(fetch, hop, address, plan.as_ref());
-        if let Some(connection) = (reuse == ConnectionReuse::Idle).then(|| take_idle(fetch, &name)).flatten() {
-            return check_destination(fetch, hop, connection.address).map(|()| (connection, ConnectionReuse::Idle));
+        let name = name_of(fetch, hop, address, plan.as_ref(), offer);
+        let wanted = Wanted { address, plan: plan.as_ref(), offer, name: &name, reuse };
+        if let Some(link) = take_idle(fetch, wanted) {
+            return check_destination(fetch, hop, link.address()).map(|()| (link, ConnectionReuse::Idle));
         }
         let attempts =
             share_of(attempts_left, (addresses.len() - position - 1) as u32, records.http_connect_attempts_rr_retries);
@@ -69,7 +105,7 @@ pub async fn obtain(fetch: &Fetch, hop: &Hop<'_>, reuse: ConnectionReuse) -> Res
                 ring::sleep(pause).await;
             }
             txn.log.count(|retries| &mut retries.connects);
-            last_error = match Box::pin(open(fetch, hop, (address, plan.as_ref()), &name, reuse)).await {
+            last_error = match Box::pin(open(fetch, hop, wanted)).await {
                 Err(error @ (FetchError::TlsHandshake | FetchError::Certificate)) => {
                     last_error = error;
                     break;
@@ -157,23 +193,38 @@ fn share_of(left: u32, later: u32, most_for_each: u32) -> u32 {
     if later == 0 { left } else { left.saturating_sub(later).min(most_for_each).max(1).min(left) }
 }
 
-fn take_idle(fetch: &Fetch, name: &[u8]) -> Option<Rc<OriginConnection>> {
-    let own = fetch.txn.peer.take_origin_connection(|it: &OriginConnection| *it.name == *name);
-    let connection = own.filter(|it| it.stream.is_quiet()).or_else(|| fetch.upstreams.core.pool.take(name));
-    fetch.metrics().increment(if connection.is_some() { Metric::PoolHits } else { Metric::PoolMisses });
-    connection
+fn take_idle(fetch: &Fetch, Wanted { name, offer, reuse, .. }: Wanted<'_>) -> Option<Link> {
+    if reuse == ConnectionReuse::New {
+        return None;
+    }
+    // A user has logged in on one that was not offered HTTP/2, and the origin expects all that follows there.
+    let fits = |it: &OriginConnection| {
+        *it.name == *name || it.sharing.get() == Sharing::LoggedIn && it.name.get(1..) == name.get(1..)
+    };
+    let (core, own) = (&fetch.upstreams.core, fetch.txn.peer.take_origin_connection(fits));
+    let link = (own.filter(|it| it.stream.is_quiet()).map(Link::Http1))
+        .or_else(|| offer.has_http2().then(|| core.shared_pool.take(fetch, name))?.map(Link::Http2))
+        .or_else(|| core.pool.take(name).map(Link::Http1));
+    fetch.metrics().increment(if link.is_some() { Metric::PoolHits } else { Metric::PoolMisses });
+    link
 }
 
-/// What a request must have in common with an idle connection to use it.
-fn name_of(fetch: &Fetch, hop: &Hop<'_>, address: SocketAddr, plan: Option<&TlsPlan>) -> Vec<u8> {
+/// What a request must have in common with an idle connection to use it. The first byte is the offer.
+fn name_of(
+    fetch: &Fetch,
+    hop: &Hop<'_>,
+    address: SocketAddr,
+    plan: Option<&TlsPlan>,
+    offer: OriginProtocols,
+) -> Vec<u8> {
     let records = fetch.txn.records();
     // An address that a client has chosen says nothing about who has the host's name.
     let sharing = match fetch.target {
         Some(_) => SessionMatch::Both,
         None => records.http_server_session_sharing_match,
     };
-    let mut name = Vec::with_capacity(64);
-    name.extend([plan.is_some().into(), sharing as u8, proxy_version(&fetch.txn).is_some().into()]);
+    let mut name = Vec::with_capacity(128);
+    name.extend([offer as u8, plan.is_some().into(), sharing as u8, proxy_version(&fetch.txn).is_some().into()]);
     plan.inspect(|plan| plan.describe(&mut name));
     name.extend_from_slice(&address.port().to_le_bytes());
     if let source @ (Source::Own(_) | Source::Foreign(_)) = dialer_of(fetch, &records).source_for(address) {
@@ -200,20 +251,52 @@ pub fn socket_settings(records: &Records) -> (u32, u8, &[IpAddr]) {
     (records.net_sock_packet_mark_out, records.net_sock_packet_tos_out, &records.outgoing_ip_to_bind)
 }
 
-/// Waits for its turn if a limit has been reached, and may then find an idle connection after all.
-async fn open(
-    fetch: &Fetch,
-    hop: &Hop<'_>,
-    (address, plan): (SocketAddr, Option<&TlsPlan>),
-    name: &[u8],
-    reuse: ConnectionReuse,
-) -> Result<Obtained, FetchError> {
-    let (txn, core, records) = (&fetch.txn, &fetch.upstreams.core, &fetch.txn.records());
+/// Requests that may share a connection wait for the one that is being opened, rather than open one each.
+async fn open(fetch: &Fetch, hop: &Hop<'_>, wanted: Wanted<'_>) -> Result<Obtained, FetchError> {
+    let (pool, records) = (&fetch.upstreams.core.shared_pool, fetch.txn.records());
     let timeout = unlimited_if_none(match (hop.role, fetch.method()) {
         (Role::Origin, Method::Post | Method::Put) => records.http_post_connect_attempts_timeout,
         (Role::Origin, _) => records.http_connect_attempts_timeout,
         _ => records.http_parent_proxy_connect_attempts_timeout,
     });
+    let mut opening = None;
+    if wanted.offer.has_http2() && wanted.reuse == ConnectionReuse::Idle {
+        match pool.await_turn(fetch, wanted.name, wanted.address, timeout).await? {
+            Turn::Join(place) => {
+                check_destination(fetch, hop, place.address())?;
+                return Ok((Link::Http2(place), ConnectionReuse::Idle));
+            }
+            Turn::Open(own) => opening = own,
+        }
+    }
+    let connected = match await_permit(fetch, hop, wanted, timeout).await {
+        Ok(Permitted::Idle(link)) => return Ok((link, ConnectionReuse::Idle)),
+        Ok(Permitted::New(permit)) => connect(fetch, hop, wanted, permit, timeout).await,
+        Err(error) => Err(error),
+    };
+    let connection = connected.inspect_err(|&error| opening.iter().for_each(|opening| opening.fail(error)))?;
+    if wanted.offer.has_http2() {
+        if connection.stream.negotiated().is_none_or(|tls| *tls.protocol == *b"h2") {
+            return Ok((Link::Http2(http2::begin(fetch, connection, opening)?), ConnectionReuse::New));
+        }
+        pool.note_http1(fetch, wanted.name);
+    }
+    Ok((Link::Http1(Rc::new(connection)), ConnectionReuse::New))
+}
+
+enum Permitted {
+    New(Permit),
+    Idle(Link),
+}
+
+/// Waits for its turn if a limit has been reached, and may then find an idle connection after all.
+async fn await_permit(
+    fetch: &Fetch,
+    hop: &Hop<'_>,
+    wanted: Wanted<'_>,
+    timeout: Duration,
+) -> Result<Permitted, FetchError> {
+    let (core, records, address) = (&fetch.upstreams.core, &fetch.txn.records(), wanted.address);
     let (group, began, mut place_in_queue) = (core.host.groups.find(records, hop.host, address), ring::now(), None);
     let metrics = fetch.metrics();
     let throttled = |limit| {
@@ -224,25 +307,28 @@ async fn open(
         });
         FetchError::Throttled
     };
-    let permit = loop {
+    loop {
         if !core.budget.process.has_room_for_connection(records) {
             return Err(throttled(Limit::AllOrigins));
         }
         let limit = match Permit::take(&core.budget.process, records, group.as_ref()) {
-            Ok(permit) => break permit,
+            Ok(permit) => return Ok(Permitted::New(permit)),
             Err(limit) => limit,
         };
         // An idle connection on any core gives way to a request.
         let blocking = group.clone().filter(|_| limit == Limit::ThisOrigin);
         let make_room = async move |core: Rc<UpstreamCore>| {
-            core.pool.make_room(|it| blocking.as_ref().is_none_or(|group| it.is_for(group)));
+            let is_in_the_way = |it: &Permit| blocking.as_ref().is_none_or(|group| it.is_for(group));
+            if !core.pool.make_room(is_in_the_way) {
+                core.shared_pool.make_room(is_in_the_way);
+            }
         };
         let cores = &core.host.cores;
         for answer in Vec::from_iter((0..cores.count()).map(|number| cores.ask(number, make_room.clone()))) {
             answer.await;
         }
         match (Permit::take(&core.budget.process, records, group.as_ref()), &group) {
-            (Ok(permit), _) => break permit,
+            (Ok(permit), _) => return Ok(Permitted::New(permit)),
             _ if ring::now() - began >= timeout => return Err(throttled(limit)),
             (Err(Limit::ThisOrigin), Some(group)) if place_in_queue.is_none() => {
                 group.warn_of_limit(records);
@@ -256,11 +342,20 @@ async fn open(
             _ => {}
         }
         ring::sleep(records.http_per_server_connection_queue_delay.max(LEAST_QUEUE_DELAY)).await;
-        if let Some(connection) = (reuse == ConnectionReuse::Idle).then(|| take_idle(fetch, name)).flatten() {
-            return Ok((connection, ConnectionReuse::Idle));
+        if let Some(link) = take_idle(fetch, wanted) {
+            return Ok(Permitted::Idle(link));
         }
-    };
-    drop(place_in_queue);
+    }
+}
+
+async fn connect(
+    fetch: &Fetch,
+    hop: &Hop<'_>,
+    Wanted { address, plan, offer, name, .. }: Wanted<'_>,
+    permit: Permit,
+    timeout: Duration,
+) -> Result<OriginConnection, FetchError> {
+    let (txn, core, records, metrics) = (&fetch.txn, &fetch.upstreams.core, &fetch.txn.records(), fetch.metrics());
     let socket = dialer_of(fetch, records).dial(address, timeout).await?;
     txn.log.mark(Milestone::UpstreamConnected);
     metrics.increment(Metric::UpstreamConnections);
@@ -273,7 +368,7 @@ async fn open(
     let stream = match plan {
         Some(plan) => {
             txn.log.mark(Milestone::UpstreamTlsStart);
-            let outcome = ring::timeout(timeout, Box::pin(plan.handshake(metrics, socket, address))).await;
+            let outcome = ring::timeout(timeout, Box::pin(plan.handshake(metrics, socket, address, offer))).await;
             txn.log.mark(Milestone::UpstreamTlsEnd);
             outcome.ok_or(FetchError::TlsInterrupted)??
         }
@@ -281,7 +376,7 @@ async fn open(
     };
     let mut connection = OriginConnection::new(stream, address, name, permit);
     connection.parent_gauge = (hop.role != Role::Origin).then(|| core.telemetry.hold(Metric::OpenParentConnections));
-    Ok((Rc::new(connection), ConnectionReuse::New))
+    Ok(connection)
 }
 
 /// The version of the PROXY header that a connection for this transaction begins with.

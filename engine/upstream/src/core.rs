@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use ringroad_budget::CoreBudget;
+use ringroad_budget::{CoreBudget, Count};
 use ringroad_config::{Config, FamilyOrder, OriginPolicy, Records};
 use ringroad_net::tls::{Profile, Tls};
 use ringroad_net::{Lookups, Resolver};
@@ -15,6 +15,7 @@ use ringroad_ring::Cores;
 use ringroad_txn::{FetchError, Settings, Txn};
 
 use crate::health::Health;
+use crate::http2::SharedPool;
 use crate::limits::Groups;
 use crate::parents::ParentHealth;
 use crate::pool::Pool;
@@ -27,6 +28,8 @@ pub struct Host {
     pub listening: Vec<SocketAddr>,
     addresses: Vec<IpAddr>,
     pub(crate) groups: Groups,
+    /// Counted only under `http2.max_active_streams_out`.
+    pub(crate) http2_streams: Count,
     pub(crate) cores: Cores<UpstreamCore>,
 }
 
@@ -35,6 +38,7 @@ pub struct UpstreamCore {
     /// What all cores share.
     pub host: Arc<Host>,
     pub(crate) pool: Pool,
+    pub(crate) shared_pool: SharedPool,
     pub(crate) health: Health,
     pub(crate) budget: Rc<CoreBudget>,
     pub(crate) telemetry: Rc<ringroad_telemetry::Core>,
@@ -68,7 +72,7 @@ pub struct Upstreams {
 impl Host {
     /// `addresses` are those of this machine's interfaces.
     pub fn new(listening: Vec<SocketAddr>, addresses: Vec<IpAddr>, cores: Cores<UpstreamCore>) -> Self {
-        Self { listening, addresses, groups: Groups::default(), cores }
+        Self { listening, addresses, groups: Groups::default(), http2_streams: Count::default(), cores }
     }
 
     /// Whether an interface of this machine had `address` at the start.
@@ -90,17 +94,25 @@ impl Host {
 impl UpstreamCore {
     /// A core with no connections yet.
     pub fn new(host: Arc<Host>, budget: Rc<CoreBudget>, telemetry: Rc<ringroad_telemetry::Core>) -> Self {
-        Self { host, pool: Pool::default(), health: Health::default(), budget, telemetry }
+        Self {
+            host,
+            pool: Pool::default(),
+            shared_pool: SharedPool::default(),
+            health: Health::default(),
+            budget,
+            telemetry,
+        }
     }
 
     /// How many idle connections it has.
     pub fn idle_connections(&self) -> usize {
-        self.pool.len()
+        self.pool.len() + self.shared_pool.idle_count()
     }
 
     /// Closes the idle connections that have run into their timeout, or that the origin has closed.
     pub fn close_idle(&self, records: &Records) {
         self.pool.close_idle(records.http_per_server_connection_min);
+        self.shared_pool.close_idle(records);
     }
 
     /// Forgets which addresses have refused connections.

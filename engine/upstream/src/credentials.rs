@@ -3,6 +3,7 @@
 use crate::connect::proxy_version;
 use crate::fetch::{Fetch, Role};
 use crate::pool::Sharing;
+use ringroad_config::{Records, SessionMatch};
 use ringroad_http::{Fields, Mark, Name};
 
 /// With these, a user logs in on a connection rather than for one request.
@@ -31,6 +32,21 @@ pub fn sharing_after(fetch: &Fetch, received: &Fields) -> Sharing {
         }
     }
     if proxy_version(&fetch.txn).is_some() { Sharing::OneClient } else { Sharing::Anyone }
+}
+
+/// Whether a request with these headers logs a user in on its connection, which HTTP/2 has no place for.
+pub fn logs_in(sent: &Fields) -> bool {
+    [Name::Authorization, Name::ProxyAuthorization]
+        .into_iter()
+        .any(|name| sent.has(name) && names_connection_scheme(sent, name))
+}
+
+/// Whether the request may share a connection only with others of its client.
+pub fn is_private(fetch: &Fetch, records: &Records) -> bool {
+    records.http_attach_server_session_to_client
+        || records.http_server_session_sharing_match == SessionMatch::Never
+        || records.http_auth_server_session_private && fetch.request.headers().has(Name::Authorization)
+        || proxy_version(&fetch.txn).is_some()
 }
 
 fn names_connection_scheme(fields: &Fields, name: Name) -> bool {

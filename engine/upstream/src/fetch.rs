@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ringroad_config::Scheme;
-use ringroad_http::{Framing, Method, RangeSpec, Stored};
+use ringroad_http::{self as http, Framing, Method, Name, RangeSpec, Stored};
 use ringroad_telemetry::Metrics;
-use ringroad_txn::{Client, ClientError, KeepOpen, Request, Response, Target, Txn};
+use ringroad_txn::{Client, ClientError, KeepOpen, Request, Response, Target, Timeouts, Txn};
 
 use crate::core::Upstreams;
+use crate::request_body::RequestBody;
 
 /// What is being asked upstream for a transaction. It owns all that it needs, so it can outlive its client.
 pub struct Fetch {
@@ -37,6 +38,7 @@ pub struct Fetch {
     /// Whether any redirect has led to another server than the one that the request's credentials are for.
     pub has_left_site: bool,
     pub(crate) upload: OnceCell<Rc<UploadWatch>>,
+    request_body: OnceCell<Rc<RequestBody>>,
 }
 
 /// Whose conditions and ranges the origin gets.
@@ -113,6 +115,7 @@ impl Fetch {
             is_redirected: false,
             has_left_site: false,
             upload: OnceCell::new(),
+            request_body: OnceCell::new(),
         }
     }
 
@@ -122,7 +125,7 @@ impl Fetch {
         let (txn, upstreams, request, mode) =
             (self.txn.keep_open(), self.upstreams.clone(), self.request.clone(), self.mode.clone());
         let (body, client, upload) = (self.body.clone(), self.client.clone(), self.upload.clone());
-        Self { txn, upstreams, request, mode, body, client, upload, ..*self }
+        Self { txn, upstreams, request, mode, body, client, upload, request_body: self.request_body.clone(), ..*self }
     }
 
     /// The method that is sent.
@@ -150,8 +153,43 @@ impl Fetch {
         self.upload.get()?.error.get()
     }
 
+    /// A body of unknown length, if it has turned out small enough to follow a redirect. This waits for the rest of it.
+    pub async fn copy_of_body(&self) -> Option<Bytes> {
+        let (body, records) =
+            (self.request_body.get().filter(|_| self.framing == Framing::Chunked)?, self.txn.records());
+        // A client that waits for a 100 may never begin.
+        if self.txn.expects_continue() && !body.has_begun() {
+            return None;
+        }
+        body.whole(records.http_post_copy_size, records.client_idle_timeout()).await
+    }
+
+    /// The body that is yet to be read from the client, if there is one.
+    pub(crate) fn request_body(&self) -> Option<&Rc<RequestBody>> {
+        let client = self.client.as_ref().filter(|_| !self.is_replayable())?;
+        Some(self.request_body.get_or_init(|| {
+            let records = self.txn.records();
+            let body = RequestBody::new(client.clone(), &records);
+            if self.framing == Framing::Chunked && records.http_number_of_redirections > 0 {
+                body.keep_up_to(records.http_post_copy_size);
+            }
+            Rc::new(body)
+        }))
+    }
+
+    /// Has the next attempt send the body from its start. False if that is lost.
+    pub(crate) fn rewind(&self) -> bool {
+        self.request_body().is_none_or(|body| body.rewind())
+    }
+
     pub(crate) fn metrics(&self) -> &Metrics {
         &self.upstreams.core.telemetry.metrics
+    }
+
+    pub(crate) fn relay_interim(&self, mut response: http::Response) {
+        response.fields.remove_hop_by_hop();
+        response.fields.remove(Name::ContentLength);
+        self.send_interim(&Response::from_parsed(response));
     }
 
     pub(crate) fn send_interim(&self, response: &Response) {

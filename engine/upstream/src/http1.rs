@@ -4,65 +4,57 @@ use std::rc::Rc;
 
 use bytes::Buf;
 use ringroad_config::{Records, SendHttp11, SessionMatch};
-use ringroad_http::{self as http, ContentRange, Framing, HeadScanner, Limits, Malformed, Method, Name, NotStored};
+use ringroad_http::{self as http, Framing, HeadScanner, Limits, Malformed, Method, Name, NotStored};
 use ringroad_http::{Timestamp, Version, push_decimal, push_field};
 use ringroad_telemetry::Milestone;
-use ringroad_txn::{FetchError, Request, Response, Timeouts, Tunnel, UpstreamConnection, exchanged_since, now};
+use ringroad_txn::{FetchError, Request, Timeouts, Tunnel, UpstreamConnection, exchanged_since, now};
 
-use crate::answer::{Answer, Body, Upstream};
+use crate::answer::{Answer, Body, mend_status};
 use crate::body::{OriginBody, Reuse};
-use crate::connect::{ConnectionReuse, judge_answer, obtain, socket_settings};
+use crate::connect::{ConnectionReuse, Link, judge_answer, obtain, socket_settings};
 use crate::credentials::sharing_after;
-use crate::fetch::{Fetch, FetchMode, Hop, Naming, Role};
+use crate::fetch::{Fetch, Hop, Naming, Role};
 use crate::meter::Meter;
 use crate::pool::{OriginConnection, Sharing};
 use crate::request;
+use crate::server::{AttemptError, Versions};
 
-const INTERIM_LIMIT: usize = 16;
+pub const INTERIM_LIMIT: usize = 16;
 
-pub struct Http1<'a>(pub Hop<'a>);
-
-impl Upstream for Http1<'_> {
-    async fn send(&self, fetch: &Fetch) -> Result<Answer, FetchError> {
-        let (hop, txn) = (&self.0, &fetch.txn);
-        let may_reuse =
-            txn.tunnel.get().is_none() && (fetch.method() != Method::Post || txn.records().http_keep_alive_post_out);
-        let mut wanted = if may_reuse { ConnectionReuse::Idle } else { ConnectionReuse::New };
-        loop {
-            let meter = Meter::begin(fetch, hop);
-            let (mut connection, reuse) = obtain(fetch, hop, wanted).await.inspect_err(|it| meter.note_error(it))?;
-            let is_plain_tunnel = matches!(txn.tunnel.get(), Some(Tunnel::Connect | Tunnel::Blind))
-                && hop.role != Role::ParentProxy
-                && (!txn.records().http_forward_connect_method || txn.sni_route().is_some());
-            let (requested, version) = (now(), version_for(fetch, &connection));
-            note_connection(fetch, &meter, &connection, version);
-            if !is_plain_tunnel {
-                connection =
-                    send_head(fetch, hop, &meter, connection, version).await.inspect_err(|it| meter.note_error(it))?;
-            }
-            txn.log.mark(Milestone::UpstreamBeginWrite);
-            let mut body = OriginBody::new(meter, connection, fetch);
-            let response = match is_plain_tunnel {
-                true => Ok(http::Response::new(200)).inspect(|_| body.meter.log.update(|it| it.status = 200)),
-                false => match body.receive().await {
-                    // An origin may close an idle connection just as it is reused (RFC 9112 section 9.3.1).
-                    Ok(0) | Err(FetchError::Closed) if fetch.is_repeatable() && reuse == ConnectionReuse::Idle => {
-                        wanted = ConnectionReuse::New;
-                        continue;
-                    }
-                    Ok(0) => Err(FetchError::Closed),
-                    Ok(_) => await_final_head(fetch, &mut body).await,
-                    Err(error) => Err(error),
-                },
-            };
-            judge_answer(fetch, hop, body.connection.address, response.as_ref().map(|it| it.status).map_err(|it| *it));
-            let response = response.inspect_err(|error| body.meter.note_error(error))?;
-            if version == Version::Http10 && response.version == Version::Http11 {
-                fetch.upstreams.core.health.note_speaks_1_1(body.connection.address);
-            }
-            return accept(fetch, response, body, requested);
-        }
+pub async fn exchange(
+    fetch: &Fetch,
+    hop: &Hop<'_>,
+    meter: Meter,
+    mut connection: Rc<OriginConnection>,
+) -> Result<Answer, AttemptError> {
+    let txn = &fetch.txn;
+    let is_plain_tunnel = matches!(txn.tunnel.get(), Some(Tunnel::Connect | Tunnel::Blind))
+        && hop.role != Role::ParentProxy
+        && (!txn.records().http_forward_connect_method || txn.sni_route().is_some());
+    let (requested, version) = (now(), version_for(fetch, &connection));
+    note_connection(fetch, &meter, &connection, version);
+    if !is_plain_tunnel {
+        connection = send_head(fetch, hop, &meter, connection, version).await.inspect_err(|it| meter.note_error(it))?;
     }
+    txn.log.mark(Milestone::UpstreamBeginWrite);
+    let mut body = OriginBody::new(meter, connection, fetch);
+    let response = match is_plain_tunnel {
+        true => Ok(http::Response::new(200)).inspect(|_| body.meter.log.update(|it| it.status = 200)),
+        false => match body.receive().await {
+            Ok(0) | Err(FetchError::Closed) => {
+                body.meter.note_error(&FetchError::Closed);
+                return Err(AttemptError::Unanswered);
+            }
+            Ok(_) => await_final_head(fetch, &mut body).await,
+            Err(error) => Err(error),
+        },
+    };
+    judge_answer(fetch, hop, body.connection.address, response.as_ref().map(|it| it.status).map_err(|it| *it));
+    let response = response.inspect_err(|error| body.meter.note_error(error))?;
+    if version == Version::Http10 && response.version == Version::Http11 {
+        fetch.upstreams.core.health.note_speaks_1_1(body.connection.address);
+    }
+    Ok(accept(fetch, response, body, requested)?)
 }
 
 /// Queues the request's head on `connection`, or on another if a hook wants other settings for the socket.
@@ -77,7 +69,9 @@ async fn send_head(
     request::prepare(fetch, hop.role, version).await?;
     let records = fetch.txn.records();
     if !Rc::ptr_eq(&before, &records) && socket_settings(&before) != socket_settings(&records) {
-        connection = Box::pin(obtain(fetch, hop, ConnectionReuse::New)).await?.0;
+        let (link, _) = Box::pin(obtain(fetch, hop, ConnectionReuse::New, Versions::Http1)).await?;
+        let Link::Http1(other) = link else { return Err(FetchError::Connect) };
+        connection = other;
         note_connection(fetch, meter, &connection, version);
     }
     let request = fetch.txn.server_request.borrow();
@@ -177,13 +171,7 @@ fn accept(
     body.connection.sharing.set(sharing);
     body.set_framing(framing, reuse_of(fetch, &response, sharing));
     body.is_refused = response.status >= 300;
-    // Some origins answer a range with the right bytes and the wrong status.
-    if matches!(fetch.mode, FetchMode::ForCache { range: Some(_), .. })
-        && response.status == 200
-        && ContentRange::of(&response.fields).is_some_and(|range| range.fits(len))
-    {
-        response.set_status(206);
-    }
+    mend_status(fetch, &mut response, len);
     let (is_logged_in, unstorable) = (sharing == Sharing::LoggedIn, body.is_garbled.then_some(NotStored::Garbled));
     let answer = Answer::new(&fetch.txn, response, len, Body::Origin(body), exchanged_since(requested));
     Ok(Answer { is_logged_in, unstorable, ..answer })
@@ -201,26 +189,25 @@ fn reuse_of(fetch: &Fetch, response: &http::Response, sharing: Sharing) -> Reuse
     }
 }
 
-/// Interim responses go to the client whose fetch it is.
-async fn await_final_head(fetch: &Fetch, body: &mut OriginBody) -> Result<http::Response, FetchError> {
-    let (txn, records) = (&fetch.txn, fetch.txn.records());
-    let limits = Limits {
+pub fn head_limits(records: &Records) -> Limits {
+    Limits {
         field_bytes: records.http_header_field_max_size,
         head_bytes: records.http_response_header_max_size,
         ..Limits::default()
-    };
+    }
+}
+
+/// Interim responses go to the client whose fetch it is.
+async fn await_final_head(fetch: &Fetch, body: &mut OriginBody) -> Result<http::Response, FetchError> {
+    let (txn, limits) = (&fetch.txn, head_limits(&fetch.txn.records()));
     txn.log.mark(Milestone::UpstreamFirstRead);
     for _ in 0..=INTERIM_LIMIT {
-        let mut response = await_head(body, &limits).await?;
+        let response = await_head(body, &limits).await?;
         txn.log.mark(Milestone::UpstreamHeadRead);
         match response.status {
             101 if txn.opens_tunnel(101) && response.fields.lists(Name::Upgrade, "websocket") => return Ok(response),
             101 => return Err(FetchError::Status(101)),
-            100..200 => {
-                response.fields.remove_hop_by_hop();
-                response.fields.remove(Name::ContentLength);
-                fetch.send_interim(&Response::from_parsed(response));
-            }
+            100..200 => fetch.relay_interim(response),
             _ => return Ok(response),
         }
     }

@@ -7,7 +7,6 @@
 
 mod answer;
 mod body;
-mod body_copy;
 mod choose;
 mod connect;
 mod core;
@@ -16,6 +15,7 @@ mod dial;
 mod fetch;
 mod health;
 mod http1;
+mod http2;
 mod identify;
 mod intercept;
 mod limits;
@@ -24,8 +24,10 @@ mod parents;
 mod pool;
 mod prewarm;
 mod request;
+mod request_body;
 mod reserve;
 mod secure;
+mod server;
 mod socks;
 
 pub use self::answer::{Answer, Body, Upstream};

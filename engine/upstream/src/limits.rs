@@ -78,6 +78,11 @@ impl Permit {
         Ok(Self { group, _counted: counted })
     }
 
+    /// Whether its origin has no more than `count` connections.
+    pub fn is_among(&self, count: usize) -> bool {
+        self.group.as_ref().is_some_and(|(group, _)| group.open.get() <= count)
+    }
+
     pub fn is_for(&self, group: &Arc<Group>) -> bool {
         self.group.as_ref().is_some_and(|(own, _)| Arc::ptr_eq(own, group))
     }

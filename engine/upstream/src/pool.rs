@@ -84,19 +84,17 @@ impl Pool {
     /// Closes those that the origin has closed, and those that have waited too long while their origin has more
     /// than `minimum`.
     pub fn close_idle(&self, minimum: usize) {
-        let is_needed = |connection: &OriginConnection| {
-            connection.permit.group.as_ref().is_some_and(|(group, _)| group.open.get() <= minimum)
-        };
         self.retain(|idle| {
             idle.connection.stream.is_quiet()
-                && (ring::now() - idle.since < idle.idle_timeout || is_needed(&idle.connection))
+                && (ring::now() - idle.since < idle.idle_timeout || idle.connection.permit.is_among(minimum))
         });
     }
 
-    /// Closes one for which `is_in_the_way` holds, if there is one.
-    pub fn make_room(&self, is_in_the_way: impl Fn(&Permit) -> bool) {
+    /// Closes one for which `is_in_the_way` holds, and says whether there was one.
+    pub fn make_room(&self, is_in_the_way: impl Fn(&Permit) -> bool) -> bool {
         let mut has_closed = false;
         self.retain(|idle| !is_in_the_way(&idle.connection.permit) || std::mem::replace(&mut has_closed, true));
+        has_closed
     }
 
     fn retain(&self, mut keep: impl FnMut(&Idle) -> bool) {

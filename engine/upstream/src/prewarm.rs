@@ -10,7 +10,7 @@ use crate::limits::Permit;
 use crate::pool::OriginConnection;
 use crate::reserve::Reserve;
 use crate::secure::{TlsPlan, TlsRequest};
-use ringroad_config::Scheme;
+use ringroad_config::{OriginProtocols, Scheme};
 use ringroad_ring as ring;
 use ringroad_telemetry::Metric;
 use ringroad_txn::unlimited_if_none;
@@ -98,7 +98,8 @@ impl Reserve {
         let plan = TlsPlan::new(upstreams, TlsRequest { records, inbound, host_field: server, server, protocol })
             .await
             .ok()?;
-        let stream = plan.handshake(&upstreams.core.telemetry.metrics, socket, address).await.ok()?;
+        let stream =
+            plan.handshake(&upstreams.core.telemetry.metrics, socket, address, OriginProtocols::Unstated).await.ok()?;
         Some(OriginConnection::new(stream, address, &name_of(Some(&plan)), permit))
     }
 }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::core::Upstreams;
-use ringroad_config::{OriginPolicy, Records, SniPolicy};
+use ringroad_config::{OriginPolicy, OriginProtocols, Records, SniPolicy};
 use ringroad_net::Transport;
 use ringroad_net::tls::{Failure, Names, Profile, is_bad_certificate};
 use ringroad_ring::Socket;
@@ -64,15 +64,18 @@ impl TlsPlan {
         }
     }
 
+    /// A protocol that the client has chosen takes the place of the `offer`.
     pub async fn handshake(
         &self,
         metrics: &Metrics,
         socket: Socket,
         server: SocketAddr,
+        offer: OriginProtocols,
     ) -> Result<Transport, FetchError> {
         metrics.increment(Metric::TlsAttemptsOut);
         let names = Names { asked: &self.asked, expected: &self.expected };
-        let outcome = self.profile.connect(socket, names, self.protocol.as_deref()).await;
+        let chosen = self.protocol.as_deref().map(|protocol| [protocol]);
+        let outcome = self.profile.connect(socket, names, chosen.as_ref().map_or(offer.names(), |it| it)).await;
         metrics.increment(match &outcome {
             Ok(_) => Metric::TlsHandshakesOut,
             Err(error) => metric_of(Failure::of(error)),

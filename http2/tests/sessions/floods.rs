@@ -122,7 +122,11 @@ fn tiny_window_updates() {
         let body = Bytes::from(vec![0; 1 << 20]);
         server.answer(*server.messages.keys().last().unwrap(), Follows::Body(&[&body], BodyTimeouts::ENDLESS));
         let update = |increment: u32| frame(WINDOW_UPDATE, 0, stream, &increment.to_be_bytes());
+        // The other window is not in the way, so each update is used up at once.
+        server.take(&frame(WINDOW_UPDATE, 0, 1 - stream, &(1u32 << 30).to_be_bytes()));
+        server.give();
         server.take(&[update(1), update(1), update(1000)].concat());
+        server.give();
         assert_ends_after(server, 4, Fault::WindowUpdates, |_| update(99));
     }
 }

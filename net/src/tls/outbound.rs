@@ -204,10 +204,13 @@ impl Common {
 
 impl Profile {
     /// Bound it with [`timeout`](ring::timeout). `InvalidData` means that the server was refused, or refused us.
-    pub async fn connect(&self, socket: Socket, names: Names<'_>, protocol: Option<&[u8]>) -> io::Result<Transport> {
+    pub async fn connect(&self, socket: Socket, names: Names<'_>, protocols: &[&[u8]]) -> io::Result<Transport> {
         let (asked, expected) = (server_name(names.asked)?, server_name(names.expected)?);
-        let connection =
-            ClientConnection::new_with_alpn(self.config.clone(), asked, protocol.map(Vec::from).into_iter().collect());
+        let connection = ClientConnection::new_with_alpn(
+            self.config.clone(),
+            asked,
+            protocols.iter().map(|it| it.to_vec()).collect(),
+        );
         let transport = Transport::secure(socket, connection.map_err(io::Error::other)?, BytesMut::new()).await?;
         let checks_name = matches!(self.policy.properties, VerifyProperties::Name | VerifyProperties::All);
         let is_named = || transport.with_tls(|tls| Some(has_name(tls.peer_certificates()?.first()?, &expected)));

@@ -308,6 +308,26 @@ table! {
     Counter "http2_errors_total" by scope "HTTP/2 errors." {
         Http2ConnectionErrors "http2.connection_errors" "connection", Http2StreamErrors "http2.stream_errors" "stream"
     }
+    Counter "upstream_http2_connections_total" "HTTP/2 connections to origins and parents." {
+        Http2UpstreamConnections "http2.total_server_connections"
+    }
+    Gauge "upstream_http2_connections" "Open HTTP/2 connections to origins and parents." {
+        OpenHttp2UpstreamConnections "http2.current_server_connections"
+    }
+    Counter "upstream_http2_streams_total" "HTTP/2 streams to origins and parents." {
+        Http2UpstreamStreams "http2.total_server_streams"
+    }
+    Gauge "upstream_http2_streams" "Open HTTP/2 streams to origins and parents." {
+        OpenHttp2UpstreamStreams "http2.current_server_streams"
+    }
+    Counter "upstream_http2_errors_total" by scope "HTTP/2 errors of origins and parents." {
+        Http2UpstreamConnectionErrors "ringroad.http2.server_connection_errors" "connection",
+        Http2UpstreamStreamErrors "ringroad.http2.server_stream_errors" "stream"
+    }
+    Counter "upstream_http2_retries_total" by cause "Requests that were sent again after an HTTP/2 stream failed." {
+        Http2Refusals "ringroad.http2.server_streams_refused" "refused",
+        Http2Fallbacks "ringroad.http2.server_fallbacks" "needs_http1"
+    }
     Counter "http3_connections_total" "HTTP/3 connections from clients." {
         Http3Connections "http3.total_client_connections"
     }

@@ -80,10 +80,10 @@ fn each_flood_ends_its_own_connection_at_its_records_limit() {
     ];
     let setup =
         records.iter().fold(before(&origin), |setup, (name, value)| setup.record(&format!("http2.{name}"), value));
-    let proxy = setup.record("http2.min_avg_window_update", "5000.0").start();
+    let proxy = setup.start();
     let mut bystander = Frames::to(proxy.address);
 
-    // Each takes a connection that has one open stream, and which has sent one setting and one wide update.
+    // Each takes a connection that has one open stream, and which has sent one setting.
     type Flood = fn(&mut Frames, usize);
     fn settings(count: usize) -> Vec<u8> {
         [0, 3, 0, 0, 0, 9].repeat(count)
@@ -99,7 +99,7 @@ fn each_flood_ends_its_own_connection_at_its_records_limit() {
         client.write(&frame(CONTINUATION, 0, 1, &block(&[("x", "y")])).repeat(count - 1));
         client.send(CONTINUATION, END_HEADERS, 1, &[]);
     };
-    let floods: [(Flood, usize, &str); 9] = [
+    let floods: [(Flood, usize, &str); 8] = [
         (resets, 11, "too many resets"),
         (continuations, 12, "too many CONTINUATION frames"),
         (|client, count| client.write(&frame(PING, 0, 0, &[1; 8]).repeat(count)), 13, "too many PING frames"),
@@ -108,7 +108,6 @@ fn each_flood_ends_its_own_connection_at_its_records_limit() {
         (|client, count| client.send(SETTINGS, 0, 0, &settings(count)), 3, "too many settings"),
         (|client, count| client.write(&frame(SETTINGS, 0, 0, &settings(1)).repeat(count)), 9, "too many settings"),
         (|client, count| client.write(&frame(DATA, 0, 1, &[]).repeat(count)), 100, "too many empty frames"),
-        (|client, count| (0..count).for_each(|_| client.grant(0, 4999)), 4, "window updates are too small"),
     ];
     for (flood, allowed, reason) in floods {
         let [mut within, mut beyond] = [allowed, allowed + 1].map(|count| {
@@ -121,6 +120,41 @@ fn each_flood_ends_its_own_connection_at_its_records_limit() {
         assert_eq!(beyond.farewell(), (ENHANCE_YOUR_CALM, reason.into()));
     }
     assert!(bystander.get("/").is_whole(200, "fine"));
+}
+
+#[test]
+fn small_window_updates_are_a_flood_only_while_they_make_small_frames() {
+    let origin = Origin::always(reply(200).body(noise(1, 100 * KIB)));
+    let proxy = before(&origin).record("http2.min_avg_window_update", "5000.0").start();
+    let (mut wide, mut narrow) = (Frames::to(proxy.address), Frames::with_window(proxy.address, 0));
+
+    (0..50).for_each(|_| wide.grant(0, 5));
+    let stream = narrow.ask("GET", "/", &[]);
+    narrow.until(|it| !it.streams[&stream].blocks.is_empty());
+    for round in 1..=4 {
+        narrow.grant(stream, 4999);
+        narrow.until(|it| it.streams[&stream].body.len() == round * 4999);
+    }
+    narrow.grant(stream, 4999);
+
+    assert!(wide.get("/").has_ended);
+    assert_eq!(narrow.farewell(), (ENHANCE_YOUR_CALM, "window updates are too small".into()));
+}
+
+#[test]
+fn a_ping_and_a_change_of_settings_after_each_body_are_no_flood() {
+    let origin = Origin::always(reply(200).max_age(60).body("fine"));
+    let proxy = before(&origin).start();
+    let mut client = Frames::to(proxy.address);
+
+    for _ in 0..100 {
+        assert!(client.get("/").is_whole(200, "fine"));
+        client.send(SETTINGS, 0, 0, &[0, 5, 0, 1, 0, 0]);
+        client.settle();
+    }
+
+    client.write(&frame(PING, 0, 0, &[1; 8]).repeat(61));
+    assert_eq!(client.farewell(), (ENHANCE_YOUR_CALM, "too many PING frames".into()));
 }
 
 #[test]

@@ -27,6 +27,7 @@ pub mod h2 {
     pub const REFUSED_STREAM: u32 = 7;
     pub const CANCEL: u32 = 8;
     pub const ENHANCE_YOUR_CALM: u32 = 11;
+    pub const HTTP_1_1_REQUIRED: u32 = 13;
 
     pub const HEADER_TABLE_SIZE: u16 = 1;
     pub const MAX_CONCURRENT_STREAMS: u16 = 3;
@@ -36,12 +37,14 @@ pub mod h2 {
 }
 use h2::*;
 
+const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 const FRAME_BYTES: usize = 16 << 10;
 const WIDE_WINDOW: u32 = 1 << 30;
 
 pub struct Frames {
     pub connection: Connection,
-    /// The server's.
+    is_server: bool,
+    /// The other side's.
     pub settings: BTreeMap<u16, u32>,
     pub streams: BTreeMap<u32, Exchange>,
     /// The last stream, the code and the reason of each.
@@ -97,8 +100,29 @@ impl Frames {
 
     /// Each stream's window is this until [`grant`](Self::grant) widens it.
     pub fn with_window(address: SocketAddr, window_bytes: u32) -> Self {
-        let mut frames = Self {
-            connection: TlsClient::new().offering(&["h2"]).connect(address, "site.test"),
+        let mut frames = Self::on(TlsClient::new().offering(&["h2"]).connect(address, "site.test"));
+        let own = [&INITIAL_WINDOW_SIZE.to_be_bytes()[..], &window_bytes.to_be_bytes()].concat();
+        frames.write(&[PREFACE, &frame(SETTINGS, 0, 0, &own)].concat());
+        frames.grant(0, WIDE_WINDOW);
+        frames.until(|frames| !frames.settings.is_empty());
+        frames
+    }
+
+    /// The server's side of a connection, which has read the preface and has announced these settings.
+    pub fn serving(connection: Connection, settings: &[(u16, u32)]) -> Self {
+        let mut frames = Self { is_server: true, ..Self::on(connection) };
+        assert_eq!(frames.read(PREFACE.len()).as_deref(), Some(PREFACE));
+        let own = settings.iter().flat_map(|(id, value)| [&id.to_be_bytes()[..], &value.to_be_bytes()].concat());
+        frames.send(SETTINGS, 0, 0, &own.collect::<Vec<_>>());
+        frames.grant(0, WIDE_WINDOW);
+        frames.until(|frames| !frames.settings.is_empty());
+        frames
+    }
+
+    fn on(connection: Connection) -> Self {
+        Self {
+            connection,
+            is_server: false,
             settings: BTreeMap::new(),
             streams: BTreeMap::new(),
             goaways: Vec::new(),
@@ -107,12 +131,7 @@ impl Frames {
             block: Vec::new(),
             ping_answers: 0,
             granted_bytes: 0,
-        };
-        let own = [&INITIAL_WINDOW_SIZE.to_be_bytes()[..], &window_bytes.to_be_bytes()].concat();
-        frames.write(&[&b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..], &frame(SETTINGS, 0, 0, &own)].concat());
-        frames.grant(0, WIDE_WINDOW);
-        frames.until(|frames| !frames.settings.is_empty());
-        frames
+        }
     }
 
     /// The server may have closed, which reading will show.
@@ -129,7 +148,11 @@ impl Frames {
     }
 
     pub fn reset(&mut self, stream: u32) {
-        self.send(RST_STREAM, 0, stream, &CANCEL.to_be_bytes());
+        self.reset_with(stream, CANCEL);
+    }
+
+    pub fn reset_with(&mut self, stream: u32, code: u32) {
+        self.send(RST_STREAM, 0, stream, &code.to_be_bytes());
     }
 
     pub fn send_fields(&mut self, stream: u32, flags: u8, fields: &[(&str, &str)]) {
@@ -219,6 +242,9 @@ impl Frames {
         let header = self.read(9)?;
         let (kind, flags, stream) = (header[3], header[4], number(&header[5..]));
         let payload = self.read((number(&header) >> 8) as usize)?;
+        if self.is_server && kind == HEADERS {
+            self.streams.entry(stream).or_default();
+        }
         let mut ignored = Exchange::default();
         let exchange = self.streams.get_mut(&stream).unwrap_or(&mut ignored);
         exchange.has_ended |= matches!(kind, DATA | HEADERS) && flags & END_STREAM != 0;

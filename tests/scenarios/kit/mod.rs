@@ -9,6 +9,7 @@ mod chopper;
 mod client;
 mod control;
 mod disk;
+mod frame_origin;
 mod frames;
 mod gate;
 mod geo;
@@ -32,6 +33,7 @@ pub use chopper::Chopper;
 pub use client::{Connection, Reply, Request, get, request};
 pub use control::Said;
 pub use disk::LoopDevice;
+pub use frame_origin::FrameOrigin;
 pub use frames::{Frames, block, frame, h2, request_fields};
 pub use gate::Gate;
 pub use geo::geo_database;
@@ -86,6 +88,18 @@ pub fn installed(program: &str) -> bool {
         skip(&format!("{program} is not installed"));
     }
     found
+}
+
+/// Runs a program of this kit in the Python that `scripts/test` has set up, if that has `module`.
+pub fn python(program: &str, module: &str) -> Option<Command> {
+    let python = || Command::new(PathBuf::from(env!("CARGO_TARGET_TMPDIR")).with_file_name("venv").join("bin/python"));
+    if !python().args(["-c", &format!("import {module}")]).output().is_ok_and(|output| output.status.success()) {
+        skip(&format!("Python's {module} is not installed; scripts/test does that"));
+        return None;
+    }
+    let mut command = python();
+    command.arg(format!("{}/tests/scenarios/kit/{program}", env!("CARGO_MANIFEST_DIR")));
+    Some(command)
 }
 
 /// An installed program, which may be one that is not on an ordinary user's path.

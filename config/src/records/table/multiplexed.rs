@@ -62,6 +62,23 @@ subject! { $ multiplexed
     "http2.no_activity_timeout_in" INT("120") [RELOAD]
         => http2_no_activity_timeout_in: Option<Duration> = SecondsOrNone,
         "How long an HTTP/2 connection may be idle, or a body be left untaken.";
+    "http2.flow_control.policy_out" INT("0") [RELOAD] => http2_flow_control_policy_out: u8 = Int(0, 2),
+        "With 1, an origin connection's window has room for that of each stream that it may have. With 2, the open \
+         streams may also grow to share all of it.";
+    "http2.initial_window_size_out" INT("65535") [RELOAD] => http2_initial_window_size_out: u32 = Int(0, INT_MAX),
+        "How many bytes of a response an origin may send ahead of the client at first.";
+    "http2.max_active_streams_out" INT("0") [RELOAD]
+        => http2_max_active_streams_out: Option<usize> = Unless(0, Int(1, MAX)),
+        "With this many streams to origins in all, new connections are held to `min_concurrent_streams_out`.";
+    "http2.max_concurrent_streams_out" INT("100") [RELOAD] => http2_max_concurrent_streams_out: u32 = Int(0, INT_MAX),
+        "How many streams one origin connection may have.";
+    "http2.min_concurrent_streams_out" INT("10") [RELOAD] => http2_min_concurrent_streams_out: u32 = Int(0, INT_MAX),
+        "How many streams a new origin connection may have beyond `max_active_streams_out`.";
+    "http2.no_activity_timeout_out" INT("120") [RELOAD]
+        => http2_no_activity_timeout_out: Option<Duration> = SecondsOrNone,
+        "How long an HTTP/2 connection to an origin is kept without a stream.";
+    "http2.prior_knowledge_out" INT("0") [RELOAD OVERRIDE] => http2_prior_knowledge_out: u8 = Int(0, 2),
+        "Speak HTTP/2 without TLS: with 1 to origins, with 2 to parent proxies too. Traffic Server has no such record.";
     "http2.push_diary_size" INT("256") [RELOAD]: SERVER_PUSH;
     "http2.stream.slow.log.threshold" INT("0") [RELOAD] => http2_stream_slow_log_threshold: Duration = Millis,
         "Warn of a stream that lasts longer than this; 0 for never.";
@@ -174,12 +191,6 @@ subject! { $ multiplexed
         "The key exchange groups for QUIC; unset, those of `ssl` ports.";
     "quic.stateless_retry_enabled" INT("0") [RELOAD] => quic_stateless_retry_enabled: bool = Switch,
         "The same as `quic.server.stateless_retry_enabled`; either switches it on.";
-    "http2.flow_control.policy_out" INT("0") [RELOAD]: HTTP2_ORIGINS;
-    "http2.initial_window_size_out" INT("65535") [RELOAD]: HTTP2_ORIGINS;
-    "http2.max_active_streams_out" INT("0") [RELOAD]: HTTP2_ORIGINS;
-    "http2.max_concurrent_streams_out" INT("100") [RELOAD]: HTTP2_ORIGINS;
-    "http2.min_concurrent_streams_out" INT("10") [RELOAD]: HTTP2_ORIGINS;
-    "http2.no_activity_timeout_out" INT("120") [RELOAD]: HTTP2_ORIGINS;
     "quic.disable_http_0_9" INT("1") [RELOAD]: ONLY_HTTP3;
     "quic.max_recv_udp_payload_size_in" INT("65527") [RELOAD]: DATAGRAM_SIZE;
     "quic.max_recv_udp_payload_size_out" INT("65527") [RELOAD]: QUIC_CLIENT;

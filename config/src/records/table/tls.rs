@@ -25,6 +25,8 @@ subject! { $ tls
     "ssl.client.TLSv1_3" INT("1") [RELOAD] => ssl_client_tls_1_3: bool = Switch, "Offer TLS 1.3 to origins.";
     "ssl.client.TLSv1_3.cipher_suites" STRING("") [RELOAD] => ssl_client_tls_1_3_suites: Option<Arc<str>> = Parsed,
         "The TLS 1.3 cipher suites that origins are offered, by their OpenSSL names.";
+    "ssl.client.alpn_protocols" STRING("") [RELOAD OVERRIDE] => ssl_client_alpn_protocols: OriginProtocols = Parsed,
+        "The protocols that are offered to origins and parents over TLS, such as `h2,http/1.1`.";
     "ssl.client.cert.exit_on_load_fail" INT("0") [RELOAD] => ssl_client_cert_exit_on_load_fail: bool = Switch,
         "A certificate for origins that cannot be loaded is an error even while no rule names an origin with TLS.";
     "ssl.client.cert.filename" STRING("") [RELOAD OVERRIDE] => ssl_client_cert_filename: Option<Arc<str>> = Parsed,
@@ -139,7 +141,6 @@ subject! { $ tls
     "tunnel.prewarm.event_period" INT("1000") [RELOAD] => tunnel_prewarm_event_period: Duration = Millis,
         "How often pre-warmed pools are topped up.";
     "tunnel.prewarm.max_stats_size" INT("100") []: STATS_TABLE;
-    "ssl.client.alpn_protocols" STRING("") [RELOAD OVERRIDE]: HTTP2_ORIGINS;
     "ssl.client.cert_compression.algorithms" STRING("") []: CERTIFICATE_COMPRESSION;
     "ssl.ktls.enabled" INT("0") []: KERNEL_TLS;
     "ssl.server.cert_compression.algorithms" STRING("") []: CERTIFICATE_COMPRESSION;

@@ -4,8 +4,7 @@ use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
 use ringroad_http2::Session;
-
-use crate::notify::Work;
+use ringroad_ring::Work;
 
 pub struct Connection {
     pub session: RefCell<Session>,

@@ -33,6 +33,7 @@ pub fn for_session(frontend: &Frontend, records: &Records, of_rule: Option<&Http
             records.http2_incomplete_header_timeout_in.or(records.http2_no_activity_timeout_in),
         ),
         heeds_priorities: records.http2_stream_priority_enabled,
+        checks_responses: false,
         guards: Guards {
             resets_per_minute: unless_zero(own.resets.unwrap_or(records.http2_max_rst_stream_frames_per_minute)),
             continuations_per_minute: unless_zero(

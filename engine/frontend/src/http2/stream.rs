@@ -9,16 +9,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_lite::FutureExt;
-use ringroad_http::{Malformed, Method, Trailers};
+use ringroad_http::{Malformed, Trailers};
 use ringroad_http2::{BodyTimeouts, Code, Follows, StreamId};
-use ringroad_ring as ring;
+use ringroad_ring::{self as ring, Notify};
 use ringroad_txn::{Client, ClientError, LocalFuture, Response, StreamError, Traffic, Txn, unlimited_if_none};
 use smallvec::SmallVec;
 
 use super::connection::Connection;
 use super::{head, settings};
-use crate::multiplexed::{Block, Reply, Taken, Upload};
-use crate::notify::Notify;
+use crate::multiplexed::{Block, Reply, Taken, Upload, may_be_dropped};
 use crate::pacing::{active_timeout, water_marks};
 
 pub struct Stream {
@@ -64,13 +63,11 @@ impl Stream {
         if self.is_over.get() {
             return;
         }
-        // What has changed the origin must get to invalidate the cache. It ends when it next needs the client.
-        let method = txn.received.get().method;
-        let (may_be_dropped, _leaving) = (method.is_safe() || method == Method::Connect, Leaving(self));
+        let (may_be_dropped, _leaving) = (may_be_dropped(txn), Leaving(self));
         let limit = unlimited_if_none(txn.records().http_transaction_active_timeout_in);
-        let is_cancelled = poll_fn(|context| match may_be_dropped && self.is_over.get() {
-            true => Poll::Ready(()),
-            false => self.task.wait(context),
+        let is_cancelled = poll_fn(|context| {
+            let is_unwanted = self.is_over.get() && (may_be_dropped || self.reply.get() != Reply::NotBegun);
+            if is_unwanted { Poll::Ready(()) } else { self.task.wait(context) }
         });
         is_cancelled.or(rest).or(active_timeout(limit, &self.is_tunnel)).await;
     }

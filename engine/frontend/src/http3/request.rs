@@ -17,6 +17,7 @@ use ringroad_txn::{Client, unlimited_if_none};
 use super::connection::{Connection, Underway};
 use super::head;
 use super::stream::Stream;
+use crate::multiplexed::may_be_dropped;
 use crate::pacing::active_timeout;
 
 /// How long a request's head may take, once its stream has begun.
@@ -92,8 +93,7 @@ async fn transact(
         if !is_answered {
             connection.note_broken_request();
         }
-        // What has changed the origin must get to invalidate the cache. It ends when it next needs the client.
-        if is_answered || !method.is_safe() && method != Method::Connect {
+        if is_answered || !may_be_dropped(&cx.txn) && cx.txn.log.reply.get().is_none() {
             pending().await
         }
     };

@@ -4,6 +4,9 @@ mod upload;
 
 use std::cell::Cell;
 
+use ringroad_http::{Method, Name};
+use ringroad_txn::Txn;
+
 pub use self::upload::{Taken, Upload};
 
 /// How far a stream's reply has come.
@@ -38,4 +41,11 @@ impl Reply {
     pub fn may_end(self) -> bool {
         matches!(self, Self::Begun(None | Some(0)))
     }
+}
+
+/// Whether a request ends as soon as its client gives it up, even before its reply has begun. What has changed the
+/// origin must get to invalidate the cache, but a gRPC call is cancelled in just this way, and names nothing stored.
+pub fn may_be_dropped(txn: &Txn) -> bool {
+    let (method, is_grpc) = (txn.received.get().method, |kind: &[u8]| kind.starts_with(b"application/grpc"));
+    method.is_safe() || method == Method::Connect || txn.request().headers().get(Name::ContentType).is_some_and(is_grpc)
 }

@@ -92,7 +92,7 @@ pub fn note_outcome(fetch: &Fetch, outcome: Result<Answer, FetchError>) -> Resul
     fetch.txn.plugins.server_state.set(match outcome {
         Ok(_) => ServerState::Alive,
         Err(FetchError::Timeout | FetchError::ConnectTimeout) => ServerState::TimedOut,
-        Err(FetchError::Closed | FetchError::TlsInterrupted) => ServerState::Closed,
+        Err(FetchError::Closed | FetchError::Reset(_) | FetchError::TlsInterrupted) => ServerState::Closed,
         Err(FetchError::Malformed(_) | FetchError::Status(_)) => ServerState::Malformed,
         Err(FetchError::Plugin | FetchError::Client(_)) => return outcome,
         Err(_) => ServerState::Unreachable,

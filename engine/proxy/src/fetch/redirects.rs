@@ -6,7 +6,7 @@ use ringroad_config::{RedirectAction, Scheme};
 use ringroad_http::{Framing, Method, Name};
 use ringroad_telemetry::Metric;
 use ringroad_txn::{FetchError, Url};
-use ringroad_upstream::{Answer, Body, Fetch};
+use ringroad_upstream::{Answer, Fetch};
 
 /// How many redirects plugins may have one request follow.
 const PLUGIN_LIMIT: usize = 8;
@@ -62,9 +62,8 @@ async fn follow_origin(fetch: &mut Fetch, answer: &mut Answer) -> Result<bool, F
     let Some(url) = answer.response.fields.only(Name::Location).and_then(|location| base.join(location).ok()) else {
         return Ok(false);
     };
-    if let Body::Origin(body) = &mut answer.body
-        && status != 303
-        && let Some(sent) = body.request_copy().await
+    if status != 303
+        && let Some(sent) = fetch.copy_of_body().await
     {
         (fetch.framing, fetch.body) = (Framing::Length(sent.len() as u64), Some(sent));
     }

@@ -37,10 +37,12 @@ impl Work {
     }
 
     /// The task is at work, so what is added until it is [`done`](Self::done) need not wake it.
+    #[inline]
     pub fn begin(&self) {
         self.is_pending.set(true);
     }
 
+    #[inline]
     pub fn done(&self) {
         self.is_pending.set(false);
     }
