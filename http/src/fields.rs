@@ -160,6 +160,12 @@ impl Fields {
         self.entries.iter().filter(move |entry| entry.value.start > mark.0).map(|entry| entry.field(&self.text))
     }
 
+    /// Whether [`since`](Self::since) has a line with this name.
+    #[inline]
+    pub fn has_since(&self, mark: Mark, name: Name) -> bool {
+        self.has(name) && self.entries.iter().any(|entry| entry.known == Some(name) && entry.value.start > mark.0)
+    }
+
     /// A handle for each line, in the order of [`iter`](Self::iter).
     pub fn handles(&self) -> impl Iterator<Item = FieldHandle> {
         self.entries.iter().map(|entry| FieldHandle(entry.name.start))
@@ -228,8 +234,20 @@ impl Fields {
     /// Adds a line. Control characters become spaces, so no text can start another line.
     pub fn append(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
         let name = self.keep_printable(|out| out.extend_from_slice(name.as_ref()));
+        self.append_value(name, value.as_ref());
+    }
+
+    /// The same, for a name that is known to have no control character.
+    #[inline]
+    pub fn append_checked(&mut self, name: &[u8], value: &[u8]) {
+        let name = self.extend(name);
+        self.append_value(name, value);
+    }
+
+    #[inline(always)]
+    fn append_value(&mut self, name: Span, value: &[u8]) {
         self.end_line(Name::of(self.at(name)), name, |fields| {
-            fields.keep_printable(|out| out.extend_from_slice(value.as_ref()))
+            fields.keep_printable(|out| out.extend_from_slice(value))
         });
     }
 

@@ -29,12 +29,12 @@ impl Prefetch {
     }
 }
 
+/// With the intrinsic, the compiler unrolls loops of two or three turns eightfold, which doubles their cost.
 #[cfg(target_arch = "x86_64")]
 #[inline]
 fn fetch_line(address: usize) {
-    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
     // SAFETY: a prefetch is a hint that cannot fault, whatever the address, and every x86-64 processor has it.
-    unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::without_provenance(address)) }
+    unsafe { std::arch::asm!("prefetcht0 [{}]", in(reg) address, options(nomem, nostack, preserves_flags)) }
 }
 
 #[cfg(not(target_arch = "x86_64"))]

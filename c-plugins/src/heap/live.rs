@@ -52,7 +52,7 @@ impl Url {
             }
             live.set_port(self.port.get());
         }
-        let mut target = Vec::new();
+        let mut target = Vec::with_capacity(live.path_and_query().len());
         self.write_target(&mut target);
         // An empty query is none here, and the origin may tell the two apart.
         if live.path_and_query() != target && live.path_and_query().strip_suffix(b"?") != Some(&target) {
@@ -130,6 +130,11 @@ impl Head {
 
     /// A field that has no name yet waits for one.
     fn store_fields(&self, live: &mut Fields) -> Result<()> {
+        // Most plugins that change a request change only its URL.
+        let own = self.fields().map(|field| (field.line.get(), (field.name.get(), field.value.get())));
+        if own.eq(live.handles().map(Some).zip(live.iter())) {
+            return Ok(());
+        }
         let is_kept = |line| {
             let name = live.line(line).map(|(name, _)| name);
             self.fields().any(|field| field.line.get() == Some(line) && Some(field.name.get()) == name)

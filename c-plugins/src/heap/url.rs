@@ -89,7 +89,9 @@ impl Url {
     }
 
     pub fn print(&self) -> Vec<u8> {
-        let (mut out, host) = (self.get(Part::Scheme).to_vec(), self.get(Part::Host));
+        let (host, target_len) = (self.get(Part::Host), self.get(Part::Path).len() + self.get(Part::Query).len());
+        let mut out = Vec::with_capacity("https://:65535/?".len() + host.len() + target_len);
+        out.extend_from_slice(self.get(Part::Scheme));
         out.extend_from_slice(if out.is_empty() { b"" } else { b"://" });
         if !self.get(Part::User).is_empty() {
             out.extend_from_slice(self.get(Part::User));

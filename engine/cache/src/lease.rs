@@ -26,12 +26,12 @@ pub struct Lease {
     finding: Finding,
     /// The core that owns the key.
     core: usize,
-    cores: Cores<CacheShard>,
+    cores: Arc<Cores<CacheShard>>,
 }
 
 impl Lease {
     pub(crate) fn new(shard: &CacheShard, core: usize, key: CacheKey, ticket: Ticket) -> Self {
-        Self { key, ticket, finding: Finding::Nothing, core, cores: shard.cache.cores.clone() }
+        Self { key, ticket, finding: Finding::Nothing, core, cores: shard.cores.clone() }
     }
 
     /// The number of its fetch, or zero for a pass.

@@ -71,6 +71,8 @@ pub struct CacheShard {
     pub(crate) ram: RefCell<RamTier<Arc<RamEntry>>>,
     pub(crate) locks: RefCell<LockTable>,
     pub(crate) rules: RefCell<Rules>,
+    /// The same as the cache has, behind a count of this core's, so that a known pass writes to nothing that is shared.
+    pub(crate) cores: Arc<Cores<CacheShard>>,
     pub(crate) stripes: OwnStripes,
     pub(crate) retirement: RetirementState,
     /// When what is stored here may no longer be served, since a successor takes the purges.
@@ -165,6 +167,7 @@ impl CacheShard {
             ram: RamTier::new(ram_bytes, cache.uses_seen_filter).into(),
             locks: LockTable::new(cache.hit_for_pass[index].clone()).into(),
             rules: Rules::new(rules, *floor, *horizon).into(),
+            cores: Arc::new(cache.cores.clone()),
             stripes: OwnStripes::default(),
             retirement: RetirementState::default(),
             serves_until: Cell::new(None),

@@ -39,7 +39,9 @@ impl Txn {
     /// The transaction as far as it has come, given what its front end has moved.
     #[inline]
     pub fn summary(&self, traffic: Traffic) -> Summary {
-        let (reply, outcome, elapsed) = (self.log.reply.get(), self.log.outcome.get(), ring::now() - self.began);
+        let (reply, outcome, now) = (self.log.reply.get(), self.log.outcome.get(), ring::now());
+        // A RAM hit ends in the turn in which it began, and comparing is much quicker than subtracting.
+        let elapsed = if now == self.began { Duration::ZERO } else { now - self.began };
         let upstream = self.log.upstream.borrow().as_ref().map(|log| log.exchange());
         let fetch_finish = upstream.map_or(Finish::Complete, |exchange| exchange.finish);
         let result = match (reply, fetch_finish) {

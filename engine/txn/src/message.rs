@@ -90,7 +90,7 @@ impl Fields {
     pub fn append(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         let name = name.as_ref();
         check_token("field name", name.strip_prefix(b"@").unwrap_or(name))?;
-        self.0.append(name, self.check_value(name.len(), value.as_ref())?);
+        self.0.append_checked(name, self.check_value(name.len(), value.as_ref())?);
         Ok(())
     }
 
@@ -319,9 +319,9 @@ impl Response {
         if headers.has(Name::TransferEncoding) || headers.has_initial(b'@') {
             headers.retain(|field| !is_unsendable(field));
         }
-        let is_restricted = headers.since(mark).any(|field| field.known == Some(Name::CacheControl))
+        let is_restricted = headers.has_since(mark, Name::CacheControl)
             && is_restricted_since(headers, mark)
-            && headers.since(mark).all(|field| field.known != Some(Name::CdnCacheControl));
+            && !headers.has_since(mark, Name::CdnCacheControl);
         if is_restricted {
             headers.remove(Name::CdnCacheControl);
         }

@@ -227,7 +227,7 @@ impl Url {
         out.extend_from_slice(self.host_bytes());
         if let Some(port) = self.port.filter(|&port| port != self.scheme.default_port()) {
             out.push(b':');
-            ringroad_http::push_decimal(out, port.into());
+            out.extend_from_slice(itoa::Buffer::new().format(port).as_bytes());
         }
     }
 

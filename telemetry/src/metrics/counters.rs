@@ -51,6 +51,8 @@ pub struct Metrics {
     values: [Cell<i64>; METRICS],
     tallies: Tallies,
     latencies: [RefCell<Distribution>; Latency::ALL.len()],
+    /// The transactions that ended in the turn in which they began. They enter their histogram when it is read.
+    without_time: Cell<u64>,
     series: [RefCell<BTreeMap<Box<str>, i64>>; SERIES],
     origins: RefCell<BTreeMap<Box<str>, [i64; OF_ORIGINS.len()]>>,
     sites: RefCell<Sites>,
@@ -95,6 +97,7 @@ impl Metrics {
             values: [const { Cell::new(0) }; METRICS],
             tallies: Tallies::default(),
             latencies: Default::default(),
+            without_time: Cell::new(0),
             series: [const { RefCell::new(BTreeMap::new()) }; SERIES],
             origins: RefCell::default(),
             sites: RefCell::new(Sites::new(sites)),
@@ -161,7 +164,10 @@ impl Metrics {
         if let Some(status) = tallies.statuses.get(usize::from(summary.status)) {
             bump(status, 1);
         }
-        self.time(Latency::Transaction, summary.elapsed);
+        match summary.elapsed {
+            Duration::ZERO => bump(&self.without_time, 1),
+            elapsed => self.time(Latency::Transaction, elapsed),
+        }
     }
 
     /// Counts a finished transaction for the site `host`. `standing` is asked only about one that has no counts yet.
@@ -222,6 +228,7 @@ impl Metrics {
             series: self.series.iter().map(|members| members.borrow().clone()).collect(),
             texts: BTreeMap::new(),
         };
+        snapshot.latencies[Latency::Transaction as usize].record_zeros(self.without_time.get());
         for (origin, sums) in self.origins.borrow().iter() {
             OF_ORIGINS.iter().zip(sums).for_each(|(&series, &sum)| snapshot.add_to(series, origin, sum as u64));
         }

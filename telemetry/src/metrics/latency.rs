@@ -59,6 +59,12 @@ impl Distribution {
         self.sum_nanos = self.sum_nanos.wrapping_add(nanos);
     }
 
+    pub fn record_zeros(&mut self, count: u64) {
+        if count > 0 {
+            self.micros.saturating_record_n(0, count);
+        }
+    }
+
     pub fn merge(&mut self, other: &Distribution) {
         // All have the same bounds, so this cannot fail.
         let _ = self.micros.add(&other.micros);
