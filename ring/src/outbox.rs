@@ -156,8 +156,10 @@ impl Outbox {
     }
 
     /// An entry that sends what is queued. It refers to `self` until [`advance`](Self::advance) is called.
-    pub fn prepare(&mut self, descriptor: RawFd) -> squeue::Entry {
+    /// If `is_last`, the kernel keeps a packet that is not full, for the FIN to join.
+    pub fn prepare(&mut self, descriptor: RawFd, is_last: bool) -> squeue::Entry {
         self.seal_tail();
+        let flags = libc::MSG_NOSIGNAL | if is_last { libc::MSG_MORE } else { 0 };
         let (mut skip, mut count) = (self.offset, 0);
         self.asked_bytes = 0;
         for (vector, chunk) in self.vectors.iter_mut().zip(&self.chunks) {
@@ -170,11 +172,11 @@ impl Outbox {
         if count == 1 {
             let len = self.asked_bytes.min(i32::MAX as usize) as u32;
             let send = opcode::Send::new(socket, self.vectors[0].iov_base.cast(), len);
-            return send.flags(libc::MSG_NOSIGNAL).ioprio(priority).build();
+            return send.flags(flags).ioprio(priority).build();
         }
         self.message.msg_iov = self.vectors.as_mut_ptr();
         self.message.msg_iovlen = count;
-        opcode::SendMsg::new(socket, &self.message).flags(libc::MSG_NOSIGNAL as u32).ioprio(priority).build()
+        opcode::SendMsg::new(socket, &self.message).flags(flags as u32).ioprio(priority).build()
     }
 
     pub fn advance(&mut self, sent_bytes: usize) {

@@ -251,6 +251,12 @@ impl Socket {
         reactor::with(|reactor| reactor.streams.limit_input(self.index, most_bytes, &mut reactor.ring));
     }
 
+    /// Lets the last of what is queued travel in one packet with the end of the output. Drain next, and then
+    /// [shut down](Self::shut_down_output): until then the kernel holds those bytes back.
+    pub fn prepare_to_end(&self) {
+        self.with(|stream| stream.is_ending = true);
+    }
+
     /// Tells the peer that nothing more will be sent. Drain first.
     pub fn shut_down_output(&self) -> io::Result<()> {
         self.options(|socket| socket.shutdown(Shutdown::Write))

@@ -51,6 +51,8 @@ pub(crate) struct Stream {
     pub writer_level: usize,
     /// A send that makes no progress for this long fails the socket.
     pub send_timeout: Duration,
+    /// Whether the output is to be shut down as soon as what is queued has been sent.
+    pub is_ending: bool,
     last_progress: Instant,
     /// An `errno`, after which nothing more is sent.
     pub send_error: Option<i32>,
@@ -139,6 +141,7 @@ impl Streams {
             alarm: None,
             writer_level: 0,
             send_timeout: Duration::MAX,
+            is_ending: false,
             last_progress: timer::now(),
             send_error: None,
             input_end: None,
@@ -275,7 +278,11 @@ impl Streams {
         if let Some(outbox) = stream.outbox.as_mut().filter(|outbox| usable && outbox.len() > 0) {
             stream.sending = Sending::InFlight;
             // SAFETY: the outbox and the socket stay in the table until `sent` has seen this send complete.
-            unsafe { ring.push(outbox.prepare(stream.socket.as_raw_fd()).user_data(Kind::Send.token(index))) };
+            unsafe {
+                ring.push(
+                    outbox.prepare(stream.socket.as_raw_fd(), stream.is_ending).user_data(Kind::Send.token(index)),
+                )
+            };
             return;
         }
         stream.sending = Sending::Idle;

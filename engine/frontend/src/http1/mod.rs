@@ -260,6 +260,7 @@ async fn close(frontend: &Frontend, connection: &Connection, mut input: BytesMut
     let active_timeout = unlimited_if_none(frontend.records().http_transaction_active_timeout_in);
     if !matches!(then, Then::Drop | Then::Reset) {
         stream.announce_end();
+        stream.socket().prepare_to_end();
     }
     let drained = async { then != Then::Drop && stream.drain(0, active_timeout).await.is_ok() };
     let make_way = async {
@@ -274,7 +275,7 @@ async fn close(frontend: &Frontend, connection: &Connection, mut input: BytesMut
         return;
     }
     connection.allow_orderly_close();
-    if (matches!(then, Then::Linger | Then::Discard) || !input.is_empty()) && stream.socket().shut_down_output().is_ok()
+    if stream.socket().shut_down_output().is_ok() && (matches!(then, Then::Linger | Then::Discard) || !input.is_empty())
     {
         match then {
             Then::Discard => {
