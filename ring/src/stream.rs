@@ -372,14 +372,19 @@ impl Streams {
         self.table.iter_mut().for_each(|(_, stream)| stream.abandoned = true);
     }
 
-    #[inline]
+    #[inline(always)]
     fn close_if_finished(&mut self, index: usize, ring: &mut Ring) {
         let stream = &self.table[index];
         if stream.abandoned && !stream.receive_in_flight && stream.sending == Sending::Idle {
-            let close = opcode::Close::new(types::Fd(self.table.remove(index).socket.into_raw_fd())).build();
-            // SAFETY: the descriptor's ownership passes to this entry.
-            unsafe { ring.push(close.user_data(Kind::Ignored.token(0))) };
+            self.close(index, ring);
         }
+    }
+
+    #[inline(never)]
+    fn close(&mut self, index: usize, ring: &mut Ring) {
+        let close = opcode::Close::new(types::Fd(self.table.remove(index).socket.into_raw_fd())).build();
+        // SAFETY: the descriptor's ownership passes to this entry.
+        unsafe { ring.push(close.user_data(Kind::Ignored.token(0))) };
     }
 
     pub fn next_sweep(&self) -> Option<Instant> {
@@ -446,7 +451,7 @@ impl Stream {
         self.send_error.is_none() && !self.abandoned
     }
 
-    #[inline]
+    #[inline(always)]
     fn wake_writer(&mut self, woken: &mut Vec<Waker>) {
         if self.send_error.is_some() || self.queued() <= self.writer_level {
             woken.extend(self.writer.take().map(|waiter| waiter.waker));

@@ -295,7 +295,7 @@ impl Response {
     }
 
     /// Makes `Content-Length` say `len`, or removes it.
-    #[inline]
+    #[inline(always)]
     pub fn state_len(&mut self, len: Option<u64>) {
         self.fields.0.remove(Name::ContentLength);
         if let Some(len) = len.filter(|_| self.allows_body()) {

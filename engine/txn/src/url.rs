@@ -222,7 +222,7 @@ impl Url {
     }
 
     /// Appends what [`authority`](Self::authority) gives.
-    #[inline]
+    #[inline(always)]
     pub fn write_authority(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(self.host_bytes());
         if let Some(port) = self.port.filter(|&port| port != self.scheme.default_port()) {

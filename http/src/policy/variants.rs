@@ -119,7 +119,7 @@ impl Policy<'_> {
             && negotiated
                 .iter()
                 .all(|(_, mode, accepts)| *mode != IgnoreMismatch::Never || accepts(request, &response.fields))
-            && (!request.has(Name::Accept) || is_settled(b"accept") || self.gets_type(response))
+            && (!request.has(Name::Accept) || self.gets_type(response) || is_settled(b"accept"))
             && (!response.fields.has(Name::ContentEncoding)
                 || is_settled(b"accept-encoding")
                 || accepts_coding(request, &response.fields))
