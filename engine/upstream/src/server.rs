@@ -11,9 +11,10 @@ use crate::fetch::{Fetch, Hop, Role};
 use crate::meter::Meter;
 use crate::{credentials, http1, http2};
 
-const MOST_ATTEMPTS: u32 = 5;
+const MOST_ATTEMPTS: u32 = 6;
 /// After so many, a refused request opens a connection of its own. A server takes the first stream of one if any.
-const SHARED_ATTEMPTS: u32 = 2;
+/// A server that limits its connections' requests refuses many twice, and those must not all shake hands.
+const SHARED_ATTEMPTS: u32 = 4;
 
 pub struct Server<'a>(pub Hop<'a>);
 

@@ -144,6 +144,23 @@ fn a_silent_stream_times_out_and_a_silent_connection_gets_no_more_requests() {
 }
 
 #[test]
+fn a_client_may_fall_silent_in_a_conversation_that_its_origin_keeps_open() {
+    let origin = FrameOrigin::secure();
+    let proxy = securely_before(&origin).record("http.transaction_no_activity_timeout_in", 2).start();
+    let mut client = Frames::to(proxy.address);
+    let (own, mut server) = (client.begin("POST", "/talk", &[]), origin.accept());
+    let stream = server.request_for("/talk");
+    server.begin_answer(stream, "200", &[]);
+    client.until(|it| !it.streams[&own].blocks.is_empty());
+
+    let unanswered = client.begin("POST", "/later", &[]);
+    assert_eq!(client.finish(unanswered).statuses(), [408]);
+
+    server.send(DATA, END_STREAM, stream, b"news");
+    assert!(client.finish(own).is_whole(200, "news"));
+}
+
+#[test]
 fn the_active_timeout_ends_a_stream_and_a_silent_uploader_gets_a_408() {
     let origin = FrameOrigin::secure();
     let proxy = before(&origin).record("http.transaction_active_timeout_out", 1).start();

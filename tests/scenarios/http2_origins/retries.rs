@@ -71,12 +71,12 @@ fn an_upload_whose_start_is_gone_is_not_sent_again_even_to_another_parent() {
 }
 
 #[test]
-fn an_origin_that_refuses_everything_gets_five_attempts() {
+fn an_origin_that_refuses_everything_gets_six_attempts() {
     let origin = FrameOrigin::secure();
     let proxy = before(&origin).start();
     let (mut client, mut servers) = (proxy.begin(get("/")), vec![origin.accept()]);
 
-    for (connection, stream) in [(0, 1), (0, 3), (1, 1), (2, 1), (3, 1)] {
+    for (connection, stream) in [(0, 1), (0, 3), (0, 5), (0, 7), (1, 1), (2, 1)] {
         servers.extend((connection > 0).then(|| origin.accept()));
         servers[connection].until(|it| it.streams.contains_key(&stream));
         servers[connection].reset_with(stream, REFUSED_STREAM);

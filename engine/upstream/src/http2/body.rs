@@ -146,10 +146,15 @@ impl Source for StreamBody {
             let block = self.stream.inbox.borrow_mut().take_block();
             block.map_or_else(|| self.wait(context, began).map(Err), Poll::Ready)
         });
-        let next = next.await;
+        let mut next = next.await;
         self.window.note_wait(ring::now() - began);
-        match &next {
-            Ok(Some(bytes)) => self.count(bytes),
+        match &mut next {
+            Ok(Some(bytes)) => {
+                self.count(bytes);
+                if self.is_done() {
+                    *bytes = self.window.hand_over(std::mem::take(bytes));
+                }
+            }
             Ok(None) => self.trailers = self.trailers.take().or(self.stream.inbox.borrow_mut().take_trailers()),
             Err(error) => self.meter.note_error(error),
         }

@@ -188,7 +188,10 @@ impl Driver {
             let Some(Arrival { stream: id, part, is_last }) = session.receive(&mut rest, now) else { break };
             let Some(stream) = connection.streams.borrow().get(&id).cloned() else { continue };
             let added = match part {
-                Part::Data(data) => stream.inbox.borrow_mut().add_data(data, is_last, rest.len()),
+                Part::Data(data) => {
+                    let following_bytes = || rest.len().min(session.window_left(id).unwrap_or(0));
+                    stream.inbox.borrow_mut().add_data(data, is_last, following_bytes)
+                }
                 Part::Request | Part::Fields => stream.inbox.borrow_mut().add_fields(session.fields().iter(), is_last),
             };
             drop(session);

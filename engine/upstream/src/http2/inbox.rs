@@ -69,7 +69,7 @@ impl Inbox {
                     return Err(Malformed::HeadTooLarge);
                 }
                 self.trailers = Some(Trailers::read_list(list.map(|(name, value)| (name, value.trim_ascii())))?);
-                self.add_data(&[], true, 0)
+                self.add_data(&[], true, || 0)
             }
             Stage::Ended | Stage::Failed(_) => Ok(()),
         }
@@ -89,11 +89,16 @@ impl Inbox {
         (self.stage, self.missing_bytes) = (Stage::Body { status: response.status }, framing.length());
         self.head = Some((response, head_bytes));
         // Whatever follows a head that can have no body is of no interest.
-        self.add_data(&[], is_last || framing == Framing::None, 0)
+        self.add_data(&[], is_last || framing == Framing::None, || 0)
     }
 
-    /// `following_bytes` have arrived behind it, for this stream or for others.
-    pub fn add_data(&mut self, data: &[u8], is_last: bool, following_bytes: usize) -> Result<(), Malformed> {
+    /// `following_bytes` says how much of what has arrived behind it could be for this stream.
+    pub fn add_data(
+        &mut self,
+        data: &[u8],
+        is_last: bool,
+        following_bytes: impl FnOnce() -> usize,
+    ) -> Result<(), Malformed> {
         match self.stage {
             Stage::Head => return Err(Malformed::Frames),
             Stage::Body { .. } => {}
@@ -104,7 +109,7 @@ impl Inbox {
             *missing = Some(left).filter(|&left| left == 0 || !is_last).ok_or(Malformed::BodyLength)?;
         }
         if self.unread.is_empty() && !is_last && data.len() >= LARGE_PIECE_BYTES {
-            let expected_bytes = self.missing_bytes.unwrap_or(u64::MAX).min(following_bytes as u64);
+            let expected_bytes = self.missing_bytes.unwrap_or(u64::MAX).min(following_bytes() as u64);
             self.unread.reserve(data.len() + expected_bytes as usize);
         }
         self.unread.extend_from_slice(data);
@@ -219,7 +224,7 @@ mod tests {
                     _ => {
                         let data = vec![0; random.usize(..4)];
                         sent += data.len();
-                        inbox.add_data(&data, has_ended, 0)
+                        inbox.add_data(&data, has_ended, || 0)
                     }
                 };
                 is_clean = added.inspect_err(|&it| _ = inbox.fail(FetchError::Malformed(it).into())).is_ok();

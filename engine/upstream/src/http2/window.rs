@@ -3,6 +3,7 @@
 
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use ringroad_budget::{CoreBudget, LOW_MEMORY_BLOCK_BYTES, Reservation};
 
 use super::settings::FREE_WINDOW_BYTES;
@@ -60,6 +61,11 @@ impl Window {
         self.size_bytes.saturating_sub(held_bytes)
     }
 
+    /// Leaves the charges with a body's last block, which a client may hold for longer than the stream lasts.
+    pub fn hand_over(&mut self, block: Bytes) -> Bytes {
+        self.charges.drain(..).fold(block, |block, (_, reservation)| reservation.attach(block))
+    }
+
     fn paced_bytes(&self, now: Instant) -> usize {
         let paced_bytes = match self.opened.map(|then| now - then) {
             Some(elapsed) if self.waited * 8 < elapsed => self.size_bytes / 2,
@@ -83,5 +89,80 @@ impl Window {
             covered_bytes += bytes;
         }
         covered_bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use ringroad_budget::Pressure;
+
+    use super::*;
+
+    const LARGEST_BYTES: usize = 1 << 20;
+    const SECOND: Duration = Duration::from_secs(1);
+
+    struct Reader {
+        window: Window,
+        budget: CoreBudget,
+        now: Instant,
+    }
+
+    impl Reader {
+        /// One that has kept up for long enough to have the largest window.
+        fn quick() -> Self {
+            let (window, budget) = (Window::new(FREE_WINDOW_BYTES), CoreBudget::new(Arc::default(), 0));
+            let mut reader = Self { window, budget, now: Instant::now() };
+            assert_eq!((0..6).map(|_| reader.takes_all(SECOND)).last(), Some(LARGEST_BYTES));
+            assert!(reader.charged_bytes() >= LARGEST_BYTES - FREE_WINDOW_BYTES);
+            reader
+        }
+
+        /// It takes a whole window in a second, of which it spends `waited` on the origin. Gives the next window.
+        fn takes_all(&mut self, waited: Duration) -> usize {
+            self.now += SECOND;
+            self.window.note_wait(waited);
+            let demand = Demand { left_bytes: 0, unread_bytes: 0, missing_bytes: None, largest_bytes: LARGEST_BYTES };
+            self.window.open(&self.budget, demand, self.now)
+        }
+
+        fn charged_bytes(&self) -> usize {
+            self.budget.held_bytes().iter().map(|(_, bytes)| bytes).sum()
+        }
+    }
+
+    #[test]
+    fn a_reader_that_slows_down_gives_its_window_back() {
+        let mut reader = Reader::quick();
+
+        let windows = [(); 6].map(|()| reader.takes_all(Duration::ZERO) >> 10);
+
+        assert_eq!((windows, reader.charged_bytes()), ([512, 256, 128, 64, 63, 63], 0));
+    }
+
+    #[test]
+    fn when_memory_is_short_a_window_is_small_until_there_is_room_again() {
+        let mut reader = Reader::quick();
+
+        reader.budget.process.set_pressure(Pressure::Squeezed);
+        assert_eq!((reader.takes_all(SECOND), reader.charged_bytes()), (LOW_MEMORY_BLOCK_BYTES, 0));
+        reader.window.wants_large_blocks = true;
+        assert_eq!(reader.takes_all(SECOND), FREE_WINDOW_BYTES);
+
+        reader.budget.process.set_pressure(Pressure::None);
+        assert_eq!(reader.takes_all(SECOND), 2 * FREE_WINDOW_BYTES);
+    }
+
+    #[test]
+    fn the_last_block_is_charged_for_as_long_as_it_is_held() {
+        let mut reader = Reader::quick();
+
+        let block = reader.window.hand_over(Bytes::from_static(b"last"));
+        reader.window = Window::new(1);
+
+        assert!(block == b"last"[..] && reader.charged_bytes() > 0);
+        drop(block);
+        assert_eq!(reader.charged_bytes(), 0);
     }
 }
