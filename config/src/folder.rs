@@ -151,6 +151,11 @@ impl Folder<'_> {
             |kept| kept.kept.plugin_lines.clone(),
             |problems| Plugins::read(self.path, problems),
         );
+        let collector = all.part(
+            ("otel", &["otel."], ()),
+            |kept| kept.collector.clone(),
+            |problems| crate::Collector::read(self.path, self.records, &self.settled.places, problems),
+        );
         let alarm_script = alarm::script(self.root, self.records, &self.settled.places, all.problems);
         let plugins = Plugins::new(&plugin_lines, (self.path, self.root), self.records, all.problems);
         Config {
@@ -171,6 +176,7 @@ impl Folder<'_> {
             tls,
             socks,
             alarm_script,
+            collector,
             port_options,
             alt_svc: ports::alt_svc(&quic_ports),
             quic_ports,

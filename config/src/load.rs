@@ -46,6 +46,8 @@ pub struct Config {
     pub plugins: crate::plugins::Plugins,
     pub socks: Socks,
     pub alarm_script: Option<PathBuf>,
+    /// Where traces go, if anywhere.
+    pub collector: Option<crate::Collector>,
     /// One for each of `ports`.
     pub(crate) port_options: Vec<PortOptions>,
     pub(crate) settled: Settled,

@@ -104,6 +104,7 @@ pub(crate) fn read(
     Config {
         logging: Logging::read(None, Path::new(""), &records, problems),
         socks: crate::Socks::read(None, &records, places, problems),
+        collector: crate::Collector::read(Path::new("/"), &records, places, problems),
         alarm_script: crate::alarm::script(Path::new("/"), &records, places, problems),
         statistics: Default::default(),
         access: Default::default(),

@@ -1,6 +1,6 @@
 //! One core's part of telemetry.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -8,6 +8,7 @@ use ringroad_config::logging::Format;
 
 use crate::logs::{CoreLogs, LogSet, View};
 use crate::metrics::{Metric, Metrics};
+use crate::traces::Tracer;
 
 /// Dropping it hands its waiting lines to the writers.
 pub struct Core {
@@ -15,6 +16,7 @@ pub struct Core {
     logs: RefCell<CoreLogs>,
     /// Whether anything but counting is done with a transaction that went well.
     is_logging: Cell<bool>,
+    tracer: RefCell<Option<Tracer>>,
     next_id: Cell<u64>,
     cores: u64,
 }
@@ -41,6 +43,7 @@ impl Core {
         Core {
             metrics: Metrics::sharing(index, logs.site_names()),
             is_logging: Cell::new(logs.sees_every_transaction()),
+            tracer: RefCell::new(logs.tracer()),
             logs: RefCell::new(CoreLogs::new(logs)),
             next_id: Cell::new(index as u64),
             cores: cores as u64,
@@ -71,6 +74,12 @@ impl Core {
         self.is_logging.get()
     }
 
+    /// `None` while tracing is off. While it is on, so is [`is_logging`](Self::is_logging).
+    #[inline]
+    pub fn tracer(&self) -> Ref<'_, Option<Tracer>> {
+        self.tracer.borrow()
+    }
+
     /// A number for a transaction or a connection that no core gives out again.
     #[inline]
     pub fn next_id(&self) -> u64 {
@@ -85,6 +94,7 @@ impl Core {
     /// Lines that are waiting still go to the logs that they were made for.
     pub fn replace_logs(&self, logs: LogSet) {
         self.is_logging.set(logs.sees_every_transaction());
+        self.tracer.replace(logs.tracer());
         self.logs.replace(CoreLogs::new(logs));
     }
 

@@ -1,4 +1,4 @@
-//! Metrics, derived statistics, access logs and diagnostics.
+//! Metrics, derived statistics, access logs, diagnostics and traces.
 //!
 //! A process has one [`Telemetry`], and each of its cores a [`Core`]. A core counts and formats by itself; all that
 //! can block is done on other threads.
@@ -12,6 +12,7 @@ mod process;
 mod statistics;
 mod summary;
 pub mod top;
+mod traces;
 
 #[cfg(test)]
 extern crate self as ringroad_telemetry;
@@ -29,6 +30,7 @@ pub use process::{Reload, Telemetry, process_uuid};
 pub use ringroad_config::logging::{End, Fact, Format, Message, Milestone, Text, Url};
 pub use statistics::{FAILED, check, fetch_json};
 pub use summary::{CacheResult, Exchange, Finish, Sizes, Summary};
+pub use traces::{Span, SpanKind, Trace, TraceParent, Tracer};
 
 pub use crate::core::{Core, HeldGauge};
 

@@ -17,6 +17,7 @@ use crate::logs::space::Space;
 use crate::logs::{Counts, Identity, LatestMetrics, LogSet, Sinks};
 use crate::metrics::{Baseline, Metric, Reading, SiteNames, Snapshot};
 use crate::statistics::{Cluster, Names, Processor};
+use crate::traces::Exporter;
 
 const UPTIME: &str = "proxy.process.ringroad.uptime";
 const KEPT_RELOADS: usize = 50;
@@ -49,6 +50,7 @@ pub(crate) struct Shared {
     collect: Mutex<Arc<Collect>>,
     sinks: Mutex<Sinks>,
     counts: Arc<Counts>,
+    exporter: Exporter,
     latest: LatestMetrics,
     sites: Arc<SiteNames>,
     /// The lost lines that the operator has been told of.
@@ -85,6 +87,7 @@ impl Telemetry {
             is_ready: false.into(),
             collect: Mutex::new(Arc::new(|| Some(Snapshot::default()))),
             counts: sinks.counts.clone(),
+            exporter: Exporter::default(),
             latest: LatestMetrics::default(),
             sites: Arc::default(),
             sinks: Mutex::new(sinks),
@@ -108,7 +111,8 @@ impl Telemetry {
         let host = if &**named == "localhost" { &shared.machine } else { named };
         let identity = Identity::new(host.clone(), shared.uuid.clone(), shared.latest.clone(), shared.sites.clone());
         shared.sites.limit.store(config.records.stats_max_sites, Relaxed);
-        let logs = LogSet::open(config, identity.clone(), &mut lock(&shared.sinks))?;
+        let tracer = shared.exporter.configure(config, host, &shared.uuid)?;
+        let logs = LogSet::open(config, identity.clone(), tracer, &mut lock(&shared.sinks))?;
         Recorder::configure_current(config, &identity, &mut lock(&shared.sinks))?;
         let of_cluster = config.statistics.formulas.iter().filter(|formula| formula.cluster.is_some());
         let wanted = of_cluster.flat_map(|formula| {
@@ -175,6 +179,7 @@ impl Telemetry {
         if !std::mem::take(&mut *lock(&self.alarms)).is_empty() {
             self.flush();
         }
+        self.shared.exporter.stop();
     }
 }
 
@@ -197,6 +202,7 @@ impl Shared {
         let collect = lock(&self.collect).clone();
         let mut snapshot = collect()?;
         self.counts.add_to(&mut snapshot);
+        self.exporter.add_to(&mut snapshot);
         snapshot.add(Metric::ResidentBytes, resident_bytes().unwrap_or(0));
         snapshot.add(Metric::StartTime, self.started.1.as_second().unsigned_abs());
         snapshot.add(Metric::Uptime, self.started.0.elapsed().as_nanos() as u64);

@@ -46,6 +46,7 @@ mod socks;
 mod storage;
 mod tls;
 mod tls_origins;
+mod traces;
 mod transparency;
 mod tunnels;
 mod views;

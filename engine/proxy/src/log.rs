@@ -55,6 +55,7 @@ impl Drop for Waiting {
 impl Drop for Closing<'_> {
     fn drop(&mut self) {
         drop((self.0.reply.borrow_mut().stream.take(), self.0.search.take()));
+        self.0.txn.end_background_trace("background fetch");
         self.0.txn.close();
     }
 }
@@ -82,10 +83,15 @@ pub fn finish(cx: &RequestContext) {
         telemetry.metrics.count_times(&summary, |milestone| txn.milestone(milestone));
     }
     let slow = txn.records.borrow().http_slow_log_threshold;
-    if is_logged && (telemetry.is_logging() || summary.status >= 400 || slow.is_some()) {
-        let mut view = LogView::new(txn, summary);
-        client.inspect(|client| view.note_errors(client.errors()));
-        telemetry.log(&view, slow);
+    if telemetry.is_logging() || summary.status >= 400 || slow.is_some() {
+        if telemetry.tracer().is_some() {
+            txn.end_trace(summary);
+        }
+        if is_logged {
+            let mut view = LogView::new(txn, summary);
+            client.inspect(|client| view.note_errors(client.errors()));
+            telemetry.log(&view, slow);
+        }
     }
     tracing::debug!(target: "http", client = %txn.peer.client.ip(), "{}", LogView::new(txn, summary));
     txn.close();

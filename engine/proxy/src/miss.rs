@@ -127,7 +127,10 @@ async fn follow(cx: &RequestContext, flight: Flight) -> Result<Missed, LocalRepl
     let (began, has_seen_object) = (cx.search.borrow().began.unwrap_or_else(now), cx.search.borrow().seen.is_some());
     let is_stranger =
         !has_seen_object && flight.credentials != Audience::of(txn.cache_terms().request.headers()).credentials;
-    match wait::wait(txn, &flight, now().since(began), is_stranger).await {
+    let span = txn.span("cache wait", ringroad_ring::now());
+    let waited = wait::wait(txn, &flight, now().since(began), is_stranger).await;
+    span.into_iter().for_each(|mut span| _ = span.text("ringroad.cache.wait", waited.token()));
+    match waited {
         Waited::Status(FetchStatus::Failed(error), _) => {
             cx.search.borrow_mut().failures += 1;
             let is_last_try = cx.search.borrow().failures >= wait::failure_limit(&txn.records());

@@ -28,6 +28,7 @@ pub fn plan(cx: &RequestContext) -> Option<impl Future<Output = Option<Rc<Reques
     conditions.into_iter().for_each(|name| request.headers_mut().remove(name));
     let received = Received { method: Method::Get, framing: Framing::None, ..txn.received.get() };
     let (proxy, config, peer, key) = (cx.proxy.clone(), cx.config.clone(), txn.peer.clone(), key::for_cache(cx));
+    let trace = txn.trace();
     Some(async move {
         let result = ask_owner(&proxy.cache, &key, LookupRequest { intent: Intent::ShareFetch, ..asked }).await;
         let LookupResult::Unchanged(Turn::Lead(lease)) = result else { return None };
@@ -35,6 +36,7 @@ pub fn plan(cx: &RequestContext) -> Option<impl Future<Output = Option<Rc<Reques
         own.search.borrow_mut().lease = Some(Box::new(lease));
         own.txn.request.replace(Rc::new(request));
         own.txn.received.set(received);
+        trace.inspect(|trace| own.txn.set_trace(trace.child()));
         Some(Rc::new(own))
     })
 }

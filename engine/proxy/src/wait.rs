@@ -26,6 +26,20 @@ pub enum Waited {
     TimedOut,
 }
 
+impl Waited {
+    /// Its spelling in traces.
+    pub fn token(&self) -> &'static str {
+        match self {
+            Self::Status(FetchStatus::Failed(_), _) => "fetch-failed",
+            Self::Status(FetchStatus::Abandoned, _) => "fetch-abandoned",
+            Self::Status(FetchStatus::Unshareable, _) | Self::Apart => "not-shared",
+            Self::Status(..) | Self::Over => "answered",
+            Self::GaveUp(_) => "gave-up",
+            Self::TimedOut => "timeout",
+        }
+    }
+}
+
 /// Time for a fetch to connect and to get its answer.
 pub fn wait_timeout(records: &Records) -> Duration {
     records.http_transaction_no_activity_timeout_out.map_or(LONGEST_WAIT, |timeout| timeout.saturating_mul(2))

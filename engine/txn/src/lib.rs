@@ -18,6 +18,7 @@ mod outcome;
 mod peer;
 mod plugin_error;
 mod route;
+mod trace;
 mod transaction;
 mod url;
 mod via;
@@ -35,6 +36,7 @@ pub use self::outcome::{CacheStatus, Detail, Outcome, ShortText, Tier};
 pub use self::peer::{ClientTls, Handshake, Peer, PortContext, ProxyExtensions, ProxyHeader, protocol_tag};
 pub use self::plugin_error::{Author, Error, Result, contain, contain_async};
 pub use self::route::{Key, Received, Route, Settings, Target, Tunnel};
+pub use self::trace::{describe_method, span_name, version_number};
 pub use self::transaction::{
     Addressee, CacheTerms, Chain, Choices, Client, Handler, Intercept, Keep, KeepOpen, OwnReply, PipeClient,
     PluginHost, PluginState, StoredPart, SubRequest, Transform, Txn,

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use ringroad_http::{Stored, Version};
 use ringroad_net::tls::Negotiated;
 use ringroad_ring as ring;
-use ringroad_telemetry::{Exchange, Milestone, Sizes};
+use ringroad_telemetry::{Exchange, Milestone, Sizes, Trace, TraceParent};
 
 use crate::outcome::Outcome;
 use crate::plugin_error::Author;
@@ -36,6 +36,8 @@ pub struct TxnLog {
     pub status_setter: Cell<Option<Author>>,
     /// Whether the request has waited for another's fetch.
     pub has_followed: Cell<bool>,
+    /// With the ID of the transaction that it belongs to, so that the next need not clear it.
+    pub(crate) trace: Cell<Option<(u64, Trace)>>,
 }
 
 /// How often a transaction's fetch was made anew.
@@ -93,6 +95,10 @@ pub struct UpstreamLog {
     pub resolved: Cell<Option<SocketAddr>>,
     /// The connection that carries the request. It is noted only for logs and hooks.
     pub connection: RefCell<Option<UpstreamConnection>>,
+    /// Its place in the trace, while tracing is on.
+    pub trace_parent: Option<TraceParent>,
+    /// How many requests upstream the transaction has made before it, likewise.
+    pub resends: u16,
 }
 
 /// A connection upstream, as one request found it.
@@ -177,8 +183,18 @@ impl UpstreamLog {
     pub fn new(host: &str, port: u16, is_parent: bool) -> Self {
         let server = [host, ":", itoa::Buffer::new().format(port)].concat();
         let exchange = Cell::new(Exchange { is_parent, ..Exchange::default() });
-        let (ended, resolved, connection) = Default::default();
-        Self { server, host_len: host.len(), began: ring::now(), ended, exchange, resolved, connection }
+        let (ended, resolved, connection, trace_parent, resends) = Default::default();
+        Self {
+            server,
+            host_len: host.len(),
+            began: ring::now(),
+            ended,
+            exchange,
+            resolved,
+            connection,
+            trace_parent,
+            resends,
+        }
     }
 
     /// Changes the counts.

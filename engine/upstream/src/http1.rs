@@ -51,6 +51,7 @@ pub async fn exchange(
     };
     judge_answer(fetch, hop, body.connection.address, response.as_ref().map(|it| it.status).map_err(|it| *it));
     let response = response.inspect_err(|error| body.meter.note_error(error))?;
+    body.meter.note("response head");
     if version == Version::Http10 && response.version == Version::Http11 {
         fetch.upstreams.core.health.note_speaks_1_1(body.connection.address);
     }

@@ -29,6 +29,7 @@ mod reserve;
 mod secure;
 mod server;
 mod socks;
+mod trace;
 
 pub use self::answer::{Answer, Body, Upstream};
 pub use self::body::{OriginBody, Source};

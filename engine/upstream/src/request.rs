@@ -12,6 +12,7 @@ use crate::core::Upstreams;
 use crate::credentials;
 use crate::fetch::{Fetch, FetchMode, Role};
 use crate::identify::{extend_list, identify};
+use crate::trace;
 
 /// Makes the transaction's live server request, and has the hooks see it.
 pub async fn prepare(fetch: &Fetch, role: Role, version: Version) -> Result<(), FetchError> {
@@ -114,6 +115,7 @@ fn build(fetch: &Fetch, asked: &Request, role: Role) -> Request {
         credentials::withhold(headers, role, None);
     }
     identify(txn, &records, headers);
+    trace::pass_on(txn, headers);
     let status = match fetch.mode {
         FetchMode::ForCache { stale: Some(_), .. } => CacheStatus::Stale,
         FetchMode::AsAsked if fetch.method().is_safe() && txn.cache_terms().policy().bypass().is_some() => {

@@ -49,6 +49,7 @@ impl Upstream for Server<'_> {
         for attempt in 1..=MOST_ATTEMPTS {
             let meter = Meter::begin(fetch, hop);
             let (link, reuse) = obtain(fetch, hop, wanted, versions).await.inspect_err(|it| meter.note_error(it))?;
+            meter.note("connected");
             let is_shared = matches!(link, Link::Http2(_));
             let exchanged = match link {
                 Link::Http1(connection) => http1::exchange(fetch, hop, meter, connection).await,

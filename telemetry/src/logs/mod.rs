@@ -30,7 +30,9 @@ use totals::SharedTotals;
 pub use view::View;
 use writer::Settings;
 
-/// The logs of one configuration, to be sent to each core.
+use crate::traces::Tracer;
+
+/// The logs of one configuration and its way to the collector of traces, to be sent to each core.
 #[derive(Clone)]
 pub struct LogSet(Arc<Set>);
 
@@ -41,6 +43,7 @@ struct Set {
     longest_wait: Duration,
     reports_slow: bool,
     logs_error_pages: bool,
+    tracer: Option<Tracer>,
 }
 
 struct OpenLog {
@@ -66,7 +69,12 @@ struct Running {
 }
 
 impl LogSet {
-    pub(crate) fn open(config: &Config, identity: Identity, sinks: &mut Sinks) -> io::Result<LogSet> {
+    pub(crate) fn open(
+        config: &Config,
+        identity: Identity,
+        tracer: Option<Tracer>,
+        sinks: &mut Sinks,
+    ) -> io::Result<LogSet> {
         let (records, logging) = (&config.records, &config.logging);
         let logs = logging.logs.iter().map(|log| {
             let sink = sinks.open(&log.output, config, &identity)?;
@@ -84,6 +92,7 @@ impl LogSet {
         Ok(LogSet(Arc::new(Set {
             logs,
             identity,
+            tracer,
             sampling: records.log_sampling_frequency,
             longest_wait: records.log_max_secs_per_buffer,
             reports_slow: records.http_slow_log_threshold.is_some(),
@@ -96,7 +105,11 @@ impl LogSet {
     }
 
     pub(crate) fn sees_every_transaction(&self) -> bool {
-        !self.0.logs.is_empty() || self.0.reports_slow
+        !self.0.logs.is_empty() || self.0.reports_slow || self.0.tracer.is_some()
+    }
+
+    pub(crate) fn tracer(&self) -> Option<Tracer> {
+        self.0.tracer.clone()
     }
 }
 

@@ -353,6 +353,11 @@ table! {
         LogsFull "log.event_log_access_full" "no_space",
         LogsFailed "log.event_log_access_fail" "too_long"
     }
+    Counter "spans_total" by result "Spans of traces: taken by the collector, lost to a full queue, or not taken." {
+        SpansExported "ringroad.otel.spans_exported" "exported",
+        SpansNotQueued "ringroad.otel.spans_dropped" "dropped",
+        SpansNotTaken "ringroad.otel.spans_failed" "failed"
+    }
     Counter "log_lines_total" by result "Lines of all logs, diagnostics included." {
         LogLinesWritten "log.num_flush_to_disk" "written", LogLinesLost "log.num_lost_before_flush_to_disk" "lost"
     }

@@ -130,6 +130,20 @@ subject! { $ logging
     "log.throttling_interval_msec" INT("60000") [RELOAD]
         => log_throttling_interval_msec: Duration = Millis,
         "The least time between two warnings of a kind that can come in floods.";
+    "otel.CA.cert.filename" STRING("") [RELOAD] => otel_ca_cert_filename: Option<Arc<str>> = Parsed,
+        "The authorities that vouch for an `https` collector; unset, the system's. Traffic Server has no such record.";
+    "otel.endpoint" STRING("") [RELOAD] => otel_endpoint: crate::TraceEndpoint = Parsed,
+        "The collector that gets traces by OTLP over HTTP; unset, tracing is off. Traffic Server has no such record.";
+    "otel.headers.filename" STRING("") [RELOAD] => otel_headers_filename: Option<Arc<str>> = Parsed,
+        "A file of headers for the collector, such as its credentials. Traffic Server has no such record.";
+    "otel.interval_ms" INT("1000") [RELOAD] => otel_interval_ms: u64 = Int(10, 600_000),
+        "How long a span may wait for its batch to fill. Traffic Server has no such record.";
+    "otel.sample_rate" FLOAT("0.01") [RELOAD OVERRIDE] => otel_sample_rate: f64 = Float(0.0, 1.0),
+        "The share of requests that are traced, unless a trusted client decides. Traffic Server has no such record.";
+    "otel.service_name" STRING("ringroad") [RELOAD] => otel_service_name: Arc<str> = Text,
+        "The `service.name` of spans. Traffic Server has no such record.";
+    "otel.trusted_clients" STRING("127.0.0.0/8,::1") [RELOAD OVERRIDE] => otel_trusted_clients: AddressSet = Parsed,
+        "The clients whose `traceparent` decides whether a request is traced. Traffic Server has no such record.";
     "stats.cluster.interval_ms" INT("5000") [RELOAD]
         => stats_cluster_interval_ms: u64 = Int(10, 86_400_000),
         "The time between readings of the peers.";

@@ -48,12 +48,13 @@ pub async fn exchange(fetch: &Fetch, hop: &Hop<'_>, meter: Meter, place: Place) 
     if !Rc::ptr_eq(&before, &records) && socket_settings(&before) != socket_settings(&records) {
         return Err(AttemptError::NeedsOtherSocket);
     }
-    let stream = send_head(fetch, hop, &meter, &place)?;
+    let stream = send_head(fetch, hop, &meter, &place).inspect_err(|error| meter.note_error(&error.cause()))?;
     txn.log.mark(Milestone::UpstreamBeginWrite);
     let (address, mut body) = (place.address(), StreamBody::new(meter, place, stream, fetch));
     let response = await_final_head(fetch, &mut body).await.inspect_err(|error| body.meter.note_error(&error.cause()));
     judge_answer(fetch, hop, address, response.as_ref().map(|it| it.status).map_err(|error| error.cause()));
     let (mut response, len) = (response?, body.whole_len());
+    body.meter.note("response head");
     mend_status(fetch, &mut response, len);
     Ok(Answer::new(txn, response, len, Body::Stream(body), exchanged_since(requested)))
 }
