@@ -118,9 +118,13 @@ impl Plugin for RemapPurge {
         if self.is_purge(&transaction.request()) {
             let state = self.state.clone();
             let saved = transaction.core().blocking(move || state.advance()).await?;
+            // Other nodes have generations of their own, and parents may have none.
+            let spread = transaction.purge_rule_in_fleet().await;
             saved.map_err(|error| format!("cannot write {}: {error}", self.state.path.display()))?;
-            transaction.set_error_body("text/plain", format!("PURGED {}\r\n\r\n", self.id));
-            transaction.set_status(200);
+            let (status, text) =
+                spread.map_or_else(|error| (503, error.to_string()), |()| (200, format!("PURGED {}", self.id)));
+            transaction.set_error_body("text/plain", format!("{text}\r\n\r\n"));
+            transaction.set_status(status);
             return Ok(Flow::Last);
         }
         let generation = self.state.generation.load(SeqCst);

@@ -233,6 +233,17 @@ impl Store {
         lock(&self.0.rules).add(rule).inspect(|()| self.0.metadata_writer.note_change())
     }
 
+    /// What [`set_bookmark`](Self::set_bookmark) was last given, in this run or an earlier one.
+    pub fn bookmark(&self) -> Option<Bytes> {
+        lock(&self.0.rules).bookmark()
+    }
+
+    /// Replaces the bookmark, whose bytes the store does not read. It is durable after the next
+    /// [`settle`](Self::settle), and never before the rules that were added until now.
+    pub fn set_bookmark(&self, content: &[u8]) -> Result<(), RuleError> {
+        lock(&self.0.rules).set_bookmark(content, self.stamp()).inspect(|()| self.0.metadata_writer.note_change())
+    }
+
     /// Whether a rule of any size would be taken now.
     pub fn has_room_for_rule(&self) -> bool {
         lock(&self.0.rules).has_room(&Rule { stamp: Stamp(0), bytes: Bytes::from_static(&[0; MAX_RULE_BYTES]) })

@@ -156,6 +156,11 @@ impl Folder<'_> {
             |kept| kept.collector.clone(),
             |problems| crate::Collector::read(self.path, self.records, &self.settled.places, problems),
         );
+        let fleet = all.part(
+            ("fleet", &["fleet."], ()),
+            |kept| kept.fleet.clone(),
+            |problems| crate::Fleet::read(self.path, self.records, &self.settled.places, problems),
+        );
         let alarm_script = alarm::script(self.root, self.records, &self.settled.places, all.problems);
         let plugins = Plugins::new(&plugin_lines, (self.path, self.root), self.records, all.problems);
         Config {
@@ -175,6 +180,7 @@ impl Folder<'_> {
             statistics,
             tls,
             socks,
+            fleet,
             alarm_script,
             collector,
             port_options,

@@ -45,6 +45,8 @@ pub struct Config {
     pub tls: Tls,
     pub plugins: crate::plugins::Plugins,
     pub socks: Socks,
+    /// Set if purges are shared with other nodes.
+    pub fleet: Option<crate::Fleet>,
     pub alarm_script: Option<PathBuf>,
     /// Where traces go, if anywhere.
     pub collector: Option<crate::Collector>,

@@ -105,6 +105,7 @@ pub(crate) fn read(
         logging: Logging::read(None, Path::new(""), &records, problems),
         socks: crate::Socks::read(None, &records, places, problems),
         collector: crate::Collector::read(Path::new("/"), &records, places, problems),
+        fleet: crate::Fleet::read(Path::new(""), &records, places, problems),
         alarm_script: crate::alarm::script(Path::new("/"), &records, places, problems),
         statistics: Default::default(),
         access: Default::default(),

@@ -118,6 +118,7 @@ names! {
     StrictTransportSecurity "Strict-Transport-Security",
     AltSvc "Alt-Svc",
     Accept "Accept",
+    FleetPosition "Ringroad-Fleet-Position",
 }
 
 impl Name {

@@ -15,6 +15,8 @@ pub struct Stored {
     pub initial_age: Duration,
     /// A soft purge has made it stale, whatever its age.
     pub expired: bool,
+    /// It may have been purged outright, so it is never served stale. Set only together with `expired`.
+    pub is_in_doubt: bool,
     /// Its origin has failed, and is not asked again before this while it may stand in.
     pub reprieved_until: Timestamp,
     /// It comes from a disk that does not say whether it was fit to share if its request had credentials.
@@ -75,6 +77,7 @@ impl Stored {
             received,
             initial_age,
             expired: false,
+            is_in_doubt: false,
             reprieved_until: Timestamp::default(),
             may_be_personal: false,
             date,

@@ -69,9 +69,11 @@ spec:
             - {name: config, mountPath: /etc/ringroad, readOnly: true}
             - {name: cache, mountPath: /var/cache/ringroad}
             - {name: state, mountPath: /var/lib/ringroad}
+            - {name: fleet, mountPath: /etc/ringroad-fleet, readOnly: true}
             - {name: run, mountPath: /run/ringroad}
       volumes:
         - {name: config, configMap: {name: ringroad-edge}}
+        - {name: fleet, secret: {secretName: ringroad-fleet, defaultMode: 0440}}
         - {name: run, emptyDir: {medium: Memory}}
         - {name: state, emptyDir: {}}
         - {name: cache, emptyDir: {sizeLimit: 10Gi}}

@@ -70,9 +70,11 @@ spec:
             - {name: cache, mountPath: /var/cache/ringroad}
             # The state must last as long as the cache does.
             - {name: cache, mountPath: /var/lib/ringroad, subPath: state}
+            - {name: fleet, mountPath: /etc/ringroad-fleet, readOnly: true}
             - {name: run, mountPath: /run/ringroad}
       volumes:
         - {name: config, configMap: {name: ringroad-parent}}
+        - {name: fleet, secret: {secretName: ringroad-fleet, defaultMode: 0440}}
         - {name: run, emptyDir: {medium: Memory}}
   volumeClaimTemplates:
     - metadata: {name: cache}

@@ -20,6 +20,11 @@ pub enum ObjectKey {
 }
 
 impl ObjectKey {
+    #[doc(hidden)]
+    pub fn is_own(key: &[u8]) -> bool {
+        key.starts_with(OWN_KEYS)
+    }
+
     fn text(&self) -> Vec<u8> {
         match self {
             Self::Own(name) => {

@@ -166,6 +166,12 @@ impl Transaction {
         self.0.rule().map(RemapRule::of)
     }
 
+    /// Purges all that the rule has fetched, on every node of the fleet and so on this one too. Without a fleet, it does
+    /// nothing. It fails with the status 503 if the purge has yet to spread.
+    pub async fn purge_rule_in_fleet(&self) -> Result<()> {
+        self.0.host.clone().purge_rule_in_fleet(&self.0).await
+    }
+
     /// The origin or the parent that is being asked, from [`Hook::Dns`] on.
     pub fn server(&self) -> Option<Server> {
         Server::of(self.0.log.upstream.borrow().as_deref()?)

@@ -1,16 +1,18 @@
 //! `ctl cache` and `ctl storage`.
 
+use std::time::Duration;
+
 use clap::{ArgGroup, Args, Subcommand};
 use serde_json::{Value as Json, json};
 
 use super::{Outcome, Session, items, text};
-use crate::diagnostics::size;
+use crate::diagnostics::{say, size};
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Remove objects, or make them stale. It returns when that is on disk
     #[command(after_help = "Examples:\n  ringroad ctl cache purge --url http://example.com/index.html\n  \
-        ringroad ctl cache purge --tag product-7 --soft")]
+        ringroad ctl cache purge --tag product-7 --soft --wait")]
     Purge(Purge),
     /// Show a URL's variants, their age and where they are stored, or why it is not cacheable
     #[command(after_help = "Example:\n  ringroad ctl cache lookup http://example.com/ -H 'Accept-Encoding: gzip'")]
@@ -40,6 +42,9 @@ pub struct Purge {
     /// Only make them stale, so that they are revalidated
     #[arg(long)]
     soft: bool,
+    /// Wait until every node of the fleet has applied it, for 10s unless a time is given, and list them
+    #[arg(long, value_name = "TIME", num_args = 0..=1, default_missing_value = "10s", value_parser = ringroad_config::parse_duration)]
+    wait: Option<Duration>,
     #[command(flatten)]
     fields: Fields,
 }
@@ -72,16 +77,39 @@ pub enum StorageCommand {
 
 pub fn run(session: &Session, command: Command) -> Outcome {
     match command {
-        Command::Purge(Purge { url, prefix, regex, tag, soft, fields }) => {
-            let params = json!({"url": url, "prefix": prefix, "regex": regex, "tags": tag, "soft": soft, "fields": fields.lines});
-            let found = session.call("ringroad_cache_purge", params)?["found"] == true;
-            session.show(if found { "purged" } else { "not in the cache" });
-        }
+        Command::Purge(options) => purge(session, options)?,
         Command::Lookup { url, fields } => {
             show_object(session, &session.call("ringroad_cache_lookup", json!({"url": url, "fields": fields.lines}))?);
         }
     }
     Ok(())
+}
+
+fn purge(session: &Session, Purge { url, prefix, regex, tag, soft, wait, fields }: Purge) -> Outcome {
+    let params = json!({
+        "url": url, "prefix": prefix, "regex": regex, "tags": tag, "soft": soft, "fields": fields.lines,
+        "wait_ms": wait.map(|wait| wait.as_millis() as u64),
+    });
+    let result = session.call("ringroad_cache_purge", params)?;
+    session.show(match (result["found"] == true, result["position"].is_null()) {
+        (_, false) => "purged, and in the fleet's stream",
+        (true, true) => "purged",
+        (false, true) => "not in the cache",
+    });
+    if wait.is_some() && result["position"].is_null() {
+        say("warning: this node is in no fleet, so there is nobody to wait for");
+    }
+    let nodes = |state| items(&result["nodes"][state]);
+    for (state, remark) in [("applied", ""), ("stopped", " (it catches up before it serves)"), ("missing", "")] {
+        nodes(state).iter().for_each(|name| session.show(format!("{state}  {}{remark}", text(name))));
+    }
+    match nodes("missing").len() {
+        0 => Ok(()),
+        count => {
+            let all = count + nodes("applied").len() + nodes("stopped").len();
+            Err(format!("{count} of {all} nodes have not confirmed the purge; it stays in the stream for them").into())
+        }
+    }
 }
 
 fn show_object(session: &Session, found: &Json) {

@@ -99,6 +99,8 @@ async fn act(transaction: &Transaction, action: &str, argument: &str) -> Result<
                 Uuid::parse_str(argument)?.get_version_num()
             )));
         }
+        "remove-response" => _ = core.remove_object(&ringroad_plugins::ObjectKey::Response(argument.into())).await?,
+        "remove-own" => _ = core.remove_object(&ringroad_plugins::ObjectKey::Own(argument.into())).await?,
         "resolve" => return Ok(Some(core.resolve(argument).await?[0].to_string())),
         "fetch" => {
             let mut request = Request::new(if second.is_empty() { "GET" } else { "POST" }, Url::parse(first)?)?;

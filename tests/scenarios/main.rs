@@ -14,6 +14,7 @@ mod differential;
 mod error_pages;
 mod faults;
 mod first_minute;
+mod fleet;
 mod guards;
 mod host;
 mod hostile;

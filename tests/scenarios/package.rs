@@ -18,7 +18,8 @@ fn the_seccomp_profile_allows_every_call_from_a_start_to_an_upgrade_and_a_stop()
         return;
     }
     let origin = Origin::always(reply(200).max_age(60).body(noise(1, 300_000)));
-    let setup = Proxy::before(&origin).logging("%<chi>");
+    let Some(nats) = Nats::start() else { return };
+    let setup = Proxy::before(&origin).logging("%<chi>").in_fleet(nats.address, "node");
     let (trace, plain) = (setup.path("trace"), setup.command(&["run"]));
     let mut traced = tool("strace");
     // With `-D`, ringroad is the test's child and gets its signals.
@@ -31,6 +32,8 @@ fn the_seccomp_profile_allows_every_call_from_a_start_to_an_upgrade_and_a_stop()
     proxy.ctl("cache purge --tag any");
     proxy.reload();
     proxy.ctl("server restart");
+    drop(nats);
+    proxy.try_ctl("cache purge --tag any").assert_failed("did not spread");
     proxy.upgrade();
     proxy.whole_log();
 

@@ -1,5 +1,6 @@
 //! Purge rules: those that are live, and the rings of pages that hold them on each span and witness.
 
+mod bookmark;
 mod ring;
 mod tombstones;
 
@@ -25,7 +26,7 @@ const RETIREMENTS_PER_STEP: usize = 4096;
 
 /// A purge that applies to heads with an older stamp.
 ///
-/// The store does not read its bytes, which must not begin with 255. Of two rules with the same bytes, it keeps the
+/// The store does not read its bytes, which must not begin with 254 or 255. Of two rules with the same bytes, it keeps the
 /// newer.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rule {
@@ -58,6 +59,7 @@ struct Live {
     stamps: BTreeMap<u64, Stamp>,
     purge_bytes: usize,
     tombstones: Tombstones,
+    bookmark: Option<(RuleId, Bytes)>,
 }
 
 impl Rule {
@@ -74,7 +76,7 @@ impl Rules {
     /// Adds what one ring held.
     pub fn adopt(&mut self, loaded: &mut Loaded) {
         for rule in std::mem::take(&mut loaded.rules) {
-            if !self.live.tombstones.adopt(&rule) {
+            if !self.live.tombstones.adopt(&rule) && !self.live.adopt_bookmark(&rule) {
                 self.live.insert(rule);
             }
         }
@@ -208,11 +210,12 @@ impl Live {
     }
 
     fn all(&self) -> impl Iterator<Item = (&RuleId, &Bytes)> {
-        self.purges.iter().chain(self.tombstones.rules())
+        self.purges.iter().chain(self.tombstones.rules()).chain(self.bookmark())
     }
 
     fn get(&self, id: &RuleId) -> Option<Rule> {
-        self.purges.get_key_value(id).or_else(|| self.tombstones.rules().get_key_value(id)).map(to_rule)
+        let listed = self.purges.get_key_value(id).or_else(|| self.tombstones.rules().get_key_value(id));
+        listed.or_else(|| self.bookmark().filter(|(own, _)| *own == id)).map(to_rule)
     }
 
     fn insert(&mut self, rule: Rule) {

@@ -47,6 +47,8 @@ mod cache;
 #[macro_use]
 mod dns;
 #[macro_use]
+mod fleet;
+#[macro_use]
 mod http;
 #[macro_use]
 mod logging;
@@ -101,7 +103,7 @@ macro_rules! declare {
     };
 }
 
-process! { [http cache upstream dns tls multiplexed logging declare] }
+process! { [http cache fleet upstream dns tls multiplexed logging declare] }
 
 /// Hundreds of inlined copies, each with a way out, take the optimiser many minutes.
 #[inline(never)]

@@ -21,6 +21,7 @@ fn the_default_folder_lacks_only_a_rule_and_works_with_every_example_switched_on
         let text = fs::read_to_string(folder.path().join(name)).unwrap();
         folder.and(name, text.replace("\n#map", "\nmap").replace("\n#CONFIG", "\nCONFIG"))
     };
+    let folder = folder.and("fleet.secret", "what the operator has made");
     let config = ["records.config", "remap.config"].into_iter().fold(folder, switch_on).clean();
 
     assert_eq!((config.remap.rules().len(), config.records.exec_thread_limit), (2, 4));
@@ -28,12 +29,16 @@ fn the_default_folder_lacks_only_a_rule_and_works_with_every_example_switched_on
 
 #[test]
 fn both_tiers_for_kubernetes_load_without_a_warning() {
-    let shared = || Folder::with("records.config", include_str!("../../../packaging/kubernetes/records.config"));
+    let records = include_str!("../../../packaging/kubernetes/records.config").replace("/etc/ringroad-fleet/", "");
+    let shared = || {
+        Folder::with("records.config", &*records).and("secret", "what the operator has made").and("nats-token", "word")
+    };
 
     let tiers = ["edge", "parent"].map(|tier| with_files_of(shared(), &format!("kubernetes/{tier}")).clean());
 
     // The parents' names are short ones, which only the pod's search list completes.
     assert!(tiers.iter().all(|tier| tier.records.dns_search_default_domains != SearchDomains::Off));
+    assert!(tiers.iter().all(|tier| tier.fleet.as_ref().is_some_and(|fleet| fleet.servers.len() == 3)));
     assert_eq!(tiers.map(|tier| tier.parents.hosts().len()), [3, 0]);
 }
 

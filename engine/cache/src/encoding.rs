@@ -17,6 +17,7 @@ const EXPIRED: u8 = 1;
 const FROM_HTTP_1_0: u8 = 2;
 /// It was judged with its request's credentials in mind, and has no checksum of a part of its body.
 const VETTED: u8 = 4;
+const IN_DOUBT: u8 = 8;
 const ABSENT: u32 = u32::MAX;
 /// A head that was accepted once is read back whatever the limits are now.
 const ANY_SIZE: Limits = Limits { line_bytes: usize::MAX, field_bytes: usize::MAX, head_bytes: usize::MAX };
@@ -66,7 +67,12 @@ fn put_variant(out: &mut Vec<u8>, variant: &Variant) {
     out.put_u64_le(stored.initial_age.as_millis().try_into().unwrap_or(u64::MAX));
     out.put_u64_le(stored.reprieved_until.unix_millis());
     let old = stored.response.version == Version::Http10;
-    let flags = [(stored.expired, EXPIRED), (old, FROM_HTTP_1_0), (!stored.may_be_personal, VETTED)];
+    let flags = [
+        (stored.expired, EXPIRED),
+        (stored.is_in_doubt, IN_DOUBT),
+        (old, FROM_HTTP_1_0),
+        (!stored.may_be_personal, VETTED),
+    ];
     out.put_u8(flags.iter().map(|&(is_set, flag)| u8::from(is_set) * flag).sum());
     out.put_u8(stored.selector.fields().len() as u8);
     for field in stored.selector.fields() {
@@ -96,6 +102,7 @@ fn take_variant(input: &mut &[u8]) -> Option<Variant> {
         digests::remove_of_content(&mut response.fields);
     }
     let mut stored = Stored::restore(response, selector, received, initial_age);
+    stored.is_in_doubt = flags & IN_DOUBT != 0;
     stored.may_be_personal = flags & VETTED == 0;
     (stored.expired, stored.reprieved_until) = (flags & EXPIRED != 0, reprieved_until);
     Some(Variant { id, stored: Arc::new(stored), body: Body::Fragments { len, fragment_bytes } })

@@ -55,7 +55,8 @@ impl Handover {
         answer.await.ok_or(PurgeError::Stopping)?.map_err(PurgeError::Successor)
     }
 
-    pub(crate) async fn outlast_predecessor(&self) {
+    /// Resolves when no predecessor serves from the store any more.
+    pub async fn outlast_predecessor(&self) {
         while let Some(left) = self.predecessor_serves_until.get().and_then(|it| it.checked_duration_since(ring::now()))
         {
             ring::sleep(left + Duration::from_millis(1)).await;

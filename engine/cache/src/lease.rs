@@ -114,6 +114,7 @@ impl Lease {
                 edit.add.and_then(|new| match shard.rules.borrow().judge(key.subject(), &new.stored, ticket.began) {
                     None => Some(new),
                     Some(Mode::Soft) => Some(new.expired()),
+                    Some(Mode::Doubt) => Some(new.in_doubt()),
                     Some(Mode::Hard) => None,
                 });
             objects::edit(&shard, &key, current.as_ref().map(|found| &*found.object), edit)

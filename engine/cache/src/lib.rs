@@ -24,6 +24,7 @@ mod objects;
 pub mod purge;
 mod purge_request;
 mod ram_entry;
+pub mod replay;
 mod retirement;
 pub mod rules;
 mod shard;

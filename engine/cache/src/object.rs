@@ -127,6 +127,13 @@ impl Variant {
         stored.expired = true;
         Self { stored: Arc::new(stored), ..self.clone() }
     }
+
+    /// The same variant, not to be served before its origin has confirmed it.
+    pub fn in_doubt(&self) -> Self {
+        let mut stored = Stored::clone(&self.stored);
+        (stored.expired, stored.is_in_doubt) = (true, true);
+        Self { stored: Arc::new(stored), ..self.clone() }
+    }
 }
 
 impl Layout {

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::rc::Rc;
 
 use crate::key::CacheKey;
-use crate::object::Variant;
+use crate::object::{Object, Variant};
 use crate::purge_request::{Purge, PurgeError};
 use crate::retirement::{self, RULES_CORE, Shortage};
 use crate::rules::{Mode, PATTERN_LIMIT, Rule};
@@ -43,13 +43,7 @@ async fn by_key(shard: &Rc<CacheShard>, key: &CacheKey, mode: Mode) -> Result<bo
         // A soft purge removes the fresh copy too: whatever a crash leaves, it is not that.
         let mut removal = pin!(disks::remove(&shard, &key));
         let at_once = poll_once(&mut removal).await;
-        match (found.as_ref().map(|found| &found.object), mode) {
-            (None, _) => {}
-            (Some(object), Mode::Hard) => disks::unpin_dropped(&shard, &key, object, &[]),
-            (Some(object), Mode::Soft) => {
-                objects::put_again(&shard, &key, object, object.variants.iter().map(Variant::expired).collect());
-            }
-        }
+        found.as_ref().inspect(|found| keep_remains(&shard, &key, &found.object, mode));
         let removed = match at_once {
             Some(removed) => removed,
             None => removal.await,
@@ -57,6 +51,16 @@ async fn by_key(shard: &Rc<CacheShard>, key: &CacheKey, mode: Mode) -> Result<bo
         removed.map(|()| found.is_some() || was_arriving)
     };
     Ok(shard.ask(core, purge).await.ok_or(PurgeError::Stopping)??)
+}
+
+/// Stores what a purge leaves of an object whose head has been removed.
+pub(crate) fn keep_remains(shard: &CacheShard, key: &CacheKey, object: &Object, mode: Mode) {
+    let mark = match mode {
+        Mode::Hard => return disks::unpin_dropped(shard, key, object, &[]),
+        Mode::Soft => Variant::expired,
+        Mode::Doubt => Variant::in_doubt,
+    };
+    objects::put_again(shard, key, object, object.variants.iter().map(mark).collect());
 }
 
 /// Removes an object that a request has changed, as durably as a purge. For one that is not stored, no disk is written.
@@ -94,7 +98,7 @@ async fn remove_changed(shard: &Rc<CacheShard>, key: &CacheKey) -> Result<(), Pu
 }
 
 /// Takes a key out of RAM, and from the fetches that are under way. Returns whether any could be joined.
-fn withdraw(shard: &CacheShard, key: &CacheKey) -> bool {
+pub(crate) fn withdraw(shard: &CacheShard, key: &CacheKey) -> bool {
     objects::note_removed(shard, key);
     shard.locks.borrow_mut().purge(key)
 }
@@ -104,22 +108,34 @@ async fn by_rules(shard: &Rc<CacheShard>, rules: Vec<Rule>) -> Result<(), PurgeE
 }
 
 async fn issue(shard: &Rc<CacheShard>, rules: Vec<Rule>) -> Result<(), PurgeError> {
-    let Some(store) = &shard.cache.store else { return Ok(()) };
-    let encoded: Vec<Bytes> = rules.iter().map(Rule::encode).collect();
-    if let Some(bytes) = encoded.iter().find(|bytes| bytes.len() > MAX_RULE_BYTES) {
-        return Err(RuleError::TooLarge(bytes.len()).into());
-    }
-    let mut everywhere = None;
+    let Some(everywhere) = announce(shard, rules).await? else { return Ok(()) };
+    let stored = disks::settle_together(shard).await;
+    everywhere.await;
+    Ok(stored?)
+}
+
+/// Gives rules to the store and to every core. The result, if any, resolves when all cores have them.
+pub(crate) async fn announce(
+    shard: &Rc<CacheShard>,
+    rules: Vec<Rule>,
+) -> Result<Option<impl Future<Output = ()> + use<>>, PurgeError> {
+    let Some(store) = &shard.cache.store else { return Ok(None) };
+    let (encoded, mut everywhere) = (encode_all(&rules)?, None);
     for (rule, bytes) in rules.into_iter().zip(encoded) {
         // Nothing is awaited between taking a stamp and sending it out, so cores get stamps in their order.
         let stamp = store_rule(shard, store, &rule, bytes).await?;
         everywhere = Some(shard.tell_all(move |shard| shard.rules.borrow_mut().add(stamp, &rule)));
     }
-    let stored = disks::settle_together(shard).await;
-    if let Some(everywhere) = everywhere {
-        everywhere.await;
+    Ok(everywhere)
+}
+
+/// The rules as the store keeps them, unless one is too large for that.
+pub fn encode_all(rules: &[Rule]) -> Result<Vec<Bytes>, PurgeError> {
+    let encoded: Vec<Bytes> = rules.iter().map(Rule::encode).collect();
+    match encoded.iter().find(|bytes| bytes.len() > MAX_RULE_BYTES) {
+        Some(bytes) => Err(RuleError::TooLarge(bytes.len()).into()),
+        None => Ok(encoded),
     }
-    Ok(stored?)
 }
 
 /// Gives the store a rule, after making room for it if need be.

@@ -10,7 +10,7 @@ use crate::names::Names;
 use crate::object::Object;
 use crate::rules::merge::{self, Breadth, Stamped};
 use crate::rules::{PATTERN_LIMIT, Rule};
-use crate::shard::CacheShard;
+use crate::shard::{CacheShard, RECOVERY_POLL};
 use bytes::Bytes;
 use ringroad_cache_store::{self as store, Judgement, Stamp, Store, StripeId};
 use ringroad_ring as ring;
@@ -40,7 +40,9 @@ pub enum Shortage {
 /// Runs on each core, until its server gives the store up.
 pub async fn run(shard: Rc<CacheShard>) {
     let Some(store) = &shard.cache.store else { return };
-    shard.await_recovery(Duration::MAX).await;
+    while !shard.cache.has_all_stripes() {
+        ring::sleep(RECOVERY_POLL).await;
+    }
     let (mut seen, mut outdated, mut next_outdated) = (Stamp(0), Stamp(0), (store.retired_through(), ring::now()));
     while !shard.cache.handover.is_released() {
         let (horizon, due) = (shard.rules.borrow().horizon(), store.sweeps_due());

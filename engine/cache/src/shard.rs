@@ -27,7 +27,9 @@ const FRAGMENT_KEY_BYTES: usize = 64;
 /// With no size set, the RAM tier has a byte for this many of the store.
 const STORE_BYTES_PER_RAM_BYTE: u64 = 1024;
 const LEAST_AUTOMATIC_RAM_BYTES: u64 = 32 << 20;
-const RECOVERY_POLL: Duration = Duration::from_millis(5);
+pub(crate) const RECOVERY_POLL: Duration = Duration::from_millis(5);
+/// Added to the count of recovering cores while purges are caught up with, so that a lookup has one thing to check.
+const CATCHING_UP: usize = 1 << (usize::BITS - 1);
 
 /// What all cores share of the cache. Little of it changes after the start.
 pub struct Cache {
@@ -75,6 +77,8 @@ pub struct CacheShard {
     pub(crate) cores: Arc<Cores<CacheShard>>,
     pub(crate) stripes: OwnStripes,
     pub(crate) retirement: RetirementState,
+    /// The keys that replayed purges have removed since the last bookmark.
+    pub(crate) forgotten: RefCell<Vec<CacheKey>>,
     /// When what is stored here may no longer be served, since a successor takes the purges.
     pub(crate) serves_until: Cell<Option<Instant>>,
 }
@@ -114,7 +118,21 @@ impl Cache {
         }
     }
 
-    /// Whether every stripe has been recovered.
+    /// Keeps the cache from counting as recovered while it may lack purges that were made elsewhere.
+    pub fn begin_catching_up(&self) {
+        self.cores_recovering.fetch_or(CATCHING_UP, Ordering::AcqRel);
+    }
+
+    /// Undoes [`begin_catching_up`](Self::begin_catching_up).
+    pub fn end_catching_up(&self) {
+        self.cores_recovering.fetch_and(!CATCHING_UP, Ordering::AcqRel);
+    }
+
+    pub(crate) fn has_all_stripes(&self) -> bool {
+        self.cores_recovering.load(Ordering::Acquire) & !CATCHING_UP == 0
+    }
+
+    /// Whether every stripe has been recovered, and objects may be served.
     #[inline]
     pub fn is_recovered(&self) -> bool {
         self.cores_recovering.load(Ordering::Acquire) == 0
@@ -170,6 +188,7 @@ impl CacheShard {
             cores: Arc::new(cache.cores.clone()),
             stripes: OwnStripes::default(),
             retirement: RetirementState::default(),
+            forgotten: RefCell::default(),
             serves_until: Cell::new(None),
             cache,
         }

@@ -28,6 +28,8 @@ pub struct Proxy {
     pub process_telemetry: Arc<Telemetry>,
     /// What is counted across cores.
     pub counts: Arc<RequestCounts>,
+    /// The node's part in its fleet, if it has one.
+    pub fleet: Option<Arc<ringroad_fleet::Member>>,
     /// Whatever must end before the server stops holds a clone.
     pub busy: Rc<()>,
     /// The newest configuration.
@@ -56,6 +58,8 @@ pub struct RequestContext {
     pub(crate) refusal: Cell<Option<LocalReply>>,
     /// Whether the client is a proxy on this host, and passes on a purge for someone who has no right to it.
     pub(crate) purges_for_outsider: Cell<bool>,
+    /// What the client asks of this node. It is valid only if the client is an edge of the fleet.
+    pub(crate) demand: Cell<ringroad_fleet::Demand>,
     /// The rest is valid only while the transaction has hooks before its reply. This is the request before the first of them.
     pub(crate) before_hooks: RefCell<Request>,
     /// Before remapping, the URL as the last hook left it. Afterwards, the URL before plugins chose an origin.
@@ -100,6 +104,7 @@ impl RequestContext {
             reply: RefCell::default(),
             refusal: Cell::default(),
             purges_for_outsider: Cell::default(),
+            demand: Cell::new(ringroad_fleet::Demand::Origin),
             before_hooks: RefCell::new(Request::blank()),
             earlier_url: RefCell::new(Url::blank()),
             host_mark: Cell::default(),

@@ -43,21 +43,28 @@ pub fn key_for_url(config: &Config, url: &str) -> Result<Vec<u8>, String> {
 
 /// A GET as a client would send it to a reverse proxy, or else to a forward one. `headers` are whole lines.
 pub fn request_for(url: &str, headers: &[String]) -> Result<Request, String> {
-    let parse = |lines: &str| {
-        let (head, mut parsed, mut request) =
-            (format!("GET {url} HTTP/1.0\r\n{lines}\r\n"), http::Request::default(), Request::blank());
-        let is_sound = parsed.parse(head.as_bytes(), &Limits::default()) == Ok(Some(head.len()));
-        is_sound.then(|| request.take_parsed(parsed)).map(|()| request)
-    };
-    parse("").ok_or_else(|| format!("{url:?} is not a URL"))?;
-    let request = parse(&headers.iter().map(|line| format!("{line}\r\n")).collect::<String>());
-    let request = request.filter(|request| !request.fields.has("Host"));
-    let mut request = request.ok_or("a header must be written `Name: value`, and cannot be Host")?;
+    parse_get(url.as_bytes(), b"").ok_or_else(|| format!("{url:?} is not a URL"))?;
+    let lines: String = headers.iter().map(|line| format!("{line}\r\n")).collect();
+    Ok(parse_get(url.as_bytes(), lines.as_bytes())
+        .ok_or("a header must be written `Name: value`, and cannot be Host")?)
+}
+
+/// The same from bytes. Each of the `lines` ends with CRLF, and none is `Host`.
+pub fn parse_get(url: &[u8], lines: &[u8]) -> Option<Request> {
+    let head = [b"GET ", url, b" HTTP/1.0\r\n", lines, b"\r\n"].concat();
+    let (mut parsed, mut request) = (http::Request::default(), Request::blank());
+    if parsed.parse(&head, &Limits::default()) != Ok(Some(head.len())) {
+        return None;
+    }
+    request.take_parsed(parsed);
+    if request.fields.has("Host") {
+        return None;
+    }
     if !request.url.host().is_empty() {
         request.set_host_from_url();
         request.version = http::Version::Http11;
     }
-    Ok(request)
+    Some(request)
 }
 
 /// The port that a request for `url` would most likely come to.

@@ -12,10 +12,11 @@ use ringroad_ring as ring;
 use ringroad_telemetry::Telemetry;
 use ringroad_txn::{
     Addressee, Connection, Error, Hook, Key, LocalFuture, Peer, PipeClient, PluginHost, Reader, Received, Response,
-    Result, StoredPart, SubRequest, unlimited_if_none,
+    Result, StoredPart, SubRequest, Txn, unlimited_if_none,
 };
 
 use crate::context::{Proxy, RequestContext};
+use crate::fleet;
 use crate::snapshot::CoreConfig;
 use crate::steps::{Progress, serve, serve_with_key};
 
@@ -97,6 +98,18 @@ impl PluginHost for Proxy {
             let addresses =
                 config.upstreams.resolver.resolve(host, &config.settings.records, Ipv4Addr::LOCALHOST.into()).await?;
             Ok(Some(addresses.to_vec()).filter(|all| !all.is_empty()).ok_or("the name has no address")?)
+        })
+    }
+
+    fn fleet_position(&self, txn: &Txn) -> Option<String> {
+        fleet::tiers::demand_of(self, txn)
+    }
+
+    fn purge_rule_in_fleet<'a>(self: Rc<Self>, txn: &'a Txn) -> LocalFuture<'a, Result<()>> {
+        Box::pin(async move {
+            fleet::spread::purge_remap_rule(&self, txn)
+                .await
+                .map_err(|reply| Error::new(reply.cause()).with_status(503))
         })
     }
 

@@ -50,6 +50,14 @@ pub fn without_plugins(config: &Config, records: &Records, url: &Url, recv_port:
     Ok(key)
 }
 
+/// The key for a GET that a rule without volumes has sent to `url`.
+pub fn of_url(records: &Records, url: &Url) -> Key {
+    let mut key = Key::default();
+    write_url(None, url, url, &mut key.text);
+    finish(&mut key, records, None, false);
+    key
+}
+
 /// The key for a GET of another path at the transaction's origin.
 pub fn of_origin_path(cx: &RequestContext, url: &Url) -> Key {
     let (txn, request, mut key) = (&cx.txn, cx.txn.request(), Key::default());

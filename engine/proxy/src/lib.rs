@@ -13,6 +13,7 @@ mod context;
 mod deliver;
 mod explain;
 mod fetch;
+mod fleet;
 mod forwarded;
 mod host;
 mod key;
@@ -43,7 +44,9 @@ mod wait;
 
 pub use self::context::{Proxy, RequestContext, RequestCounts};
 pub use self::explain::{explain, key_for_url};
+pub use self::fleet::apply::apply_all as apply_from_fleet;
 pub use self::local_reply::LocalReply;
 pub use self::operator::OperatorRequest;
+pub use self::purge::{Purged, purge_everywhere};
 pub use self::snapshot::{CoreConfig, Prepared, Snapshot};
 pub use self::steps::{Progress, refuse, serve};

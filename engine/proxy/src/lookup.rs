@@ -8,7 +8,7 @@ use ringroad_cache::{Audience, Intent, Lease, LookupRequest, Turn, Variant};
 use ringroad_cache_store::MAX_KEY_BYTES;
 use ringroad_http::{Bypass, Method, Name, Policy, Stored, Usability};
 use ringroad_telemetry::Milestone;
-use ringroad_txn::{CacheStatus, CacheTerms, Detail, Hook, Lookup, Outcome, Tier, now};
+use ringroad_txn::{Asker, CacheStatus, CacheTerms, Detail, Hook, Lookup, Outcome, Tier, now};
 use ringroad_upstream::foresee_rewrites;
 
 use crate::context::{Purpose, RequestContext};
@@ -52,7 +52,7 @@ pub fn without_waiting(cx: &RequestContext) -> Option<Looked> {
     let (txn, mut search) = (&cx.txn, cx.search.borrow_mut());
     search.rounds += 1;
     let is_given_up = search.must_pass || search.rounds > 2 * SHARING_ROUNDS;
-    if let Some(outcome) = reason_to_pass(cx).or(is_given_up.then(|| Outcome::of(search.status()))) {
+    if let Some(outcome) = reason_to_pass(cx).or(is_given_up.then(|| given_up(cx, search.status()))) {
         return Some(skip(cx, outcome));
     } else if !cx.cache().cache.is_recovered() {
         return None;
@@ -192,7 +192,8 @@ pub fn select(cx: &RequestContext, found: &Found) -> Selected {
     search.must_fetch_alone |= !is_stale || policy.lifetime(&variant.stored).is_zero();
     // A body cannot be sent twice, as a 304 for some other response would need.
     let can_revalidate = usability != Usability::NotForThisRequest && terms.request.method_kind() != Method::Post;
-    search.stale = can_revalidate.then(|| Box::new(variant.clone()));
+    let stale = || if is_purged_for_edge(cx, variant) { variant.in_doubt() } else { variant.clone() };
+    search.stale = can_revalidate.then(|| Box::new(stale()));
     Selected::Unusable
 }
 
@@ -293,8 +294,24 @@ fn reason_to_pass(cx: &RequestContext) -> Option<Outcome> {
 #[inline]
 fn usability(cx: &RequestContext, policy: &Policy<'_>, variant: &Variant) -> Usability {
     match policy.usability(&variant.stored, now()) {
-        Usability::StaleWhileRefreshing if cx.purpose == Purpose::Refresh => Usability::MustRevalidate,
+        Usability::StaleWhileRefreshing if cx.purpose == Purpose::Refresh || is_purged_for_edge(cx, variant) => {
+            Usability::MustRevalidate
+        }
         usability => usability,
+    }
+}
+
+/// Nothing in a response says that a soft purge has made it stale, so an edge would store it as fresh.
+#[inline]
+fn is_purged_for_edge(cx: &RequestContext, variant: &Variant) -> bool {
+    variant.stored.expired && cx.txn.route.borrow().asker != Asker::Client
+}
+
+#[cold]
+fn given_up(cx: &RequestContext, status: CacheStatus) -> Outcome {
+    match cx.txn.route.borrow().asker {
+        Asker::EdgeAhead => Outcome::of(CacheStatus::Bypass).because(Detail::BehindEdge),
+        _ => Outcome::of(status),
     }
 }
 

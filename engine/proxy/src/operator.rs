@@ -3,13 +3,14 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 
-use ringroad_cache::CacheKey;
 use ringroad_cache::rules::{Mode, Test};
-use ringroad_txn::{CacheTerms, KeepOpen, Peer, Received};
+use ringroad_cache::{CacheKey, Purge};
+use ringroad_txn::{CacheTerms, KeepOpen, Peer, Received, Request};
 
 use crate::context::{Proxy, Purpose, RequestContext};
 use crate::explain::{receiving_port, request_for};
 use crate::local_reply::LocalReply;
+use crate::purge::Purged;
 use crate::steps::run_without_client;
 use crate::{key, purge};
 
@@ -22,8 +23,11 @@ pub struct OperatorRequest {
 impl OperatorRequest {
     /// Routes a GET of `url`. `headers` are lines such as `Accept-Encoding: gzip`.
     pub async fn route(proxy: &Rc<Proxy>, url: &str, headers: &[String]) -> Result<Self, LocalReply> {
-        let (request, config) =
-            (request_for(url, headers).map_err(|cause| LocalReply::new(400, cause))?, proxy.config());
+        Self::of(proxy, request_for(url, headers).map_err(|cause| LocalReply::new(400, cause))?).await
+    }
+
+    pub(crate) async fn of(proxy: &Rc<Proxy>, request: Request) -> Result<Self, LocalReply> {
+        let config = proxy.config();
         let here = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
         let port = receiving_port(&config.settings.config, &request.url);
         let mut peer = Peer::new(proxy.telemetry.next_id(), here(0), here(port), None);
@@ -50,8 +54,13 @@ impl OperatorRequest {
         self.cx.txn.cache_terms()
     }
 
-    /// Purges its object, or with a `test` those under its URL. False if it is known that there was none.
-    pub async fn purge(&self, mode: Mode, test: Option<Test>) -> Result<bool, LocalReply> {
+    /// Purges its object, or with a `test` those under its URL.
+    pub async fn purge(&self, mode: Mode, test: Option<Test>) -> Result<Purged, LocalReply> {
         purge::purge_under(&self.cx, mode, test).await
+    }
+
+    /// What that comes to on this node.
+    pub(crate) fn purges(&self, mode: Mode, test: Option<&Test>) -> Result<Vec<Purge>, LocalReply> {
+        purge::purges_for(&self.cx, mode, test)
     }
 }

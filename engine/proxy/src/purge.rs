@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use crate::context::RequestContext;
+use crate::context::{Proxy, RequestContext};
+use crate::fleet;
 use crate::key::{self, client_url};
 use crate::local_reply::LocalReply;
 use bytes::Bytes;
@@ -11,6 +12,7 @@ use ringroad_cache::rules::{self, Mode, Rule, Test};
 use ringroad_cache::{NameKind, Purge, PurgeError, purge};
 use ringroad_cache_store::RuleError;
 use ringroad_http::split_tags;
+use ringroad_plugins::ObjectKey;
 use ringroad_telemetry::CacheResult;
 use ringroad_txn::{Outcome, Request};
 
@@ -19,6 +21,14 @@ const SCOPE_LIMIT: usize = 1024;
 
 /// The beginning of some keys, and the path that clients use for it.
 type KeyScope = (Vec<u8>, Vec<u8>);
+
+/// How a purge has gone.
+pub struct Purged {
+    /// False if it is known that there was nothing to purge. In a fleet, that is never known.
+    pub found: bool,
+    /// The nodes of the fleet that have come this far have applied it.
+    pub position: Option<ringroad_fleet::Position>,
+}
 
 pub async fn purge(cx: &RequestContext) -> Result<(), LocalReply> {
     let request = cx.txn.request();
@@ -30,7 +40,7 @@ pub async fn purge(cx: &RequestContext) -> Result<(), LocalReply> {
         _ => Mode::Hard,
     };
     let test = only(&request, "Purge-By")?.map(read_test).transpose()?;
-    if !purge_under(cx, mode, test).await? {
+    if !purge_under(cx, mode, test).await?.found {
         return Err(LocalReply::new(404, "the object is not in the cache"));
     }
     cx.txn.log.outcome.set(Outcome { result: Some(CacheResult::DiskHit), ..Outcome::default() });
@@ -38,19 +48,46 @@ pub async fn purge(cx: &RequestContext) -> Result<(), LocalReply> {
     Ok(())
 }
 
-/// Purges the request's own object, or with a `test` those under its URL. False if it is known that there was none.
-pub async fn purge_under(cx: &RequestContext, mode: Mode, test: Option<Test>) -> Result<bool, LocalReply> {
-    let shard = cx.cache();
-    shard.await_recovery(Duration::MAX).await;
+/// Purges the request's own object, or with a `test` those under its URL.
+pub async fn purge_under(cx: &RequestContext, mode: Mode, test: Option<Test>) -> Result<Purged, LocalReply> {
+    carry_out(&cx.proxy, purges_for(cx, mode, test.as_ref())?, Some(cx)).await
+}
+
+/// Purges the objects of every site that pass `test`.
+pub async fn purge_everywhere(proxy: &Proxy, mode: Mode, test: Test) -> Result<Purged, LocalReply> {
+    carry_out(proxy, vec![Purge::Rules(vec![Rule::of_keys(mode, Bytes::new(), test)])], None).await
+}
+
+/// What a purge of the request's object, or of those under its URL, comes to on this node.
+pub fn purges_for(cx: &RequestContext, mode: Mode, test: Option<&Test>) -> Result<Vec<Purge>, LocalReply> {
     let Some(test) = test else {
-        let mut found = purge::carry_out(shard, Purge::Key(key::bare(&key::with_method(cx, false)), mode)).await?;
-        if cx.txn.records().http_cache_post_method {
-            found |= purge::carry_out(shard, Purge::Key(key::bare(&key::with_method(cx, true)), mode)).await?;
-        }
-        return Ok(found);
+        let methods = [false].into_iter().chain(cx.txn.records().http_cache_post_method.then_some(true));
+        return Ok(methods.map(|is_post| Purge::Key(key::bare(&key::with_method(cx, is_post)), mode)).collect());
     };
-    purge::carry_out(shard, Purge::Rules(rules_for(cx, mode, &test)?)).await?;
-    Ok(true)
+    Ok(vec![Purge::Rules(rules_for(cx, mode, test)?)])
+}
+
+/// The fleet comes first: from then on, no parent that lacks the purge can refill what it removes here.
+pub async fn carry_out(
+    proxy: &Proxy,
+    purges: Vec<Purge>,
+    request: Option<&RequestContext>,
+) -> Result<Purged, LocalReply> {
+    proxy.cache.await_recovery(Duration::MAX).await;
+    let (mut spread, mut found) = (None, false);
+    // What a plugin has written for itself is this node's alone.
+    let is_plugins_own =
+        |cx: &RequestContext| !cx.txn.route.borrow().is_remapped && ObjectKey::is_own(&cx.txn.key.borrow().text);
+    if let Some(member) = proxy.fleet.as_ref().filter(|_| !request.is_some_and(is_plugins_own)) {
+        let config = proxy.config();
+        spread = Some(Box::pin(fleet::spread::spread(member, &config.config, &purges, request)).await?);
+    }
+    for purge in purges {
+        found |= purge::carry_out(&proxy.cache, purge).await?;
+    }
+    let unspread = |cause| LocalReply::new(503, format!("purged on this node, but it did not spread: {cause}"));
+    let position = spread.transpose().map_err(unspread)?;
+    Ok(Purged { found: found || position.is_some(), position })
 }
 
 fn only<'a>(request: &'a Request, name: &'static str) -> Result<Option<&'a [u8]>, LocalReply> {

@@ -9,6 +9,7 @@ use ringroad_telemetry::{Metric, Milestone};
 use ringroad_txn::{FetchError, Request, Tunnel, Txn};
 
 use crate::context::RequestContext;
+use crate::fleet::tiers;
 use crate::local_reply::LocalReply;
 use crate::{forwarded, spelling, tls_rules};
 
@@ -17,6 +18,8 @@ pub enum Admitted {
     Answered,
     WithoutPlugins,
     WithPlugins,
+    /// The request is from an edge that has come further than this node.
+    AheadOfNode,
 }
 
 #[inline]
@@ -26,7 +29,7 @@ pub fn admit(cx: &RequestContext) -> Result<Admitted, LocalReply> {
     let mut verdict = check(cx);
     // A request that goes no further still shows plugins its reply.
     if plugins.has_global() && txn.tunnel.get() != Some(Tunnel::Blind) {
-        if matches!(verdict, Ok(Admitted::WithoutPlugins)) {
+        if matches!(verdict, Ok(Admitted::WithoutPlugins | Admitted::AheadOfNode)) {
             verdict = spelling::respell_for_plugins(txn, plugins).and(verdict);
         }
         plugins.attach_global(txn);
@@ -42,7 +45,7 @@ pub fn admit(cx: &RequestContext) -> Result<Admitted, LocalReply> {
     cx.before_hooks.borrow_mut().copy_from(&request);
     cx.earlier_url.borrow_mut().clone_from(&request.url);
     cx.host_mark.set(request.headers().mark());
-    verdict.map(|admitted| if let Admitted::Answered = admitted { admitted } else { Admitted::WithPlugins })
+    verdict.map(|admitted| if let Admitted::WithoutPlugins = admitted { Admitted::WithPlugins } else { admitted })
 }
 
 /// Applies `ip_allow.yaml`.
@@ -85,12 +88,30 @@ fn check(cx: &RequestContext) -> Result<Admitted, LocalReply> {
         return Err(LocalReply::new(400, "the URL has a character that must be escaped"));
     }
     tls_rules::check(txn, &request.url)?;
-    if request.headers().has_any(&[Name::Via, Name::Expect]) {
-        check_rare_headers(txn, &request)?;
+    if request.headers().has_any(&[Name::Via, Name::Expect, Name::FleetPosition]) {
+        drop(request);
+        return admit_with_rare_headers(cx);
     }
+    admit_method(cx, &request)
+}
+
+#[inline]
+fn admit_method(cx: &RequestContext, request: &Request) -> Result<Admitted, LocalReply> {
     match request.method_kind() {
-        Method::Options | Method::Trace => answer_as_last_hop(cx, &request),
+        Method::Options | Method::Trace => answer_as_last_hop(cx, request),
         _ => Ok(Admitted::WithoutPlugins),
+    }
+}
+
+#[inline(never)]
+fn admit_with_rare_headers(cx: &RequestContext) -> Result<Admitted, LocalReply> {
+    let is_from_edge = cx.txn.request.borrow().headers().has(Name::FleetPosition);
+    let is_ahead = is_from_edge && tiers::take_demand(cx);
+    let request = cx.txn.request.borrow();
+    check_rare_headers(&cx.txn, &request)?;
+    match admit_method(cx, &request)? {
+        Admitted::WithoutPlugins if is_ahead => Ok(Admitted::AheadOfNode),
+        admitted => Ok(admitted),
     }
 }
 

@@ -42,6 +42,7 @@ pub struct CoreConfig {
     /// The core's way to origins and parents.
     pub upstreams: Rc<Upstreams>,
     pub(crate) plugins: CorePlugins,
+    pub(crate) signer: Option<ringroad_fleet::Signer>,
     /// What all cores share. It is dropped last, so that the control plane is the one to free its parts.
     pub snapshot: Arc<Snapshot>,
 }
@@ -102,7 +103,8 @@ impl CoreConfig {
     ) -> Self {
         let shared = (snapshot.upstreams.clone(), snapshot.tls.clone());
         let upstreams = Rc::new(Upstreams::new(upstream, settings.clone(), shared, before.map(|it| &*it.upstreams)));
-        Self { settings, upstreams, plugins: CorePlugins::new(snapshot.plugins.clone()), snapshot }
+        let signer = ringroad_fleet::Signer::of(&snapshot.config);
+        Self { settings, upstreams, signer, plugins: CorePlugins::new(snapshot.plugins.clone()), snapshot }
     }
 }
 

@@ -22,7 +22,7 @@ use crate::log::{self, Waiting};
 use crate::lookup::{self, Looked, Selected};
 use crate::miss::{self, Missed};
 use crate::respond::{self, Content, Responded};
-use crate::{deliver, key, pass, prepare, purge, push, receive, refresh, remap, tunnel};
+use crate::{deliver, fleet, key, pass, prepare, purge, push, receive, refresh, remap, tunnel};
 
 /// Where a request is. A step that fails gives a [`LocalReply`], with which the request goes on at `Refuse`.
 // With a whole word for its tag, a step stays in registers.
@@ -61,6 +61,10 @@ fn take(cx: &Rc<RequestContext>, step: Step) -> Result<Step, LocalReply> {
             receive::Admitted::Answered => Step::Transform,
             receive::Admitted::WithoutPlugins => Step::Remap,
             receive::Admitted::WithPlugins => hooks(cx, Hook::Start, Step::ReadRequest)?,
+            receive::Admitted::AheadOfNode => wait(cx, async |cx| {
+                fleet::tiers::meet(cx).await;
+                if cx.has_request_hooks() { hooks(cx, Hook::Start, Step::ReadRequest) } else { Ok(Step::Remap) }
+            }),
         },
         Step::ReadRequest => remap::follow_host(cx).and_then(|()| hooks(cx, Hook::ReadRequest, Step::PreRemap))?,
         Step::PreRemap => remap::follow_host(cx).and_then(|()| hooks(cx, Hook::PreRemap, Step::Remap))?,

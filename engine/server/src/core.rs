@@ -9,6 +9,7 @@ use ringroad_budget::Budget;
 use ringroad_cache::{Cache, CacheShard};
 use ringroad_cache_store::{Store, Stripe};
 use ringroad_config::Records;
+use ringroad_fleet::Member;
 use ringroad_frontend::{Frontend, SharedFrontend};
 use ringroad_proxy::{CoreConfig, Proxy, RequestCounts, Snapshot};
 use ringroad_ring::{self as ring, Answer, Cores, Inbox};
@@ -27,6 +28,7 @@ pub struct Shared {
     pub budget: Arc<Budget>,
     pub telemetry: Arc<Telemetry>,
     pub host: Arc<Host>,
+    pub fleet: Option<Arc<Member>>,
     frontend: Arc<SharedFrontend>,
     counts: Arc<RequestCounts>,
 }
@@ -50,6 +52,7 @@ impl Shared {
         telemetry: Arc<Telemetry>,
         store: Option<Store>,
         listening: Vec<SocketAddr>,
+        fleet: Option<Member>,
     ) -> (Self, Vec<Inboxes>) {
         let (cores, for_cores) = Cores::new(count);
         let (shards, for_shards) = Cores::new(count);
@@ -60,11 +63,15 @@ impl Shared {
             cores,
             cache: Arc::new(Cache::new(records, store, shards)),
             budget: Arc::default(),
+            fleet: fleet.map(Arc::new),
             telemetry,
             host: Arc::new(Host::new(listening, addresses, upstreams)),
             frontend: Arc::new(SharedFrontend::new(frontends)),
             counts: Arc::default(),
         };
+        if shared.fleet.is_some() {
+            shared.cache.begin_catching_up();
+        }
         let inboxes = for_cores.into_iter().zip(for_shards).zip(for_upstreams).zip(for_frontends);
         (
             shared,
@@ -88,6 +95,7 @@ impl Core {
             telemetry,
             process_telemetry: shared.telemetry,
             counts: shared.counts,
+            fleet: shared.fleet,
             busy: Rc::new(()),
             config: config.clone().into(),
         });

@@ -42,8 +42,26 @@ pub fn current(core: &Core) -> Snapshot {
         snapshot.add(Metric::DnsLookups, names.found + names.failed);
         snapshot.add(Metric::DnsSuccesses, names.found);
         snapshot.add(Metric::DnsFailures, names.failed);
+        core.proxy.fleet.iter().for_each(|member| add_fleet(&mut snapshot, &member.progress().read()));
     }
     snapshot
+}
+
+fn add_fleet(snapshot: &mut Snapshot, readings: &ringroad_fleet::Readings) {
+    let [quickly, slowly, late] = readings.applied_by_delay;
+    for (metric, amount) in [
+        (Metric::FleetConnected, readings.is_connected.into()),
+        (Metric::FleetPosition, readings.position),
+        (Metric::FleetLagPurges, readings.lag_purges),
+        (Metric::FleetLagSeconds, readings.lag.as_secs()),
+        (Metric::FleetUnsent, readings.unsent),
+        (Metric::FleetGaps, readings.gaps),
+        (Metric::FleetAppliedQuickly, quickly),
+        (Metric::FleetAppliedSlowly, slowly),
+        (Metric::FleetAppliedLate, late),
+    ] {
+        snapshot.add(metric, amount);
+    }
 }
 
 fn add_stripe(snapshot: &mut Snapshot, store: &Store, info: &StripeInfo, stripe: &Stripe) {

@@ -35,7 +35,7 @@ pub use self::message::{Fields, Request, Response, final_status};
 pub use self::outcome::{CacheStatus, Detail, Outcome, ShortText, Tier};
 pub use self::peer::{ClientTls, Handshake, Peer, PortContext, ProxyExtensions, ProxyHeader, protocol_tag};
 pub use self::plugin_error::{Author, Error, Result, contain, contain_async};
-pub use self::route::{Key, Received, Route, Settings, Target, Tunnel};
+pub use self::route::{Asker, Key, Received, Route, Settings, Target, Tunnel};
 pub use self::trace::{describe_method, span_name, version_number};
 pub use self::transaction::{
     Addressee, CacheTerms, Chain, Choices, Client, Handler, Intercept, Keep, KeepOpen, OwnReply, PipeClient,

@@ -77,6 +77,8 @@ pub enum Detail {
     UrlTooLong,
     /// The store is still being recovered.
     Recovering,
+    /// The client is an edge that has applied a purge which this node may lack.
+    BehindEdge,
     /// A stale response stands in for an origin that has failed.
     StaleOnError,
     /// Another request is fetching the object.
@@ -94,6 +96,7 @@ impl Detail {
             Self::UnverifiedAddress => "unverified-address",
             Self::UrlTooLong => "url-too-long",
             Self::Recovering => "recovering",
+            Self::BehindEdge => "behind-edge",
             Self::StaleOnError => "stale-on-error",
             Self::BeingFetched => "being-fetched",
         }

@@ -52,6 +52,20 @@ pub struct Route {
     pub sni_rule: Option<usize>,
     /// What `cache.config` says.
     pub cache_control: CacheControl,
+    /// Whether the client is a node of the same fleet.
+    pub asker: Asker,
+}
+
+/// Who has sent a request, as far as purges are concerned.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Asker {
+    /// Anyone but a node of the fleet.
+    #[default]
+    Client,
+    /// A node of the fleet, which will store the response.
+    Edge,
+    /// One that has applied a purge which this node may lack.
+    EdgeAhead,
 }
 
 /// Where an intercepted client meant to connect to.

@@ -23,6 +23,11 @@ pub async fn prepare(fetch: &Fetch, role: Role, version: Version) -> Result<(), 
     txn.plugins.is_server_request_touched.set(false);
     txn.run_hooks(Hook::SendRequest).await?;
     let mut request = txn.server_request.borrow_mut();
+    if role != Role::Origin
+        && let Some((request, position)) = request.as_mut().zip(txn.host.fleet_position(txn))
+    {
+        request.headers_mut().set(Name::FleetPosition, position);
+    }
     match request.as_mut().filter(|request| request.method_bytes() == fetch.request.method_bytes()) {
         Some(request) if fetch.has_left_site && txn.plugins.chain.is_active() => {
             credentials::withhold(request.headers_mut(), role, Some(txn.received.get().end));

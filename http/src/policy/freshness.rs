@@ -125,7 +125,7 @@ impl Policy<'_> {
     /// How far past its lifetime `stored` is, or `None` if it may not be served stale.
     fn staleness(&self, stored: &Stored, now: Timestamp) -> Option<Duration> {
         let told = &stored.directives;
-        let forbidden = told.forbids_stale() || told.no_cache && !self.ignores_server_no_cache();
+        let forbidden = stored.is_in_doubt || told.forbids_stale() || told.no_cache && !self.ignores_server_no_cache();
         let stale = self.counted_age(stored, now).saturating_sub(self.lifetime(stored));
         let allowed = !forbidden && !self.directives.no_cache && !self.is_personal(stored);
         (allowed && stale <= self.records.http_cache_max_stale_age).then_some(stale)

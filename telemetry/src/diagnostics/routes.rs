@@ -61,6 +61,8 @@ impl Routes {
             _ if !metadata.is_event() => false,
             _ if target == ERROR_LOG => self.errors.is_some(),
             _ if target == TAGGED_BY_PLUGIN => self.is_debugging(),
+            // The fleet's thread says once what this library would repeat at each attempt to connect.
+            _ if target.starts_with("async_nats") => self.is_debugging() && tags.matches(target),
             Level::DEBUG | Level::TRACE => {
                 self.is_debugging()
                     && (tags.matches(target) || target.strip_prefix("ringroad_").is_some_and(|rest| tags.matches(rest)))

@@ -239,6 +239,34 @@ table! {
     Counter "store_sweeps_total" "Times that a stripe's objects were checked against the purge rules." {
         StripeSweeps "ringroad.cache.sweeps"
     }
+    Gauge "fleet_connected" "1 while the node follows its fleet's stream of purges." {
+        FleetConnected "ringroad.fleet.connected"
+    }
+    Gauge "fleet_position" "The sequence number of the last purge that the node has applied." {
+        FleetPosition "ringroad.fleet.position"
+    }
+    Gauge "fleet_lag_purges" "Purges that the node knows to be in the stream, and has yet to apply." {
+        FleetLagPurges "ringroad.fleet.lag_purges"
+    }
+    Gauge "fleet_lag_seconds" "How long ago the node last knew that it had every purge. It grows while NATS is down." {
+        FleetLagSeconds "ringroad.fleet.lag_seconds"
+    }
+    Gauge "fleet_unsent_purges" "Purges that the node has accepted, and that wait for NATS." {
+        FleetUnsent "ringroad.fleet.unsent_purges"
+    }
+    Counter "fleet_purges_applied_total" by delay "Purges from the stream, by how long after their storing they held here." {
+        FleetAppliedQuickly "ringroad.fleet.applied.under_100ms" "under_100ms",
+        FleetAppliedSlowly "ringroad.fleet.applied.under_1s" "under_1s",
+        FleetAppliedLate "ringroad.fleet.applied.later" "later"
+    }
+    Counter "fleet_gaps_total" "Times that the node may have missed purges, and made all that it had stale." {
+        FleetGaps "ringroad.fleet.gaps"
+    }
+    Counter "fleet_edge_requests_total" by result "Requests of edges that were ahead of this node, or not believed." {
+        FleetEdgeWaits "ringroad.fleet.edge_requests.waited" "waited",
+        FleetEdgePasses "ringroad.fleet.edge_requests.passed" "passed",
+        FleetEdgeForgeries "ringroad.fleet.edge_requests.unsigned" "unsigned"
+    }
     Gauge "spans" by state "Spans." {
         SpansOnline "cache.span.online" "online", SpansOffline "cache.span.offline" "offline"
     }

@@ -118,3 +118,30 @@ fn no_acknowledged_rule_is_lost_to_power_cuts_while_rules_are_moved_and_merged()
         assert!(machine.disks[0].platter().writes.len() > 4 * 2 * 128, "the ring hardly comes round");
     }
 }
+
+#[test]
+fn the_newest_bookmark_survives_laps_of_the_ring_and_a_power_cut_and_is_no_rule() {
+    let machine = Machine::small();
+    let added = machine.run(async |store| {
+        store.put_all(0..1, KIB).await;
+        assert_eq!(store.store.bookmark(), None);
+        let added = store.add_rule(20).await.unwrap();
+        for number in 0..=250 {
+            store.store.set_bookmark(&[number; 3000]).unwrap();
+            store.store.settle().await.unwrap();
+        }
+        added
+    });
+    machine.cut_power();
+    machine.run(async move |store| {
+        assert_eq!(store.live_rules(), [added]);
+        for _ in 0..3 {
+            for _ in 0..90 {
+                store.add_rule(MAX_RULE_BYTES).await.unwrap();
+            }
+            store.fill(1.2).await;
+            assert_eq!(store.live_rules(), []);
+        }
+    });
+    assert_eq!(machine.run(async |store| store.store.bookmark()).unwrap(), [250; 3000][..]);
+}

@@ -168,6 +168,7 @@ impl Rules {
         let remains = |variant: &Variant| match verdict(variant) {
             None => Some(variant.clone()),
             Some(Mode::Soft) => Some(variant.expired()),
+            Some(Mode::Doubt) => Some(variant.in_doubt()),
             Some(Mode::Hard) => None,
         };
         Some(object.variants.iter().filter_map(remains).collect())
@@ -213,7 +214,7 @@ impl Rules {
         let in_scope = |scope: Scope| {
             let all_tags = || [NO_TAG].into_iter().chain(tags().next().map(|_| ANY_TAG)).chain(tags());
             let applies = |mode: &Mode| all_tags().any(|tag| self.stamp_of(scope.entry(tag, *mode)) > Some(checked));
-            [Mode::Hard, Mode::Soft].into_iter().find(applies)
+            [Mode::Hard, Mode::Doubt, Mode::Soft].into_iter().find(applies)
         };
         scopes.filter(|scope| self.scopes.contains_key(&(scope.0 as u64))).filter_map(in_scope).max()
     }

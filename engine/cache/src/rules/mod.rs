@@ -19,12 +19,18 @@ const PATTERN: u8 = 2;
 const ANY_TAG: u8 = 3;
 const OF_URLS: u8 = 16;
 const COVERS_UNNAMED: u8 = 32;
+// The second.
+const HARD: u8 = 0;
+const SOFT: u8 = 1;
+const DOUBT: u8 = 2;
 
 /// What a purge does to an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Mode {
     /// Marks objects stale.
     Soft,
+    /// Marks objects stale, and forbids serving them so. It stands for purges that may have been missed.
+    Doubt,
     /// Removes objects.
     Hard,
 }
@@ -85,7 +91,12 @@ impl Rule {
         };
         let flags = (u8::from(self.kind == NameKind::Url) * OF_URLS) | (u8::from(self.covers_unnamed) * COVERS_UNNAMED);
         let mut out = Vec::with_capacity(14 + self.scope.len() + first.len() + second.len());
-        out.put_slice(&[test | flags, u8::from(self.mode == Mode::Soft)]);
+        let mode = match self.mode {
+            Mode::Hard => HARD,
+            Mode::Soft => SOFT,
+            Mode::Doubt => DOUBT,
+        };
+        out.put_slice(&[test | flags, mode]);
         for text in [&self.scope[..], first, second] {
             out.put_u32_le(text.len() as u32);
             out.put_slice(text);
@@ -107,7 +118,7 @@ impl Rule {
 
     fn read(bytes: &Bytes, pattern: impl FnOnce(Bytes, Bytes) -> Option<Test>) -> Self {
         let read = |mut input: &[u8]| {
-            let (first_byte, soft) = (input.try_get_u8().ok()?, input.try_get_u8().ok()?);
+            let (first_byte, mode) = (input.try_get_u8().ok()?, input.try_get_u8().ok()?);
             let mut text = || {
                 let len = input.try_get_u32_le().ok()?;
                 Some(bytes.slice_ref(input.split_off(..len as usize)?))
@@ -121,7 +132,11 @@ impl Rule {
                 _ => return None,
             };
             Some(Self {
-                mode: if soft == 1 { Mode::Soft } else { Mode::Hard },
+                mode: match mode {
+                    SOFT => Mode::Soft,
+                    DOUBT => Mode::Doubt,
+                    _ => Mode::Hard,
+                },
                 kind: if first_byte & OF_URLS == 0 { NameKind::Key } else { NameKind::Url },
                 covers_unnamed: first_byte & COVERS_UNNAMED != 0,
                 scope,

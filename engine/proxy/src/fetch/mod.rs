@@ -91,7 +91,9 @@ async fn send(fetch: &mut Fetch) -> Result<Answer, FetchError> {
     let (mut redirects, mut rewrites, mut was_logged_in, mut had_credentials) =
         (Redirects::default(), None, false, false);
     loop {
-        let mut answer = ask(fetch).await?;
+        let answer = ask(fetch).await;
+        crate::fleet::tiers::hide_demand(&fetch.txn);
+        let mut answer = answer?;
         if fetch.txn.plugins.chain.is_active() {
             Box::pin(hooks::read_response(fetch, &mut answer)).await?;
             answer.rewrites = rewrites.get_or_insert_with(|| rewrites_of(fetch)).clone();

@@ -1,6 +1,7 @@
 //! Takes the purges of a server that has released its store to the one that has it now.
 
 use std::sync::{Weak, mpsc};
+use std::time::Duration;
 use std::{io, thread};
 
 use bytes::Bytes;
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Control, call};
+use crate::core::Core;
 use ringroad_cache::rules::{Mode, Rule};
 use ringroad_cache::{CacheKey, Purge, PurgeForwarder, purge};
 
@@ -62,10 +64,19 @@ fn pass_on(control: &Control, purge: Purge, question: Question<Result<bool, Stri
             question.answer(found.ok_or_else(|| "the upgraded server has not taken the purge".into()));
         }
         None if server.shared.cache.handover.is_released() => question.answer(Err("the store is not open".into())),
-        None => server.shared.cache.cores.start(0, async move |shard| {
-            question.answer(purge::carry_out(&shard, purge).await.map_err(|error| error.to_string()));
-        }),
+        None => server.shared.cores.start(0, async move |core| question.answer(inherit(&core, purge).await)),
     }
+}
+
+/// Carries out a predecessor's purge, which that has spread already.
+pub async fn inherit(core: &Core, purge: Purge) -> Result<bool, String> {
+    core.cache.await_recovery(Duration::MAX).await;
+    if let Some(member) = &core.proxy.fleet {
+        let (question, answer) = ringroad_ring::oneshot();
+        member.recheck(|| question.answer(()));
+        answer.await;
+    }
+    purge::carry_out(&core.cache, purge).await.map_err(|error| error.to_string())
 }
 
 impl From<&Purge> for Forwarded {

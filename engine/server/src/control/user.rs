@@ -24,13 +24,18 @@ pub fn assume(config: &Config) -> io::Result<()> {
     }
     let number = wanted.strip_prefix('#').and_then(|number| number.parse().ok()).map(Uid::from_raw);
     let user = number.map_or_else(|| User::from_name(wanted), User::from_uid).ok().flatten();
+    let uid = user.as_ref().map(|user| user.uid).or(number).unwrap_or(Uid::from_raw(NOBODY));
+    if let Some(outbox) = crate::server::outbox(config) {
+        // Without it, purges that wait for NATS are kept in memory, and say so.
+        let _ = std::os::unix::fs::lchown(outbox, Some(uid.as_raw()), None);
+    }
     let change = || {
         match &user {
             Some(user) => initgroups(&CString::new(&*user.name).unwrap_or_default(), user.gid)?,
             None => setgroups(&[])?,
         }
         setgid(user.as_ref().map_or(Gid::from_raw(NOBODY), |user| user.gid))?;
-        setuid(user.as_ref().map(|user| user.uid).or(number).unwrap_or(Uid::from_raw(NOBODY)))
+        setuid(uid)
     };
     if user.is_none() && number.is_none() {
         tracing::warn!("proxy.config.admin.user_id: there is no user {wanted:?}, so ringroad runs as nobody");

@@ -1,5 +1,6 @@
 //! One set of serving threads, with its ports and its store.
 
+mod fleet;
 mod opening;
 mod sockets;
 
@@ -19,6 +20,7 @@ use ringroad_plugins::Event;
 use ringroad_ring::Question;
 use ringroad_telemetry::{Admin, Telemetry};
 
+pub(crate) use self::fleet::outbox;
 pub(crate) use self::opening::Opening;
 pub(crate) use self::sockets::Sockets;
 use crate::core::{Core, Shared};
@@ -231,6 +233,7 @@ impl Server {
         self.open_ports();
         self.snapshot().plugins.announce(Event::PortsReady);
         self.shared.telemetry.set_ready(true);
+        self.answer_roll_calls();
     }
 
     /// Connections that are waiting to be accepted are left to a successor, if there is one.
@@ -263,6 +266,7 @@ impl Server {
 
     /// Flushes the store and writes to it no more. Objects are still served, and purges are forwarded.
     pub(crate) fn release_store(&self) {
+        self.shared.fleet.iter().for_each(|member| member.release());
         self.shared.cache.handover.release();
         self.on_cores(Duration::MAX, async |core| {
             core.cache.on_stripes(async |stripe: Stripe| stripe.release().await).await
@@ -334,6 +338,7 @@ impl Server {
         self.on_cores(grace.saturating_add(Duration::from_secs(5)), finish);
         // Nor does a core stop reading datagrams while they may be for another.
         self.on_cores(CORE_TIMEOUT, async |core| http3::abandon(&core.frontend).await);
+        self.shared.fleet.iter().for_each(|member| member.stop());
         drop(ends);
         let threads = std::mem::take(&mut *lock(&self.threads));
         threads.into_iter().for_each(|thread| _ = thread.join());

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use ringroad_cache_store::{Checked, Held, Plan, Store, is_file_of};
 use ringroad_config::{Config, WaitForCache};
+use ringroad_fleet::Start;
 use ringroad_net::tls::Stapler;
 use ringroad_net::{Source, origin_socket_from};
 use ringroad_plugins::Event;
@@ -16,7 +17,7 @@ use ringroad_ring::{self as ring, Cores};
 use ringroad_telemetry::{Admin, Telemetry};
 
 use super::sockets::Bound;
-use super::{Resources, Server, StartError};
+use super::{Resources, Server, StartError, fleet};
 use crate::core::{Core, Shared};
 use crate::governor::{self, MemoryBound};
 use crate::{lock, metrics, topology};
@@ -74,8 +75,10 @@ impl Opening {
             origin_socket_from(Source::Foreign(anywhere), anywhere, &config.records)?;
         }
         let (telemetry, logs) = Telemetry::start(config)?;
-        let listening = ports.iter().map(|port| port.listen.address).collect();
-        let (shared, inboxes) = Shared::new(cpus.len(), &config.records, Arc::new(telemetry), store, listening);
+        let listening: Vec<_> = ports.iter().map(|port| port.listen.address).collect();
+        let start = if is_first { Start::Afresh } else { Start::AsSuccessor };
+        let member = fleet::member(config, store.as_ref(), &listening, start);
+        let (shared, inboxes) = Shared::new(cpus.len(), &config.records, Arc::new(telemetry), store, listening, member);
         collect_from(shared.cores.clone(), &shared.telemetry);
         let server = Server {
             memory: Arc::new(MemoryBound::new(&config.records, &shared.cache)),
@@ -120,6 +123,7 @@ impl Opening {
         }
         check_spans(config, server.store())?;
         governor::watch(&server.memory, &server.shared)?;
+        server.join_fleet()?;
         snapshot.plugins.announce(Event::CacheReady);
         Ok(server)
     }

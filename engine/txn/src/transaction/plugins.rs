@@ -46,6 +46,12 @@ pub trait PluginHost {
     /// Resolves a name as for an origin.
     fn resolve<'a>(&'a self, host: &'a str) -> LocalFuture<'a, Result<Vec<IpAddr>>>;
 
+    /// What a parent is to be told of the fleet's purges, if the node is part of a fleet.
+    fn fleet_position(&self, txn: &super::Txn) -> Option<String>;
+
+    /// Has every node of the fleet, if there is one, purge all of the transaction's remap rule.
+    fn purge_rule_in_fleet<'a>(self: Rc<Self>, txn: &'a super::Txn) -> LocalFuture<'a, Result<()>>;
+
     /// Makes a sub-request.
     fn fetch(self: Rc<Self>, request: SubRequest) -> LocalFuture<'static, Result<(Response, Reader)>>;
 

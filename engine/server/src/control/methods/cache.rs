@@ -10,16 +10,18 @@ use serde_json::{Value as Json, json};
 
 use super::{STORAGE, no_answer};
 use crate::control::Control;
-use crate::control::params::{Fault, Flag, List, Outcome};
-use crate::control::purge_forwarder::Forwarded;
+use crate::control::params::{Fault, Flag, List, Number, Outcome};
+use crate::control::purge_forwarder::{self, Forwarded};
 use crate::core::Core;
 use crate::inspect::describe;
 use crate::server::CORE_TIMEOUT;
-use ringroad_cache::rules::{self, Mode, Rule, Test};
-use ringroad_cache::{Purge, Variant, disks, lookup, purge};
-use ringroad_proxy::OperatorRequest;
+use ringroad_cache::rules::{self, Mode, Test};
+use ringroad_cache::{Variant, disks, lookup};
+use ringroad_proxy::{OperatorRequest, Purged, purge_everywhere};
 use ringroad_txn::{Tier, now};
 use serde::Deserialize;
+
+const LONGEST_WAIT: Duration = Duration::from_secs(600);
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -31,6 +33,8 @@ pub struct PurgeParams {
     soft: Flag,
     /// Headers for the request that names the object, such as `Accept-Encoding: gzip`.
     fields: List<String>,
+    /// How long to wait for the fleet's nodes to apply it.
+    wait_ms: Option<Number>,
 }
 
 #[derive(Deserialize)]
@@ -62,25 +66,31 @@ pub fn purge(control: &Arc<Control>, params: PurgeParams) -> Outcome {
             ));
         }
     };
-    let found = match (url, test) {
-        (None, Some(test)) => carry_out(control, Purge::Rules(vec![Rule::of_keys(mode, Bytes::new(), test)]))?,
-        (url, test) => on_a_core(control, async move |core| {
-            let request = route(&core, &url.unwrap_or_default(), &params.fields.0).await?;
-            request.purge(mode, test).await.map_err(|reply| reply.cause().to_owned())
-        })?,
+    let wait = params.wait_ms.map(|millis| Duration::from_millis(millis.0));
+    if wait.is_some_and(|wait| wait.is_zero() || wait > LONGEST_WAIT) {
+        return Err(Fault::Params(format!("the wait must be from 1 ms to {} s", LONGEST_WAIT.as_secs())));
+    }
+    let Purged { found, position } = on_a_core(control, async move |core| {
+        let purged = match (url, test) {
+            (None, Some(test)) => purge_everywhere(&core.proxy, mode, test).await,
+            (url, test) => route(&core, &url.unwrap_or_default(), &params.fields.0).await?.purge(mode, test).await,
+        };
+        purged.map_err(|reply| reply.cause().to_owned())
+    })?;
+    let (Some(position), Some(member)) = (position, control.server().shared.fleet.clone()) else {
+        return Ok(json!({"found": found}));
     };
-    Ok(json!({"found": found}))
+    let mut result = json!({"found": found, "position": position.sequence});
+    if let Some(wait) = wait {
+        let unknown = |cause| Fault::failed(STORAGE, format!("the purge is in the fleet's stream, but {cause}"));
+        result["nodes"] = json!(member.call_roll(position, wait).map_err(unknown)?);
+    }
+    Ok(result)
 }
 
 pub fn inherit_purge(control: &Arc<Control>, forwarded: Forwarded) -> Outcome<bool> {
-    carry_out(control, forwarded.into_purge().ok_or_else(|| Fault::Params("this is not a purge".into()))?)
-}
-
-fn carry_out(control: &Control, what: Purge) -> Result<bool, Fault> {
-    on_a_core(control, async move |core| {
-        core.cache.await_recovery(Duration::MAX).await;
-        purge::carry_out(&core.cache, what).await.map_err(|error| error.to_string())
-    })
+    let purge = forwarded.into_purge().ok_or_else(|| Fault::Params("this is not a purge".into()))?;
+    on_a_core(control, async move |core| purge_forwarder::inherit(&core, purge).await)
 }
 
 pub fn look_up(control: &Arc<Control>, params: LookupParams) -> Outcome {
