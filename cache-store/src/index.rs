@@ -54,6 +54,21 @@ impl<T> Index<T> {
         };
         Some(found.remove().0)
     }
+
+    /// The values of the part at `position`, and the position of the next part. The first is at 0. Whatever changes
+    /// between calls, no value that stays is left out or given twice.
+    pub fn part(&self, position: u32) -> (impl Iterator<Item = &T>, Option<u32>) {
+        // A position is the way from the root, with the first turn in its top bit.
+        let (mut part, mut depth) = (&self.root, 0);
+        loop {
+            match part {
+                Part::Whole(table) => {
+                    return (table.iter(), u32::try_from(u64::from(position) + (1 << (u32::BITS - depth))).ok());
+                }
+                Part::Split(halves) => (part, depth) = (&halves[(position << depth >> 31) as usize], depth + 1),
+            }
+        }
+    }
 }
 
 impl<T> Part<T> {
@@ -111,5 +126,22 @@ mod tests {
             });
             assert!(hashed.take() <= PART_LIMIT + 2);
         }
+    }
+
+    #[test]
+    fn going_through_the_parts_gives_each_value_once_while_the_index_grows() {
+        let (mut index, digest_of) = (Index::default(), |value: &u32| Digest::of_fragment(1, *value));
+        (0..20_000).for_each(|value| index.insert(value, digest_of));
+        let (mut seen, mut next, mut newer) = (Vec::new(), Some(0), 20_000..60_000);
+
+        while let Some(position) = next {
+            let (values, following) = index.part(position);
+            seen.extend(values.copied().filter(|value| *value < 20_000));
+            next = following;
+            newer.by_ref().take(5000).for_each(|value| index.insert(value, digest_of));
+        }
+
+        seen.sort_unstable();
+        assert_eq!(seen, Vec::from_iter(0..20_000));
     }
 }

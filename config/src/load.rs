@@ -120,6 +120,12 @@ impl Config {
         self.kept.shares("split_dns", &before.kept)
     }
 
+    /// Whether its certificates and the records for TLS are those of `before`, which it was reloaded from.
+    pub fn secures_as(&self, before: &Config) -> bool {
+        ["sni", "ssl_multicert", "ssl_files"].iter().all(|part| self.kept.shares(part, &before.kept))
+            && self.records.hash_of(&["ssl."]) == before.records.hash_of(&["ssl."])
+    }
+
     /// Whether a file has changed since it was read.
     pub fn is_outdated(&self) -> bool {
         self.settled.files.iter().chain(self.kept.files()).any(|file| file.has_changed())

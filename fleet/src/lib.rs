@@ -11,6 +11,7 @@ mod member;
 mod message;
 mod node;
 mod outbox;
+mod popular;
 mod position;
 mod progress;
 mod publish;

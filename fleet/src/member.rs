@@ -46,13 +46,16 @@ pub enum Start {
     AsSuccessor,
 }
 
-/// What purges are applied to. Neither call may block.
+/// What purges are applied to. No call may block.
 pub trait Cache: Send {
     /// Makes purges hold on every core. They need not be durable.
     fn apply(&self, messages: Vec<Message>, done: Done);
 
     /// Makes all that has been applied durable, and then `bookmark`.
     fn save(&self, bookmark: Vec<u8>, done: Done);
+
+    /// Gives up to `limit` lines that name the most popular objects.
+    fn list_popular(&self, limit: usize, done: Box<dyn FnOnce(String) + Send>);
 }
 
 /// Takes the outcome of a call to the [`Cache`], on any thread.
@@ -72,6 +75,7 @@ pub(crate) enum Order {
     Spread(Bytes, Reply<Position>),
     Recheck(Reply<()>),
     CallRoll(Position, Duration, Reply<RollCall>),
+    AskForPopular(String, usize, Reply<String>),
     Release(Reply<()>),
     Stop(Reply<()>),
 }
@@ -140,6 +144,11 @@ impl Member {
     /// Blocks until every node has applied the purges up to `position`, or for `timeout`.
     pub fn call_roll(&self, position: Position, timeout: Duration) -> Result<RollCall, String> {
         block_on(|reply| self.order(Order::CallRoll(position, timeout, reply)))
+    }
+
+    /// Blocks until the node with this name has listed its most popular objects.
+    pub fn ask_for_popular(&self, name: String, limit: usize) -> Result<String, String> {
+        block_on(|reply| self.order(Order::AskForPopular(name, limit, reply)))
     }
 
     /// Applies no more, and blocks until the store has a bookmark for a successor. Purges can still be spread.

@@ -17,7 +17,7 @@ use crate::message::Message;
 use crate::outbox::Outbox;
 use crate::position::{Bookmark, Position};
 use crate::progress::Progress;
-use crate::{follow, publish, roll_call};
+use crate::{follow, popular, publish, roll_call};
 
 /// After a crash, the purges of this long are applied again.
 const BOOKMARK_PERIOD: Duration = Duration::from_secs(1);
@@ -49,7 +49,7 @@ pub struct Node {
     pub urgent: Rc<()>,
     pub is_released: Cell<bool>,
     has_failed: Cell<bool>,
-    cache: Box<dyn Cache>,
+    pub cache: Box<dyn Cache>,
     /// The position of the store's bookmark. It is locked while one is written.
     saved: Mutex<Position>,
 }
@@ -83,6 +83,9 @@ pub async fn run(parts: Parts, cache: Box<dyn Cache>, mut orders: mpsc::Receiver
             Order::Recheck(reply) => _ = spawn_local(async move { reply(publish::recheck(&node).await) }),
             Order::CallRoll(position, limit, reply) => {
                 spawn_local(async move { reply(roll_call::call(&node, position, limit).await) });
+            }
+            Order::AskForPopular(name, limit, reply) => {
+                spawn_local(async move { reply(popular::ask(&node, &name, limit).await) });
             }
             Order::Release(reply) => reply(node.release().await),
             Order::Stop(reply) => return reply(node.stop().await),
@@ -169,6 +172,7 @@ impl Node {
                 ended = follow::follow(self, &link, goal) => ended,
                 ended = publish::send_outbox(self, &link) => ended,
                 ended = roll_call::answer(self, &link) => ended,
+                ended = popular::answer(self, &link) => ended,
                 ended = roll_call::stay_entered(self, &link) => ended,
             }
         };
@@ -202,7 +206,6 @@ impl Node {
         if self.is_released.replace(true) {
             return Ok(());
         }
-        progress.answers_roll_calls.store(false, Release);
         let position = progress.applied.get();
         let is_current = progress.has_caught_up.load(Acquire) && position.covers(progress.wanted.get());
         self.save(Bookmark { position, handed_over_unix_seconds: u64::from(is_current) * unix_time().as_secs() }).await

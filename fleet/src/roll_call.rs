@@ -61,7 +61,11 @@ pub async fn answer(node: &Node, link: &Link) -> Result<Infallible, String> {
             return;
         };
         let (progress, position) = (&node.progress, Position { sequence, unix_nanos });
-        let has_applied = || progress.answers_roll_calls.load(Acquire) && progress.applied.get().covers(position);
+        let has_applied = || {
+            progress.answers_roll_calls.load(Acquire)
+                && !node.is_released.get()
+                && progress.applied.get().covers(position)
+        };
         if node.until(LONGEST_ROUND, has_applied).await {
             let _urgent = node.urgent.clone();
             drop(link.client.publish(reply, node.settings.name.clone().into()).await);

@@ -29,6 +29,7 @@ pub mod host {
     pub use crate::metric::metrics;
     pub use crate::per_core::{clear as clear_core, sweep as sweep_core};
     pub use crate::set::Set;
+    pub use crate::setup::PluginFiles;
 }
 
 pub use bytes::{Bytes, BytesMut};

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use crate::core::Core;
 use crate::plugin::{Erased, Event};
 use crate::registry::Registry;
-use crate::setup::{ReadFile, Scope, Setup, Warning, printable};
+use crate::setup::{PluginFiles, ReadFile, Scope, Setup, Warning, printable};
 use ringroad_config::plugins::PluginLine;
 use ringroad_config::{Config, Problem, Rule, Severity, Value as RecordValue};
 use ringroad_txn::{Author, Error, Hook, Hooks, RemapRule, Request, contain};
@@ -60,24 +60,50 @@ struct Making<'a> {
     earlier: HashMap<Identity<'a>, &'a Arc<Instance>>,
     /// Nothing for one that could not be made.
     known: HashMap<Identity<'a>, Option<usize>>,
+    restored: Option<&'a PluginFiles>,
+    /// So that many rules with one file keep one copy of it.
+    read: PluginFiles,
     problems: Vec<Problem>,
 }
 
 impl Set {
     /// There is no set if any problem is an error.
     pub fn new(config: &Config, registry: Arc<Registry>) -> (Option<Self>, Vec<Problem>) {
-        Self::make(config, registry, &[])
+        Self::make(config, registry, &[], None)
     }
 
     /// The same for a reload. A plugin whose arguments, files and heeded records are unchanged is taken over, with all its state.
     pub fn after(config: &Config, previous: &Self) -> (Option<Self>, Vec<Problem>) {
-        Self::make(config, previous.registry.clone(), &previous.instances)
+        Self::make(config, previous.registry.clone(), &previous.instances, None)
     }
 
-    fn make(config: &Config, registry: Arc<Registry>, earlier: &[Arc<Instance>]) -> (Option<Self>, Vec<Problem>) {
+    /// The same for a rollback, in which plugins get `files` in place of what the disk has now.
+    pub fn restored(config: &Config, previous: &Self, files: &PluginFiles) -> (Option<Self>, Vec<Problem>) {
+        Self::make(config, previous.registry.clone(), &previous.instances, Some(files))
+    }
+
+    /// What the plugins were made from, for a rollback.
+    pub fn files_as_read(&self) -> PluginFiles {
+        PluginFiles::of(self.instances.iter().flat_map(|instance| &instance.files))
+    }
+
+    fn make(
+        config: &Config,
+        registry: Arc<Registry>,
+        earlier: &[Arc<Instance>],
+        restored: Option<&PluginFiles>,
+    ) -> (Option<Self>, Vec<Problem>) {
         let set = Self { registry, instances: Vec::new(), global: Vec::new(), chains: Vec::new(), made: Vec::new() };
         let earlier = earlier.iter().map(|instance| (identity(&instance.line, &instance.owner), instance)).collect();
-        let mut making = Making { set, config, earlier, known: HashMap::new(), problems: Vec::new() };
+        let mut making = Making {
+            set,
+            config,
+            earlier,
+            known: HashMap::new(),
+            restored,
+            read: PluginFiles::default(),
+            problems: Vec::new(),
+        };
         making.set.global = making.chain(&config.plugins.global, None);
         let chains = config.remap.plugin_chains();
         making.set.chains = vec![Box::default(); chains.len()];
@@ -142,8 +168,9 @@ impl Instance {
             && contain(|| Ok(self.plugin.concerns(request.url.path_and_query(), &has_field))).unwrap_or(true)
     }
 
-    fn suits(&self, config: &Config) -> bool {
-        !self.is_outdated() && self.records.iter().all(|(name, value)| config.records.get(name) == *value)
+    fn suits(&self, config: &Config, restored: Option<&PluginFiles>) -> bool {
+        !self.files.iter().any(|file| file.is_replaced(restored))
+            && self.records.iter().all(|(name, value)| config.records.get(name) == *value)
     }
 
     fn is_outdated(&self) -> bool {
@@ -169,7 +196,7 @@ impl<'a> Making<'a> {
             return *known;
         }
         let position = self.set.instances.len();
-        let instance = match self.earlier.get(&key).filter(|instance| instance.suits(self.config)) {
+        let instance = match self.earlier.get(&key).filter(|instance| instance.suits(self.config, self.restored)) {
             Some(&instance) => Ok(instance.clone()),
             None => self.instance(line, rule, owner).inspect(|_| self.set.made.push(position)),
         };
@@ -184,16 +211,17 @@ impl<'a> Making<'a> {
         Some(position)
     }
 
-    fn instance(&self, line: &PluginLine, rule: Option<&Rule>, owner: Owner) -> Result<Arc<Instance>, Error> {
+    fn instance(&mut self, line: &PluginLine, rule: Option<&Rule>, owner: Owner) -> Result<Arc<Instance>, Error> {
         let earlier_files = self.earlier.get(&identity(line, &owner)).map_or(&[][..], |earlier| &earlier.files);
         let make = |setup: &mut Setup<'_>| self.set.registry.make(setup);
         let mut setup = Setup::new(line, rule, self.config, earlier_files, &make);
-        setup.is_check = self.set.registry.is_for_check;
+        (setup.is_check, setup.restored) = (self.set.registry.is_for_check, self.restored);
         let (hooks, (name, plugin)) = contain(|| make(&mut setup).map(|made| (made.1.hooks(), made)))?;
         if rule.is_none() && hooks == Hook::Remap.into() {
             return Err("it works only on a remap rule, with @plugin".into());
         }
-        let (files, records, warnings) = (setup.files, setup.heeded, setup.warnings);
+        let (mut files, records, warnings) = (setup.files, setup.heeded, setup.warnings);
+        self.read.share(&mut files);
         Ok(Arc::new(Instance { name, plugin, hooks, line: line.clone(), owner, files, records, warnings }))
     }
 

@@ -1,5 +1,6 @@
 //! What a plugin is made from: its arguments, and the files that they name.
 
+use std::collections::HashMap;
 use std::fmt::Display;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
@@ -26,6 +27,8 @@ pub struct Setup<'a> {
     config: &'a Config,
     /// Those of the plugin that this one replaces in a reload.
     earlier_files: &'a [ReadFile],
+    /// In a rollback, what is read in place of the files.
+    pub(crate) restored: Option<&'a PluginFiles>,
     maker: &'a Maker<'a>,
     /// How many plugins lie between this one and the line that names it.
     depth: usize,
@@ -51,9 +54,16 @@ pub(crate) struct ReadFile {
     pub path: PathBuf,
     name: String,
     hash: u64,
-    is_known_by_date: bool,
+    /// Nothing for a file that is known by its date.
+    content: Option<Content>,
     was_readable: bool,
 }
+
+type Content = Arc<std::result::Result<Vec<u8>, String>>;
+
+/// The files that a set of plugins has read, as they were then.
+#[derive(Clone, Default)]
+pub struct PluginFiles(HashMap<PathBuf, Content>);
 
 /// Without a place, it is about the line that names the plugin.
 pub(crate) struct Warning(Option<Place>, String);
@@ -67,7 +77,19 @@ impl<'a> Setup<'a> {
         maker: &'a Maker<'a>,
     ) -> Self {
         let (files, heeded, warnings) = Default::default();
-        Self { line, rule, config, earlier_files, maker, depth: 0, is_check: false, files, heeded, warnings }
+        Self {
+            line,
+            rule,
+            config,
+            earlier_files,
+            restored: None,
+            maker,
+            depth: 0,
+            is_check: false,
+            files,
+            heeded,
+            warnings,
+        }
     }
 
     /// The plugin's name or path, as the configuration spells it.
@@ -88,7 +110,7 @@ impl<'a> Setup<'a> {
         let mut line = PluginLine::new(name, &self.line.place);
         line.arguments = arguments.into();
         let mut own = Setup::new(&line, self.rule, self.config, self.earlier_files, self.maker);
-        (own.depth, own.is_check) = (self.depth + 1, self.is_check);
+        (own.depth, own.is_check, own.restored) = (self.depth + 1, self.is_check, self.restored);
         let made = (self.maker)(&mut own);
         self.files.append(&mut own.files);
         self.heeded.append(&mut own.heeded);
@@ -147,10 +169,11 @@ impl<'a> Setup<'a> {
             return Ok(text.into());
         }
         let path = self.path(name);
-        let content = read_file(&path);
+        let restored = self.restored.and_then(|files| files.0.get(&path).cloned());
+        let content = restored.unwrap_or_else(|| Arc::new(read_file(&path)));
         let (hash, was_readable) = (hash_of(&content), content.is_ok());
-        self.files.push(ReadFile { path, name: name.into(), hash, is_known_by_date: false, was_readable });
-        Ok(content?)
+        self.files.push(ReadFile { path, name: name.into(), hash, content: Some(content.clone()), was_readable });
+        Ok(std::result::Result::clone(&content)?)
     }
 
     /// Like [`read`](Self::read), as text with `\n` between its lines.
@@ -168,7 +191,7 @@ impl<'a> Setup<'a> {
     pub fn depend_on(&mut self, name: &str) -> PathBuf {
         let path = self.path(name);
         let (hash, was_readable) = (hash_of_date(&path), path.is_file());
-        self.files.push(ReadFile { path: path.clone(), name: name.into(), hash, is_known_by_date: true, was_readable });
+        self.files.push(ReadFile { path: path.clone(), name: name.into(), hash, content: None, was_readable });
         path
     }
 
@@ -196,7 +219,31 @@ impl<'a> Setup<'a> {
 
 impl ReadFile {
     pub fn has_changed(&self) -> bool {
-        self.hash != if self.is_known_by_date { hash_of_date(&self.path) } else { hash_of(&read_file(&self.path)) }
+        self.hash != if self.content.is_none() { hash_of_date(&self.path) } else { hash_of(&read_file(&self.path)) }
+    }
+
+    /// Whether a plugin that is made now would read something else.
+    pub fn is_replaced(&self, restored: Option<&PluginFiles>) -> bool {
+        match restored.and_then(|files| files.0.get(&self.path)).zip(self.content.as_ref()) {
+            Some((restored, own)) => restored != own,
+            None => self.has_changed(),
+        }
+    }
+}
+
+impl PluginFiles {
+    /// Has each of `files` share its content with an equal one that has been added before.
+    pub(crate) fn share(&mut self, files: &mut [ReadFile]) {
+        for (path, own) in files.iter_mut().filter_map(|file| Some((&file.path, file.content.as_mut()?))) {
+            let known = self.0.entry(path.clone()).or_insert_with(|| own.clone());
+            if known == own {
+                *own = known.clone();
+            }
+        }
+    }
+
+    pub(crate) fn of<'a>(files: impl Iterator<Item = &'a ReadFile>) -> Self {
+        Self(files.filter_map(|file| Some((file.path.clone(), file.content.clone()?))).collect())
     }
 }
 

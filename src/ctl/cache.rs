@@ -5,7 +5,7 @@ use std::time::Duration;
 use clap::{ArgGroup, Args, Subcommand};
 use serde_json::{Value as Json, json};
 
-use super::{Outcome, Session, items, text};
+use super::{Outcome, Session, items, text, warm};
 use crate::diagnostics::{say, size};
 
 #[derive(Subcommand)]
@@ -14,6 +14,20 @@ pub enum Command {
     #[command(after_help = "Examples:\n  ringroad ctl cache purge --url http://example.com/index.html\n  \
         ringroad ctl cache purge --tag product-7 --soft --wait")]
     Purge(Purge),
+    /// Fetch a list of URLs, or another node's most popular ones, into the cache
+    #[command(after_help = "Examples:\n  ringroad ctl cache warm urls.txt --rate 200 -H 'Accept-Encoding: gzip'\n  \
+        ringroad ctl cache warm --from edge-1:8080 --limit 10000")]
+    Warm(warm::Options),
+    /// List the most popular URLs, in the form that `warm` reads
+    #[command(after_help = "Example:\n  ringroad ctl cache popular --limit 100")]
+    Popular {
+        /// How many [default: 1000]
+        #[arg(long, value_name = "NUMBER")]
+        limit: Option<u32>,
+        /// Those of this node of the fleet
+        #[arg(long, value_name = "NODE")]
+        from: Option<String>,
+    },
     /// Show a URL's variants, their age and where they are stored, or why it is not cacheable
     #[command(after_help = "Example:\n  ringroad ctl cache lookup http://example.com/ -H 'Accept-Encoding: gzip'")]
     Lookup {
@@ -78,6 +92,8 @@ pub enum StorageCommand {
 pub fn run(session: &Session, command: Command) -> Outcome {
     match command {
         Command::Purge(options) => purge(session, options)?,
+        Command::Warm(options) => warm::warm(session, &options)?,
+        Command::Popular { limit, from } => warm::popular(session, limit, from.as_deref())?,
         Command::Lookup { url, fields } => {
             show_object(session, &session.call("ringroad_cache_lookup", json!({"url": url, "fields": fields.lines}))?);
         }

@@ -47,6 +47,13 @@ pub enum Command {
     /// Apply the files that have changed, all or nothing
     #[command(after_help = "Example:\n  ringroad ctl config reload -t deploy-42 -m")]
     Reload(reload::Options),
+    /// Go back to the configuration from before the last reload. No file is changed
+    #[command(after_help = "Example:\n  ringroad ctl config rollback")]
+    Rollback {
+        /// Give up a reload that is under way
+        #[arg(short = 'F', long)]
+        force: bool,
+    },
     /// Show how the last reload went, and whether another is needed
     #[command(after_help = "Example:\n  ringroad ctl config status -c all")]
     Status(reload::StatusOptions),
@@ -87,6 +94,12 @@ pub fn run(session: &Session, command: Command) -> Outcome {
         Command::Diff(form) => each(Wanted::Matching(&all), &|record| show_difference(session, &form, record)),
         Command::Set { record, value } => set(session, &record, &value),
         Command::Reload(options) => reload::reload(session, &options),
+        Command::Rollback { force } => {
+            let result = session.call("ringroad_config_rollback", json!({"force": force}))?;
+            session.show(format!("✔ Rolled back to before {} [{}]", text(&result["undone"]), text(&result["token"])));
+            session.show("Note: The files are as they were. Mend them before the next reload, restart or upgrade.");
+            Ok(())
+        }
         Command::Status(options) => reload::status(session, &options),
         Command::Registry => {
             let files = session.call("filemanager.get_files_registry", json!({}))?;

@@ -7,6 +7,7 @@ mod records;
 mod reload;
 mod report;
 mod server;
+mod warm;
 
 use std::fmt::Display;
 use std::process::ExitCode;
@@ -73,7 +74,7 @@ enum Command {
     /// Take spans out of service, and back in
     #[command(subcommand, after_help = "Example:\n  ringroad ctl storage status")]
     Storage(cache::StorageCommand),
-    /// Purge objects, and look at them
+    /// Purge objects, fetch them ahead of clients, and look at them
     #[command(subcommand, after_help = "Example:\n  ringroad ctl cache lookup http://example.com/")]
     Cache(cache::Command),
     /// Mark parents down and up

@@ -14,6 +14,9 @@ use smallvec::SmallVec;
 /// How many hits a core reports to the stripes in each period.
 const TOUCH_LIMIT: usize = 8192;
 
+/// Scores are halved each time that this many periods have passed.
+const SCORE_PERIODS: u32 = 512;
+
 /// Beyond this, the processor sees for itself what is being copied.
 const PREFETCH_LIMIT_BYTES: usize = 1024;
 
@@ -31,6 +34,8 @@ struct Entry {
     shared: Arc<RamEntry>,
     local: Local,
     touched_in: Cell<u32>,
+    /// In how many periods it has had a hit, as of `touched_in`.
+    score: Cell<u32>,
     /// What a hit is likely to read. Each leads to the next, so they would otherwise be waited for one by one.
     needed: [Prefetch; 9],
 }
@@ -110,8 +115,23 @@ impl HotIndex {
         let mut touches = self.touches.borrow_mut();
         if touches.len() < TOUCH_LIMIT {
             touches.push((entry.shared.stripe, entry.digest));
+            entry.score.set(self.score_of(entry) + 1);
             entry.touched_in.set(self.period);
         }
+    }
+
+    fn score_of(&self, entry: &Entry) -> u32 {
+        let halvings = (self.period / SCORE_PERIODS).wrapping_sub(entry.touched_in.get() / SCORE_PERIODS);
+        entry.score.get().checked_shr(halvings).unwrap_or(0)
+    }
+
+    /// Shows `visit` the objects of one part of the index with their scores, and gives the next part. The first is 0.
+    pub fn visit_part(&self, position: u32, mut visit: impl FnMut(u32, &Arc<Object>)) -> Option<u32> {
+        let (entries, next) = self.entries.part(position);
+        for entry in entries.filter(|entry| entry.shared.is_alive()) {
+            entry.shared.object().inspect(|object| visit(self.score_of(entry), object));
+        }
+        next
     }
 
     /// The owner of `shared` must have enlisted this core.
@@ -131,7 +151,8 @@ impl HotIndex {
             }
         };
         let needed = needed.unwrap_or_default();
-        let entry = Entry { digest, shared: shared.clone(), local, touched_in: Cell::new(0), needed };
+        let entry =
+            Entry { digest, shared: shared.clone(), local, touched_in: Cell::new(0), score: Cell::new(0), needed };
         self.entries.remove(digest, |entry| entry.digest);
         self.entries.insert(entry, |entry| entry.digest);
     }

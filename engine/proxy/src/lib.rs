@@ -41,6 +41,7 @@ mod steps;
 mod tls_rules;
 mod tunnel;
 mod wait;
+mod warm;
 
 pub use self::context::{Proxy, RequestContext, RequestCounts};
 pub use self::explain::{explain, key_for_url};
@@ -50,3 +51,4 @@ pub use self::operator::OperatorRequest;
 pub use self::purge::{Purged, purge_everywhere};
 pub use self::snapshot::{CoreConfig, Prepared, Snapshot};
 pub use self::steps::{Progress, refuse, serve};
+pub use self::warm::{Warmed, warm};

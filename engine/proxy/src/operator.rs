@@ -27,19 +27,8 @@ impl OperatorRequest {
     }
 
     pub(crate) async fn of(proxy: &Rc<Proxy>, request: Request) -> Result<Self, LocalReply> {
-        let config = proxy.config();
-        let here = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
-        let port = receiving_port(&config.settings.config, &request.url);
-        let mut peer = Peer::new(proxy.telemetry.next_id(), here(0), here(port), None);
-        peer.is_operator = true;
-        let cx = Rc::new(RequestContext {
-            purpose: Purpose::Operator,
-            ..RequestContext::new(proxy, config, &Rc::new(peer))
-        });
-        let is_over_tls = request.url.scheme() == ringroad_config::Scheme::Https;
-        let form = if is_over_tls { ringroad_http::Form::HttpsUrl } else { ringroad_http::Form::HttpUrl };
-        cx.txn.received.set(Received { form, is_over_tls, end: request.headers().mark(), ..Received::default() });
-        cx.txn.request.replace(Rc::new(request));
+        let cx = local_request(proxy, request, |peer| peer.is_operator = true);
+        let cx = Rc::new(RequestContext { purpose: Purpose::Operator, ..cx });
         let _open = cx.txn.keep_open();
         run_without_client(&cx).await.map(|()| Self { cx, _open })
     }
@@ -63,4 +52,18 @@ impl OperatorRequest {
     pub(crate) fn purges(&self, mode: Mode, test: Option<&Test>) -> Result<Vec<Purge>, LocalReply> {
         purge::purges_for(&self.cx, mode, test)
     }
+}
+
+/// The context of a request as if it had come from loopback, to the port that suits its URL.
+pub(crate) fn local_request(proxy: &Rc<Proxy>, request: Request, adjust: impl FnOnce(&mut Peer)) -> RequestContext {
+    let (config, here) = (proxy.config(), |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
+    let port = receiving_port(&config.settings.config, &request.url);
+    let mut peer = Peer::new(proxy.telemetry.next_id(), here(0), here(port), None);
+    adjust(&mut peer);
+    let cx = RequestContext::new(proxy, config, &Rc::new(peer));
+    let is_over_tls = request.url.scheme() == ringroad_config::Scheme::Https;
+    let form = if is_over_tls { ringroad_http::Form::HttpsUrl } else { ringroad_http::Form::HttpUrl };
+    cx.txn.received.set(Received { form, is_over_tls, end: request.headers().mark(), ..Received::default() });
+    cx.txn.request.replace(Rc::new(request));
+    cx
 }

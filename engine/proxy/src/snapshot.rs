@@ -77,14 +77,13 @@ impl Prepared {
 impl Snapshot {
     /// What is known of parents and of names is taken from `before`, as far as it still applies.
     pub fn new(Prepared { config, tls, plugins }: Prepared, before: Option<&Self>) -> io::Result<Self> {
+        Self::of_parts(config.into(), tls.into(), plugins, before)
+    }
+
+    /// The same from parts that another snapshot may have had.
+    pub fn of_parts(config: Arc<Config>, tls: Arc<Tls>, plugins: Set, before: Option<&Self>) -> io::Result<Self> {
         let upstreams = SharedUpstreams::new(&config, before.map(|it| (&*it.config, &*it.upstreams)))?.into();
-        Ok(Self {
-            config: config.into(),
-            tls: tls.into(),
-            plugins: plugins.into(),
-            upstreams,
-            made: jiff::Timestamp::now(),
-        })
+        Ok(Self { config, tls, plugins: plugins.into(), upstreams, made: jiff::Timestamp::now() })
     }
 
     /// Whether a file has changed since it was read, if `track_config_files` wants that known.

@@ -12,6 +12,7 @@ mod governor;
 mod host;
 mod inspect;
 mod metrics;
+mod popular;
 mod server;
 mod topology;
 

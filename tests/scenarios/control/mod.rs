@@ -4,7 +4,9 @@ mod cache;
 mod commands;
 mod life;
 mod reloads;
+mod rollback;
 mod upgrades;
+mod warming;
 
 use std::sync::LazyLock;
 

@@ -44,7 +44,7 @@ fn operator_and_user() -> (String, String) {
 fn each_kind_of_credentials_is_taken_and_a_changed_file_needs_no_reload() {
     let user = KeyPair::new_user();
     let allowed =
-        r#"publish: ["ringroad.>", "$JS.API.>", "$JS.FC.>", "_INBOX.>"], subscribe: ["ringroad.roll", "_INBOX.>"]"#;
+        r#"publish: ["ringroad.>", "$JS.API.>", "$JS.FC.>", "_INBOX.>"], subscribe: ["ringroad.>", "_INBOX.>"]"#;
     let kinds = [
         (
             format!("authorization {{ users: [{{ user: node, password: \"p:w\", permissions: {{ {allowed} }} }}] }}"),

@@ -100,6 +100,7 @@ fn assemble(recipe: Recipe, server: Server, socket: Option<ControlSocket>) -> io
         systemd: Systemd::from_environment(),
         alarms: Alarms::start()?,
         late_spans: Default::default(),
+        history: Default::default(),
         slot: Default::default(),
         hosts: Default::default(),
         is_draining: Default::default(),

@@ -12,6 +12,7 @@ mod params;
 mod purge_forwarder;
 mod reload;
 mod restart;
+mod rollback;
 mod rpc;
 mod slot;
 mod socket;
@@ -74,6 +75,7 @@ enum Order {
 struct Control {
     server: Mutex<Arc<Server>>,
     recipe: Mutex<Recipe>,
+    history: Mutex<rollback::History>,
     slot: Slot,
     alarms: Alarms,
     late_spans: LateSpans,

@@ -13,13 +13,14 @@ use std::time::{Duration, Instant};
 use ringroad_config::{Config, Problem, Progress, Recipe, Records, Reload, Reread};
 use ringroad_net::tls::Tls;
 use ringroad_plugins::Event;
-use ringroad_plugins::host::Set;
+use ringroad_plugins::host::{PluginFiles, Set};
 
+use super::rollback::Earlier;
 use super::slot::{IfTaken, Turn};
 use super::trace::{Status, Task, Trace};
 use super::{Control, unix_millis};
 use crate::lock;
-use ringroad_proxy::{Prepared, Snapshot};
+use ringroad_proxy::Snapshot;
 
 pub const RELOAD: (&str, &str) = ("Main reload task", "rldtk");
 /// Of which all but one have been left behind.
@@ -100,7 +101,20 @@ pub fn run(turn: &Turn, recipe: Recipe, reread: Reread, effect: Effect) -> Resul
         return turn.conclude(build(turn, recipe, reread).map(drop));
     }
     control.systemd.tell_reloading();
-    let outcome = build(turn, recipe, reread).and_then(|(recipe, snapshot)| Ok(apply(turn, recipe, snapshot)?));
+    let outcome = build(turn, recipe, reread).and_then(|(recipe, snapshot)| {
+        // Reloading twice must not leave the same configuration to go back to.
+        let running = control.server().snapshot();
+        // Certificates have a task for their warnings too.
+        let has_new_certificates =
+            snapshot.tls.certificate_counts().1 > 0 || !snapshot.config.secures_as(&running.config);
+        let has_changed = trace.task_names().iter().any(|name| name != TLS || has_new_certificates);
+        let earlier = has_changed.then(|| Earlier::of(&running, turn.recipe(), &trace.token));
+        apply(turn, recipe, snapshot)?;
+        let mut history = lock(&control.history);
+        history.earlier = earlier.or(history.earlier.take());
+        history.distrusts_files &= reread == Reread::Nothing;
+        Ok(())
+    });
     turn.report(outcome)
 }
 
@@ -133,7 +147,7 @@ impl Turn {
         })
     }
 
-    fn conclude(&self, outcome: Result<(), ChangeError>) -> Result<(), String> {
+    pub fn conclude(&self, outcome: Result<(), ChangeError>) -> Result<(), String> {
         match &outcome {
             Ok(()) => self.trace.finish(Status::Success, None),
             Err(ChangeError::Failed(cause)) => self.trace.finish(Status::Fail, Some(cause)),
@@ -147,15 +161,26 @@ impl Turn {
 }
 
 pub fn build(turn: &Turn, mut recipe: Recipe, reread: Reread) -> Result<(Recipe, Arc<Snapshot>), ChangeError> {
+    let distrusts_files = reread == Reread::Nothing && lock(&turn.control.history).distrusts_files;
+    in_background(turn, move |running, trace| {
+        assemble(&mut recipe, reread, distrusts_files, running, trace).map(|snapshot| (recipe, Arc::new(snapshot)))
+    })
+}
+
+/// Runs `make` with the running snapshot, on a thread that is left behind if it takes too long.
+pub fn in_background<T: Send + 'static>(
+    turn: &Turn,
+    make: impl FnOnce(&Snapshot, &Trace) -> Result<T, String> + Send + 'static,
+) -> Result<T, ChangeError> {
     let (running, trace, (sender, built)) = (turn.control.server().snapshot(), turn.trace.clone(), mpsc::channel());
     let mut deadline = Deadline::new(&turn.trace, &running.config.records);
     let counted = turn.control.builders.add_below(Some(MOST_BUILDERS));
     let counted = counted.ok_or_else(|| format!("{MOST_BUILDERS} earlier reloads are still stuck"))?;
     let work = move || {
         ringroad_ring::stand_back();
-        let snapshot = assemble(&mut recipe, reread, &running, &trace);
+        let made = make(&running, &trace);
         drop((counted, running));
-        let _ = sender.send(snapshot.map(|snapshot| (recipe, Arc::new(snapshot))));
+        let _ = sender.send(made);
     };
     thread::Builder::new().name("build".into()).spawn(work).map_err(|error| error.to_string())?;
     loop {
@@ -167,7 +192,7 @@ pub fn build(turn: &Turn, mut recipe: Recipe, reread: Reread) -> Result<(Recipe,
     }
 }
 
-fn apply(Turn { control, trace }: &Turn, recipe: Recipe, snapshot: Arc<Snapshot>) -> Result<(), String> {
+pub fn apply(Turn { control, trace }: &Turn, recipe: Recipe, snapshot: Arc<Snapshot>) -> Result<(), String> {
     let (server, hosts) = (control.server(), lock(&control.hosts));
     hosts.impose_on(&snapshot);
     let outdated = server.snapshot();
@@ -180,11 +205,22 @@ fn apply(Turn { control, trace }: &Turn, recipe: Recipe, snapshot: Arc<Snapshot>
     Ok(())
 }
 
-fn assemble(recipe: &mut Recipe, reread: Reread, running: &Snapshot, trace: &Trace) -> Result<Snapshot, String> {
+fn assemble(
+    recipe: &mut Recipe,
+    reread: Reread,
+    distrusts_files: bool,
+    running: &Snapshot,
+    trace: &Trace,
+) -> Result<Snapshot, String> {
     let progress = &mut Parts { trace, present: Vec::new() };
     let (config, problems) = recipe.reload(Reload { running: &running.config, reread, progress });
     let config = config.ok_or_else(|| errors_in(&problems))?;
-    let (tls, plugins) = (load_certificates(&config, running, trace), load_plugins(&config, running, trace));
+    let tls = match distrusts_files && config.secures_as(&running.config) {
+        true => Some(running.tls.clone()),
+        false => load_certificates(&config, running, trace).map(Arc::new),
+    };
+    let plugins =
+        load_plugins(&config, running, distrusts_files.then(|| running.plugins.files_as_read()).as_ref(), trace);
     let (tls, plugins) = tls.zip(plugins).ok_or_else(|| trace.errors().join("\n"))?;
     if trace.task_names().iter().any(|name| name == "stats") {
         trace.at(&["stats"], |task| note(task, &ringroad_telemetry::check(&config.statistics)));
@@ -192,7 +228,7 @@ fn assemble(recipe: &mut Recipe, reread: Reread, running: &Snapshot, trace: &Tra
     trace.at(&[], |root| {
         config.needs_restart().iter().for_each(|what| root.log(format!("A restart is needed for {what}.")));
     });
-    Snapshot::new(Prepared { config, tls, plugins }, Some(running)).map_err(|error| error.to_string())
+    Snapshot::of_parts(config.into(), tls, plugins, Some(running)).map_err(|error| error.to_string())
 }
 
 fn load_certificates(config: &Config, running: &Snapshot, trace: &Trace) -> Option<Tls> {
@@ -210,10 +246,13 @@ fn load_certificates(config: &Config, running: &Snapshot, trace: &Trace) -> Opti
     tls
 }
 
-fn load_plugins(config: &Config, running: &Snapshot, trace: &Trace) -> Option<Set> {
+pub fn load_plugins(config: &Config, running: &Snapshot, restored: Option<&PluginFiles>, trace: &Trace) -> Option<Set> {
     let path = ["plugin instances"];
     trace.at(&path, |_| {});
-    let (set, problems) = Set::after(config, &running.plugins);
+    let (set, problems) = match restored {
+        Some(files) => Set::restored(config, &running.plugins, files),
+        None => Set::after(config, &running.plugins),
+    };
     let made: Vec<_> = set.iter().flat_map(Set::made).collect();
     for line in made.iter().take(MOST_PLUGIN_TASKS) {
         trace.at(&[path[0], &format!("{} at {}", line.name, line.place)], Task::end);

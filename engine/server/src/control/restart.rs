@@ -22,6 +22,8 @@ pub fn restart(turn: &Turn) -> Result<(), String> {
     turn.report(reload::build(turn, turn.recipe(), Reread::ForRestart).and_then(|(recipe, snapshot)| {
         replace(turn, snapshot, &[])?;
         *lock(&turn.control.recipe) = recipe;
+        // An earlier configuration may have had other ports, threads or spans.
+        *lock(&turn.control.history) = Default::default();
         Ok(())
     }))
 }

@@ -88,6 +88,10 @@ impl Cache for ByCores {
         });
     }
 
+    fn list_popular(&self, limit: usize, done: Box<dyn FnOnce(String) + Send>) {
+        crate::popular::list(&self.0, limit, done);
+    }
+
     fn save(&self, bookmark: Vec<u8>, done: Done) {
         self.0.start(0, async move |core| {
             done.tell(replay::save(&core.cache, &bookmark).await.map_err(|error| error.to_string()));

@@ -176,7 +176,17 @@ impl Server {
         timeout: Duration,
         job: impl AsyncFnOnce(Rc<Core>) -> T + Send + 'static,
     ) -> Option<T> {
-        self.await_answer(&self.post(0, job), Instant::now().checked_add(timeout))
+        self.on_core(0, timeout, job)
+    }
+
+    /// The same on the core with this number.
+    pub(crate) fn on_core<T: Send + 'static>(
+        &self,
+        core: usize,
+        timeout: Duration,
+        job: impl AsyncFnOnce(Rc<Core>) -> T + Send + 'static,
+    ) -> Option<T> {
+        self.await_answer(&self.post(core, job), Instant::now().checked_add(timeout))
     }
 
     fn post<T: Send + 'static>(

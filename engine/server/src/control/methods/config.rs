@@ -11,6 +11,7 @@ use super::records::update_type;
 use crate::control::Control;
 use crate::control::params::{Fault, Flag, Ignored, List, Number, Outcome};
 use crate::control::reload::{self, Effect, RELOAD};
+use crate::control::rollback::{self, ROLLBACK};
 use crate::control::slot::{IfTaken, Refused, Turn};
 use crate::lock;
 use serde::Deserialize;
@@ -26,6 +27,12 @@ pub struct ReloadParams {
     configs: Option<serde_json::Map<String, Json>>,
     token: String,
     dry_run: Flag,
+    force: Flag,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct RollbackParams {
     force: Flag,
 }
 
@@ -87,6 +94,13 @@ pub fn reload(control: &Arc<Control>, params: ReloadParams) -> Outcome {
     thread::Builder::new().name("reload".into()).spawn(run).map_err(|error| Fault::failed(CONFIG, error))?;
     let (token, created) = (&begun["config_token"], &begun["meta"]["created_time_ms"]);
     Ok(json!({"token": token, "created_time": created, "message": ["Reload task scheduled"]}))
+}
+
+/// Returns once the configuration from before the last reload is in effect.
+pub fn roll_back(control: &Arc<Control>, params: RollbackParams) -> Outcome {
+    let turn = Turn::take(control, ROLLBACK, None, if params.force.0 { IfTaken::Displace } else { IfTaken::Refuse })?;
+    let undone = rollback::run(&turn).map_err(|cause| Fault::of_change(CONFIG, cause, &turn.trace.token))?;
+    Ok(json!({"token": turn.trace.token, "undone": undone}))
 }
 
 /// Returns once the values have taken effect, all of them or none.

@@ -7,6 +7,7 @@ mod records;
 mod server;
 mod storage;
 mod upstreams;
+mod warming;
 
 use std::sync::Arc;
 
@@ -48,7 +49,10 @@ const METHODS: &[(&str, Access, Method)] = &[
     method!("get_reload_config_status", Owner, config::status),
     method!("get_server_status", Anyone, server::status),
     method!("ringroad_cache_lookup", Owner, cache::look_up),
+    method!("ringroad_cache_popular", Owner, warming::popular),
     method!("ringroad_cache_purge", Owner, cache::purge),
+    method!("ringroad_cache_warm", Owner, warming::fetch),
+    method!("ringroad_config_rollback", Owner, config::roll_back),
     method!("ringroad_hostdb_flush", Owner, upstreams::forget_names),
     method!(purge_forwarder::METHOD, Owner, cache::inherit_purge),
     method!("ringroad_metrics", Anyone, records::metrics),
