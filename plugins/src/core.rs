@@ -11,7 +11,7 @@ use crate::{Reading, Records, Uuid};
 use bytes::Bytes;
 use ringroad_ring as ring;
 use ringroad_txn::{
-    Addressee, Error, PluginHost, Reader, Request, Response, Result, SubRequest, contain, contain_async,
+    Addressee, Asker, Error, PluginHost, Reader, Request, Response, Result, SubRequest, contain, contain_async,
 };
 
 /// How many jobs may wait for the thread that is allowed to block.
@@ -25,12 +25,14 @@ pub struct Core {
     pub(crate) host: Rc<dyn PluginHost>,
     /// How many sub-requests lie between a client and whoever holds this.
     pub(crate) depth: u8,
+    /// Whom its sub-requests are made for.
+    pub(crate) asker: Asker,
 }
 
 impl Core {
     #[doc(hidden)]
     pub fn new(host: Rc<dyn PluginHost>, depth: u8) -> Self {
-        Self { host, depth }
+        Self { host, depth, asker: Asker::Client }
     }
 
     /// The core's number, from 0.
@@ -116,6 +118,6 @@ impl Core {
 
     pub(crate) fn sub_request(&self, request: Request, body: Bytes, client: Option<SocketAddr>) -> SubRequest {
         let (client, depth) = (client.unwrap_or(INTERNAL_CLIENT), self.depth.saturating_add(1));
-        SubRequest { request, body, client, depth, addressee: Addressee::Proxy }
+        SubRequest { request, body, client, depth, asker: self.asker, addressee: Addressee::Proxy }
     }
 }

@@ -124,7 +124,7 @@ impl Transaction {
 impl Transaction {
     /// The core that the transaction runs on.
     pub fn core(&self) -> Core {
-        Core::new(self.0.host.clone(), self.0.peer.depth)
+        Core { asker: self.0.route.borrow().asker, ..Core::new(self.0.host.clone(), self.0.peer.depth) }
     }
 
     /// A number that no other transaction of the process has.

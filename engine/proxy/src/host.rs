@@ -11,8 +11,8 @@ use ringroad_plugins::Core;
 use ringroad_ring as ring;
 use ringroad_telemetry::Telemetry;
 use ringroad_txn::{
-    Addressee, Connection, Error, Hook, Key, LocalFuture, Peer, PipeClient, PluginHost, Reader, Received, Response,
-    Result, StoredPart, SubRequest, Txn, unlimited_if_none,
+    Addressee, Asker, Connection, Error, Hook, Key, LocalFuture, Peer, PipeClient, PluginHost, Reader, Received,
+    Response, Result, StoredPart, SubRequest, Txn, unlimited_if_none,
 };
 
 use crate::context::{Proxy, RequestContext};
@@ -137,7 +137,7 @@ fn ask_cache_alone(cx: &Rc<RequestContext>, text: Vec<u8>) -> Progress {
 
 /// A request that a plugin makes takes the same steps as any other.
 async fn sub_request(proxy: Rc<Proxy>, asked: SubRequest) -> Result<(Response, Reader)> {
-    let SubRequest { mut request, body, client: from, depth, addressee } = asked;
+    let SubRequest { mut request, body, client: from, depth, asker, addressee } = asked;
     let (counted, method, config) = (SUB_REQUESTS.with(Rc::clone), request.method_kind(), proxy.config());
     if depth > DEPTH_LIMIT {
         return Err(format!("sub-requests may nest {DEPTH_LIMIT} deep").into());
@@ -155,7 +155,12 @@ async fn sub_request(proxy: Rc<Proxy>, asked: SubRequest) -> Result<(Response, R
     let cx = Rc::new(RequestContext::new(&proxy, config, &Rc::new(peer)));
     let is_framing = |name| matches!(name, Some(Name::Upgrade | Name::ContentLength | Name::TransferEncoding));
     request.headers_mut().retain(|field| !is_framing(field.known));
-    cx.search.borrow_mut().must_pass = matches!(addressee, Addressee::PastCache);
+    cx.txn.route.borrow_mut().asker = asker;
+    cx.search.borrow_mut().must_pass = match addressee {
+        Addressee::Proxy => asker == Asker::EdgeAhead,
+        Addressee::PastCache => true,
+        Addressee::Cache(_) => false,
+    };
     request.version = Version::Http11;
     let has_body = !body.is_empty() || matches!(method, Method::Post | Method::Put | Method::Push);
     let is_over_tls = request.url.scheme() == Scheme::Https;

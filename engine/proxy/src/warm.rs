@@ -48,14 +48,16 @@ pub async fn warm(proxy: &Rc<Proxy>, url: &str, headers: &[String]) -> Warmed {
     let Some(response) = answer.await else { return Warmed::Failed("there was no response".into()) };
     let warmed = judge(&cx, response.status());
     // What is not stored is not read, since it may have no end.
-    while matches!(warmed, Warmed::Cached | Warmed::Stored) {
+    if !matches!(warmed, Warmed::Cached | Warmed::Stored) {
+        return warmed;
+    }
+    loop {
         match body.next().await {
             Ok(Some(_)) => {}
-            Ok(None) => break,
+            Ok(None) => return warmed,
             Err(error) => return Warmed::Failed(error.to_string()),
         }
     }
-    warmed
 }
 
 fn judge(cx: &RequestContext, status: u16) -> Warmed {

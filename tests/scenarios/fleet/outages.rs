@@ -1,5 +1,6 @@
 //! Nodes that were down, streams that have lost purges, and NATS being down.
 
+use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use super::*;
@@ -241,4 +242,44 @@ fn the_three_servers_of_the_manifests_carry_purges_while_one_of_them_is_down() {
     purge_everywhere();
 
     assert!(node.page("spared").is_hit());
+}
+
+#[test]
+fn spans_that_were_offline_come_back_without_what_the_fleet_has_purged_meanwhile() {
+    let Some(nats) = Nats::start() else { return };
+    let site = Site::new();
+    let sender = site.node(nats.address, "sender").file("storage.config", "").start();
+    let setup = site.node(nats.address, "node");
+    let spans = ["first", "second"].map(|name| setup.path(name).display().to_string());
+    let node = setup.file("storage.config", format!("{} 32M\n{} 32M\n", spans[0], spans[1])).start();
+    let pages = Vec::from_iter((0..24).map(|number| number.to_string()));
+    pages.iter().for_each(|page| node.fill(page));
+    let node = node.restart();
+
+    for (away, purged) in [(&spans[..1], &pages[..8]), (&spans[..], &pages[8..16])] {
+        node.ctl(&format!("storage offline {}", away.join(" ")));
+        for page in purged {
+            site.change(page);
+            assert_eq!(sender.purge_page(page).status, 200);
+        }
+        sender.await_all_nodes();
+        node.ctl(&format!("storage online {}", away.join(" ")));
+
+        purged.iter().for_each(|page| assert_eq!(node.page(page).body, "1", "{page}"));
+        assert!(pages[16..].iter().all(|page| node.page(page).is_hit()));
+    }
+}
+
+#[test]
+fn a_node_that_has_given_up_root_can_still_keep_a_purge_for_nats() {
+    if !rustix::process::geteuid().is_root() {
+        return eprintln!("skipped: this needs root");
+    }
+    let setup = Site::new().node(own_address(), "node").quick_to_give_up().record("admin.user_id", "nobody");
+    std::fs::set_permissions(setup.folder(), PermissionsExt::from_mode(0o755)).unwrap();
+    let node = setup.start();
+
+    assert!(node.purge_page("page").body.text().ends_with("it will be sent when NATS is back\n"));
+
+    assert_eq!(node.kill().start().fleet("unsent_purges"), 1);
 }

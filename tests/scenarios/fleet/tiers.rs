@@ -134,3 +134,26 @@ fn a_parent_that_is_asked_in_http_2_is_told_the_position_too() {
     assert_eq!(edge.page("page").body, "1");
     assert_eq!((parent.metric("http2.total_client_connections") > 0, site.origin.last().field(HEADER)), (true, None));
 }
+
+#[test]
+fn a_parent_that_is_behind_takes_no_part_of_a_page_from_its_cache_either() {
+    let Some(nats) = Nats::start() else { return };
+    let (site, relay) = (Site::new(), Relay::before(nats.address));
+    let template = r#"version <esi:include src="http://shield.test/inner/part"/>"#;
+    let pages = Origin::always(reply(200).field("Content-Type", "text/html").field("X-Esi", 1).body(template));
+    let rules = format!(
+        "map http://shield.test/inner/whole {}/ @plugin=esi.so\nmap http://shield.test/ {}/",
+        pages.url(),
+        site.origin.url()
+    );
+    let parent = site.parent(relay.address, "parent").file("remap.config", rules).start();
+    let edge = edge(nats.address, "edge", &[parent.address]).start();
+    eventually("the part was a hit", || parent.send(get("/inner/part").host("shield.test")).is_hit());
+    assert_eq!(edge.page("whole").body, "version 0");
+    site.change("part");
+
+    relay.stall(true);
+    edge.ctl("cache purge --tag part");
+
+    assert_eq!(edge.page("whole").body, "version 1");
+}

@@ -1,6 +1,8 @@
 //! What the process may do: its resource limits, and giving up root.
 
 use std::ffi::CString;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown};
+use std::path::Path;
 use std::{fs, io};
 
 use nix::unistd::{Gid, Uid, User, initgroups, setgid, setgroups, setuid};
@@ -27,7 +29,7 @@ pub fn assume(config: &Config) -> io::Result<()> {
     let uid = user.as_ref().map(|user| user.uid).or(number).unwrap_or(Uid::from_raw(NOBODY));
     if let Some(outbox) = crate::server::outbox(config) {
         // Without it, purges that wait for NATS are kept in memory, and say so.
-        let _ = std::os::unix::fs::lchown(outbox, Some(uid.as_raw()), None);
+        let _ = give_folder(&outbox, uid);
     }
     let change = || {
         match &user {
@@ -51,6 +53,16 @@ pub fn assume(config: &Config) -> io::Result<()> {
         configure_capability_in_ambient_set(raw, true)?;
     }
     Ok(())
+}
+
+/// The folder above it is that of the witness, which may be root's. The user may then pass through it, and no more.
+fn give_folder(folder: &Path, user: Uid) -> io::Result<()> {
+    lchown(folder, Some(user.as_raw()), None)?;
+    let above = folder.parent().ok_or(io::ErrorKind::NotFound)?;
+    match fs::metadata(above)? {
+        found if found.uid() == user.as_raw() => Ok(()),
+        found => fs::set_permissions(above, fs::Permissions::from_mode(found.mode() | 0o011)),
+    }
 }
 
 fn set_limits(records: &Records) -> io::Result<()> {

@@ -80,6 +80,8 @@ pub struct SubRequest {
     pub body: Bytes,
     /// Whom it is to come from.
     pub client: SocketAddr,
+    /// Who has sent the request that it is made for.
+    pub asker: crate::Asker,
     /// How many sub-requests lie between a real client and this one, with this one.
     pub depth: u8,
     /// Who answers it.
