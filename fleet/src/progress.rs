@@ -84,6 +84,11 @@ impl Progress {
         demand != Demand::Origin && self.is_connected.load(Relaxed)
     }
 
+    /// Whether the node has applied the stream up to there.
+    pub fn has_applied(&self, position: Position) -> bool {
+        self.applied.get().sequence >= position.sequence
+    }
+
     /// The metrics as of now.
     pub fn read(&self) -> Readings {
         let (is_connected, position) = (self.is_connected.load(Relaxed), self.applied.get().sequence);

@@ -55,3 +55,16 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "A core of {{ $labels.instance }} is over 90% busy"}
+      - alert: RingroadPurgesLagging
+        expr: ringroad_fleet_lag_seconds > 30
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} may be serving what other nodes have purged"}
+      - alert: RingroadPurgesUnsent
+        expr: ringroad_fleet_unsent_purges > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} has purges that have not reached the fleet"}
+      - alert: RingroadPurgesMissed
+        expr: increase(ringroad_fleet_gaps_total[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} may have missed purges, and revalidates all that it has"}

@@ -82,6 +82,14 @@ pub async fn carry_out(
         let config = proxy.config();
         spread = Some(Box::pin(fleet::spread::spread(member, &config.config, &purges, request)).await?);
     }
+    // The stream has brought it back already, and would again after a crash, so no disk need be waited for.
+    if let (Some(member), Some(&Ok(position))) = (&proxy.fleet, spread.as_ref())
+        && member.progress().has_applied(position)
+        && !proxy.cache.cache.handover.is_released()
+    {
+        proxy.cache.cache.handover.outlast_predecessor().await;
+        return Ok(Purged { found: true, position: Some(position) });
+    }
     for purge in purges {
         found |= purge::carry_out(&proxy.cache, purge).await?;
     }

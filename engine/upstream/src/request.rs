@@ -23,7 +23,7 @@ pub async fn prepare(fetch: &Fetch, role: Role, version: Version) -> Result<(), 
     txn.plugins.is_server_request_touched.set(false);
     txn.run_hooks(Hook::SendRequest).await?;
     let mut request = txn.server_request.borrow_mut();
-    if role != Role::Origin
+    if (role != Role::Origin || txn.records().fleet_origin_is_node && !fetch.has_left_site)
         && let Some((request, position)) = request.as_mut().zip(txn.host.fleet_position(txn))
     {
         request.headers_mut().set(Name::FleetPosition, position);

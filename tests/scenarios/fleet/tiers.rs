@@ -157,3 +157,20 @@ fn a_parent_that_is_behind_takes_no_part_of_a_page_from_its_cache_either() {
 
     assert_eq!(edge.page("whole").body, "version 1");
 }
+
+#[test]
+fn a_parent_that_a_rule_names_as_its_origin_is_held_to_the_same() {
+    let Some(nats) = Nats::start() else { return };
+    let (site, relay) = (Site::new(), Relay::before(nats.address));
+    let parent = site.node(relay.address, "parent").start();
+    let overrides = "@pparam=proxy.config.fleet.origin_is_node=1 @pparam=proxy.config.url_remap.pristine_host_hdr=1";
+    let rule = format!("map http://site.test/ {} @plugin=conf_remap.so {overrides}", parent.url("/"));
+    let edge = Setup::new().in_fleet(nats.address, "edge").file("remap.config", rule).start();
+    edge.fill("page");
+    site.change("page");
+
+    relay.stall(true);
+    assert_eq!(edge.purge_page("page").status, 200);
+
+    assert_eq!([&edge, &parent].map(|node| node.page("page").body.text()), ["1", "0"]);
+}

@@ -11,6 +11,8 @@ subject! { $ fleet
         "What `--wait` calls this node. No two may share a name. Unset, the host's name and the first port.";
     "fleet.secret_file" STRING("") [RELOAD] => fleet_secret_file: Option<Arc<str>> = Parsed,
         "The secret by which parents know the fleet's edges. Needed with `fleet.servers`.";
+    "fleet.origin_is_node" INT("0") [RELOAD OVERRIDE] => fleet_origin_is_node: bool = Switch,
+        "The origin is a node of the fleet, and is told how far this one has come, as a parent is.";
     "fleet.credentials_file" STRING("") [] => fleet_credentials_file: Option<Arc<str>> = Parsed,
         "A NATS `.creds` file, or one with an NKey seed, `USER:PASSWORD` or a token.";
     "fleet.tls.ca_file" STRING("") [] => fleet_tls_ca_file: Option<Arc<str>> = Parsed,
