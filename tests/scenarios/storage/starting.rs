@@ -51,7 +51,9 @@ fn the_files_and_folders_of_a_store_are_closed_to_other_users() {
 
     let (mut unseen, mut files) = (vec![home], 0);
     while let Some(path) = unseen.pop() {
-        assert_eq!(path.metadata().unwrap().permissions().mode() & 0o007, 0, "{}", path.display());
+        // The control socket judges its callers by itself.
+        let is_socket = path.extension().is_some_and(|it| it == "sock");
+        assert!(is_socket || path.metadata().unwrap().permissions().mode() & 0o007 == 0, "{}", path.display());
         files += usize::from(path.is_file());
         unseen.extend(fs::read_dir(&path).into_iter().flatten().map(|entry| entry.unwrap().path()));
     }
