@@ -47,6 +47,15 @@ spec:
             - name: PROXY_CONFIG_EXEC_THREAD_LIMIT
               valueFrom:
                 resourceFieldRef: {resource: limits.cpu}
+            # A purge at any pod reaches all of them. The two files are those of the Secret ringroad-fleet.
+            - name: PROXY_CONFIG_FLEET_SERVERS
+              value: ringroad-nats-0.ringroad-nats,ringroad-nats-1.ringroad-nats,ringroad-nats-2.ringroad-nats
+            - name: PROXY_CONFIG_FLEET_REPLICAS
+              value: "3"
+            - name: PROXY_CONFIG_FLEET_SECRET_FILE
+              value: /etc/ringroad-fleet/secret
+            - name: PROXY_CONFIG_FLEET_CREDENTIALS_FILE
+              value: /etc/ringroad-fleet/nats-token
           resources:
             limits: {cpu: "2", memory: 4Gi}
           startupProbe:

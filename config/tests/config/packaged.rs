@@ -27,19 +27,36 @@ fn the_default_folder_lacks_only_a_rule_and_works_with_every_example_switched_on
     assert_eq!((config.remap.rules().len(), config.records.exec_thread_limit), (2, 4));
 }
 
-#[test]
-fn both_tiers_for_kubernetes_load_without_a_warning() {
-    let records = include_str!("../../../packaging/kubernetes/records.config").replace("/etc/ringroad-fleet/", "");
-    let shared = || {
-        Folder::with("records.config", &*records).and("secret", "what the operator has made").and("nats-token", "word")
-    };
+fn kubernetes_tier(name: &str) -> Folder {
+    let shared = Folder::with("records.config", include_str!("../../../packaging/kubernetes/records.config"));
+    with_files_of(shared, &format!("kubernetes/{name}"))
+}
 
-    let tiers = ["edge", "parent"].map(|tier| with_files_of(shared(), &format!("kubernetes/{tier}")).clean());
+#[test]
+fn both_tiers_for_kubernetes_load_without_a_warning_and_without_the_secret() {
+    let tiers = ["edge", "parent"].map(|tier| kubernetes_tier(tier).clean());
 
     // The parents' names are short ones, which only the pod's search list completes.
     assert!(tiers.iter().all(|tier| tier.records.dns_search_default_domains != SearchDomains::Off));
-    assert!(tiers.iter().all(|tier| tier.fleet.as_ref().is_some_and(|fleet| fleet.servers.len() == 3)));
     assert_eq!(tiers.map(|tier| tier.parents.hosts().len()), [3, 0]);
+}
+
+#[test]
+fn the_variables_of_both_tiers_pods_put_them_in_a_fleet() {
+    let edge = include_str!("../../../packaging/kubernetes/edge.yaml");
+    let parent = include_str!("../../../packaging/kubernetes/parent.yaml");
+    for (tier, manifest) in [("edge", edge), ("parent", parent)] {
+        let lines = || manifest.lines().map(str::trim);
+        let variables = lines()
+            .zip(lines().skip(1))
+            .filter_map(|(name, value)| Some((name.strip_prefix("- name: ")?, value.strip_prefix("value: ")?)));
+        let folder = kubernetes_tier(tier).and("secret", "what the operator has made").and("nats-token", "word");
+        let folder = variables.fold(folder, |folder, (name, value)| {
+            folder.variable(name, value.trim_matches('"').trim_start_matches("/etc/ringroad-fleet/"))
+        });
+
+        assert_eq!(folder.clean().fleet.as_ref().map(|fleet| fleet.servers.len()), Some(3), "{tier}");
+    }
 }
 
 /// podman has no default registry, so it cannot resolve a short name.
