@@ -1,21 +1,21 @@
 //! Regular expressions in PCRE's notation, on bytes.
 
-mod pcre;
+mod backtracking;
+mod translate;
 
 use std::fmt;
 use std::ops::Range;
 
-use fancy_regex::BytesMode;
-
-pub(crate) use self::pcre::translate;
+use self::backtracking::Backtracking;
+pub(crate) use self::translate::translate;
 use crate::problem::quoted;
 
 const LARGEST_PATTERN_BYTES: usize = 4 << 20;
-/// For one match with look-around or back-references. It takes a millisecond or two.
-const MOST_BACKTRACKS: usize = 50_000;
+/// For one match that backtracks. It takes a few milliseconds.
+const MOST_BACKTRACKS: usize = 200_000;
 
-/// A regular expression. One without look-around and back-references matches in linear time. Others backtrack, and
-/// give up after a bounded number of steps.
+/// A regular expression. A plain one matches in linear time. One with look-around, back-references or other rarer
+/// parts of PCRE backtracks, and gives up after a bounded number of steps.
 #[derive(Clone, Debug)]
 pub struct Pattern {
     engine: Engine,
@@ -25,7 +25,7 @@ pub struct Pattern {
 #[derive(Clone, Debug)]
 enum Engine {
     Linear(regex::bytes::Regex),
-    Backtracking(Box<fancy_regex::Regex>),
+    Backtracking(Box<Backtracking>),
 }
 
 /// A pattern has run out of steps, so it is not known whether it matches.
@@ -53,25 +53,17 @@ impl Pattern {
     }
 
     pub(crate) fn with_case(text: &str, case: Case) -> Result<Self, String> {
-        let translated = translate(text);
-        let mut linear = regex::bytes::RegexBuilder::new(&translated);
+        let translation = translate(text);
+        let mut linear = regex::bytes::RegexBuilder::new(&translation.text);
         linear.unicode(false).case_insensitive(case == Case::Ignored).size_limit(LARGEST_PATTERN_BYTES);
-        let error = match linear.build() {
-            Ok(pattern) => return Ok(Self { engine: Engine::Linear(pattern), text: text.into() }),
-            Err(error) => error.to_string(),
+        let engine = match translation.is_plain.then(|| linear.build()) {
+            Some(Ok(pattern)) => Engine::Linear(pattern),
+            _ => Backtracking::new(text, case)
+                .or_else(|_| Backtracking::new(&translation.text, case))
+                .map(|pattern| Engine::Backtracking(Box::new(pattern)))
+                .map_err(|cause| format!("bad regular expression {}: {cause}", quoted(text)))?,
         };
-        let mut other = fancy_regex::RegexBuilder::new(&translated);
-        other.bytes_mode(BytesMode::Ascii).case_insensitive(case == Case::Ignored);
-        other.backtrack_limit(MOST_BACKTRACKS).delegate_size_limit(LARGEST_PATTERN_BYTES);
-        other
-            .build()
-            .map(|pattern| Self { engine: Engine::Backtracking(Box::new(pattern)), text: text.into() })
-            .map_err(|second| {
-                // The last line has the cause; those before it draw the pattern.
-                let cause = error.lines().next_back().unwrap_or_default().trim_start_matches("error: ");
-                let cause = if cause.contains("not supported") { second.to_string() } else { cause.into() };
-                format!("bad regular expression {}: {cause}", quoted(text))
-            })
+        Ok(Self { engine, text: text.into() })
     }
 
     /// The text that it was made from.
@@ -88,7 +80,7 @@ impl Pattern {
     pub fn group_count(&self) -> usize {
         match &self.engine {
             Engine::Linear(pattern) => pattern.captures_len(),
-            Engine::Backtracking(pattern) => pattern.captures_len(),
+            Engine::Backtracking(pattern) => pattern.group_count(),
         }
     }
 
@@ -97,7 +89,7 @@ impl Pattern {
     pub fn matches(&self, subject: &[u8]) -> Result<bool, TooManySteps> {
         match &self.engine {
             Engine::Linear(pattern) => Ok(pattern.is_match(subject)),
-            Engine::Backtracking(pattern) => pattern.is_match(subject).map_err(|_| TooManySteps),
+            Engine::Backtracking(pattern) => Ok(pattern.find(subject)?.is_some()),
         }
     }
 
@@ -114,8 +106,8 @@ impl Pattern {
                 pattern.captures(subject).map(|all| all.iter().map(|group| Some(group?.range())).collect())
             }
             Engine::Backtracking(pattern) => {
-                let all = pattern.captures(subject).map_err(|_| TooManySteps)?;
-                all.map(|all| (0..all.len()).map(|number| Some(all.get(number)?.range())).collect())
+                let all = pattern.find(subject)?;
+                all.map(|all| (0..all.len()).map(|number| all.get(number).map(|(start, end)| start..end)).collect())
             }
         };
         Ok(places.map(|places| Groups { subject: subject.into(), places }))
@@ -159,16 +151,31 @@ mod tests {
     }
 
     #[test]
+    fn a_backtracking_match_has_its_own_start_and_groups() {
+        let found = |text, subject: &str| {
+            let groups = Pattern::new(text).unwrap().groups(subject.as_bytes()).unwrap().unwrap();
+            (groups.start(), String::from_utf8_lossy(groups.get(groups.last()).unwrap()).into_owned())
+        };
+
+        assert_eq!(found("(?|/a/(.)|/b/(..))", "x\n/b/cd"), (2, "cd".into()));
+        assert_eq!(found(r"<(?:[^<>]|(?R))*>", "a<b<c>>"), (1, "<b<c>>".into()));
+        assert_eq!(found("(*UTF)(?<=a)(.)", "aé"), (1, "é".into()));
+    }
+
+    #[test]
     fn backtracking_is_bounded_and_says_so() {
         let explosive = Pattern::new(r"^(a|aa)+\1(?=b)").unwrap();
 
         assert_eq!(explosive.matches(&[b'a'; 200]), Err(TooManySteps));
+        // No one place takes many steps, but all of them do.
+        assert_eq!(Pattern::new(r"(?=a)(a|b){0,400}\d").unwrap().matches(&[b'a'; 2000]), Err(TooManySteps));
+        assert!(Pattern::new("a(*SKIP)(*F)|b").unwrap_err().contains("bound on steps"));
     }
 
     #[test]
     fn a_mistake_is_named() {
-        assert!(Pattern::new("(a").unwrap_err().contains("unclosed group"));
+        assert!(Pattern::new("(a").unwrap_err().ends_with("\"(a\": missing closing parenthesis"));
         assert!(Pattern::new(r"\p{Nonsense}").is_err());
-        assert!(!Pattern::new("(?=a").unwrap_err().contains("not supported"));
+        assert!(Pattern::new("(?=a))(b").is_err());
     }
 }

@@ -27,7 +27,7 @@ impl HostPattern {
     pub fn new(pattern: &str, template: &str) -> Result<HostPattern, String> {
         let as_written = Pattern::with_case(pattern, Case::Ignored)?;
         let mut parser = ParserBuilder::new().unicode(false).utf8(false).case_insensitive(true).build();
-        let tree = parser.parse(&translate(pattern)).ok();
+        let tree = Some(translate(pattern)).filter(|it| it.is_plain).and_then(|it| parser.parse(&it.text).ok());
         let pattern = match &tree {
             // The tree has the case folded already.
             Some(tree) => Pattern::new(&anchor_alternatives(tree).to_string())?,

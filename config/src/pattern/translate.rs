@@ -1,26 +1,42 @@
-//! Rewrites what PCRE reads otherwise than the `regex` crates do, or what only PCRE takes.
+//! Rewrites what PCRE reads otherwise than the `regex` crate does, or what only the older PCRE of 9.2 takes.
 
 use std::fmt::Write;
-
-use regex_syntax::hir::{Class, HirKind};
 
 /// After a backslash, these are themselves to PCRE.
 const LITERAL_ESCAPES: &str = "<>ijmqyFIJMOTY";
 /// After a backslash, these may be followed by braces that are no count.
-const TAKES_BRACES: &str = "xkgo";
+const TAKES_BRACES: &str = "xkgopP";
 
-/// A pattern that means to the crates what `pattern` means to PCRE.
-pub(crate) fn translate(pattern: &str) -> String {
-    let (mut out, mut rest) = (String::with_capacity(pattern.len()), pattern);
+/// A pattern in a form that means the same to PCRE2.
+pub(crate) struct Translation {
+    pub text: String,
+    /// Whether it means the same to the `regex` crate too, if that takes it.
+    pub is_plain: bool,
+}
+
+pub(crate) fn translate(pattern: &str) -> Translation {
+    let (mut out, mut rest) = (Translation { text: String::with_capacity(pattern.len()), is_plain: true }, pattern);
     while let Some(next) = take(&mut rest) {
         match next {
             '\\' => escape(&mut rest, false, &mut out),
             '[' => class(&mut rest, &mut out),
-            '{' if !begins_count(rest) => out.push_str(r"\{"),
-            other => out.push(other),
+            '{' if !begins_count(rest) => out.text.push_str(r"\{"),
+            other => out.text.push(other),
         }
+        out.is_plain &= match next {
+            // A second `+` makes a repetition possessive.
+            '*' | '+' | '?' | '}' => !rest.starts_with('+'),
+            '(' => rest.strip_prefix('?').is_none_or(is_plain_group),
+            // PCRE repeats only the last byte.
+            wide => wide.is_ascii() || !rest.starts_with(['*', '+', '?', '{']),
+        };
     }
     out
+}
+
+/// `rest` follows `(?`.
+fn is_plain_group(rest: &str) -> bool {
+    rest.starts_with(['<', 'P']) || rest.trim_start_matches(['i', 'm', 's', 'u', 'U', '-']).starts_with([':', ')'])
 }
 
 fn take(rest: &mut &str) -> Option<char> {
@@ -37,12 +53,12 @@ fn begins_count(rest: &str) -> bool {
 }
 
 /// `rest` follows a backslash.
-fn escape(rest: &mut &str, is_in_class: bool, out: &mut String) {
+fn escape(rest: &mut &str, is_in_class: bool, out: &mut Translation) {
     match take(rest) {
-        None => out.push('\\'),
+        None => out.text.push('\\'),
         Some('Q') => {
             let (text, later) = rest.split_once(r"\E").unwrap_or((rest, ""));
-            out.push_str(&regex::escape(text));
+            out.text.push_str(&regex::escape(text));
             *rest = later;
         }
         Some('E') => {}
@@ -54,59 +70,25 @@ fn escape(rest: &mut &str, is_in_class: bool, out: &mut String) {
         }
         Some('e') => push_byte(0x1b, out),
         Some('b') if is_in_class => push_byte(0x08, out),
-        Some('h') => out.push_str(r"[\x20\t]"),
-        Some('H') => out.push_str(r"[^\x20\t]"),
-        Some(sign @ ('p' | 'P')) => property(sign, rest, out),
-        Some(literal) if LITERAL_ESCAPES.contains(literal) => out.push(literal),
+        Some(literal) if LITERAL_ESCAPES.contains(literal) => out.text.push(literal),
         Some(other) => {
-            out.extend(['\\', other]);
+            out.text.extend(['\\', other]);
+            out.is_plain &= other != 'v';
             if TAKES_BRACES.contains(other) && rest.starts_with('{') {
                 let (braces, later) = rest.split_at(rest.find('}').map_or(rest.len(), |end| end + 1));
-                out.push_str(braces);
+                out.text.push_str(braces);
                 *rest = later;
             }
         }
     }
 }
 
-/// `rest` follows `\p` or `\P`. PCRE takes each byte of the subject for a character of Latin-1.
-fn property(sign: char, rest: &mut &str, out: &mut String) {
-    let (name, later) = property_name(rest);
-    let (name, is_negated) = name.strip_prefix('^').map_or((name, sign == 'P'), |name| (name, sign == 'p'));
-    let class = match name {
-        "L&" => r"\p{LC}".into(),
-        "Xan" => r"\p{L}\p{N}".into(),
-        "Xwd" => r"\p{L}\p{N}_".into(),
-        "Xsp" | "Xps" => r"\p{Z}\t-\r\x85".into(),
-        _ => format!(r"\p{{{name}}}"),
-    };
-    let parsed = regex_syntax::parse(&format!("[{class}]")).map(|it| it.into_kind());
-    // The crates then say what is wrong with it.
-    let Ok(HirKind::Class(Class::Unicode(class))) = parsed else { return out.extend(['\\', sign]) };
-    let has = |byte| class.iter().any(|range| (range.start()..=range.end()).contains(&char::from(byte)));
-    // Both crates refuse an empty class, but take one that negates everything.
-    let others = (0..=u8::MAX).filter(|&byte| has(byte) == is_negated);
-    if others.clone().next().is_none() {
-        out.push_str(r"[\x00-\xff]");
-    } else {
-        out.push_str("[^");
-        others.for_each(|byte| push_byte(byte, out));
-        out.push(']');
-    }
-    *rest = later;
-}
-
-/// One letter, or a name in braces, and what follows it.
-fn property_name(text: &str) -> (&str, &str) {
-    let in_braces = text.strip_prefix('{').and_then(|inside| inside.split_once('}'));
-    in_braces.or_else(|| text.split_at_checked(1)).unwrap_or_default()
-}
-
 /// `rest` follows an opening bracket. PCRE has no classes within classes, and no operators between them.
-fn class(rest: &mut &str, out: &mut String) {
-    out.push('[');
+fn class(rest: &mut &str, out: &mut Translation) {
+    out.text.push('[');
+    out.is_plain &= !rest.starts_with("[:<:]") && !rest.starts_with("[:>:]");
     if let Some(later) = rest.strip_prefix('^') {
-        out.push('^');
+        out.text.push('^');
         *rest = later;
     }
     // Whether the last item is one character, so that a range can begin with it.
@@ -114,20 +96,20 @@ fn class(rest: &mut &str, out: &mut String) {
     loop {
         let is_set = set_len(rest).is_some();
         if let Some(len) = set_len(rest).filter(|_| rest.starts_with('[')) {
-            out.push_str(&rest[..len]);
+            out.text.push_str(&rest[..len]);
             *rest = &rest[len..];
         } else {
             match take(rest) {
                 None => return,
-                Some(']') if !is_first => return out.push(']'),
+                Some(']') if !is_first => return out.text.push(']'),
                 Some('-') if may_range && !rest.starts_with(']') && set_len(rest).is_none() => {
-                    out.push('-');
+                    out.text.push('-');
                     (may_range, is_range_end) = (false, true);
                     continue;
                 }
                 Some('\\') => escape(rest, true, out),
-                Some(special @ ('[' | ']' | '-' | '&' | '~' | '^')) => out.extend(['\\', special]),
-                Some(plain) if plain.is_ascii() => out.push(plain),
+                Some(special @ ('[' | ']' | '-' | '&' | '~' | '^')) => out.text.extend(['\\', special]),
+                Some(plain) if plain.is_ascii() => out.text.push(plain),
                 Some(wide) => wide.to_string().bytes().for_each(|byte| push_byte(byte, out)),
             }
         }
@@ -141,12 +123,12 @@ fn set_len(text: &str) -> Option<usize> {
         let after = inside.trim_start_matches(|it: char| it.is_ascii_lowercase() || it == '^');
         return after.strip_prefix(":]").map(|later| text.len() - later.len());
     }
-    text.strip_prefix('\\')?.starts_with(['w', 'W', 'd', 'D', 's', 'S', 'h', 'H', 'p', 'P']).then_some(2)
+    text.strip_prefix('\\')?.starts_with(['w', 'W', 'd', 'D', 's', 'S', 'h', 'H', 'v', 'V', 'p', 'P']).then_some(2)
 }
 
-fn push_byte(byte: u8, out: &mut String) {
+fn push_byte(byte: u8, out: &mut Translation) {
     // Writing to a string cannot fail.
-    let _ = write!(out, r"\x{byte:02x}");
+    let _ = write!(out.text, r"\x{byte:02x}");
 }
 
 #[cfg(test)]
@@ -176,6 +158,15 @@ mod tests {
             (r"[\p{L&}\p{Nd}-]+", "a-1", "a_1"),
             (r"[^\p{Xwd}]\P{Greek}", "-a", "_a"),
             (r"(?=\p{Ll})\p{Any}|\p{Han}", "a", "A"),
+            (r"a?+b", "ab", "aab"),
+            (r"\d{2}+", "12", "1212"),
+            (r"é+", "é", "éé"),
+            (r"[\w-.]+(?<!\.)\y", "a.by", "a.y"),
+            (r"\cA\x1\141\o{142}\v", "\x01\x01ab\n", "\x01\x01ab "),
+            (r"[[:<:]]a", "a", "<a"),
+            (r"(?|(a)|(b))\g{1}", "bb", "ba"),
+            (r"(\((?1)*\))", "(()())", "(()"),
+            (r"(?x) [ ] a", " a", "a"),
         ];
         for (text, matching, other) in cases {
             let pattern = Pattern::new(&format!("^{text}$")).unwrap();
