@@ -156,9 +156,9 @@ impl Transaction {
         self.0.peer.depth > 0
     }
 
-    /// What the kernel has measured of the client's connection.
+    /// What the kernel has measured of the client's connection. At [`Hook::Close`] it is there only for the logs.
     pub fn tcp_info(&self) -> Option<TcpInfo> {
-        self.with_socket(Socket::tcp_info)?
+        self.with_socket(Socket::tcp_info).unwrap_or_else(|| self.0.plugins.late_line.borrow().as_ref()?.tcp_info)
     }
 
     /// The rule that matched, from [`Hook::Remap`] on.

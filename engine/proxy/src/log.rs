@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use ringroad_budget::{Counted, Pressure, RequestPermit};
 use ringroad_telemetry::{Metric, Milestone, Series, Standing};
-use ringroad_txn::{LogView, Traffic, Txn};
+use ringroad_txn::{Hook, LateLine, LogView, Traffic, Txn};
 
 use crate::context::RequestContext;
 use crate::local_reply::{LocalReply, Page};
@@ -64,11 +64,10 @@ impl Drop for Closing<'_> {
 pub fn finish(cx: &RequestContext) {
     let (txn, telemetry, client) = (&cx.txn, &cx.proxy.telemetry, cx.txn.client.take());
     let traffic = client.as_ref().map_or(Traffic::default(), |client| client.traffic());
-    let mut is_logged = true;
+    let errors = || client.as_ref().map(|client| client.errors()).unwrap_or_default();
     if cx.has_hooks() {
         [Milestone::ClientClose, Milestone::Finish].into_iter().for_each(|milestone| txn.log.mark(milestone));
-        let _ = txn.plugins.ending.set((traffic, client.as_ref().map(|client| client.errors()).unwrap_or_default()));
-        is_logged = !txn.plugins.choices.borrow().is_not_logged;
+        let _ = txn.plugins.ending.set((traffic, errors()));
     }
     if let Some(reason) = txn.log.outcome.get().why_not_stored() {
         telemetry.metrics.add_to(Series::NotCached, reason, 1);
@@ -87,10 +86,12 @@ pub fn finish(cx: &RequestContext) {
         if telemetry.tracer().is_some() {
             txn.end_trace(summary);
         }
-        if is_logged {
-            let mut view = LogView::new(txn, summary);
-            client.inspect(|client| view.note_errors(client.errors()));
-            telemetry.log(&view, slow);
+        if txn.plugins.chain.wants(Hook::Close) {
+            let mut tcp_info = None;
+            client.inspect(|client| client.with_socket(&mut |socket| tcp_info = socket.tcp_info()));
+            txn.plugins.late_line.replace(Some(Box::new(LateLine { summary, tcp_info })));
+        } else {
+            txn.write_log_line(summary, errors());
         }
     }
     tracing::debug!(target: "http", client = %txn.peer.client.ip(), "{}", LogView::new(txn, summary));

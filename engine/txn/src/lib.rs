@@ -38,7 +38,7 @@ pub use self::plugin_error::{Author, Error, Result, contain, contain_async};
 pub use self::route::{Asker, Key, Received, Route, Settings, Target, Tunnel};
 pub use self::trace::{describe_method, span_name, version_number};
 pub use self::transaction::{
-    Addressee, CacheTerms, Chain, Choices, Client, Handler, Intercept, Keep, KeepOpen, OwnReply, PipeClient,
+    Addressee, CacheTerms, Chain, Choices, Client, Handler, Intercept, Keep, KeepOpen, LateLine, OwnReply, PipeClient,
     PluginHost, PluginState, StoredPart, SubRequest, Transform, Txn,
 };
 pub use self::url::Url;

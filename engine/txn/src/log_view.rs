@@ -121,6 +121,18 @@ impl Txn {
     }
 }
 
+impl Txn {
+    /// Offers the transaction to the logs, unless a plugin keeps it out. `errors` are those of [`Client::errors`](crate::Client::errors).
+    #[inline]
+    pub fn write_log_line(&self, summary: Summary, errors: [Option<StreamError>; 2]) {
+        if !self.plugins.choices.borrow().is_not_logged {
+            let mut view = LogView::new(self, summary);
+            view.note_errors(errors);
+            self.host.telemetry().log(&view, self.records.borrow().http_slow_log_threshold);
+        }
+    }
+}
+
 impl<'a> LogView<'a> {
     /// A view of `txn`, whose counts are in `summary`.
     pub fn new(txn: &'a Txn, summary: Summary) -> Self {
@@ -149,7 +161,7 @@ impl<'a> LogView<'a> {
 
     /// Takes the errors of HTTP/2 that the client sent and was sent.
     #[inline]
-    pub fn note_errors(&mut self, errors: [Option<StreamError>; 2]) {
+    fn note_errors(&mut self, errors: [Option<StreamError>; 2]) {
         self.errors = errors.map(|error| match error? {
             StreamError::Connection(code) => Some(format!("S{code:x}").into()),
             StreamError::Stream(code) => Some(format!("T{code:x}").into()),
@@ -262,7 +274,9 @@ impl View for LogView<'_> {
     }
 
     fn values(&self, message: Message, wanted: &[u8], visit: &mut dyn FnMut(&[u8])) {
-        if message == Message::ClientResponse && wanted.starts_with(b"@") {
+        // A hook at the close may have set it anew.
+        let is_live = || self.headers(message).is_some_and(|headers| headers.named(wanted).next().is_some());
+        if message == Message::ClientResponse && wanted.starts_with(b"@") && !is_live() {
             let hidden = self.txn.plugins.choices.try_borrow().map(|it| it.hidden_headers.clone()).unwrap_or_default();
             hidden.iter().filter(|(name, _)| name.eq_ignore_ascii_case(wanted)).for_each(|(_, value)| visit(value));
         }

@@ -16,7 +16,7 @@ use ringroad_ring as ring;
 
 pub use self::chain::{Chain, Handler, KeepOpen};
 pub use self::client::{Client, PipeClient};
-pub use self::plugins::{Addressee, Choices, OwnReply, PluginHost, PluginState, StoredPart, SubRequest};
+pub use self::plugins::{Addressee, Choices, LateLine, OwnReply, PluginHost, PluginState, StoredPart, SubRequest};
 pub use self::transform::{Intercept, Keep, Transform};
 use crate::log::TxnLog;
 use crate::message::{Request, Response};

@@ -170,6 +170,9 @@ impl Txn {
         let (txn, busy) = (self.clone(), self.host.busy());
         ring::spawn(async move {
             ring::timeout(CLOSE_TIMEOUT, txn.run_hooks(Hook::Close)).await;
+            if let Some(line) = txn.plugins.late_line.take() {
+                txn.write_log_line(line.summary, txn.plugins.ending.get().map(|ending| ending.1).unwrap_or_default());
+            }
             txn.plugins.release();
             drop(busy);
         });

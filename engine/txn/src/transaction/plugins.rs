@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ringroad_config::Records;
-use ringroad_telemetry::Telemetry;
+use ringroad_ring::TcpInfo;
+use ringroad_telemetry::{Summary, Telemetry};
 
 use super::Txn;
 use super::chain::Chain;
@@ -117,10 +118,20 @@ pub struct PluginState {
     pub is_own_reply: Cell<bool>,
     /// What the front end had moved when the client's part ended, and the errors that it received and sent.
     pub ending: OnceCell<(Traffic, [Option<StreamError>; 2])>,
+    /// The log line that waits for the hooks at the close.
+    pub late_line: RefCell<Option<Box<LateLine>>>,
     pub(super) kept_open: Cell<u32>,
     pub(super) is_client_done: Cell<bool>,
     /// Whether it was released when no plugin held the transaction any more, so that none can have changed it since.
     pub(super) is_released_for_good: Cell<bool>,
+}
+
+/// How things stood when the client's part ended.
+pub struct LateLine {
+    /// Its outcome, sizes and time.
+    pub summary: Summary,
+    /// Of the client's connection.
+    pub tcp_info: Option<TcpInfo>,
 }
 
 /// What plugins have asked for.
