@@ -53,8 +53,12 @@ const MISTAKES: &[(&str, &str, &str)] = &[
         "error own:2: header_rewrite.so: %{GEO} has no",
     ),
     ("header_rewrite.so own", "cond %{HEADER:A} /(?=a/", "error own:1: header_rewrite.so: bad regular expression"),
-    ("header_rewrite.so own", "cond %{STATUS} >x", "error own:1: header_rewrite.so: expected a number"),
-    ("header_rewrite.so own", "set-header A \"b", "error own:1: header_rewrite.so: a quote is not closed"),
+    ("header_rewrite.so own", "cond %{HEADER:A} >x [PRE]\nno-op", "warning own:1: header_rewrite.so: PRE, SUF"),
+    ("header_rewrite.so own", "cond %{NOW} >x\nno-op", "warning own:1: header_rewrite.so: expected a number"),
+    ("header_rewrite.so own", "cond %{IP:A} {1.2.3.4\nno-op", "error own:1: header_rewrite.so: a list of addresses"),
+    ("header_rewrite.so own", "cond %{HEDAER:A} =b\nno-op", "error own:1: header_rewrite.so: %{HEDAER:A} is unknown"),
+    ("header_rewrite.so own", "set-header A \"b", "warning own:1: header_rewrite.so: a quote is not closed"),
+    ("header_rewrite.so own", "set-header Vary \"b", "error own:1: header_rewrite.so: a quote is not closed"),
     ("header_rewrite.so own", "set-headr A b", "error own:1: header_rewrite.so: the operator"),
     (
         "header_rewrite.so own",
@@ -281,7 +285,19 @@ fn a_setting_in_another_encoding_is_refused_and_control_characters_are_shown_esc
 
     assert_eq!(said(b"set-header A b # caf\xe9"), "");
     assert!(said(b"\nset-header A caf\xe9").starts_with("own:2: header_rewrite.so: this line is not UTF-8"));
-    assert!(said(b"set-header A %{CLIENT-URL:\x1b}").ends_with("or QUERY, not \"\\u{1b}\""));
+    assert!(said(b"set-header A %{CLIENT-URL:\x1b}").contains("or QUERY, not \"\\u{1b}\""));
+}
+
+#[test]
+fn one_check_finds_all_that_is_wrong_in_a_file_of_rules() {
+    let folder = Folder::new();
+    let rules =
+        "set-headr A b\ncond %{HEADER:A} /(/\nno-op\ncond %{METHOD} =put\nno-op\ncond %{METHOD} =get\nset-status 403";
+
+    let said = problems(&folder.name("header_rewrite.so own").write("own", rules).config());
+
+    let said: Vec<_> = said.iter().map(|it| (it.place.line, it.is_error())).collect();
+    assert_eq!(said, [(4, false), (1, true), (2, true), (6, true)]);
 }
 
 #[track_caller]
@@ -323,6 +339,10 @@ fn a_guard_that_cannot_work_is_an_error() {
             "no effect at this hook",
         ),
         ("header_rewrite.so own", "set-header Cache-Control “private”", 1, "typographic quote"),
+        ("header_rewrite.so own", "set-header \u{200b}Cache-Control private", 1, "U+200B"),
+        ("header_rewrite.so own", "set-header Cache-Control: private", 1, "this line is skipped"),
+        ("header_rewrite.so own", "cond %{METHOD} =GET\n[NOT]\nset-status 403", 2, "a line of their own"),
+        ("header_rewrite.so own", "cond %{NOW:HUOR} >8\nset-state-flag 0 true", 1, "never holds"),
         ("header_rewrite.so own", "rm-header A B", 1, "takes one word"),
         ("header_rewrite.so own", "rm-header X-Secret-*", 1, "one exact name"),
         ("regex_remap.so own", "^/(.*) http://b/$1\n^/admin http://b/ @status=403", 2, "line 1 matches every path"),
@@ -368,6 +388,12 @@ fn a_condition_that_cannot_mean_what_it_says_is_an_error_in_a_guard() {
         ("%{CLIENT-URL:QUERY} =/^a/", "no = before it"),
         ("%{STATUS} =200", "no value yet"),
         ("%{INTERNAL-TRANSACTION} =FALSE", "operand is ignored"),
+        ("%{METHOD} =GET NOT", "the rest is ignored"),
+        ("%{HEADER:A} /b/i", "the rest is ignored"),
+        ("%{HEADER:A} =\"b", "a quote is not closed"),
+        ("%{IP:CLEINT} =10.0.0.1", "is unknown"),
+        ("%{NOW:HOUR} =1,2", "is read as the number 1"),
+        ("METHOD =GET", "expected %{NAME}"),
         ("%{METHOD} >A [PRE]", "are for tests of text"),
     ] {
         assert_error(&folder, "header_rewrite.so own", &format!("cond {condition}\nset-status 403"), 1, cause);

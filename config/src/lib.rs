@@ -27,6 +27,7 @@ mod pattern;
 pub mod plugins;
 mod ports;
 mod problem;
+pub mod program;
 mod recipe;
 mod records;
 mod remap;

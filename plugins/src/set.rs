@@ -197,32 +197,42 @@ impl<'a> Making<'a> {
         }
         let position = self.set.instances.len();
         let instance = match self.earlier.get(&key).filter(|instance| instance.suits(self.config, self.restored)) {
-            Some(&instance) => Ok(instance.clone()),
+            Some(&instance) => {
+                self.warn(&instance.warnings, line);
+                Some(instance.clone())
+            }
             None => self.instance(line, rule, owner).inspect(|_| self.set.made.push(position)),
         };
-        self.known.insert(
-            if instance.is_err() && rule.is_some() { on_any_rule } else { key },
-            instance.is_ok().then_some(position),
-        );
-        let instance = instance.map_err(|error| self.report(error, line, rule.is_none())).ok()?;
-        let room = MOST_PROBLEMS.saturating_sub(self.problems.len());
-        self.problems.extend(instance.warnings.iter().take(room).map(|warning| warning.problem(line)));
-        self.set.instances.push(instance);
+        let key = if instance.is_none() && rule.is_some() { on_any_rule } else { key };
+        self.known.insert(key, instance.is_some().then_some(position));
+        self.set.instances.push(instance?);
         Some(position)
     }
 
-    fn instance(&mut self, line: &PluginLine, rule: Option<&Rule>, owner: Owner) -> Result<Arc<Instance>, Error> {
+    /// Nothing if it cannot be made. Either way, its problems are reported.
+    fn instance(&mut self, line: &PluginLine, rule: Option<&Rule>, owner: Owner) -> Option<Arc<Instance>> {
         let earlier_files = self.earlier.get(&identity(line, &owner)).map_or(&[][..], |earlier| &earlier.files);
         let make = |setup: &mut Setup<'_>| self.set.registry.make(setup);
         let mut setup = Setup::new(line, rule, self.config, earlier_files, &make);
         (setup.is_check, setup.restored) = (self.set.registry.is_for_check, self.restored);
-        let (hooks, (name, plugin)) = contain(|| make(&mut setup).map(|made| (made.1.hooks(), made)))?;
-        if rule.is_none() && hooks == Hook::Remap.into() {
-            return Err("it works only on a remap rule, with @plugin".into());
-        }
-        let (mut files, records, warnings) = (setup.files, setup.heeded, setup.warnings);
+        let made = contain(|| match make(&mut setup).map(|made| (made.1.hooks(), made))? {
+            (hooks, _) if rule.is_none() && hooks == Hook::Remap.into() => {
+                Err("it works only on a remap rule, with @plugin".into())
+            }
+            made => Ok(made),
+        });
+        let Setup { mut files, heeded: records, warnings, mut errors, .. } = setup;
+        let made = made.map_err(|error| errors.push(error)).ok().filter(|_| errors.is_empty());
+        self.warn(&warnings, line);
+        errors.into_iter().for_each(|error| self.report(error, line, rule.is_none()));
+        let (hooks, (name, plugin)) = made?;
         self.read.share(&mut files);
-        Ok(Arc::new(Instance { name, plugin, hooks, line: line.clone(), owner, files, records, warnings }))
+        Some(Arc::new(Instance { name, plugin, hooks, line: line.clone(), owner, files, records, warnings }))
+    }
+
+    fn warn(&mut self, warnings: &[Warning], line: &PluginLine) {
+        let room = MOST_PROBLEMS.saturating_sub(self.problems.len());
+        self.problems.extend(warnings.iter().take(room).map(|warning| warning.problem(line)));
     }
 
     fn report(&mut self, error: Error, line: &PluginLine, is_global: bool) {

@@ -17,7 +17,8 @@ use crate::per_core::PerCore;
 use crate::plugin::Erased;
 use crate::{Error, RecordValue, RemapRule, Result};
 
-const MOST_WARNINGS: usize = 100;
+/// Of warnings, and of errors.
+const MOST_FINDINGS: usize = 100;
 const DEEPEST_NESTING: usize = 4;
 
 /// What a plugin is made from.
@@ -36,6 +37,7 @@ pub struct Setup<'a> {
     pub(crate) files: Vec<ReadFile>,
     pub(crate) heeded: Vec<(String, Option<RecordValue>)>,
     pub(crate) warnings: Vec<Warning>,
+    pub(crate) errors: Vec<Error>,
 }
 
 /// Makes the plugin that a setup is for.
@@ -76,7 +78,7 @@ impl<'a> Setup<'a> {
         earlier_files: &'a [ReadFile],
         maker: &'a Maker<'a>,
     ) -> Self {
-        let (files, heeded, warnings) = Default::default();
+        let (files, heeded, warnings, errors) = Default::default();
         Self {
             line,
             rule,
@@ -89,6 +91,7 @@ impl<'a> Setup<'a> {
             files,
             heeded,
             warnings,
+            errors,
         }
     }
 
@@ -115,6 +118,7 @@ impl<'a> Setup<'a> {
         self.files.append(&mut own.files);
         self.heeded.append(&mut own.heeded);
         own.warnings.into_iter().for_each(|Warning(place, cause)| self.note(place, format_args!("{name}: {cause}")));
+        self.errors.append(&mut own.errors);
         let (name, plugin) = made.map_err(|error| format!("{name}: {error}"))?;
         Ok(NestedPlugin { name, plugin, handler: PerCore::new() })
     }
@@ -210,8 +214,15 @@ impl<'a> Setup<'a> {
         self.note(Error::new("").at(file, line).into_parts().0, cause);
     }
 
+    /// Makes the setup fail, but lets the plugin read on, so that one `check` finds all the errors in a file.
+    pub fn fail(&mut self, error: Error) {
+        if self.errors.len() < MOST_FINDINGS {
+            self.errors.push(error);
+        }
+    }
+
     fn note(&mut self, place: Option<Place>, cause: impl Display) {
-        if self.warnings.len() < MOST_WARNINGS {
+        if self.warnings.len() < MOST_FINDINGS {
             self.warnings.push(Warning(place, cause.to_string()));
         }
     }

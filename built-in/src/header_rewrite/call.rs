@@ -163,8 +163,7 @@ impl Control {
 
     pub fn acts_at(self, hook: Hook) -> bool {
         match self {
-            Self::Debug => true,
-            Self::Logging => hook < Hook::Close,
+            Self::Debug | Self::Logging => true,
             Self::NoStore | Self::Cacheable(_) => hook < Hook::SendResponse,
             Self::SkipRemap => hook < Hook::Remap,
             Self::InterceptRetry => false,

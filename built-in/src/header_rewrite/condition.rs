@@ -9,8 +9,10 @@ use super::flaws;
 use super::variable::{Kind, Variable};
 use super::words::{self, Flags, Portion};
 use crate::spelling::{other_spellings, start_of_path};
-use crate::syntax::{Addresses, number, pattern};
+use crate::syntax::{Addresses, pattern};
 use ringroad_plugins::{Hook, Pattern, Result};
+
+pub const NEVER: &str = "this condition never holds";
 
 pub struct Condition {
     subject: Subject,
@@ -26,9 +28,9 @@ enum Test {
     Truth,
     /// The value, or the portion of it that the flags choose, equals one of these.
     Texts(Vec<String>),
-    Numbers(Vec<u64>),
+    Numbers(Vec<i64>),
     TextOrder(Ordering, String),
-    NumberOrder(Ordering, u64),
+    NumberOrder(Ordering, i64),
     Pattern(Pattern),
     Within(Addresses),
 }
@@ -64,38 +66,34 @@ impl Condition {
         Self { subject: Subject::Group(members), flags }
     }
 
+    /// In place of one that cannot be read. Traffic Server leaves that out, and so applies the rule to more requests.
+    pub fn never(flags: Flags) -> Self {
+        Self::group(Vec::new(), Flags { is_negated: true, ..flags })
+    }
+
+    /// It fails where Traffic Server does: for an unknown variable, and for a damaged pattern, list or set.
     pub fn parse(name: &str, text: &str, hook: Hook, findings: &mut Findings<'_, '_>) -> Result<Self> {
-        let variable = Variable::parse(name, findings)?.ok_or_else(|| format!("%{{{name}}} is unknown"))?;
-        let (operand, rest) = Operand::parse(text.trim_start())?;
-        let flags = words::only_flags(rest)?;
-        findings.flaws.extend(flaws::of_variable(name, hook).or(flags.flaw()));
-        findings.flaws.extend(flaws::of_operand(name, variable.kind(), &operand, flags));
-        let test = match (variable.kind(), operand) {
-            (Kind::Address, Operand::Addresses(list)) => match Addresses::parse(list)? {
-                addresses if addresses.is_empty() => return Err("the list of addresses is empty".into()),
-                addresses => Test::Within(addresses),
-            },
-            (_, Operand::Addresses(_)) => {
-                return Err(format!("{name} is not an address; a set of texts is written as (a,b)").into());
-            }
-            (Kind::Truth, _) => Test::Truth,
-            (_, Operand::Pattern(text)) if flags.ignores_case => Test::Pattern(pattern(&format!("(?i){text}"))?),
-            (_, Operand::Pattern(text)) => Test::Pattern(pattern(&text)?),
-            (kind, Operand::Absent) => equality(kind, vec![String::new()])?,
-            (kind, Operand::Set(members)) => equality(kind, members)?,
-            (kind, Operand::Word { order: Ordering::Equal, text, .. }) => equality(kind, vec![text])?,
-            (Kind::Number, Operand::Word { order, text, .. }) => Test::NumberOrder(order, number(&text, 0..=u64::MAX)?),
-            (_, Operand::Word { order, text, .. }) => Test::TextOrder(order, text),
+        let variable = Variable::parse(name, findings).transpose().ok_or_else(|| format!("%{{{name}}} is unknown"))?;
+        let written = match Operand::parse(text.trim_start(), &mut findings.flaws) {
+            Err(why) if text.trim_start().starts_with(['/', '{', '(']) => return Err(why),
+            written => findings.tolerate(written, NEVER),
         };
-        match test {
-            Test::Texts(_) => {}
-            Test::Pattern(_) if flags.portion == Portion::Whole => {}
-            _ if flags.change_comparison() => {
-                return Err("NOCASE, PRE, SUF, MID and EXT are for tests of text with = or a set".into());
-            }
-            _ => {}
+        let flags = written.as_ref().map(|(_, rest)| Flags::parse(rest)).unwrap_or_default();
+        let Some((variable, (operand, _))) = findings.tolerate(variable, NEVER).zip(written) else {
+            return Ok(Self::never(flags));
+        };
+        findings.flaws.extend(flaws::of_variable(name, hook).or(flags.flaw.map(Into::into)));
+        findings.flaws.extend(flaws::of_operand(name, variable.kind(), &operand, flags));
+        let is_pattern = matches!(operand, Operand::Pattern(_));
+        let test = match Test::of(name, variable.kind(), operand, flags, &mut findings.flaws) {
+            Err(why) if is_pattern => return Err(why),
+            test => findings.tolerate(test, NEVER),
+        };
+        let Some(test) = test else { return Ok(Self::never(flags)) };
+        if flags.portion != Portion::Whole && !matches!(test, Test::Texts(_)) {
+            findings.flaws.push("PRE, SUF, MID and EXT are for tests of text with = or a set, and ignored here".into());
         }
-        Ok(Self { subject: Subject::Variable(variable, test), flags })
+        Ok(Self { subject: Subject::Variable(if flags.decodes { variable.decoded() } else { variable }, test), flags })
     }
 
     fn passes(&self, call: &mut Call<'_>) -> Result<bool> {
@@ -117,6 +115,37 @@ impl Condition {
 }
 
 impl Test {
+    fn of(name: &str, kind: Kind, operand: Operand<'_>, flags: Flags, flaws: &mut Vec<String>) -> Result<Self> {
+        let texts = match (kind, operand) {
+            (Kind::Address, Operand::Addresses(list)) => {
+                let addresses = Some(Addresses::parse(list)?).filter(|addresses| !addresses.is_empty());
+                return Ok(Self::Within(addresses.ok_or("the list of addresses is empty")?));
+            }
+            (_, Operand::Addresses(_)) => {
+                return Err(format!("{name} is not an address, and a set of texts is written as (a,b)").into());
+            }
+            (Kind::Truth, _) => return Ok(Self::Truth),
+            (_, Operand::Pattern(text)) if flags.ignores_case => {
+                return pattern(&format!("(?i){text}")).map(Self::Pattern);
+            }
+            (_, Operand::Pattern(text)) => return pattern(&text).map(Self::Pattern),
+            (_, Operand::Absent) => vec![String::new()],
+            (_, Operand::Set(members)) => members,
+            (_, Operand::Word { order: Ordering::Equal, text, .. }) => vec![text],
+            (Kind::Number, Operand::Word { order, text, .. }) => {
+                return Ok(Self::NumberOrder(order, leading_number(&text, flaws)?));
+            }
+            (_, Operand::Word { order, text, .. }) => return Ok(Self::TextOrder(order, text)),
+        };
+        // An IPv6 address has many spellings, and a variable has the usual one.
+        let usual = |text: String| text.parse().map_or(text, |address: IpAddr| address.to_string());
+        Ok(match kind {
+            Kind::Number => Self::Numbers(texts.iter().map(|text| leading_number(text, flaws)).collect::<Result<_>>()?),
+            Kind::Address => Self::Texts(texts.into_iter().map(usual).collect()),
+            _ => Self::Texts(texts),
+        })
+    }
+
     fn is_met_by(&self, value: &[u8], flags: Flags, call: &mut Call<'_>) -> Result<bool> {
         let text = || str::from_utf8(value).unwrap_or_default();
         Ok(match self {
@@ -124,7 +153,7 @@ impl Test {
             Test::Texts(texts) => texts.iter().any(|text| matches(value, text.as_bytes(), flags)),
             Test::Numbers(numbers) => text().parse().is_ok_and(|number| numbers.contains(&number)),
             Test::TextOrder(order, operand) => value.cmp(operand.as_bytes()) == *order,
-            Test::NumberOrder(order, operand) => text().parse::<u64>().is_ok_and(|it| it.cmp(operand) == *order),
+            Test::NumberOrder(order, operand) => text().parse::<i64>().is_ok_and(|it| it.cmp(operand) == *order),
             Test::Pattern(pattern) if call.keeps_captures => {
                 pattern.groups(value)?.map(|it| call.captures = Some(it)).is_some()
             }
@@ -136,14 +165,14 @@ impl Test {
 
 impl<'a> Operand<'a> {
     /// The operand that `text` begins with, and what follows it.
-    fn parse(text: &'a str) -> Result<(Self, &'a str)> {
+    fn parse(text: &'a str, flaws: &mut Vec<String>) -> Result<(Self, &'a str)> {
         Ok(match text.as_bytes().first() {
             None | Some(b'[' | b'#') => (Self::Absent, text),
             Some(b'/') => {
-                let is_end = |at: &usize| {
-                    !text[..*at].ends_with('\\') && !text[at + 1..].starts_with(|it: char| !it.is_whitespace())
-                };
-                let end = text.match_indices('/').skip(1).map(|(at, _)| at).find(is_end);
+                let slashes = text.match_indices('/').map(|(at, _)| at).filter(|&at| at > 0);
+                let slashes = slashes.filter(|&at| !text[..at].ends_with('\\'));
+                let ends_word = |at: &usize| !text[at + 1..].starts_with(|it: char| !it.is_whitespace());
+                let end = slashes.clone().find(ends_word).or(slashes.max());
                 let end = end.ok_or("a regular expression is not closed")?;
                 (Self::Pattern(text[1..end].into()), &text[end + 1..])
             }
@@ -151,7 +180,7 @@ impl<'a> Operand<'a> {
                 let (list, rest) = text[1..].split_once('}').ok_or("a list of addresses is not closed")?;
                 (Self::Addresses(list), rest)
             }
-            Some(b'(') => words::set(&text[1..]).map(|(members, rest)| (Self::Set(members), rest))?,
+            Some(b'(') => words::set(&text[1..], flaws).map(|(members, rest)| (Self::Set(members), rest))?,
             Some(sign @ (b'=' | b'<' | b'>')) => {
                 let written = text[1..].trim_start();
                 let (word, rest) = words::next(written)?;
@@ -168,14 +197,14 @@ impl<'a> Operand<'a> {
     }
 }
 
-fn equality(kind: Kind, texts: Vec<String>) -> Result<Test> {
-    // An IPv6 address has many spellings, and a variable has the usual one.
-    let usual = |text: String| text.parse().map_or(text, |address: IpAddr| address.to_string());
-    Ok(match kind {
-        Kind::Number => Test::Numbers(texts.iter().map(|text| number(text, 0..=u64::MAX)).collect::<Result<_>>()?),
-        Kind::Address => Test::Texts(texts.into_iter().map(usual).collect()),
-        _ => Test::Texts(texts),
-    })
+/// The number that `text` begins with, which is all that Traffic Server reads of it.
+fn leading_number(text: &str, flaws: &mut Vec<String>) -> Result<i64> {
+    let rest = text.trim_start_matches(['-', '+']).trim_start_matches(|it: char| it.is_ascii_digit());
+    let number = text[..text.len() - rest.len()].parse().map_err(|_| format!("expected a number, not {text:?}"))?;
+    if !rest.is_empty() {
+        flaws.push(format!("{text:?} is read as the number {number}"));
+    }
+    Ok(number)
 }
 
 fn matches(value: &[u8], text: &[u8], flags: Flags) -> bool {

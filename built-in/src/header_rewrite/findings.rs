@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use ringroad_plugins::{Hook, NestedPlugin, Setup};
+use ringroad_plugins::{Hook, NestedPlugin, Result, Setup};
 
 use crate::geo::Database;
 
@@ -32,5 +32,10 @@ impl<'s, 'a> Findings<'s, 'a> {
     pub fn new(setup: &'s mut Setup<'a>, database: Option<Arc<Database>>) -> Self {
         let (file, warnings, flaws, ended_hooks, keeps_captures, file_checks, nested) = Default::default();
         Self { setup, database, file, warnings, flaws, ended_hooks, keeps_captures, file_checks, nested }
+    }
+
+    /// For a fault that Traffic Server starts with: it becomes a flaw, which says what happens `instead`.
+    pub fn tolerate<T>(&mut self, result: Result<T>, instead: &str) -> Option<T> {
+        result.map_err(|why| self.flaws.push(format!("{why}, so {instead}"))).ok()
     }
 }

@@ -7,8 +7,8 @@ use ringroad_config::method::check_spelling;
 
 use super::condition::Operand;
 use super::variable::Kind;
-use super::words::{self, Flags, Portion};
-use crate::syntax::lookup_name;
+use super::words::{Flags, Portion};
+use crate::syntax::{lookup_name, switch};
 use ringroad_plugins::{Fields, Hook, Lookup};
 
 const LOOKUPS: [Option<Lookup>; 5] =
@@ -33,6 +33,11 @@ pub fn of_variable(variable: &str, hook: Hook) -> Option<String> {
 pub fn of_operand(variable: &str, kind: Kind, operand: &Operand<'_>, flags: Flags) -> Option<String> {
     match operand {
         Operand::Absent | Operand::Addresses(_) => None,
+        Operand::Word { order: Ordering::Equal, text, .. }
+            if kind == Kind::Truth && switch(text).is_ok_and(|it| it) =>
+        {
+            None
+        }
         _ if kind == Kind::Truth => {
             Some(format!("{variable} is true or false by itself, and its operand is ignored; negate it with [NOT]"))
         }
@@ -59,7 +64,7 @@ fn of_bare_word(text: &str) -> Option<String> {
         "a set is written as (a,b), with no = before it"
     } else if is_between('/', '/') && text.contains(['^', '$', '*', '|', '(']) {
         "a regular expression has no = before it"
-    } else if text.rfind('[').is_some_and(|at| words::only_flags(&text[at..]).is_ok()) {
+    } else if text.rfind('[').is_some_and(|at| Flags::parse(&text[at..]).flaw.is_none()) {
         "put a space before the flags"
     } else if text.contains('|') {
         "alternatives are written as a set, (a,b)"

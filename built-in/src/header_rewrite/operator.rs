@@ -16,7 +16,7 @@ use super::findings::Findings;
 use super::urls::{Edit, Part};
 use super::variable::Template;
 use super::words::{self, Flags};
-use crate::syntax::{header_name, number, switch};
+use crate::syntax::{first_word, header_name, number, switch};
 
 const LARGEST_FETCHED_BYTES: usize = 1 << 20;
 
@@ -84,7 +84,8 @@ pub enum WaitingOperator {
 }
 
 impl Operator {
-    pub fn parse(words: &[String], flags: Flags, hook: Hook, findings: &mut Findings<'_, '_>) -> Result<Self> {
+    /// Nothing if there is no such operator.
+    pub fn parse(words: &[String], flags: Flags, hook: Hook, findings: &mut Findings<'_, '_>) -> Result<Option<Self>> {
         let word = |position: usize| words.get(position).map_or("", String::as_str);
         let (name, first, rest) = (word(0), word(1), words.get(2..).unwrap_or_default().join(" "));
         let (appends_query, all) = (flags.appends_query, words.get(1..).unwrap_or_default().join(" "));
@@ -101,16 +102,16 @@ impl Operator {
         let mut value = || Template::parse(&rest, findings);
         let operator = match name {
             "no-op" => Self::Nothing,
-            "set-header" => Self::SetField(field()?, value()?),
-            "add-header" => Self::AddField(field()?, value()?),
+            "set-header" => Self::SetField(field()?, value()),
+            "add-header" => Self::AddField(field()?, value()),
             "rm-header" => Self::RemoveField(field()?),
-            "set-cookie" => Self::Cookie(Change::Set, field()?, value()?),
-            "add-cookie" => Self::Cookie(Change::Add, field()?, value()?),
-            "rm-cookie" => Self::Cookie(Change::Remove, field()?, value()?),
+            "set-cookie" => Self::Cookie(Change::Set, field()?, value()),
+            "add-cookie" => Self::Cookie(Change::Add, field()?, value()),
+            "rm-cookie" => Self::Cookie(Change::Remove, field()?, value()),
             "set-status" => Self::SetStatus(number(first, 200..=999)?),
-            "set-status-reason" => Self::SetReason(Template::parse(&all, findings)?),
+            "set-status-reason" => Self::SetReason(Template::parse(&all, findings)),
             "set-body" => Self::SetBody(
-                Template::parse(kind.map_or(&all, |_| first), findings)?,
+                Template::parse(kind.map_or(&all, |_| first), findings),
                 kind.unwrap_or("text/html").into(),
             ),
             "set-body-from-file" => {
@@ -122,11 +123,11 @@ impl Operator {
             }
             "set-redirect" if rest.is_empty() => return Err("expected set-redirect STATUS URL".into()),
             "set-redirect" => {
-                let (location, status) = (value()?, number(first, 300..=399));
+                let (location, status) = (value(), number(first, 300..=399));
                 findings.warnings.extend(status.as_ref().err().map(|why| format!("302 is sent: {why}")));
                 Self::Redirect { status: status.unwrap_or(302), location, appends_query }
             }
-            "set-destination" => Self::SetDestination { part: Part::named(first)?, value: value()?, appends_query },
+            "set-destination" => Self::SetDestination { part: Part::named(first)?, value: value(), appends_query },
             "rm-destination" | "rm-cache-key" if !["PORT", "PATH", "QUERY"].contains(&first) => {
                 findings.flaws.push("only PORT, PATH and QUERY can be removed".into());
                 Self::Nothing
@@ -136,8 +137,8 @@ impl Operator {
             "sort-destination" | "sort-cache-key" if first != "QUERY" => return Err("only QUERY can be sorted".into()),
             "sort-destination" => Self::EditDestination(Edit::SortQuery),
             "sort-cache-key" => Self::EditKey(Edit::SortQuery),
-            "set-cache-key" => Self::SetKey(Part::named(first)?, value()?),
-            "add-cache-key" => Self::AddToKey(Some(Template::parse(&all, findings)?)),
+            "set-cache-key" => Self::SetKey(Part::named(first)?, value()),
+            "add-cache-key" => Self::AddToKey(Some(Template::parse(&all, findings))),
             "clear-cache-key" => Self::AddToKey(None),
             "set-config" => Self::of_record(first, &rest, findings)?,
             "set-timeout-out" | "timeout-out" => {
@@ -157,14 +158,15 @@ impl Operator {
             "set-plugin-cntl" => {
                 Controls::default().set(first, &rest).map(|()| Self::SetControl(first.into(), rest.clone()))?
             }
-            "set-effective-address" => Self::SetClient(Template::parse(&all, findings)?),
-            "set-next-hop-strategy" => Self::SetStrategy(Template::parse(&all, findings)?),
+            "set-effective-address" => Self::SetClient(Template::parse(&all, findings)),
+            "set-next-hop-strategy" => Self::SetStrategy(Template::parse(&all, findings)),
             "set-cc-alg" => Self::SetCongestionControl(first.into()),
             "set-conn-dscp" => Self::MarkClient(Mark::TypeOfService(number(first, 0..=63)? << 2)),
             "set-conn-mark" => Self::MarkClient(Mark::Firewall(number(first, 0..=u32::MAX)?)),
             "counter" => Self::Count(Metric::named(first)?),
             _ => {
-                let (slot, value) = (slot.ok_or_else(|| format!("the operator {name:?} is unknown"))??, value()?);
+                let Some(slot) = slot.transpose()? else { return Ok(None) };
+                let value = value();
                 if value.is_fixed() {
                     state_value(slot, &rest)?;
                 }
@@ -182,9 +184,9 @@ impl Operator {
         if !operator.acts_at(hook) {
             let list = if Self::is_guard(words) { &mut findings.flaws } else { &mut findings.warnings };
             list.push(format!("{name} has no effect at this hook"));
-            return Ok(Self::Nothing);
+            return Ok(Some(Self::Nothing));
         }
-        Ok(operator)
+        Ok(Some(operator))
     }
 
     /// Whether the operator with these words refuses or routes requests, or protects what they or their responses hold.
@@ -206,12 +208,20 @@ impl Operator {
             "set-http-cntl" => {
                 first == "server_no_store" && words.get(2).is_some_and(|word| switch(word).unwrap_or(true))
             }
-            _ => false,
+            // A guard may test it.
+            name => name.starts_with("set-state-") || name.starts_with("set-session-"),
         }
     }
 
     fn of_record(name: &str, text: &str, findings: &mut Findings<'_, '_>) -> Result<Self> {
-        let (value, mut overrides) = (Template::parse(text, findings)?, Overrides::default());
+        let text = match first_word(text) {
+            (kind @ ("INT" | "FLOAT" | "STRING"), value) if !value.is_empty() => {
+                findings.warnings.push(format!("{kind} is ignored; Traffic Server would take it for the value"));
+                value
+            }
+            _ => text,
+        };
+        let (value, mut overrides) = (Template::parse(text, findings), Overrides::default());
         let sample = Record::find(name).filter(|_| !value.is_fixed()).map_or(text, |record| record.default);
         let is_overridable = Record::find(name).is_some_and(|record| record.overridable);
         let added = overrides
@@ -234,6 +244,8 @@ impl Operator {
     fn acts_at(&self, hook: Hook) -> bool {
         match self {
             Self::Nothing | Self::Count(_) | Self::SetState(..) | Self::SetControl(..) => true,
+            // These are for the logs.
+            Self::SetField(name, _) | Self::AddField(name, _) if name.starts_with('@') => true,
             Self::Switch(control, _) => control.acts_at(hook),
             Self::SetKey(..) | Self::EditKey(_) | Self::AddToKey(_) => matches!(hook, Hook::Remap | Hook::PostRemap),
             Self::SetStrategy(_) => hook < Hook::SendRequest,
@@ -345,7 +357,7 @@ impl WaitingOperator {
     pub fn parse(words: &[String], hook: Hook, findings: &mut Findings<'_, '_>) -> Result<Option<Self>> {
         Ok(Some(match (words.first().map_or("", String::as_str), words.get(1..).unwrap_or_default()) {
             ("set-body-from", [url, kind @ ..]) if hook == Hook::ReadResponse => {
-                Self::BodyFrom(Template::parse(url, findings)?, kind.first().cloned())
+                Self::BodyFrom(Template::parse(url, findings), kind.first().cloned())
             }
             ("run-plugin", [name, lines @ ..]) if hook == Hook::Remap => {
                 let (line, mut arguments) = (lines.join(" "), Vec::new());
@@ -406,7 +418,7 @@ fn request(transaction: &Transaction) -> RefMut<'_, Request> {
 fn response(hook: Hook, transaction: &Transaction) -> Option<RefMut<'_, Response>> {
     match hook {
         Hook::ReadResponse => transaction.server_response_mut(),
-        Hook::SendResponse => transaction.response_mut(),
+        Hook::SendResponse | Hook::Close => transaction.response_mut(),
         _ => None,
     }
 }

@@ -44,6 +44,7 @@ impl Part {
     pub fn set(self, url: &mut Url, value: &[u8], appends_query: bool) -> Result<()> {
         let joined = |mark: &[u8], old: &[u8]| if old.is_empty() { value.into() } else { [value, mark, old].concat() };
         match self {
+            Self::Url | Self::Scheme | Self::Host if value.is_empty() => {}
             Self::Url => *url = Url::parse(value)?,
             Self::Scheme if value.eq_ignore_ascii_case(b"http") => url.set_scheme(Scheme::Http),
             Self::Scheme if value.eq_ignore_ascii_case(b"https") => url.set_scheme(Scheme::Https),

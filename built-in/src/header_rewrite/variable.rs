@@ -8,12 +8,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, Zoned};
+use percent_encoding::percent_decode;
 
 use super::call::{Call, Control, Slot};
 use super::certificate;
 use super::findings::{FileCheck, Findings};
 use super::urls::Part;
-use super::words;
+use super::words::{self, Flags};
 use crate::geo::Database;
 use crate::syntax::{as_markup_text, cookies, lookup_name, number, query_pairs, value_among};
 use ringroad_plugins::{Connection, Fields, Hook, Party, Result, TcpInfo, Transaction, Url};
@@ -44,21 +45,21 @@ pub struct Template {
 }
 
 impl Template {
-    pub fn parse(mut text: &str, findings: &mut Findings<'_, '_>) -> Result<Self> {
+    pub fn parse(mut text: &str, findings: &mut Findings<'_, '_>) -> Self {
         let mut variables = Vec::new();
         while let Some(start) = text.find("%{") {
-            let (name, rest) = words::variable_at_start(&text[start..])?;
-            let variable = Variable::parse(name, findings)?.unwrap_or_else(|| {
-                findings.flaws.push(format!("%{{{name}}} is unknown, and comes out empty"));
-                Variable(Kind::Text, Box::new(|_| None))
-            });
+            let found = words::variable_at_start(&text[start..]);
+            let Some((name, rest)) = findings.tolerate(found, "this %{ is plain text") else { break };
+            let variable = Variable::parse(name, findings).transpose();
+            let variable = variable.unwrap_or_else(|| Err(format!("%{{{name}}} is unknown").into()));
+            let variable = findings.tolerate(variable, "it comes out empty").unwrap_or_else(|| self::text(|_| None));
             variables.push((text[..start].into(), variable));
             text = rest;
         }
         if text.contains("%<") {
             findings.warnings.push("%<…> is not expanded; use %{…}".into());
         }
-        Ok(Self { variables, end: text.into() })
+        Self { variables, end: text.into() }
     }
 
     pub fn is_fixed(&self) -> bool {
@@ -102,13 +103,31 @@ impl Variable {
         self.1(call).unwrap_or_default()
     }
 
-    /// Nothing if there is no such variable.
+    /// With `%XX` as the byte that it stands for.
+    pub fn decoded(self) -> Self {
+        let Self(kind, read) = self;
+        Self(kind, Box::new(move |call| Some(percent_decode(&read(call)?).collect())))
+    }
+
+    /// Nothing if there is no such variable, and an error if it has no such part.
     pub fn parse(whole: &str, findings: &mut Findings<'_, '_>) -> Result<Option<Self>> {
+        let (name, flags) = whole.find(" [").map_or((whole, ""), |at| whole.split_at(at));
+        let flags = Flags::parse(flags);
+        findings.flaws.extend(flags.flaw.map(Into::into));
+        Ok(Self::named(name, findings)?.map(|variable| if flags.decodes { variable.decoded() } else { variable }))
+    }
+
+    fn named(whole: &str, findings: &mut Findings<'_, '_>) -> Result<Option<Self>> {
         let (name, part) = match whole {
             // The names of releases before 9.
             "PATH" | "QUERY" => ("CLIENT-URL", whole),
-            "CLIENT-IP" => ("IP", "CLIENT"),
             "INCOMING-PORT" => ("INBOUND", "LOCAL-PORT"),
+            "CLIENT-IP" => ("IP", "CLIENT"),
+            // The parts that go without saying.
+            "IP" => (whole, "CLIENT"),
+            "ID" => (whole, "UNIQUE"),
+            "INBOUND" => (whole, "STACK"),
+            "LAST-CAPTURE" => (whole, "0"),
             _ => whole.split_once(':').unwrap_or((whole, "")),
         };
         let (own, unknown) = (part.to_owned(), || format!("%{{{whole}}} is unknown"));
@@ -120,13 +139,11 @@ impl Variable {
             }));
         }
         Ok(Some(match (name, part) {
-            ("TRUE" | "FALSE", "") => {
+            ("TRUE" | "FALSE", _) => {
                 let is_true = name == "TRUE";
                 shown(Kind::Truth, move |_| Some(truth(is_true)))
             }
-            ("INTERNAL-TRANSACTION" | "INTERNAL-TXN", "") => {
-                shown(Kind::Truth, move |it| Some(truth(it.is_internal())))
-            }
+            ("INTERNAL-TRANSACTION" | "INTERNAL-TXN", _) => shown(Kind::Truth, move |it| Some(truth(it.is_internal()))),
             ("ACCESS", _) => {
                 let path = PathBuf::from(part);
                 let check = Arc::new(FileCheck { exists: path.exists().into(), path });
@@ -145,9 +162,9 @@ impl Variable {
                     .get(own.len() + 1..)
                     .map(Into::into)
             }),
-            ("METHOD", "") => text(|it| Some(it.request().method().into())),
-            ("STATUS", "") => shown(Kind::Number, |it| Some(it.response().or_else(|| it.server_response())?.status())),
-            ("CACHE", "") => shown(Kind::Text, |it| Some(lookup_name(it.lookup()))),
+            ("METHOD", _) => text(|it| Some(it.request().method().into())),
+            ("STATUS", _) => shown(Kind::Number, |it| Some(it.response().or_else(|| it.server_response())?.status())),
+            ("CACHE", _) => shown(Kind::Text, |it| Some(lookup_name(it.lookup()))),
             ("SERVER-HEADER", _) => text(move |it| it.server_request()?.fields.get(&own).map(Into::into)),
             ("URL" | "CLIENT-URL" | "SERVER-URL" | "CACHE-URL" | "FROM-URL" | "TO-URL", _) => {
                 let (part, parameter) =
@@ -214,21 +231,21 @@ impl Variable {
             ("NEXT-HOP", "HOST") => shown(Kind::Text, |it| Some(it.server()?.name)),
             ("NEXT-HOP", "PORT") => shown(Kind::Text, |it| Some(it.server()?.address.port())),
             ("NEXT-HOP", "STRATEGY") => shown(Kind::Text, |it| it.strategy()),
-            ("SSN-TXN-COUNT", "") => shown(Kind::Number, |it| Some(it.server().map_or(0, |it| it.transactions))),
-            ("TXN-COUNT", "") => shown(Kind::Number, |it| Some(it.connection().transactions)),
+            ("SSN-TXN-COUNT", _) => shown(Kind::Number, |it| Some(it.server().map_or(0, |it| it.transactions))),
+            ("TXN-COUNT", _) => shown(Kind::Number, |it| Some(it.connection().transactions)),
             ("ID", "REQUEST") => shown(Kind::Number, |it| Some(it.id())),
             ("ID", "PROCESS") => shown(Kind::Text, |it| Some(it.core().process_uuid())),
             ("ID", "UNIQUE") => shown(Kind::Text, |it| Some(format!("{}-{}", it.core().process_uuid(), it.id()))),
             ("RANDOM", _) => {
-                let limit = number(part, 1..=u64::MAX)?;
-                shown(Kind::Number, move |_| Some(fastrand::u64(..limit)))
+                let limit = number(part, 1..=i64::MAX)?;
+                shown(Kind::Number, move |_| Some(fastrand::i64(0..limit)))
             }
             ("NOW", _) => {
                 let (part, zone) = (time_part(part).ok_or_else(unknown)?, TimeZone::system());
                 let zone_of = move |call: &Call<'_>| if call.controls().is_gmt { TimeZone::UTC } else { zone.clone() };
                 shown(Kind::Number, move |it| Some(part(&Timestamp::now().to_zoned(zone_of(it)))))
             }
-            ("TCP-INFO", "") => shown(Kind::Text, |it| {
+            ("TCP-INFO", _) => shown(Kind::Text, |it| {
                 let spell = |it: TcpInfo| {
                     format!(
                         "{};{};{};{}",
@@ -241,6 +258,7 @@ impl Variable {
                 findings.flaws.push("%{DBM} is always empty, as in Traffic Server".into());
                 text(|_| None)
             }
+            ("IP" | "ID" | "NEXT-HOP", _) => return Err(unknown().into()),
             _ => return Ok(None),
         }))
     }

@@ -2,6 +2,13 @@
 
 use ringroad_plugins::Result;
 
+use crate::syntax::first_word;
+
+const UNKNOWN_FLAG: &str =
+    "a flag is not one of AND, OR, NOT, CASE, NOCASE, NORM, PRE, SUF, MID, EXT, L, I and QSA, and is ignored";
+const TAKE_NAME_AND_VALUE: [&str; 6] =
+    ["set-header", "add-header", "set-cookie", "add-cookie", "set-config", "set-destination"];
+
 #[derive(Clone, Copy, Default)]
 pub struct Flags {
     pub is_negated: bool,
@@ -10,7 +17,8 @@ pub struct Flags {
     pub appends_query: bool,
     /// For an operator, `[I]` means that its list names what is kept.
     pub ignores_case: bool,
-    has_unknown: bool,
+    pub decodes: bool,
+    pub flaw: Option<&'static str>,
     pub portion: Portion,
 }
 
@@ -27,14 +35,43 @@ pub enum Portion {
 }
 
 impl Flags {
-    pub fn flaw(self) -> Option<String> {
-        let known = "AND, OR, NOT, NOCASE, PRE, SUF, MID, EXT, L, I and QSA";
-        self.has_unknown.then(|| format!("a flag is not one of {known}, and is ignored"))
+    /// From the end of a line, which may have a comment too.
+    pub fn parse(text: &str) -> Self {
+        let (mut flags, mut text) = (Self::default(), text.trim_start());
+        while !is_over(text) {
+            let rest = match text.strip_prefix('[').and_then(|inside| inside.split_once(']')) {
+                Some((list, rest)) => {
+                    list.split(',').for_each(|flag| flags.add(flag.trim()));
+                    rest
+                }
+                None => {
+                    flags.flaw = Some("only flags such as [NOT] can end this line, so the rest is ignored");
+                    first_word(text).1
+                }
+            };
+            text = rest.trim_start();
+        }
+        flags
     }
 
-    /// Whether one of them changes how texts are compared.
-    pub fn change_comparison(self) -> bool {
-        self.ignores_case || self.portion != Portion::Whole
+    fn add(&mut self, flag: &str) {
+        match flag {
+            "AND" | "CASE" => {}
+            "OR" => self.is_alternative = true,
+            "NOT" => self.is_negated = true,
+            "L" | "LAST" => self.is_last = true,
+            "QSA" => self.appends_query = true,
+            "NOCASE" | "NC" | "I" | "INV" => self.ignores_case = true,
+            "NORM" => self.decodes = true,
+            "PRE" | "SUF" | "MID" | "EXT" if self.portion != Portion::Whole => {
+                self.flaw = Some("only the first of PRE, SUF, MID and EXT counts");
+            }
+            "PRE" => self.portion = Portion::Prefix,
+            "SUF" => self.portion = Portion::Suffix,
+            "MID" => self.portion = Portion::Anywhere,
+            "EXT" => self.portion = Portion::Extension,
+            _ => self.flaw = Some(UNKNOWN_FLAG),
+        }
     }
 }
 
@@ -66,20 +103,20 @@ pub fn next(text: &str) -> Result<(String, &str)> {
 }
 
 /// The members of a set, from after its opening parenthesis, and what follows its closing one.
-pub fn set(mut text: &str) -> Result<(Vec<String>, &str)> {
+pub fn set<'a>(mut text: &'a str, flaws: &mut Vec<String>) -> Result<(Vec<String>, &'a str)> {
     let mut members = Vec::new();
     loop {
         text = text.trim_start();
         let (member, rest) = if text.starts_with('"') {
-            next(text)?
+            next(text).map(|(member, rest)| (Some(member), rest))?
         } else {
             let (member, rest) = text.split_at(text.find([',', ')']).unwrap_or(text.len()));
             if member.trim_end().contains([' ', '\t', '|']) || member.is_empty() {
-                return Err("expected a set such as (a,b,\"c d\"), with one comma between its members".into());
+                flaws.push("expected a set such as (a,b,\"c d\"), with one comma between its members".into());
             }
-            (member.trim_end().into(), rest)
+            (Some(member.trim_end().to_owned()).filter(|it| !it.is_empty()), rest)
         };
-        members.push(member);
+        members.extend(member);
         match rest.split_at_checked(1) {
             Some((",", later)) => text = later,
             Some((")", later)) => return Ok((members, later)),
@@ -90,45 +127,21 @@ pub fn set(mut text: &str) -> Result<(Vec<String>, &str)> {
 
 /// An operator's line. A `#` begins a comment wherever it cannot be the value.
 pub fn split(mut text: &str) -> Result<(Vec<String>, Flags)> {
-    let mut words = Vec::new();
+    let mut words: Vec<String> = Vec::new();
     while !(is_over(text) && (words.len() != 2 || text.is_empty() || text.starts_with("# "))) {
         let (word, rest) = next(text)?;
         if text.starts_with('[') && word.ends_with(']') && is_over(rest) {
-            return Ok((words, only_flags(text)?));
+            return Ok((words, Flags::parse(text)));
         }
-        words.push(word);
+        // As in `set-cookie name=value`.
+        let takes_pair = matches!(&words[..], [it] if TAKE_NAME_AND_VALUE.contains(&it.as_str()));
+        match word.split_once('=').filter(|_| takes_pair) {
+            Some((name, value)) => words.extend([name, value].into_iter().filter(|it| !it.is_empty()).map(Into::into)),
+            None => words.push(word),
+        }
         text = rest;
     }
     Ok((words, Flags::default()))
-}
-
-/// The end of a line, which may have flags and a comment.
-pub fn only_flags(text: &str) -> Result<Flags> {
-    let (mut flags, text) = (Flags::default(), text.trim_start());
-    if is_over(text) {
-        return Ok(flags);
-    }
-    let list =
-        text.strip_prefix('[').and_then(|rest| rest.split_once(']')).filter(|(_, rest)| is_over(rest.trim_start()));
-    for flag in list.ok_or_else(|| format!("expected flags such as [NOT], or nothing, not {text:?}"))?.0.split(',') {
-        match flag.trim() {
-            "AND" => {}
-            "OR" => flags.is_alternative = true,
-            "NOT" => flags.is_negated = true,
-            "L" | "LAST" => flags.is_last = true,
-            "QSA" => flags.appends_query = true,
-            "NOCASE" | "NC" | "I" | "INV" => flags.ignores_case = true,
-            "PRE" | "SUF" | "MID" | "EXT" if flags.portion != Portion::Whole => {
-                return Err("a condition takes only one of PRE, SUF, MID and EXT".into());
-            }
-            "PRE" => flags.portion = Portion::Prefix,
-            "SUF" => flags.portion = Portion::Suffix,
-            "MID" => flags.portion = Portion::Anywhere,
-            "EXT" => flags.portion = Portion::Extension,
-            _ => flags.has_unknown = true,
-        }
-    }
-    Ok(flags)
 }
 
 fn is_over(text: &str) -> bool {

@@ -1,18 +1,14 @@
 //! Certificates and keys from files, as PEM or DER. Every error names the file.
 
-use std::io::Read;
-use std::process::{Command, Stdio};
-use std::sync::mpsc;
-use std::thread;
-use std::time::Duration;
+use std::process::Command;
 
 use pkcs8::{EncryptedPrivateKeyInfo, SecretDocument};
+use ringroad_config::program::output_of;
 use ringroad_config::{Authorities, TlsFile};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 
 const DER_SEQUENCE: u8 = 0x30;
-const DIALOG_TIMEOUT: Duration = Duration::from_secs(30);
 const LONGEST_PASS_PHRASE_BYTES: u64 = 4096;
 
 /// At least one.
@@ -73,16 +69,6 @@ fn as_pem(bytes: &[u8]) -> Option<String> {
 
 fn pass_phrase(dialog: &[String]) -> Result<Vec<u8>, String> {
     let (program, arguments) = dialog.split_first().ok_or("no ssl_key_dialog=exec:PROGRAM gives its pass phrase")?;
-    let started = Command::new(program).args(arguments).stdin(Stdio::null()).stdout(Stdio::piped()).spawn();
-    let mut child = started.map_err(|error| format!("{program} cannot be run: {error}"))?;
-    let ((sender, printed), output) = (mpsc::channel(), child.stdout.take());
-    thread::spawn(move || {
-        let mut text = Vec::new();
-        output.map(|output| output.take(LONGEST_PASS_PHRASE_BYTES).read_to_end(&mut text));
-        sender.send(text)
-    });
-    let text = printed.recv_timeout(DIALOG_TIMEOUT);
-    let _ = (child.kill(), child.wait());
-    let text = text.map_err(|_| format!("{program} did not end in time"))?;
+    let text = output_of(Command::new(program).args(arguments), Vec::new(), LONGEST_PASS_PHRASE_BYTES)?.stdout;
     Ok(text.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default().into())
 }

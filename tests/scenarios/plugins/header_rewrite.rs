@@ -1,5 +1,7 @@
 //! What Traffic Server 10 has added to `header_rewrite.so`. The differential cases have the rest.
 
+use std::os::unix::fs::PermissionsExt;
+
 use super::{assert_field, with_plugin};
 use crate::kit::*;
 
@@ -105,6 +107,65 @@ fn the_query_is_sorted_and_thinned_out() {
     proxy.get("/?b=2&x=0&a=1&y");
 
     assert_eq!(origin.last().target(), "/?a=1&b=2");
+}
+
+#[test]
+fn norm_decodes_a_value_but_starts_no_new_line() {
+    let rules = "cond %{CLIENT-URL:QUERY} =\"a b\" [NORM,CASE]\nset-status 403\n\
+                 cond %{IP} =127.0.0.1\nset-header Asked %{CLIENT-URL:QUERY [NORM]}";
+    let origin = Origin::always(reply(200));
+    let proxy = with_rules(&origin, rules).start();
+
+    assert_eq!(["/?%61%20b", "/?%2561%0D%0AOwn:1"].map(|target| proxy.get(target).status), [403, 200]);
+    assert_eq!(["Asked", "Own"].map(|name| origin.last().field(name)), [Some("%61  Own:1".into()), None]);
+}
+
+#[test]
+fn a_condition_that_cannot_be_read_never_holds() {
+    let rules = "cond %{NOW} >soon [NOT]\nset-header One yes\n\
+                 cond METHOD =GET\nset-header Two yes\n\
+                 cond %{ID:ANY} =1 [OR]\ncond %{METHOD} =GET\nset-header Three yes";
+    let origin = Origin::always(reply(200));
+    with_rules(&origin, rules).start().get("/");
+
+    assert_eq!(["One", "Two", "Three"].map(|name| origin.last().field(name).is_some()), [false, false, true]);
+}
+
+#[test]
+fn a_rule_at_the_close_still_shapes_the_log() {
+    let rules = "cond %{SEND_RESPONSE_HDR_HOOK}\nset-header @End early\n\
+                 cond %{TXN_CLOSE_HOOK}\nset-header @End %{STATUS}/%{TCP-INFO}\n\
+                 cond %{TXN_CLOSE_HOOK}\ncond %{CLIENT-URL:PATH} =quiet\nset-http-cntl LOGGING off";
+    let origin = Origin::always(reply(200).max_age(60));
+    let proxy = with_rules(&origin, rules).logging("%<cqup> %<{@End}psh>").start();
+    let mut connection = proxy.connect();
+
+    ["/quiet", "/a", "/a"].into_iter().for_each(|path| drop(connection.send(get(path))));
+
+    for line in lines_of(&proxy.setup().path("state/access.log"), 2) {
+        assert_eq!(line.strip_prefix("a 200/").map(|tcp| tcp.split(';').count()), Some(4), "{line}");
+    }
+}
+
+#[test]
+fn a_file_in_hrw4u_goes_through_the_compiler_that_is_installed() {
+    let origin = Origin::always(reply(200));
+    let setup = with_plugin(&origin, "header_rewrite.so a.hrw4u").file("a.hrw4u", "REMAP { inbound.req.Own = 1; }");
+    let folder = setup.folder().display().to_string();
+    let setup = setup.record("bin_path", folder);
+    let install = |script: &str| {
+        setup.rewrite("traffic_hrw4u", format!("#!/bin/sh\n{script}"));
+        std::fs::set_permissions(setup.path("traffic_hrw4u"), PermissionsExt::from_mode(0o755)).unwrap();
+    };
+    let refuses = |cause: &str| matches!(setup.run(&["check"]), (false, said) if said.contains(cause));
+
+    assert!(refuses("needs Traffic Server's compiler"));
+    install("echo no-op; echo 'line 1: a slip' >&2; exit 1");
+    assert!(refuses("line 1: a slip"));
+    install(r#"sed -E 's/.*req\.(\w+) = (\w+);.*/set-header \1 \2/' "$1""#);
+    setup.start().get("/");
+
+    assert_eq!(origin.last().field("Own"), Some("1".into()));
 }
 
 #[test]

@@ -181,7 +181,7 @@ fn a_reload_is_traced_and_takes_effect_whole_or_not_at_all_and_messages_arrive()
     assert!(trace.contains("header_rewrite.so"), "{trace}");
     assert_field(&proxy.get("/"), "Edition", "2");
 
-    rewrite(rule("\"open"));
+    rewrite(rule("3").replace("set-header", "set-headr"));
     let refused = proxy.try_ctl("config reload -s -l");
     assert!(format!("{refused:?}").contains("rules:2"), "{refused:?}");
     assert_field(&proxy.get("/"), "Edition", "2");

@@ -22,7 +22,7 @@ subject! { $ process
     "alarm_email" STRING("") [RELOAD] => alarm_email: Option<Arc<str>> = Parsed,
         "With an address here, the alarm script also gets `product_name`, `admin.user_id` and this.";
     "bin_path" STRING("bin") [RELOAD] => bin_path: Arc<str> = Text,
-        "The usual folder of the alarm script.";
+        "The folder of `traffic_hrw4u`, and the usual one of the alarm script.";
     "product_name" STRING("Traffic Server") [RELOAD] => product_name: Arc<str> = FieldText,
         "The sender's name for the alarm script.";
     "plugin.plugin_dir" STRING("libexec/trafficserver") [] => plugin_plugin_dir: Arc<str> = Text,
