@@ -2,7 +2,8 @@
 
 use ringroad_plugins::{Bytes, Flow, Hook, Hooks, Plugin, Request, Response, Result, Setup, Transaction};
 
-use crate::syntax::{number, options, warn_of_argument};
+use crate::options::leading_number;
+use crate::syntax::{options, warn_of_argument};
 
 const OPTIONS: [&str; 6] = [
     "--auth-transform =",
@@ -49,8 +50,9 @@ impl AuthProxy {
                 ("--auth-transform", _) => {
                     return Err(format!("expected redirect, head or range, not {value:?}").into());
                 }
+                ("--auth-host", "") => {}
                 ("--auth-host", host) => plugin.host = host.into(),
-                ("--auth-port", _) => plugin.port = number(value, 1..=u16::MAX)?,
+                ("--auth-port", _) => plugin.port = leading_number(value, 0..=u16::MAX, |why| setup.warn(why))?,
                 ("--force-cacheability", _) => plugin.ignores_credentials = true,
                 ("--cache-internal", _) => plugin.caches_answers = true,
                 ("--forward-header-prefix", prefix) => plugin.forwarded_prefix = Some(prefix.into()),

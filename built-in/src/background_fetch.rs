@@ -5,8 +5,9 @@ use std::cmp::Ordering;
 use ringroad_plugins::{Flow, Hook, Hooks, Overrides, Plugin, Result, Setup, Transaction};
 
 use crate::background::{self, UnderWay};
+use crate::options::each_option;
 use crate::ranges::range_records;
-use crate::syntax::{Addresses, lines, number, options, read_settings};
+use crate::syntax::{Addresses, lines, number, read_settings};
 
 const MOST_FETCHES: usize = 256;
 
@@ -29,7 +30,7 @@ enum Test {
 impl BackgroundFetch {
     pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
         let (mut rules, mut takes_304) = (Vec::new(), false);
-        for (name, value) in options(setup, &["--config -c =", "--allow-304 -a", "--log -l ="])? {
+        each_option(setup, &["--config -c =", "--allow-304 -a", "--log -l ="], |setup, name, value| {
             match name {
                 "--allow-304" => takes_304 = true,
                 "--log" => setup.warn("--log has no effect: the fetches are in the access logs"),
@@ -41,7 +42,8 @@ impl BackgroundFetch {
                     }),
                 },
             }
-        }
+            Ok(())
+        })?;
         Ok(Self { rules, takes_304, records: range_records()?, under_way: UnderWay::default() })
     }
 

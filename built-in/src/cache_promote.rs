@@ -6,10 +6,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use hashlink::LruCache;
 
-use super::syntax::{number, options, warn_of_argument};
+use super::options::{each_option, leading_number};
+use super::syntax::warn_of_argument;
 use ringroad_plugins::{Flow, Hook, Hooks, Lookup, Metric, Plugin, Result, Setup, Transaction};
 
-const OPTIONS: [&str; 8] = [
+const OPTIONS: [&str; 9] = [
     "--policy =",
     "--sample =",
     "--buckets =",
@@ -18,6 +19,7 @@ const OPTIONS: [&str; 8] = [
     "--label =",
     "--stats-enable-with-id =",
     "--internal-enabled",
+    "--disable-on-redirect",
 ];
 const FEWEST_BUCKETS: usize = 10;
 const MOST_BUCKETS: usize = 100_000_000;
@@ -56,22 +58,34 @@ impl CachePromote {
         let mut plugin = Self { sample: 1.0, candidates: None, judges_internal: false, metrics: BTreeMap::new() };
         let (mut policy, mut label, mut id, mut threshold) =
             ("", "", None, Threshold { buckets: 1000, hits: 10, bytes: 0 });
-        for (name, value) in options(setup, &OPTIONS)? {
+        each_option(setup, &OPTIONS, |setup, name, value| {
             match name {
-                "--policy" => policy = value,
-                "--sample" => plugin.sample = number(value.trim_end_matches('%'), 0.0..=100.0)? / 100.0,
+                "--policy" => {
+                    let is_named = |own: &&str| value.to_ascii_lowercase().starts_with(own);
+                    policy = ["lru", "chance"].into_iter().find(is_named).unwrap_or_default();
+                }
+                "--sample" => {
+                    let percent = leading_number(value.trim_end_matches('%'), 0.0..=f64::MAX, |why| setup.warn(why))?;
+                    plugin.sample = percent / 100.0;
+                }
+                // A request is judged once, however many redirects are followed for it.
+                "--disable-on-redirect" => {}
                 "--stats-enable-with-id" => id = Some(value),
                 "--internal-enabled" => plugin.judges_internal = true,
-                "--buckets" | "--hits" | "--bytes" | "--label" if policy != "lru" => {
-                    return Err(format!("{name} must follow --policy=lru").into());
+                "--buckets" | "--hits" | "--bytes" | "--label" if policy == "chance" => {
+                    return Err("it is for --policy=lru".into());
                 }
-                "--buckets" => threshold.buckets = number(value, 0..=MOST_BUCKETS)?.max(FEWEST_BUCKETS),
-                "--hits" => threshold.hits = number(value, 0..=u32::MAX)?,
-                "--bytes" => threshold.bytes = number(value, 0..=u64::MAX)?,
+                "--buckets" => {
+                    threshold.buckets = leading_number(value, 0..=usize::MAX, |why| setup.warn(why))?
+                        .clamp(FEWEST_BUCKETS, MOST_BUCKETS)
+                }
+                "--hits" => threshold.hits = leading_number(value, 0..=u32::MAX, |why| setup.warn(why))?,
+                "--bytes" => threshold.bytes = leading_number(value, 0..=u64::MAX, |why| setup.warn(why))?,
                 "--label" => label = value,
                 _ => warn_of_argument(setup, value),
             }
-        }
+            Ok(())
+        })?;
         let mut metrics = vec!["total_requests", "cache_hits", "promoted"];
         match policy {
             "chance" => {}

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::syntax::{lines, read_settings, record_line};
+use super::syntax::{lines, read_settings, record_line, without_comment};
 use ringroad_plugins::{Error, Flow, Hook, Hooks, Overrides, Plugin, Record, Result, Setup, Transaction};
 
 pub struct ConfRemap(Overrides);
@@ -16,18 +16,6 @@ impl ConfRemap {
         for argument in setup.arguments() {
             match argument.split_once('=') {
                 Some((name, value)) => add(&mut overrides, name, value)?.into_iter().for_each(|why| setup.warn(why)),
-                None if argument.ends_with(".yaml") || argument.ends_with(".yml") => {
-                    let tree = setup.read_yaml(argument)?;
-                    let mut records = Vec::new();
-                    ["records", "ts"].iter().for_each(|top| flatten("proxy.config", &tree[top], &mut records));
-                    if records.is_empty() {
-                        return Err(Error::new("expected records under `records:`").at(argument, 0));
-                    }
-                    for (name, value) in records {
-                        let warning = add(&mut overrides, &name, &value).map_err(|error| error.at(argument, 0))?;
-                        warning.into_iter().for_each(|why| setup.warn_at(argument, 0, why));
-                    }
-                }
                 None => read(setup, argument, &mut overrides)?,
             }
         }
@@ -36,16 +24,44 @@ impl ConfRemap {
 }
 
 fn read(setup: &mut Setup<'_>, file: &str, overrides: &mut Overrides) -> Result<()> {
-    for (number, line) in lines(&read_settings(setup, file)?) {
-        let (name, value) = record_line(line).map_err(|error| error.at(file, number))?;
-        let warning = add(overrides, name, value).map_err(|error| error.at(file, number))?;
-        warning.into_iter().for_each(|why| setup.warn_at(file, number, why));
+    let text = read_settings(setup, file)?;
+    // Traffic Server 10 reads YAML whatever the file is called.
+    let has_yaml = lines(&text).any(|(_, line)| line.starts_with("records:") || line.starts_with("ts:"));
+    if has_yaml || file.ends_with(".yaml") || file.ends_with(".yml") {
+        return read_yaml(setup, file, overrides);
+    }
+    for (number, line) in lines(&text) {
+        let warning = match record_line(line) {
+            Ok((name, value)) if line.contains("STRING") => add(overrides, name, value),
+            Ok((name, value)) => add(overrides, name, without_comment(value)),
+            Err(error) if line.split([' ', '\t', '=']).any(must_be_exact) => Err(error),
+            Err(error) => Ok(Some(format!("this line is ignored: {error}"))),
+        };
+        warning.map_err(|error| error.at(file, number))?.into_iter().for_each(|why| setup.warn_at(file, number, why));
     }
     Ok(())
 }
 
+fn read_yaml(setup: &mut Setup<'_>, file: &str, overrides: &mut Overrides) -> Result<()> {
+    let (tree, mut records) = (setup.read_yaml(file)?, Vec::new());
+    ["records", "ts"].iter().for_each(|top| flatten("proxy.config", &tree[top], &mut records));
+    if records.is_empty() {
+        return Err(Error::new("expected records under `records:`").at(file, 0));
+    }
+    for (name, value) in records {
+        let warning = add(overrides, &name, &value).map_err(|error| error.at(file, 0))?;
+        warning.into_iter().for_each(|why| setup.warn_at(file, 0, why));
+    }
+    Ok(())
+}
+
+/// Whether this is the name of a record that guards or routes a rule's requests.
+fn must_be_exact(name: &str) -> bool {
+    Record::find(name).is_some_and(|record| record.overridable && record.stand_in_for("").is_none())
+}
+
 /// Gives the reason if the record has no effect.
-fn add(overrides: &mut Overrides, name: &str, value: &str) -> Result<Option<String>> {
+pub fn add(overrides: &mut Overrides, name: &str, value: &str) -> Result<Option<String>> {
     match overrides.add(name, value) {
         // Traffic Server passes over such a record too.
         Err(error) if Record::find(name).is_none_or(|record| !record.overridable) => Ok(Some(error.to_string())),

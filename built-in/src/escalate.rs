@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use ringroad_plugins::{Flow, Hook, Hooks, Plugin, Result, Scope, Setup, Transaction, Url};
 
-use crate::syntax::{expect_scope, number, options};
+use crate::options::leading_number;
+use crate::syntax::{expect_scope, options};
 
-const OPTIONS: [&str; 3] = ["--pristine", "--no-redirect-header", "--escalate-non-get-methods"];
+const OPTIONS: [&str; 3] = ["--pristine [=true]", "--no-redirect-header", "--escalate-non-get-methods"];
 
 pub struct Escalate {
     targets: BTreeMap<u16, Target>,
@@ -20,6 +21,8 @@ pub struct Escalate {
 enum Target {
     Host(String),
     Url(Url),
+    /// Of the same origin.
+    Path(String),
 }
 
 /// A transaction has this once it has been escalated.
@@ -36,13 +39,18 @@ impl Escalate {
                 ("--no-redirect-header", _) => plugin.tells_target = false,
                 ("--escalate-non-get-methods", _) => plugin.takes_any_method = true,
                 (_, None) => return Err(format!("expected STATUS,STATUS:TARGET, not {value:?}").into()),
+                (_, Some((_, ""))) => setup.warn(format_args!("{value:?} is ignored: it has no target")),
                 (_, Some((statuses, target))) => {
-                    let target = match target.contains('/') {
-                        true => Target::Url(Url::parse(target)?),
-                        false => Url::parse(format!("http://{target}/")).map(|_| Target::Host(target.into()))?,
+                    let target = match target.find('/') {
+                        None => Url::parse(format!("http://{target}/")).map(|_| Target::Host(target.into()))?,
+                        Some(0) => Target::Path(target.into()),
+                        Some(_) if target.contains("://") => Target::Url(Url::parse(target)?),
+                        Some(_) => Target::Url(Url::parse(format!("http://{target}"))?),
                     };
                     for status in statuses.split(',').filter(|status| !status.is_empty()) {
-                        plugin.targets.insert(number(status, 100..=599)?, target.clone());
+                        plugin
+                            .targets
+                            .insert(leading_number(status, 100..=599, |why| setup.warn(why))?, target.clone());
                     }
                 }
             }
@@ -68,6 +76,7 @@ impl Plugin for Escalate {
         let url = match target {
             None => return Ok(Flow::Continue),
             Some(Target::Url(url)) => url.clone(),
+            Some(Target::Path(path)) => transaction.request().url.join(path)?,
             Some(Target::Host(host)) => {
                 let mut url =
                     if self.is_pristine { transaction.pristine_url() } else { transaction.request().url.clone() };

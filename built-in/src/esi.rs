@@ -6,20 +6,25 @@ mod page;
 
 use std::sync::Arc;
 
-use ringroad_plugins::{Flow, Hook, Hooks, Keep, Lookup, Plugin, Response, Result, Setup, Transaction, Transform};
+use ringroad_plugins::{
+    Error, Flow, Hook, Hooks, Keep, Lookup, Pattern, Plugin, Response, Result, Setup, Transaction, Transform,
+};
 
 use crate::compress::{Coding, Effort};
-use crate::syntax::{lines, number, options, read_settings, warn_of_argument};
+use crate::options::{each_option, leading_number};
+use crate::syntax::{lines, number, pattern, read_settings, warn_of_argument};
 
-const OPTIONS: [&str; 8] = [
+const OPTIONS: [&str; 10] = [
     "--private-response -p",
     "--disable-gzip-output -z",
     "--first-byte-flush -b",
     "--packed-node-support -n",
-    "--handler-filename -f =",
+    "--handler-filename -f -handler =",
     "--max-doc-size -d =",
     "--max-inclusion-depth -i =",
     "--allowed-response-codes -r =",
+    "--include-host-allow =",
+    "--allow-private-include-hosts",
 ];
 const MARK: &str = "X-Esi";
 const TYPES: [&str; 5] =
@@ -37,6 +42,8 @@ pub struct Settings {
     deepest_inclusion: u32,
     /// Those of the responses that are processed.
     statuses: Vec<u16>,
+    /// Those that includes may name. Without it, any that has a remap rule.
+    hosts: Option<Pattern>,
 }
 
 /// A transaction has this once its reply is a page that has been put together.
@@ -53,19 +60,28 @@ impl Esi {
             largest_element_bytes,
             deepest_inclusion,
             statuses,
+            hosts: None,
         };
-        for (name, value) in options(setup, &OPTIONS)? {
+        each_option(setup, &OPTIONS, |setup, name, value| {
             match name {
                 "--private-response" => settings.is_private = true,
                 "--disable-gzip-output" => settings.compresses = false,
                 "--max-doc-size" => {
                     settings.largest_element_bytes = ringroad_config::parse_size(value)?.min(1 << 30) as usize
                 }
-                "--max-inclusion-depth" => settings.deepest_inclusion = number(value, 0..=9)?,
+                "--max-inclusion-depth" => {
+                    settings.deepest_inclusion = leading_number(value, 0..=9, |why| setup.warn(why))?
+                }
                 "--allowed-response-codes" => {
                     settings.statuses =
                         value.split(',').map(|it| number(it.trim(), 100..=999)).collect::<Result<_>>()?;
                 }
+                "--include-host-allow" => {
+                    let whole = pattern(value).and_then(|_| pattern(&format!("(?i)^(?:{value})$")));
+                    settings.hosts = Some(whole.map_err(Error::in_guard)?);
+                }
+                // Includes go through the remap rules, which decide what can be reached.
+                "--allow-private-include-hosts" => {}
                 "--handler-filename" => {
                     for (number, line) in lines(&read_settings(setup, value)?) {
                         match line.split_once(char::is_whitespace) {
@@ -80,6 +96,10 @@ impl Esi {
                 "--first-byte-flush" | "--packed-node-support" => {}
                 _ => warn_of_argument(setup, value),
             }
+            Ok(())
+        })?;
+        if settings.hosts.is_none() && setup.arguments().iter().any(|it| it.starts_with("--include-host")) {
+            return Err("expected --include-host-allow=REGEX".into());
         }
         Ok(Self(Arc::new(settings)))
     }

@@ -1,8 +1,9 @@
 //! `fq_pacing.so`: has the kernel send a rule's responses no faster than a rate.
 
-use ringroad_plugins::{Flow, Hook, Hooks, Plugin, Result, Setup, Transaction};
+use ringroad_plugins::{Flow, Hook, Hooks, Plugin, Result, Scope, Setup, Transaction};
 
-use crate::syntax::{number, options, warn_of_argument};
+use crate::options::{each_option, leading_number};
+use crate::syntax::warn_of_argument;
 
 const HIGHEST_RATE: u64 = 100_000_000_000;
 
@@ -14,12 +15,17 @@ pub struct Pacing {
 impl Pacing {
     pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
         let mut bytes_per_second = 0;
-        for (name, value) in options(setup, &["--rate -r ="])? {
+        each_option(setup, &["--rate -r ="], |setup, name, value| {
             match name {
-                "--rate" => bytes_per_second = number(value, 0..=HIGHEST_RATE)?,
+                "--rate" if setup.scope() == Scope::Global => return Err("it works only on a remap rule".into()),
+                "--rate" if value.starts_with("0x") => {
+                    bytes_per_second = u64::from_str_radix(&value[2..], 16)?.min(HIGHEST_RATE)
+                }
+                "--rate" => bytes_per_second = leading_number(value, 0..=HIGHEST_RATE, |why| setup.warn(why))?,
                 _ => warn_of_argument(setup, value),
             }
-        }
+            Ok(())
+        })?;
         Ok(Self { bytes_per_second })
     }
 }

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use super::syntax::{bare_path, expect_scope, lines, number, read_settings};
+use super::options::leading_number;
+use super::syntax::{bare_path, expect_scope, lines, read_settings, warn_of_argument};
 use super::watch::watch;
 use ringroad_plugins::{Bytes, Core, Flow, Hook, Hooks, Plugin, Response, Result, Scope, Setup, Transaction};
 
@@ -26,10 +27,21 @@ struct Check {
 impl HealthChecks {
     pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
         expect_scope(setup, Scope::Global)?;
-        let [file] = setup.arguments() else { return Err("expected the name of one file".into()) };
-        let text = read_settings(setup, file)?;
-        let checks = lines(&text).map(|(number, line)| Check::parse(line, setup).map_err(|it| it.at(file, number)));
-        Ok(Self(Arc::new(checks.collect::<Result<_>>()?)))
+        let [file, others @ ..] = setup.arguments() else { return Err("expected the name of a file".into()) };
+        others.iter().for_each(|argument| warn_of_argument(setup, argument));
+        let text = match read_settings(setup, file) {
+            // A reload keeps the checks that a load balancer relies on.
+            Err(error) if setup.was_read_before(file) => return Err(error),
+            text => text.map_err(|error| setup.warn(format_args!("there are no checks: {error}"))).unwrap_or_default(),
+        };
+        let mut checks = Vec::new();
+        for (number, line) in lines(&text) {
+            match Check::parse(line, setup) {
+                Ok(check) => checks.push(check),
+                Err(error) => setup.warn_at(file, number, format_args!("this line is ignored: {error}")),
+            }
+        }
+        Ok(Self(Arc::new(checks)))
     }
 
     fn find(&self, path_and_query: &[u8]) -> Option<&Check> {
@@ -38,17 +50,17 @@ impl HealthChecks {
 }
 
 impl Check {
-    fn parse(line: &str, setup: &Setup<'_>) -> Result<Self> {
-        let [path, file, content_type, present, missing] = line.split_whitespace().collect::<Vec<_>>()[..] else {
+    fn parse(line: &str, setup: &mut Setup<'_>) -> Result<Self> {
+        let [path, file, content_type, present, missing, ..] = line.split_whitespace().collect::<Vec<_>>()[..] else {
             return Err("expected a path, a file, a type, and the statuses for a present and a missing file".into());
         };
-        let response = |status| -> Result<_> {
-            let mut response = Response::new(number(status, 200..=999)?);
+        let (path, file) = (bare_path(path.as_bytes()).into(), setup.path(file));
+        let mut response = |status| -> Result<_> {
+            let mut response = Response::new(leading_number(status, 200..=999, |why| setup.warn(why))?);
             response.fields.set("Content-Type", content_type)?;
             response.fields.set("Cache-Control", "no-cache")?;
             Ok(response)
         };
-        let (path, file) = (bare_path(path.as_bytes()).into(), setup.path(file));
         let check =
             Self { path, file, present: response(present)?, missing: response(missing)?, content: Mutex::default() };
         check.look();

@@ -18,6 +18,7 @@ mod geo;
 mod header_rewrite;
 mod healthchecks;
 mod maxmind_acl;
+mod options;
 mod prefetch;
 mod ranges;
 mod rate_limit;

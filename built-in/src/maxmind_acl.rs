@@ -4,19 +4,24 @@ use std::sync::Arc;
 
 use ringroad_plugins::{Bytes, Flow, Hook, Hooks, Pattern, Plugin, Result, Scope, Setup, Transaction};
 use serde_json::Value;
+use subtle::ConstantTimeEq;
 
 use crate::geo::Database;
 use crate::spelling::other_spellings;
-use crate::syntax::{Addresses, expect_scope, pattern, scalars, switch};
+use crate::syntax::{Addresses, expect_scope, header_name, pattern, scalars, switch};
 
 /// The keys under `anonymous`, each with its field in the database.
-const ANONYMOUS: [(&str, &str); 6] = [
+const ANONYMOUS: [(&str, &str); 10] = [
     ("ip", "is_anonymous"),
     ("vpn", "is_anonymous_vpn"),
     ("hosting", "is_hosting_provider"),
     ("public", "is_public_proxy"),
     ("tor", "is_tor_exit_node"),
     ("residential", "is_residential_proxy"),
+    ("vpn_datacenter", "is_vpn_datacenter"),
+    ("relay_proxy", "is_relay_proxy"),
+    ("proxy_over_vpn", "is_proxy_over_vpn"),
+    ("smart_dns_proxy", "is_smart_dns_proxy"),
 ];
 
 pub struct MaxmindAcl {
@@ -27,6 +32,8 @@ pub struct MaxmindAcl {
     /// A client with one of these fields set is denied.
     anonymous: Vec<&'static str>,
     page: Option<Bytes>,
+    /// A request with this header and this value is not judged.
+    bypass: Option<(String, String)>,
 }
 
 #[derive(Default)]
@@ -46,7 +53,8 @@ impl MaxmindAcl {
     }
 
     fn read(setup: &mut Setup<'_>, node: &Value) -> Result<Self> {
-        check_keys(node, &["database", "allow", "deny", "html", "anonymous"])?;
+        check_keys(node, &["database", "allow", "deny", "html", "anonymous", "bypass"])?;
+        check_keys(&node["bypass"], &["header", "value"])?;
         check_keys(&node["anonymous"], &ANONYMOUS.map(|(key, _)| key))?;
         let database =
             Database::open(setup, node["database"].as_str().ok_or("expected `maxmind:` with a `database`")?)?;
@@ -59,27 +67,49 @@ impl MaxmindAcl {
             return Err("expected `allow`, `deny` or `anonymous`".into());
         }
         let page = node["html"].as_str().and_then(|name| setup.read(name).map_err(|why| setup.warn(why)).ok());
-        Ok(Self { database, allow, deny: deny.unwrap_or_default(), anonymous, page: page.map(Into::into) })
+        let part = |key: &str| node["bypass"][key].as_str().filter(|text| !text.is_empty());
+        let bypass = match part("header").zip(part("value")) {
+            Some((name, value)) => Some((header_name(name)?, value.into())),
+            None if node["bypass"].is_null() => None,
+            None => {
+                setup.warn("`bypass` is ignored: it needs a `header` and a `value`");
+                None
+            }
+        };
+        Ok(Self { database, allow, deny: deny.unwrap_or_default(), anonymous, page: page.map(Into::into), bypass })
     }
 
     /// Addresses come first, then paths, then countries.
     fn allows(&self, transaction: &Transaction) -> bool {
         let (client, request, allow) = (transaction.client().ip(), transaction.request(), self.allow.as_ref());
-        if allow.is_some_and(|allow| allow.addresses.contains(client)) {
+        let is_bypassed = self.bypass.as_ref().is_some_and(|(name, value)| {
+            request.fields.get(name).is_some_and(|given| given.ct_eq(value.as_bytes()).into())
+        });
+        if is_bypassed || allow.is_some_and(|allow| allow.addresses.contains(client)) {
             return true;
         }
-        let is_anonymous = || self.anonymous.iter().any(|field| self.database.get(client, &[field]) == Some(true));
+        // Not every maker of databases gives its fields the prefix.
+        let has = |field: &str| {
+            [field, &field["is_".len()..]].iter().any(|it| self.database.get(client, &[it]) == Some(true))
+        };
+        let is_anonymous = || self.anonymous.iter().any(|field| has(field));
         if self.deny.addresses.contains(client) || !self.database.knows(client) || is_anonymous() {
             return false;
         }
-        let (country, path) = (self.database.country(client).unwrap_or_default(), request.url.path());
-        let others = other_spellings(path, 0);
-        let spellings = || others.iter().map(Vec::as_slice).chain([path]).map(|it| it.get(1..).unwrap_or_default());
-        if self.deny.paths_for(country).any(|denied| spellings().any(|path| denied.matches(path) != Ok(false))) {
+        let (country, pristine) = (self.database.country(client).unwrap_or_default(), transaction.pristine_url());
+        // Traffic Server 9.2 matches the remapped path, without its slash, and 10 the client's host and path.
+        let paths =
+            || spellings(b"", request.url.path()).into_iter().map(|it| it.get(1..).unwrap_or_default().to_vec());
+        let urls = || spellings(pristine.host().as_bytes(), pristine.path()).into_iter();
+        if self.deny.paths_for(country).any(|denied| paths().chain(urls()).any(|it| denied.matches(&it) != Ok(false))) {
             return false;
         }
-        let has_allowed_path =
-            |allow: &List| allow.paths_for(country).any(|it| spellings().all(|path| it.is_match(path)));
+        // One that is meant for paths must not let all of a site through by matching its host.
+        let names_host = |pattern: &Pattern| pattern.as_str().replace('\\', "").contains(pristine.host());
+        let lets_through = |pattern: &Pattern| {
+            paths().all(|it| pattern.is_match(&it)) || names_host(pattern) && urls().all(|it| pattern.is_match(&it))
+        };
+        let has_allowed_path = |allow: &List| allow.paths_for(country).any(lets_through);
         allow.is_some_and(has_allowed_path)
             || !self.deny.names(country) && allow.is_none_or(|allow| allow.names(country))
     }
@@ -113,6 +143,14 @@ impl List {
     fn paths_for(&self, country: &str) -> impl Iterator<Item = &Pattern> {
         self.paths.iter().filter(move |(countries, _)| countries.iter().any(|own| own == country)).map(|(_, it)| it)
     }
+}
+
+/// `start` and `path`, in each way that an origin may read them.
+fn spellings(start: &[u8], path: &[u8]) -> Vec<Vec<u8>> {
+    let text = [start, path].concat();
+    let mut all = other_spellings(&text, start.len());
+    all.push(text);
+    all
 }
 
 /// A key that is misspelt would guard nothing.

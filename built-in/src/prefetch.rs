@@ -8,24 +8,25 @@ use ringroad_plugins::{Flow, Hook, Hooks, Lookup, Metric, Plugin, Result, Scope,
 
 use crate::background::{self, Declined, UnderWay};
 use crate::cachekey::capture::Capture;
-use crate::syntax::{expect_scope, header_name, lock, number, options, query_pairs, switch, warn_of_argument};
+use crate::options::{each_option, is_true, leading_number};
+use crate::syntax::{expect_scope, header_name, lock, query_pairs, warn_of_argument};
 
 const OPTIONS: [&str; 15] = [
-    "--front",
-    "--api-header",
-    "--next-header",
-    "--fetch-policy",
-    "--fetch-count",
-    "--fetch-path-pattern",
-    "--fetch-query",
-    "--fetch-max",
-    "--replace-host",
-    "--name-space",
-    "--metrics-prefix",
-    "--exact-match",
-    "--log-name",
-    "--cmcd-nor",
-    "--fetch-overflow",
+    "--front [=true]",
+    "--api-header [=]",
+    "--next-header [=]",
+    "--fetch-policy [=]",
+    "--fetch-count [=]",
+    "--fetch-path-pattern [=]",
+    "--fetch-query [=]",
+    "--fetch-max [=]",
+    "--replace-host [=]",
+    "--name-space [=]",
+    "--metrics-prefix [=]",
+    "--exact-match [=true]",
+    "--log-name [=]",
+    "--cmcd-nor [=true]",
+    "--fetch-overflow [=]",
 ];
 const METRICS: [&str; 11] = [
     "active",
@@ -40,15 +41,19 @@ const METRICS: [&str; 11] = [
     "match.no",
     "policy.no",
 ];
+/// That of Traffic Server 9.2 and that of 10, since the other tier may be either.
+const API_HEADERS: [&str; 2] = ["X-AppleCDN-Prefetch", "X-CDN-Prefetch"];
 const MOST_FETCHES: usize = 1024;
 const MOST_AHEAD: usize = 1000;
+const FEWEST_RECENT: usize = 10;
+const MOST_RECENT: usize = 10_000_000;
 
 #[derive(Default)]
 pub struct Prefetch {
     /// The front tier finds out what comes next. The back tier fetches what the front tier names, and keeps it.
     is_front: bool,
-    /// Marks a request as a prefetch between the tiers.
-    api_header: String,
+    /// Each marks a request as a prefetch between the tiers.
+    api_headers: Vec<String>,
     count: usize,
     most_fetches: usize,
     patterns: Vec<Capture>,
@@ -72,20 +77,25 @@ struct Space {
 impl Prefetch {
     pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
         expect_scope(setup, Scope::Rule)?;
-        let api_header = "X-AppleCDN-Prefetch".into();
-        let mut plugin = Self { api_header, count: 1, most_fetches: MOST_FETCHES, ..Self::default() };
+        let api_headers = API_HEADERS.map(String::from).into();
+        let mut plugin = Self { api_headers, count: 1, most_fetches: MOST_FETCHES, ..Self::default() };
         let (mut policy, mut space, mut prefix) = ("simple", "default", "prefetch.stats");
-        for (name, value) in options(setup, &OPTIONS)? {
-            let is_on = || if value.is_empty() { Ok(true) } else { switch(value) };
+        each_option(setup, &OPTIONS, |setup, name, value| {
+            let mut is_on = || is_true(value, |why| setup.warn(format_args!("{name}: {why}")));
             match name {
-                "--front" => plugin.is_front = is_on()?,
-                "--exact-match" => plugin.is_exact = is_on()?,
-                "--cmcd-nor" => plugin.heeds_cmcd = is_on()?,
-                "--api-header" => plugin.api_header = header_name(value)?,
+                "--front" => plugin.is_front = is_on(),
+                "--exact-match" => plugin.is_exact = is_on(),
+                "--cmcd-nor" => plugin.heeds_cmcd = is_on(),
+                "--api-header" => plugin.api_headers = vec![header_name(value)?],
                 "--fetch-policy" => policy = value,
-                "--fetch-count" => plugin.count = number(value, 0..=MOST_AHEAD)?,
+                "--fetch-count" => {
+                    plugin.count = leading_number(value, 0..=usize::MAX, |why| setup.warn(why))?.min(MOST_AHEAD)
+                }
                 "--fetch-max" if value == "0" => {}
-                "--fetch-max" => plugin.most_fetches = number(value, 1..=usize::MAX)?.min(MOST_FETCHES),
+                "--fetch-max" => {
+                    plugin.most_fetches =
+                        leading_number(value, 1..=usize::MAX, |why| setup.warn(why))?.min(MOST_FETCHES)
+                }
                 "--fetch-path-pattern" => plugin.patterns.push(Capture::parse(value)?),
                 "--fetch-query" => plugin.query_key = Some(value.into()),
                 "--replace-host" => {
@@ -93,12 +103,14 @@ impl Prefetch {
                 }
                 "--name-space" => space = value,
                 "--metrics-prefix" => prefix = value,
+                // Sums have 128 bits here, which is more than it can ask for.
                 "--fetch-overflow" => {}
                 "" => warn_of_argument(setup, value),
                 _ => setup.warn(format_args!("{name} has no effect")),
             }
-        }
-        plugin.space = Space::named(&format!("{prefix}.{space}"), policy)?;
+            Ok(())
+        })?;
+        plugin.space = Space::named(&format!("{prefix}.{space}"), policy, setup)?;
         Ok(plugin)
     }
 
@@ -131,10 +143,8 @@ impl Prefetch {
     fn begin(&self, transaction: &Transaction, url: Url) -> Result<bool> {
         let (space, mut request) = (self.space.clone(), background::request_like(transaction, url)?);
         request.fields.remove("Cmcd-Request");
-        if self.is_front {
-            request.fields.set(&self.api_header, "1")?
-        } else {
-            request.fields.remove(&self.api_header)
+        for name in &self.api_headers {
+            if self.is_front { request.fields.set(name, "1")? } else { request.fields.remove(name) }
         }
         let ticket = match space.under_way.enter(&request.url, self.most_fetches) {
             Ok(ticket) => ticket,
@@ -168,11 +178,14 @@ impl Prefetch {
 }
 
 impl Space {
-    fn named(name: &str, policy: &str) -> Result<Arc<Self>> {
+    fn named(name: &str, policy: &str, setup: &mut Setup<'_>) -> Result<Arc<Self>> {
         static ALL: Mutex<BTreeMap<(String, String), Arc<Space>>> = Mutex::new(BTreeMap::new());
         let recent = match policy.split_once(':').unwrap_or((policy, "10")) {
             ("simple", _) => None,
-            ("lru", size) => Some(Mutex::new(LruCache::new(number(size, 1..=10_000_000)?))),
+            ("lru", size) => {
+                let size = leading_number(size, 0..=usize::MAX, |why| setup.warn(why))?;
+                Some(Mutex::new(LruCache::new(size.clamp(FEWEST_RECENT, MOST_RECENT))))
+            }
             _ => return Err(format!("expected the policy simple or lru:SIZE, not {policy:?}").into()),
         };
         let metrics = METRICS.into_iter().map(|own| Ok((own, Metric::named(&format!("{name}.fetch.{own}"))?)));
@@ -198,11 +211,11 @@ impl Plugin for Prefetch {
     }
 
     fn concerns(&self, _: &[u8], has_field: &dyn Fn(&str) -> bool) -> bool {
-        self.is_front || has_field(&self.api_header)
+        self.is_front || self.api_headers.iter().any(|name| has_field(name))
     }
 
     async fn handle(&self, hook: Hook, transaction: &Transaction) -> Result<Flow> {
-        let is_prefetch = transaction.request().fields.has(&self.api_header);
+        let is_prefetch = self.api_headers.iter().any(|name| transaction.request().fields.has(name));
         let has_succeeded = transaction.response().is_some_and(|it| matches!(it.status(), 200 | 206 | 304));
         if transaction.request().method() != "GET" {
             return Ok(Flow::Continue);

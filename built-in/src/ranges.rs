@@ -1,9 +1,9 @@
 //! `slice.so` and `cache_range_requests.so`. The cache stores ranges by itself, and these only steer that.
 
-use ringroad_config::parse_size;
 use ringroad_plugins::{Flow, Hook, Hooks, Lookup, Overrides, Pattern, Plugin, Result, Setup, Transaction, Url};
 
-use crate::syntax::{header_name, options, pattern, warn_of_argument};
+use crate::options::{each_option, leading_number};
+use crate::syntax::{header_name, pattern, warn_of_argument};
 
 const SLICE_OPTIONS: [&str; 17] = [
     "--blockbytes -b =",
@@ -60,16 +60,18 @@ impl Slice {
         let (records, skip_header) = (range_records()?, "X-Slicer-Info".into());
         let (block_bytes, urls, other_host) = (USUAL_BLOCK_BYTES, None, None);
         let mut plugin = Self { records, block_bytes, urls, other_host, skip_header, strips_range_for_head: false };
-        for (name, value) in options(setup, &SLICE_OPTIONS)? {
+        let (mut block_bytes, mut test_block_bytes) = (None, None);
+        each_option(setup, &SLICE_OPTIONS, |setup, name, value| {
             let (name, value) = value
                 .strip_prefix("blockbytes:")
                 .filter(|_| name.is_empty())
                 .map_or((name, value), |it| ("--blockbytes", it));
             match name {
-                "--blockbytes" | "--blockbytes-test" => match parse_size(&value.to_ascii_uppercase()) {
-                    Ok(bytes @ 1..) => plugin.block_bytes = bytes.try_into().unwrap_or(u32::MAX),
-                    _ => setup.warn(format_args!("{name} is ignored: {value:?} is not a size")),
-                },
+                "--blockbytes" => block_bytes = Some(size(value, setup)?),
+                "--blockbytes-test" => test_block_bytes = Some(size(value, setup)?),
+                "--exclude-regex" | "--include-regex" if plugin.urls.is_some() => {
+                    return Err("only the first regular expression counts".into());
+                }
                 "--exclude-regex" | "--include-regex" => {
                     plugin.urls = Some((pattern(value)?, name == "--include-regex"))
                 }
@@ -83,7 +85,9 @@ impl Slice {
                     "{name} is not needed: the cache fetches ahead, and keeps versions apart, by itself"
                 )),
             }
-        }
+            Ok(())
+        })?;
+        plugin.block_bytes = block_bytes.or(test_block_bytes).unwrap_or(USUAL_BLOCK_BYTES);
         Ok(plugin)
     }
 
@@ -96,6 +100,17 @@ impl Slice {
             && !request.fields.has(&self.skip_header)
             && self.urls.as_ref().is_none_or(is_chosen)
     }
+}
+
+/// A number, and then perhaps a word that begins with `k`, `m` or `g`.
+fn size(text: &str, setup: &mut Setup<'_>) -> Result<u32> {
+    let unit = text.trim_start_matches(|it: char| it.is_ascii_digit());
+    let (digits, shift) = match "kmg".find(|own: char| unit.to_ascii_lowercase().starts_with(own)) {
+        Some(position) => (&text[..text.len() - unit.len()], 10 * (position + 1)),
+        None => (text, 0),
+    };
+    let bytes = u128::from(leading_number(digits, 1..=u64::MAX, |why| setup.warn(why))?) << shift;
+    Ok(bytes.try_into().unwrap_or(u32::MAX))
 }
 
 /// What `slice.so` tells a request that it sends on to another rule: the size of its blocks.
@@ -144,7 +159,7 @@ impl CacheRangeRequests {
     pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
         let mut plugin =
             Self { records: range_records()?, date_header: None, validator_header: None, hashes_range: false };
-        for (name, value) in options(setup, &RANGE_OPTIONS)? {
+        each_option(setup, &RANGE_OPTIONS, |setup, name, value| {
             match (name, value) {
                 ("--consider-ims", _) => _ = plugin.date_header.get_or_insert("X-Crr-Ims".into()),
                 ("--ims-header", _) => plugin.date_header = Some(header_name(value)?),
@@ -155,7 +170,8 @@ impl CacheRangeRequests {
                 // The key is never changed, only what may be stored is, and so is a whole response.
                 _ => {}
             }
-        }
+            Ok(())
+        })?;
         Ok(plugin)
     }
 

@@ -13,7 +13,8 @@ use ringroad_plugins::{Connection, Core, Flow, Hook, Hooks, PerCore, Plugin, Res
 
 use self::limiter::{Limiter, Limits, Permit};
 use self::selectors::Selector;
-use crate::syntax::{header_name, number, options, warn_of_argument};
+use crate::options::{each_option, leading_number};
+use crate::syntax::{header_name, warn_of_argument};
 
 const OPTIONS: [&str; 10] = [
     "--limit =",
@@ -54,18 +55,20 @@ impl RateLimit {
             return Ok(Self::Names(selectors::read(setup)?, PerCore::new()));
         }
         let site = setup.rule().map(|rule| format!("{}.{}", rule.from.scheme().as_str(), rule.from.authority()));
-        let (mut limits, mut status, mut retry_seconds) = (Limits::default(), 429, 0);
+        let (mut limits, mut status, mut retry_seconds) = (Vec::new(), 429, 0);
         let (mut delay_header, mut counts_connections) = (None, false);
-        for (name, value) in options(setup, &OPTIONS)? {
+        each_option(setup, &OPTIONS, |setup, name, value| {
             match name {
-                "--error" => status = number(value, 200..=999)?,
-                "--retry" => retry_seconds = number(value, 0..=u32::MAX)?,
+                "--error" => status = leading_number(value, 200..=999, |why| setup.warn(why))?,
+                "--retry" => retry_seconds = leading_number(value, 0..=u32::MAX, |why| setup.warn(why))?,
                 "--header" => delay_header = Some(header_name(value)?),
                 "--conntrack" => counts_connections = true,
                 "" => warn_of_argument(setup, value),
-                _ => limits.set(name, value)?,
+                _ => limits.push((name, value)),
             }
-        }
+            Ok(())
+        })?;
+        let limits = Limits::from_options(&limits, &mut |why| setup.warn(why))?;
         let limiter = Limiter::new(limits, "remap", &site.unwrap_or_default())?;
         Ok(Self::Rule(RuleLimit { limiter, status, retry_seconds, delay_header, counts_connections }))
     }
@@ -125,6 +128,7 @@ impl Plugin for RateLimit {
         let (Self::Names(selectors, permits), Some(tls)) = (self, &connection.tls) else { return Ok(Flow::Continue) };
         let permits = permits.get_or(RefCell::default);
         let selector = selectors.iter().find(|selector| selector.names.contains(&tls.server_name));
+        let selector = selector.or_else(|| selectors.iter().find(|selector| selector.is_default()));
         match selector.filter(|selector| !selector.exempt.contains(connection.client.ip())) {
             Some(selector) if hook == Hook::ConnectionStart => match selector.admit(connection.client.ip(), core).await
             {

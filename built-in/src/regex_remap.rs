@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use super::conf_remap;
+use super::options::leading_number;
 use super::spelling::{other_spellings, with_escapes};
 use super::syntax::{
-    check_characters, lines, number, path_and_parameters, pattern, read_settings, warn_of_argument, without_comment,
+    check_characters, lines, path_and_parameters, pattern, read_settings, warn_of_argument, without_comment,
 };
 use ringroad_plugins::{
     Flow, Groups, Hook, Hooks, Overrides, Pattern, Plugin, Result, Setup, Timeout, Transaction, Url,
@@ -36,6 +38,8 @@ struct Rule {
     lowers_case: bool,
     timeouts: Vec<(Timeout, Duration)>,
     overrides: Overrides,
+    /// The name of the strategy that replaces the remap rule's. An empty one stands for none.
+    strategy: Option<String>,
 }
 
 impl RegexRemap {
@@ -57,6 +61,10 @@ impl RegexRemap {
         }
         let mut catch_all = None;
         for (number, line) in lines(&read_settings(setup, file)?) {
+            if !line.contains(char::is_whitespace) && !line.contains("@status") {
+                setup.warn_at(file, number, "this line is ignored: expected a regular expression and a URL");
+                continue;
+            }
             let rule = Rule::parse(line, &mut |why| setup.warn_at(file, number, why));
             let rule = rule.and_then(|rule| plugin.check_refusal(&rule, catch_all).map(|()| rule));
             let rule = rule.map_err(|error| error.at(file, number))?;
@@ -102,7 +110,6 @@ impl RegexRemap {
 
 impl Rule {
     fn parse(line: &str, warn: &mut dyn FnMut(String)) -> Result<Self> {
-        check_characters(without_comment(line))?;
         let words: Vec<_> = line.split_whitespace().take_while(|word| !word.starts_with('#')).collect();
         let [text, target, options @ ..] = &words[..] else {
             return Err("expected a regular expression and a URL".into());
@@ -110,35 +117,50 @@ impl Rule {
         if target.starts_with('@') || target.contains("@status") || target.starts_with("status=") {
             return Err("expected a URL, and then a space before each option".into());
         }
-        let text = if options.contains(&"@caseless") { format!("(?i){text}") } else { text.to_string() };
+        // A comment may follow an option without a space.
+        let options = options.join(" ");
+        let options: Vec<_> = options.split('#').next().unwrap_or_default().split_whitespace().collect();
+        let is_caseless = options.iter().any(|option| option.starts_with("@caseless"));
+        let text = if is_caseless { format!("(?i){text}") } else { text.to_string() };
         let pattern =
             pattern(&text).and_then(|own| if text.is_ascii() { Ok(own) } else { pattern(&with_escapes(&text)) })?;
         if let Some(group) = (pattern.group_count()..10).find(|group| target.contains(&format!("${group}"))) {
             return Err(format!("the regular expression has no group for ${group}").into());
         }
         let (target, timeouts, overrides) = (target.to_string(), Vec::new(), Overrides::default());
-        let mut rule = Self { pattern, target, status: None, lowers_case: false, timeouts, overrides };
-        for option in options {
-            let (name, value) = option.split_once('=').unwrap_or((option, ""));
-            match (name, TIMEOUTS.iter().find(|(own, _)| *own == name)) {
-                (_, Some((_, kind))) => {
-                    rule.timeouts.push((*kind, Duration::from_millis(number(value, 0..=u32::MAX.into())?)))
-                }
-                ("@caseless", _) => {}
-                ("@lowercase_substitutions", _) => rule.lowers_case = true,
-                ("@status", _) if rule.status.is_some() => return Err("a rule takes one @status".into()),
-                ("@status", _) => rule.status = Some(number(value, 200..=999)?),
-                _ if name.starts_with("@proxy.") => {
-                    rule.overrides.add(&name[1..], value)?.into_iter().for_each(&mut *warn)
-                }
-                // A refusal that is misspelt would let requests through.
-                _ if strsim::levenshtein(&name.to_ascii_lowercase(), "@status") <= 2 || name.parse::<u16>().is_ok() => {
-                    return Err(format!("unknown option {option:?}; did you mean @status=?").into());
-                }
-                _ => warn(format!("the option {option:?} is unknown, and ignored")),
-            }
+        let mut rule = Self { pattern, target, status: None, lowers_case: false, timeouts, overrides, strategy: None };
+        options.into_iter().try_for_each(|option| rule.set(option, warn))?;
+        match check_characters(without_comment(line)) {
+            Err(error) if rule.refuses() => return Err(error),
+            Err(error) => warn(error.to_string()),
+            Ok(()) => {}
         }
         Ok(rule)
+    }
+
+    fn set(&mut self, option: &str, warn: &mut dyn FnMut(String)) -> Result<()> {
+        let (name, value) = option.split_once('=').unwrap_or((option, ""));
+        match (name, TIMEOUTS.iter().find(|(own, _)| *own == name)) {
+            (_, Some((_, kind))) => match leading_number(value, 0..=u32::MAX, &mut *warn) {
+                Ok(millis) => self.timeouts.push((*kind, Duration::from_millis(millis.into()))),
+                Err(error) => warn(format!("{name} is ignored: {error}")),
+            },
+            ("@caseless", _) => {}
+            ("@lowercase_substitutions", _) => self.lowers_case = true,
+            ("@strategy", _) => self.strategy = Some(if value == "null" { "" } else { value }.into()),
+            ("@status", _) if self.refuses() => return Err("a rule that refuses takes one @status".into()),
+            ("@status", _) if value == "0" => self.status = None,
+            ("@status", _) => self.status = Some(leading_number(value, 200..=999, warn)?),
+            _ if name.starts_with("@proxy.") => {
+                conf_remap::add(&mut self.overrides, &name[1..], value)?.into_iter().for_each(warn)
+            }
+            // A refusal that is misspelt would let requests through.
+            _ if strsim::levenshtein(&name.to_ascii_lowercase(), "@status") <= 2 || name.parse::<u16>().is_ok() => {
+                return Err(format!("unknown option {option:?}; did you mean @status=?").into());
+            }
+            _ => warn(format!("the option {option:?} is unknown, and ignored")),
+        }
+        Ok(())
     }
 
     fn refuses(&self) -> bool {
@@ -164,6 +186,7 @@ impl Rule {
                 (b'$', Some(b'p')) => Some(url.port().to_string().into()),
                 (b'$', Some(b's')) => Some(url.scheme().as_str().into()),
                 (b'$', Some(b'P')) => Some(path_and_parameters(url).0.into()),
+                (b'$', Some(b'l')) => Some(path_and_parameters(url).0.to_ascii_lowercase()),
                 (b'$', Some(b'm')) => Some(path_and_parameters(url).1.into()),
                 (b'$', Some(b'q')) => Some(url.query().unwrap_or_default().into()),
                 (b'$', Some(b'i')) => Some(transaction.client().ip().to_string().into()),
@@ -197,6 +220,10 @@ impl Plugin for RegexRemap {
         let Some((rule, groups)) = found else { return Ok(Flow::Continue) };
         rule.overrides.apply(transaction)?;
         rule.timeouts.iter().for_each(|&(timeout, limit)| transaction.set_timeout(timeout, limit));
+        if let Some(name) = rule.strategy.as_deref() {
+            let chosen = transaction.set_strategy(Some(name).filter(|name| !name.is_empty()));
+            chosen.unwrap_or_else(|why| tracing::warn!(throttled = true, "regex_remap.so keeps the strategy: {why}"));
+        }
         let target = rule.substitute(transaction, &url, &groups);
         match rule.status {
             Some(status @ (301 | 302 | 307 | 308)) => transaction.redirect(status, target),

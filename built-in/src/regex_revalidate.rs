@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::syntax::{expect_scope, header_name, lines, lock, number, options, pattern, unix_seconds, warn_of_argument};
+use super::options::each_option;
+use super::syntax::{expect_scope, header_name, lines, lock, number, pattern, unix_seconds, warn_of_argument};
 use super::watch::watch;
 use ringroad_plugins::{
     Core, Event, Flow, Hook, Hooks, Lookup, Metric, Pattern, PerCore, Plugin, Result, Scope, Setup, Transaction,
@@ -62,7 +63,7 @@ impl RegexRevalidate {
     pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
         expect_scope(setup, Scope::Global)?;
         let (mut file, mut state_path, mut is_timed, mut match_header) = (None, None, true, None);
-        for (name, value) in options(setup, &OPTIONS)? {
+        each_option(setup, &OPTIONS, |setup, name, value| {
             match name {
                 "--config" => file = Some(value),
                 "--state-file" => state_path = Some(setup.root().join("var/trafficserver").join(value)),
@@ -71,7 +72,8 @@ impl RegexRevalidate {
                 "--match-header" => match_header = Some(header_name(value)?),
                 _ => warn_of_argument(setup, value),
             }
-        }
+            Ok(())
+        })?;
         let file = file.ok_or("expected --config and the name of a file")?;
         let text = setup.read_text(file).unwrap_or_else(|error| {
             setup.warn(format_args!("there are no rules yet: {error}"));
@@ -144,8 +146,9 @@ impl Rule {
     fn parse(line: &str) -> Result<Self> {
         let (text, expiry, result) = match line.split_whitespace().collect::<Vec<_>>()[..] {
             [text, expiry] => (text, expiry, Lookup::Stale),
-            [text, expiry, result] if result.eq_ignore_ascii_case("STALE") => (text, expiry, Lookup::Stale),
-            [text, expiry, result] if result.eq_ignore_ascii_case("MISS") => (text, expiry, Lookup::Miss),
+            [text, expiry, result] if "MISS".starts_with(&result.to_ascii_uppercase()) => (text, expiry, Lookup::Miss),
+            // Whatever else is asked for, the object is no longer wanted as it is.
+            [text, expiry, _] => (text, expiry, Lookup::Stale),
             _ => {
                 return Err(
                     "expected a regular expression, its expiry in Unix seconds, and STALE, MISS or nothing".into()

@@ -9,11 +9,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ringroad_plugins::{
-    Core, Flow, Hook, Hooks, Overrides, PerCore, Plugin, Request, Result, Scope, Setup, Transaction,
+    Core, Error, Flow, Hook, Hooks, Overrides, PerCore, Plugin, Request, Result, Scope, Setup, Transaction,
 };
 use subtle::ConstantTimeEq;
 
-use crate::syntax::{expect_scope, header_name, lock, options, warn_of_argument};
+use crate::options::each_option;
+use crate::syntax::{expect_scope, header_name, lock, warn_of_argument};
 use crate::watch::watch;
 
 const OPTIONS: [&str; 5] = ["--id =", "--secret =", "--header =", "--state-file --state_file =", "--allow-get"];
@@ -41,16 +42,17 @@ impl RemapPurge {
         expect_scope(setup, Scope::Rule)?;
         let mut id = setup.rule().map(|rule| rule.from.to_string()).unwrap_or_default();
         let (mut secret, mut header, mut file, mut allows_get) = ("", None, "", false);
-        for (name, value) in options(setup, &OPTIONS)? {
+        each_option(setup, &OPTIONS, |setup, name, value| {
             match name {
                 "--id" => id = value.into(),
                 "--secret" => secret = value,
-                "--header" => header = Some(header_name(value)?),
+                "--header" => header = Some(header_name(value).map_err(Error::in_guard)?),
                 "--state-file" => file = value,
                 "--allow-get" => allows_get = true,
                 _ => warn_of_argument(setup, value),
             }
-        }
+            Ok(())
+        })?;
         if secret.is_empty() || file.is_empty() {
             return Err("expected --secret and --state-file".into());
         }

@@ -10,7 +10,8 @@ use std::sync::Arc;
 use ringroad_plugins::{Bytes, Flow, Hook, Hooks, Metric, Plugin, Response, Result, Scope, Setup, Transaction};
 
 use crate::generator::http_date_now;
-use crate::syntax::{expect_scope, number, options, warn_of_argument};
+use crate::options::{each_option, leading_number};
+use crate::syntax::{expect_scope, warn_of_argument};
 
 const OPTIONS: [&str; 6] = [
     "--file-path -f =",
@@ -40,17 +41,18 @@ impl StaticHit {
         expect_scope(setup, Scope::Rule)?;
         let (mut path, mut content_type, mut max_age_seconds) = (None, "text/plain", 0);
         let (mut statuses, mut takes_any_path) = ((200, 404), false);
-        for (name, value) in options(setup, &OPTIONS)? {
+        each_option(setup, &OPTIONS, |setup, name, value| {
             match name {
                 "--file-path" => path = Some(setup.path(value)),
                 "--mime-type" => content_type = value,
-                "--max-age" => max_age_seconds = number(value, 0..=u32::MAX)?,
-                "--success-code" => statuses.0 = number(value, 200..=999)?,
-                "--failure-code" => statuses.1 = number(value, 200..=999)?,
+                "--max-age" => max_age_seconds = leading_number(value, 0..=u32::MAX, |why| setup.warn(why))?,
+                "--success-code" => statuses.0 = leading_number(value, 200..=999, |why| setup.warn(why))?,
+                "--failure-code" => statuses.1 = leading_number(value, 200..=999, |why| setup.warn(why))?,
                 "--disable-exact" => takes_any_path = true,
                 _ => warn_of_argument(setup, value),
             }
-        }
+            Ok(())
+        })?;
         let path = path.ok_or("expected --file-path")?;
         let (responses, bytes) =
             (Metric::named("statichit.response_count")?, Metric::named("statichit.response_bytes")?);

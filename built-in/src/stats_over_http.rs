@@ -1,12 +1,14 @@
 //! `stats_over_http.so`: the metrics, at a path of the proxy's own ports.
 
+mod prometheus;
+
 use std::net::IpAddr;
 use std::path::Path;
 
 use super::compress::Coding;
 use super::syntax::{Addresses, bare_path, check_characters, expect_scope, lines, options, without_comment};
 use ringroad_plugins::{
-    Bytes, Error, Fields, Flow, Hook, Hooks, MetricValue, Plugin, Reading, Response, Result, Scope, Setup, Transaction,
+    Bytes, Error, Flow, Hook, Hooks, MetricValue, Plugin, Reading, Response, Result, Scope, Setup, Transaction,
 };
 
 pub struct StatsOverHttp {
@@ -22,6 +24,7 @@ enum Format {
     JsonWithNumbers,
     Csv,
     Prometheus,
+    PrometheusWithLabels,
 }
 
 impl StatsOverHttp {
@@ -68,12 +71,19 @@ impl StatsOverHttp {
         self.allowed.is_empty() || self.allowed.iter().any(|list| list.contains(client))
     }
 
-    fn format_for(&self, request: &Fields) -> Format {
-        match request.get("Accept").as_deref() {
-            Some(accepted) if accepted.eq_ignore_ascii_case(b"text/csv") => Format::Csv,
-            Some(b"text/plain; version=0.0.4") => Format::Prometheus,
-            _ => self.json,
-        }
+    /// Nothing for a path that is not the plugin's. An ending such as `/csv` overrules what is `accepted`.
+    fn format_for(&self, path_and_query: &[u8], accepted: &[u8]) -> Option<Format> {
+        let accepts = |kind: &str| accepted.eq_ignore_ascii_case(kind.as_bytes());
+        Some(match bare_path(path_and_query).strip_prefix(&*self.path)? {
+            b"" if accepts("text/csv") => Format::Csv,
+            b"" if accepts("text/plain; version=0.0.4") => Format::Prometheus,
+            b"" if accepts("text/plain; version=2.0.0") => Format::PrometheusWithLabels,
+            b"" | b"/json" => self.json,
+            b"/csv" => Format::Csv,
+            b"/prometheus" => Format::Prometheus,
+            b"/prometheus_v2" => Format::PrometheusWithLabels,
+            _ => return None,
+        })
     }
 }
 
@@ -97,15 +107,13 @@ impl Plugin for StatsOverHttp {
     }
 
     fn concerns(&self, path_and_query: &[u8], _: &dyn Fn(&str) -> bool) -> bool {
-        bare_path(path_and_query) == self.path
+        self.format_for(path_and_query, b"").is_some()
     }
 
     async fn handle(&self, _: Hook, transaction: &Transaction) -> Result<Flow> {
         let (request, client) = (transaction.request(), transaction.connection().client.ip());
-        if bare_path(request.url.path()) != self.path || !self.allows(client) {
-            return Ok(Flow::Continue);
-        }
-        let format = self.format_for(&request.fields);
+        let format = self.format_for(request.url.path(), &request.fields.get("Accept").unwrap_or_default());
+        let Some(format) = format.filter(|_| self.allows(client)) else { return Ok(Flow::Continue) };
         let coding =
             [Coding::Brotli, Coding::Gzip, Coding::Deflate].into_iter().find(|it| it.is_accepted(&request.fields));
         transaction.intercept(async move |transaction, _, _| {
@@ -130,6 +138,7 @@ impl Format {
             Self::Json | Self::JsonWithNumbers => "text/json",
             Self::Csv => "text/csv",
             Self::Prometheus => "text/plain; version=0.0.4; charset=utf-8",
+            Self::PrometheusWithLabels => "text/plain; version=2.0.0; charset=utf-8",
         }
     }
 
@@ -137,7 +146,8 @@ impl Format {
         let (version, quote) = (env!("CARGO_PKG_VERSION"), serde_json::Value::String);
         match self {
             Self::Json => reading.json(),
-            Self::Prometheus => reading.prometheus(),
+            Self::Prometheus => reading.prometheus() + &prometheus::render(reading, prometheus::flat),
+            Self::PrometheusWithLabels => prometheus::render(reading, prometheus::labelled),
             Self::JsonWithNumbers => {
                 let lines = reading.values().into_iter().map(|(name, value)| match value {
                     MetricValue::Int(number) => format!("{}: {number},\n", quote(name)),

@@ -11,38 +11,9 @@ use ringroad_config::characters::{check_quotes, check_visible};
 
 use ringroad_plugins::{Error, Fields, Lookup, Pattern, Result, Scope, Setup, Url};
 
-/// Reads the arguments as `getopt_long` would, and gives each option's first name with its value. An argument that is
-/// no option has an empty name. One that is not `known` gets a warning, since Traffic Server passes over it.
-///
-/// Each of `known` lists an option's names, and ends with `=` if it takes the next argument for a value that it lacks.
+/// The options that [`scan`](crate::options::scan) finds. A value that is lacking is an error.
 pub fn options<'a>(setup: &mut Setup<'a>, known: &[&'static str]) -> Result<Vec<(&'static str, &'a str)>> {
-    let (mut found, mut arguments) = (Vec::new(), setup.arguments().iter().map(String::as_str));
-    while let Some(argument) = arguments.next() {
-        let (name, value) = match argument.as_bytes() {
-            [b'-', b'-', ..] => argument.split_once('=').map_or((argument, None), |(name, value)| (name, Some(value))),
-            [b'-', _] => (argument, None),
-            [b'-', ..] if argument.is_char_boundary(2) => (&argument[..2], Some(&argument[2..])),
-            _ => {
-                found.push(("", argument));
-                continue;
-            }
-        };
-        let having = |is_it: &dyn Fn(&str) -> bool| Vec::from_iter(known.iter().filter(|it| it.split(' ').any(is_it)));
-        let mut candidates = having(&|own| own == name);
-        if candidates.is_empty() && name.len() > 2 {
-            candidates = having(&|own| own.starts_with(name));
-        }
-        let [option] = candidates[..] else {
-            setup.warn(format_args!("the option {name:?} is unknown, and ignored"));
-            continue;
-        };
-        let value = match value {
-            None if option.ends_with('=') => arguments.next().ok_or_else(|| format!("{name} needs a value"))?,
-            value => value.unwrap_or_default(),
-        };
-        found.push((option.split(' ').next().unwrap_or_default(), value));
-    }
-    Ok(found)
+    crate::options::scan(setup, known).into_iter().map(|(name, value)| Ok((name, value?))).collect()
 }
 
 /// For an argument that is no option, where a plugin takes none.

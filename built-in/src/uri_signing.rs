@@ -33,7 +33,8 @@ impl UriSigning {
     pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
         expect_scope(setup, Scope::Rule)?;
         let [file] = setup.arguments() else { return Err("expected the name of one file".into()) };
-        let keys = Keys::parse(&setup.read_text(file)?).map_err(|error| error.at(file, 0))?;
+        let text = setup.read_text(file)?;
+        let keys = Keys::parse(&text, &mut |why| setup.warn_at(file, 0, why)).map_err(|error| error.at(file, 0))?;
         Ok(Self { keys, patterns: PerCore::new() })
     }
 

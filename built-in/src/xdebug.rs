@@ -18,7 +18,7 @@ const REPORTS: [(&str, Report); 8] = [
 ];
 const SWITCHES: [&str; 2] = ["via", "diags"];
 /// These would show any client the paths of disks, and the fields that origins are sent.
-const NOT_IMPLEMENTED: [&str; 2] = ["x-cache-info", "probe"];
+const NOT_IMPLEMENTED: [&str; 3] = ["x-cache-info", "probe", "probe-full-json"];
 
 pub struct XDebug {
     field: String,
@@ -40,21 +40,20 @@ impl XDebug {
     pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
         expect_scope(setup, Scope::Global)?;
         let mut plugin = Self { field: "X-Debug".into(), enabled: features().collect() };
+        let mut listed = Vec::new();
         for (name, value) in options(setup, &["--header =", "--enable ="])? {
             match name {
                 "--header" => plugin.field = header_name(value)?,
-                "--enable" => {
-                    let is_listed =
-                        |feature: &str| value.split(',').any(|it| it == "all" || it.eq_ignore_ascii_case(feature));
-                    plugin.enabled.retain(|feature| is_listed(feature));
-                    let working: Vec<_> = REPORTS.iter().map(|(name, _)| *name).chain(SWITCHES).collect();
-                    let works = |it: &str| working.iter().any(|own| own.eq_ignore_ascii_case(it));
-                    for feature in value.split(',').filter(|it| *it != "all" && !works(it)) {
-                        setup.warn(format_args!("{feature:?} is not implemented"));
-                    }
-                }
+                "--enable" => listed.extend(value.split(',').map(str::trim)),
                 _ => warn_of_argument(setup, value),
             }
+        }
+        if !listed.is_empty() && !listed.iter().any(|it| it.eq_ignore_ascii_case("all")) {
+            plugin.enabled.retain(|feature| listed.iter().any(|it| it.eq_ignore_ascii_case(feature)));
+        }
+        let working: Vec<_> = REPORTS.iter().map(|(name, _)| *name).chain(SWITCHES).chain(["all"]).collect();
+        for feature in listed.into_iter().filter(|it| !working.iter().any(|own| own.eq_ignore_ascii_case(it))) {
+            setup.warn(format_args!("{feature:?} is not implemented"));
         }
         Ok(plugin)
     }

@@ -10,6 +10,7 @@ mod hooks;
 mod intercepts;
 mod limits;
 mod live;
+mod options;
 mod transforms;
 
 use crate::kit::*;

@@ -3,33 +3,34 @@
 use std::collections::BTreeMap;
 
 use super::capture::Capture;
-use crate::syntax::{any_matches, lines, options, pattern, read_settings, switch, warn_of_argument};
+use crate::options::{is_true, scan};
+use crate::syntax::{any_matches, lines, pattern, read_settings, warn_of_argument};
 use ringroad_plugins::{Pattern, Result, Setup};
 
 const OPTIONS: [&str; 23] = [
-    "--uri-type",
-    "--key-type",
-    "--separator",
-    "--remove-prefix",
-    "--canonical-prefix",
-    "--static-prefix",
-    "--capture-prefix",
-    "--capture-prefix-uri",
-    "--ua-allowlist --ua-whitelist",
-    "--ua-denylist --ua-blacklist",
-    "--ua-capture",
-    "--include-headers",
-    "--capture-header",
-    "--include-cookies",
-    "--remove-path",
-    "--capture-path",
-    "--capture-path-uri",
-    "--remove-all-params",
-    "--sort-params",
-    "--include-params",
-    "--exclude-params",
-    "--include-match-params",
-    "--exclude-match-params",
+    "--uri-type [=]",
+    "--key-type [=]",
+    "--separator [=]",
+    "--remove-prefix [=true]",
+    "--canonical-prefix [=true]",
+    "--static-prefix [=]",
+    "--capture-prefix [=]",
+    "--capture-prefix-uri [=]",
+    "--ua-allowlist --ua-whitelist [=]",
+    "--ua-denylist --ua-blacklist [=]",
+    "--ua-capture [=]",
+    "--include-headers [=]",
+    "--capture-header [=]",
+    "--include-cookies [=]",
+    "--remove-path [=true]",
+    "--capture-path [=]",
+    "--capture-path-uri [=]",
+    "--remove-all-params [=true]",
+    "--sort-params [=true]",
+    "--include-params [=]",
+    "--exclude-params [=]",
+    "--include-match-params [=]",
+    "--exclude-match-params [=]",
 ];
 
 #[derive(Default)]
@@ -82,22 +83,32 @@ impl Settings {
             return Err(format!("unknown option {name:?}").into());
         }
         let mut settings = Self { separator: "/".into(), ..Self::default() };
-        options(setup, &OPTIONS)?.into_iter().try_for_each(|(name, value)| settings.set(name, value, setup))?;
+        for (name, value) in scan(setup, &OPTIONS) {
+            match (name, value) {
+                ("--uri-type" | "--key-type" | "--separator", Err(error)) => {
+                    setup.warn(format_args!("{name} is ignored: {error}"))
+                }
+                (_, value) => settings.set(name, value?, setup)?,
+            }
+        }
         settings.names_object |= !settings.chooses_parent;
         Ok(settings)
     }
 
     fn set(&mut self, name: &str, value: &str, setup: &mut Setup<'_>) -> Result<()> {
         let list = || value.split(',').filter(|item| !item.is_empty()).map(String::from);
-        let is_on = || if value.is_empty() { Ok(true) } else { switch(value) };
+        let mut is_on = || is_true(value, |why| setup.warn(format_args!("{name}: {why}")));
         let capture = || (!value.is_empty()).then(|| Capture::parse(value)).transpose();
         let pair = |form| value.split_once(':').ok_or_else(|| format!("expected {name}={form}"));
         match name {
-            "--uri-type" if ["remap", "pristine"].contains(&value) => self.is_pristine = value == "pristine",
-            "--uri-type" => return Err("expected --uri-type=remap or --uri-type=pristine".into()),
+            "--uri-type" => match &*value.to_ascii_lowercase() {
+                "remap" | "" => self.is_pristine = false,
+                "pristine" => self.is_pristine = true,
+                _ => return Err("expected --uri-type=remap or --uri-type=pristine".into()),
+            },
             "--key-type" => {
-                for kind in value.split(',') {
-                    match kind {
+                for kind in list() {
+                    match &*kind.to_ascii_lowercase() {
                         "cache_key" => self.names_object = true,
                         "parent_selection_url" => self.chooses_parent = true,
                         _ => return Err(format!("expected cache_key or parent_selection_url, not {kind:?}").into()),
@@ -105,8 +116,8 @@ impl Settings {
                 }
             }
             "--separator" => self.separator = value.into(),
-            "--remove-prefix" => self.drops_prefix = is_on()?,
-            "--canonical-prefix" => self.is_canonical = is_on()?,
+            "--remove-prefix" => self.drops_prefix = is_on(),
+            "--canonical-prefix" => self.is_canonical = is_on(),
             "--static-prefix" => self.static_prefix = (!value.is_empty()).then(|| value.into()),
             "--capture-prefix" => self.prefix = capture()?,
             "--capture-prefix-uri" => self.prefix_of_url = capture()?,
@@ -119,15 +130,15 @@ impl Settings {
                 self.of_fields.entry(field.into()).or_default().push(Capture::parse(definition)?);
             }
             "--include-cookies" => self.cookies.extend(list()),
-            "--remove-path" => self.drops_path = is_on()?,
+            "--remove-path" => self.drops_path = is_on(),
             "--capture-path" => self.path = capture()?,
             "--capture-path-uri" => self.path_of_url = capture()?,
-            "--remove-all-params" => self.drops_query = is_on()?,
-            "--sort-params" => self.sorts_query = is_on()?,
+            "--remove-all-params" => self.drops_query = is_on(),
+            "--sort-params" => self.sorts_query = is_on(),
             "--include-params" => self.included.exact.extend(list()),
             "--exclude-params" => self.excluded.exact.extend(list()),
             "--include-match-params" => self.included.patterns.push(pattern(value)?),
-            "--exclude-match-params" => self.excluded.patterns.push(pattern(value)?),
+            "--exclude-match-params" => self.excluded.patterns.push(pattern_for_some_text(value)?),
             _ => warn_of_argument(setup, value),
         }
         Ok(())
@@ -138,7 +149,8 @@ impl Class {
     fn read((name, file): (&str, &str), is_for_matches: bool, setup: &mut Setup<'_>) -> Result<Self> {
         let text = read_settings(setup, file)?;
         let patterns = lines(&text).map(|(number, line)| {
-            pattern(line.split('#').next().unwrap_or_default().trim_end()).map_err(|error| error.at(file, number))
+            let text = line.split('#').next().unwrap_or_default().trim_end();
+            pattern_for_some_text(text).map_err(|error| error.at(file, number))
         });
         Ok(Self { name: name.into(), patterns: patterns.collect::<Result<_>>()?, is_for_matches })
     }
@@ -152,4 +164,11 @@ impl Names {
     pub fn has(&self, name: &[u8]) -> Result<bool> {
         Ok(self.exact.iter().any(|it| it.as_bytes() == name) || any_matches(&self.patterns, name)?)
     }
+}
+
+/// An empty match does not count, or `a*` would match every name.
+fn pattern_for_some_text(text: &str) -> Result<Pattern> {
+    let plain = pattern(text)?;
+    let is_empty_in = |sample: &[u8]| matches!(plain.groups(sample), Ok(Some(groups)) if groups.get(0) == Some(b""));
+    if is_empty_in(b"\0") { pattern(&format!(r"(?=(?<rest>(?s:.*)))(?:{text})(?!\k<rest>\z)")) } else { Ok(plain) }
 }

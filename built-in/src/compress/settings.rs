@@ -1,8 +1,9 @@
 //! The file of `compress.so`, and what it says of a request or a response.
 
 use super::coding::{Coding, Effort};
-use crate::syntax::{first_word, lines, number, read_settings, switch};
-use ringroad_plugins::{Fields, Records, Response, Result, Setup};
+use crate::options::leading_number;
+use crate::syntax::{lines, read_settings, warn_of_argument};
+use ringroad_plugins::{Fields, Records, Response, Result, Scope, Setup};
 
 /// One section of the file. It takes nothing over from the lines before it.
 pub struct Site {
@@ -19,6 +20,7 @@ pub struct Site {
     urls: Vec<(glob::Pattern, bool)>,
     types: Vec<(glob::Pattern, bool)>,
     ignores_type_parameters: bool,
+    /// Without any, 200 and 206.
     statuses: Vec<u16>,
     least_bytes: u64,
 }
@@ -32,27 +34,36 @@ pub enum OnRange {
     DropCodings,
 }
 
+/// The settings that take one word. It may be on a later line.
+const WITH_ONE_WORD: [&str; 13] = [
+    "enabled",
+    "cache",
+    "remove-accept-encoding",
+    "flush",
+    "range-request",
+    "allow",
+    "compressible-content-type",
+    "content_type_ignore_parameters",
+    "minimum-content-length",
+    "gzip-compression-level",
+    "brotli-compression-level",
+    "brotli-lgwin",
+    "zstd-compression-level",
+];
+
 pub fn read(setup: &mut Setup<'_>) -> Result<Vec<Site>> {
-    let (mut sites, mut site) = (Vec::new(), Site::new(""));
-    let (file, text) = match setup.arguments() {
-        [] => ("", String::new()),
-        [file] => (&**file, read_settings(setup, file)?),
-        _ => return Err("expected the name of one file".into()),
-    };
-    for (number, line) in lines(&text) {
-        let line = line.split(" #").next().unwrap_or_default().trim_end();
-        match line.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
-            Some(host) => sites.push(std::mem::replace(&mut site, Site::new(host))),
-            None => match site.set(first_word(line)) {
-                Ok(true) => {}
-                Ok(false) => {
-                    setup.warn_at(file, number, format_args!("{:?} is unknown, and ignored", first_word(line).0))
-                }
-                Err(error) => return Err(error.at(file, number)),
-            },
+    let file = setup.arguments().first().map_or("", String::as_str);
+    setup.arguments().iter().skip(1).for_each(|argument| warn_of_argument(setup, argument));
+    let text = match (!file.is_empty()).then(|| read_settings(setup, file)).transpose() {
+        Ok(text) => text.unwrap_or_default(),
+        // A global one is left out, with a warning.
+        Err(error) if setup.scope() == Scope::Global => return Err(error),
+        Err(error) => {
+            setup.warn(format_args!("nothing is compressed: {error}"));
+            return Ok(vec![Site::new("")]);
         }
-    }
-    sites.push(site);
+    };
+    let sites = parse(&text, &mut |number, why| setup.warn_at(file, number, why));
     if !sites.iter().any(Site::has_types) {
         setup.warn("there is no compressible-content-type, so nothing is compressed");
     }
@@ -74,6 +85,38 @@ pub fn read(setup: &mut Setup<'_>) -> Result<Vec<Site>> {
     Ok(sites)
 }
 
+/// The file is a series of words, so that a line may have several settings.
+fn parse(text: &str, warn: &mut dyn FnMut(usize, String)) -> Vec<Site> {
+    let words = lines(text).flat_map(|(number, line)| {
+        line.split_whitespace().take_while(|word| !word.starts_with('#')).map(move |word| (number, word))
+    });
+    let (mut sites, mut site, mut words) = (Vec::new(), Site::new(""), words.peekable());
+    while let Some((number, name)) = words.next() {
+        let values: Vec<_> = if let Some(host) = name.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+            sites.push(std::mem::replace(&mut site, Site::new(host)));
+            continue;
+        } else if WITH_ONE_WORD.contains(&name) {
+            vec![words.next().map_or("", |(_, word)| word)]
+        } else if matches!(name, "supported-algorithms" | "compressible-status-code") {
+            site.codings.retain(|_| name != "supported-algorithms");
+            let rest_of_line = std::iter::from_fn(|| words.next_if(|(own, _)| *own == number));
+            rest_of_line.flat_map(|(_, word)| word.split(',')).filter(|item| !item.is_empty()).collect()
+        } else {
+            warn(number, format!("{name:?} is unknown, and ignored"));
+            // Its value needs no warning of its own.
+            words.next_if(|(own, word)| *own == number && !WITH_ONE_WORD.contains(word));
+            continue;
+        };
+        for value in values {
+            if let Err(error) = site.set(name, value, &mut |why| warn(number, format!("{name}: {why}"))) {
+                warn(number, format!("{name} {value:?} is ignored: {error}"));
+            }
+        }
+    }
+    sites.push(site);
+    sites
+}
+
 /// The value of `proxy.config.http.normalize_ae`.
 pub fn reduction(records: &Records) -> u8 {
     records.http_normalize_ae as u8
@@ -93,43 +136,44 @@ impl Site {
             urls: Vec::new(),
             types: Vec::new(),
             ignores_type_parameters: false,
-            statuses: vec![200, 206],
+            statuses: Vec::new(),
             least_bytes: 1024,
         }
     }
 
-    /// False if there is no such setting.
-    fn set(&mut self, (name, value): (&str, &str)) -> Result<bool> {
-        let list = || value.split([',', ' ', '\t']).filter(|item| !item.is_empty());
-        let coding = |name: &str| {
-            let found = Coding::BY_PREFERENCE.into_iter().find(|coding| coding.name() == name);
-            found.ok_or_else(|| format!("expected zstd, br, gzip or deflate, not {name:?}"))
+    fn set(&mut self, name: &str, value: &str, warn: &mut dyn FnMut(String)) -> Result<()> {
+        let mut is_on = || {
+            if !matches!(value, "true" | "false") {
+                warn(format!("{value:?} is read as false"));
+            }
+            value == "true"
         };
         match (name, value) {
-            ("enabled", _) => self.is_enabled = switch(value)?,
-            ("cache", _) => self.stores_result = switch(value)?,
-            ("remove-accept-encoding", _) => self.hides_codings = switch(value)?,
-            ("flush", _) => self.flushes = switch(value)?,
+            (_, "") => return Err("expected a value".into()),
+            ("enabled", _) => self.is_enabled = is_on(),
+            ("cache", _) => self.stores_result = is_on(),
+            ("remove-accept-encoding", _) => self.hides_codings = is_on(),
+            ("flush", _) => self.flushes = is_on(),
+            ("content_type_ignore_parameters", _) => self.ignores_type_parameters = is_on(),
             ("range-request", "false" | "no-compression") => self.on_range = OnRange::Pass,
             ("range-request", "true" | "none") => self.on_range = OnRange::CompressIfWhole,
             ("range-request", "remove-range") => self.on_range = OnRange::DropRange,
             ("range-request", "remove-accept-encoding") => self.on_range = OnRange::DropCodings,
             ("range-request", _) => return Err("expected true, false, remove-range or remove-accept-encoding".into()),
-            ("supported-algorithms", _) => self.codings = list().map(coding).collect::<Result<_, _>>()?,
-            ("allow", _) => self.urls.push(wildcard(value)?),
-            ("compressible-content-type", _) => self.types.push(wildcard(value)?),
-            ("content_type_ignore_parameters", _) => self.ignores_type_parameters = switch(value)?,
-            ("compressible-status-code", _) => {
-                self.statuses = list().map(|it| number(it, 100..=999)).collect::<Result<_>>()?
+            ("supported-algorithms", _) => {
+                let coding = Coding::BY_PREFERENCE.into_iter().find(|coding| coding.name() == value);
+                self.codings.push(coding.ok_or("expected zstd, br, gzip or deflate")?);
             }
-            ("minimum-content-length", _) => self.least_bytes = number(value, 0..=u64::MAX)?,
-            ("gzip-compression-level", _) => self.effort.gzip = number(value, 1..=9)?,
-            ("brotli-compression-level", _) => self.effort.brotli = number(value, 0..=11)?,
-            ("brotli-lgwin", _) => self.effort.brotli_window_bits = number(value, 10..=24)?,
-            ("zstd-compression-level", _) => self.effort.zstd = number(value, 1..=22)?,
-            _ => return Ok(false),
+            ("allow", _) => self.urls.push(wildcard(value, warn)?),
+            ("compressible-content-type", _) => self.types.push(wildcard(value, warn)?),
+            ("compressible-status-code", _) => self.statuses.push(leading_number(value, 100..=999, warn)?),
+            ("minimum-content-length", _) => self.least_bytes = leading_number(value, 0..=u64::MAX, warn)?,
+            ("gzip-compression-level", _) => self.effort.gzip = leading_number(value, 1..=9, warn)?,
+            ("brotli-compression-level", _) => self.effort.brotli = leading_number(value, 0..=11, warn)?,
+            ("brotli-lgwin", _) => self.effort.brotli_window_bits = leading_number(value, 10..=24, warn)?,
+            _ => self.effort.zstd = leading_number(value, 1..=22, warn)?,
         }
-        Ok(true)
+        Ok(())
     }
 
     pub fn has_types(&self) -> bool {
@@ -153,13 +197,16 @@ impl Site {
         let (fields, status) = (&response.fields, response.status());
         let text = |name| fields.members(name).next().and_then(|value| str::from_utf8(value).ok());
         let len = text("Content-Length").and_then(|len| len.parse::<u64>().ok()).filter(|_| status != 206);
-        let is_listed = |mut kind: &str| {
-            if self.ignores_type_parameters {
-                kind = kind.split(';').next().unwrap_or_default().trim_end();
-            }
-            self.types.iter().rfind(|(pattern, _)| pattern.matches(kind)).is_some_and(|(_, is_listed)| *is_listed)
+        let is_listed = |kind: &str| {
+            let matches = |pattern: &glob::Pattern| match kind.split_once(';') {
+                Some((bare, _)) if self.ignores_type_parameters && !pattern.as_str().contains(';') => {
+                    pattern.matches(bare.trim_end())
+                }
+                _ => pattern.matches(kind),
+            };
+            self.types.iter().rfind(|(pattern, _)| matches(pattern)).is_some_and(|(_, is_listed)| *is_listed)
         };
-        self.statuses.contains(&status)
+        (self.statuses.contains(&status) || self.statuses.is_empty() && matches!(status, 200 | 206))
             && !fields.has("Content-Encoding")
             && len.is_none_or(|len| len >= self.least_bytes.max(1))
             && text("Content-Type").is_some_and(is_listed)
@@ -168,11 +215,33 @@ impl Site {
     }
 }
 
-fn wildcard(text: &str) -> Result<(glob::Pattern, bool)> {
+fn wildcard(text: &str, warn: &mut dyn FnMut(String)) -> Result<(glob::Pattern, bool)> {
     let (pattern, is_in_favour) = text.strip_prefix('!').map_or((text, true), |rest| (rest, false));
     // Two stars mean what one does, and the library would take them for folders.
     let mut letters: Vec<char> = pattern.chars().collect();
     letters.dedup_by(|next, first| (*first, *next) == ('*', '*'));
-    let pattern = glob::Pattern::new(&String::from_iter(letters)).ok().filter(|_| !pattern.is_empty());
-    Ok((pattern.ok_or_else(|| format!("expected a pattern with *, ? and […], not {text:?}"))?, is_in_favour))
+    let pattern = String::from_iter(letters);
+    let pattern = glob::Pattern::new(&pattern).or_else(|_| {
+        warn(format!("a [ in {text:?} is not closed, so each stands for itself"));
+        glob::Pattern::new(&pattern.replace('[', "[[]"))
+    });
+    Ok((pattern?, is_in_favour))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn settings_are_words_wherever_the_lines_end() {
+        let text = "flush true cache\nfalse\t# not stored\ncompressible-status-code 200\ncompressible-status-code 404, x\n\
+                    supported-algorithms lzma,br minimum-content-length\n[a.test] enabled yes minimum-content-length 9k";
+
+        let sites = parse(text, &mut |_, _| {});
+
+        let [all, own] = &sites[..] else { panic!("there are {} sections", sites.len()) };
+        assert_eq!((all.flushes, all.stores_result, &all.statuses[..]), (true, false, &[200, 404][..]));
+        assert!(all.codings == [Coding::Brotli]);
+        assert_eq!((&*own.host, own.is_enabled, own.least_bytes), ("a.test", false, 9));
+    }
 }

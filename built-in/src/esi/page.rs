@@ -154,6 +154,10 @@ impl Page<'_> {
         }
         let source = String::from_utf8_lossy(source).replace("&amp;", "&");
         let url = url.join(self.variables.expand(source.trim().as_bytes(), as_url_part))?;
+        let host = url.host().trim_matches(['[', ']']);
+        if self.settings.hosts.as_ref().is_some_and(|hosts| !hosts.is_match(host.as_bytes())) {
+            return Err(format!("--include-host-allow does not match the host {host} of an include").into());
+        }
         let (shown, mut request): (_, Request) =
             (url.path().escape_ascii().to_string(), crate::background::request_like(self.transaction, url)?);
         ["Accept-Encoding", "Content-Type", "Expect"].into_iter().for_each(|name| request.fields.remove(name));

@@ -7,9 +7,11 @@ use std::time::{Duration, Instant};
 
 use ringroad_plugins::{Core, Metric, Question, Result, oneshot};
 
-use crate::syntax::{lock, number};
+use crate::options::leading_number;
+use crate::syntax::lock;
 
 const NANOS_IN_SECOND: u64 = 1_000_000_000;
+const USUAL_LIMIT: usize = 100;
 
 #[derive(Clone)]
 pub struct Limits {
@@ -55,12 +57,28 @@ impl Default for Limits {
 }
 
 impl Limits {
-    pub fn set(&mut self, option: &str, value: &str) -> Result<()> {
+    /// What is given as options, and not in a file, has a limit unless it has a rate.
+    pub fn from_options(options: &[(&str, &str)], warn: &mut dyn FnMut(String)) -> Result<Self> {
+        let has = |name| options.iter().any(|(own, _)| *own == name);
+        let mut limits = Self::default();
+        if !has("--rate") {
+            limits.active = USUAL_LIMIT;
+        }
+        options.iter().try_for_each(|(name, value)| limits.set(name, value, warn))?;
+        if !has("--queue") && !has("--rate") && limits.active > 0 {
+            warn("without --queue nothing waits, as in Traffic Server 10; in 9.2 the queue had no limit".into());
+        }
+        Ok(limits)
+    }
+
+    pub fn set(&mut self, option: &str, value: &str, warn: &mut dyn FnMut(String)) -> Result<()> {
         match option {
-            "--limit" => self.active = number(value, 0..=usize::MAX)?,
-            "--rate" => self.per_second = number(value, 0..=NANOS_IN_SECOND)?,
-            "--queue" => self.queue = number(value, 0..=usize::MAX)?,
-            "--maxage" => self.max_age = Duration::from_millis(number(value, 0..=u32::MAX.into())?),
+            "--limit" if value == "-1" => self.active = usize::MAX,
+            "--queue" if value == "-1" => self.queue = usize::MAX,
+            "--limit" => self.active = leading_number(value, 0..=usize::MAX, warn)?,
+            "--rate" => self.per_second = leading_number(value, 0..=NANOS_IN_SECOND, warn)?,
+            "--queue" => self.queue = leading_number(value, 0..=usize::MAX, warn)?,
+            "--maxage" => self.max_age = Duration::from_millis(leading_number(value, 0..=u32::MAX.into(), warn)?),
             "--prefix" => self.metrics_prefix = value.into(),
             _ => self.metrics_tag = Some(value.into()),
         }

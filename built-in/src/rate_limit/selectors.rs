@@ -9,7 +9,8 @@ use serde_json::Value;
 
 use super::limiter::{Limiter, Limits, Permit};
 use super::reputation::{Reputation, Settings};
-use crate::syntax::{Addresses, number, options, scalars};
+use crate::options::leading_number;
+use crate::syntax::{Addresses, options, scalars};
 
 const OPTIONS: [&str; 12] = [
     "--limit =",
@@ -25,6 +26,7 @@ const OPTIONS: [&str; 12] = [
     "--iprep_permablock_pressure =",
     "--iprep_permablock_maxage =",
 ];
+const SECTIONS: [&str; 3] = ["selector", "ip-rep", "lists"];
 
 pub struct Selector {
     pub names: Vec<String>,
@@ -34,6 +36,11 @@ pub struct Selector {
 }
 
 impl Selector {
+    /// Whether it is for every name that no other has.
+    pub fn is_default(&self) -> bool {
+        self.names.first().is_some_and(|name| name == "*" || name == "default")
+    }
+
     pub async fn admit(&self, client: IpAddr, core: &Core) -> Option<Permit> {
         if self.reputation.as_ref().is_some_and(|it| !it.admits(client, self.limiter.load_percent(), Instant::now())) {
             self.limiter.note_rejection();
@@ -50,15 +57,17 @@ pub fn read(setup: &mut Setup<'_>) -> Result<Vec<Selector>> {
     let [first, ..] = setup.arguments() else { return Err("expected SNI= and names, or the name of a file".into()) };
     let Some((_, names)) = first.split_once('=').filter(|(kind, _)| kind.eq_ignore_ascii_case("SNI")) else {
         let root = setup.read_yaml(first)?;
-        return from_yaml(&root).map_err(|error| error.at(first, 0));
+        return from_yaml(&root, &mut |why| setup.warn_at(first, 0, why)).map_err(|error| error.at(first, 0));
     };
-    let (mut limits, mut reputation) = (Limits::default(), None);
+    let (mut limits, mut reputation) = (Vec::new(), None);
     for (name, value) in options(setup, &OPTIONS)?.into_iter().filter(|(name, _)| !name.is_empty()) {
         match name.strip_prefix("--iprep_") {
-            Some(name) => set(reputation.get_or_insert_default(), name, value)?,
-            None => limits.set(name, value)?,
+            Some(name) => set(reputation.get_or_insert_default(), name, value, &mut |why| setup.warn(why))?,
+            None => limits.push((name, value)),
         }
     }
+    let limits = Limits::from_options(&limits, &mut |why| setup.warn(why))?;
+    let reputation = reputation.filter(is_on);
     let selector = |name: &str| {
         let (limiter, reputation) =
             (Limiter::new(limits.clone(), "sni", name)?, reputation.map(Reputation::new).map(Arc::new));
@@ -67,7 +76,7 @@ pub fn read(setup: &mut Setup<'_>) -> Result<Vec<Selector>> {
     names.split(',').filter(|name| !name.is_empty()).map(selector).collect()
 }
 
-fn from_yaml(root: &Value) -> Result<Vec<Selector>> {
+fn from_yaml(root: &Value, warn: &mut dyn FnMut(String)) -> Result<Vec<Selector>> {
     let items = |key: &str| root[key].as_array().into_iter().flatten();
     let mut reputations = Vec::new();
     for node in items("ip-rep") {
@@ -76,14 +85,17 @@ fn from_yaml(root: &Value) -> Result<Vec<Selector>> {
             ("buckets", &node["buckets"]),
             ("bucketsize", &node["size"]),
             ("percentage", &node["percentage"]),
-            ("maxage", &node["max-age"]),
+            ("maxage", max_age(node)),
             ("permablock_limit", &block["limit"]),
             ("permablock_pressure", &block["threshold"]),
-            ("permablock_maxage", &block["max-age"]),
+            ("permablock_maxage", max_age(block)),
         ] {
-            value.as_str().map_or(Ok(()), |value| set(&mut settings, name, value))?;
+            value.as_str().map_or(Ok(()), |value| set(&mut settings, name, value, warn))?;
         }
-        reputations.push((&node["name"], Arc::new(Reputation::new(settings))));
+        reputations.push((&node["name"], Some(settings).filter(is_on).map(Reputation::new).map(Arc::new)));
+    }
+    if items("selector").next().is_none() {
+        warn("nothing is limited: expected a list under `selector`".into());
     }
     let selector = |node: &Value| {
         let (name, mut limits) = (node["sni"].as_str().ok_or("each selector needs an `sni`")?, Limits::default());
@@ -92,9 +104,9 @@ fn from_yaml(root: &Value) -> Result<Vec<Selector>> {
         let (queue, metrics) = (&node["queue"], &node["metrics"]);
         let values = [&node["limit"], &node["rate"], &queue["size"], &metrics["prefix"], &metrics["tag"]];
         for (option, value) in ["--limit", "--rate", "--queue", "--prefix", "--tag"].into_iter().zip(values) {
-            value.as_str().map_or(Ok(()), |value| limits.set(option, value))?;
+            value.as_str().map_or(Ok(()), |value| limits.set(option, value, warn))?;
         }
-        limits.max_age = queue["max-age"].as_str().map_or(Ok(Duration::ZERO), seconds)?;
+        limits.max_age = max_age(queue).as_str().map_or(Ok(Duration::ZERO), |it| seconds(it, warn))?;
         let missing = |key: &str| format!("the {key} of {name} names nothing that is defined");
         let reputation = reputations.iter().find(|(name, _)| **name == node["ip-rep"]).map(|(_, it)| it.clone());
         let exempt = items("lists").find(|list| list["name"] == node["exclude"]).map(|list| &list["cidr"]);
@@ -105,24 +117,37 @@ fn from_yaml(root: &Value) -> Result<Vec<Selector>> {
         }
         let exempt = Addresses::parse(&exempt.into_iter().flat_map(scalars).collect::<Vec<_>>().join(","))?;
         let names = [name].into_iter().chain(scalars(&node["aliases"])).map(str::to_ascii_lowercase).collect();
-        Ok(Selector { names, exempt, limiter: Limiter::new(limits, "sni", name)?, reputation })
+        Ok(Selector { names, exempt, limiter: Limiter::new(limits, "sni", name)?, reputation: reputation.flatten() })
     };
-    root["selector"].as_array().ok_or("expected a list under `selector`")?.iter().map(selector).collect()
+    match root.as_object().into_iter().flat_map(|it| it.keys()).find(|key| !SECTIONS.contains(&key.as_str())) {
+        Some(key) if root["selector"].is_null() => Err(format!("expected a list under `selector`, not {key:?}").into()),
+        _ if root["selector"].is_object() => Err("expected a list under `selector`".into()),
+        _ => items("selector").map(selector).collect(),
+    }
 }
 
-fn set(settings: &mut Settings, name: &str, value: &str) -> Result<()> {
+/// Traffic Server's manual spells it with a hyphen, and its code with an underscore.
+fn max_age(node: &Value) -> &Value {
+    node.get("max_age").unwrap_or(&node["max-age"])
+}
+
+fn is_on(settings: &Settings) -> bool {
+    settings.ranks > 0 && settings.size_bits > 0
+}
+
+fn set(settings: &mut Settings, name: &str, value: &str, warn: &mut dyn FnMut(String)) -> Result<()> {
     match name {
-        "buckets" => settings.ranks = number(value, 1..=100)?,
-        "bucketsize" => settings.size_bits = number(value, 1..=32)?,
-        "percentage" => settings.load_percent = number(value, 0..=100)?,
-        "maxage" => settings.max_age = seconds(value)?,
-        "permablock_limit" => settings.block_count = number(value, 0..=u64::MAX)?,
-        "permablock_pressure" => settings.block_pressure = number(value, 0..=100)?,
-        _ => settings.block_time = seconds(value)?,
+        "buckets" => settings.ranks = leading_number(value, 0..=100, warn)?,
+        "bucketsize" => settings.size_bits = leading_number(value, 0..=32, warn)?,
+        "percentage" => settings.load_percent = leading_number(value, 0..=100, warn)?,
+        "maxage" => settings.max_age = seconds(value, warn)?,
+        "permablock_limit" => settings.block_count = leading_number(value, 0..=u64::MAX, warn)?,
+        "permablock_pressure" => settings.block_pressure = leading_number(value, 0..=100, warn)?,
+        _ => settings.block_time = seconds(value, warn)?,
     }
     Ok(())
 }
 
-fn seconds(text: &str) -> Result<Duration> {
-    number(text, 0..=u32::MAX.into()).map(Duration::from_secs)
+fn seconds(text: &str, warn: &mut dyn FnMut(String)) -> Result<Duration> {
+    leading_number(text, 0..=u32::MAX.into(), warn).map(Duration::from_secs)
 }

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use ringroad_config::plugins::{decode_text, read_file};
 use ringroad_plugins::{Result, Setup};
 
-use crate::syntax::{lines, options, read_settings};
+use crate::options::scan;
+use crate::syntax::{lines, read_settings, without_comment};
 
 const OPTIONS: [&str; 9] = [
     "--access_key =",
@@ -48,7 +49,7 @@ pub enum Version {
 /// Where settings came from, so that they can be read again.
 pub struct Source {
     file: Option<PathBuf>,
-    /// What the options say, which goes before the file.
+    /// What the options say. The file overrules it.
     given: Vec<(&'static str, String)>,
     regions: BTreeMap<String, String>,
 }
@@ -56,7 +57,10 @@ pub struct Source {
 impl Source {
     pub fn read(setup: &mut Setup<'_>) -> Result<(Self, Settings)> {
         let (mut source, mut text) = (Self { file: None, given: Vec::new(), regions: BTreeMap::new() }, String::new());
-        for (name, value) in options(setup, &OPTIONS)? {
+        for (name, value) in scan(setup, &OPTIONS) {
+            let Ok(value) = value.map_err(|error| setup.warn(format_args!("{name} is ignored: {error}"))) else {
+                continue;
+            };
             match name.trim_start_matches('-') {
                 "config" => {
                     (source.file, text) = (Some(setup.path(value)), read_settings(setup, value)?);
@@ -73,7 +77,9 @@ impl Source {
         let map =
             source.pairs(&text).filter(|(name, _)| *name == "v4-region-map").last().map(|(_, file)| file.to_owned());
         if let Some(file) = map {
-            let text = read_settings(setup, &file)?;
+            let text = read_settings(setup, &file);
+            let text = text.map_err(|error| setup.warn(format_args!("there is no map of regions: {error}")));
+            let text = text.unwrap_or_default();
             let entries = lines(&text).filter_map(|(_, line)| line.split('#').next()?.rsplit_once(':'));
             source.regions =
                 entries.map(|(host, region)| (host.trim().to_ascii_lowercase(), region.trim().into())).collect();
@@ -87,7 +93,7 @@ impl Source {
     }
 
     fn pairs<'a>(&'a self, text: &'a str) -> impl Iterator<Item = (&'a str, &'a str)> {
-        lines(text).filter_map(|(_, line)| pair(line)).chain(self.given.iter().map(|(name, value)| (*name, &**value)))
+        self.given.iter().map(|(name, value)| (*name, &**value)).chain(lines(text).filter_map(|(_, line)| pair(line)))
     }
 
     fn settings(&self, text: &str) -> Result<Settings> {
@@ -108,7 +114,7 @@ impl Source {
 impl Settings {
     fn set(&mut self, name: &str, value: &str) -> Result<()> {
         let list = || value.split(',').map(|name| name.trim().to_ascii_lowercase()).filter(|name| !name.is_empty());
-        match (name, value) {
+        match (name, without_comment(value)) {
             ("access_key", _) => self.access_key = value.into(),
             ("secret_key", _) => self.secret_key = value.into(),
             ("session_token", _) => self.session_token = Some(value.into()).filter(|_| !value.is_empty()),
@@ -117,8 +123,8 @@ impl Settings {
             ("version", "4" | "awsv4") => self.version = Version::Aws4,
             ("version", "gcpv1") => self.version = Version::Gcp1,
             ("version", _) => return Err("the version must be 2, 4, awsv2, awsv4 or gcpv1".into()),
-            ("v4-include-headers", _) => self.included = list().collect(),
-            ("v4-exclude-headers", _) => self.excluded = list().collect(),
+            ("v4-include-headers", _) => self.included.extend(list()),
+            ("v4-exclude-headers", _) => self.excluded.extend(list()),
             ("expiration", _) => self.expires = true,
             ("v4-region-map", _) => {}
             _ => return Err("there is no such setting".into()),

@@ -55,32 +55,41 @@ struct Directive {
 struct Jwk {
     kty: String,
     kid: Option<String>,
-    alg: Option<Algorithm>,
+    alg: Option<String>,
     #[serde(flatten)]
     members: BTreeMap<String, serde_json::Value>,
 }
 
 impl Keys {
-    pub fn parse(text: &str) -> Result<Self> {
+    /// What can only let requests in is left out if it is not usable, with a warning.
+    pub fn parse(text: &str, warn: &mut dyn FnMut(String)) -> Result<Self> {
         // The parser's own message could quote a key.
         let issuers: BTreeMap<String, Issuer> = serde_json::from_str(text).map_err(|error| {
             format!("line {} is not as expected: JSON with issuers, each with its `keys`", error.line())
         })?;
         let mut keys = Self::default();
-        for (name, issuer) in issuers {
+        for (name, mut issuer) in issuers {
             for Directive { uri, auth } in &issuer.auth_directives {
-                keys.directives.push((container(uri)?, auth.as_deref() == Some("allow")));
+                match (container(uri), auth.as_deref() == Some("allow")) {
+                    (Err(error), true) => warn(format!("a directive of {name:?} is ignored: {error}")),
+                    (pattern, allows) => keys.directives.push((pattern?, allows)),
+                }
+            }
+            for jwk in issuer.keys.extract_if(.., |jwk| jwk.alg.is_some() && jwk.algorithm().is_none()) {
+                let algorithm = jwk.alg.unwrap_or_default();
+                warn(format!("a key of {name:?} is ignored: its alg {algorithm:?} is not supported"));
             }
             keys.id = issuer.id.or(keys.id);
             keys.strips_token = issuer.strip_token.unwrap_or(keys.strips_token);
-            if let Some(id) = issuer.renewal_kid {
-                let jwk = issuer.keys.iter().find(|jwk| jwk.kid.as_ref() == Some(&id));
-                let jwk = jwk.ok_or_else(|| format!("{name:?} has no key {id:?}, which is its renewal_kid"))?;
-                let algorithm = jwk.alg.ok_or_else(|| format!("the renewal key {id:?} names no alg"))?;
+            let renewal_key = issuer.keys.iter().find(|jwk| jwk.kid.is_some() && jwk.kid == issuer.renewal_kid);
+            if let Some(id) = issuer.renewal_kid.as_ref().filter(|_| renewal_key.is_none()) {
+                warn(format!("{name:?} has no key {id:?}, which is its renewal_kid"));
+            } else if let Some((id, jwk)) = issuer.renewal_kid.zip(renewal_key) {
+                let algorithm = jwk.algorithm().ok_or_else(|| format!("the renewal key {id:?} names no alg"))?;
                 let key = jwk.private().map_err(|why| format!("the renewal key {id:?} cannot sign: {why}"))?;
                 keys.signer = Some(Signer { issuer: name.clone(), id, algorithm, key });
             }
-            let read = |jwk: &Jwk| Ok(Key { id: jwk.kid.clone(), algorithm: jwk.alg, key: jwk.public()? });
+            let read = |jwk: &Jwk| Ok(Key { id: jwk.kid.clone(), algorithm: jwk.algorithm(), key: jwk.public()? });
             let own: Result<_> = issuer.keys.iter().map(read).collect();
             keys.by_issuer.insert(name.clone(), own.map_err(|why| format!("a key of {name:?} is not usable: {why}"))?);
         }
@@ -107,6 +116,10 @@ pub fn container(text: &str) -> Result<Pattern> {
 }
 
 impl Jwk {
+    fn algorithm(&self) -> Option<Algorithm> {
+        self.alg.as_ref()?.parse().ok()
+    }
+
     fn text(&self, name: &str) -> Result<&str> {
         Ok(self.members.get(name).and_then(|it| it.as_str()).ok_or_else(|| format!("it has no {name:?}"))?)
     }

@@ -54,10 +54,11 @@ fn a_rate_bounds_hits_too() {
 #[test]
 fn connections_are_limited_by_their_server_name() {
     let yaml = "lists: [{name: own, cidr: [127.0.0.9]}]\nselector: [{sni: site.test, limit: 2, exclude: own}]";
-    for arguments in ["SNI=other.test,site.test --limit=2", "limits.yaml"] {
+    for arguments in ["SNI=other.test,site.test --limit=2", "limits.yaml", "any.yaml"] {
         let origin = Origin::always(reply(200));
         let setup = Proxy::before(&origin).tls().file("plugin.config", format!("rate_limit.so {arguments}"));
-        let proxy = setup.file("limits.yaml", yaml).start();
+        let any = "selector: [{sni: '*', limit: 2, queue: {size: 1, max_age: 1}}, {sni: other.test, limit: 9}]";
+        let proxy = setup.file("limits.yaml", yaml).file("any.yaml", any).start();
         let is_served = |stream: &TcpStream| {
             let connection = TlsClient::new().over(stream.try_clone().unwrap(), "site.test");
             connection.is_ok_and(|mut connection| !connection.start(&get("/")).closes())
