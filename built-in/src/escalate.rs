@@ -41,11 +41,14 @@ impl Escalate {
                 (_, None) => return Err(format!("expected STATUS,STATUS:TARGET, not {value:?}").into()),
                 (_, Some((_, ""))) => setup.warn(format_args!("{value:?} is ignored: it has no target")),
                 (_, Some((statuses, target))) => {
-                    let target = match target.find('/') {
+                    let target = match target.split_once('/') {
                         None => Url::parse(format!("http://{target}/")).map(|_| Target::Host(target.into()))?,
-                        Some(0) => Target::Path(target.into()),
+                        Some(("", _)) => Target::Path(target.into()),
                         Some(_) if target.contains("://") => Target::Url(Url::parse(target)?),
-                        Some(_) => Target::Url(Url::parse(format!("http://{target}"))?),
+                        Some(_) => {
+                            setup.warn(format_args!("{target:?} has no scheme, so it is a path of the same origin"));
+                            Target::Path(format!("/{target}"))
+                        }
                     };
                     for status in statuses.split(',').filter(|status| !status.is_empty()) {
                         plugin

@@ -3,12 +3,16 @@
 use std::collections::BTreeMap;
 
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT as BASE64;
+use base64::engine::general_purpose::{GeneralPurpose, NO_PAD_INDIFFERENT};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header};
 use ringroad_plugins::{Pattern, Result};
 use serde::Deserialize;
 
 use crate::syntax::pattern;
+
+/// A key that was typed, and not encoded, may end in bits that belong to no byte.
+const BASE64: GeneralPurpose =
+    GeneralPurpose::new(&base64::alphabet::URL_SAFE, NO_PAD_INDIFFERENT.with_decode_allow_trailing_bits(true));
 
 #[derive(Default)]
 pub struct Keys {
@@ -125,7 +129,9 @@ impl Jwk {
     }
 
     fn bytes(&self, name: &str) -> Result<Vec<u8>> {
-        Ok(BASE64.decode(self.text(name)?).map_err(|_| format!("its {name:?} is not base64url"))?)
+        Ok(BASE64
+            .decode(self.text(name)?.replace('+', "-").replace('/', "_"))
+            .map_err(|_| format!("its {name:?} is not base64url"))?)
     }
 
     fn public(&self) -> Result<DecodingKey> {
