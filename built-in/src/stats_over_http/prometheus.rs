@@ -10,7 +10,7 @@ const NUMBERED: [&str; 6] = ["host", "interface", "net", "port", "thread", "volu
 
 /// One line for each series that is a number. `series` names it.
 pub fn render(reading: &Reading, series: fn(&str) -> String) -> String {
-    // Those that begin so are in ringroad's own form already, and a series may come only once.
+    // A series may come only once, and ringroad's own metrics have their names already.
     let numbers =
         reading.values().into_iter().filter(|(name, it)| it.number().is_some() && !name.starts_with("ringroad"));
     let lines: BTreeMap<_, _> = numbers.map(|(name, value)| (series(&name), value)).collect();
