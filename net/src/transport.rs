@@ -1,12 +1,14 @@
 //! A connection that is plain or has TLS. Its methods mean what those of [`Socket`] do.
 
 use std::cell::RefCell;
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use futures_lite::FutureExt;
+use futures_lite::future::poll_once;
 use ringroad_ring::{self as ring, Socket};
 
 use crate::tls::{Negotiated, RecordSize, Session};
@@ -140,6 +142,37 @@ impl Transport {
 
     pub fn drain(&self, level: usize, timeout: Duration) -> impl Future<Output = io::Result<()>> {
         self.socket.drain(level, timeout)
+    }
+
+    /// For a connection that sends and receives at once. Waits until more has come into `input`, no more than `level` is
+    /// queued, `work` is done, or the time is up. Gives false if the peer has closed.
+    #[inline]
+    pub async fn await_event(
+        &self,
+        input: Option<&mut BytesMut>,
+        level: Option<usize>,
+        timeout: Duration,
+        work: impl Future<Output = ()>,
+    ) -> io::Result<bool> {
+        let arrives = async {
+            let Some(input) = input else { return pending().await };
+            Ok(self.receive(input, timeout).await? > 0)
+        };
+        let drains = async {
+            let Some(level) = level else { return pending().await };
+            self.drain(level, timeout).await.map(|()| true)
+        };
+        let has_work = async {
+            work.await;
+            Ok(true)
+        };
+        match arrives.or(drains).or(has_work).await {
+            // Either this timeout has passed, or a send's.
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+                poll_once(self.drain(usize::MAX, Duration::MAX)).await.transpose().map(|_| true)
+            }
+            outcome => outcome,
+        }
     }
 
     #[inline]

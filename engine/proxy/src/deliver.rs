@@ -214,7 +214,7 @@ fn accept_edits(cx: &RequestContext, reply: &mut Reply) {
         response.accept_edits(mark);
     } else if is_touched {
         if response.headers().lists(Name::Connection, "close") {
-            Rc::make_mut(&mut txn.records.borrow_mut()).http_keep_alive_enabled_in = false;
+            txn.peer.is_dismissed.set(true);
         }
         response.accept_edits(mark);
         let (opens_tunnel, had_body) = (txn.opens_tunnel(response.status()), !matches!(status, 100..200 | 204 | 304));

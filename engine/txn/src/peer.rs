@@ -42,6 +42,8 @@ pub struct Peer {
     pub context: RefCell<Vec<Rc<dyn Any>>>,
     /// Whether a plugin has limited the socket's rate for the latest request.
     pub is_paced: Cell<bool>,
+    /// Whether a plugin has asked for the connection to end once its requests are answered.
+    pub is_dismissed: Cell<bool>,
     has_left: Cell<bool>,
     address_text: OnceCell<Box<str>>,
 }
@@ -137,6 +139,7 @@ impl Peer {
             on_close: OnceCell::new(),
             context: RefCell::default(),
             is_paced: Cell::new(false),
+            is_dismissed: Cell::new(false),
             has_left: Cell::new(false),
             address_text: OnceCell::new(),
         }

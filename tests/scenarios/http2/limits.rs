@@ -219,6 +219,20 @@ fn each_timeout_ends_a_connection() {
 }
 
 #[test]
+fn a_plugins_connection_close_shuts_the_connection_down_after_its_streams() {
+    let origin = Origin::always(reply(200).body("here"));
+    let rules = "cond %{SEND_RESPONSE_HDR_HOOK}\ncond %{CLIENT-URL:PATH} =last\nset-header Connection close";
+    let proxy = before(&origin).file("plugin.config", "header_rewrite.so rules").file("rules", rules).start();
+    let (mut client, mut older) = (Frames::to(proxy.address), proxy.connect_securely());
+
+    assert!(client.get("/").is_whole(200, "here") && client.goaways.is_empty());
+    assert!(client.get("/last").is_whole(200, "here"));
+
+    assert_eq!(client.farewell().0, NO_ERROR);
+    assert!(older.send(get("/last")).status == 200 && older.closes());
+}
+
+#[test]
 fn a_stop_says_so_twice_and_finishes_what_is_under_way() {
     let gate = Gate::new();
     let origin = Origin::always(reply(200).body(noise(1, MIB)).paused_after(KIB, &gate));

@@ -42,6 +42,19 @@ fn a_drain_lets_requests_finish_and_rejects_later_ones() {
 }
 
 #[test]
+fn a_plugins_connection_close_ends_the_connection_after_its_request() {
+    let Some(mut client) = Quic::new() else { return };
+    let origin = Origin::always(reply(200).body("here"));
+    let rules = "cond %{SEND_RESPONSE_HDR_HOOK}\nset-header Connection close";
+    let proxy = before(&origin).file("plugin.config", "header_rewrite.so rules").file("rules", rules).start();
+    client.connect(proxy.address);
+
+    assert_eq!(client.get("/").body, "here");
+
+    assert_eq!(client.ask("goaway", json!({}))["stream"], 4);
+}
+
+#[test]
 fn a_stop_waits_for_a_download_and_refuses_new_clients() {
     let Some((mut client, mut second)) = Quic::new().zip(Quic::new()) else { return };
     let (gate, body) = (Gate::new(), noise(1, 500 * KIB));

@@ -171,6 +171,7 @@ impl Connection {
             && records.http_keep_alive_enabled_in
             && txn.client_version().persists(txn.request.borrow().headers())
             && !self.frontend.draining.get()
+            && !txn.peer.is_dismissed.get()
             && self.has_whole_request()
             && txn.tunnel.get().is_none();
         let end: &[u8] = match (framing, keeps_alive) {

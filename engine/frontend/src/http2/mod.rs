@@ -8,14 +8,11 @@ mod slow;
 mod stream;
 mod streams;
 
-use std::future::pending;
 use std::io;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
-use futures_lite::FutureExt;
-use futures_lite::future::poll_once;
 use ringroad_budget::LOW_MEMORY_BLOCK_BYTES;
 use ringroad_http2::Session;
 use ringroad_net::Transport;
@@ -121,27 +118,9 @@ impl Driver<'_> {
             let is_clogged =
                 socket.queued() > self.water_mark_bytes.unwrap_or(WATER_MARK_BYTES).saturating_add(HEADROOM_BYTES);
             let (_, level) = self.room_and_level();
-            let arrives =
-                async { if is_clogged { pending().await } else { Ok(socket.receive(input, timeout).await? > 0) } };
-            let drains = async {
-                if is_held_back || is_clogged {
-                    socket.drain(level, timeout).await.map(|()| true)
-                } else {
-                    pending().await
-                }
-            };
-            let has_work = async {
-                connection.work.added().await;
-                Ok(true)
-            };
-            match arrives.or(drains).or(has_work).await {
-                Ok(true) => {}
-                Ok(false) => break,
-                // Either our own timeout has passed, or a send's.
-                Err(error) if error.kind() == io::ErrorKind::TimedOut => {
-                    poll_once(socket.drain(usize::MAX, Duration::MAX)).await.transpose()?;
-                }
-                Err(error) => return Err(error),
+            let (input, level) = ((!is_clogged).then_some(&mut *input), (is_held_back || is_clogged).then_some(level));
+            if !socket.await_event(input, level, timeout, connection.work.added()).await? {
+                break;
             }
         }
         Ok(())
@@ -160,7 +139,8 @@ impl Driver<'_> {
         let session = &mut *self.connection.session.borrow_mut();
         // A client that has just connected would take a GOAWAY before its first request for a failure.
         let is_drained = self.frontend.draining.get() && self.streams.last_activity.is_some();
-        if is_drained || self.frontend.is_stopping() || self.time_left(session, now).is_zero() {
+        let is_dismissed = is_drained || self.streams.peer.is_dismissed.get();
+        if is_dismissed || self.frontend.is_stopping() || self.time_left(session, now).is_zero() {
             session.shut_down();
             self.timeouts = Timeouts::none();
         }

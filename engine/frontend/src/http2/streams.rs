@@ -24,7 +24,7 @@ use crate::multiplexed::Upload;
 pub struct Streams<'a> {
     frontend: &'a Rc<Frontend>,
     connection: &'a Rc<Connection>,
-    peer: &'a Rc<Peer>,
+    pub peer: &'a Rc<Peer>,
     /// Those that have had a task, until they close.
     open: HashMap<StreamId, Rc<Stream>>,
     /// Each task holds a clone. A task can outlast its stream, as when it passes on the end of a tunnel.

@@ -135,7 +135,8 @@ impl Connection {
 
     /// A client that has just connected would take a GOAWAY before its first request for a failure.
     fn is_dismissed(&self) -> impl Future<Output = ()> {
-        self.until(|| self.frontend.is_stopping() || self.frontend.draining.get() && self.last_activity.get().is_some())
+        let is_drained = || self.frontend.draining.get() && self.last_activity.get().is_some();
+        self.until(move || is_drained() || self.peer.is_dismissed.get() || self.frontend.is_stopping())
     }
 
     /// A client can keep QUIC's own timer from running out without ever making a request. Nor must that timer run out

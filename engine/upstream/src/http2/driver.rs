@@ -1,14 +1,11 @@
 //! The task of one connection. It hands what arrives to the streams, and sends all the frames of a turn in one write.
 
-use std::future::pending;
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, BytesMut};
-use futures_lite::FutureExt;
-use futures_lite::future::poll_once;
 use ringroad_budget::LOW_MEMORY_BLOCK_BYTES;
 use ringroad_http::{Malformed, Version};
 use ringroad_http2::{Arrival, Code, Notice, Part, Session, StreamId};
@@ -125,28 +122,9 @@ impl Driver {
             if is_clogged {
                 self.connection.is_retired.set(true);
             }
-            let arrives = async {
-                if is_clogged { pending().await } else { Ok(transport.receive(&mut input, timeout).await? > 0) }
-            };
-            let drains = async {
-                if is_held_back || is_clogged {
-                    transport.drain(level, timeout).await.map(|()| true)
-                } else {
-                    pending().await
-                }
-            };
-            let has_work = async {
-                self.connection.work.added().await;
-                Ok(true)
-            };
-            match arrives.or(drains).or(has_work).await {
-                Ok(true) => {}
-                Ok(false) => break,
-                // Either our own timeout has passed, or a send's.
-                Err(error) if error.kind() == io::ErrorKind::TimedOut => {
-                    poll_once(transport.drain(usize::MAX, Duration::MAX)).await.transpose()?;
-                }
-                Err(error) => return Err(error),
+            let (input, level) = ((!is_clogged).then_some(&mut input), (is_held_back || is_clogged).then_some(level));
+            if !transport.await_event(input, level, timeout, self.connection.work.added()).await? {
+                break;
             }
         }
         Ok(())
