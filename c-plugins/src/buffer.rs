@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 use ringroad_plugins::Bytes;
@@ -36,6 +36,8 @@ pub struct Block {
     memory: Bytes,
     /// The address of `memory` for writing, if it is the block's own.
     writable: usize,
+    /// What a plugin is shown of memory that is not the block's own.
+    copy: OnceLock<Vec<u8>>,
 }
 
 pub struct Reader {
@@ -66,7 +68,14 @@ impl Buffer {
         if !bytes.is_empty() {
             let mut chain = self.chain.lock();
             let (buffer, start, len) = (Arc::downgrade(self), chain.end(), bytes.len().into());
-            chain.blocks.push_back(Arc::new(Block { buffer, start, len, memory: bytes, writable: 0 }));
+            chain.blocks.push_back(Arc::new(Block {
+                buffer,
+                start,
+                len,
+                memory: bytes,
+                writable: 0,
+                copy: OnceLock::new(),
+            }));
         }
     }
 
@@ -93,10 +102,11 @@ impl Buffer {
     fn block_with_room(self: &Arc<Self>, new_bytes: usize) -> Arc<Block> {
         let mut chain = self.chain.lock();
         chain.blocks.back().filter(|block| block.room() > 0).cloned().unwrap_or_else(|| {
-            let mut memory = vec![0; new_bytes].into_boxed_slice().into_vec();
+            let mut memory = vec![0; new_bytes + 1].into_boxed_slice().into_vec();
             let (buffer, start, writable) =
                 (Arc::downgrade(self), chain.end(), memory.as_mut_ptr().expose_provenance());
-            let block = Arc::new(Block { buffer, start, len: 0.into(), memory: memory.into(), writable });
+            let memory = Bytes::from(memory).slice(..new_bytes);
+            let block = Arc::new(Block { buffer, start, len: 0.into(), memory, writable, copy: OnceLock::new() });
             chain.blocks.push_back(block.clone());
             block
         })
@@ -137,6 +147,16 @@ impl Block {
 
     fn write_address(&self) -> usize {
         self.writable + self.len.load(SeqCst)
+    }
+
+    /// Its bytes from `position` on, with a zero behind them. Some plugins read them as a C string, and what lies beyond
+    /// shared memory may be of another response.
+    fn shown_from(&self, position: u64) -> &[u8] {
+        let bytes = match self.writable {
+            0 => self.copy.get_or_init(|| [&self.memory[..], &[0]].concat()),
+            _ => &self.memory[..],
+        };
+        &bytes[self.range_from(position)]
     }
 
     fn range_from(&self, position: u64) -> std::ops::Range<usize> {
@@ -256,9 +276,9 @@ extern "C" fn TSIOBufferBlockNext(block: &Block) -> Option<Handle<Block>> {
 
 #[unsafe(no_mangle)]
 extern "C" fn TSIOBufferBlockReadStart(block: Option<&Block>, reader: &Reader, available: Out<i64>) -> Chars {
-    let bytes = block.map(|block| block.memory.slice(block.range_from(reader.position()))).unwrap_or_default();
+    let bytes = block.map(|block| block.shown_from(reader.position())).unwrap_or(&b"\0"[..0]);
     available.set(bytes.len() as i64);
-    Chars::of(&bytes)
+    Chars::of(bytes)
 }
 
 #[unsafe(no_mangle)]
@@ -349,5 +369,17 @@ mod tests {
         }
         readers.iter().for_each(|reader| reader.consume(u64::MAX));
         assert_eq!(buffer.chain.lock().blocks.len(), 1);
+    }
+
+    #[test]
+    fn a_block_that_is_read_as_a_c_string_ends_with_its_own_bytes() {
+        let buffer = Buffer::new();
+        buffer.append(Bytes::from_static(b"mine, and another's").slice(..4));
+        buffer.write(&[b'a'; 2000]);
+
+        let blocks = buffer.chain.lock().blocks.clone();
+        // SAFETY: this is what is being tested.
+        let len_of = |block: &Arc<Block>| unsafe { libc::strlen(block.shown_from(1).as_ptr().cast()) };
+        assert_eq!(blocks.iter().map(len_of).collect::<Vec<_>>(), [3, 2000]);
     }
 }
