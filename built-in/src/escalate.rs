@@ -1,6 +1,7 @@
-//! `escalate.so`: asks another host, or another URL, when the origin answers with certain statuses.
+//! `escalate.so`: asks another host, or another URL, when the origin answers with certain statuses or not at all.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use ringroad_plugins::{Flow, Hook, Hooks, Plugin, Result, Scope, Setup, Transaction, Url};
 
@@ -9,7 +10,9 @@ use crate::syntax::{expect_scope, options};
 
 const OPTIONS: [&str; 3] = ["--pristine [=true]", "--no-redirect-header", "--escalate-non-get-methods"];
 
-pub struct Escalate {
+pub struct Escalate(Arc<Settings>);
+
+struct Settings {
     targets: BTreeMap<u16, Target>,
     /// Whether another host is asked for the client's path, and not for the remap rule's result.
     is_pristine: bool,
@@ -32,7 +35,7 @@ impl Escalate {
     pub fn new(setup: &mut Setup<'_>) -> Result<Self> {
         expect_scope(setup, Scope::Rule)?;
         let mut plugin =
-            Self { targets: BTreeMap::new(), is_pristine: false, tells_target: true, takes_any_method: false };
+            Settings { targets: BTreeMap::new(), is_pristine: false, tells_target: true, takes_any_method: false };
         for (name, value) in options(setup, &OPTIONS)? {
             match (name, value.split_once(':')) {
                 ("--pristine", _) => plugin.is_pristine = true,
@@ -58,26 +61,18 @@ impl Escalate {
                 }
             }
         }
-        Ok(plugin)
+        Ok(Self(Arc::new(plugin)))
     }
 }
 
-impl Plugin for Escalate {
-    fn hooks(&self) -> Hooks {
-        Hook::SendRequest | Hook::ReadResponse
-    }
-
-    async fn handle(&self, hook: Hook, transaction: &Transaction) -> Result<Flow> {
-        let is_escalated = transaction.context::<Escalated>().is_some();
-        if hook == Hook::SendRequest && is_escalated && self.tells_target {
-            transaction.server_request_mut().ok_or("there is no request")?.fields.set("x-escalate-redirect", "1")?;
-        }
+impl Settings {
+    /// What to ask after `status`, if anything. A transaction is escalated once.
+    fn next_url(&self, transaction: &Transaction, status: u16) -> Result<Option<Url>> {
         // Another method may have had its effect already.
         let may_repeat = self.takes_any_method || matches!(transaction.request().method(), "GET" | "HEAD");
-        let status = transaction.server_response().filter(|_| hook == Hook::ReadResponse).map(|it| it.status());
-        let target = status.and_then(|status| self.targets.get(&status)).filter(|_| may_repeat && !is_escalated);
-        let url = match target {
-            None => return Ok(Flow::Continue),
+        let url = match self.targets.get(&status).filter(|_| may_repeat && transaction.context::<Escalated>().is_none())
+        {
+            None => return Ok(None),
             Some(Target::Url(url)) => url.clone(),
             Some(Target::Path(path)) => transaction.request().url.join(path)?,
             Some(Target::Host(host)) => {
@@ -88,7 +83,33 @@ impl Plugin for Escalate {
             }
         };
         transaction.context_or(|| Escalated);
-        transaction.follow(url);
+        Ok(Some(url))
+    }
+}
+
+impl Plugin for Escalate {
+    fn hooks(&self) -> Hooks {
+        Hook::Remap | Hook::SendRequest | Hook::ReadResponse
+    }
+
+    async fn handle(&self, hook: Hook, transaction: &Transaction) -> Result<Flow> {
+        let Self(settings) = self;
+        match hook {
+            Hook::Remap if [502, 504].iter().any(|status| settings.targets.contains_key(status)) => {
+                let settings = settings.clone();
+                transaction
+                    .follow_on_failure(move |transaction, status| settings.next_url(transaction, status).ok()?);
+            }
+            Hook::SendRequest if settings.tells_target && transaction.context::<Escalated>().is_some() => {
+                let mut request = transaction.server_request_mut().ok_or("there is no request")?;
+                request.fields.set("x-escalate-redirect", "1")?;
+            }
+            Hook::ReadResponse => {
+                let status = transaction.server_response().ok_or("there is no response")?.status();
+                settings.next_url(transaction, status)?.into_iter().for_each(|url| transaction.follow(url));
+            }
+            _ => {}
+        }
         Ok(Flow::Continue)
     }
 }

@@ -1,6 +1,7 @@
 //! Where a request goes, and what the cache does with it.
 
 use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
 
 use ringroad_txn::{CacheReport, Hook, Lookup, Response, Result, Url, exchanged_since, now};
 
@@ -150,5 +151,11 @@ impl Transaction {
     /// At [`Hook::ReadResponse`]: drops the response and asks this URL, which is not remapped.
     pub fn follow(&self, url: Url) {
         self.choices().redirect = Some(Box::new(url));
+    }
+
+    /// If the origin or the parents give no response, `choose` gets the status that the client would, 502 or 504. The URL
+    /// that it gives is asked instead, unless the request's body cannot be sent again. It is called at most once.
+    pub fn follow_on_failure(&self, choose: impl Fn(&Transaction, u16) -> Option<Url> + 'static) {
+        self.choices().fallback = Some(Rc::new(move |txn, status| choose(&Transaction(txn.clone()), status)));
     }
 }

@@ -218,6 +218,23 @@ fn no_path_leads_out_of_the_folder_of_statichit() {
 }
 
 #[test]
+fn a_request_is_escalated_once_when_its_origin_cannot_be_reached() {
+    let (spare, [first, second]) = (Origin::always(reply(200).body("spare")), [own_address(), own_address()]);
+    let rule =
+        |path: &str, arguments| format!("map /{path} http://{first}/{path} @plugin=escalate.so @pparam={arguments}\n");
+    let rules = rule("a", format!("502,504:{}", spare.address))
+        + &rule("b", format!("502:{second}"))
+        + &rule("c", format!("503:{}", spare.address));
+    let proxy = Setup::new().file("remap.config", rules).start();
+
+    assert_eq!(proxy.get("/a").body.text(), "spare");
+
+    assert_eq!((spare.last().target(), spare.last().field("x-escalate-redirect")), ("/a", Some("1".into())));
+    let others = [get("/b"), get("/c"), request("POST", "/a").body("sent")].map(|it| proxy.send(it).status);
+    assert_eq!((others, spare.requests()), ([502; 3], 1));
+}
+
+#[test]
 fn a_post_is_not_escalated() {
     let origin = Origin::always(reply(503));
     let proxy = with_plugin(&origin, &format!("escalate.so 503:{}/other", origin.url())).start();

@@ -93,7 +93,13 @@ async fn send(fetch: &mut Fetch) -> Result<Answer, FetchError> {
     loop {
         let answer = ask(fetch).await;
         crate::fleet::tiers::hide_demand(&fetch.txn);
-        let mut answer = answer?;
+        let mut answer = match answer {
+            Ok(answer) => answer,
+            Err(error) => {
+                redirects.recover(fetch, error)?;
+                continue;
+            }
+        };
         if fetch.txn.plugins.chain.is_active() {
             Box::pin(hooks::read_response(fetch, &mut answer)).await?;
             answer.rewrites = rewrites.get_or_insert_with(|| rewrites_of(fetch)).clone();

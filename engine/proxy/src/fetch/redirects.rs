@@ -5,7 +5,7 @@ use std::rc::Rc;
 use ringroad_config::{RedirectAction, Scheme};
 use ringroad_http::{Framing, Method, Name};
 use ringroad_telemetry::Metric;
-use ringroad_txn::{FetchError, Url};
+use ringroad_txn::{FetchError, Url, contain};
 use ringroad_upstream::{Answer, Fetch};
 
 /// How many redirects plugins may have one request follow.
@@ -38,6 +38,16 @@ impl Redirects {
         }
         fetch.has_followed_redirect = true;
         Ok(true)
+    }
+
+    /// Makes `fetch` the request that a plugin wants sent after `error`, or else gives that back.
+    #[cold]
+    pub fn recover(&mut self, fetch: &mut Fetch, error: FetchError) -> Result<(), FetchError> {
+        let may_repeat = matches!(error.status(), 502 | 504) && fetch.is_replayable();
+        let choose = fetch.txn.plugins.choices.borrow_mut().fallback.take().filter(|_| may_repeat).ok_or(error)?;
+        let url = contain(|| Ok(choose(&fetch.txn, error.status()))).map_err(|why| fetch.txn.fail_plugin(why))?;
+        fetch.has_followed_redirect = true;
+        self.follow_plugin(fetch, url.ok_or(error)?)
     }
 
     fn follow_plugin(&mut self, fetch: &mut Fetch, url: Url) -> Result<(), FetchError> {

@@ -126,6 +126,9 @@ pub struct PluginState {
     pub(super) is_released_for_good: Cell<bool>,
 }
 
+/// Chooses a URL by the status that the client would get for a failed fetch.
+pub type Fallback = dyn Fn(&Rc<Txn>, u16) -> Option<Url>;
+
 /// How things stood when the client's part ended.
 pub struct LateLine {
     /// Its outcome, sizes and time.
@@ -173,6 +176,8 @@ pub struct Choices {
     pub parent_selection_url: Option<Box<Url>>,
     /// Where to send the request next, in place of taking the response.
     pub redirect: Option<Box<Url>>,
+    /// Where to send it next if no response comes.
+    pub fallback: Option<Rc<Fallback>>,
     /// Answers in the origin's place.
     pub intercept: Option<Intercept>,
     /// These run on the request's body, in their order.
