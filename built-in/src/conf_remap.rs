@@ -37,7 +37,7 @@ fn read(setup: &mut Setup<'_>, file: &str, overrides: &mut Overrides) -> Result<
             Err(error) if line.split([' ', '\t', '=']).any(must_be_exact) => Err(error),
             Err(error) => Ok(Some(format!("this line is ignored: {error}"))),
         };
-        warning.map_err(|error| error.at(file, number))?.into_iter().for_each(|why| setup.warn_at(file, number, why));
+        note(setup, (file, number), warning);
     }
     Ok(())
 }
@@ -49,10 +49,16 @@ fn read_yaml(setup: &mut Setup<'_>, file: &str, overrides: &mut Overrides) -> Re
         return Err(Error::new("expected records under `records:`").at(file, 0));
     }
     for (name, value) in records {
-        let warning = add(overrides, &name, &value).map_err(|error| error.at(file, 0))?;
-        warning.into_iter().for_each(|why| setup.warn_at(file, 0, why));
+        note(setup, (file, 0), add(overrides, &name, &value));
     }
     Ok(())
+}
+
+fn note(setup: &mut Setup<'_>, (file, line): (&str, usize), warning: Result<Option<String>>) {
+    match warning {
+        Ok(warning) => warning.into_iter().for_each(|why| setup.warn_at(file, line, why)),
+        Err(error) => setup.fail(error.at(file, line)),
+    }
 }
 
 /// Whether this is the name of a record that guards or routes a rule's requests.

@@ -59,19 +59,19 @@ impl RegexRemap {
                 _ => warn_of_argument(setup, option),
             }
         }
-        let mut catch_all = None;
-        for (number, line) in lines(&read_settings(setup, file)?) {
+        let (text, mut catch_all) = (read_settings(setup, file)?, None);
+        for (number, line) in lines(&text) {
             if !line.contains(char::is_whitespace) && !line.contains("@status") {
                 setup.warn_at(file, number, "this line is ignored: expected a regular expression and a URL");
                 continue;
             }
             let rule = Rule::parse(line, &mut |why| setup.warn_at(file, number, why));
             let rule = rule.and_then(|rule| plugin.check_refusal(&rule, catch_all).map(|()| rule));
-            let rule = rule.map_err(|error| error.at(file, number))?;
+            let Ok(rule) = rule.map_err(|error| setup.fail(error.at(file, number))) else { continue };
             catch_all = catch_all.or((!rule.refuses() && rule.matches_every_path()).then_some(number));
             plugin.rules.push(rule);
         }
-        if plugin.rules.is_empty() {
+        if lines(&text).next().is_none() {
             setup.warn(format_args!("{file} has no rules"));
         }
         Ok(plugin)

@@ -302,6 +302,8 @@ fn one_check_finds_all_that_is_wrong_in_a_file_of_rules() {
 
     let said: Vec<_> = said.iter().map(|it| (it.place.line, it.is_error())).collect();
     assert_eq!(said, [(4, false), (1, true), (2, true), (6, true)]);
+    let said = problems(&folder.name("regex_remap.so own").write("own", "( http://b/\n(a) http://b/$2").config());
+    assert_eq!(Vec::from_iter(said.iter().map(|it| it.place.line)), [1, 2]);
 }
 
 #[track_caller]
