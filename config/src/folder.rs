@@ -19,7 +19,7 @@ use crate::statistics::Statistics;
 use crate::storage::Sources;
 use crate::text::Source;
 use crate::{Access, CacheRules, Config, Dns, ErrorPages, OriginPolicy, Parents, Remap, Socks, Storage, Tls};
-use crate::{alarm, load, ports, watch};
+use crate::{alarm, load, ports, watch, yaml};
 
 pub(crate) const PORTS: &str = "proxy.config.http.server_ports";
 
@@ -121,7 +121,7 @@ impl Folder<'_> {
         let logging = all.part(
             ("logging", &["log.", "diags.logfile", "error.logfile"], given("logging")),
             |kept| kept.logging.clone(),
-            |problems| self.logging(problems),
+            |problems| self.logging(running.is_some_and(|running| !running.logging.logs.is_empty()), problems),
         );
         let statistics = all.part(
             ("stats", &["stats.config_file"], ()),
@@ -257,13 +257,21 @@ impl Folder<'_> {
         source.map(|source| CacheRules::read(&source, self.records.cache_permit_pinning, problems)).unwrap_or_default()
     }
 
-    fn logging(&self, problems: &mut Problems) -> Logging {
+    fn logging(&self, is_writing: bool, problems: &mut Problems) -> Logging {
         let source = self.given_or_named(
             "logging",
             "proxy.config.log.config.filename",
             &self.records.log_config_filename,
             problems,
         );
+        // A server starts without its logs, but a slip must not end those that it is writing.
+        if let Some(source) = source.as_ref().filter(|_| is_writing) {
+            let errors_before = problems.errors();
+            yaml::parse_documents(source, problems);
+            if problems.errors() > errors_before {
+                return Logging::read(None, self.root, self.records, problems);
+            }
+        }
         Logging::read(source.as_ref(), self.root, self.records, problems)
     }
 

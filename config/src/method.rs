@@ -25,6 +25,7 @@ pub(crate) fn is_usual(word: &str) -> bool {
 pub fn check_spelling(method: &str) -> Result<(), String> {
     let upper = method.to_ascii_uppercase();
     let is_plain = upper.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    parse(method)?;
     if !is_plain || ["ALL", "ANY"].contains(&&*upper) {
         return Err(format!("{} would be read as the name of one method, which no request has", quoted(method)));
     }

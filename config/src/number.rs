@@ -16,10 +16,10 @@ pub fn parse_integer(text: &str) -> Option<i64> {
     let (digits, suffix) = text.split_at(text.find(|c: char| !c.is_digit(radix)).unwrap_or(text.len()));
     let unit = match suffix.to_ascii_uppercase().as_str() {
         "" => 1,
-        "K" | "KB" | "KIB" => KIB,
-        "M" | "MB" | "MIB" => MIB,
-        "G" | "GB" | "GIB" => GIB,
-        "T" | "TB" | "TIB" => TIB,
+        "K" | "KB" | "KI" | "KIB" => KIB,
+        "M" | "MB" | "MI" | "MIB" => MIB,
+        "G" | "GB" | "GI" | "GIB" => GIB,
+        "T" | "TB" | "TI" | "TIB" => TIB,
         _ => return None,
     };
     i64::from_str_radix(digits, radix).ok()?.checked_mul(unit * sign)

@@ -31,6 +31,9 @@ const DISPENSABLE: &[&str] = &[
 const FOR_CACHING: &[&str] =
     &["cache_promote.so", "cache_range_requests.so", "cachekey.so", "fq_pacing.so", "prefetch.so", "slice.so"];
 
+/// Parts of the names of the records by which a rule can keep requests out or responses private.
+const GUARDING_RECORDS: &[&str] = &[".cache.", ".anonymize_", ".ssl.", "_max_size", "max_post_size"];
+
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Plugins {
@@ -69,6 +72,11 @@ impl PluginLine {
 
     /// Whether it can be set up to refuse or protect requests.
     pub(crate) fn may_guard(&self) -> bool {
+        if self.name == "conf_remap.so" {
+            // An argument without a value names a file, which may set anything.
+            let guards = |(name, _): (&str, _)| GUARDING_RECORDS.iter().any(|part| name.contains(part));
+            return self.arguments.iter().any(|argument| argument.split_once('=').is_none_or(guards));
+        }
         !self.is_dispensable() && !FOR_CACHING.contains(&&*self.name)
     }
 
@@ -154,11 +162,10 @@ fn read_line((place, mut rest): (Place, &str), problems: &mut Problems) -> Optio
 
 fn read_yaml(source: &Source, problems: &mut Problems) -> Option<Vec<PluginLine>> {
     let root = yaml::parse(source, problems)?;
-    let (mut lines, listed) = (Vec::new(), root.fields(&["plugins"], problems)?.get("plugins")?);
+    let (mut lines, listed) = (Vec::new(), root.tolerant_fields(&["plugins"], &["plugins"], problems)?.get("plugins")?);
     for node in listed.items() {
-        let Some(fields) = node.fields(&["path", "enabled", "params", "config", "load_order"], problems) else {
-            continue;
-        };
+        let keys = ["path", "enabled", "params", "config", "load_order"];
+        let Some(fields) = node.tolerant_fields(&keys, &keys, problems) else { continue };
         let Some(mut line) = PluginLine::from_yaml(node, &fields, "path", problems) else { continue };
         line.inline = fields.get("config").and_then(|config| config.text(problems)).map(String::from);
         line.arguments.splice(..0, line.inline.as_ref().map(|_| INLINE_FILE.into()));

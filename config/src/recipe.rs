@@ -227,6 +227,13 @@ impl Recipe {
     fn records_file(&self, problems: &mut Problems) -> Option<Source> {
         let Base::Folder(path) = &self.base else { return None };
         let [newer, older] = ["records.yaml", file::FILE].map(|name| Source::read(path, name, problems));
+        let has_older = older.as_ref().is_some_and(|older| older.lines().next().is_some());
+        if let Some(stray) =
+            newer.as_ref().filter(|newer| has_older && !crate::records::yaml::is_meant_to_be_read(newer))
+        {
+            problems.warn(&stray.place(0), "this file has no key \"records\", so records.config is read instead");
+            return older;
+        }
         prefer(newer, older, problems)
     }
 

@@ -18,6 +18,7 @@ pub use table::Records;
 
 use crate::number::{parse_integer, parse_leading_integer};
 use crate::problem::{Place, Problems, Severity, quoted, suggestion};
+use crate::text::without_comment;
 
 const PREFIX: &str = "proxy.config.";
 /// The records that keep clients or users out, and whose defaults let more of them in.
@@ -43,6 +44,9 @@ const EXACT: [&str; 8] = [
     "ssl.client.version.min",
     "ssl.server.version.min",
 ];
+
+/// Those of both kinds whose lists can do without a faulty item, as long as another is left.
+const DIVISIBLE: [&str; 2] = ["dns.nameservers", "http.connect_ports"];
 
 /// One row of the table of records.
 #[derive(Debug)]
@@ -212,17 +216,25 @@ impl Record {
         Value::parse(self.kind, self.default).ok()
     }
 
-    /// The value to use in place of `text`, which this record does not accept: the integer that the text begins with,
-    /// the nearest one within the limits, or else the default. Nothing if the record guards or routes requests.
+    /// The value to use in place of `text`, which this record does not accept: the text without a comment or quotes.
+    /// Failing that, and unless the record guards or routes requests, it is the integer that the text begins with, the
+    /// nearest one within the limits, or else the default.
     pub fn stand_in_for(&'static self, text: &str) -> Option<String> {
-        if self.is_guard() || EXACT.contains(&self.short_name) {
-            return None;
+        let is_accepted = |value: &String| Records::default().assign(self, value).is_ok();
+        let bare = without_comment(text).trim().trim_end_matches(';').trim_matches(['"', '\'']);
+        let mut readings = vec![bare.to_owned()];
+        if DIVISIBLE.contains(&self.short_name) {
+            readings.push(convert::list(bare).map(String::from).filter(is_accepted).collect::<Vec<_>>().join(" "));
+        }
+        let reading = readings.into_iter().find(|value| !value.is_empty() && value != text && is_accepted(value));
+        if reading.is_some() || self.is_guard() || EXACT.contains(&self.short_name) {
+            return reading;
         }
         let number = parse_leading_integer(text.trim().trim_matches('"')).filter(|_| self.kind == Kind::Int);
         let numbers = number.into_iter().chain(number.and_then(self.nearest)).map(|number| number.to_string());
         let first_word = text.split_whitespace().next().map(|word| word.trim_matches('"').to_owned());
         let mut values = numbers.chain(first_word.filter(|_| self.kind != Kind::Int));
-        Some(values.find(|value| Records::default().assign(self, value).is_ok()).unwrap_or(self.default.into()))
+        Some(values.find(is_accepted).unwrap_or(self.default.into()))
     }
 
     /// Whether it keeps clients or users out, so that a line for it must not be passed over.

@@ -181,6 +181,15 @@ pub(crate) fn pairs_as_written(line: &str) -> Result<Vec<(String, &str)>, String
     Ok(pairs)
 }
 
+/// Between double quotes, Traffic Server reads two backslashes as one.
+pub(crate) fn unescape_quoted(line: &str) -> String {
+    let parts = line.split('"').enumerate();
+    parts
+        .map(|(at, part)| if at % 2 == 1 { part.replace(r"\\", r"\") } else { part.into() })
+        .collect::<Vec<_>>()
+        .join("\"")
+}
+
 pub(crate) fn parse_switch(text: &str) -> Result<bool, String> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "yes" | "y" | "on" => Ok(true),

@@ -155,7 +155,9 @@ impl Node {
                     problems.add(severity(name), &key.place, unknown("key", name, known))
                 }
                 Content::Scalar(name) if fields.get(name).is_some() => {
-                    problems.add(severity(name), &key.place, format!("the key {} appears twice", quoted(name)));
+                    let is_same = fields.get(name).is_some_and(|first| first.to_json() == value.to_json());
+                    let severity = if is_same { Severity::Warning } else { severity(name) };
+                    problems.add(severity, &key.place, format!("the key {} appears twice", quoted(name)));
                 }
                 Content::Scalar(name) => fields.entries.push((name, value)),
                 _ => problems.error(&key.place, "a key must be a word"),

@@ -41,7 +41,7 @@ pub(super) fn read(source: &Source, categories: &mut Categories, problems: &mut 
     categories.add(fields.as_ref().and_then(|fields| fields.get("ip_categories")), problems);
     let rules = fields.and_then(|fields| fields.required("ip_allow", problems));
     let (mut inbound, mut outbound, mut room) = (Vec::new(), Vec::new(), MOST_RANGES);
-    for node in rules.map(Node::items).unwrap_or_default() {
+    for node in rules.map(Node::items).unwrap_or_default().iter().filter(|node| !node.is_blank()) {
         match read_rule(node, categories, &mut room, problems) {
             Some((Direction::In, rule)) => inbound.push(rule),
             Some((Direction::Out, rule)) => outbound.push(rule),
@@ -127,7 +127,10 @@ fn read_rule(
     room: &mut usize,
     problems: &mut Problems,
 ) -> Option<(Direction, Rule)> {
-    let fields = node.tolerant_fields(&RULE_KEYS, &RULE_KEYS, problems)?;
+    // `method: ALL` is passed over, and a rule without methods is about all of them.
+    let names_all = node.to_json()["method"].as_str().is_some_and(|name| name.eq_ignore_ascii_case("ALL"));
+    let vital: Vec<_> = RULE_KEYS.into_iter().filter(|key| *key != "methods" || !names_all).collect();
+    let fields = node.tolerant_fields(&RULE_KEYS, &vital, problems)?;
     let direction = fields.required("apply", problems).and_then(|apply| apply.parse(parse_direction, problems));
     let methods = read_methods(&fields, problems);
     let category = |name: &str| {
@@ -137,7 +140,15 @@ fn read_rule(
         Ok(&**ranges)
     };
     let ranges = match (fields.get("ip_addrs"), fields.get("ip_categories")) {
-        (Some(list), None) => list.each(Range::parse, problems),
+        (Some(list), None) if list.items().is_empty() => {
+            problems.warn(&list.place, "this rule has no addresses, so it has no effect");
+            Vec::new()
+        }
+        (Some(list), None) => {
+            let allows_all = methods.as_ref().is_some_and(|it| !it.only_listed && it.listed.is_empty());
+            let ranges = list.items().iter().filter_map(|item| read_range(item, allows_all, problems));
+            ranges.collect()
+        }
         (None, Some(list)) => list.each(category, problems).into_iter().flatten().copied().collect(),
         _ => problems.check(&node.place, Err("a rule needs either ip_addrs or ip_categories".into()))?,
     };
@@ -145,9 +156,21 @@ fn read_rule(
     Some((direction?, Rule { ranges, has_categories, methods: methods?, place: node.place.clone() }))
 }
 
+/// An address that is left out of a rule which allows everything gains nothing by that.
+fn read_range(item: &Node, allows_all: bool, problems: &mut Problems) -> Option<Range> {
+    let text = problems.leniently(allows_all, |problems| item.text(problems))?;
+    // Traffic Server takes such a network for all addresses, and clients may depend on that.
+    match Range::parse(text) {
+        range if allows_all && !text.ends_with("/0") => problems.ignore(&item.place, range),
+        range => problems.check(&item.place, range),
+    }
+}
+
 fn read_methods(fields: &Fields, problems: &mut Problems) -> Option<Methods> {
     let allows = fields.required("action", problems).and_then(|action| action.parse(parse_allows, problems));
-    let listed = fields.get("methods").map(|list| list.each(method::parse, problems));
+    let read =
+        |list: &Node| problems.leniently(allows == Some(true), |problems| list.each(|it| Ok(it.into()), problems));
+    let listed = fields.get("methods").map(read);
     let place = &fields.get("methods").or(fields.get("action"))?.place;
     Some(make_methods(allows?, listed, place, problems))
 }

@@ -1,11 +1,12 @@
 //! Reads `cache.config`.
 
 use super::{Action, CacheRule};
+use crate::characters::check_quotes;
 use crate::condition::{self, MOST_RULES};
 use crate::number::parse_duration;
 use crate::problem::{Place, Problems, Severity, quoted, resembles, unknown};
 use crate::records::choices::{CookieCaching, Numbered};
-use crate::text::{Source, pairs};
+use crate::text::{Source, pairs, unescape_quoted, without_comment};
 
 const ACTIONS: &[&str] = &["action", "pin-in-cache", "revalidate", "ttl-in-cache"];
 const COOKIES: &str = "cache-responses-to-cookies";
@@ -19,16 +20,14 @@ const NAMED_ACTIONS: [(&str, Action); 5] = [
 ];
 
 pub(super) fn read(source: &Source, may_pin: bool, problems: &mut Problems) -> Vec<CacheRule> {
-    source.check_quotes(problems);
     let mut rules = Vec::new();
     for (count, (place, line)) in source.lines().enumerate() {
         if count == MOST_RULES {
             problems.error(&place, format!("more than {MOST_RULES} rules"));
             break;
         }
-        let Some(rule) = problems.skip_unless(is_meant_as_ban(line), &place, parse_rule(line, &place)) else {
-            continue;
-        };
+        let rule = parse_rule(&unescape_quoted(line), &place, problems);
+        let Some(rule) = problems.skip_unless(is_meant_as_ban(line), &place, rule) else { continue };
         if matches!(rule.action, Some(Action::Pin(_))) && !may_pin {
             problems.warn(&place, "pin-in-cache has no effect unless proxy.config.cache.permit.pinning is 1");
         }
@@ -45,8 +44,13 @@ pub(super) fn read(source: &Source, may_pin: bool, problems: &mut Problems) -> V
 /// Whether a line, however it is spelt, seems to keep responses out of the cache.
 fn is_meant_as_ban(line: &str) -> bool {
     let line = line.to_ascii_lowercase();
-    let mut words = line.split([' ', '\t', '=', '"']);
-    words.any(|word| resembles(word, &["never-cache", "never", "no-cache", "no-store"])) || line.contains("cookies=0")
+    let is_separator = |it: char| matches!(it, ' ' | '\t' | '=' | '"' | '\'') || !it.is_ascii();
+    let words: Vec<_> = without_comment(&line).split(is_separator).filter(|word| !word.is_empty()).collect();
+    let is_ban = |[key, value]: &[&str; 2]| {
+        resembles(key, &["action", "cache"]) && resembles(value, &["never", "no-cache", "no-store"])
+            || key.ends_with("cookies") && *value == "0"
+    };
+    words.iter().any(|word| resembles(word, &["never-cache"])) || words.array_windows().any(is_ban)
 }
 
 /// Reports each `never-cache` rule that loses for all of its requests, whose responses would then be shared.
@@ -71,14 +75,19 @@ fn report_overruled(rules: &[CacheRule], problems: &mut Problems) {
     }
 }
 
-fn parse_rule(line: &str, place: &Place) -> Result<CacheRule, String> {
+fn parse_rule(line: &str, place: &Place, problems: &mut Problems) -> Result<CacheRule, String> {
+    check_quotes(without_comment(line))?;
     let pairs = pairs(line)?;
+    let is_ban = pairs.iter().any(|(key, value)| key == "action" && value.eq_ignore_ascii_case("never-cache"));
     let conditions = condition::parse_all(&pairs, &[ACTIONS, &[COOKIES]].concat())?;
     let mut rule = CacheRule { conditions, action: None, cookies: None, place: place.clone() };
     for (key, value) in pairs {
         match key.as_str() {
             COOKIES => rule.cookies = Some(parse_cookies(value)?),
             key if !ACTIONS.contains(&key) => {}
+            key if is_ban && key != "action" => {
+                problems.warn(place, format!("{key} is ignored beside never-cache; Traffic Server skips this line"));
+            }
             _ if rule.action.is_some() => {
                 return Err("a rule takes one action; give the other a line of its own".into());
             }

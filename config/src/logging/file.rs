@@ -62,8 +62,9 @@ impl Logging {
             ..Output::plain(destination(&folder, name, Mode::Text))
         });
         let mut logging = Logging { folder: None, logs: Vec::new(), diagnostics, errors };
-        if let Some(document) = source.and_then(|source| yaml::parse(source, problems)) {
-            // Traffic Server starts whatever the file says. But where secrets are wiped, a fault could let them through.
+        // Traffic Server starts whatever the file says. But where secrets are wiped, a fault in the filters, or in the
+        // way that a log names them, could let them through.
+        if let Some(document) = source.and_then(|source| read_document(source, problems)) {
             let has_secrets = source.is_some_and(|source| source.lines().any(|(_, line)| is_about_wiping(line)));
             problems.leniently(!has_secrets, |problems| logging.read_logs(&document, &folder, records, problems));
         }
@@ -80,11 +81,12 @@ impl Logging {
     }
 
     fn read_logs(&mut self, document: &Node, folder: &Path, records: &Records, problems: &mut Problems) -> Option<()> {
-        let top =
-            document.fields(&["logging"], problems)?.required("logging", problems).filter(|top| !top.is_blank())?;
-        let top = top.fields(&["formats", "filters", "logs"], problems)?;
+        let top = problems.leniently(true, |problems| {
+            let top = document.fields(&["logging"], problems)?.required("logging", problems);
+            top.filter(|top| !top.is_blank())?.fields(&["formats", "filters", "logs"], problems)
+        })?;
         let items = |key| top.get(key).map_or(&[][..], Node::items);
-        let formats =
+        let formats = problems.leniently(true, |problems| {
             named(items("formats"), &["name", "format", "interval", "escape"], problems, |fields, problems| {
                 let escapes = [("none", Escape::Plain), ("json", Escape::Json)];
                 let escape = fields.parse("escape", |text| parse_choice("escape", text, &escapes), problems);
@@ -95,7 +97,8 @@ impl Logging {
                 let format = Format::parse_with(text, escape, interval, records, &mut faults);
                 faults.into_iter().for_each(|cause| problems.warn(&node.place, format!("{cause} (it is logged as -)")));
                 problems.check(&node.place, format)
-            });
+            })
+        });
         let filters = named(items("filters"), &["name", "action", "condition"], problems, |fields, problems| {
             let actions = [("accept", Action::Accept), ("reject", Action::Reject), ("wipe_field_value", Action::Wipe)];
             let action =
@@ -108,7 +111,7 @@ impl Logging {
             match &log.output.destination {
                 Destination::File(path) | Destination::Pipe(path) if is_taken => {
                     problems
-                        .error(&node.place, format!("another log is written to {}", quoted(&path.to_string_lossy())));
+                        .warn(&node.place, format!("another log is written to {}", quoted(&path.to_string_lossy())));
                 }
                 _ if self.logs.len() == MOST_LOGS => problems.error(&node.place, format!("more than {MOST_LOGS} logs")),
                 _ => self.logs.push(log),
@@ -116,6 +119,16 @@ impl Logging {
         }
         Some(())
     }
+}
+
+/// The first document, which is all that Traffic Server reads.
+fn read_document(source: &Source, problems: &mut Problems) -> Option<Node> {
+    let documents = problems.attempt(|problems| yaml::parse_documents(source, problems));
+    let documents = documents.map_err(|fault| problems.warn(&fault.place, "no access log is written")).ok()?;
+    if let Some(second) = documents.get(1) {
+        problems.warn(&second.place, "this second YAML document is ignored");
+    }
+    documents.into_iter().next()
 }
 
 fn is_about_wiping(line: &str) -> bool {
@@ -160,7 +173,20 @@ fn log(
     records: &Records,
     problems: &mut Problems,
 ) -> Option<Log> {
-    let fields = node.fields(&LOG_KEYS, problems)?;
+    let fields = node.tolerant_fields(&LOG_KEYS, &["filters"], problems)?;
+    let names = fields.get("filters").map_or(&[][..], Node::items);
+    let filters = names.iter().filter_map(|name| look_up("filter", name, filters, problems)).collect();
+    problems.leniently(true, |problems| log_with(filters, &fields, formats, folder, records, problems))
+}
+
+fn log_with(
+    filters: Vec<Filter>,
+    fields: &Fields,
+    formats: &Named<Format>,
+    folder: &Path,
+    records: &Records,
+    problems: &mut Problems,
+) -> Option<Log> {
     let modes = [
         ("ascii", Mode::Text),
         ("binary", Mode::Binary),
@@ -184,13 +210,11 @@ fn log(
             .and_then(|node| node.text(problems))
             .map(Into::into),
         permissions: records.log_logfile_perm,
-        rolling: rolling(&fields, Rolling::of_logs(records), problems),
-        pipe_buffer_bytes: integer(&fields, "pipe_buffer_size", 0..=LARGEST, problems)
+        rolling: rolling(fields, Rolling::of_logs(records), problems),
+        pipe_buffer_bytes: integer(fields, "pipe_buffer_size", 0..=LARGEST, problems)
             .filter(|bytes| *bytes > 0)
             .map(|bytes| bytes as usize),
     };
-    let names = fields.get("filters").map_or(&[][..], Node::items);
-    let filters = names.iter().filter_map(|name| look_up("filter", name, filters, problems)).collect();
     let format = look_up("format", fields.required("format", problems)?, formats, problems)?;
     let longest = records.log_max_line_size.max(if mode == Mode::Pipe { 0 } else { records.log_ascii_buffer_size });
     Some(Log { format, filters, output, longest_line_bytes: longest.min(records.log_log_buffer_size) })

@@ -4,9 +4,10 @@ use super::Parents;
 use super::circle::Hashing;
 use super::group::{Group, HashKey, Member, Policy, Retry, RingMode};
 use super::group::{finish_ring, parse_retries, parse_status, parse_weight};
+use crate::characters::check_quotes;
 use crate::condition::{self, Condition, MOST_RULES};
 use crate::problem::{Place, Problems, Severity, quoted};
-use crate::text::{Source, pairs_as_written, parse_choice, parse_switch};
+use crate::text::{Source, pairs_as_written, parse_choice, parse_switch, unescape_quoted, without_comment};
 use crate::url::{Scheme, check_host, parse_port};
 
 const ACTIONS: &[&str] = &[
@@ -56,13 +57,13 @@ const RETRY_KEYS: [(&str, &str, &str); 2] = [
 ];
 
 pub(super) fn read(parents: &mut Parents, source: &Source, problems: &mut Problems) {
-    source.check_quotes(problems);
     for (count, (place, line)) in source.lines().enumerate() {
         if count == MOST_RULES {
             problems.error(&place, format!("more than {MOST_RULES} rules"));
             break;
         }
-        let outcome = read_rule(parents, line, &place, problems);
+        let outcome = check_quotes(without_comment(line))
+            .and_then(|()| read_rule(parents, &unescape_quoted(line), &place, problems));
         problems.skip_unless(is_only_way(line), &place, outcome);
     }
 }

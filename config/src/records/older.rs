@@ -8,6 +8,7 @@ pub(super) const RENAMED: &[(&str, &str)] = &[
     ("http.origin_max_connections", "http.per_server.connection.max"),
     ("http.origin_max_connections_queue", "http.per_server.connection.queue_size"),
     ("http.origin_min_keep_alive_connections", "http.per_server.connection.min"),
+    ("http.proxy_protocol_whitelist", "http.proxy_protocol_allowlist"),
 ];
 
 const CLUSTERING: &str = "hash requests to a tier of parents with parent.config or strategies.yaml";

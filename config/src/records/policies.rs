@@ -111,7 +111,7 @@ impl FromText for Allowlist {
     const FORM: &str = "a list of addresses, ranges and networks, or none to allow every peer";
 
     fn from_text(text: &str) -> Option<Self> {
-        let items = list(if text == "none" { "" } else { text });
+        let items = list(if text.eq_ignore_ascii_case("none") { "" } else { text });
         items.map(|item| Range::parse(item).ok()).collect::<Option<_>>().map(Allowlist)
     }
 }

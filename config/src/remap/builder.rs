@@ -11,7 +11,7 @@ use super::urls;
 use crate::access::Categories;
 use crate::parents::Parents;
 use crate::plugins::PluginLine;
-use crate::problem::{Place, Problems, quoted, suggestion};
+use crate::problem::{Place, Problems, Severity, quoted, suggestion};
 use crate::records::Records;
 use crate::text::Source;
 
@@ -23,6 +23,7 @@ const MOST_RULES: usize = 2_000_000;
 const MOST_PATTERNS: usize = 10_000;
 const MOST_ACTIVE_FILTERS: usize = 64;
 const MOST_PLUGINS: usize = 64;
+const MOST_STRAYS: usize = 1000;
 /// The filter that stands for `ip_allow.yaml`.
 const IP_ALLOW: &str = "ip_allow";
 
@@ -58,6 +59,8 @@ pub(super) struct Builder<'a> {
     active: Vec<(String, Arc<Filter>)>,
     /// The filters that no rule has had yet, with the place of their definition or of their last activation.
     unused: BTreeMap<String, Place>,
+    /// Faults of rules whose requests go to other rules, each with the named filters that those must then have.
+    strays: Vec<(Place, String, Vec<Arc<Filter>>)>,
     obeys_ip_allow: bool,
     /// The included files that are being read, outermost first.
     including: Vec<String>,
@@ -77,6 +80,7 @@ impl<'a> Builder<'a> {
             defined,
             active,
             unused: BTreeMap::new(),
+            strays: Vec::new(),
             obeys_ip_allow: true,
             including,
             files: 0,
@@ -86,6 +90,16 @@ impl<'a> Builder<'a> {
     }
 
     pub fn finish(self) -> (Vec<Rule>, Vec<Vec<PluginLine>>) {
+        let mut maps = self.rules.iter().filter(|rule| rule.kind == RuleKind::Map && rule.table != Table::Reverse);
+        let mut everywhere = maps.next().map(|rule| rule.filters.clone()).unwrap_or_default();
+        if !self.strays.is_empty() {
+            maps.for_each(|rule| everywhere.retain(|filter| rule.filters.contains(filter)));
+        }
+        for (place, cause, filters) in &self.strays {
+            let is_guarded =
+                self.context.records.url_remap_remap_required && filters.iter().all(|it| everywhere.contains(it));
+            self.problems.add(if is_guarded { Severity::Warning } else { Severity::Error }, place, cause.clone());
+        }
         for (name, place) in &self.unused {
             let is_active = self.active.iter().any(|(active, _)| active == name);
             if is_active && !self.rules.is_empty() {
@@ -103,6 +117,9 @@ impl<'a> Builder<'a> {
         self.patterns += usize::from(draft.rule_type.is_pattern);
         if self.rules.len() == MOST_RULES || (draft.rule_type.is_pattern && self.patterns > MOST_PATTERNS) {
             return Err(format!("more than {MOST_RULES} rules, or more than {MOST_PATTERNS} with a pattern"));
+        }
+        for (name, _) in &self.active {
+            self.unused.remove(name);
         }
         let Some(mut rule) = self.parse_urls(&draft, place)? else { return Ok(()) };
         if draft.rule_type.checks_referer && draft.referers.is_empty() {
@@ -126,15 +143,16 @@ impl<'a> Builder<'a> {
         let is_like_pattern =
             rule.from_path.contains('*') || rule.from_path.contains(".+") || rule.from_path.ends_with('$');
         if is_like_pattern && (draft.filter.is_some() || !self.active.is_empty() || rule.referers.is_some()) {
-            return Err(format!(
-                "a rule's path is a plain prefix, so {} guards only itself; leave out the wildcard",
-                quoted(&rule.from_path)
-            ));
+            let path = quoted(&rule.from_path);
+            let cause =
+                format!("a rule's path is a plain prefix, so {path} guards only itself; leave out the wildcard");
+            self.note_stray(&draft, place, cause)?;
         }
-        for (name, _) in &self.active {
-            self.unused.remove(name);
+        match draft.strategy {
+            Some(name) if draft.rule_type.is_map() => rule.strategy = Some(self.context.parents.strategy(name)?),
+            Some(_) => self.problems.warn(place, "a strategy has no effect on a redirect or a reverse_map"),
+            None => {}
         }
-        rule.strategy = draft.strategy.map(|name| self.context.parents.strategy(name)).transpose()?;
         rule.volumes = self.volumes(&draft.volumes, place);
         rule.filters =
             draft.filter.map(Arc::new).into_iter().chain(self.active.iter().map(|it| it.1.clone())).collect();
@@ -157,18 +175,40 @@ impl<'a> Builder<'a> {
         Ok(())
     }
 
-    /// Nothing if no request can match the rule. That is an error if it has a guard.
+    /// Reports that a rule misses requests that it was meant for. That is an error if it has a guard of its own, or a
+    /// named filter that some other rule lacks.
+    fn note_stray(&mut self, draft: &Draft, place: &Place, cause: String) -> Result<(), String> {
+        if draft.filter.is_some() || draft.rule_type.checks_referer {
+            return Err(cause);
+        } else if self.active.is_empty() || self.strays.len() == MOST_STRAYS {
+            let severity = if self.active.is_empty() { Severity::Warning } else { Severity::Error };
+            self.problems.add(severity, place, cause);
+        } else {
+            self.strays.push((place.clone(), cause, self.active.iter().map(|it| it.1.clone()).collect()));
+        }
+        Ok(())
+    }
+
+    /// Nothing if no request can match the rule.
     fn parse_urls(&mut self, draft: &Draft, place: &Place) -> Result<Option<Rule>, String> {
-        let has_guard = draft.filter.is_some() || !self.active.is_empty() || draft.rule_type.checks_referer;
-        let from = urls::source(draft.from, draft.rule_type);
-        let Some(from) = self.problems.skip_unless(has_guard, place, from) else { return Ok(None) };
+        let from = match urls::source(draft.from, draft.rule_type) {
+            Ok(from) => from,
+            Err(cause) => {
+                return self.note_stray(draft, place, format!("this line is skipped: {cause}")).map(|()| None);
+            }
+        };
         if urls::is_inspector_page(draft.to) {
             let rule = Rule::parse(draft.rule_type, &from, "http://inspector.invalid/", place)?;
             let cause = format!("there is no page {}, so this rule answers 404; see ringroad ctl", quoted(draft.to));
             self.problems.warn(place, cause);
             return Ok(Some(rule.into_inspector()));
         }
-        Rule::parse(draft.rule_type, &from, &urls::target(draft.to, place, self.problems), place).map(Some)
+        let to = urls::target(draft.to, place, self.problems);
+        // No request goes by a reverse_map.
+        match Rule::parse(draft.rule_type, &from, &to, place) {
+            rule if draft.rule_type.is_reverse() => Ok(self.problems.skip(place, rule)),
+            rule => rule.map(Some),
+        }
     }
 
     fn volumes(&mut self, names: &[&str], place: &Place) -> Box<[u8]> {
@@ -225,14 +265,13 @@ impl<'a> Builder<'a> {
         Ok(())
     }
 
-    pub fn delete(&mut self, name: &str, place: &Place) -> Result<(), String> {
-        if name.eq_ignore_ascii_case(IP_ALLOW) {
-            return Err("ip_allow can be deactivated, but not deleted".into());
-        }
-        let outcome = self.deactivate(name);
+    pub fn delete(&mut self, name: &str, place: &Place) {
+        let outcome = match name.eq_ignore_ascii_case(IP_ALLOW) {
+            true => Err("ip_allow can be deactivated, but not deleted".into()),
+            false => self.deactivate(name),
+        };
         self.problems.skip(place, outcome);
         self.defined.remove(&name.to_ascii_lowercase());
-        Ok(())
     }
 
     /// Reads a file, or each file of a folder in the order of their names.

@@ -80,8 +80,9 @@ fn read_line(line: &str, place: &Place, builder: &mut Builder) -> Result<(), Str
         if word.contains('=') || !rule_type.checks_referer {
             check_for_missing_sign(word)?;
         }
-        let is_value =
-            filter.is_some() && is_filter_value(word, builder) || !plugins.is_empty() && is_file(word, builder);
+        let policy = builder.context.records.url_remap_acl_behavior_policy;
+        let is_missed = |filter: &Filter| is_filter_value(word, builder) && !filter.only_closes_without(word, policy);
+        let is_value = filter.as_ref().is_some_and(is_missed) || !plugins.is_empty() && is_file(word, builder);
         if !rule_type.checks_referer && (is_value || RuleType::parse(word).is_ok()) {
             return Err(format!(
                 "{} would be ignored; each value needs an option of its own, and each rule a line",
@@ -153,6 +154,14 @@ fn read_directive(
         ".deletefilter" | ".delfilter" | ".delflt" => ".deletefilter",
         _ => return Err(unknown("directive", word, &DIRECTIVES)),
     };
+    // A filter that stays on lets nobody in.
+    let is_ending = matches!(directive, ".deactivatefilter" | ".deletefilter");
+    let (names, excess) = names.split_at(if is_ending { names.len().min(1) } else { names.len() });
+    if let Some(word) = excess.first() {
+        builder
+            .problems
+            .warn(place, format!("{} and what follows it are ignored: {directive} takes one name", quoted(word)));
+    }
     match (directive, names, options.filter) {
         _ if options.strategy.is_some() => Err("@strategy belongs on a rule".into()),
         _ if !options.plugins.is_empty() => Err("@plugin belongs on a rule".into()),
@@ -162,7 +171,10 @@ fn read_directive(
         (".definefilter", ..) => Err("expected .definefilter NAME and options such as @action=deny".into()),
         (".activatefilter", [name], None) => builder.activate(name, place),
         (".deactivatefilter", [name], None) => builder.deactivate(name),
-        (".deletefilter", [name], None) => builder.delete(name, place),
+        (".deletefilter", [name], None) => {
+            builder.delete(name, place);
+            Ok(())
+        }
         _ => Err(format!("expected {directive} and the name of one filter")),
     }
 }
@@ -189,7 +201,9 @@ fn read_options<'a>(words: &[&'a str], place: &Place, builder: &mut Builder) -> 
             _ => {
                 let known: Vec<_> = keys().collect();
                 let cause = unknown("option", key, &known);
-                if resembles(key, &known) {
+                let is_for_guard = options.plugins.last().is_none_or(PluginLine::may_guard);
+                let harmless = ["volume", "mapid", if is_for_guard { "" } else { "pparam" }];
+                if resembles(key, &known.into_iter().filter(|it| !harmless.contains(it)).collect::<Vec<_>>()) {
                     return Err(cause);
                 }
                 builder.problems.ignore::<()>(place, Err(cause.clone()));

@@ -75,13 +75,13 @@ impl Filter {
         let policy = context.records.url_remap_acl_behavior_policy;
         let (inverted, addresses) = value.strip_prefix('~').map_or((false, value), |rest| (true, rest));
         match key {
-            "internal" => self.internal = value.is_empty() || parse_switch(value)?,
+            "internal" => self.internal = matches!(value, "" | "1") || parse_switch(value)?,
             _ if value.is_empty() => return Err(format!("{key} has no value")),
             "action" if self.has_action && parse_action(value, policy) != Ok((self.denies, self.only_adds)) => {
                 return Err("a filter has one action; for a second, use .definefilter and .activatefilter".into());
             }
             "action" => ((self.denies, self.only_adds), self.has_action) = (parse_action(value, policy)?, true),
-            "method" => self.methods.push(method::parse(value)?),
+            "method" => self.methods.push(value.into()),
             "src_ip" => self.clients.push(Addresses { ranges: parse_ranges(addresses)?, inverted }),
             "in_ip" => self.local.push(Addresses { ranges: parse_ranges(addresses)?, inverted }),
             "src_ip_category" => {
@@ -91,6 +91,15 @@ impl Filter {
             _ => return Err(unknown("filter setting", key, &KEYS)),
         }
         Ok(())
+    }
+
+    /// Whether it only refuses more requests for lacking `value`, which is a method or stands for clients.
+    pub fn only_closes_without(&self, value: &str, policy: FilterPolicy) -> bool {
+        let has_others = match method::is_usual(value.trim_matches(',')) {
+            true => !self.methods.is_empty(),
+            false => !self.clients.is_empty() && !self.clients.iter().any(|it| it.inverted) && !value.contains('~'),
+        };
+        has_others && !self.denies && policy == FilterPolicy::AllMustPass
     }
 
     /// This filter with the settings of a second definition under its name.

@@ -233,6 +233,15 @@ impl RuleType {
         self.table == Table::ReceivingPort
     }
 
+    /// Whether its requests go on to an origin.
+    pub fn is_map(self) -> bool {
+        matches!(self.table, Table::Forward | Table::ReceivingPort)
+    }
+
+    pub fn is_reverse(self) -> bool {
+        self.table == Table::Reverse
+    }
+
     pub fn parse(word: &str) -> Result<RuleType, String> {
         let lower = word.to_ascii_lowercase();
         let plain = lower.strip_prefix("regex_");
@@ -269,6 +278,7 @@ fn parse_url(text: &str, is_pattern: bool) -> Result<(Traffic, Target, &str), St
     let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
     url::check_path(path)?;
     let (host, port) = match authority.rsplit_once(':') {
+        Some((host, "")) => (host, scheme.default_port()),
         Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => (host, url::parse_port(port)?),
         _ => (authority, scheme.default_port()),
     };

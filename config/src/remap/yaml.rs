@@ -44,7 +44,7 @@ fn read_directive(directive: &str, value: &Node, builder: &mut Builder) {
         "include" => builder.include(name, read),
         "activate_filter" => builder.activate(name, &value.place),
         "deactivate_filter" => builder.deactivate(name),
-        _ => builder.delete(name, &value.place),
+        _ => return builder.delete(name, &value.place),
     };
     builder.problems.check(&value.place, outcome);
 }

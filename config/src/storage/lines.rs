@@ -24,10 +24,14 @@ pub(super) fn read(spans: Option<&Source>, volumes: Option<&Source>, problems: &
     let has_volumes = !storage.volumes.is_empty();
     for (place, line) in spans.into_iter().flat_map(Source::lines) {
         let span = parse_span(line, &place, problems);
-        let Some((span, owner)) = problems.check(&place, span) else { continue };
+        let Some((mut span, owner)) = problems.check(&place, span) else { continue };
         if let Some(earlier) = storage.spans.iter().take(MOST_SPANS).find(|earlier| earlier.path == span.path) {
             problems.skip::<()>(&place, Err(format!("the same path is already given at {}", earlier.place)));
             continue;
+        }
+        if let Some(earlier) = storage.spans.iter().take(MOST_SPANS).find(|it| it.id.is_some() && it.id == span.id) {
+            problems.ignore::<()>(&place, Err(format!("the same id is already given at {}", earlier.place)));
+            span.id = None;
         }
         match owner.map(|number| (number, storage.volumes.iter_mut().find(|volume| volume.number == number))) {
             None => {}
@@ -60,13 +64,17 @@ fn drop_oversized(storage: &mut Storage, problems: &mut Problems) {
     let claimed: Vec<_> = storage.volumes.iter().flat_map(|volume| &volume.spans).map(|claim| claim.span).collect();
     let shared = storage.spans.iter().enumerate().filter(|(at, _)| !claimed.contains(at));
     let room = shared.map(|(_, span)| span.size).try_fold(0u64, |sum, size| Some(sum.saturating_add(size?)));
-    let (mut percent_left, mut bytes_left) = (100u8, room.filter(|room| *room > 0).unwrap_or(u64::MAX));
+    // Where the room is not known, percentages and bytes are each judged by themselves.
+    let room = room.filter(|room| *room > 0);
+    let (mut percent_left, mut bytes_left) = (100u8, room.unwrap_or(u64::MAX));
     storage.volumes.retain(|volume| {
-        let fits = match volume.size {
-            Some(Share::Percent(percent)) => percent_left.checked_sub(percent).map(|left| percent_left = left),
-            Some(Share::Bytes(bytes)) => bytes_left.checked_sub(bytes).map(|left| bytes_left = left),
-            None => Some(()),
+        let (percent, bytes) = match volume.size {
+            Some(Share::Percent(percent)) => (percent, room.unwrap_or(0) / 100 * u64::from(percent)),
+            Some(Share::Bytes(bytes)) => (0, bytes),
+            None => (0, 0),
         };
+        let left = percent_left.checked_sub(percent).zip(bytes_left.checked_sub(bytes));
+        let fits = left.map(|left| (percent_left, bytes_left) = left);
         problems.skip(&volume.place, fits.ok_or("the shared spans have no room left for this volume".into())).is_some()
     });
 }

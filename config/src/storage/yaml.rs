@@ -15,7 +15,7 @@ type Names = HashMap<String, usize>;
 pub(super) fn read(source: &Source, problems: &mut Problems) -> Storage {
     let mut storage = Storage::default();
     let Some(root) = yaml::parse(source, problems) else { return storage };
-    let cache = root.fields(&["cache"], problems).and_then(|root| root.required("cache", problems));
+    let cache = root.tolerant_fields(&["cache"], &[], problems).and_then(|root| root.required("cache", problems));
     let Some(cache) =
         cache.and_then(|cache| cache.tolerant_fields(&["spans", "volumes"], &["spans", "volumes"], problems))
     else {
@@ -40,7 +40,7 @@ fn read_span(node: &Node, problems: &mut Problems) -> Option<(String, Span)> {
     let name = fields.required("name", problems).and_then(|name| name.parse(owned, problems));
     let path = fields.required("path", problems).and_then(|path| path.parse(owned, problems));
     let size = fields.parse("size", parse_size, problems);
-    let id = fields.parse("hash_seed", owned, problems);
+    let id = fields.parse_or_warn("hash_seed", owned, problems);
     Some((name?, Span { path: path?.into(), size, id, place: node.place.clone() }))
 }
 
@@ -57,8 +57,8 @@ fn read_volume(node: &Node, names: &Names, problems: &mut Problems) -> Option<Vo
         spans: claims.filter_map(|node| read_claim(node, names, problems)).collect(),
         size: fields.parse("size", |text| parse_share(text, 1), problems),
         ram_cache: fields.parse("ram_cache", parse_switch, problems).unwrap_or(true),
-        average_object_size: fields.parse("avg_obj_size", parse_size, problems),
-        fragment_size: fields.parse("fragment_size", parse_fragment_size, problems),
+        average_object_size: fields.parse_or_warn("avg_obj_size", parse_size, problems),
+        fragment_size: fields.parse_or_warn("fragment_size", parse_fragment_size, problems),
         number: number?,
         place: node.place.clone(),
     };
@@ -69,7 +69,7 @@ fn read_volume(node: &Node, names: &Names, problems: &mut Problems) -> Option<Vo
 }
 
 fn read_claim(node: &Node, names: &Names, problems: &mut Problems) -> Option<Claim> {
-    let fields = node.fields(&["use", "size"], problems)?;
+    let fields = node.tolerant_fields(&["use", "size"], &["size"], problems)?;
     let size = fields.parse("size", |text| parse_share(text, 1), problems);
     let missing = |name: &str| format!("no span is named {}{}", quoted(name), suggestion(name, names.keys()));
     let find = |name: &str| names.get(name).copied().ok_or_else(|| missing(name));

@@ -111,13 +111,18 @@ impl Folders {
             None => otherwise.into(),
         };
         let trusted = |name: &Option<Arc<str>>| AuthorityFolder { path: find(name, folder), is_named: name.is_some() };
+        let mut origin_authorities = trusted(&records.ssl_client_ca_cert_path);
+        // Stock files name the configuration folder, which is Traffic Server's default, and mean nothing by it.
+        if origin_authorities.path == folder && origin_authorities.authorities(None).hashed.is_empty() {
+            origin_authorities.is_named = false;
+        }
         let certificates = find(&records.ssl_server_cert_path, folder);
         let client_certificates = find(&records.ssl_client_cert_path, folder);
         Self {
             keys: find(&records.ssl_server_private_key_path, &certificates),
             staples: find(&records.ssl_ocsp_response_path, &certificates),
             client_authorities: trusted(&records.ssl_ca_cert_path),
-            origin_authorities: trusted(&records.ssl_client_ca_cert_path),
+            origin_authorities,
             client_keys: find(&records.ssl_client_private_key_path, &client_certificates),
             certificates,
             client_certificates,

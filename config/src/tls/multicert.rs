@@ -5,8 +5,10 @@ use std::path::{Path, PathBuf};
 
 use super::files::{Folders, KeyPair, TlsFile};
 use crate::address::parse_address;
+use crate::number::parse_leading_integer;
 use crate::problem::{Place, Problems, quoted, unknown};
 use crate::text::{Source, pairs_as_written, parse_switch};
+use crate::watch;
 use crate::yaml::{self, Node};
 
 const MOST_SITES: usize = 1_000_000;
@@ -77,12 +79,13 @@ pub(super) fn read(source: &Source, folders: &Folders, problems: &mut Problems) 
             let known = if KEYS.contains(&key.as_str()) { Ok(()) } else { Err(unknown("key", key, &KEYS)) };
             problems.ignore(&place, known).is_some()
         });
-        if settings.iter().all(|(key, _)| key != "ssl_cert_name" && key != "action") {
+        let has = |wanted| settings.iter().any(|(key, _)| key == wanted);
+        if !(has("ssl_cert_name") || has("action") && has("dest_ip")) {
             problems.skip::<()>(&place, Err("ssl_cert_name is missing".into()));
             return;
         }
         let site = match sites.len() < MOST_SITES {
-            true => parse(&settings, folders, &place),
+            true => parse(&settings, folders, &place, problems),
             false => Err(format!("more than {MOST_SITES} certificates")),
         };
         sites.extend(problems.check(&place, site));
@@ -104,29 +107,37 @@ pub(super) fn read(source: &Source, folders: &Folders, problems: &mut Problems) 
     sites
 }
 
-fn parse(settings: &[(String, &str)], folders: &Folders, place: &Place) -> Result<Site, String> {
+fn parse(
+    settings: &[(String, &str)],
+    folders: &Folders,
+    place: &Place,
+    problems: &mut Problems,
+) -> Result<Site, String> {
     let (mut site, mut certificates, mut keys) = (Site::new(place.clone()), Vec::new(), Vec::new());
     for (key, value) in settings {
-        let paths = |folder: &Path| value.split(',').map(|name| folder.join(name.trim())).collect::<Vec<_>>();
+        let names = || value.split(',').map(str::trim).filter(|name| !matches!(*name, "" | "NULL"));
+        let paths = |folder: &Path| names().map(|name| folder.join(name)).collect::<Vec<_>>();
         let files = |folder: &Path| paths(folder).into_iter().map(TlsFile::at).collect();
         match key.as_str() {
             "ssl_cert_name" => certificates = files(&folders.certificates),
             "ssl_key_name" => keys = files(&folders.keys),
             "ssl_ca_name" => {
                 // Traffic Server's manual names the first folder, and its code uses the second.
-                let find = |name: &str| match folders.client_authorities.path.join(name.trim()) {
+                let find = |name: &str| match folders.client_authorities.path.join(name) {
                     path if path.exists() => path,
-                    _ => folders.certificates.join(name.trim()),
+                    _ => folders.certificates.join(name),
                 };
-                site.chains = value.split(',').map(find).map(TlsFile::at).collect();
+                site.chains = names().map(find).map(TlsFile::at).collect();
             }
             "ssl_ocsp_name" => site.staples = paths(&folders.staples),
             "ssl_ticket_enabled" => {
-                site.tickets = Some(*value == "1" || *value != "0" && parse_switch(value)?);
+                let switch = parse_leading_integer(value).map_or_else(|| parse_switch(value), |number| Ok(number != 0));
+                site.tickets = problems.ignore(place, switch);
             }
             "ssl_ticket_number" => {
                 let count = value.parse().ok().filter(|count| *count <= MOST_TICKETS);
-                site.ticket_count = Some(count.ok_or_else(|| format!("{key} must be 0 to {MOST_TICKETS}"))?);
+                site.ticket_count =
+                    problems.ignore(place, count.ok_or_else(|| format!("{key} must be 0 to {MOST_TICKETS}")));
             }
             "ticket_key_name" => site.ticket_keys = Some(TlsFile::at(folders.certificates.join(value))),
             "ssl_key_dialog" => site.key_dialog = parse_dialog(value)?,
@@ -145,6 +156,18 @@ fn parse(settings: &[(String, &str)], folders: &Folders, place: &Place) -> Resul
     {
         return Err(format!("{key} must name as many files as ssl_cert_name, in the same order"));
     }
+    // Certificates are served without either, as in Traffic Server.
+    let mut is_absent = |key, file: &TlsFile| {
+        let is_absent = watch::is_absent(file.path());
+        if is_absent {
+            problems.warn(place, format!("{key} is ignored: {} does not exist", file.path().display()));
+        }
+        is_absent
+    };
+    if matches!(&site.chains[..], [only] if is_absent("ssl_ca_name", only)) {
+        site.chains.clear();
+    }
+    site.ticket_keys.take_if(|file| is_absent("ticket_key_name", file));
     let mut keys = keys.into_iter();
     site.pairs = certificates.into_iter().map(|certificate| KeyPair { certificate, key: keys.next() }).collect();
     Ok(site)

@@ -101,7 +101,9 @@ impl SniRoute {
             ..=255 => Ok(text.as_bytes().into()),
             _ => Err("the name of a protocol has at most 255 bytes".into()),
         };
-        let alpn = alpn.filter(|_| kind == RouteKind::PartialBlind).map(|list| list.each(protocol, problems));
+        let alpn = alpn
+            .filter(|_| kind == RouteKind::PartialBlind)
+            .map(|list| problems.leniently(true, |problems| list.each(protocol, problems)));
         let mut route =
             SniRoute { kind, alpn: alpn.unwrap_or_default(), prewarm, pattern: pattern.clone(), host, port };
         let is_asked_for = fields.get("tunnel_prewarm").is_some();
@@ -144,15 +146,16 @@ fn read_prewarm(fields: &Fields, records: &Records, problems: &mut Problems) -> 
     let seconds = |text: &str| text.parse::<u32>().map_err(|_| format!("{} is not a number of seconds", quoted(text)));
     let rate =
         |text: &str| text.parse().ok().filter(|it| (0.0..=1000.0).contains(it)).ok_or("expected 0 to 1000".into());
-    let mut timeout =
-        |key| fields.parse(key, seconds, problems).filter(|it| *it > 0).map(|it| Duration::from_secs(it.into()));
+    let mut timeout = |key| {
+        fields.parse_or_warn(key, seconds, problems).filter(|it| *it > 0).map(|it| Duration::from_secs(it.into()))
+    };
     let prewarm = Prewarm {
         connect_timeout: timeout("tunnel_prewarm_connect_timeout"),
         idle_timeout: timeout("tunnel_prewarm_inactive_timeout"),
-        uses_srv: fields.parse("tunnel_prewarm_srv", parse_switch, problems).unwrap_or(false),
-        rate: fields.parse("tunnel_prewarm_rate", rate, problems).unwrap_or(1.0),
-        least: fields.parse("tunnel_prewarm_min", count, problems).unwrap_or(0),
-        most: fields.parse("tunnel_prewarm_max", count, problems).unwrap_or(MOST_PREWARMED),
+        uses_srv: fields.parse_or_warn("tunnel_prewarm_srv", parse_switch, problems).unwrap_or(false),
+        rate: fields.parse_or_warn("tunnel_prewarm_rate", rate, problems).unwrap_or(1.0),
+        least: fields.parse_or_warn("tunnel_prewarm_min", count, problems).unwrap_or(0),
+        most: fields.parse_or_warn("tunnel_prewarm_max", count, problems).unwrap_or(MOST_PREWARMED),
     };
-    fields.parse("tunnel_prewarm", parse_switch, problems).unwrap_or(records.tunnel_prewarm).then_some(prewarm)
+    fields.parse_or_warn("tunnel_prewarm", parse_switch, problems).unwrap_or(records.tunnel_prewarm).then_some(prewarm)
 }

@@ -249,7 +249,10 @@ pub(super) fn read(source: &Source, folder: &Path, records: &Records, problems: 
 
 fn read_rule(node: &Node, folder: &Path, records: &Records, problems: &mut Problems) -> Option<SniRule> {
     let fields = node.tolerant_fields(&[KEYS, overrides::KEYS].concat(), VITAL_KEYS, problems)?;
-    let is_vital = VITAL_KEYS.iter().any(|key| fields.get(key).is_some());
+    let lifts = |value: &Node| {
+        value.to_json().as_str().is_some_and(|it| ["NONE", "DISABLED"].contains(&&*it.to_ascii_uppercase()))
+    };
+    let is_vital = VITAL_KEYS.iter().filter_map(|key| fields.get(key)).any(|value| !lifts(value));
     let pattern = match fields.required("fqdn", problems)? {
         name if name.is_blank() => NamePattern("".into()),
         name => problems.leniently(!is_vital, |problems| name.parse(NamePattern::parse, problems))?,
@@ -264,13 +267,13 @@ fn read_rule(node: &Node, folder: &Path, records: &Records, problems: &mut Probl
     let bytes =
         |text: &str| parse_size(text).ok().and_then(|size| size.try_into().ok()).ok_or("expected a size".into());
     let properties = |text: &str| parse_choice("choice of properties", text, VERIFY_PROPERTIES);
-    let disables_h2 = fields.parse("disable_h2", parse_switch, problems);
+    let disables_h2 = fields.parse_or_warn("disable_h2", parse_switch, problems);
     Some(SniRule {
         verify_client: fields.parse("verify_client", |text| parse_choice("level", text, LEVELS), problems),
         client_authorities: fields.get("verify_client_ca_certs").and_then(|it| read_authorities(it, folder, problems)),
         host_sni_policy,
         versions: read_versions(&fields, &node.place, problems),
-        http2: fields.parse("http2", parse_switch, problems).or(disables_h2.map(|disables| !disables)),
+        http2: fields.parse_or_warn("http2", parse_switch, problems).or(disables_h2.map(|disables| !disables)),
         http2_buffer_water_mark: fields.parse_or_warn("http2_buffer_water_mark", bytes, problems),
         http2_limits: Http2Limits::read(&fields, problems),
         handshake: HandshakeSettings::read(&fields, problems),
@@ -301,7 +304,8 @@ fn read_versions(fields: &Fields, place: &Place, problems: &mut Problems) -> Opt
     let version = |text: &str| parse_choice("version", text, VERSIONS);
     let least = fields.parse("valid_tls_version_min_in", version, problems);
     let most = fields.parse("valid_tls_version_max_in", version, problems);
-    let listed = fields.get("valid_tls_versions_in").map(|list| list.each(version, problems)).unwrap_or_default();
+    let read = |list: &Node| problems.leniently(list.items().is_empty(), |problems| list.each(version, problems));
+    let listed = fields.get("valid_tls_versions_in").map(read).unwrap_or_default();
     let mut named = listed.iter().chain(&least).chain(&most).peekable();
     named.peek()?;
     let versions =

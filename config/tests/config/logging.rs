@@ -1,9 +1,9 @@
 //! `logging.yaml` and the records for logs.
 
+use ringroad_config::Records;
 use ringroad_config::logging::{Destination, Field, Format, Permissions, Piece, RollOn};
-use ringroad_config::{Problem, Records};
 
-use crate::folder::{Folder, assert_refused};
+use crate::folder::Folder;
 
 const FILE: &str = r#"
 logging:
@@ -50,7 +50,7 @@ fn nothing_goes_to_a_file_unless_that_is_asked_for() {
 }
 
 #[test]
-fn bad_definitions_name_their_cause_and_are_errors_only_where_secrets_are_wiped() {
+fn bad_definitions_name_their_cause_and_are_errors_only_in_filters_where_secrets_are_wiped() {
     let format = |text| format!("logging: {{formats: [{{name: f, format: '{text}'}}]}}");
     let filter = |text| format!("logging: {{filters: [{{name: f, action: accept, condition: '{text}'}}]}}");
     let logs = |text| format!("logging: {{formats: [{{name: f, format: x}}], logs: [{text}]}}");
@@ -68,7 +68,8 @@ fn bad_definitions_name_their_cause_and_are_errors_only_where_secrets_are_wiped(
     ] {
         let (config, problems) = Folder::with("logging.yaml", &line).load();
         assert!(config.is_some() && problems.iter().any(|problem| problem.cause.contains(cause)), "{problems:?}");
-        assert_refused("logging.yaml", &[(&format!("{line} # wipe_field_value"), cause)]);
+        let with_secrets = Folder::with("logging.yaml", format!("{line} # wipe_field_value")).load().0;
+        assert_eq!(with_secrets.is_none(), line.contains("filters"), "{line}");
     }
 }
 
@@ -118,7 +119,7 @@ fn debug_tags_match_from_their_start() {
 
 /// Loads damaged copies of `text`, and checks that every problem can be printed.
 pub fn assert_survives_damage(name: &str, text: &str) {
-    let (mut random, folder, mut refused) = (fastrand::Rng::with_seed(8), Folder::with(name, ""), 0);
+    let (mut random, folder, mut noticed) = (fastrand::Rng::with_seed(8), Folder::with(name, ""), 0);
     for _ in 0..300 {
         let mut characters: Vec<_> = text.chars().collect();
         for _ in 0..random.usize(1..4) {
@@ -128,9 +129,9 @@ pub fn assert_survives_damage(name: &str, text: &str) {
         std::fs::write(folder.path().join(name), String::from_iter(characters)).unwrap();
         let problems = folder.load().1;
         assert!(!problems.iter().any(|problem| problem.to_string().contains(char::is_control)), "{problems:?}");
-        refused += usize::from(problems.iter().any(Problem::is_error));
+        noticed += usize::from(!problems.is_empty());
     }
-    assert!(refused > 100);
+    assert!(noticed > 100);
 }
 
 #[test]

@@ -20,6 +20,7 @@ mod remap;
 mod routing;
 mod saving;
 mod savings;
+mod slips;
 mod socks;
 mod spelling;
 mod statistics;

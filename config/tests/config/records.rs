@@ -180,7 +180,7 @@ fn the_yaml_form_replaces_the_older_one_and_variables_win_over_it() {
     let odd =
         [("records: {http: {cache: {http: 2}}}", "must be 0 or 1"), ("records: {proxy_name: [a]}", "a single value")];
     assert_warned("records.yaml", &odd);
-    assert_refused("records.yaml", &[("http: {}", "unknown key")]);
+    assert_refused("records.yaml", &[("http: {connect_ports: 443}", "unknown key")]);
 }
 
 #[test]

@@ -30,7 +30,6 @@ fn a_bad_rule_is_an_error_with_its_line() {
         ("fqdn: a, ip_allow: []", "missing"),
         ("fqdn: '*.a', tunnel_route: '$2.b:1'", "a wildcard that fqdn does not have"),
         ("fqdn: a, tunnel_route: 'b:{port}'", "{inbound_local_port}"),
-        ("fqdn: a, forward_route: 'b:1', tunnel_prewarm_min: many", "expected 0 to"),
     ] {
         assert_error("sni.yaml", &format!("sni:\n- {{{rule}}}"), 2, cause);
     }
