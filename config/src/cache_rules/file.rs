@@ -46,11 +46,11 @@ fn is_meant_as_ban(line: &str) -> bool {
     let line = line.to_ascii_lowercase();
     let is_separator = |it: char| matches!(it, ' ' | '\t' | '=' | '"' | '\'') || !it.is_ascii();
     let words: Vec<_> = without_comment(&line).split(is_separator).filter(|word| !word.is_empty()).collect();
-    let is_ban = |[key, value]: &[&str; 2]| {
+    let is_ban = |(key, value): (&&str, &&str)| {
         resembles(key, &["action", "cache"]) && resembles(value, &["never", "no-cache", "no-store"])
             || key.ends_with("cookies") && *value == "0"
     };
-    words.iter().any(|word| resembles(word, &["never-cache"])) || words.array_windows().any(is_ban)
+    words.iter().any(|word| resembles(word, &["never-cache"])) || words.iter().zip(words.iter().skip(1)).any(is_ban)
 }
 
 /// Reports each `never-cache` rule that loses for all of its requests, whose responses would then be shared.

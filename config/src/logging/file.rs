@@ -173,7 +173,7 @@ fn log(
     records: &Records,
     problems: &mut Problems,
 ) -> Option<Log> {
-    let fields = node.tolerant_fields(&LOG_KEYS, &["filters"], problems)?;
+    let fields = node.tolerant_fields(&LOG_KEYS, &["filters", "wipe"], problems)?;
     let names = fields.get("filters").map_or(&[][..], Node::items);
     let filters = names.iter().filter_map(|name| look_up("filter", name, filters, problems)).collect();
     problems.leniently(true, |problems| log_with(filters, &fields, formats, folder, records, problems))

@@ -174,7 +174,17 @@ fn read_strategy(parents: &mut Parents, node: &Node, problems: &mut Problems) ->
     }
     for ring in rings.into_iter().take(MOST_RINGS) {
         let members: Vec<_> = ring.items().iter().map(|host| read_member(parents, host, scheme, problems)).collect();
-        group.rings.push(problems.check(&ring.place, finish_ring(members.into_iter().collect::<Option<_>>()?))?);
+        let (members, portless): (Vec<_>, Vec<_>) =
+            members.into_iter().collect::<Option<Vec<_>>>()?.into_iter().partition(Result::is_ok);
+        // Traffic Server fails to connect to such a host, and goes on to the next.
+        for (place, cause) in portless.into_iter().filter_map(Result::err) {
+            if members.is_empty() {
+                problems.error(&place, cause);
+                return None;
+            }
+            problems.warn(&place, format!("a host is left out: {cause}"));
+        }
+        group.rings.push(problems.check(&ring.place, finish_ring(members.into_iter().flatten().collect()))?);
     }
     group.ring_mode = RingMode::Alternate;
     if let Some(failover) = fields.get("failover").filter(|failover| !failover.is_blank()) {
@@ -192,7 +202,13 @@ fn read_strategy(parents: &mut Parents, node: &Node, problems: &mut Problems) ->
     Some((name.into(), group))
 }
 
-fn read_member(parents: &mut Parents, node: &Node, scheme: Option<Scheme>, problems: &mut Problems) -> Option<Member> {
+/// The error within is for a host that has no port for `scheme`.
+fn read_member(
+    parents: &mut Parents,
+    node: &Node,
+    scheme: Option<Scheme>,
+    problems: &mut Problems,
+) -> Option<Result<Member, (Place, String)>> {
     let fields = node.tolerant_fields(&["host", "protocol", "weight", "hash_string", "healthcheck"], &[], problems)?;
     let bracketed = |host: &str| {
         let host = if host.contains(':') && !host.starts_with('[') { format!("[{host}]") } else { host.to_owned() };
@@ -203,7 +219,10 @@ fn read_member(parents: &mut Parents, node: &Node, scheme: Option<Scheme>, probl
     for protocol in fields.required("protocol", problems)?.items() {
         let protocol = protocol.tolerant_fields(&["scheme", "port", "health_check_url"], &["scheme"], problems)?;
         let port = protocol.required("port", problems)?.parse(parse_port, problems)?;
-        ports.push((protocol.parse("scheme", Scheme::parse, problems), port));
+        match protocol.parse_or_warn("scheme", Scheme::parse, problems) {
+            None if protocol.get("scheme").is_some() => {}
+            scheme => ports.push((scheme, port)),
+        }
     }
     let only = ports.first().filter(|(listed, _)| ports.len() == 1 && (listed.is_none() || scheme.is_none()));
     let port =
@@ -215,10 +234,13 @@ fn read_member(parents: &mut Parents, node: &Node, scheme: Option<Scheme>, probl
                 None => format!("{host} has no port without a scheme, and a strategy that uses it names no scheme"),
             },
         );
-    let position = parents.add_host(scheme.unwrap_or(Scheme::Http), &host, problems.check(&node.place, port)?);
+    let position = match port {
+        Ok(port) => parents.add_host(scheme.unwrap_or(Scheme::Http), &host, port),
+        Err(cause) => return Some(Err((node.place.clone(), cause))),
+    };
     let weight = fields.parse("weight", parse_weight, problems).unwrap_or(1.0);
-    let mut names = ["hash_string", "host"].into_iter().filter_map(|key| fields.get(key)?.text(problems));
-    Some(Member::new(position, weight, names.find(|name| !name.is_empty())?))
+    let name = fields.get("hash_string").filter(|name| !name.is_blank()).or(fields.get("host"))?;
+    Some(Ok(Member::new(position, weight, name.text(problems)?)))
 }
 
 fn read_failover(parents: &Parents, group: &mut Group, fields: &Fields, problems: &mut Problems) {

@@ -92,12 +92,13 @@ impl<'a> Builder<'a> {
     pub fn finish(self) -> (Vec<Rule>, Vec<Vec<PluginLine>>) {
         let mut maps = self.rules.iter().filter(|rule| rule.kind == RuleKind::Map && rule.table != Table::Reverse);
         let mut everywhere = maps.next().map(|rule| rule.filters.clone()).unwrap_or_default();
+        let has = |filters: &[Arc<Filter>], wanted| filters.iter().any(|filter| Arc::as_ptr(filter) == wanted);
         if !self.strays.is_empty() {
-            maps.for_each(|rule| everywhere.retain(|filter| rule.filters.contains(filter)));
+            maps.for_each(|rule| everywhere.retain(|filter| has(&rule.filters, Arc::as_ptr(filter))));
         }
         for (place, cause, filters) in &self.strays {
-            let is_guarded =
-                self.context.records.url_remap_remap_required && filters.iter().all(|it| everywhere.contains(it));
+            let is_guarded = self.context.records.url_remap_remap_required
+                && filters.iter().all(|it| has(&everywhere, Arc::as_ptr(it)));
             self.problems.add(if is_guarded { Severity::Warning } else { Severity::Error }, place, cause.clone());
         }
         for (name, place) in &self.unused {
@@ -194,7 +195,7 @@ impl<'a> Builder<'a> {
         let from = match urls::source(draft.from, draft.rule_type) {
             Ok(from) => from,
             Err(cause) => {
-                return self.note_stray(draft, place, format!("this line is skipped: {cause}")).map(|()| None);
+                return self.note_stray(draft, place, format!("no request matches this rule: {cause}")).map(|()| None);
             }
         };
         if urls::is_inspector_page(draft.to) {

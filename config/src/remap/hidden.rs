@@ -38,6 +38,10 @@ pub(super) fn report(remap: &Remap, problems: &mut Problems) {
         } else if problems.is_full() {
             return;
         }
+        // Its filter is for a page that does not exist here, unless it is there to refuse everyone.
+        if rule.kind == RuleKind::Inspector && !filter::refuse_all(rule, &mut search.steps) {
+            continue;
+        }
         let has_own_guard = rule.is_guarded() || search.guarding_plugins(rule).next().is_some();
         let may_lose_ip_allow = rule.obeys_ip_allow && remap.lifts_ip_allow();
         if !has_own_guard && !may_lose_ip_allow {

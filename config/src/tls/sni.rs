@@ -273,7 +273,7 @@ fn read_rule(node: &Node, folder: &Path, records: &Records, problems: &mut Probl
         client_authorities: fields.get("verify_client_ca_certs").and_then(|it| read_authorities(it, folder, problems)),
         host_sni_policy,
         versions: read_versions(&fields, &node.place, problems),
-        http2: fields.parse_or_warn("http2", parse_switch, problems).or(disables_h2.map(|disables| !disables)),
+        http2: fields.parse("http2", parse_switch, problems).or(disables_h2.map(|disables| !disables)),
         http2_buffer_water_mark: fields.parse_or_warn("http2_buffer_water_mark", bytes, problems),
         http2_limits: Http2Limits::read(&fields, problems),
         handshake: HandshakeSettings::read(&fields, problems),

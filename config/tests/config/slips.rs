@@ -30,8 +30,13 @@ fn odd_hosts_and_ports_of_rules_match_what_they_do_in_traffic_server() {
     let rules = "map http://a.test:*/ http://never.test/\nregex_map http://(.*):(\\d+)/ http://$1:$2/\n\
                  map_with_recv_port / http://never.test/\nreverse_map http://o.test/ http://*.test/\n\
                  regex_map /x http://o.test:81;\nregex_map http://(?:w\\.)?b.test:/ http://p.test/";
-    let skipped = (1..=4).map(|line| format!("remap.config:{line}: this line is skipped")).collect::<Vec<_>>();
-    let expected: Vec<_> = skipped.iter().map(String::as_str).chain(["remap.config:5: \";\" after the port"]).collect();
+    let expected = [
+        "remap.config:1: no request matches this rule",
+        "remap.config:2: no request matches this rule",
+        "remap.config:3: no request matches this rule",
+        "remap.config:4: this line is skipped",
+        "remap.config:5: \";\" after the port",
+    ];
 
     let config = Folder::with("remap.config", rules).warns(&expected);
 
@@ -87,6 +92,30 @@ fn a_hidden_rule_may_have_records_of_its_own_unless_they_guard() {
     hidden("proxy.config.url_remap.pristine_host_hdr=1").warns(&["remap.config:2: this rule never applies"]);
     hidden("proxy.config.http.cache.http=0").fails(&["remap.config:2: the plugin never applies"]);
     hidden("own.config").fails(&["remap.config:2: the plugin never applies"]);
+}
+
+#[test]
+fn a_hidden_rule_for_an_inspector_page_guards_nothing_unless_it_refuses_everyone() {
+    let hidden = |filter| Folder::with("remap.config", format!("map / http://o/\nmap /ci http://{{cache}} {filter}"));
+
+    hidden("@action=allow @src_ip=10.0.0.1").warns_of("remap.config", "this rule never applies");
+    hidden("@action=deny").fails(&["remap.config:2: the filter never applies"]);
+}
+
+#[test]
+fn a_strategy_does_without_a_host_that_lacks_its_scheme_unless_no_other_is_left() {
+    let folder = |scheme| {
+        let first =
+            format!("{{host: a, hash_string: '', protocol: [{{scheme: {scheme}, port: 1}}, {{scheme: ws, port: 2}}]}}");
+        let hosts = format!("[{first}, {{host: b, protocol: [{{scheme: https, port: 3}}]}}]");
+        let strategies = format!("strategies: [{{strategy: s, policy: first_live, scheme: http, groups: [{hosts}]}}]");
+        Folder::with("strategies.yaml", strategies).and("remap.config", "map / http://o/ @strategy=s")
+    };
+
+    let config = folder("http").warns_of("strategies.yaml", "a host is left out: b has no port for http");
+
+    assert!(matches!(config.parents.hosts(), [only] if only.port == 1));
+    folder("https").fails(&["remap.config:1: the strategy \"s\" cannot be used"]);
 }
 
 #[test]
