@@ -124,13 +124,10 @@ fn a_value_that_a_key_cannot_take_stops_the_start_and_names_its_line() {
     let faults = "ip_allow: 10.0.0.300 | ip_allow: '@gone' | verify_client: SOME | host_sni_policy: SOME \
         | verify_client: STRICT, verify_client_ca_certs: gone.pem | verify_client_ca_certs: {folder: a} \
         | valid_tls_version_min_in: SSLv3 | valid_tls_version_max_in: TLSv2 | valid_tls_versions_in: [TLS] \
-        | http2: maybe | disable_h2: maybe | verify_server_policy: SOME \
+        | http2: maybe | verify_server_policy: SOME \
         | verify_server_properties: SOME | client_cert: gone.pem | client_cert: site.pem, client_key: ca.pem \
         | tunnel_route: '$1.test:1' | forward_route: 'a:99999' \
-        | partial_blind_route: 'a b:1' | tunnel_prewarm: maybe \
-        | partial_blind_route: 'a:1', tunnel_alpn: [{a: b}] | tunnel_prewarm_srv: maybe | tunnel_prewarm_rate: -1 \
-        | tunnel_prewarm_min: few | tunnel_prewarm_max: -2 | tunnel_prewarm_connect_timeout: soon \
-        | tunnel_prewarm_inactive_timeout: -1 | verify_clients: STRICT";
+        | partial_blind_route: 'a b:1' | verify_clients: STRICT";
     let rules = faults.split(" | ").map(|keys| format!("fqdn: a.test, {keys}"));
     for rule in rules.chain(["fqdn: a..test, ip_allow: 10.0.0.1".into(), "http2: off".into()]) {
         let setup = with_rules(&origin, &[&rule]).file("remap.config", format!("map / https://{}/", origin.address));
@@ -138,6 +135,19 @@ fn a_value_that_a_key_cannot_take_stops_the_start_and_names_its_line() {
         let (is_usable, said) = setup.run(&["check"]);
 
         assert!(!is_usable && said.contains("sni.yaml:2: ") && !said.contains("sni.yaml:2: warning"), "{rule}: {said}");
+    }
+}
+
+#[test]
+fn a_bad_value_that_only_tunes_gets_a_warning_with_its_line() {
+    let origin = Origin::always(reply(200));
+    let faults = "disable_h2: maybe | tunnel_prewarm: maybe | partial_blind_route: 'a:1', tunnel_alpn: [{a: b}] \
+        | tunnel_prewarm_srv: maybe | tunnel_prewarm_rate: -1 | tunnel_prewarm_min: few | tunnel_prewarm_max: -2 \
+        | tunnel_prewarm_connect_timeout: soon | tunnel_prewarm_inactive_timeout: -1";
+    for keys in faults.split(" | ") {
+        let (is_usable, said) = with_rules(&origin, &[&format!("fqdn: a.test, {keys}")]).run(&["check"]);
+
+        assert!(is_usable && said.contains("sni.yaml:2: warning"), "{keys}: {said}");
     }
 }
 
