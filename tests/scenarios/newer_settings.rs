@@ -290,6 +290,6 @@ fn an_inspector_rule_and_a_host_that_a_pattern_gives_up_on_reach_no_origin() {
     let proxy = Setup::new().file("remap.config", rules).start();
 
     assert_eq!(proxy.get("/cache/").status, 404);
-    assert_eq!(proxy.send(get("/").host(&"a".repeat(60))).status, 400);
+    assert_eq!(proxy.send(get("/").host(&("a".repeat(60) + "-b"))).status, 400);
     assert_eq!((proxy.get("/").status, origin.requests()), (200, 1));
 }
