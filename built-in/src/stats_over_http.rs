@@ -144,14 +144,16 @@ impl Format {
 
     fn render(self, reading: &Reading) -> String {
         let (version, quote) = (env!("CARGO_PKG_VERSION"), serde_json::Value::String);
+        let now = ("current_time_epoch_ms".into(), MetricValue::Int(jiff::Timestamp::now().as_millisecond()));
+        let values = || reading.values().into_iter().chain([now]);
         match self {
-            Self::Json => reading.json(),
             Self::Prometheus => reading.prometheus() + &prometheus::render(reading, prometheus::flat),
             Self::PrometheusWithLabels => prometheus::render(reading, prometheus::labelled),
-            Self::JsonWithNumbers => {
-                let lines = reading.values().into_iter().map(|(name, value)| match value {
-                    MetricValue::Int(number) => format!("{}: {number},\n", quote(name)),
-                    MetricValue::Float(number) if number.is_finite() => format!("{}: {value},\n", quote(name)),
+            Self::Json | Self::JsonWithNumbers => {
+                let lines = values().map(|(name, value)| match (self, value.number()) {
+                    (Self::JsonWithNumbers, Some(number)) if number.is_finite() => {
+                        format!("{}: {value},\n", quote(name))
+                    }
                     _ => format!("{}: {},\n", quote(name), quote(value.to_string())),
                 });
                 format!("{{ \"global\": {{\n{}\"server\": \"{version}\"\n  }}\n}}\n", lines.collect::<String>())
@@ -161,8 +163,7 @@ impl Format {
                     true => format!("\"{}\"", text.replace('"', "\"\"")),
                     false => text,
                 };
-                let lines =
-                    reading.values().into_iter().map(|(name, it)| format!("{},{}\n", cell(name), cell(it.to_string())));
+                let lines = values().map(|(name, it)| format!("{},{}\n", cell(name), cell(it.to_string())));
                 lines.chain([format!("version,{version}\n")]).collect()
             }
         }

@@ -306,6 +306,14 @@ fn one_check_finds_all_that_is_wrong_in_a_file_of_rules() {
     assert_eq!(Vec::from_iter(said.iter().map(|it| it.place.line)), [1, 2]);
 }
 
+#[test]
+fn a_file_of_rules_may_be_both_global_and_on_a_rule() {
+    let folder = Folder::new();
+    folder.name("header_rewrite.so own").write("plugin.config", "header_rewrite.so own");
+
+    assert_eq!(problems(&folder.write("own", "cond %{REMAP_PSEUDO_HOOK}\nset-status 403").config()), []);
+}
+
 #[track_caller]
 fn assert_error(folder: &Folder, plugin: &str, file: &str, line: u32, cause: &str) {
     let said = problems(&folder.name(plugin).write("own", file).config());

@@ -138,6 +138,12 @@ impl<'a> Setup<'a> {
         self.rule.map(RemapRule::of)
     }
 
+    /// Whether any remap rule gives this same plugin this argument.
+    pub fn is_given_on_a_rule(&self, argument: &str) -> bool {
+        let mut lines = self.config.remap.plugin_chains().iter().flat_map(|chain| chain.iter());
+        lines.any(|line| line.name == self.line.name && line.arguments.iter().any(|own| own == argument))
+    }
+
     /// The records as they are now. A plugin outlives reloads that leave its arguments and files alone, so it should
     /// ask each transaction for values that can change.
     pub fn records(&self) -> &'a Records {

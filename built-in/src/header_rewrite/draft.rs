@@ -102,6 +102,11 @@ impl Draft {
 
     /// Reports what is wrong with the rule. Nothing if no request would reach it.
     pub fn finish(mut self, file: &str, findings: &mut Findings<'_, '_>) -> Option<Rule> {
+        // In a file that remap rules use too, this one is for them.
+        let is_for_rules = findings.setup.scope() == Scope::Global && self.rule.hook == Hook::Remap;
+        if is_for_rules && findings.setup.is_given_on_a_rule(findings.file) {
+            return None;
+        }
         let ended =
             if self.blocks.len() > 1 { Err("an `if` in this rule has no `endif`".into()) } else { self.end_block() };
         let why_idle = self.why_idle(findings);

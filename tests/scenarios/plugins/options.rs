@@ -36,7 +36,7 @@ fn the_end_of_the_path_chooses_the_form_of_the_metrics() {
     let form = |name| proxy.send(get(&format!("/_stats/{name}")).field("Accept", "text/csv")).body.text();
 
     assert_eq!(proxy.get("/_stats/other").status, 404);
-    assert!(form("json").starts_with('{'));
+    assert!(form("json").starts_with('{') && form("json").contains("\n\"current_time_epoch_ms\": \""));
     assert!(form("csv").contains("\nproxy.process.http.get_requests,"));
     assert!(form("prometheus").contains("\nproxy_process_http_get_requests "));
     assert!(form("prometheus_v2").contains("\nproxy_process_http_requests{method=\"get\"} "));
