@@ -43,8 +43,10 @@ fn read(setup: &mut Setup<'_>, file: &str, overrides: &mut Overrides) -> Result<
 }
 
 fn read_yaml(setup: &mut Setup<'_>, file: &str, overrides: &mut Overrides) -> Result<()> {
-    let (tree, mut records) = (setup.read_yaml(file)?, Vec::new());
-    ["records", "ts"].iter().for_each(|top| flatten("proxy.config", &tree[top], &mut records));
+    let mut records = Vec::new();
+    for tree in ringroad_config::yaml_documents_to_json(file, &setup.read(file)?)? {
+        ["records", "ts"].iter().for_each(|top| flatten("proxy.config", &tree[top], &mut records));
+    }
     if records.is_empty() {
         return Err(Error::new("expected records under `records:`").at(file, 0));
     }

@@ -88,6 +88,11 @@ const MISTAKES: &[(&str, &str, &str)] = &[
     ),
     ("conf_remap.so own", "records:", "error own: conf_remap.so: expected records"),
     (
+        "conf_remap.so own",
+        "records:\n  http: {insert_age_in_response: 0}\n---\nrecords: {exec_thread: {limit: 1}}",
+        "warning own: conf_remap.so: proxy.config.exec",
+    ),
+    (
         "global conf_remap.so proxy.config.http.cache.http=0",
         "",
         "error plugin.config:1: conf_remap.so: it works only on",
@@ -388,7 +393,7 @@ fn a_condition_that_cannot_mean_what_it_says_is_an_error_in_a_guard() {
         ("%{METHOD} {PUT,POST}", "a set of texts"),
         ("%{METHOD} (PUT|POST)", "expected a set"),
         ("%{METHOD} (PUT,POST", "not closed"),
-        ("%{METHOD} =PUT,POST", "one method"),
+        ("%{METHOD} =PUT,POST", "a single method"),
         ("%{METHOD} =put", "capitals"),
         ("%{HEADER:A} =b|c", "written as a set"),
         ("%{METHOD} (PUT,DELTE)", "did you mean"),

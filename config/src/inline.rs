@@ -41,6 +41,16 @@ pub fn yaml_to_json(name: &str, bytes: &[u8]) -> Result<Json, String> {
     problems.noted().first().map_or_else(|| Ok(root.map_or(Json::Null, |it| it.to_json())), |it| Err(it.to_string()))
 }
 
+/// Like [`yaml_to_json`], for a file that may have several documents.
+pub fn yaml_documents_to_json(name: &str, bytes: &[u8]) -> Result<Vec<Json>, String> {
+    let (source, mut problems) = (Source::given(name.into(), decode(bytes)?), Problems::default());
+    let documents = yaml::parse_documents(&source, &mut problems);
+    problems
+        .noted()
+        .first()
+        .map_or_else(|| Ok(documents.iter().map(|it| it.to_json()).collect()), |it| Err(it.to_string()))
+}
+
 /// The file for `key` that `content` comes to. Each item of a list has the line of its number.
 pub(crate) fn source(key: &str, content: &Json) -> Result<Source, String> {
     let known = KEYS.iter().find(|(known, _)| *known == key);

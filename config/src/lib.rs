@@ -47,7 +47,7 @@ pub use dns::{Dns, SplitRule};
 pub use environment::{Environment, find_folder};
 pub use error_pages::{ErrorPages, Page, PageQuery};
 pub use fleet::{Fleet, Secret};
-pub use inline::yaml_to_json;
+pub use inline::{yaml_documents_to_json, yaml_to_json};
 pub use load::Config;
 pub use number::{parse_duration, parse_size};
 pub use one_origin::OneOrigin;

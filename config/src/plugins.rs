@@ -20,10 +20,15 @@ const DISPENSABLE: &[&str] = &[
     "background_fetch.so",
     "collapsed_forwarding.so",
     "compress.so",
+    "header_freq.so",
+    "memory_profile.so",
     "remap_stats.so",
+    "server_push_preload.so",
     "stats_over_http.so",
     "system_stats.so",
     "tcpinfo.so",
+    "traffic_dump.so",
+    "webp_transform.so",
     "xdebug.so",
 ];
 

@@ -226,7 +226,8 @@ impl Recipe {
 
     fn records_file(&self, problems: &mut Problems) -> Option<Source> {
         let Base::Folder(path) = &self.base else { return None };
-        let [newer, older] = ["records.yaml", file::FILE].map(|name| Source::read(path, name, problems));
+        let newer = Source::read(path, "records.yaml", problems);
+        let older = Source::read_with(path, file::FILE, file::is_needed, problems);
         let has_older = older.as_ref().is_some_and(|older| older.lines().next().is_some());
         if let Some(stray) =
             newer.as_ref().filter(|newer| has_older && !crate::records::yaml::is_meant_to_be_read(newer))

@@ -152,7 +152,7 @@ impl Storage {
                 }
                 yaml::read(source, problems)
             }
-            None => lines::read(sources.spans.as_ref(), sources.volumes.as_ref(), problems),
+            None => lines::read(sources.spans.as_ref(), sources.volumes.as_ref(), root, problems),
         };
         storage.hosts = sources.hosts.as_ref().map(|source| lines::read_hosts(source, problems)).unwrap_or_default();
         for span in &mut storage.spans {

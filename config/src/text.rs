@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::problem::{Place, Problems, quoted, unknown};
+use crate::problem::{Place, Problems, Severity, quoted, unknown};
 use crate::{characters, watch};
 
 const MOST_FOLDER_ENTRIES: usize = 100_000;
@@ -26,6 +26,11 @@ impl Source {
     /// Reads `name`, which is relative to `folder` unless absolute. Nothing if it does not exist. A file that
     /// exists but cannot be read is an error, and comes back empty.
     pub fn read(folder: &Path, name: &str, problems: &mut Problems) -> Option<Source> {
+        Self::read_with(folder, name, |_| true, problems)
+    }
+
+    /// Like [`read`](Self::read). An invisible character gets only a warning on a line that is not vital without it.
+    pub fn read_with(folder: &Path, name: &str, is_vital: fn(&str) -> bool, problems: &mut Problems) -> Option<Source> {
         let path = folder.join(name);
         if watch::is_absent(&path) {
             watch::note_presence(&path);
@@ -34,7 +39,7 @@ impl Source {
         let text = problems.check(&Place::outside_files(name), read_bytes(&path).and_then(|bytes| decode(&bytes)));
         let source =
             Source { name: name.into(), text: excuse_xml_comments(text.unwrap_or_default()), parts: Vec::new() };
-        source.check_characters(problems);
+        source.check_characters(is_vital, problems);
         Some(source)
     }
 
@@ -89,13 +94,14 @@ impl Source {
     }
 
     /// Comments may be in any encoding. A setting may not, since its bytes would be a guess.
-    fn check_characters(&self, problems: &mut Problems) {
+    fn check_characters(&self, is_vital: fn(&str) -> bool, problems: &mut Problems) {
         for (place, line) in self.lines() {
             let line = without_comment(line);
             if line.contains(UNDECODED) {
                 problems.error(&place, "this line is not UTF-8; save the file as UTF-8");
-            } else {
-                problems.check(&place, characters::check_visible(line));
+            } else if let Err(cause) = characters::check_visible(line) {
+                let is_vital = is_vital(&line.replace(|it: char| !it.is_ascii_graphic(), ""));
+                problems.add(if is_vital { Severity::Error } else { Severity::Warning }, &place, cause);
             }
         }
     }

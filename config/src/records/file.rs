@@ -42,11 +42,16 @@ pub(crate) fn read(
     last.into_iter().map(|(name, setting)| (name, setting.place)).collect()
 }
 
+/// Whether the line names a record that guards or routes requests.
+pub(crate) fn is_needed(line: &str) -> bool {
+    GUARDS.iter().chain(&EXACT).any(|name| line.contains(name))
+}
+
 fn parse_line(line: &str, place: Place, problems: &mut Problems) -> Option<Setting> {
     let (scope, rest) = first_word(line);
     let (name, rest) = first_word(rest);
     let (kind, value) = first_word(rest);
-    let is_needed = GUARDS.iter().chain(&EXACT).any(|name| line.contains(name));
+    let is_needed = is_needed(line);
     if !["CONFIG", "LOCAL"].iter().any(|known| scope.eq_ignore_ascii_case(known)) {
         let hint = suggestion(scope, ["CONFIG", "LOCAL"]);
         let cause = format!("expected CONFIG NAME TYPE VALUE, but the line starts with {}{hint}", quoted(scope));

@@ -1,5 +1,7 @@
 //! Reads `storage.config`, `volume.config` and `hosting.config`.
 
+use std::path::Path;
+
 use super::checks::MOST_SPANS;
 use super::{Claim, HostRule, Hosts, Share, Span, Storage, Volume};
 use crate::address::is_host_name;
@@ -7,6 +9,7 @@ use crate::number::{KIB, MIB, parse_size};
 use crate::problem::{Place, Problems, quoted, unknown};
 use crate::text::{Source, pairs, parse_switch, without_comment};
 
+const SMALLEST_SPAN_BYTES: u64 = 16 << 20;
 const VOLUME_KEYS: [&str; 6] = ["volume", "scheme", "size", "ramcache", "avg_obj_size", "fragment_size"];
 /// The keys by which Traffic Server 10 divides its RAM cache.
 pub(super) const RAM_KEYS: [&str; 2] = ["ram_cache_size", "ram_cache_cutoff"];
@@ -15,16 +18,29 @@ pub(super) fn ram_key_warning(key: &str) -> String {
     format!("{key} has no effect: all volumes share one RAM tier, which the proxy.config.cache.ram_cache records set")
 }
 
-pub(super) fn read(spans: Option<&Source>, volumes: Option<&Source>, problems: &mut Problems) -> Storage {
+pub(super) fn read(spans: Option<&Source>, volumes: Option<&Source>, root: &Path, problems: &mut Problems) -> Storage {
     let mut storage = Storage::default();
     for (place, line) in volumes.into_iter().flat_map(Source::lines) {
         let volume = parse_volume(line, &place, problems).and_then(|volume| check_among(volume, &storage.volumes));
         storage.volumes.extend(problems.skip(&place, volume));
     }
     let has_volumes = !storage.volumes.is_empty();
-    for (place, line) in spans.into_iter().flat_map(Source::lines) {
+    let parse = |(place, line)| {
         let span = parse_span(line, &place, problems);
-        let Some((mut span, owner)) = problems.check(&place, span) else { continue };
+        problems.check(&place, span)
+    };
+    let spans: Vec<_> = spans.into_iter().flat_map(Source::lines).filter_map(parse).collect();
+    let is_too_small =
+        |span: &Span| span.size.map_or_else(|| root.join(&span.path).is_dir(), |size| size < SMALLEST_SPAN_BYTES);
+    // Without any other span, the store refuses it.
+    let has_usable = !spans.iter().all(|(span, _)| is_too_small(span));
+    for (mut span, owner) in spans {
+        let place = span.place.clone();
+        if has_usable && is_too_small(&span) {
+            problems
+                .skip::<()>(&place, Err(format!("a span needs a size of at least {} MiB", SMALLEST_SPAN_BYTES >> 20)));
+            continue;
+        }
         if let Some(earlier) = storage.spans.iter().take(MOST_SPANS).find(|earlier| earlier.path == span.path) {
             problems.skip::<()>(&place, Err(format!("the same path is already given at {}", earlier.place)));
             continue;

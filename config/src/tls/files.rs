@@ -4,6 +4,7 @@ use std::hash::{Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::VerifyPolicy;
 use crate::environment::locate;
 use crate::records::Records;
 use crate::text::{entries, read_bytes};
@@ -111,12 +112,14 @@ impl Folders {
             None => otherwise.into(),
         };
         let trusted = |name: &Option<Arc<str>>| AuthorityFolder { path: find(name, folder), is_named: name.is_some() };
+        let certificates = find(&records.ssl_server_cert_path, folder);
         let mut origin_authorities = trusted(&records.ssl_client_ca_cert_path);
-        // Stock files name the configuration folder, which is Traffic Server's default, and mean nothing by it.
-        if origin_authorities.path == folder && origin_authorities.authorities(None).hashed.is_empty() {
+        // Stock files name the configuration folder, and Traffic Control that of the certificates, and mean nothing by it.
+        let is_by_habit = [folder, &certificates].contains(&&*origin_authorities.path)
+            || records.ssl_client_verify_server_policy != VerifyPolicy::Enforced;
+        if is_by_habit && origin_authorities.authorities(None).hashed.is_empty() {
             origin_authorities.is_named = false;
         }
-        let certificates = find(&records.ssl_server_cert_path, folder);
         let client_certificates = find(&records.ssl_client_cert_path, folder);
         Self {
             keys: find(&records.ssl_server_private_key_path, &certificates),

@@ -218,13 +218,33 @@ fn tuning_of_tls_that_cannot_be_read_is_ignored() {
 
 #[test]
 fn the_stock_folder_of_authorities_names_none_until_it_holds_one() {
-    let folder = Folder::with("records.config", "CONFIG proxy.config.ssl.client.CA.cert.path STRING etc/trafficserver");
+    let with = |more: &str| {
+        Folder::with("records.config", format!("CONFIG proxy.config.ssl.client.CA.cert.path STRING {more}"))
+    };
+    let folder = with("etc/trafficserver");
     let names_any = |config: Config| {
         !config.tls.origin_files(&OriginPolicy::new(None, &config.records, &config.records)).0.is_empty()
     };
 
     assert!(!names_any(folder.clean()));
     assert!(names_any(folder.and("0123abcd.0", "").clean()));
+    assert!(names_any(with("/ssl").clean()));
+    assert!(!names_any(with("/ssl\nCONFIG proxy.config.ssl.server.cert.path STRING /ssl").clean()));
+    assert!(!names_any(with("/ssl\nCONFIG proxy.config.ssl.client.verify.server.policy STRING PERMISSIVE").clean()));
+}
+
+#[test]
+fn a_span_that_cannot_be_used_is_skipped_beside_one_that_can() {
+    let config = Folder::with("storage.config", "/a 1M\n/b 1G\n/").warns(&["storage.config:1", "storage.config:3"]);
+
+    assert_eq!(config.storage.spans.len(), 1);
+}
+
+#[test]
+fn an_invisible_character_in_records_is_an_error_only_for_a_guard() {
+    let line = "CONFIG proxy.config.proxy_name STRING a\u{200b}";
+    assert_warned("records.config", &[(line, "U+200B")]);
+    assert_refused("records.config", &[("CONFIG proxy.config.http.connect\u{200b}_ports STRING 443", "U+200B")]);
 }
 
 #[test]
