@@ -27,6 +27,7 @@ entries! {
     PostRemap "do_global_post_remap" ReadCache "do_global_read_cache" Lookup "do_global_cache_lookup_complete"
     Dns "do_global_os_dns" SendRequest "do_global_send_request" ReadResponse "do_global_read_response"
     SendResponse "do_global_send_response" Close "do_global_txn_close" Connection "do_global_vconn_start"
+    Shutdown "do_global_shutdown"
     RequestTransform "request transform" ResponseTransform "response transform"
 }
 

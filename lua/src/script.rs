@@ -62,6 +62,9 @@ impl Script {
             }
             setup.warn(cause);
         }
+        if is_global && entries.has(Entry::Shutdown) {
+            setup.warn(format!("do_global_shutdown of {file} is never called, since each core has its own state"));
+        }
         // A script with global functions may be in plugin.config too, where those hooks come in time.
         let has_global_function = entries.iter().any(|entry| entry.global_hook().is_some());
         if let Some((line, hook)) = early_hook.filter(|_| !is_global && !has_global_function) {

@@ -9,8 +9,8 @@ const LONGEST_V1_BYTES: usize = 107;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Version {
-    V1,
-    V2,
+    V1 = 1,
+    V2 = 2,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,6 +6,7 @@
 
 #![warn(missing_docs)]
 
+mod certificate;
 mod core;
 mod core_plugins;
 mod debugging;
@@ -33,6 +34,7 @@ pub mod host {
 }
 
 pub use bytes::{Bytes, BytesMut};
+pub use certificate::{Certificate, NameKind, NameStyle};
 pub use debugging::{debug, is_debugging};
 pub use metric::Metric;
 pub use nested::NestedPlugin;

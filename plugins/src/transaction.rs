@@ -151,6 +151,11 @@ impl Transaction {
         self.0.peer.client
     }
 
+    /// The value of an extension in the client's PROXY header, by its type.
+    pub fn proxy_extension(&self, kind: u8) -> Option<&[u8]> {
+        self.0.peer.proxy_extensions.get(kind)
+    }
+
     /// Whether a plugin has made the request.
     pub fn is_internal(&self) -> bool {
         self.0.peer.depth > 0

@@ -111,7 +111,7 @@ fn identify(frontend: &Rc<Frontend>, port: Port, stream: Socket, permit: Connect
     ring::spawn(async move {
         let (mut input, timeout) =
             (BytesMut::new(), unlimited_if_none(frontend.records().http_accept_no_activity_timeout));
-        let mut extensions = None;
+        let mut extensions = ProxyExtensions::default();
         if let Some(Some(proxied)) =
             ring::timeout(timeout, read_proxy_header(&frontend, &stream, client, &mut input, &mut extensions)).await
         {
@@ -128,7 +128,7 @@ async fn read_proxy_header(
     stream: &Socket,
     client: SocketAddr,
     input: &mut BytesMut,
-    extensions: &mut Option<Box<ProxyExtensions>>,
+    extensions: &mut ProxyExtensions,
 ) -> Option<Option<ProxyHeader>> {
     let (records, sender) = (frontend.records(), SocketAddr::new(client.ip().to_canonical(), client.port()));
     if !records.http_proxy_protocol_allowlist.contains(sender.ip()) {
@@ -139,7 +139,7 @@ async fn read_proxy_header(
             Ok(None) => {}
             Ok(Some((len, header))) => {
                 if header.version == proxy_protocol::Version::V2 && header.addresses.is_some() {
-                    *extensions = crate::proxy_extensions::read(&input[..len]);
+                    *extensions = ProxyExtensions::read(&input[..len]);
                 }
                 input.advance(len);
                 let Some((source, destination)) = header.addresses else { return Some(None) };

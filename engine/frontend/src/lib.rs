@@ -15,7 +15,6 @@ mod multiplexed;
 mod pacing;
 mod per_client;
 mod permit;
-mod proxy_extensions;
 mod socks;
 mod tls;
 

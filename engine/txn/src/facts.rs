@@ -19,6 +19,8 @@ pub struct Connection {
     pub local: SocketAddr,
     /// The client and the address that it connected to, as a PROXY header gave them.
     pub proxied: Option<(SocketAddr, SocketAddr)>,
+    /// The version of that header: 1 or 2.
+    pub proxy_protocol_version: Option<u8>,
     /// What the TLS handshake agreed on, if there was one.
     pub tls: Option<TlsFacts>,
     /// From the top down, as Traffic Server names them: `http/1.1`, `h2`, `tls/1.3`, `tcp`, `ipv4`.
@@ -192,6 +194,7 @@ impl Connection {
             remote: peer.remote(),
             local: peer.local,
             proxied: peer.proxied.map(|_| peer.original_ends()),
+            proxy_protocol_version: peer.proxied.map(|header| header.version as u8),
             tls,
             protocols: peer.protocols(version).collect(),
             id: peer.id,

@@ -17,6 +17,7 @@ mod message;
 mod outcome;
 mod peer;
 mod plugin_error;
+mod proxy_extensions;
 mod route;
 mod trace;
 mod transaction;
@@ -33,8 +34,9 @@ pub use self::log::{SentReply, Traffic, TxnLog, UpstreamConnection, UpstreamLog}
 pub use self::log_view::LogView;
 pub use self::message::{Fields, Request, Response, final_status};
 pub use self::outcome::{CacheStatus, Detail, Outcome, ShortText, Tier};
-pub use self::peer::{ClientTls, Handshake, Peer, PortContext, ProxyExtensions, ProxyHeader, protocol_tag};
+pub use self::peer::{ClientTls, Handshake, Peer, PortContext, ProxyHeader, protocol_tag};
 pub use self::plugin_error::{Author, Error, Result, contain, contain_async};
+pub use self::proxy_extensions::ProxyExtensions;
 pub use self::route::{Asker, Key, Received, Route, Settings, Target, Tunnel};
 pub use self::trace::{describe_method, span_name, version_number};
 pub use self::transaction::{

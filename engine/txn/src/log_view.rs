@@ -13,6 +13,7 @@ use ringroad_net::tls::{Negotiated, Presented};
 use ringroad_ring as ring;
 use ringroad_telemetry::{CacheResult, End, Fact, Finish, Message, Milestone, Sizes, Summary, Text, Url, View};
 
+use crate::ProxyExtensions;
 use crate::facts::StreamError;
 use crate::log::{Traffic, UpstreamConnection, UpstreamLog};
 use crate::message::{Request, Response};
@@ -253,10 +254,10 @@ impl View for LogView<'_> {
             Text::StatusSetter => self.txn.log.status_setter.get()?,
             Text::ReceivedError => self.errors[0].as_ref()?,
             Text::SentError => self.errors[1].as_ref()?,
-            Text::ProxiedAuthority => return Some(&peer.proxy_extensions.as_ref()?.authority),
-            Text::ProxiedTlsVersion => return Some(&peer.proxy_extensions.as_ref()?.tls_version),
-            Text::ProxiedTlsCipher => return Some(&peer.proxy_extensions.as_ref()?.tls_cipher),
-            Text::ProxiedTlsGroup => return Some(&peer.proxy_extensions.as_ref()?.tls_group),
+            Text::ProxiedAuthority => return peer.proxy_extensions.get(ProxyExtensions::AUTHORITY),
+            Text::ProxiedTlsVersion => return peer.proxy_extensions.get(ProxyExtensions::TLS_VERSION),
+            Text::ProxiedTlsCipher => return peer.proxy_extensions.get(ProxyExtensions::TLS_CIPHER),
+            Text::ProxiedTlsGroup => return peer.proxy_extensions.get(ProxyExtensions::TLS_GROUP),
             Text::Alpn => return Some(&self.tls()?.protocol),
             Text::ProxyProtocolVersion => match peer.proxied?.version {
                 proxy_protocol::Version::V1 => "V1",

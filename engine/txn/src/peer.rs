@@ -11,6 +11,8 @@ use ringroad_http::Version;
 use ringroad_net::tls::Negotiated;
 use ringroad_net::{proxy_protocol, socks};
 
+use crate::ProxyExtensions;
+
 /// A client's connection.
 pub struct Peer {
     /// No other connection of the process has the same.
@@ -23,7 +25,7 @@ pub struct Peer {
     /// What a PROXY header said.
     pub proxied: Option<ProxyHeader>,
     /// What else it said.
-    pub proxy_extensions: Option<Box<ProxyExtensions>>,
+    pub proxy_extensions: ProxyExtensions,
     /// Whether the connection uses Multipath TCP, on a port that offers it.
     pub is_multipath: Option<bool>,
     /// What the TLS handshake agreed on, if there was one.
@@ -86,19 +88,6 @@ pub struct Handshake {
     pub bytes_sent: u32,
 }
 
-/// What a PROXY header of version 2 said of the client's own TLS. What it did not say is empty.
-#[derive(Default, PartialEq)]
-pub struct ProxyExtensions {
-    /// The name that the client asked for.
-    pub authority: Box<[u8]>,
-    /// Such as `TLSv1.3`.
-    pub tls_version: Box<[u8]>,
-    /// The cipher suite.
-    pub tls_cipher: Box<[u8]>,
-    /// The group of the key exchange.
-    pub tls_group: Box<[u8]>,
-}
-
 /// What a header of the PROXY protocol said.
 #[derive(Clone, Copy)]
 pub struct ProxyHeader {
@@ -129,7 +118,7 @@ impl Peer {
             client: canonical(proxied.map_or(client, |proxied| proxied.source)),
             local: canonical(local),
             proxied,
-            proxy_extensions: None,
+            proxy_extensions: ProxyExtensions::default(),
             is_multipath: None,
             tls: None,
             port: None,

@@ -10,6 +10,10 @@ const ABSENT: &[(&str, &str)] = &[
     ),
     ("log.object_creat log.object_write log.object_destroy", "has no log files for scripts; use ts.note"),
     ("vconn.get_remote_addr vconn.get_fd vconn.disable_h2", "calls no script before a handshake"),
+    (
+        "connection_limit_exempt_list_add connection_limit_exempt_list_remove connection_limit_exempt_list_clear",
+        "takes that list from proxy.config.http.per_client.connection.exempt_list alone",
+    ),
 ];
 
 /// `name` comes without `ts.`.

@@ -27,6 +27,14 @@ fn define_client(api: &mut Api) {
     api.define("client_request.client_addr.get_incoming_port", |call| {
         Ok(call.transaction()?.connection().local.port())
     });
+    api.define("client_request.client_addr.get_verified_addr", |call| {
+        let verified = call.transaction()?.verified_client();
+        Ok((verified.map(|ip| ip.to_string()), verified.map(family)))
+    });
+    api.define("client_request.client_addr.set_verified_addr", |call| {
+        call.transaction()?.set_verified_client(address(call)?);
+        Ok(())
+    });
     api.define("http.get_client_fd", |call| Ok(call.transaction()?.connection().descriptor));
     api.define("http.get_client_protocol_stack", |call| {
         Ok(mlua::Variadic::from(call.transaction()?.connection().protocols))
@@ -70,6 +78,11 @@ fn define_parent(api: &mut Api) {
         Ok(call.transaction()?.parent().map_or((None, -1), |(host, port)| (Some(host), i32::from(port))))
     });
     api.define("http.set_parent_proxy", |call| call.transaction()?.set_parent(&call.text(1)?, call.integer(2)?));
+    api.define("http.get_next_hop_strategy", |call| Ok(call.transaction()?.strategy()));
+    api.define("http.set_next_hop_strategy", |call| {
+        let name = Some(call.text(1)?).filter(|name| !name.is_empty() && name != "null");
+        call.tolerate(call.transaction()?.set_strategy(name.as_deref()))
+    });
     api.define("http.get_parent_selection_url", |call| {
         call.string_or_nil(call.transaction()?.parent_selection_url().map(|url| url.to_bytes()))
     });
@@ -98,7 +111,11 @@ fn define_address(api: &mut Api, owner: &str, get: fn(&Transaction) -> Option<So
 /// The address, the port and the family.
 fn spread(address: Option<SocketAddr>) -> (Option<String>, Option<u16>, Option<i64>) {
     let ip = address.map(|address| address.ip().to_canonical());
-    (ip.map(|ip| ip.to_string()), address.map(|it| it.port()), ip.map(|ip| if ip.is_ipv4() { IPV4 } else { IPV6 }))
+    (ip.map(|ip| ip.to_string()), address.map(|it| it.port()), ip.map(family))
+}
+
+pub fn family(address: IpAddr) -> i64 {
+    if address.is_ipv4() { IPV4 } else { IPV6 }
 }
 
 fn address(call: &Call<'_>) -> Result<IpAddr> {

@@ -4,6 +4,7 @@ mod absent;
 mod addresses;
 mod cache;
 mod call;
+mod certificates;
 mod digests;
 mod fetch;
 mod fields;
@@ -13,6 +14,7 @@ mod logs;
 mod metrics;
 mod modules;
 mod process;
+mod proxy_header;
 mod records;
 mod request;
 mod response;
@@ -62,6 +64,7 @@ pub fn functions(lua: &Lua, shared: &Rc<Shared>) -> mlua::Result<Table> {
         absent::define,
         addresses::define,
         cache::define,
+        certificates::define,
         digests::define,
         fetch::define,
         fields::define,
@@ -71,6 +74,7 @@ pub fn functions(lua: &Lua, shared: &Rc<Shared>) -> mlua::Result<Table> {
         metrics::define,
         modules::define,
         process::define,
+        proxy_header::define,
         records::define,
         request::define,
         response::define,
@@ -97,7 +101,7 @@ pub fn functions(lua: &Lua, shared: &Rc<Shared>) -> mlua::Result<Table> {
 
 /// Each `TS_LUA_` constant.
 pub fn define_constants(globals: &Table) -> mlua::Result<()> {
-    let runs: [(&str, i64, &str); 9] = [
+    let runs: [(&str, i64, &str); 11] = [
         ("REMAP_", -1, "ERROR NO_REMAP DID_REMAP NO_REMAP_STOP DID_REMAP_STOP"),
         ("CACHE_LOOKUP_", 0, "MISS HIT_STALE HIT_FRESH SKIPPED"),
         ("SRVSTATE_", 0, transaction::SERVER_STATES),
@@ -106,6 +110,8 @@ pub fn define_constants(globals: &Table) -> mlua::Result<()> {
         ("RECORDDATATYPE_", 1, "INT"),
         ("STAT_", 1, "PERSISTENT NON_PERSISTENT"),
         ("STAT_SYNC_", 0, "SUM COUNT AVG TIMEAVG"),
+        ("PP_INFO_", proxy_header::FIRST_KEY, proxy_header::KEYS),
+        ("AF_", 1, "UNIX"),
         ("TXN_INFO_CACHE_", 0, traffic::CACHE_FACTS),
     ];
     let set = |name: &str, value: i64| globals.raw_set(format!("TS_LUA_{name}"), value as f64);

@@ -14,13 +14,15 @@ const LONGEST_DELAY_SECONDS: f64 = 366.0 * 86400.0;
 const MOST_SCHEDULED: usize = 10_000;
 
 pub(super) fn define(api: &mut Api) {
-    api.define("sleep", |call| {
-        let delay = delay(call)?;
-        call.wait(async move |core| {
-            core.sleep(delay).await;
-            Ok(Value::Nil)
-        })
-    });
+    for (name, per_second) in [("sleep", 1.0), ("sleep_ms", 1000.0)] {
+        api.define(name, move |call| {
+            let delay = delay(call, call.number(1)? / per_second)?;
+            call.wait(async move |core| {
+                core.sleep(delay).await;
+                Ok(Value::Nil)
+            })
+        });
+    }
     api.define("host_lookup", |call| {
         let (host, lua) = (call.text(1)?, call.lua.clone());
         call.wait(async move |core| {
@@ -34,7 +36,7 @@ pub(super) fn define(api: &mut Api) {
 /// The function keeps its state, and so `ts.ctx`, but not the transaction, which would keep a whole configuration.
 fn schedule(call: &Call<'_>) -> Result<()> {
     let Ok(state) = call.state().cloned() else { return call.tolerate(Err("the script is being loaded".into())) };
-    let (core, delay, counted) = (call.core()?, delay(call)?, call.shared.scheduled.clone());
+    let (core, delay, counted) = (call.core()?, delay(call, call.number(1)?)?, call.shared.scheduled.clone());
     let Some(job @ Job::Kept(number)) = call.job(2) else { return Ok(()) };
     if Rc::strong_count(&counted) > MOST_SCHEDULED + 1 {
         return Err(format!("a script may have {MOST_SCHEDULED} functions scheduled on a core").into());
@@ -48,9 +50,9 @@ fn schedule(call: &Call<'_>) -> Result<()> {
     Ok(())
 }
 
-fn delay(call: &Call<'_>) -> Result<Duration> {
+fn delay(call: &Call<'_>, seconds: f64) -> Result<Duration> {
     if matches!(call.role(), Some(Role::Scheduled(_))) && call.state()?.script.is_retired() {
         return Err("the script has been replaced, so what it has scheduled must end".into());
     }
-    Ok(Duration::try_from_secs_f64(call.number(1)?.min(LONGEST_DELAY_SECONDS)).unwrap_or_default())
+    Ok(Duration::try_from_secs_f64(seconds.min(LONGEST_DELAY_SECONDS)).unwrap_or_default())
 }

@@ -20,7 +20,9 @@ fn every_function_has_a_case_or_is_listed_as_absent() {
     let has = |text: &str, name: &str, next: &str| next.chars().any(|next| text.contains(&format!("{name}{next}")));
 
     assert!(names.len() > 190, "{names:?}");
-    for name in names.iter().filter(|name| !has(&cases, name, "(.[,")) {
+    let as_called =
+        |name: &str| name.replace("ts.client_request.client_cert", "").replace("ts.client_request.server_cert", "");
+    for name in names.iter().filter(|name| !has(&cases, &as_called(name), "(.[,")) {
         let said = shown(&proxy.send(case("absent").field("Name", name)));
         assert!(said.contains(&format!("{name}: not available, since ringroad ")), "{name} has no case");
         assert!(has(include_str!("../../../docs/compatibility.md"), name, "`"), "{name} is not listed");
@@ -65,6 +67,67 @@ fn a_script_sees_the_clients_tls() {
 
     assert!(first.starts_with("0 TLSv1.3 TLS_AES_") && first.contains("; X25519"), "{first}");
     assert!(first.ends_with(" http/1.1 tls/1.3 tcp ipv4") && second.starts_with("1 TLSv1.3"), "{first}, {second}");
+}
+
+#[test]
+fn a_script_reads_certificates_as_openssl_spells_them() {
+    let client = AUTHORITY.issue_with("a.test b.test 10.0.0.1", rcgen::KeyPair::generate().unwrap(), |params| {
+        params.distinguished_name.push(rcgen::DnType::OrganizationName, "#Évil,CN=\"admin\"+ ");
+    });
+    let origin = Origin::always(reply(200));
+    let setup = with_script(&origin, "own.lua", "").tls().file("client.pem", &client.certificate);
+    let proxy = setup.record("ssl.client.certification_level", 1).record("ssl.CA.cert.filename", "ca.pem").start();
+    let printed = |option: &str| {
+        let mut openssl = std::process::Command::new("openssl");
+        openssl.args(["x509", "-noout", "-nameopt", "RFC2253", option, "-in"]).arg(proxy.setup().path("client.pem"));
+        Said::by(&mut openssl).success()
+    };
+
+    let with_one = TlsClient::showing(&client).connect(proxy.address, "site.test").send(case("certificate"));
+    let told = |name| origin.last().field(name).unwrap();
+
+    assert_eq!(shown(&with_one), "2 a.test,b.test 10.0.0.1; nil nil CN=site.test");
+    let options = ["-subject", "-issuer", "-serial", "-startdate", "-enddate"];
+    for (name, option) in ["Subject", "Issuer", "Serial", "Start", "End"].into_iter().zip(options) {
+        assert_eq!(told(name), printed(option).split_once('=').unwrap().1.trim());
+    }
+    assert_eq!(told("Pem"), client.certificate.replace('\n', " ").trim());
+    assert!(printed("-text").replace([' ', '\n'], "").ends_with(&format!("Value:{}", told("Signature"))));
+    assert_eq!(shown(&proxy.connect_securely().send(case("certificate"))), "nil nil nil; nil nil CN=site.test");
+}
+
+#[test]
+fn a_script_reads_a_proxy_header_and_names_the_real_client() {
+    let origin = Origin::always(reply(200));
+    let setup = with_script(&origin, "own.lua", "");
+    let port = format!("{}:ip-in={}:pp", setup.address.port(), setup.address.ip());
+    let proxy = setup.record("http.server_ports", port).start();
+    let second = b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x13\xc0\0\x02\x07\xc0\0\x02\x01\x10\0\0\x50\xea\0\x04vpce";
+    let after = |header: &[u8]| shown(&proxy.connect().write(header).send(case("proxied")));
+
+    assert_eq!(after(second), "192.0.2.7 4096 192.0.2.1; 80 2 2; 1 vpce nil");
+    assert_eq!(after(b"PROXY TCP6 fd00::7 fd00::1 9 80\r\n"), "fd00::7 9 fd00::1; 80 1 10; 1 nil nil");
+    assert_eq!(after(b""), "nil nil nil; nil nil nil; nil nil nil");
+    assert_eq!(shown(&proxy.send(case("verified"))), "nil nil; 2001:db8::1 10; true");
+}
+
+#[test]
+fn a_script_changes_the_strategy() {
+    let (origin, parent) = (Origin::always(reply(200).body("origin")), Origin::always(reply(200).body("parent")));
+    let host =
+        format!("{{host: {}, protocol: [{{scheme: http, port: {}}}]}}", parent.address.ip(), parent.address.port());
+    let strategy = format!("{{strategy: tier, policy: first_live, ignore_self_detect: true, groups: [[{host}]]}}");
+    let setup = with_script(&origin, "own.lua", "@strategy=tier");
+    let proxy = setup.file("strategies.yaml", format!("strategies: [{strategy}]")).start();
+    let outcome = |name| {
+        let reply = proxy.send(case("strategy").field("Strategy", name));
+        format!("{}: {}", shown(&reply), reply.body.text())
+    };
+
+    assert_eq!(
+        ["tier", "null", "typo"].map(outcome),
+        ["tier; tier: parent", "tier; nil: origin", "tier; tier: parent"]
+    );
 }
 
 #[test]

@@ -175,3 +175,11 @@ fn a_reload_replaces_a_changed_script_and_frees_the_old_one() {
     ["replaced old", "cleaned old", "freed old"].iter().for_each(|line| await_log(&proxy, line));
     assert_eq!(shown(&proxy.get("/")), "new 2 1");
 }
+
+#[test]
+fn a_function_for_the_shutdown_gets_a_warning() {
+    let script = "function do_global_read_request() end function do_global_shutdown() end";
+    let (works, said) = Setup::new().file("plugin.config", "tslua.so own.lua").file("own.lua", script).run(&["check"]);
+
+    assert!(works && said.contains("do_global_shutdown of own.lua is never called"), "{said}");
+}

@@ -32,6 +32,40 @@ function cases.tls()
   show(ts.client_request.get_ssl_curve(), ts.http.get_client_protocol_stack())
 end
 
+function cases.certificate()
+  local it = ts.client_request
+  local function list(names) return names and table.concat(names, ",") end
+  header.Subject, header.Issuer = it.client_cert_get_subject(), it.client_cert_get_issuer()
+  header.Serial, header.Pem = it.client_cert_get_serial(), it.client_cert_get_pem()
+  header.Start, header.End = it.client_cert_get_not_before(), it.client_cert_get_not_after()
+  header.Signature = it.client_cert_get_signature()
+  show(it.client_cert_get_version(), list(it.client_cert_get_san_dns()), list(it.client_cert_get_san_ip()))
+  show(list(it.client_cert_get_san_email()), list(it.client_cert_get_san_uri()), it.server_cert_get_subject())
+end
+
+function cases.proxied()
+  local function text(key) return ts.client_request.get_pp_info(key) end
+  local function number(key) return ts.client_request.get_pp_info_int(key) end
+  show(text(TS_LUA_PP_INFO_SRC_ADDR), number(TS_LUA_PP_INFO_SRC_PORT), text(TS_LUA_PP_INFO_DST_ADDR))
+  show(number(TS_LUA_PP_INFO_DST_PORT), number(TS_LUA_PP_INFO_VERSION), number(TS_LUA_PP_INFO_PROTOCOL))
+  show(number(TS_LUA_PP_INFO_SOCK_TYPE), text(0xEA), text(0x02))
+end
+
+function cases.verified()
+  show(ts.client_request.client_addr.get_verified_addr())
+  ts.client_request.client_addr.set_verified_addr("2001:db8::1", TS_LUA_AF_INET6)
+  local began = ts.now()
+  ts.sleep_ms(20)
+  show(ts.client_request.client_addr.get_verified_addr())
+  show(ts.now() - began > 0.015)
+end
+
+function cases.strategy()
+  show(ts.http.get_next_hop_strategy())
+  ts.http.set_next_hop_strategy(header.Strategy)
+  show(ts.http.get_next_hop_strategy())
+end
+
 function cases.websocket() show(ts.http.is_websocket()) end
 
 function cases.milestones()
