@@ -101,9 +101,13 @@ fn volumes_in_yaml_may_claim_parts_of_a_span() {
 }
 
 #[test]
-fn volumes_that_do_not_fit_are_refused_with_their_line() {
+fn a_volume_that_does_not_fit_is_skipped_or_refused_if_only_the_disk_knows_its_size() {
     let volumes = "volume=1 scheme=http size=60%\nvolume=2 scheme=http size=16";
     let (_folder, plan) = configured(&[("storage.config", "a 20M"), ("volume.config", volumes)]);
+    assert_eq!(plan.volumes.iter().map(|volume| volume.number).collect::<Vec<_>>(), [1]);
+
+    let (folder, plan) = configured(&[("storage.config", "a"), ("volume.config", volumes)]);
+    fs::File::create(folder.path().join("a")).unwrap().set_len(20 * MIB).unwrap();
     assert!(refusal(&plan).to_string().starts_with("volume.config:2: with volume 2, the volumes need"));
 }
 
