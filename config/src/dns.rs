@@ -8,7 +8,7 @@ use crate::condition::{MOST_RULES, parse_name};
 use crate::pattern::{Case, Pattern};
 use crate::problem::{Problems, quoted, unknown};
 use crate::records::Records;
-use crate::text::{Source, pairs};
+use crate::text::{Source, pairs, unescape_quoted};
 
 const KEYS: [&str; 6] = ["dest_domain", "dest_host", "url_regex", "named", "def_domain", "search_list"];
 
@@ -68,7 +68,7 @@ impl Dns {
             if count == MOST_RULES {
                 return problems.error(&place, format!("more than {MOST_RULES} rules"));
             }
-            self.rules.extend(problems.skip(&place, parse_rule(line)));
+            self.rules.extend(problems.skip(&place, parse_rule(&unescape_quoted(line))));
         }
     }
 }
