@@ -22,7 +22,7 @@ fn route(config: &Config, host: &str, path: &str) -> Option<String> {
     config.remap.decide(&query).map(|found| String::from_utf8(found.url(path_and_query)).unwrap())
 }
 
-fn query(path: &str) -> CacheQuery<'_> {
+pub fn query(path: &str) -> CacheQuery<'_> {
     CacheQuery {
         scheme: Scheme::Http,
         host: b"origin.test",

@@ -1,9 +1,10 @@
 //! A slip that can only refuse more requests, or that bears on none, is a warning. Its twin that opens is an error.
 
-use ringroad_config::{CacheQuery, Config, Environment, FilterQuery, OriginPolicy, Problem, Scheme};
+use ringroad_config::{Config, Environment, FilterQuery, OriginPolicy, Problem, Scheme};
 use ringroad_config::{Progress, Recipe, Reload, Reread};
 
 use crate::folder::{Folder, assert_refused, assert_warned};
+use crate::leniency::query;
 use crate::remap::decide;
 
 fn secure(name: &str, text: &str) -> Folder {
@@ -11,18 +12,7 @@ fn secure(name: &str, text: &str) -> Folder {
 }
 
 fn is_never_cached(config: &Config, path: &str) -> bool {
-    let query = CacheQuery {
-        scheme: Scheme::Http,
-        host: b"origin.test",
-        port: 80,
-        path_and_query: path.as_bytes(),
-        method: b"GET",
-        client: [127, 0, 0, 1].into(),
-        destination: None,
-        internal: false,
-        unix_seconds: 0,
-    };
-    config.cache_rules.decide(&query).never_cache
+    config.cache_rules.decide(&query(path)).never_cache
 }
 
 #[test]
