@@ -10,7 +10,7 @@ use crate::parents::{Choice, Parent, Parents};
 use crate::problem::{Place, Problems, quoted};
 use crate::records::Records;
 use crate::records::file::Places;
-use crate::text::{Source, pairs, unescape_quoted, without_comment};
+use crate::text::{Source, pairs, without_comment};
 use crate::url::Scheme;
 
 const KEYS: [&str; 3] = ["dest_ip", "parent", "round_robin"];
@@ -101,7 +101,7 @@ impl Socks {
         } else if let Some((key, _)) = pairs(line)?.iter().find(|(key, _)| !KEYS.contains(&key.as_str())) {
             return Err(format!("expected no_socks, auth, or a rule of {}, not {}", KEYS.join(", "), quoted(key)));
         } else {
-            self.servers.read_rule(&unescape_quoted(line), place, problems)?;
+            self.servers.read_rule(line, place, problems)?;
         }
         Ok(())
     }

@@ -185,15 +185,10 @@ fn two_backslashes_between_quotes_are_one() {
 
     assert_eq!(["/a.php?b", "/aphp?b", "/a.php"].map(|path| is_never_cached(&config, path)), [true, false, false]);
 
-    let records = "CONFIG proxy.config.dns.splitDNS.enabled INT 1\nCONFIG proxy.config.socks.socks_needed INT 1";
-    let config = Folder::with("records.config", records)
-        .and("splitdns.config", r#"url_regex="^a\\.test" named=192.0.2.1"#)
-        .and("socks.config", r#"url_regex="192\\.0" parent="s.test:1080""#)
-        .clean();
-    let servers = |to: &str| config.socks.candidates(to.parse().unwrap(), [127, 0, 0, 1].into(), 0).len();
+    let folder = Folder::with("records.config", "CONFIG proxy.config.dns.splitDNS.enabled INT 1");
+    let config = folder.and("splitdns.config", r#"url_regex="^a\\.test" named=192.0.2.1"#).clean();
 
     assert_eq!(["a.test", "a-test"].map(|host| config.dns.rule_for(host).is_some()), [true, false]);
-    assert_eq!(["192.0.2.1:80", "10.0.0.1:80"].map(servers), [1, 0]);
 }
 
 #[test]
