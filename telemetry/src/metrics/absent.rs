@@ -63,6 +63,8 @@ const ABSENT: &[(&str, &str)] = &[
         "cache.volume_*",
         "The RAM tier and requests belong to cores, and spans to several volumes. A volume has the metrics above.",
     ),
+    ("ssl.handshake_sign_* ssl.group.*", "rustls does not time its signatures. The log field `cqssu` has each group."),
+    ("http.total_client_connections_uds", "Connections on Unix sockets count in `http.total_client_connections`."),
 ];
 
 /// Why there is no metric with this name, which comes without `proxy.process.`.
